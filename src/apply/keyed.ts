@@ -1,0 +1,148 @@
+import { type ColumnPair, convert, equals, parse } from "../postgres/columns.js";
+import { identifier } from "../postgres/identifiers.js";
+import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
+import { type Pending, placesOf, stagedChanges } from "./survey.js";
+import { insertInto, unpacked } from "./writing.js";
+
+/** Looking a row up by its index costs about as much as scanning this many. */
+const ROWS_PER_PROBE = 20;
+
+/** SQL for a table's key. Its text is the row's identity: any change to a key's bytes is logged as a change of key. */
+export class KeySql {
+  private readonly columns: (ColumnPair & { place: number })[];
+
+  constructor(pair: TablePair, names = pair.table.key) {
+    const placeOf = placesOf(pair.table);
+    this.columns = names.flatMap((name) =>
+      pair.columns.filter(({ from }) => from.name === name).map((column) => ({ ...column, place: placeOf(name) })),
+    );
+  }
+
+  /** `k0, k1`: what the key's texts are called. */
+  names(prefix = "k"): string {
+    return this.columns.map((_, index) => `${prefix}${index}`).join(", ");
+  }
+
+  /** A change's key before it; for an insert, its new one. */
+  get before(): string {
+    return this.columns.map(({ place }) => `coalesce(old[${place}], new[${place}])`).join(", ");
+  }
+
+  columnsOf(row: string): string {
+    return this.columns.map(({ from }) => `${row}.${identifier(from.name)}`).join(", ");
+  }
+
+  of(array: string): string {
+    return this.columns.map(({ place }) => `${array}[${place}]`).join(", ");
+  }
+
+  /** The row `t` on one side has the key whose texts are in `keys`. */
+  matches(keys: string, side: "from" | "to" = "to"): string {
+    const terms = this.columns.map(
+      (pair, index) =>
+        `t.${identifier(pair[side].name)} ${equals(pair[side])} ${parse(`${keys}.k${index}`, pair[side])}`,
+    );
+    return terms.join(" and ");
+  }
+}
+
+/**
+ * Reduces a keyed table's changes to their net effect, and applies it as one DELETE and one INSERT.
+ *
+ * A change has up to two steps: at `2 × seq` a row leaves its old key, and at `2 × seq + 1` a row arrives at its new
+ * one. If a key's first step is even, the target must hold that row now. If its last is odd, it must hold that version after.
+ */
+export function mergeKeyed(pair: TablePair, pending: Pending): string {
+  const key = new KeySql(pair);
+  const changes = stagedChanges(pending);
+  const placeOf = placesOf(pair.table);
+  const left = storedColumns(pair).filter(({ from }) => pending.unchanged.includes(placeOf(from.name)));
+  // Staging has no statistics, so the planner cannot be left to choose: inside the freeze it must never scan a table.
+  const probe = pair.indexed && !pair.partitioned && pending.changes * ROWS_PER_PROBE < pending.rows;
+  const rowsAt = (keys: string, columns: string): string =>
+    probe
+      ? `${keys}, lateral (select ${columns} from ${targetRows(pair)} t where ${key.matches(keys)} offset 0) t`
+      : `${keys} join ${targetRows(pair)} t on ${key.matches(keys)}`;
+
+  const values = storedColumns(pair).map((column) => {
+    const place = placeOf(column.from.name);
+    if (!left.includes(column)) return convert(`new[${place}]`, column);
+    return `case when ${place} = any (filled.places) then ${convert(`filled.texts[array_position(filled.places, ${place}::int2)]`, column)}
+                 when ${place} = any (unchanged) then kept.v${place}
+                 else ${convert(`new[${place}]`, column)} end`;
+  });
+  const keptValues = left.map(({ to }) => `t.${identifier(to.name)} as v${placeOf(to.name)}`).join(", ");
+
+  return `
+    with recursive
+    steps (${key.names()}, first, last) as (
+      select ${key.before}, 2 * seq + (op = 'I')::int, 2 * seq + (old is null)::int from ${changes}
+      ${pending.movesKeys ? `union all select ${key.of("new")}, 2 * seq + 1, 2 * seq + 1 from ${changes} and op = 'U' and old is not null` : ""}
+    ),
+    net as materialized (select ${key.names()}, min(first) as first, max(last) as last from steps group by ${key.names()}),
+    overlap as not materialized (select ${key.names()} from net where first % 2 = 0),
+    expected as (select count(*) filter (where first % 2 = 0) as deleted, count(*) filter (where last % 2 = 1) as inserted from net),
+    latest as ${left.length > 0 ? "materialized" : ""} (
+      select seq, ${unpacked("new")} as new, unchanged
+      from (select * from ${changes}) change join net on last = 2 * seq + 1
+      offset 0
+    ),
+    ${left.length > 0 ? `${fillUnchanged(key, changes)}, kept as materialized (select origins.final, ${keptValues} from ${rowsAt("origins", "*")}),` : ""}
+    deleted as (
+      delete from ${targetRows(pair)} t
+      ${probe ? `where ctid = any (array(select t.ctid from ${rowsAt("overlap", "ctid")}))` : `using overlap where ${key.matches("overlap")}`}
+      returning 1
+    ),
+    inserted as (
+      ${insertInto(pair)}
+      select ${values.join(", ")}
+      from latest ${left.length > 0 ? "left join filled on filled.final = seq left join kept on kept.final = seq" : ""}
+      -- This also makes the DELETE finish first, so that rows can trade a unique value.
+      where (select count(*) from deleted) = (select deleted from expected)
+      returning 1
+    )`;
+}
+
+/**
+ * An update leaves out a large value that it does not touch. This follows each such row back through its updates and
+ * changes of key. `filled` has the values that one of those changes carried; `origins` has the key of the target's row,
+ * which holds the rest.
+ */
+function fillUnchanged(key: KeySql, changes: string): string {
+  return `
+    numbered (n, seq, op, unchanged, ${key.names()}, ${key.names("new_k")}) as materialized (
+      select (row_number() over (order by seq))::int, seq, op, unchanged, ${key.before}, ${key.of("new")} from ${changes}
+    ),
+    -- Element n is the change that left the row for change n, or 0. An array makes each step back cost the same.
+    previous as materialized (
+      select array_agg(before order by n) as links
+      from (
+        select n, op, arrives, case op when 'I' then 0 else lag(n, 1, 0) over (partition by ${key.names()} order by n, arrives) end as before
+        from (
+          select n, op, false as arrives, ${key.names()} from numbered where op <> 'I'
+          union all
+          select n, op, true, ${key.names("new_k")} from numbered where op <> 'D'
+        ) step
+      ) linked
+      where op = 'I' or not arrives
+    ),
+    lineage (final, wanted, n) as (
+      select seq, latest.unchanged, n from latest join numbered using (seq) where latest.unchanged is not null
+      union all
+      select final, wanted, (select links from previous)[n] from lineage where (select links from previous)[n] > 0
+    ),
+    filled as (
+      select final, array_agg(place) as places, array_agg(new[place]) as texts
+      from (
+        select final, place, max(seq) as seq
+        from (select final, unnest(wanted) as place, seq, unchanged from lineage join numbered using (n)) member
+        where unchanged is null or place <> all (unchanged)
+        group by final, place
+      ) donor
+      join (select * from ${changes}) change using (seq)
+      group by final
+    ),
+    origins as materialized (
+      select final, ${key.names()} from lineage join numbered using (n) where op = 'U' and (select links from previous)[n] = 0
+    )`;
+}

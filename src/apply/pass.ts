@@ -1,0 +1,107 @@
+import { commandLine, Difference, Refusal } from "../errors.js";
+import { counted } from "../plan/quantities.js";
+import type { Connection, Statement } from "../postgres/connection.js";
+import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { addToLedger, type TablePair, targetRows } from "../state/tables.js";
+import { mergeKeyed } from "./keyed.js";
+import { mergeInserts, mergeKeyless } from "./keyless.js";
+import { hasCopiedShape, type Pending, surveyStaging } from "./survey.js";
+import { suspending } from "./writing.js";
+
+export interface PassResult {
+  changes: number;
+  tables: number;
+}
+
+/** What one statement did, beside what the change stream says that it must do. */
+interface Outcome {
+  oid: number;
+  deleted: number;
+  inserted: number;
+  expectedDeleted: number;
+  expectedInserted: number;
+}
+
+/** With no statistics on staging, a nested loop that the planner picks by itself could take quadratic time. */
+export const MERGE_SETTINGS = `
+  set local session_replication_role = replica;
+  set local enable_nestloop = off;
+  set local work_mem = '64MB'`;
+
+/** Merges every staged transaction before `upTo`. It is one transaction, so readers of the target see a consistent cut. */
+export async function mergePass(target: Connection, pairs: Map<number, TablePair>, upTo: Lsn): Promise<PassResult> {
+  const pairOf = (oid: number): TablePair => pairs.get(oid) as TablePair;
+  // The lock waits out a killed runner's last pass, which may yet commit.
+  const begin = `begin; ${MERGE_SETTINGS}; select from rcdml.migration for update`;
+  return target.transaction(async () => {
+    const pending = await surveyStaging(target, upTo);
+    const outcomes = await target
+      .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes)))
+      .catch((error: unknown) => {
+        if (!hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation)) throw error;
+        const failed = pending
+          .map(({ oid }) => pairOf(oid))
+          .find((pair) => error.message.startsWith(`${failureOf(pair)}: `));
+        throw new Difference(
+          `${error.message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
+        );
+      });
+    outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
+    await target.run(`
+      ${addToLedger(totals(outcomes))};
+      update rcdml.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})`);
+    return { changes: pending.reduce((sum, { changes }) => sum + changes, 0), tables: pending.length };
+  }, begin);
+}
+
+function mergeTable(pair: TablePair, pending: Pending): Statement {
+  const { table } = pair;
+  if (!hasCopiedShape(pending, table)) {
+    throw new Refusal(
+      `${table.label} was written while its columns or its key differed from those that were copied.\n${repair(pair)}`,
+    );
+  }
+  const report = `
+    select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,
+           expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"
+    from expected`;
+  // TRUNCATE is not possible on a table that others refer to, and would give no count to check.
+  const empty = `
+    with deleted as (delete from ${targetRows(pair)} returning 1), inserted as (select where false),
+         expected as (select ${pending.rows} as deleted, 0 as inserted) ${report};`;
+  const merge = pending.onlyInserts ? mergeInserts : table.key.length > 0 ? mergeKeyed : mergeKeyless;
+  const { before, after } = suspending(pair, "merge");
+  return {
+    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending)} ${report} ${after}`,
+    onError: failureOf(pair),
+  };
+}
+
+function failureOf({ table }: TablePair): string {
+  return `Cannot merge ${table.label}`;
+}
+
+function repair(pair: TablePair | undefined): string {
+  return `Nothing of this pass was merged. Copy the table again with: ${commandLine("bulk-copy", "--redo", pair?.table.label ?? "TABLE")}`;
+}
+
+function requireExpectedCounts(pair: TablePair, outcome: Outcome): void {
+  const wrong = (expected: number, verb: string, actual: number): Difference =>
+    new Difference(
+      `The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the target, ` +
+        `and it was ${actual}. Something other than rcdml has written to it.\n${repair(pair)}`,
+    );
+  if (outcome.deleted !== outcome.expectedDeleted) throw wrong(outcome.expectedDeleted, "deleted", outcome.deleted);
+  if (outcome.inserted !== outcome.expectedInserted)
+    throw wrong(outcome.expectedInserted, "inserted", outcome.inserted);
+}
+
+function totals(outcomes: Outcome[]): { oid: number; deleted: number; inserted: number }[] {
+  const byTable = new Map<number, { oid: number; deleted: number; inserted: number }>();
+  for (const { oid, deleted, inserted } of outcomes) {
+    const sum = byTable.get(oid) ?? { deleted: 0, inserted: 0 };
+    byTable.set(oid, { oid, deleted: sum.deleted + deleted, inserted: sum.inserted + inserted });
+  }
+  return [...byTable.values()];
+}

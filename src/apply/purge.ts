@@ -1,0 +1,36 @@
+import type { Connection } from "../postgres/connection.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+
+/** Up to this size, stepping over deleted rows costs a pass less than a new file would. */
+const SMALL = 4 << 20;
+
+/** Removes merged changes from staging. A large backlog's space is given back at once, so later passes scan little. */
+export async function purgeStaging(target: Connection): Promise<void> {
+  const merged = "lsn < (select merged_lsn from rcdml.migration)";
+  if ((await target.value<number>("select pg_table_size('rcdml_staging.changes')")) > SMALL) {
+    try {
+      await target.run(`
+        set local lock_timeout = '500ms';
+        lock table rcdml_staging.changes;
+        do $$
+        declare
+          waiting rcdml_staging.changes[];
+        begin
+          -- What was staged during the pass is carried over, if it is little.
+          if (select coalesce(sum(coalesce(pg_column_size(old), 0) + coalesce(pg_column_size(new), 0) + 64), 0)
+              from rcdml_staging.changes where not ${merged}) > ${8 * SMALL} then
+            delete from rcdml_staging.changes where ${merged};
+            return;
+          end if;
+          waiting := array(select changes from rcdml_staging.changes where not ${merged});
+          truncate rcdml_staging.changes;
+          insert into rcdml_staging.changes select * from unnest(waiting);
+        end $$`);
+      return;
+    } catch (error) {
+      // A large transaction is being staged.
+      if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
+    }
+  }
+  await target.run(`set local synchronous_commit = off; delete from rcdml_staging.changes where ${merged}`);
+}

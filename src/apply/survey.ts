@@ -1,0 +1,66 @@
+import type { Connection } from "../postgres/connection.js";
+import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import { shapeOf } from "../state/staging.js";
+import type { Table } from "../state/tables.js";
+
+/** What is staged for one table, which decides the SQL that merges it. */
+export interface Pending {
+  oid: number;
+  /** The ledger's rows before these changes. */
+  rows: number;
+  changes: number;
+  firstSeq: number;
+  lastSeq: number;
+  /** The last TRUNCATE. Nothing before it matters. */
+  truncateSeq: number | null;
+  shapes: [number, number];
+  onlyInserts: boolean;
+  /** Some update has old values, so it may have changed a key. */
+  movesKeys: boolean;
+  /** Places in the staged arrays that some update left unchanged. */
+  unchanged: number[];
+}
+
+/** The changes before `upTo` that are in neither a table's copy nor an earlier merge. */
+export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number): Promise<Pending[]> {
+  const found = await target.rows<Omit<Pending, "unchanged"> & { leavesValues: boolean }>(`
+    select tables.oid, tables.rows, count(*) as changes, min(seq) as "firstSeq", max(seq) as "lastSeq",
+           max(seq) filter (where op = 'T') as "truncateSeq", array[min(shape), max(shape)] as shapes,
+           bool_and(op in ('I', 'T')) as "onlyInserts", bool_or(op = 'U' and old is not null) as "movesKeys",
+           bool_or(unchanged is not null) as "leavesValues"
+    from rcdml_staging.changes
+    join rcdml.tables on tables.oid = relation
+    where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}
+      ${oid === undefined ? "" : `and relation = ${oid}`}
+    group by tables.oid`);
+  const leaving = found.filter(({ leavesValues }) => leavesValues);
+  const places = await target.batch<{ oid: number; place: number }>(
+    leaving.map((pending) => ({
+      sql: `select distinct relation as oid, unnest(unchanged) as place from ${stagedChanges(pending)}`,
+      onError: "Cannot read staging",
+    })),
+  );
+  return found.map((pending) => ({
+    ...pending,
+    unchanged: places.filter(({ oid }) => oid === pending.oid).map(({ place }) => place),
+  }));
+}
+
+/** The rest of a FROM clause for a table's changes after its last TRUNCATE. More conditions may follow. */
+export function stagedChanges({ oid, firstSeq, lastSeq, truncateSeq }: Omit<Pending, "unchanged">): string {
+  return `rcdml_staging.changes where relation = ${oid} and seq between ${truncateSeq === null ? firstSeq : truncateSeq + 1} and ${lastSeq}`;
+}
+
+/** Whether every change was logged with the columns that the table was copied with. */
+export function hasCopiedShape(pending: Pending, table: Table): boolean {
+  const shape = shapeOf(table.columns.filter(({ published }) => published));
+  return pending.shapes.every((found) => found === shape);
+}
+
+/** Each column's place in the staged arrays, counted from 1. */
+export function placesOf(table: Table): (name: string) => number {
+  const places = new Map(
+    table.columns.filter(({ published }) => published).map(({ name }, index) => [name, index + 1]),
+  );
+  return (name) => places.get(name) ?? 0;
+}

@@ -1,0 +1,86 @@
+import { isDeepStrictEqual } from "node:util";
+import { commandLine, Refusal } from "../errors.js";
+import { listed } from "../plan/quantities.js";
+import type { Connection } from "../postgres/connection.js";
+import { readObjectSums } from "../state/record.js";
+import { readStoredTables, saveTables, type Storage, type Table } from "../state/tables.js";
+import type { SourceCatalog } from "./source.js";
+
+export interface Drift {
+  /** Tables whose rows must be copied again. */
+  tables: { label: string; oid: number; what: string }[];
+  /** Tables that are gone, and other objects that are new, changed or gone. */
+  definitions: string[];
+  /** Tables that only got a new file, or a touch to a column that changed no value. */
+  maintained: Table[];
+}
+
+/**
+ * `ALTER TABLE … USING` changes values and logs none of them. It shows as a new file together with a rewritten
+ * `pg_attribute` row. Maintenance leaves those rows alone, except that it clears a backfilled default after the new
+ * file is in place, where `ALTER TABLE` writes the row before.
+ */
+export function valuesRewritten(before: Storage, now: Storage): boolean {
+  if (before.file === now.file) return false;
+  return now.columns.some((column, index) => {
+    const old = before.columns[index];
+    const backfillCleared =
+      old?.backfilled && !column.backfilled && column.afterFile && old.defaultOid === column.defaultOid;
+    return column.xmin !== old?.xmin && !backfillCleared;
+  });
+}
+
+function describeChange(before: Table | undefined, now: Table): string | undefined {
+  if (!before) return "is new";
+  if (before.label !== now.label) return `was renamed from ${before.label}`;
+  const signature = ({ name, type }: Table["columns"][number]): string => `${name} ${type}`;
+  const only = (these: Table, those: Table): string[] => {
+    const others = new Set(those.columns.map(signature));
+    return these.columns.filter((column) => !others.has(signature(column))).map(({ name }) => name);
+  };
+  const columns = [...new Set([...only(now, before), ...only(before, now)])];
+  if (columns.length > 0) return `has a new, changed or dropped column (${listed(columns)})`;
+  if (before.stamp !== now.stamp)
+    return "has changed (its key, its parent, a column's type, or its place in the publication)";
+  return valuesRewritten(before.storage, now.storage)
+    ? "was rewritten by ALTER TABLE, which changes values without logging them"
+    : undefined;
+}
+
+/** How the source now differs from what was copied. */
+export async function findDrift(target: Connection, now: SourceCatalog): Promise<Drift> {
+  const stored = new Map((await readStoredTables(target)).map((table) => [table.oid, table]));
+  const objects = await readObjectSums(target);
+  const drift: Drift = { tables: [], definitions: [], maintained: [] };
+  for (const table of now.tables) {
+    const before = stored.get(table.oid);
+    const what = describeChange(before, table);
+    if (what) drift.tables.push({ label: table.label, oid: table.oid, what });
+    else if (!isDeepStrictEqual(before?.storage, table.storage)) drift.maintained.push(table);
+    stored.delete(table.oid);
+  }
+  const changed = Object.keys({ ...objects, ...now.objects }).filter((name) => objects[name] !== now.objects[name]);
+  const named = new Set(drift.tables.map(({ label }) => label));
+  drift.definitions = [...new Set([...[...stored.values()].map(({ label }) => label), ...changed])].filter(
+    (name) => !named.has(name),
+  );
+  return drift;
+}
+
+export function describeDrift({ tables, definitions }: Drift): { problem: string; fix: string } | undefined {
+  const problems = tables.map(({ label, what }) => `${label} ${what}`);
+  if (definitions.length > 0) problems.push(`the definition of ${listed(definitions, 10)} is new, changed or gone`);
+  if (problems.length === 0) return undefined;
+  return {
+    problem: `The source's schema has changed since it was copied: ${problems.slice(0, 20).join("; ")}${problems.length > 20 ? "; and more" : ""}.`,
+    fix: commandLine("bulk-copy", "--redo", ...(tables.length === 1 ? tables.map(({ label }) => label) : [])),
+  };
+}
+
+/** Refuses on any drift. Maintenance is noted, so that it is not taken for a rewrite together with some later change. */
+export async function requireNoDrift(target: Connection, now: SourceCatalog): Promise<void> {
+  const drift = await findDrift(target, now);
+  const found = describeDrift(drift);
+  if (found) throw new Refusal(`${found.problem}\nNothing is lost. Bring the target up to date with: ${found.fix}`);
+  await saveTables(target, drift.maintained);
+}

@@ -1,0 +1,69 @@
+import { createHash } from "node:crypto";
+import { identifier } from "../postgres/identifiers.js";
+import type { ReplicaIdentity } from "../state/source-notes.js";
+import type { Table } from "../state/tables.js";
+import type { CatalogTable, Index } from "./relations.js";
+
+/** The log leaves generated columns out, even of a DELETE, and a deferrable index admits duplicates for a while. */
+function isKey(table: CatalogTable, index: Index): boolean {
+  const generated = table.columns.some(({ name, generated }) => generated && index.columns.includes(name));
+  return index.unique && index.notNull && !index.deferrable && !generated;
+}
+
+function identityIndex(table: CatalogTable): Index | undefined {
+  const { kind } = table.identity;
+  return table.indexes.find(
+    (index) => (kind === "d" ? index.primary : kind === "i" && index.isIdentity) && isKey(table, index),
+  );
+}
+
+/** What a table's replica identity must become before it is published, or the application's updates would fail. */
+export function neededIdentity(table: CatalogTable): ReplicaIdentity | undefined {
+  if (!table.logged || table.identity.kind === "f" || identityIndex(table)) return undefined;
+  const key = table.indexes.find((index) => isKey(table, index));
+  if (!key) return { kind: "f", index: null };
+  return key.primary ? { kind: "d", index: null } : { kind: "i", index: key.name };
+}
+
+export function identityClause({ kind, index }: ReplicaIdentity): string {
+  const names = {
+    d: "default",
+    n: "nothing",
+    f: "full",
+    i: index === null ? "nothing" : `using index ${identifier(index)}`,
+  };
+  return `replica identity ${names[kind]}`;
+}
+
+/** The table as a migration sees it. From version 18 on, our publication carries stored generated columns. */
+export function toTable(found: CatalogTable, serverVersion: number): Table {
+  const { oid, schema, name, label, logged, storage } = found;
+  const full = found.identity.kind === "f";
+  const key =
+    (full || !logged ? found.indexes.find((index) => isKey(found, index)) : identityIndex(found))?.columns ?? [];
+  const ordinary = (index: Index): boolean =>
+    found.columns.every(({ name, generated }) => !generated || !index.columns.includes(name));
+  const lookup =
+    key.length > 0
+      ? []
+      : (found.indexes.find((index) => index.unique && index.notNull && ordinary(index))?.columns ?? []);
+  const spellings: string[] = [];
+  const columns = found.columns.map(({ virtual, spelling, ...column }) => {
+    spellings.push(spelling);
+    const published = !column.generated || (serverVersion >= 18_00_00 && !virtual);
+    return { ...column, published, identifies: full || key.includes(column.name) };
+  });
+  const facts = columns.map(({ name, typeOid, typmod, type, generated, identifies }) => [
+    name,
+    typeOid,
+    typmod,
+    type,
+    generated,
+    identifies,
+  ]);
+  const stamp = createHash("sha256")
+    .update(JSON.stringify([label, logged, found.parents, found.placement, found.membership, key, facts, spellings]))
+    .digest("base64")
+    .slice(0, 16);
+  return { oid, schema, name, label, logged, columns, key, lookup, stamp, storage };
+}

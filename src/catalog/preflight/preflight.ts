@@ -1,0 +1,63 @@
+import { readSchemaFile } from "../../copy/in-order.js";
+import type { Plan } from "../../plan/plan.js";
+import type { Servers, Sides } from "../../postgres/crew.js";
+import { readSourceCatalogNow, type Scope } from "../source.js";
+import { checkClone, checkPgDump, checkRoles } from "./clone.js";
+import type { Finding } from "./finding.js";
+import {
+  checkOpenTransactions,
+  checkReplication,
+  checkServer,
+  checkSubscriptions,
+  readServerFacts,
+} from "./source-server.js";
+import { checkFilter, checkOtherData, checkPause, checkTables } from "./source-tables.js";
+import { checkTargetLargeObjects, checkTargetServer, checkTargetTables } from "./target.js";
+
+/** How far the migration has come. What it has made itself is no obstacle. */
+export type Progress = "nothing" | "started" | "copying";
+
+/** Finds, all at once and changing nothing, whatever would stop the migration. Blockers come first. */
+export async function preflight(
+  servers: Servers,
+  sides: Sides,
+  plan: Plan,
+  scope: Scope,
+  progress: Progress,
+): Promise<Finding[]> {
+  const { source, target } = sides;
+  const { schema, tables: filter } = scope.selection;
+  const [started, cloned] = [progress !== "nothing", schema === "clone"];
+  const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
+  const findings = [
+    ...checkServer(servers.source, ours, plan.jobs, started),
+    ...checkServer(servers.target, theirs, plan.jobs, started),
+  ];
+  // The queries below need the catalog of a supported version.
+  if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;
+
+  const catalog = await readSourceCatalogNow(source, scope);
+  findings.push(
+    ...(await checkReplication(servers.source, source, ours, scope.name, started)),
+    ...(await checkOpenTransactions(source, plan.wait.transactions)),
+    ...(await checkSubscriptions(
+      source,
+      [...catalog.chosen.tables, ...catalog.chosen.ancestors].map(({ oid }) => oid),
+    )),
+    ...(await checkTables(source, catalog.chosen, servers.source.version)),
+    ...(await checkOtherData(source, catalog, filter)),
+    ...checkFilter(catalog, filter, cloned),
+    ...(await checkPause(source, catalog)),
+    ...(await checkTargetServer(servers, sides, theirs)),
+    ...(await checkRoles(sides, catalog, theirs, cloned)),
+  );
+  if (progress !== "copying") {
+    if (typeof schema === "object") readSchemaFile(schema.file);
+    findings.push(
+      ...(await checkTargetTables(target, catalog.tables, theirs, schema !== "existing")),
+      ...(await checkTargetLargeObjects(target)),
+      ...(cloned ? [...(await checkPgDump(servers.source)), ...(await checkClone(sides, catalog, theirs))] : []),
+    );
+  }
+  return findings.toSorted((a, b) => a.level.localeCompare(b.level));
+}

@@ -1,0 +1,115 @@
+import { listed } from "../../plan/quantities.js";
+import { enterReplicaMode } from "../../apply/writing.js";
+import type { Connection } from "../../postgres/connection.js";
+import type { Servers, Sides } from "../../postgres/crew.js";
+import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { type Table, tablesWithRows } from "../../state/tables.js";
+import { readCatalogTables } from "../relations.js";
+import { byName, findMisfits } from "../target.js";
+import { blocker, type Finding, those, warning } from "./finding.js";
+import type { ServerFacts } from "./source-server.js";
+
+export async function checkTargetServer(servers: Servers, sides: Sides, facts: ServerFacts): Promise<Finding[]> {
+  const { source, target } = servers;
+  const major = ({ version }: { version: number }): number => Math.floor(version / 10_000);
+  const [ours, theirs] = await Promise.all([readDatabase(sides.source), readDatabase(sides.target)]);
+  const unset = ours.settings
+    .filter((setting) => !theirs.settings.includes(setting))
+    .map((setting) => setting.split("=")[0] ?? "");
+  return those(
+    major(target) < major(source) &&
+      blocker(
+        `The target is PostgreSQL ${major(target)}, older than the source's ${major(source)}.`,
+        `Use a target of version ${major(source)} or later.`,
+      ),
+    !(await mayEnterReplicaMode(sides.target)) &&
+      blocker(
+        `${facts.role} may not set session_replication_role on the target.`,
+        `On the target (15 or later): grant set on parameter session_replication_role to ${facts.role};`,
+      ),
+    source.encoding !== target.encoding &&
+      (target.encoding !== "UTF8" || source.encoding === "SQL_ASCII") &&
+      warning(
+        `The source is ${source.encoding} and the target ${target.encoding}. A value that the target cannot hold will stop the move.`,
+        `Create the target with encoding ${source.encoding}.`,
+      ),
+    ours.collation !== theirs.collation &&
+      warning(
+        `Text will sort differently: the source's collation is ${ours.collation} and the target's ${theirs.collation}.`,
+        "If that is not meant, create the target with the source's locale.",
+      ),
+    unset.length > 0 &&
+      warning(
+        `The source database has settings of its own, which do not move: ${listed(unset)}.`,
+        "Set them on the target with alter database.",
+      ),
+  );
+}
+
+function readDatabase(connection: Connection): Promise<{ collation: string; settings: string[] }> {
+  return connection.row(`
+    select coalesce(to_jsonb(d) ->> 'datlocale', to_jsonb(d) ->> 'daticulocale', datcollate::text) as collation,
+           array(select unnest(setconfig) from pg_db_role_setting where setdatabase = d.oid and setrole = 0) as settings
+    from pg_database d where datname = current_database()`);
+}
+
+async function mayEnterReplicaMode(target: Connection): Promise<boolean> {
+  try {
+    await enterReplicaMode(target);
+    await target.run("reset session_replication_role");
+    return true;
+  } catch (error) {
+    if (hasCode(error, SQLSTATE.insufficientPrivilege)) return false;
+    throw error;
+  }
+}
+
+export async function checkTargetLargeObjects(target: Connection): Promise<Finding[]> {
+  return those(
+    (await target.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
+      blocker(
+        "The target already holds large objects, and ends up with only the source's.",
+        "Use a target database that has none.",
+      ),
+  );
+}
+
+/** The target's tables must be empty, and fit for the source's rows. With `mayBeAbsent`, the schema is still to be made. */
+export async function checkTargetTables(
+  target: Connection,
+  tables: Table[],
+  facts: ServerFacts,
+  mayBeAbsent: boolean,
+): Promise<Finding[]> {
+  const find = byName(await readCatalogTables(target));
+  const present = tables.flatMap((table) => find(table) ?? []);
+  const unusable = await target.values<number>(
+    `select oid from pg_class
+     where oid = any ($1) and not (pg_has_role(relowner, 'usage') and has_schema_privilege(relnamespace, 'usage') and not row_security_active(oid)
+       and has_table_privilege(oid, 'select') and has_table_privilege(oid, 'insert') and has_table_privilege(oid, 'delete') and has_table_privilege(oid, 'truncate'))`,
+    [present.map(({ oid }) => oid)],
+  );
+  const readable = present.filter(({ oid, kind }) => !unusable.includes(oid) && kind !== "foreign");
+  const occupied = await tablesWithRows(
+    target,
+    readable.map((table) => ({ table, partitioned: table.kind === "partitioned" })),
+  );
+  return those(
+    ...(mayBeAbsent
+      ? []
+      : tables.flatMap((table) => findMisfits(table, find(table)).map(({ problem, fix }) => blocker(problem, fix)))),
+    ...present
+      .filter(({ oid }) => unusable.includes(oid))
+      .map(({ label }) =>
+        blocker(
+          `${facts.role} does not have the run of the target's ${label}: it must own it, and see every row.`,
+          `On the target: alter table ${label} owner to ${facts.role}, no force row level security;`,
+        ),
+      ),
+    occupied.length > 0 &&
+      blocker(
+        `The target already holds rows in ${listed(occupied, 10)}.`,
+        "If this is the right target, empty those tables, or use a new database.",
+      ),
+  );
+}

@@ -1,0 +1,133 @@
+import type { Column } from "../postgres/columns.js";
+import type { Connection } from "../postgres/connection.js";
+import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import type { ReplicaIdentity } from "../state/source-notes.js";
+import type { Relation, Storage } from "../state/tables.js";
+import { readTypes } from "./types.js";
+
+export interface Index {
+  name: string;
+  columns: string[];
+  unique: boolean;
+  primary: boolean;
+  deferrable: boolean;
+  isIdentity: boolean;
+  notNull: boolean;
+}
+
+export type CatalogColumn = Omit<Column, "published" | "identifies"> & { virtual: boolean; spelling: string };
+
+/** A table as the catalog has it, on either side. */
+export interface CatalogTable extends Relation {
+  kind: "plain" | "partitioned" | "foreign";
+  logged: boolean;
+  isPartition: boolean;
+  parents: number[];
+  /** Its place among its parents, as text. */
+  placement: string;
+  identity: ReplicaIdentity;
+  /** Changes if the table leaves our publication, even to come back. */
+  membership: number | null;
+  columns: CatalogColumn[];
+  /** Valid ones, over plain columns and every row. */
+  indexes: Index[];
+  storage: Storage;
+}
+
+type Row = Omit<CatalogTable, "columns" | "storage"> & {
+  file: number;
+  columns: (Pick<CatalogColumn, "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
+    Storage["columns"][number])[];
+};
+
+/** Every table of the user's. It takes no lock on any of them. */
+export async function readCatalogTables(connection: Connection, publication = ""): Promise<CatalogTable[]> {
+  const rows = await connection.rows<Row>(TABLES, [publication]);
+  const columns = rows.flatMap((row) => row.columns);
+  const factsOf = await readTypes(
+    connection,
+    columns.map(({ typeOid }) => typeOid),
+  );
+  const nameOf = await readTypeNames(
+    connection,
+    columns.flatMap(({ typeOid, typmod }) => {
+      const { baseOid, baseTypmod } = factsOf(typeOid, typmod);
+      return [`${typeOid} ${typmod}`, `${baseOid} ${baseTypmod}`, `${baseOid} -1`];
+    }),
+  );
+  return rows.map(({ file, ...row }) => ({
+    ...row,
+    storage: {
+      file,
+      columns: row.columns.map(({ xmin, defaultOid, backfilled, afterFile }) => ({
+        xmin,
+        defaultOid,
+        backfilled,
+        afterFile,
+      })),
+    },
+    columns: row.columns.map(({ name, typeOid, typmod, generated, virtual, required }) => {
+      const { baseOid, baseTypmod, ...facts } = factsOf(typeOid, typmod);
+      const names = {
+        type: nameOf(typeOid, typmod),
+        exactBase: nameOf(baseOid, baseTypmod),
+        base: nameOf(baseOid, -1),
+      };
+      return { name, typeOid, typmod, generated, virtual, required, ...facts, ...names };
+    }),
+  }));
+}
+
+async function readTypeNames(
+  connection: Connection,
+  wanted: string[],
+): Promise<(oid: number, typmod: number) => string> {
+  const rows = await connection.rows<{ type: string; name: string }>(
+    `select type, format_type(split_part(type, ' ', 1)::oid, split_part(type, ' ', 2)::int) as name from unnest($1::text[]) type`,
+    [[...new Set(wanted)]],
+  );
+  const names = new Map(rows.map(({ type, name }) => [type, name]));
+  return (oid, typmod) => names.get(`${oid} ${typmod}`) ?? "";
+}
+
+const TABLES = `
+  select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label,
+         case relkind when 'r' then 'plain' when 'p' then 'partitioned' else 'foreign' end as kind,
+         relpersistence = 'p' as logged, relispartition as "isPartition", relfilenode as file,
+         array(select inhparent from pg_inherits where inhrelid = c.oid order by inhseqno) as parents,
+         md5(coalesce(relpartbound::text, '')) as placement,
+         json_build_object('kind', relreplident, 'index', (
+           select relname from pg_index join pg_class on pg_class.oid = indexrelid where indrelid = c.oid and indisreplident
+         )) as identity,
+         (select r.oid from pg_publication_rel r join pg_publication p on p.oid = prpubid
+          where prrelid = c.oid and pubname = $1 and pubinsert and pubupdate and pubdelete and pubtruncate) as membership,
+         (select coalesce(json_agg(json_build_object(
+                   'name', attname, 'typeOid', atttypid::int8, 'typmod', atttypmod,
+                   'generated', attgenerated <> '', 'virtual', attgenerated = 'v',
+                   'required', attnotnull and not atthasdef and attidentity = '',
+                   'xmin', a.xmin::text, 'backfilled', atthasmissing,
+                   'defaultOid', (select oid::int8 from pg_attrdef where adrelid = c.oid and adnum = attnum and atthasdef),
+                   'afterFile', a.xmin = c.xmin and a.cmin::text::int8 > c.cmin::text::int8
+                 ) order by attnum), '[]')
+          from pg_attribute a where attrelid = c.oid and attnum > 0 and not attisdropped) as columns,
+         (select coalesce(json_agg(json_build_object(
+                   'name', i.relname, 'columns', keys.names, 'unique', indisunique, 'primary', indisprimary,
+                   'deferrable', not indimmediate, 'isIdentity', indisreplident, 'notNull', keys.not_null
+                 ) order by not indisprimary, indnkeyatts, i.relname), '[]')
+          from pg_index
+          join pg_class i on i.oid = indexrelid,
+          lateral (
+            select json_agg(attname order by place) as names,
+                   bool_and(attnotnull and not exists (
+                     select from pg_constraint where conrelid = c.oid and contype = 'n' and not convalidated and conkey[1] = attnum
+                   )) as not_null
+            from unnest(indkey) with ordinality k (number, place)
+            join pg_attribute on attrelid = c.oid and attnum = number
+            where place <= indnkeyatts
+          ) keys
+          where indrelid = c.oid and indisvalid and indpred is null and indexprs is null
+            and (indisunique or i.relam = (select oid from pg_am where amname = 'btree'))) as indexes
+  from pg_class c
+  join pg_namespace n on n.oid = relnamespace
+  where relkind in ('r', 'p', 'f') and relpersistence <> 't' and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}
+  order by nspname, relname`;

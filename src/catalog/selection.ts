@@ -1,0 +1,46 @@
+import type { TableFilter } from "../plan/plan.js";
+import type { CatalogTable } from "./relations.js";
+
+export interface Chosen {
+  /** The tables whose rows move. */
+  tables: CatalogTable[];
+  /** Partitioned tables and inheritance parents above them, through which they can be written. */
+  ancestors: CatalogTable[];
+  /** What stays behind. */
+  excluded: CatalogTable[];
+}
+
+/** `*` and `?` are wildcards. A pattern with no dot matches that name in any schema. */
+export function matches(pattern: string, table: Pick<CatalogTable, "schema" | "name" | "label">): boolean {
+  const glob = new RegExp(
+    `^${pattern
+      .replace(/[\\^$.+()[\]{}|]/g, "\\$&")
+      .replace(/\*+/g, ".*")
+      .replaceAll("?", ".")}$`,
+    "su",
+  );
+  return (
+    glob.test(table.label) ||
+    glob.test(`${table.schema}.${table.name}`) ||
+    (!pattern.includes(".") && glob.test(table.name))
+  );
+}
+
+/** A pattern that matches a partitioned table matches its partitions too. */
+export function choose(all: CatalogTable[], { include, exclude }: TableFilter): Chosen {
+  const byOid = new Map(all.map((table) => [table.oid, table]));
+  const parentsOf = (table: CatalogTable): CatalogTable[] => table.parents.flatMap((oid) => byOid.get(oid) ?? []);
+  const ancestorsOf = (table: CatalogTable): CatalogTable[] =>
+    parentsOf(table).flatMap((parent) => [parent, ...ancestorsOf(parent)]);
+  const matched = (patterns: string[], table: CatalogTable): boolean =>
+    patterns.some((pattern) =>
+      [table, ...(table.isPartition ? ancestorsOf(table) : [])].some((each) => matches(pattern, each)),
+    );
+
+  const wanted = all.filter((table) => (include.length === 0 || matched(include, table)) && !matched(exclude, table));
+  const tables = wanted.filter(({ kind }) => kind === "plain");
+  const kept = new Set([...wanted, ...wanted.filter(({ isPartition }) => isPartition).flatMap(ancestorsOf)]);
+  const above = new Set(tables.flatMap(ancestorsOf));
+  tables.forEach((table) => above.delete(table));
+  return { tables, ancestors: [...above], excluded: all.filter((table) => !kept.has(table)) };
+}

@@ -1,0 +1,46 @@
+import type { Connection } from "../postgres/connection.js";
+import type { MigrationRecord, ObjectSums } from "../state/record.js";
+import type { Table } from "../state/tables.js";
+import { type Dependent, readDependents } from "./dependents.js";
+import { toTable } from "./identity.js";
+import { readObjects } from "./objects.js";
+import { readCatalogTables } from "./relations.js";
+import { choose, type Chosen } from "./selection.js";
+
+export type Scope = Pick<MigrationRecord, "name" | "selection">;
+
+/** What the source holds, as far as this migration is concerned. */
+export interface SourceCatalog {
+  chosen: Chosen;
+  tables: Table[];
+  /** What stays behind with the excluded tables. */
+  dependents: Dependent[];
+  /** Empty unless the schema is cloned: otherwise the target's definitions are the operator's affair. */
+  objects: ObjectSums;
+}
+
+export async function chooseTables(source: Connection, { name, selection }: Scope): Promise<Chosen> {
+  return choose(await readCatalogTables(source, name), selection.tables);
+}
+
+/** Call it in a transaction that keeps one snapshot. */
+export async function readSourceCatalog(source: Connection, scope: Scope): Promise<SourceCatalog> {
+  const version = await source.value<number>("select current_setting('server_version_num')::int");
+  const chosen = await chooseTables(source, scope);
+  const dependents = await readDependents(
+    source,
+    chosen.excluded.map(({ oid }) => oid),
+  );
+  const moving = new Set(chosen.tables.map(({ oid }) => oid));
+  const leftOut = dependents.flatMap(({ tableOid }) => (tableOid === null || moving.has(tableOid) ? [] : [tableOid]));
+  return {
+    chosen,
+    dependents,
+    tables: chosen.tables.map((table) => toTable(table, version)),
+    objects: scope.selection.schema === "clone" ? await readObjects(source, leftOut) : {},
+  };
+}
+
+export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<SourceCatalog> {
+  return source.transaction(() => readSourceCatalog(source, scope), "begin isolation level repeatable read read only");
+}

@@ -1,0 +1,94 @@
+import type { Column } from "../postgres/columns.js";
+import type { Connection } from "../postgres/connection.js";
+
+interface TypeRow {
+  oid: number;
+  name: string;
+  builtIn: boolean;
+  kind: string;
+  category: string;
+  domainOf: number;
+  domainTypmod: number;
+  element: number;
+  /** Of a composite's fields, or a range's bounds. */
+  parts: number[];
+  /** An enum's labels or a composite's fields: what decides how its values print. */
+  spelling: string | null;
+  hasTextCast: boolean;
+  equalsSchema: string;
+}
+
+/** Built-in types whose binary form holds no object id and has not changed between the supported versions. */
+const PORTABLE = new Set(
+  `bool int2 int4 int8 float4 float8 numeric money text varchar bpchar bytea date time timetz timestamp timestamptz
+   interval uuid json jsonb inet cidr macaddr bit varbit`.split(/\s+/),
+);
+
+export type TypeFacts = Pick<Column, "category" | "builtIn" | "hasTextCast" | "equalsSchema" | "binary"> & {
+  baseOid: number;
+  baseTypmod: number;
+  /** Changes when a type that the values are made of starts to print them differently. */
+  spelling: string;
+};
+
+/** Reads the given types and all that they are made of. */
+export async function readTypes(
+  connection: Connection,
+  oids: number[],
+): Promise<(oid: number, typmod: number) => TypeFacts> {
+  const types = new Map<number, TypeRow>();
+  for (let wanted = [...new Set(oids)]; wanted.length > 0;) {
+    const rows = await connection.rows<TypeRow>(TYPES, [wanted]);
+    rows.forEach((row) => types.set(row.oid, row));
+    wanted = [...new Set(rows.flatMap(ingredients))].filter((oid) => !types.has(oid));
+  }
+
+  const spell = (oid: number): string => {
+    const type = types.get(oid);
+    return type ? (type.spelling ?? "") + ingredients(type).map(spell).join("") : "";
+  };
+  const portable = (type: TypeRow | undefined): boolean =>
+    type !== undefined && type.builtIn && PORTABLE.has(type.name);
+  const facts = (oid: number, typmod: number): TypeFacts => {
+    const type = types.get(oid);
+    if (!type) throw new Error(`type ${oid} is missing from the ${connection.side}'s catalog`);
+    if (type.domainOf) return facts(type.domainOf, type.domainTypmod);
+    const { category, builtIn, hasTextCast, equalsSchema } = type;
+    const binary =
+      portable(type) || type.kind === "e" || (type.name.startsWith("_") && portable(types.get(type.element)));
+    return {
+      baseOid: oid,
+      baseTypmod: typmod,
+      category,
+      builtIn,
+      hasTextCast,
+      equalsSchema,
+      binary,
+      spelling: spell(oid),
+    };
+  };
+  return facts;
+}
+
+function ingredients(type: TypeRow): number[] {
+  return [type.domainOf, type.element, ...type.parts].filter(Boolean);
+}
+
+const TYPES = `
+  select t.oid, typname as name, typnamespace = 'pg_catalog'::regnamespace as "builtIn", typtype as kind,
+         typcategory as category, typbasetype as "domainOf", typtypmod as "domainTypmod", typelem as element,
+         array(select atttypid from pg_attribute where attrelid = typrelid and attnum > 0 and not attisdropped
+               union all
+               select rngsubtype from pg_range r where t.oid in (rngtypid, (to_jsonb(r) ->> 'rngmultitypid')::oid)) as parts,
+         coalesce(
+           (select string_agg(oid || quote_literal(enumlabel), ',' order by oid) from pg_enum where enumtypid = t.oid),
+           (select string_agg(attnum || ':' || atttypid, ',' order by attnum) from pg_attribute
+            where attrelid = typrelid and attnum > 0 and not attisdropped)) as spelling,
+         exists (select from pg_cast where castsource = 'text'::regtype and casttarget = t.oid and castmethod = 'f')
+           and not exists (select from pg_cast where castsource = 'bpchar'::regtype and casttarget = t.oid) as "hasTextCast",
+         coalesce(
+           (select nspname from pg_operator join pg_namespace n on n.oid = oprnamespace
+            where oprname = '=' and oprleft = t.oid and oprright = t.oid order by pg_operator.oid limit 1),
+           'pg_catalog') as "equalsSchema"
+  from pg_type t
+  where t.oid = any ($1)`;

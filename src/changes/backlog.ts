@@ -1,0 +1,73 @@
+import type { Connection } from "../postgres/connection.js";
+import { copyOut } from "../postgres/copy-out.js";
+import { literal } from "../postgres/identifiers.js";
+import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import { pgoutputOptions, PgoutputParser } from "./pgoutput.js";
+import { COPY_HEADER } from "./staged-rows.js";
+import type { Stager } from "./stager.js";
+
+/** The server holds a batch's messages in a temporary file before it sends them, so a batch covers only this much WAL. */
+const BATCH_WAL = 256n << 20n;
+/** A row's count of fields, and its one field's length. */
+const ROW_HEADER = 6;
+
+/**
+ * Stages everything up to the source's present position. The replication protocol flushes each message by itself;
+ * this reads the same messages as one COPY, several times faster.
+ */
+export async function drainBacklog(
+  source: Connection,
+  slot: string,
+  stager: Stager,
+  onStaged: () => void,
+): Promise<void> {
+  const end = await source.value<Lsn>("select pg_current_wal_flush_lsn()");
+  const options = Object.entries(pgoutputOptions(slot)).flat().map(literal).join(", ");
+  for (let upTo = stager.staged; upTo < end;) {
+    upTo = upTo + BATCH_WAL < end ? upTo + BATCH_WAL : end;
+    const split = messageSplitter(stager);
+    const sql = `
+      copy (select data from pg_logical_slot_peek_binary_changes(${literal(slot)}, ${lsnLiteral(upTo)}, null, ${options}))
+      to stdout (format binary)`;
+    let writing = Promise.resolve();
+    await copyOut(source, sql, async (pieces) => {
+      pieces.forEach(split);
+      if (!stager.hasEnough) return;
+      await writing;
+      writing = stager.flush();
+      // Its failure is met at the next await.
+      writing.catch(() => undefined);
+    });
+    await writing;
+    // A batch that a limit cut short is known to be complete only up to its last commit.
+    if (upTo === end) stager.advance(end);
+    await stager.flush();
+    onStaged();
+    await source.run(
+      `select pg_replication_slot_advance(slot_name, ${lsnLiteral(stager.staged)}) from pg_replication_slots
+       where slot_name = $1 and confirmed_flush_lsn < ${lsnLiteral(stager.staged)}`,
+      [slot],
+    );
+  }
+}
+
+/** Cuts a binary COPY of one `bytea` column into its messages. */
+function messageSplitter(stager: Stager): (piece: Buffer) => void {
+  const parser = new PgoutputParser();
+  let waiting: Buffer[] = [];
+  let [have, need, skip] = [0, COPY_HEADER.length + ROW_HEADER, COPY_HEADER.length];
+  return (piece) => {
+    waiting.push(piece);
+    if ((have += piece.length) < need) return;
+    const bytes = waiting.length === 1 ? piece : Buffer.concat(waiting);
+    let at = skip;
+    while (
+      (need = ROW_HEADER + (bytes.length - at >= ROW_HEADER ? bytes.readUInt32BE(at + 2) : 0)) <=
+      bytes.length - at
+    ) {
+      stager.accept(parser.parse(bytes, at + ROW_HEADER, at + need));
+      at += need;
+    }
+    [waiting, have, skip] = [at < bytes.length ? [bytes.subarray(at)] : [], bytes.length - at, 0];
+  };
+}

@@ -1,0 +1,167 @@
+import { Failure } from "../errors.js";
+import { identifier } from "../postgres/identifiers.js";
+import { type ShapeColumn, shapeOf } from "../state/staging.js";
+import { type Message, NULL, type RowChange, type Spans, UNCHANGED } from "./change.js";
+
+export function pgoutputOptions(publication: string): Record<string, string> {
+  return { proto_version: "1", publication_names: identifier(publication) };
+}
+
+interface RelationInfo {
+  label: string;
+  shape: number;
+  identifies: boolean[];
+}
+
+const [KEY, OLD, NEW, TEXT_VALUE, NULL_VALUE, UNCHANGED_VALUE] = Buffer.from("KONtnu");
+
+/** Reads version 1 of pgoutput's protocol. Anything that is not exactly a whole message is an error. */
+export class PgoutputParser {
+  private readonly relations = new Map<number, RelationInfo>();
+  private bytes: Buffer = Buffer.alloc(0);
+  private at = 0;
+  private end = 0;
+
+  parse(bytes: Buffer, start = 0, end = bytes.length): Message {
+    this.bytes = bytes;
+    this.at = start;
+    this.end = end;
+    const message = this.message(String.fromCharCode(this.byte()));
+    if (this.at !== end) this.fail("it goes on after its end");
+    return message;
+  }
+
+  private message(type: string): Message {
+    switch (type) {
+      case "B":
+        return { type: "begin", commitStart: this.bytes.readBigUInt64BE(this.skip(20)) };
+      case "C":
+        return { type: "commit", end: this.bytes.readBigUInt64BE(this.skip(25) + 9) };
+      case "I":
+      case "U":
+      case "D":
+        return this.row(type);
+      case "T":
+        return this.truncate();
+      case "R":
+        this.relation();
+        return undefined;
+      case "Y":
+        this.skip(4);
+        this.text();
+        this.text();
+        return undefined;
+      case "O":
+        this.skip(8);
+        this.text();
+        return undefined;
+      default:
+        return this.fail("its type is unknown");
+    }
+  }
+
+  private relation(): void {
+    const oid = this.uint32();
+    const label = `${this.text()}.${this.text()}`;
+    this.skip(1);
+    const columns = Array.from({ length: this.uint16() }, (): ShapeColumn => {
+      const identifies = (this.byte() & 1) === 1;
+      return { identifies, name: this.text(), typeOid: this.uint32(), typmod: this.uint32() | 0 };
+    });
+    if (this.at === this.end)
+      this.relations.set(oid, {
+        label,
+        shape: shapeOf(columns),
+        identifies: columns.map(({ identifies }) => identifies),
+      });
+  }
+
+  private row(type: RowChange["type"]): RowChange {
+    const relation = this.uint32();
+    const info = this.known(relation);
+    let part = this.byte();
+    let old: Spans | undefined;
+    let fresh: Spans | undefined;
+    if (type !== "I" && (part === KEY || part === OLD)) {
+      old = this.tuple(info, false);
+      if (type === "U") part = this.byte();
+    }
+    if (type === "D" ? !old : part !== NEW) this.fail("a row is missing from it");
+    if (type !== "D") fresh = this.tuple(info, type === "U");
+    if (fresh?.includes(UNCHANGED)) this.fillIdentity(info, old, fresh);
+    return { type, relation, shape: info.shape, bytes: this.bytes, old, new: fresh };
+  }
+
+  /** An identity column that is stored out of line comes in the old row, and is left out of the new one. */
+  private fillIdentity(info: RelationInfo, old: Spans | undefined, fresh: Spans): void {
+    info.identifies.forEach((identifies, column) => {
+      if (!identifies || fresh[2 * column + 1] !== UNCHANGED) return;
+      if (!old) {
+        throw new Failure(
+          `The source logged an update of ${info.label} without its key, as PostgreSQL did for a very long key before 13.7 ` +
+            `and 14.3.\nInstall the latest minor release on the source, run rcdml abort, and start again.`,
+        );
+      }
+      fresh.splice(2 * column, 2, ...old.slice(2 * column, 2 * column + 2));
+    });
+  }
+
+  private tuple(info: RelationInfo, mayBeUnchanged: boolean): Spans {
+    const count = this.uint16();
+    if (count !== info.identifies.length) this.fail(`a row of ${info.label} has the wrong number of columns`);
+    const spans: Spans = [];
+    for (let column = 0; column < count; column++) {
+      const kind = this.byte();
+      if (kind === TEXT_VALUE) {
+        const length = this.uint32();
+        spans.push(this.skip(length), length);
+      } else if (kind === NULL_VALUE) spans.push(0, NULL);
+      else if (kind === UNCHANGED_VALUE && mayBeUnchanged) spans.push(0, UNCHANGED);
+      else this.fail(`a value of ${info.label} is of an unknown kind`);
+    }
+    return spans;
+  }
+
+  private truncate(): Message {
+    const count = this.uint32();
+    this.skip(1);
+    if (count * 4 !== this.end - this.at) this.fail("its list of tables has the wrong length");
+    const oids = Array.from({ length: count }, () => this.uint32());
+    return { type: "truncate", relations: oids.map((relation) => ({ relation, shape: this.known(relation).shape })) };
+  }
+
+  private known(relation: number): RelationInfo {
+    return this.relations.get(relation) ?? this.fail("it names a table that was never described");
+  }
+
+  /** Moves on, and returns where it was. */
+  private skip(length: number): number {
+    if (length > this.end - this.at) this.fail("it is cut short");
+    this.at += length;
+    return this.at - length;
+  }
+
+  private byte(): number {
+    return this.bytes[this.skip(1)] as number;
+  }
+
+  private uint16(): number {
+    return this.bytes.readUInt16BE(this.skip(2));
+  }
+
+  private uint32(): number {
+    return this.bytes.readUInt32BE(this.skip(4));
+  }
+
+  private text(): string {
+    const zero = this.bytes.indexOf(0, this.at);
+    if (zero < 0) this.fail("it is cut short");
+    return this.bytes.toString("utf8", this.skip(zero + 1 - this.at), zero);
+  }
+
+  private fail(why: string): never {
+    throw new Failure(
+      `Cannot read a message from the slot: ${why}.\nNothing after it was staged. Run the same command again.`,
+    );
+  }
+}

@@ -1,0 +1,77 @@
+import { Refusal } from "../errors.js";
+import { listed } from "../plan/quantities.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Lsn } from "../postgres/lsn.js";
+import type { Server } from "../postgres/server.js";
+import { readSlot, type Slot } from "../postgres/slots.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+
+export const START_OVER = "Run rcdml abort, empty the target, and start again.";
+
+/** Why the slot can no longer give every change after the staged position. Read the slot first, then the position. */
+export function slotDamage(name: string, slot: Slot | undefined, staged: Lsn): string | undefined {
+  if (!slot) return `The slot ${name} is gone from the source, and the changes that it held with it.`;
+  if (slot.invalidated)
+    return `The source has invalidated the slot ${name}, most likely at max_slot_wal_keep_size, and has removed WAL that it needs.`;
+  if (slot.confirmed === null || slot.confirmed <= staged) return undefined;
+  return `The slot ${name} is past the last staged change: it was read by something else or made anew, or the target was restored.`;
+}
+
+/** Waits until the slot is free to read. Call it with the staging lock: any rcdml that still has the slot is then dead. */
+export async function claimSlot(server: Server, source: Connection, name: string, staged: Lsn): Promise<Slot> {
+  for (let tries = 0; ; tries++) {
+    const slot = await readSlot(source, name);
+    const damage = slotDamage(name, slot, staged);
+    if (damage || !slot)
+      throw new Refusal(`${damage}\nThe migration cannot go on, since a new slot would miss changes. ${START_OVER}`);
+    if (!slot.active) return slot;
+    const [reader] = await source.rows<{ pid: number; name: string }>(
+      `select pid, application_name as name, case when application_name like 'rcdml %' then pg_terminate_backend(pid) end
+       from pg_replication_slots join pg_stat_activity on pid = active_pid where slot_name = $1`,
+      [name],
+    );
+    if (reader && tries >= 250) {
+      throw new Refusal(
+        `The slot ${name} is in use by pid ${reader.pid} (${reader.name}).\nStop that, then run the same command again.`,
+      );
+    }
+    await server.sleep(20);
+  }
+}
+
+export function isOversizedRow(error: unknown): boolean {
+  const tooLarge = /string buffer|invalid memory alloc|out of memory|array size exceeds|invalid message length/;
+  return hasCode(error, SQLSTATE.programLimitExceeded, SQLSTATE.internalError) && tooLarge.test(error.message);
+}
+
+/** The server does not say which table's row was too large for a message, so this looks for it. */
+export async function oversizedRowFailure(source: Connection, publication: string): Promise<Refusal> {
+  const candidates = await source.rows<{ label: string; sql: string }>(
+    `select prrelid::regclass::text as label,
+            format('select coalesce(max(%s), 0) * %s from only %s', string_agg(format(
+              case atttypid when 'bytea'::regtype then 'coalesce(octet_length(%I), 0) * 2::int8'
+                            when 'text'::regtype then 'coalesce(octet_length(%I), 0)::int8'
+                            else 'coalesce(octet_length(%I::text), 0)::int8' end, attname), ' + '),
+              case relreplident when 'f' then 2 else 1 end, prrelid::regclass) as sql
+     from pg_publication p
+     join pg_publication_rel on prpubid = p.oid
+     join pg_class c on c.oid = prrelid
+     join pg_attribute on attrelid = prrelid and attnum > 0 and not attisdropped and attlen < 0
+     where pubname = $1 and pg_relation_size(nullif(reltoastrelid, 0)) > 1e6
+     group by prrelid, relreplident`,
+    [publication],
+  );
+  const found: string[] = [];
+  for (const { label, sql } of candidates) {
+    const size = await source.value<number>(sql).catch((error: unknown) => {
+      if (isOversizedRow(error)) return Infinity;
+      throw error;
+    });
+    if (size > 1e9) found.push(label);
+  }
+  const suspects = found.length > 0 ? found : candidates.map(({ label }) => label);
+  return new Refusal(
+    `A row of ${suspects.length > 1 ? "one of " : ""}${listed(suspects) || "a table"} was written that is larger than 1 GB as text, ` +
+      `which PostgreSQL cannot send.\nThe migration cannot get past it. Shrink the row or exclude the table. ${START_OVER}`,
+  );
+}

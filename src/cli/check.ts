@@ -1,0 +1,30 @@
+import { blockersOf } from "../catalog/preflight/finding.js";
+import { Refusal } from "../errors.js";
+import { check } from "../phases/check.js";
+import { counted } from "../plan/quantities.js";
+import { findingLines, paragraphs } from "../report/text.js";
+import { withMigration } from "../workflows/attempts.js";
+import type { Terminal } from "./terminal.js";
+
+export function addCheck(terminal: Terminal): void {
+  terminal
+    .command(
+      "check",
+      "List every blocker and warning, each with its fix. Changes nothing.",
+      "rcdml check --source postgres://old-host/shop --target postgres://new-host/shop",
+    )
+    .action(async () => {
+      const findings = await withMigration(terminal.invocation(), { exclusive: false }, check);
+      const blockers = blockersOf(findings);
+      const warnings = findings.filter((finding) => !blockers.includes(finding));
+      const ok = blockers.length === 0;
+      terminal.print(
+        { ok, blockers, warnings },
+        paragraphs(findingLines([...blockers, ...warnings]), ok && "Nothing stands in the way.\nNext: rcdml run"),
+      );
+      if (!ok)
+        throw new Refusal(
+          `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Fix that, then run: rcdml check`,
+        );
+    });
+}

@@ -1,0 +1,111 @@
+import { readFileSync } from "node:fs";
+import { Command, CommanderError } from "commander";
+import { asError, Failure, UsageError } from "../errors.js";
+import { openLog } from "../report/log.js";
+import { addAbort } from "./abort.js";
+import { addBulkCopy } from "./bulk-copy.js";
+import { addCheck } from "./check.js";
+import { addCleanup } from "./cleanup.js";
+import { addDemo } from "./demo.js";
+import { addDowntime } from "./downtime.js";
+import { addGoLive } from "./go-live.js";
+import { addInit } from "./init.js";
+import { addMerge } from "./merge.js";
+import { addReplicate } from "./replicate.js";
+import { addRun } from "./run.js";
+import { addStatus } from "./status.js";
+import { Terminal } from "./terminal.js";
+import { addVerify } from "./verify.js";
+
+const COMMANDS = [
+  addInit,
+  addCheck,
+  addRun,
+  addReplicate,
+  addBulkCopy,
+  addDowntime,
+  addMerge,
+  addGoLive,
+  addStatus,
+  addVerify,
+  addAbort,
+  addCleanup,
+  addDemo,
+];
+
+const EXAMPLE = `
+Example:
+  export RCDML_SOURCE=postgres://app@old-host/shop
+  export RCDML_TARGET=postgres://app@new-host/shop
+  rcdml check
+  rcdml run`;
+
+export async function main(argv: string[]): Promise<never> {
+  const program = defineProgram();
+  const terminal = new Terminal(program, openLog(process.stderr), interruptSignal());
+  COMMANDS.forEach((add) => add(terminal));
+  // A closed pipe or terminal is no reason to die in the middle of a freeze.
+  for (const stream of [process.stdout, process.stderr]) stream.on("error", () => undefined);
+  process.on("uncaughtException", (error) => process.exit(report(terminal, error)));
+
+  const exitCode = await program.parseAsync(argv).then(
+    () => 0,
+    (error: unknown) => report(terminal, error),
+  );
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write("", flushed))),
+  );
+  process.exit(exitCode);
+}
+
+function defineProgram(): Command {
+  const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8")) as {
+    version: string;
+  };
+  return new Command("rcdml")
+    .description("Moves a live PostgreSQL database to another server:\nReplicate, bulk Copy, Downtime, Merge, go Live.")
+    .version(version)
+    .option("--source <url>", "the database to move (or RCDML_SOURCE, or the plan)")
+    .option("--target <url>", "where it goes (or RCDML_TARGET, or the plan)")
+    .option("--plan <file>", "the plan (default: rcdml.yaml, if there is one)")
+    .option("--yes", "do not ask before a freeze or a removal")
+    .option("--json", "print the result as one JSON document")
+    .option("--debug", "show the stack trace of a failure")
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ outputError: () => undefined })
+    .addHelpText("after", EXAMPLE)
+    .exitOverride();
+}
+
+/** The first Ctrl-C stops cleanly. A second does not wait. */
+function interruptSignal(): AbortSignal {
+  const controller = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) {
+    process.on(signal, () =>
+      controller.signal.aborted && signal === "SIGINT" ? process.exit(130) : controller.abort(),
+    );
+  }
+  return controller.signal;
+}
+
+function report(terminal: Terminal, thrown: unknown): number {
+  if (thrown instanceof CommanderError && /^commander\.(help|version)/.test(thrown.code))
+    return thrown.exitCode === 0 ? 0 : 2;
+  const error = thrown instanceof CommanderError ? usageError(thrown) : asError(thrown);
+  const exitCode = error instanceof Failure ? error.exitCode : 1;
+  const message =
+    error instanceof Failure
+      ? error.message.replace(/^the /, "The ")
+      : `rcdml met a fault of its own: ${error.message}\nrcdml status shows where things stand. Add --debug for the stack trace.`;
+  terminal.log.error(terminal.options.debug ? `${message}\n${error.stack}` : message, exitCode);
+  if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error: { message, exitCode } }, "");
+  return exitCode;
+}
+
+/** Commander repeats the word that it did not understand, which may be a connection string. */
+function usageError({ message }: CommanderError): UsageError {
+  const safe = message
+    .replace(/^error: (.)/, (_, first: string) => first.toUpperCase())
+    .replace(/'(-[\w-]*=)?[^\n]*[:=@][^\n]*'/, "'$1…'");
+  return new UsageError(`${safe}\nSee: rcdml --help`);
+}

@@ -1,0 +1,26 @@
+import { merge } from "../phases/merge.js";
+import { counted } from "../plan/quantities.js";
+import { ledgerTable, paragraphs } from "../report/text.js";
+import { withMigration } from "../workflows/attempts.js";
+import { summarize } from "../workflows/status.js";
+import { standing } from "./standing.js";
+import type { Terminal } from "./terminal.js";
+
+export function addMerge(terminal: Terminal): void {
+  terminal
+    .command("merge", "Merge the staged changes. Before downtime, a catch-up pass.", "rcdml merge")
+    .action(async () => {
+      const result = await withMigration(
+        terminal.invocation(),
+        { exclusive: true, keepsFreeze: true },
+        async (migration) => {
+          const { changes, final } = await merge(migration);
+          return { ...(await summarize(migration)), changes, final };
+        },
+      );
+      terminal.print(
+        result,
+        paragraphs(ledgerTable(result.tables), `Merged ${counted(result.changes, "change")}. ${standing(result)}`),
+      );
+    });
+}

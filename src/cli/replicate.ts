@@ -1,0 +1,21 @@
+import { followSlot, startReplication } from "../workflows/follow.js";
+import { standing } from "./standing.js";
+import type { Terminal } from "./terminal.js";
+
+export function addReplicate(terminal: Terminal): void {
+  terminal
+    .command(
+      "replicate",
+      "Check, start replication, and stage the changes that are waiting.",
+      "rcdml replicate",
+      "rcdml replicate --follow",
+    )
+    .option("--follow", "keep staging until Ctrl-C, Go Live or abort")
+    .action(async ({ follow = false }: { follow?: boolean }) => {
+      const invocation = terminal.invocation();
+      const summary = await startReplication(invocation, { stage: !follow });
+      if (!follow) return terminal.print(summary, `Replication has started. ${standing(summary)}`);
+      await followSlot(invocation);
+      terminal.print({ following: false }, "No longer following. What was staged is kept.\nNext: rcdml status");
+    });
+}

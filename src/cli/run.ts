@@ -1,0 +1,38 @@
+import { Option } from "commander";
+import { FREEZE_QUESTION } from "../phases/downtime.js";
+import { formatDuration } from "../plan/quantities.js";
+import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
+import { hasFinished, type Phase, PHASES } from "../state/record.js";
+import { withMigration } from "../workflows/attempts.js";
+import { run } from "../workflows/run.js";
+import { summarize, type Summary } from "../workflows/status.js";
+import { standing } from "./standing.js";
+import type { Terminal } from "./terminal.js";
+
+export function addRun(terminal: Terminal): void {
+  terminal
+    .command(
+      "run",
+      "Run all five phases, from wherever the migration stands.",
+      "rcdml run",
+      "rcdml run --until bulk-copy",
+    )
+    .addOption(new Option("--until <phase>", "stop after this phase").choices(PHASES))
+    .action(async ({ until = "go-live" }: { until?: Phase }) => {
+      const summary = await withMigration(terminal.invocation(), { exclusive: true }, async (migration) => {
+        if (hasFinished({ phase: until }, "downtime") && !(await summarize(migration)).frozen)
+          terminal.requireAnswerable(FREEZE_QUESTION);
+        await run(migration, until);
+        return summarize(migration);
+      });
+      terminal.print(summary, paragraphs(runReport(summary), standing(summary)));
+    });
+}
+
+export function runReport({ tables, phaseMs, pauseMs }: Summary): string {
+  return paragraphs(
+    tables.length > 0 && ledgerTable(tables),
+    timesTable(phaseMs),
+    pauseMs !== null && `Writes were paused for ${formatDuration(pauseMs)}.`,
+  );
+}

@@ -1,0 +1,106 @@
+import { createInterface } from "node:readline/promises";
+import type { Command } from "commander";
+import { Interruption, Refusal, UsageError } from "../errors.js";
+import { loadPlan } from "../plan/load.js";
+import { type Address, resolveAddress } from "../postgres/address.js";
+import type { Side } from "../postgres/sqlstate.js";
+import type { Log } from "../report/log.js";
+import { printable } from "../report/text.js";
+import type { Invocation } from "../workflows/attempts.js";
+
+export interface GlobalOptions {
+  source?: string;
+  target?: string;
+  plan?: string;
+  yes?: boolean;
+  json?: boolean;
+  debug?: boolean;
+}
+
+/** What every command is given: the options that they share, and the ways to talk to the operator. */
+export class Terminal {
+  private printed = false;
+
+  constructor(
+    private readonly program: Command,
+    readonly log: Log,
+    readonly signal: AbortSignal,
+  ) {}
+
+  get options(): GlobalOptions {
+    return this.program.opts<GlobalOptions>();
+  }
+
+  get hasPrinted(): boolean {
+    return this.printed;
+  }
+
+  /** Adds a command whose help ends with an example. */
+  command(name: string, description: string, ...examples: string[]): Command {
+    return this.program
+      .command(name)
+      .description(description)
+      .addHelpText(
+        "after",
+        `\nExample${examples.length > 1 ? "s" : ""}:\n${examples.map((example) => `  ${example}`).join("\n")}`,
+      );
+  }
+
+  /** The result, on standard output. */
+  print(result: object, text: string): void {
+    this.log.settle();
+    this.printed = true;
+    process.stdout.write(`${this.options.json ? JSON.stringify(result) : printable(text)}\n`);
+  }
+
+  /** Flag beats environment beats plan. */
+  invocation(): Invocation {
+    const given = {
+      source: this.options.source ?? process.env.RCDML_SOURCE,
+      target: this.options.target ?? process.env.RCDML_TARGET,
+    };
+    const plan = loadPlan(
+      this.options.plan,
+      process.env,
+      (["source", "target"] as const).filter((side) => given[side]),
+    );
+    const address = (side: Side): Address => {
+      const text = given[side] || plan[side];
+      if (text) return resolveAddress(text, side, process.env);
+      throw new UsageError(
+        `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in rcdml.yaml (rcdml init writes one).`,
+      );
+    };
+    let answer: Promise<void> | undefined;
+    return {
+      plan,
+      addresses: { source: address("source"), target: address("target") },
+      emit: this.log.emit,
+      signal: this.signal,
+      confirm: (question) => (answer ??= this.ask(question)),
+      ownsFreeze: false,
+    };
+  }
+
+  /** Refuses now if a question would go unanswered later. */
+  requireAnswerable(question: string): void {
+    if (this.options.yes || (process.stdin.isTTY && process.stderr.isTTY)) return;
+    throw new Refusal(`There is no terminal on which to ask: ${question}\nNothing was changed. To say yes, add --yes.`);
+  }
+
+  private async ask(question: string): Promise<void> {
+    this.requireAnswerable(question);
+    if (this.options.yes) return;
+    this.log.settle();
+    const prompt = createInterface({ input: process.stdin, output: process.stderr });
+    try {
+      const answer = await prompt.question(`${question} [y/N] `, { signal: this.signal }).catch(() => {
+        throw new Interruption("Stopped before the question was answered. To go on, run the same command again.");
+      });
+      if (!/^y(es)?$/i.test(answer.trim()))
+        throw new Refusal("The answer was no, so nothing more was done. To go on, run the same command again.");
+    } finally {
+      prompt.close();
+    }
+  }
+}

@@ -1,0 +1,145 @@
+import { hasCopiedShape, surveyStaging } from "../apply/survey.js";
+import { Refusal } from "../errors.js";
+import type { Emit } from "../events.js";
+import { listed } from "../plan/quantities.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
+import { qualified } from "../postgres/identifiers.js";
+import { formatLsn } from "../postgres/lsn.js";
+import { cutIntoRanges, measureTables, type PageRange, type Size } from "../postgres/pages.js";
+import type { PositionedSnapshot } from "../postgres/snapshot.js";
+import { readTableStates, tablesWithRows, type Table, type TablePair, type TableState } from "../state/tables.js";
+import { addTasks, LOCK_QUEUE, type NewTask, readTasks, removeTasks, STAGE, type Task } from "../state/tasks.js";
+import { emptyTable } from "./queue-plan.js";
+import { repairChunks } from "./repair.js";
+
+export interface Cutting {
+  snapshot: PositionedSnapshot;
+  pairs: Map<number, TablePair>;
+  chunk: number;
+  sourceVersion: number;
+  /** Resolves once staging has every change before the snapshot. */
+  stageSnapshot: () => Promise<void>;
+  emit: Emit;
+}
+
+/** The tables that still have rows to be read from the source. */
+export async function unfinishedTables(target: Connection): Promise<{ state: TableState; tasks: Task[] }[]> {
+  const tasks = new Map<number | null, Task[]>();
+  for (const task of await readTasks(target)) {
+    if (task.work.type !== "definition") tasks.set(task.tableOid, [...(tasks.get(task.tableOid) ?? []), task]);
+  }
+  const needsSource = ({ work, done }: Task): boolean =>
+    !done && (work.type === "chunk" || (work.type === "count" && work.onSource));
+  return (await readTableStates(target))
+    .map((state) => ({ state, tasks: tasks.get(state.table.oid) ?? [] }))
+    .filter(({ state, tasks }) => state.table.logged && (state.position === null || tasks.some(needsSource)));
+}
+
+/**
+ * Ties every unfinished table to the snapshot. Finished chunks from an earlier snapshot are brought up to this one
+ * where that is possible; any other table is cut anew.
+ */
+export async function cutTables(sides: Sides, cutting: Cutting): Promise<void> {
+  const { target } = sides;
+  const { snapshot, pairs, emit } = cutting;
+  const pairOf = ({ oid }: Table): TablePair => pairs.get(oid) as TablePair;
+  const begin = `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`;
+  const unfinished = await target.transaction(() => unfinishedTables(target), begin);
+  const sizes = await measureTables(
+    sides.source,
+    unfinished.map(({ state }) => state.table.oid),
+  );
+  const anew: typeof unfinished = [];
+
+  for (const { state, tasks } of unfinished) {
+    const { table } = state;
+    const finished = tasks.flatMap(({ work, done }) => (work.type === "chunk" && done ? [work] : []));
+    if (finished.length > 0 && (await keepChunks(sides, cutting, state, finished))) {
+      emit({
+        type: "note",
+        message: `Keeping ${finished.length} of the ${tasks.filter(({ work }) => work.type === "chunk").length} chunks of ${table.label}.`,
+      });
+      continue;
+    }
+    if (finished.length > 0)
+      emit({
+        type: "note",
+        message: `${table.label} starts over: it was rewritten, or it has changed and has no key.`,
+      });
+    anew.push({ state, tasks });
+  }
+
+  const occupied = await tablesWithRows(
+    target,
+    anew.filter(({ state }) => state.position === null).map(({ state }) => pairOf(state.table)),
+  );
+  if (occupied.length > 0) {
+    throw new Refusal(
+      `The target already holds rows in ${listed(occupied)}.\nNo row was copied. Empty it there, then run the same command again.`,
+    );
+  }
+  await target.transaction(async () => {
+    for (const { state } of anew.filter(({ state }) => state.rows > 0)) await emptyTable(target, pairOf(state.table));
+    await removeTasks(
+      target,
+      anew.flatMap(({ tasks }) => tasks),
+    );
+    await addTasks(
+      target,
+      anew.flatMap(({ state }) => rowTasks(state.table, sizes.get(state.table.oid), cutting)),
+    );
+    await target.run(
+      `update rcdml.tables set position = $1, snapshot = $2, file = (definition #>> '{storage,file}')::oid, bulk = 0 where oid = any ($3)`,
+      [formatLsn(snapshot.position), snapshot.name, anew.map(({ state }) => state.table.oid)],
+    );
+  }, begin);
+  // The planner would otherwise take the queue for empty, and scan it for every claim.
+  await target.run("analyze rcdml.tasks, rcdml.tables");
+}
+
+async function keepChunks(
+  sides: Sides,
+  cutting: Cutting,
+  { table, file }: TableState,
+  finished: PageRange[],
+): Promise<boolean> {
+  if (file !== table.storage.file) return false;
+  await cutting.stageSnapshot();
+  const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, table.oid);
+  if (pending && (table.key.length === 0 || pending.truncateSeq !== null || !hasCopiedShape(pending, table)))
+    return false;
+  await repairChunks(sides, cutting.pairs.get(table.oid) as TablePair, {
+    snapshot: cutting.snapshot,
+    finished,
+    pending,
+  });
+  return true;
+}
+
+function rowTasks(table: Table, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {
+  const ranges = cutIntoRanges(size, chunk, sourceVersion);
+  const [tableOid, weight] = [table.oid, size?.bytes ?? 0];
+  const chunks = ranges.map((range, index): NewTask => ({
+    tableOid,
+    weight,
+    stage: STAGE.rows,
+    label: `copy ${table.label}${ranges.length > 1 ? ` (chunk ${index + 1} of ${ranges.length})` : ""}`,
+    work: { type: "chunk", ...range },
+  }));
+  const count: NewTask = {
+    tableOid,
+    weight,
+    stage: STAGE.count,
+    label: `count ${table.label}`,
+    work: { type: "count", onSource: false },
+  };
+  const analyze: NewTask = {
+    tableOid,
+    weight,
+    stage: STAGE.analyze,
+    label: `analyze ${table.label}`,
+    work: { type: "sql", sql: `analyze ${qualified(table)}` },
+  };
+  return [...chunks, ...(ranges.length > 1 ? [count] : []), analyze];
+}

@@ -1,0 +1,154 @@
+import { identifier, literal } from "../postgres/identifiers.js";
+import { type Definition, type NewTask, STAGE, type Stage } from "../state/tasks.js";
+import type { Entry } from "./archive.js";
+
+export type DefinitionTask = NewTask & { work: { type: "definition" } & Definition };
+
+const NOT_DEFINITIONS = new Set(["ENCODING", "STDSTRINGS", "SEARCHPATH", "DATABASE", "DATABASE PROPERTIES"]);
+const OWNED = new Set(
+  `AGGREGATE,COLLATION,CONVERSION,DOMAIN,EVENT TRIGGER,FOREIGN DATA WRAPPER,FOREIGN TABLE,FUNCTION,MATERIALIZED VIEW,OPERATOR,
+   OPERATOR CLASS,OPERATOR FAMILY,PROCEDURAL LANGUAGE,PROCEDURE,SCHEMA,SEQUENCE,SERVER,STATISTICS,TABLE,
+   TEXT SEARCH CONFIGURATION,TEXT SEARCH DICTIONARY,TYPE,VIEW`.split(/,\s*/),
+);
+const ANNOTATIONS = new Set(["ACL", "COMMENT", "SECURITY LABEL"]);
+
+export interface DefinitionContext {
+  /** The size of each table whose rows move. */
+  weights: Map<number, number>;
+  /** Objects that stay behind. */
+  leftOut: { catalog: number; oid: number }[];
+  /** A parent that has its indexes would make them on a partition as it is attached, before the partition has its own. */
+  attachLast: boolean;
+}
+
+/** Turns a dump into tasks, in the dump's order. Indexes, and whatever the rows do not need, come after the rows. */
+export function definitionTasks(dump: Entry[], { weights, leftOut, attachLast }: DefinitionContext): DefinitionTask[] {
+  const entries = withoutForeigners(dump, leftOut);
+  const byId = new Map(entries.map((entry) => [entry.id, entry]));
+  const needsOf = (entry: Entry): Entry[] => entry.needs.flatMap((id) => byId.get(id) ?? []);
+  const keys = assignKeys(entries);
+  const parents = partitionParents(entries, needsOf);
+
+  return entries.flatMap((entry) => {
+    const table = [entry, ...needsOf(entry)].find(({ kind, oid }) => kind === "TABLE" && weights.has(oid));
+    const buildsIndex =
+      ["INDEX", "CONSTRAINT", "STATISTICS"].includes(entry.kind) &&
+      needsOf(entry).every(({ beforeRows }) => beforeRows);
+    let stage: Stage = table && buildsIndex ? STAGE.index : STAGE.finish;
+    if (entry.beforeRows && !(attachLast && entry.kind === "TABLE ATTACH")) stage = STAGE.schema;
+    const readsRows = stage === STAGE.index || entry.kind === "FK CONSTRAINT";
+    const key = keys.get(entry) as string;
+    const definition = {
+      type: "definition" as const,
+      key,
+      kind: entry.kind,
+      sql: statementOf(entry),
+      undo: undoOf(entry),
+      needs: [...needsOf(entry), ...(parents.get(entry) ?? [])].map((need) => keys.get(need) as string),
+      optional: isShared(entry),
+    };
+    const task = {
+      stage,
+      tableOid: table && (table === entry || stage === STAGE.index) ? table.oid : null,
+      label: `${entry.kind.toLowerCase()} ${entry.schema && !ANNOTATIONS.has(entry.kind) ? `${entry.schema}.` : ""}${entry.tag}`,
+      weight: readsRows ? (weights.get(table?.oid ?? 0) ?? 0) : 0,
+      work: definition,
+    };
+    const owning = ownerStatement(entry);
+    if (!owning) return [task];
+    const work = { ...definition, key: `OWNER ${key}`, kind: "OWNER", sql: owning, undo: "", needs: [key] };
+    return [
+      task,
+      {
+        stage: stage === STAGE.schema ? stage : STAGE.finish,
+        tableOid: null,
+        label: `the owner of ${task.label}`,
+        weight: 0,
+        work,
+      },
+    ];
+  });
+}
+
+/** Drops what is ours, what belongs to the database as a whole, and what stays behind, with all that needs any of those. */
+function withoutForeigners(entries: Entry[], leftOut: DefinitionContext["leftOut"]): Entry[] {
+  const behind = new Set(leftOut.map(({ catalog, oid }) => `${catalog}/${oid}`));
+  const dropped = new Set<number>();
+  return entries.filter((entry) => {
+    const ours = entry.kind === "TRIGGER" && entry.tag.endsWith(" rcdml_guard");
+    const drop =
+      ours ||
+      NOT_DEFINITIONS.has(entry.kind) ||
+      behind.has(`${entry.catalog}/${entry.oid}`) ||
+      entry.needs.some((id) => dropped.has(id));
+    if (drop) dropped.add(entry.id);
+    return !drop;
+  });
+}
+
+function assignKeys(entries: Entry[]): Map<Entry, string> {
+  const seen = new Map<string, number>();
+  return new Map(
+    entries.map((entry) => {
+      const name = JSON.stringify([entry.kind, entry.schema, entry.tag, entry.drop]);
+      seen.set(name, (seen.get(name) ?? 0) + 1);
+      return [entry, `${name} ${seen.get(name)}`];
+    }),
+  );
+}
+
+/** Dropping a partitioned table or index drops its partitions, which the dump does not say. */
+function partitionParents(entries: Entry[], needsOf: (entry: Entry) => Entry[]): Map<Entry, Entry[]> {
+  const parents = new Map<Entry, Entry[]>();
+  for (const attach of entries.filter(({ kind }) => kind.endsWith(" ATTACH"))) {
+    const both = needsOf(attach).filter(({ kind }) => kind.endsWith("TABLE") === (attach.kind === "TABLE ATTACH"));
+    const child = both.find(
+      ({ kind, schema, tag }) =>
+        schema === attach.schema && (kind === "CONSTRAINT" ? tag.endsWith(` ${attach.tag}`) : tag === attach.tag),
+    );
+    if (child)
+      parents.set(
+        child,
+        both.filter((entry) => entry !== child),
+      );
+  }
+  return parents;
+}
+
+function statementOf({ kind, sql, tablespace, accessMethod }: Entry): string {
+  return [
+    tablespace === null ? "" : `set local default_tablespace = ${literal(tablespace)};`,
+    accessMethod ? `set local default_table_access_method = ${literal(accessMethod)};` : "",
+    kind === "SCHEMA" ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ") : sql,
+  ].join("");
+}
+
+function ownerStatement({ kind, drop, owner, tag }: Entry): string | undefined {
+  const object = kind === "SCHEMA" ? `SCHEMA ${identifier(tag)}` : /^DROP (.*?)(?: CASCADE)?;\s*$/s.exec(drop)?.[1];
+  return OWNED.has(kind) && owner && object ? `ALTER ${object} OWNER TO ${identifier(owner)};` : undefined;
+}
+
+/** The target had these before we came, so they may belong to a role that we are not. */
+function isShared({ kind, tag, schema }: Entry): boolean {
+  if (kind === "SCHEMA") return tag === "public";
+  return ANNOTATIONS.has(kind) && (schema === "pg_catalog" || /^(SCHEMA "public"$|EXTENSION )/.test(tag));
+}
+
+/** Names are always quoted in the dump, so a keyword outside quotes is a keyword. */
+const WORDS = String.raw`(?:"[^"]*"|[^"';])+?`;
+
+function undoOf({ kind, sql, drop }: Entry): string {
+  if (kind === "COMMENT") return new RegExp(`^(COMMENT ON ${WORDS}) IS E?'`).exec(sql)?.[1]?.concat(" IS NULL;") ?? "";
+  if (kind === "ROW SECURITY") return sql.replace(/ENABLE( ROW LEVEL SECURITY;\s*)$/, "DISABLE$1");
+  if (kind !== "ACL" && kind !== "DEFAULT ACL") return drop.startsWith("--") ? "" : drop;
+  const statement = new RegExp(
+    `^(ALTER ${WORDS} )?(GRANT|REVOKE) (${WORDS}) (?:TO|FROM) (${WORDS})(?: WITH GRANT OPTION)?;$`,
+    "gm",
+  );
+  return [...sql.matchAll(statement)]
+    .reverse()
+    .map(([, scope = "", verb, what, who]) =>
+      verb === "GRANT" ? `${scope}REVOKE ${what} FROM ${who} CASCADE;` : `${scope}GRANT ${what} TO ${who};`,
+    )
+    .join("\n");
+}

@@ -1,0 +1,86 @@
+import { amend } from "../errors.js";
+import type { Emit } from "../events.js";
+import { readTextFile } from "../plan/text-file.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Server } from "../postgres/server.js";
+import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import { claimInOrder, markDone, STAGE, type Stage, type Task } from "../state/tasks.js";
+import { prepareForBuilding } from "./worker.js";
+
+/** Each statement holds its locks until the commit, and the server has room for a few thousand. */
+const BATCH = 200;
+/** A batch ends once it has read this much, so that a crash loses little. */
+const BATCH_WEIGHT = 16 << 20;
+
+export function readSchemaFile(file: string): string {
+  // pg_dump's own output starts and ends with a psql command that means nothing to a server.
+  return readTextFile(file, 256 << 20).replace(/^\\(un)?restrict \w+\r?$/gm, "");
+}
+
+/** Runs the operator's schema file, once, as psql would: under the database's own settings. */
+export function runSchemaFile(server: Server, file: string): Promise<void> {
+  const run = (target: Connection): Promise<void> =>
+    target.transaction(async () => {
+      const tasks = await claimInOrder(target, STAGE.schema, 1);
+      if (tasks.length === 0) return;
+      const sql = readSchemaFile(file);
+      await target.run(sql).catch((error: unknown) => {
+        if (!(error instanceof ServerError)) throw error;
+        const line = error.position ? `, line ${[...sql].slice(0, error.position).join("").split("\n").length}` : "";
+        throw amend(error, {
+          before: `Cannot run ${file}${line}: `,
+          after: "\nCorrect the file, then run the same command again.",
+        });
+      });
+      await target.run(`reset session authorization; ${markDone(tasks)}`);
+    });
+  return server.withConnection("schema", run, { nativeFormats: true });
+}
+
+/** Runs the `schema` or the `finish` stage, many statements to a round trip. */
+export function runInOrder(server: Server, stage: Stage, emit: Emit): Promise<void> {
+  return server.withConnection("schema", async (target) => {
+    await prepareForBuilding(target);
+    for (let more = true; more;) {
+      more = await target.transaction(async () => {
+        const batch = firstBatch(await claimInOrder(target, stage, BATCH));
+        if (batch.length === 0) return false;
+        await runBatch(target, batch, emit);
+        await target.run(markDone(batch));
+        return true;
+      }, "begin; set local synchronous_commit = off");
+    }
+  });
+}
+
+function isOptional({ work }: Task): boolean {
+  return work.type === "definition" && work.optional;
+}
+
+function firstBatch(tasks: Task[]): Task[] {
+  let weight = 0;
+  const end = tasks.findIndex((task, index) => {
+    const full = weight > BATCH_WEIGHT || (index > 0 && [task, tasks[0] as Task].some(isOptional));
+    weight += task.weight;
+    return full;
+  });
+  return end < 0 ? tasks : tasks.slice(0, end);
+}
+
+async function runBatch(target: Connection, batch: Task[], emit: Emit): Promise<void> {
+  const optional = batch.find(isOptional);
+  if (optional) await target.run("savepoint optional");
+  try {
+    await target.batch(
+      batch.map(({ work, label }) => ({ sql: "sql" in work ? work.sql : "", onError: `Cannot create ${label}` })),
+    );
+  } catch (error) {
+    if (!(error instanceof ServerError)) throw error;
+    if (!optional || !hasCode(error, SQLSTATE.insufficientPrivilege)) {
+      throw amend(error, { after: "\nWhat is finished is kept. Remove the cause, then run the same command again." });
+    }
+    await target.run("rollback to optional");
+    if (!/^comment EXTENSION/.test(optional.label))
+      emit({ type: "warning", message: `${error.message}. It stays as the target has it.` });
+  }
+}

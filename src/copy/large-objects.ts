@@ -1,0 +1,39 @@
+import type { Sides } from "../postgres/crew.js";
+import { differingLargeObjects, PIECE } from "../validate/large-objects.js";
+
+/** The log has nothing of large objects. This copies those that differ, removes those that are gone, and says how many. */
+export async function syncLargeObjects(sides: Sides): Promise<number> {
+  const { source, target } = sides;
+  if (
+    !(
+      await Promise.all(
+        [source, target].map((side) => side.value<boolean>("select exists (select from pg_largeobject_metadata)")),
+      )
+    ).includes(true)
+  )
+    return 0;
+  return source.transaction(async () => {
+    let count = 0;
+    for await (const differing of differingLargeObjects(sides)) {
+      count += differing.length;
+      await target.transaction(async () => {
+        for (const { oid, onSource, onTarget } of differing) {
+          if (onTarget) await target.run("select lo_unlink($1)", [oid]);
+          if (!onSource) continue;
+          await copyBytes(sides, oid);
+          await target.run(onSource.definition);
+        }
+      });
+    }
+    return count;
+  }, "begin isolation level repeatable read read only");
+}
+
+async function copyBytes({ source, target }: Sides, oid: number): Promise<void> {
+  for (let offset = 0, length = PIECE; length === PIECE; offset += length) {
+    const piece = await source.value<Buffer>("select lo_get($1, $2, $3)", [oid, offset, PIECE]);
+    if (offset === 0) await target.run("select lo_from_bytea($1, $2)", [oid, piece]);
+    else await target.run("select lo_put($1, $2, $3)", [oid, offset, piece]);
+    length = piece.length;
+  }
+}

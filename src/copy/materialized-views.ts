@@ -1,0 +1,46 @@
+import { amend } from "../errors.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
+import { belongsToExtension, qualified, type QualifiedName } from "../postgres/identifiers.js";
+import type { Server } from "../postgres/server.js";
+import { ServerError } from "../postgres/sqlstate.js";
+
+/** Each comes after the views that it reads. */
+function readViews(connection: Connection): Promise<(QualifiedName & { populated: boolean })[]> {
+  return connection.rows(`
+    with recursive reads (view, relation, depth) as (
+      select oid, oid, 0 from pg_class c where relkind = 'm' and not ${belongsToExtension("c.oid")}
+      union
+      select view, refobjid, depth + 1
+      from reads
+      join pg_rewrite r on ev_class = relation and ev_type = '1'
+      join pg_depend on classid = 'pg_rewrite'::regclass and objid = r.oid and refclassid = 'pg_class'::regclass
+      where refobjid <> relation and depth < 100
+    )
+    select nspname as schema, relname as name, relispopulated as populated
+    from reads join pg_class c on c.oid = view join pg_namespace n on n.oid = relnamespace
+    group by c.oid, nspname, relname, relispopulated
+    order by max(depth), c.oid`);
+}
+
+/** The target's materialized views that hold rows on the source. */
+export async function viewsToRefresh({ source, target }: Sides): Promise<QualifiedName[]> {
+  const populated = new Set((await readViews(source)).filter((view) => view.populated).map(qualified));
+  return populated.size === 0 ? [] : (await readViews(target)).filter((view) => populated.has(qualified(view)));
+}
+
+/** A view's query runs under the database's own `search_path` and time zone, as it does for the application. */
+export function refreshViews(server: Server, views: QualifiedName[]): Promise<void> {
+  const refresh = async (target: Connection): Promise<void> => {
+    for (const view of views) {
+      await target.run(`refresh materialized view ${qualified(view)}`).catch((error: unknown) => {
+        if (!(error instanceof ServerError)) throw error;
+        throw amend(error, {
+          before: `Cannot refresh ${view.schema}.${view.name}: `,
+          after: "\nRemove the cause, then run the same command again.",
+        });
+      });
+    }
+  };
+  return server.withConnection("refresh", refresh, { nativeFormats: true });
+}

@@ -1,0 +1,71 @@
+import { suspending } from "../apply/writing.js";
+import type { Connection } from "../postgres/connection.js";
+import { saveObjectSums, type ObjectSums, updateRecord } from "../state/record.js";
+import { forgetTables, readStoredTables, saveTables, type Table, type TablePair, targetRows } from "../state/tables.js";
+import { addTasks, LOCK_QUEUE, type NewTask, readTasks, removeTasks, STAGE, type Task } from "../state/tasks.js";
+import type { DefinitionTask } from "./definitions.js";
+import { remadeTables, revise, undoDefinitions } from "./revision.js";
+
+export interface CopyPlan {
+  tables: Table[];
+  objects: ObjectSums;
+  /** From `pg_dump`, if the schema is cloned. */
+  definitions: DefinitionTask[];
+  /** Runs the operator's schema file. */
+  script: boolean;
+  /** Statements to run last. They replace those of an earlier plan. */
+  finishing: { label: string; sql: string }[];
+  /** Tables to copy again. */
+  redo: Set<number>;
+  /** Those of them that stay on the target and are only emptied. */
+  emptied: TablePair[];
+}
+
+/** Puts a plan in the queue, in one transaction, keeping what an earlier plan has done where that is still good. */
+export async function installPlan(target: Connection, plan: CopyPlan): Promise<Table[]> {
+  return target.transaction(async () => {
+    const before = await readTasks(target);
+    const revision = revise(before.filter(isDefinition), plan.definitions, plan.redo);
+    await undoDefinitions(target, revision.undo);
+    for (const pair of plan.emptied) await emptyTable(target, pair);
+
+    const again = new Set([...plan.redo, ...remadeTables(revision)]);
+    const present = new Set(plan.tables.map(({ oid }) => oid));
+    const stored = (await readStoredTables(target)).map(({ oid }) => oid);
+    const kept = new Set(stored.filter((oid) => present.has(oid) && !again.has(oid)));
+    await forgetTables(
+      target,
+      stored.filter((oid) => !kept.has(oid)),
+    );
+    await saveTables(target, plan.tables);
+    await removeTasks(
+      target,
+      before.filter((task) => isDefinition(task) || (task.work.type !== "script" && !kept.has(task.tableOid ?? 0))),
+    );
+
+    const overall = { tableOid: null, weight: 0 };
+    const script: NewTask[] = plan.script
+      ? [{ ...overall, stage: STAGE.schema, label: "the schema file", work: { type: "script" } }]
+      : [];
+    const finishing = plan.finishing.map(({ label, sql }): NewTask => ({
+      ...overall,
+      stage: STAGE.finish,
+      label,
+      work: { type: "sql", sql },
+    }));
+    await addTasks(target, [...script, ...revision.tasks, ...finishing]);
+    await saveObjectSums(target, plan.objects);
+    await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false });
+    return plan.tables.filter(({ oid }) => !kept.has(oid));
+  }, `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`);
+}
+
+function isDefinition(task: Task): task is Task & DefinitionTask {
+  return task.work.type === "definition";
+}
+
+/** Call it in replica mode. A table that others refer to cannot be truncated. */
+export async function emptyTable(target: Connection, pair: TablePair): Promise<void> {
+  const { before, after } = suspending(pair, "merge");
+  await target.run(`${before} ${pair.truncatable ? "truncate" : "delete from"} ${targetRows(pair)} ${after}`);
+}

@@ -1,0 +1,93 @@
+import { KeySql } from "../apply/keyed.js";
+import { MERGE_SETTINGS } from "../apply/pass.js";
+import { type Pending, stagedChanges } from "../apply/survey.js";
+import { suspending } from "../apply/writing.js";
+import type { Sides } from "../postgres/crew.js";
+import { arrayLiteral } from "../postgres/identifiers.js";
+import { formatLsn } from "../postgres/lsn.js";
+import { inRange, type PageRange } from "../postgres/pages.js";
+import { inSnapshot, type PositionedSnapshot } from "../postgres/snapshot.js";
+import { type TablePair, targetRows } from "../state/tables.js";
+import { LOCK_QUEUE } from "../state/tasks.js";
+import { loadRows } from "./load.js";
+
+const KEYS_AT_ONCE = 5000;
+
+export interface Repair {
+  snapshot: PositionedSnapshot;
+  finished: PageRange[];
+  /** The table's changes between the chunks' snapshot and this one. */
+  pending: Pending | undefined;
+}
+
+/**
+ * Makes finished chunks what they would be in a newer snapshot, in one transaction. A row that did not change is still
+ * in its page. So it is enough to delete every key that changed, and to copy again those that now lie in a finished chunk.
+ * The other chunks bring the rest, and no key is ever there twice, even for a moment.
+ */
+export async function repairChunks(
+  sides: Sides,
+  pair: TablePair,
+  { snapshot, finished, pending }: Repair,
+): Promise<void> {
+  const { target } = sides;
+  const { oid } = pair.table;
+  await target.transaction(async () => {
+    const gained = pending
+      ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, finished))
+      : 0;
+    await target.run("update rcdml.tables set position = $1, snapshot = $2, bulk = bulk + $3 where oid = $4", [
+      formatLsn(snapshot.position),
+      snapshot.name,
+      gained,
+      oid,
+    ]);
+    if (pending) {
+      await target.run(
+        `update rcdml.tasks set done = false, work = work || '{"onSource": true}' where table_oid = $1 and work ->> 'type' = 'count'`,
+        [oid],
+      );
+    }
+  }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
+}
+
+async function replaceKeys(sides: Sides, pair: TablePair, pending: Pending, finished: PageRange[]): Promise<number> {
+  const { target } = sides;
+  const key = new KeySql(pair);
+  const changes = stagedChanges(pending);
+  const changed = `(select ${key.before} from ${changes} union select ${key.of("new")} from ${changes} and op <> 'D') changed (${key.names()})`;
+  const { before, after } = suspending(pair, "merge");
+  if (before) await target.run(before);
+  let gained = -(await target.run(
+    `delete from ${targetRows(pair)} t using ${changed} where ${key.matches("changed")}`,
+  ));
+  await target.run(`${after}; declare changed cursor for select array[${key.names()}] from ${changed}`);
+
+  const inFinished = joinAdjacent(finished)
+    .map((range) => `(${inRange(range, "t.ctid")})`)
+    .join(" or ");
+  // Two spellings of one key, such as 1.0 and 1.00, find the same row. It belongs to the one that prints as it does.
+  const sameText = `row(${key.columnsOf("t")})::text = row(${key.names("changed.k")})::text`;
+  // The ranges must not tempt the source into reading every finished page for each batch.
+  await sides.source.run("set local enable_tidscan = off; set local enable_seqscan = off");
+  for (let keys; (keys = await target.values<string[]>(`fetch ${KEYS_AT_ONCE} from changed`)).length > 0;) {
+    const batch = keys;
+    const arrays = pair.table.key.map(
+      (_, index) => `${arrayLiteral(batch.map((texts) => texts[index] ?? ""))}::text[]`,
+    );
+    const filter = `join unnest(${arrays.join(", ")}) changed (${key.names()}) on ${key.matches("changed", "from")} where ${sameText} and (${inFinished})`;
+    gained += await loadRows(sides, pair, { filter });
+  }
+  await target.run("close changed");
+  return gained;
+}
+
+function joinAdjacent(ranges: PageRange[]): PageRange[] {
+  const joined: PageRange[] = [];
+  for (const { firstPage, endPage } of ranges.toSorted((a, b) => a.firstPage - b.firstPage)) {
+    const last = joined.at(-1);
+    if (last?.endPage === firstPage) last.endPage = endPage;
+    else joined.push({ firstPage, endPage });
+  }
+  return joined;
+}

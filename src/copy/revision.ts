@@ -1,0 +1,73 @@
+import { amend } from "../errors.js";
+import type { Connection } from "../postgres/connection.js";
+import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import type { DefinitionTask } from "./definitions.js";
+
+export interface Revision {
+  /** What is on the target and has to go, in the order in which it was made. */
+  undo: DefinitionTask[];
+  /** The new dump's tasks, marked done where the target already has just that. */
+  tasks: DefinitionTask[];
+}
+
+/** Works out how to get from the definitions that were planned to those of a new dump, making the given tables anew. */
+export function revise(before: DefinitionTask[], now: DefinitionTask[], remake: Set<number>): Revision {
+  const old = new Map(before.map((task) => [task.work.key, task]));
+  const fresh = new Map(now.map((task) => [task.work.key, task]));
+  const stale = new Set<string>();
+  for (const { work } of before) {
+    const match = fresh.get(work.key);
+    if (match?.work.sql === work.sql && !(work.kind === "TABLE" && remake.has(match.tableOid ?? 0))) continue;
+    stale.add(work.key);
+    // An identity column's sequence can only be made anew with its table.
+    if (work.kind === "SEQUENCE" && !work.undo)
+      work.needs.filter((key) => old.get(key)?.work.kind === "TABLE").forEach((key) => stale.add(key));
+  }
+  for (let size = 0; size < stale.size;) {
+    size = stale.size;
+    for (const { work } of before) if (work.needs.some((key) => stale.has(key))) stale.add(work.key);
+  }
+  return {
+    undo: before.filter(({ work, done }) => done && work.undo && stale.has(work.key)),
+    tasks: now.map((task) => ({ ...task, done: old.get(task.work.key)?.done === true && !stale.has(task.work.key) })),
+  };
+}
+
+/** The tables that a revision makes anew, so that their rows must be copied again. */
+export function remadeTables({ tasks }: Revision): number[] {
+  return tasks.flatMap(({ work, done, tableOid }) =>
+    work.kind === "TABLE" && !done && tableOid !== null ? [tableOid] : [],
+  );
+}
+
+/**
+ * Drops definitions, last first, in the caller's transaction. Some can only go with their parent, such as a partition's
+ * index; these fail at first, and are found gone on the next try. Nothing cascades, so nothing of the operator's is dropped.
+ */
+export async function undoDefinitions(target: Connection, tasks: DefinitionTask[]): Promise<void> {
+  const gone = [
+    SQLSTATE.undefinedTable,
+    SQLSTATE.undefinedObject,
+    SQLSTATE.undefinedColumn,
+    SQLSTATE.undefinedFunction,
+    SQLSTATE.unknownSchema,
+  ];
+  for (let left = tasks.toReversed(); left.length > 0;) {
+    const failed: { task: DefinitionTask; error: ServerError }[] = [];
+    for (const task of left) {
+      await target.run(`savepoint undo; ${task.work.undo}; release undo`).catch(async (error: unknown) => {
+        if (!(error instanceof ServerError)) throw error;
+        await target.run("rollback to undo; release undo");
+        if (!task.work.optional && !gone.some((code) => hasCode(error, code))) failed.push({ task, error });
+      });
+    }
+    const [first] = failed;
+    if (first && failed.length === left.length) {
+      throw amend(first.error, {
+        before: `Cannot drop ${first.task.label}: `,
+        after: "\nNothing was changed. Drop what depends on it, then run the same command again.",
+      });
+    }
+    left = failed.map(({ task }) => task);
+  }
+}

@@ -1,0 +1,38 @@
+import type { Connection } from "../postgres/connection.js";
+import { qualified } from "../postgres/identifiers.js";
+import { alterPolitely } from "../postgres/locks.js";
+import type { Relation } from "../state/tables.js";
+
+const GUARDS = "pg_trigger where tgname = 'rcdml_guard' and tgfoid = 'rcdml.guard()'::regprocedure";
+
+/** The tables on which the guard is missing, or is not sure to fire. */
+export async function unguarded<Table extends Relation>(source: Connection, tables: Table[]): Promise<Table[]> {
+  const guarded = new Set(await source.values<number>(`select tgrelid from ${GUARDS} and tgenabled = 'A'`));
+  return tables.filter(({ oid }) => !guarded.has(oid));
+}
+
+/** It does nothing until the freeze. ALWAYS makes it fire in replica mode too. */
+export async function installGuards(source: Connection, tables: Relation[], patience: number): Promise<void> {
+  const present = new Set(await source.values<number>(`select tgrelid from ${GUARDS}`));
+  for (const table of await unguarded(source, tables)) {
+    const name = qualified(table);
+    const create = `
+      create trigger rcdml_guard before insert or update or delete or truncate on ${name}
+      for each statement execute function rcdml.guard();`;
+    await alterPolitely(
+      source,
+      table,
+      `${present.has(table.oid) ? "" : create} alter table only ${name} enable always trigger rcdml_guard`,
+      patience,
+    );
+  }
+}
+
+export async function removeGuards(source: Connection, patience: number): Promise<void> {
+  const tables = await source.rows<Relation>(`
+    select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label
+    from pg_class c join pg_namespace n on n.oid = relnamespace
+    where c.oid in (select tgrelid from ${GUARDS})`);
+  for (const table of tables)
+    await alterPolitely(source, table, `drop trigger if exists rcdml_guard on ${qualified(table)}`, patience);
+}

@@ -1,0 +1,79 @@
+import { amend } from "../errors.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
+import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import { ServerError } from "../postgres/sqlstate.js";
+
+interface Sequence {
+  oid: number;
+  label: string;
+  name: string;
+  /** The column that it belongs to, if any. */
+  owner: string | null;
+}
+
+function readSequences(connection: Connection): Promise<Sequence[]> {
+  return connection.rows<Sequence>(`
+    select c.oid, format('%I.%I', nspname, relname) as label, json_build_array(nspname, relname)::text as name,
+           (select json_build_array(nspname, t.relname, attname)::text
+            from pg_depend join pg_class t on t.oid = refobjid join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
+            where classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass and deptype in ('a', 'i')) as owner
+    from pg_class c join pg_namespace n on n.oid = relnamespace
+    where relkind = 'S' and relpersistence <> 't' and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}`);
+}
+
+/** Sets the target's sequences to the source's values, which the log does not carry. Values stay text. */
+export class SequenceCopier {
+  private readonly written = new Map<number, string>();
+
+  private constructor(
+    private readonly sides: Sides,
+    private readonly pairs: { from: number; to: number }[],
+    /** The source's sequences that the target has none for. */
+    readonly unmatched: string[],
+  ) {}
+
+  /** A column's sequence may have another name on the target, so its column is tried first. */
+  static async prepare(sides: Sides, leftOut: Set<number | null>): Promise<SequenceCopier> {
+    const [ours, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
+    const found = new Map(
+      theirs.flatMap(({ oid, name, owner }) => [[name, oid] as const, [owner ?? name, oid] as const]),
+    );
+    const matched = ours.map((sequence) => ({
+      ...sequence,
+      to: found.get(sequence.owner ?? "") ?? found.get(sequence.name),
+    }));
+    const pairs = matched.flatMap(({ oid, to }) => (to === undefined ? [] : [{ from: oid, to }]));
+    return new SequenceCopier(
+      sides,
+      pairs,
+      matched.filter(({ oid, to }) => to === undefined && !leftOut.has(oid)).map(({ label }) => label),
+    );
+  }
+
+  get count(): number {
+    return this.pairs.length;
+  }
+
+  /** One round trip to each side. Run again, it sets only those that have moved. */
+  async copy(): Promise<void> {
+    if (this.pairs.length === 0) return;
+    const { source, target } = this.sides;
+    const values = await source.rows<{ value: string; called: boolean }>("select * from rcdml.read_sequences($1)", [
+      this.pairs.map(({ from }) => from),
+    ]);
+    const moved = values
+      .map((state, index) => ({ ...state, oid: this.pairs[index]?.to ?? 0, text: `${state.value} ${state.called}` }))
+      .filter(({ oid, text }) => this.written.get(oid) !== text);
+    if (moved.length === 0) return;
+    await target
+      .run(
+        "select count(setval(oid, value, called)) from json_to_recordset($1) as (oid oid, value int8, called boolean)",
+        [JSON.stringify(moved)],
+      )
+      .catch((error: unknown) => {
+        throw error instanceof ServerError ? amend(error, { before: "Cannot set a sequence: " }) : error;
+      });
+    moved.forEach(({ oid, text }) => this.written.set(oid, text));
+  }
+}

@@ -1,0 +1,75 @@
+import type { Connection } from "../postgres/connection.js";
+import { LOCK } from "../state/runner-lock.js";
+import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+
+/** The source's clock, in milliseconds since 1970. */
+export const NOW = "floor(extract(epoch from clock_timestamp()) * 1000)::int8";
+/** The deadline of a sealed source. */
+export const NEVER = Number.MAX_SAFE_INTEGER;
+export const SEALED_AT = "obj_description('rcdml.deadline'::regclass, 'pg_class')::int8";
+
+/** All that rcdml keeps on the source. It has no table: see `SourceNotes`. */
+export async function createSourceSchema(source: Connection, notes: SourceNotes): Promise<void> {
+  await source.run(`
+    create schema rcdml;
+    ${writeSourceNotes(notes)};
+
+    -- Writes are refused until this time. A sequence, not a row: a REPEATABLE READ transaction would not see a row change.
+    create sequence rcdml.deadline minvalue 0;
+    create sequence rcdml.marker;
+
+    create function rcdml.guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+    declare
+      -- The clock first, then the deadline; the seal goes the other way round. So they cannot both find themselves in time.
+      moment int8 := ${NOW};
+      deadline int8 := pg_sequence_last_value('rcdml.deadline');
+    begin
+      if moment < deadline then
+        raise read_only_sql_transaction using message = format(
+          case deadline when ${NEVER} then 'cannot write to %I.%I: this database has moved to another server'
+                        else 'cannot write to %I.%I: this database is moving to another server, try again shortly' end,
+          tg_table_schema, tg_table_name);
+      end if;
+      return null;
+    end $$;
+
+    create function rcdml.seal(deadline int8) returns int8 language plpgsql as $$
+    declare
+      moment int8;
+    begin
+      perform pg_advisory_xact_lock(${LOCK.freeze});
+      if ${SEALED_AT} is not null then return ${SEALED_AT}; end if;
+      if (select last_value from rcdml.deadline) <> deadline then return null; end if;
+      perform setval('rcdml.deadline', ${NEVER});
+      moment := ${NOW};
+      if moment >= deadline then
+        perform setval('rcdml.deadline', deadline);
+        return null;
+      end if;
+      execute format('comment on sequence rcdml.deadline is %L', moment);
+      return moment;
+    end $$;
+
+    create function rcdml.read_sequences(oids oid[]) returns table (value text, called boolean) language plpgsql as $$
+    declare
+      sequence regclass;
+    begin
+      foreach sequence in array oids loop
+        value := pg_sequence_last_value(sequence);
+        called := value is not null;
+        if not called then execute format('select last_value, is_called from %s', sequence) into value, called; end if;
+        return next;
+      end loop;
+    end $$;
+
+    revoke all on all functions in schema rcdml from public;
+    revoke all on schema rcdml from public`);
+}
+
+/** The guards must be gone first. Nothing cascades, so nothing of the application's can go with it. */
+export async function dropSourceSchema(source: Connection): Promise<void> {
+  await source.run(`
+    drop function rcdml.guard(), rcdml.seal(int8), rcdml.read_sequences(oid[]);
+    drop sequence rcdml.deadline, rcdml.marker;
+    drop schema rcdml`);
+}

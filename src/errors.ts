@@ -1,0 +1,48 @@
+/** An outcome that the operator is told in plain words: what happened, what state things are in, what to type. */
+export class Failure extends Error {
+  readonly exitCode: number = 1;
+}
+
+/** The command line or the plan is wrong. */
+export class UsageError extends Failure {
+  override readonly exitCode = 2;
+}
+
+/** Going on would be unsafe: preflight, a phase out of order, a schema change, another runner. */
+export class Refusal extends Failure {
+  override readonly exitCode = 3;
+}
+
+/** Validation found that the target is not what it should be. */
+export class Difference extends Failure {
+  override readonly exitCode = 4;
+}
+
+/** The downtime limit ran out, and the source takes writes again. */
+export class FreezeLapsed extends Failure {
+  override readonly exitCode = 5;
+}
+
+export class Interruption extends Failure {
+  override readonly exitCode = 130;
+}
+
+/** A failure that new connections may cure. */
+export class ConnectionLost extends Failure {}
+
+export function asError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(String(thrown));
+}
+
+/** Adds a sentence to a failure on its way up, keeping its kind. */
+export function amend(thrown: unknown, { before = "", after = "" }: { before?: string; after?: string }): Error {
+  const error = asError(thrown);
+  error.message = `${before}${error.message}${after}`;
+  return error;
+}
+
+/** A command for the operator to paste. A table's name stays one word in the shell, whatever it holds. */
+export function commandLine(...words: string[]): string {
+  const quoted = words.map((word) => (/^[\w./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`));
+  return ["rcdml", ...quoted].join(" ");
+}

@@ -1,0 +1,54 @@
+/** Every named step, with what the operator reads while it runs. */
+export const STEPS = {
+  "replicate.check": "Checking both servers",
+  "replicate.state": "Creating the state on the target",
+  "replicate.notes": "Creating the rcdml schema on the source",
+  "replicate.publish": "Publishing the tables",
+  "replicate.slot": "Creating the slot",
+  "replicate.record": "Recording the slot's position",
+  "replicate.stage": "Staging the changes that are waiting",
+  "replicate.follow": "Following the slot; Ctrl-C stops",
+  "bulk-copy.snapshot": "Taking a snapshot of the source",
+  "bulk-copy.plan": "Planning the copy",
+  "bulk-copy.schema": "Creating the schema",
+  "bulk-copy.cut": "Cutting tables into chunks",
+  "bulk-copy.rows": "Copying rows and building indexes",
+  "bulk-copy.align": "Bringing all tables to one position",
+  "bulk-copy.constraints": "Adding foreign keys, triggers and grants",
+  "bulk-copy.large-objects": "Copying large objects",
+  "bulk-copy.record": "Recording the copy",
+  "downtime.guard": "Putting the guard on each table",
+  "downtime.catch-up": "Catching up",
+  "downtime.views": "Refreshing materialized views",
+  "downtime.freeze": "Freezing the source",
+  "downtime.writers": "Waiting for writes in flight",
+  "downtime.marker": "Staging up to the end marker",
+  "downtime.record": "Recording the freeze",
+  "merge.stage": "Staging the changes that are waiting",
+  "merge.apply": "Merging",
+  "merge.record": "Recording the merge",
+  "go-live.carry": "Bringing over sequences, unlogged tables and large objects",
+  "go-live.prove": "Proving that nothing slipped in",
+  "go-live.seal": "Sealing the source",
+  "go-live.record": "Recording Go Live",
+  "go-live.switch": "Switching traffic",
+  "go-live.release": "Dropping the slot",
+  "verify.snapshots": "Taking snapshots of both sides at one position",
+  "verify.compare": "Comparing counts and checksums",
+  "remove.slot": "Dropping the slot and the publication",
+  "remove.tables": "Putting the source's tables back as they were",
+  "remove.state": "Removing the state",
+  "demo.servers": "Starting two throwaway servers",
+  "demo.shop": "Loading a shop, and starting its customers",
+} as const;
+
+export type Step = keyof typeof STEPS;
+
+export type Event =
+  | { type: "step"; step: Step }
+  | { type: "task"; task: string; done: number; total: number }
+  | { type: "merged"; changes: number; tables: number; milliseconds: number }
+  | { type: "note"; message: string }
+  | { type: "warning"; message: string };
+
+export type Emit = (event: Event) => void;

@@ -1,0 +1,147 @@
+import { mergePass } from "../apply/pass.js";
+import { requireNoDrift } from "../catalog/drift.js";
+import { requireNoBlockers } from "../catalog/preflight/finding.js";
+import { checkFilter, checkTables } from "../catalog/preflight/source-tables.js";
+import { readSourceCatalog, readSourceCatalogNow } from "../catalog/source.js";
+import { cutTables, unfinishedTables } from "../copy/cut.js";
+import { runInOrder, runSchemaFile } from "../copy/in-order.js";
+import { syncLargeObjects } from "../copy/large-objects.js";
+import { paceAt } from "../copy/pace.js";
+import { workQueue } from "../copy/queue.js";
+import { liftFreeze, readLease } from "../cutover/lease.js";
+import { Refusal } from "../errors.js";
+import { type PositionedSnapshot, TableRewritten, takePositionedSnapshot } from "../postgres/snapshot.js";
+import { readTableStates } from "../state/tables.js";
+import { STAGE } from "../state/tasks.js";
+import { findTable, planCopy } from "./copy-plan.js";
+import type { Migration } from "./migration.js";
+import { isPublished, publishTables } from "./publish.js";
+import { stageWaiting } from "./replicate.js";
+
+export interface CopyRequest {
+  /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
+  redo: string[] | undefined;
+}
+
+/** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
+export async function bulkCopy(migration: Migration, request: CopyRequest = { redo: undefined }): Promise<void> {
+  migration.requireFinished("replicate", "bulk-copy");
+  if (migration.hasFinished("bulk-copy") && !request.redo) return;
+  const began = performance.now();
+  await requireSourceInUse(migration);
+  // The slot must not pile up WAL for as long as the copy takes.
+  migration.intake.follow();
+
+  await despiteRewrites(migration, () => copyRows(migration, request));
+  migration.step("bulk-copy.align");
+  await alignTables(migration);
+  migration.step("bulk-copy.constraints");
+  await runInOrder(migration.servers.target, STAGE.finish, migration.emit);
+  migration.step("bulk-copy.large-objects");
+  await syncLargeObjects(migration);
+
+  migration.step("bulk-copy.record");
+  await migration.pairs({ reread: true });
+  await migration.finish("bulk-copy", began);
+}
+
+/** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot. */
+export async function despiteRewrites<Result>(migration: Migration, attempt: () => Promise<Result>): Promise<Result> {
+  for (let tries = 1; ; tries++) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!(error instanceof TableRewritten)) throw error;
+      if (tries === 10)
+        throw new Refusal(
+          `${error.label} is truncated or rewritten faster than it can be read.\nPause whatever does that, then run the same command again.`,
+        );
+      migration.emit({ type: "note", message: `${error.label} changed under the snapshot. Taking a new one.` });
+    }
+  }
+}
+
+async function requireSourceInUse({ source, emit }: Migration): Promise<void> {
+  const lease = await readLease(source);
+  if (lease.sealedAt !== null)
+    throw new Refusal(
+      "The source is sealed and the target is live, so no table can be copied again.\nNothing was changed.",
+    );
+  if (lease.frozen && (await liftFreeze(source)))
+    emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
+}
+
+async function copyRows(migration: Migration, request: CopyRequest): Promise<void> {
+  const { servers, plan, emit } = migration;
+  const planning = !migration.record.planned || request.redo !== undefined;
+  const named = planning ? await prepareSource(migration, request) : [];
+  let snapshot: PositionedSnapshot | undefined;
+  try {
+    if (planning || (await unfinishedTables(migration.target)).length > 0) {
+      migration.step("bulk-copy.snapshot");
+      snapshot = await takePositionedSnapshot(servers.source, plan.wait.transactions);
+      migration.step("bulk-copy.plan");
+      const catalog = await readSourceCatalog(snapshot.holder, migration.record);
+      if (!planning) await requireNoDrift(migration.target, catalog);
+      else if (!isPublished(catalog.chosen)) throw new TableRewritten("The set of tables");
+      else await planCopy(migration, snapshot, catalog, named);
+      request.redo = undefined;
+    }
+
+    migration.step("bulk-copy.schema");
+    await createSchema(migration);
+    const pairs = await migration.pairs({ reread: true });
+    migration.step("bulk-copy.cut");
+    if (snapshot) {
+      const stageSnapshot = async (): Promise<void> => void (await stageWaiting(migration));
+      await cutTables(migration, {
+        snapshot,
+        pairs,
+        emit,
+        stageSnapshot,
+        chunk: plan.chunk,
+        sourceVersion: servers.source.version,
+      });
+    }
+    migration.step("bulk-copy.rows");
+    await workQueue(servers, pairs, {
+      emit,
+      jobs: plan.jobs,
+      pace: paceAt(servers.source, plan.throttle.rate),
+      onRowsRead: () => snapshot?.holder.close(),
+    });
+  } finally {
+    snapshot?.holder.close();
+  }
+}
+
+/** Takes in tables made since `replicate`, and returns those that the request names. */
+async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): Promise<number[]> {
+  const { source, record, plan } = migration;
+  if (!record.planned && plan.schema) await migration.save({ selection: { ...record.selection, schema: plan.schema } });
+  const catalog = await readSourceCatalogNow(source, record);
+  const named = redo.map((name) => findTable(catalog.tables, name).oid);
+  requireNoBlockers([
+    ...(await checkTables(source, catalog.chosen, migration.servers.source.version)),
+    ...checkFilter(catalog, record.selection.tables, record.selection.schema === "clone"),
+  ]);
+  await publishTables(migration, catalog.chosen);
+  return named;
+}
+
+async function createSchema({ servers, record, plan, emit }: Migration): Promise<void> {
+  const { schema } = record.selection;
+  if (typeof schema === "object")
+    await runSchemaFile(servers.target, (typeof plan.schema === "object" ? plan.schema : schema).file);
+  else if (schema === "clone") await runInOrder(servers.target, STAGE.schema, emit);
+}
+
+/** A foreign key holds only between tables that stand at one position, and after a resume or a redo they do not. */
+async function alignTables(migration: Migration): Promise<void> {
+  const { mergedLsn } = migration.record;
+  const positions = (await readTableStates(migration.target)).flatMap(({ position }) =>
+    position === null ? [] : [position > mergedLsn ? position : mergedLsn],
+  );
+  if (new Set(positions).size <= 1) return;
+  await mergePass(migration.target, await migration.pairs({ reread: true }), await stageWaiting(migration));
+}

@@ -1,0 +1,27 @@
+import { describeDrift, findDrift } from "../catalog/drift.js";
+import { blocker, type Finding, those } from "../catalog/preflight/finding.js";
+import { preflight } from "../catalog/preflight/preflight.js";
+import { readSourceCatalogNow } from "../catalog/source.js";
+import { slotDamage, START_OVER } from "../changes/slot-health.js";
+import { readSlot } from "../postgres/slots.js";
+import { readStagingPosition } from "../state/staging.js";
+import type { Migration } from "./migration.js";
+
+export async function check(migration: Migration): Promise<Finding[]> {
+  if (migration.hasFinished("go-live")) return [];
+  const { servers, plan, scope, stored } = migration;
+  const progress = stored?.planned ? "copying" : stored ? "started" : "nothing";
+  return [...(await findObstacles(migration)), ...(await preflight(servers, migration, plan, scope, progress))];
+}
+
+/** What has happened since the start that will stop the migration: to the slot, or to the source's schema. */
+export async function findObstacles(migration: Migration): Promise<Finding[]> {
+  if (!migration.hasFinished("replicate") || migration.hasFinished("go-live")) return [];
+  const { source, target, record } = migration;
+  const slot = await readSlot(source, record.name);
+  const damage = slotDamage(record.name, slot, (await readStagingPosition(target)).lsn);
+  const drift = record.planned
+    ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
+    : undefined;
+  return those(damage !== undefined && blocker(damage, START_OVER), drift && blocker(drift.problem, drift.fix));
+}

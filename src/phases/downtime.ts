@@ -1,0 +1,123 @@
+import { requireNoBlockers } from "../catalog/preflight/finding.js";
+import { checkSubscriptions } from "../catalog/preflight/source-server.js";
+import { readDependents } from "../catalog/dependents.js";
+import { chooseTables } from "../catalog/source.js";
+import { syncLargeObjects } from "../copy/large-objects.js";
+import { refreshViews, viewsToRefresh } from "../copy/materialized-views.js";
+import { copyUnloggedTables } from "../copy/unlogged.js";
+import { installGuards } from "../cutover/guard.js";
+import { freeze, readLease } from "../cutover/lease.js";
+import { SequenceCopier } from "../cutover/sequences.js";
+import { waitForWriters } from "../cutover/writers.js";
+import { FreezeLapsed } from "../errors.js";
+import { counted, formatDuration, listed } from "../plan/quantities.js";
+import { formatLsn } from "../postgres/lsn.js";
+import type { Downtime } from "../state/record.js";
+import type { Relation } from "../state/tables.js";
+import { catchUp, requireSameSchema, standingDowntime } from "./merge.js";
+import type { Cutover, Migration } from "./migration.js";
+import { stageWaiting } from "./replicate.js";
+
+export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
+
+/** A pass this quick leaves so little behind that another would not shorten the pause. */
+const QUICK_PASS = 50;
+
+export function freezeLapsed(): FreezeLapsed {
+  return new FreezeLapsed(
+    "The freeze ended before Go Live, at downtime.max or after a failure.\nThe source is taking writes again, and nothing is lost. " +
+      "Raise downtime.max if it was too short, then run: rcdml run (or rcdml downtime, merge and go-live)",
+  );
+}
+
+/** Once the backlog is small, stops the source's writes and stages the last of them. */
+export async function downtime(migration: Migration): Promise<void> {
+  migration.requireFinished("bulk-copy", "downtime");
+  if (migration.hasFinished("go-live")) return;
+  const { source, plan } = migration;
+  const lease = await readLease(source);
+  if (lease.sealedAt !== null || (await standingDowntime(migration, lease))) return;
+  // A freeze that a killed run left behind is carried on with at once.
+  if (!lease.frozen) await migration.command.confirm(FREEZE_QUESTION);
+  const began = performance.now();
+  const { writable } = await prepareCutover(migration);
+  if (!lease.frozen) await closeTheGap(migration, writable);
+
+  migration.step("downtime.freeze");
+  migration.command.ownsFreeze = true;
+  const { deadline } = await freeze(source, plan.downtime.max);
+  migration.step("downtime.writers");
+  await waitForWriters(
+    source,
+    writable.map(({ oid }) => oid),
+    plan.wait.writers,
+  );
+  migration.step("downtime.marker");
+  const marker = formatLsn(await stageWaiting(migration));
+
+  migration.step("downtime.record");
+  const recorded: Downtime = { deadline, marker, frozenAt: deadline - plan.downtime.max };
+  await migration.finish("downtime", began, { downtime: recorded, lapsed: false });
+  if (!(await readLease(source)).frozen) throw freezeLapsed();
+}
+
+/** Reads, once, what Downtime and Go Live need, so that one process doing both reads none of it inside the freeze. */
+export async function prepareCutover(migration: Migration): Promise<Cutover> {
+  if (migration.cutover) return migration.cutover;
+  const { tables, ancestors, excluded } = await chooseTables(migration.source, migration.record);
+  const behind = await readDependents(
+    migration.source,
+    excluded.map(({ oid }) => oid),
+  );
+  const sequences = await SequenceCopier.prepare(migration, new Set(behind.map(({ tableOid }) => tableOid)));
+  return (migration.cutover = { writable: [...tables, ...ancestors], sequences });
+}
+
+/** Everything that grows with the data, done while the source still takes writes. */
+async function closeTheGap(migration: Migration, writable: Relation[]): Promise<void> {
+  const { source, plan, emit } = migration;
+  migration.intake.follow();
+  await requireSameSchema(migration);
+  requireNoBlockers(
+    await checkSubscriptions(
+      source,
+      writable.map(({ oid }) => oid),
+    ),
+  );
+  migration.step("downtime.guard");
+  await installGuards(source, writable, plan.wait.transactions);
+
+  const { sequences } = await prepareCutover(migration);
+  if (sequences.unmatched.length > 0)
+    emit({
+      type: "warning",
+      message: `The target has no sequence for ${listed(sequences.unmatched)}, so none is set.`,
+    });
+  await sequences.copy();
+  await syncLargeObjects(migration);
+
+  const views = await viewsToRefresh(migration);
+  if (views.length > 0) {
+    await catchUpUntilClose(migration);
+    migration.step("downtime.views");
+    await copyUnloggedTables(migration, await migration.pairs());
+    await refreshViews(migration.servers.target, views);
+  }
+  await catchUpUntilClose(migration);
+}
+
+/** Each pass merges what came in during the one before. So they go on while they keep getting quicker. */
+async function catchUpUntilClose(migration: Migration): Promise<void> {
+  migration.step("downtime.catch-up");
+  for (let best = Infinity, stalls = 0; ;) {
+    const began = performance.now();
+    const { changes } = await catchUp(migration);
+    const took = performance.now() - began;
+    stalls = took < 0.8 * best ? 0 : stalls + 1;
+    best = Math.min(best, took);
+    if (changes === 0 || took < QUICK_PASS || (stalls > 0 && took < 2 * best && took < 1000)) return;
+    if (stalls < 3) continue;
+    const message = `Catch-up passes get no quicker: the last merged ${counted(changes, "change")} in ${formatDuration(took)}. Expect the pause to be as long.`;
+    return migration.emit({ type: "warning", message });
+  }
+}

@@ -1,0 +1,126 @@
+import { purgeStaging } from "../apply/purge.js";
+import { readLease } from "../cutover/lease.js";
+import { commandLine, Difference } from "../errors.js";
+import { counted, listed } from "../plan/quantities.js";
+import { type Snapshot, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
+import type { Side } from "../postgres/sqlstate.js";
+import { targetRows } from "../state/tables.js";
+import { compareTables, type TableComparison } from "../validate/compare.js";
+import { differingLargeObjects } from "../validate/large-objects.js";
+import { despiteRewrites } from "./bulk-copy.js";
+import { mergeUpTo } from "./merge.js";
+import type { Migration } from "./migration.js";
+import { stageWaiting } from "./replicate.js";
+
+export interface Verification {
+  equal: boolean;
+  checksums: boolean;
+  live: boolean;
+  tables: TableComparison[];
+  /** Unlogged tables, which have no position and so are compared only once the source is sealed. */
+  skipped: string[];
+  /** The first few that differ. */
+  largeObjects: number[];
+  /** Differing tables that the target itself has written since Go Live. */
+  writtenSinceLive: string[];
+}
+
+export interface VerifyOptions {
+  checksums: boolean;
+  /** Runs `take`, which merges, with no other runner at work. */
+  alone: <Result>(take: () => Promise<Result>) => Promise<Result>;
+}
+
+/** Compares every row of both sides as they stood at one position, while the source goes on taking writes. */
+export function verify(migration: Migration, { checksums, alone }: VerifyOptions): Promise<Verification> {
+  const { servers, plan } = migration;
+  return despiteRewrites(migration, async () => {
+    migration.step("verify.snapshots");
+    const { snapshots, live } = await alone(() => takeSnapshots(migration));
+    try {
+      migration.step("verify.compare");
+      const all = [...(await migration.pairs()).values()];
+      const pairs = all.filter(({ table }) => table.logged || live);
+      const tables = await compareTables(servers, migration, pairs, {
+        snapshots,
+        checksums,
+        jobs: plan.jobs,
+        chunk: plan.chunk,
+      });
+      const largeObjects = live ? await firstDifferingObjects(snapshots) : [];
+      return {
+        checksums,
+        live,
+        tables,
+        largeObjects,
+        equal: tables.every(({ equal }) => equal) && largeObjects.length === 0,
+        skipped: all.filter((pair) => !pairs.includes(pair)).map(({ table }) => table.label),
+        writtenSinceLive: live ? await writtenSinceLive(migration, tables) : [],
+      };
+    } finally {
+      Object.values(snapshots).forEach(({ holder }) => holder.close());
+    }
+  });
+}
+
+async function takeSnapshots(migration: Migration): Promise<{ snapshots: Record<Side, Snapshot>; live: boolean }> {
+  const { servers, plan } = migration;
+  migration.requireFinished("bulk-copy", "verify");
+  if (migration.hasFinished("go-live") || (await readLease(migration.source)).sealedAt !== null) {
+    return {
+      live: true,
+      snapshots: { source: await takeSnapshot(servers.source), target: await takeSnapshot(servers.target) },
+    };
+  }
+  const source = await takePositionedSnapshot(servers.source, plan.wait.transactions);
+  await stageWaiting(migration);
+  await mergeUpTo(migration, source.position);
+  await purgeStaging(migration.target);
+  return { live: false, snapshots: { source, target: await takeSnapshot(servers.target) } };
+}
+
+async function firstDifferingObjects({ source, target }: Record<Side, Snapshot>): Promise<number[]> {
+  for await (const differing of differingLargeObjects({ source: source.holder, target: target.holder }))
+    return differing.slice(0, 20).map(({ oid }) => oid);
+  return [];
+}
+
+/** A row that the target wrote shows by its transaction id. One that it deleted shows only in its count. */
+async function writtenSinceLive(migration: Migration, tables: TableComparison[]): Promise<string[]> {
+  const written: string[] = [];
+  const { liveXid } = migration.record;
+  for (const pair of liveXid === null ? [] : (await migration.pairs()).values()) {
+    if (tables.find(({ name }) => name === pair.table.label)?.equal !== false) continue;
+    const sql = `select exists (select from ${targetRows(pair)} t where age(t.xmin) between 0 and age(($1::numeric % 4294967296)::text::xid))`;
+    if (await migration.target.value<boolean>(sql, [liveXid])) written.push(pair.table.label);
+  }
+  return written;
+}
+
+export function describeDifferences({ tables, largeObjects }: Verification): string[] {
+  const words = { missing: "is missing from the target", extra: "is only on the target", different: "differs" };
+  return [
+    ...tables
+      .filter(({ equal }) => !equal)
+      .flatMap(({ name, sourceRows, targetRows, differences }) => [
+        `${name} differs: ${counted(sourceRows, "row")} on the source, ${targetRows.toLocaleString("en-US")} on the target.`,
+        ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
+      ]),
+    ...largeObjects.map((oid) => `Large object ${oid} differs.`),
+  ];
+}
+
+/** The error for a verification that found a difference. */
+export function differenceOf(found: Verification): Difference {
+  const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
+  const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
+  if (!found.live)
+    return new Difference(
+      `${start}\nThe source is unharmed. Copy again with: ${commandLine("bulk-copy", ...names.slice(0, 20).flatMap((name) => ["--redo", name]))}`,
+    );
+  return new Difference(
+    found.writtenSinceLive.length > 0
+      ? `${start}\nThe target has taken writes of its own since Go Live, in ${listed(found.writtenSinceLive)}, so it is expected to differ from the sealed source.`
+      : `${start}\nThe target is live. If it has taken writes of its own since Go Live, such as deletes, it is expected to differ from the sealed source.`,
+  );
+}

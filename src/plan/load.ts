@@ -1,0 +1,116 @@
+import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { distance } from "fastest-levenshtein";
+import { type Document, isMap, isScalar, Lexer, parseDocument, Parser, visit } from "yaml";
+import type { z } from "zod";
+import { UsageError } from "../errors.js";
+import { keysAt, type Plan, planSchema } from "./plan.js";
+import { readTextFile } from "./text-file.js";
+
+export const DEFAULT_PLAN_FILE = "rcdml.yaml";
+const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
+
+type Fail = (offset: number, problem: string) => never;
+
+/** `overridden` names the keys that a flag or a variable replaces: their `${NAME}`s need not be set. */
+export function loadPlan(given: string | undefined, environment: NodeJS.ProcessEnv, overridden: string[] = []): Plan {
+  const file = given ?? DEFAULT_PLAN_FILE;
+  const text = given !== undefined || existsSync(file) ? readTextFile(file, LIMITS.bytes).replace(/\r\n?/g, "\n") : "";
+  const lineAt = (offset: number): number => text.slice(0, offset).split("\n").length;
+  // Messages give the line and never quote it: it may hold a password.
+  const fail: Fail = (offset, problem) => {
+    throw new UsageError(`${file}, line ${lineAt(offset)}: ${problem}`);
+  };
+
+  requireShallow(text, fail);
+  const document = parseDocument(text, { schema: "failsafe", prettyErrors: false, logLevel: "error" });
+  const [error] = document.errors;
+  if (error)
+    fail(
+      error.pos[0],
+      `this is not valid YAML (${error.code.toLowerCase().replaceAll("_", " ")}). Check its indentation and quotes.`,
+    );
+  if (isMap(document.contents)) overridden.forEach((key) => document.delete(key));
+  fillScalars(document, environment, fail);
+
+  const result = planSchema.safeParse(toData(document, fail));
+  if (!result.success) {
+    const problems = result.error.issues.flatMap(describeIssue);
+    throw new UsageError(
+      problems
+        .map(
+          ({ path, problem }) =>
+            `${file}, line ${lineAt(offsetOf(document, path))}: ${path.join(".") || "the plan"}: ${problem}`,
+        )
+        .join("\n"),
+    );
+  }
+  const folder = dirname(resolve(file));
+  const { schema } = result.data;
+  return {
+    ...result.data,
+    folder,
+    schema: typeof schema === "object" ? { file: resolve(folder, schema.file) } : schema,
+  };
+}
+
+/** Looks at the depth token by token, before anything recursive sees the text. */
+function requireShallow(text: string, fail: Fail): void {
+  const parser = new Parser();
+  for (const token of new Lexer().lex(text)) {
+    Array.from(parser.next(token));
+    if (parser.stack.length > LIMITS.depth) fail(parser.offset, `the plan nests deeper than ${LIMITS.depth} levels.`);
+  }
+}
+
+function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: Fail): void {
+  visit(document, {
+    // A key with nothing after it is as good as absent.
+    Pair: (_, { value }) =>
+      isScalar(value) && value.type === "PLAIN" && /^(|~|null)$/.test(String(value.value)) ? visit.REMOVE : undefined,
+    Scalar(role, node) {
+      if (role === "key") return;
+      node.value = String(node.value).replace(/\$(\$?)\{(\w+)\}/g, (whole, escaped: string, name: string) =>
+        escaped
+          ? whole.slice(1)
+          : (environment[name] ?? fail(node.range?.[0] ?? 0, `the environment variable ${name} is not set.`)),
+      );
+    },
+  });
+}
+
+function toData(document: Document, fail: Fail): unknown {
+  try {
+    const data: unknown = document.toJS({ maxAliasCount: LIMITS.aliases });
+    return data === null || data === "" ? {} : data;
+  } catch {
+    let offset = 0;
+    visit(document, { Alias: (_, alias) => void (offset ||= alias.range?.[0] ?? 0) });
+    return fail(
+      offset,
+      `an alias (*name) has no anchor, or aliases repeat more than ${LIMITS.aliases} times. Put a pattern that starts with * in quotes.`,
+    );
+  }
+}
+
+function describeIssue(issue: z.core.$ZodIssue): { path: PropertyKey[]; problem: string }[] {
+  if (issue.code !== "unrecognized_keys") return [{ path: issue.path, problem: `${issue.message}.` }];
+  return issue.keys.map((key) => {
+    const known = keysAt(issue.path);
+    const [nearest] = known.toSorted((a, b) => distance(a, key.toLowerCase()) - distance(b, key.toLowerCase()));
+    return {
+      path: [...issue.path, /^[\w -]{1,40}$/.test(key) ? key : "…"],
+      problem: `unknown key. Did you mean ${nearest}?`,
+    };
+  });
+}
+
+function offsetOf(document: Document, path: PropertyKey[]): number {
+  let [node, offset]: [unknown, number] = [document.contents, document.contents?.range?.[0] ?? 0];
+  for (const key of path) {
+    const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : undefined;
+    if (!isScalar(pair?.key)) break;
+    [node, offset] = [pair.value, pair.key.range?.[0] ?? offset];
+  }
+  return offset;
+}

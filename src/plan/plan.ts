@@ -1,0 +1,83 @@
+import { z } from "zod";
+import { parseDuration, parseRate, parseSize } from "./quantities.js";
+
+function quantity(parse: (text: string) => number | undefined, expected: string): z.ZodType<number, string> {
+  return z.string({ error: expected }).transform((text, context) => {
+    const value = parse(text);
+    if (value === undefined) context.addIssue({ code: "custom", message: expected });
+    return value ?? 0;
+  });
+}
+
+/** One of a few words, in any case. */
+function word<const Words extends readonly [string, ...string[]]>(
+  words: Words,
+  error: string,
+): z.ZodType<Words[number]> {
+  return z.string({ error }).trim().toLowerCase().pipe(z.enum(words, { error }));
+}
+
+function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  return z.strictObject(shape, { error: `expected keys indented under it: ${Object.keys(shape).join(", ")}` });
+}
+
+const text = z.string({ error: "expected text" }).trim().min(1, "expected text");
+const duration = quantity(parseDuration, "expected a time with its unit, such as 30s or 5m");
+const patterns = z.union([text.transform((one) => [one]), z.array(text)], {
+  error: "expected a list such as [public.*]",
+});
+const JOBS = "expected a whole number from 1 to 64";
+/** Keys of the plan's format whose features this release lacks. Ignoring one would be worse than refusing it. */
+const unavailable = z.never({ error: "this release of rcdml does not support it; remove it" }).optional();
+
+/** The file is read with every scalar as text, so `name: 010` and `name: no` mean what they say. */
+export const planSchema = section({
+  name: text.optional(),
+  source: text.optional(),
+  target: text.optional(),
+  plugin: word(["pgoutput"], "this release of rcdml supports only pgoutput").default("pgoutput"),
+  schema: z
+    .union([word(["clone", "existing"], ""), section({ file: text })], {
+      error: "expected clone, existing or { file: NAME.sql }",
+    })
+    .optional(),
+  tables: section({ include: patterns.default([]), exclude: patterns.default([]) }).optional(),
+  jobs: z
+    .string({ error: JOBS })
+    .transform(Number)
+    .pipe(z.int({ error: JOBS }).min(1, JOBS).max(64, JOBS))
+    .default(4),
+  chunk: quantity(parseSize, "expected a size such as 256MB").default(256 * 2 ** 20),
+  verify: word(["checksums", "counts"], "expected checksums or counts").default("checksums"),
+  downtime: section({ max: duration.default(300_000) }).prefault({}),
+  wait: section({
+    reconnect: duration.default(300_000),
+    silence: duration.default(30_000),
+    transactions: duration.default(60_000),
+    writers: duration.default(5000),
+  }).prefault({}),
+  throttle: section({
+    rate: quantity(parseRate, "expected a rate such as 200MB/s").optional(),
+    latency: unavailable,
+  }).prefault({}),
+  switch: section({ command: text.optional(), pgbouncer: unavailable }).prefault({}),
+  rollback: word(["false"], "this release of rcdml does not support it; remove it").optional(),
+  extract: unavailable,
+  transforms: unavailable,
+  notify: unavailable,
+});
+
+/** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. */
+export type Plan = z.output<typeof planSchema> & { folder: string };
+export type SchemaChoice = NonNullable<Plan["schema"]>;
+export type TableFilter = NonNullable<Plan["tables"]>;
+
+/** The keys that may stand at a path, for suggesting the nearest. */
+export function keysAt(path: PropertyKey[]): string[] {
+  let schema: unknown = planSchema;
+  for (const key of path) {
+    schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
+    if (schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault) schema = schema.unwrap();
+  }
+  return schema instanceof z.ZodObject ? Object.keys(schema.shape as object) : ["file"];
+}

@@ -1,0 +1,36 @@
+/** What `rcdml init` writes. As it stands it changes nothing: every value shown is the default or an example. */
+export const PLAN_TEMPLATE = `# The plan of one migration. Every key is optional, and \${NAME} is read from the environment.
+
+# The two databases. --source and --target, or RCDML_SOURCE and RCDML_TARGET, take their place.
+source: \${SOURCE_URL}
+target: \${TARGET_URL}
+
+# Names the slot and the publication. The default is the source database's name.
+# name: shop
+
+# Where the target's tables come from: clone (by pg_dump), existing, or { file: target.sql }.
+# schema: clone
+
+# Which tables move. The default is all of them.
+# tables:
+#   include: [public.*]
+#   exclude: [public.audit_*]
+
+# How many chunks are copied, and how many indexes built, at once.
+jobs: 4
+
+# What \`rcdml run\` compares before the freeze: checksums, or only counts.
+verify: checksums
+
+downtime:
+  # If Go Live is not reached in this time, the source takes writes again by itself.
+  max: 5m
+
+# A limit on how fast the copy reads the source.
+# throttle:
+#   rate: 200MB/s
+
+# Runs in this folder once the source is sealed, to point the application at the target.
+# switch:
+#   command: ./point-app-at-target.sh
+`;

@@ -1,0 +1,91 @@
+import { existsSync, readFileSync } from "node:fs";
+import { homedir, userInfo } from "node:os";
+import { join } from "node:path";
+import { UsageError } from "../errors.js";
+import { type Keywords, parseConninfo } from "./conninfo.js";
+import type { Side } from "./sqlstate.js";
+
+/** The libpq keywords that are honoured, each with the variable that stands in for it. */
+const VARIABLES = {
+  host: "PGHOST",
+  hostaddr: "PGHOSTADDR",
+  port: "PGPORT",
+  dbname: "PGDATABASE",
+  user: "PGUSER",
+  password: "PGPASSWORD",
+  passfile: "PGPASSFILE",
+  options: "PGOPTIONS",
+  connect_timeout: "PGCONNECT_TIMEOUT",
+  sslmode: "PGSSLMODE",
+  sslcert: "PGSSLCERT",
+  sslkey: "PGSSLKEY",
+  sslrootcert: "PGSSLROOTCERT",
+  sslcrl: "PGSSLCRL",
+  channel_binding: "PGCHANNELBINDING",
+} as const;
+
+/** Keywords that are accepted and have no effect, because rcdml sets these things itself. */
+const OVERRIDDEN =
+  /^((fallback_)?application_name|client_encoding|keepalives\w*|tcp_user_timeout|target_session_attrs|sslcompression|sslsni)$/;
+const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"];
+
+export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
+  Record<"host" | "port" | "dbname" | "user" | "sslmode", string>;
+
+/** Fills in a connection string as psql would: from its service, then the environment, then the defaults. */
+export function resolveAddress(text: string, side: Side, environment: NodeJS.ProcessEnv): Address {
+  const { service = environment.PGSERVICE, ...given } = parseConninfo(text, side);
+  const keywords = { ...(service ? readService(service, environment) : {}), ...given };
+  for (const [key, value] of Object.entries(keywords)) {
+    if (Object.hasOwn(VARIABLES, key) || OVERRIDDEN.test(key) || (key === "gssencmode" && value !== "require"))
+      continue;
+    throw new UsageError(
+      `The ${side} connection string has a parameter that rcdml does not know. ` +
+        `It knows: ${Object.keys(VARIABLES).join(", ")}, service.`,
+    );
+  }
+  const found: Partial<Address> = Object.fromEntries(
+    Object.entries(VARIABLES).flatMap(([key, variable]) => {
+      const value = keywords[key] ?? environment[variable];
+      return value ? [[key, value]] : [];
+    }),
+  );
+  const port = found.port ?? "5432";
+  const user = found.user ?? userInfo().username;
+  const sslmode = found.sslmode ?? (found.sslrootcert === "system" ? "verify-full" : "prefer");
+  const host = found.host ?? found.hostaddr ?? localSocketFolder(port);
+  if (!/^\d+$/.test(port) || Number(port) > 65535)
+    throw new UsageError(`The ${side}'s port is not a number up to 65535.`);
+  if (host.includes(","))
+    throw new UsageError(`The ${side} lists several hosts. Name the one server that is the primary.`);
+  if (!SSL_MODES.includes(sslmode))
+    throw new UsageError(`The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
+  return { ...found, host, port, user, sslmode, dbname: found.dbname ?? user };
+}
+
+function localSocketFolder(port: string): string {
+  return ["/var/run/postgresql", "/tmp"].find((folder) => existsSync(join(folder, `.s.PGSQL.${port}`))) ?? "localhost";
+}
+
+function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
+  const file = environment.PGSERVICEFILE ?? join(homedir(), ".pg_service.conf");
+  const sections = existsSync(file) ? readFileSync(file, "utf8").split(/^\s*\[/m) : [];
+  const section = sections.find((candidate) => candidate.startsWith(`${name}]`));
+  if (section === undefined) throw new UsageError(`There is no service "${name}" in ${file}.`);
+  return Object.fromEntries(
+    [...section.matchAll(/^\s*(\w+)=(.*?)\s*$/gm)].map(([, key = "", value = ""]) => [key, value]),
+  );
+}
+
+/** The address without its password. */
+export function describeAddress({ user, host, port, dbname }: Address): string {
+  return `${user}@${host}:${port}/${dbname}`;
+}
+
+/** Hands the address to a libpq program through its environment, where a process list does not show the password. */
+export function libpqEnvironment(address: Address): NodeJS.ProcessEnv {
+  const entries = Object.entries(VARIABLES).map(
+    ([key, variable]) => [variable, address[key as keyof Address]] as const,
+  );
+  return { ...process.env, PGSERVICE: undefined, ...Object.fromEntries(entries) };
+}

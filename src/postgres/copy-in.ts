@@ -1,0 +1,65 @@
+import { from as copyFrom } from "pg-copy-streams";
+import type { Connection } from "./connection.js";
+import { copyOut } from "./copy-out.js";
+
+export type Write = (bytes: Buffer[]) => Promise<void>;
+
+/**
+ * Runs SQL that holds one `COPY … FROM STDIN`, feeds it what `produce` writes, and returns the server's count of rows.
+ * If `produce` fails, the connection is closed, so that a cut stream can never be committed.
+ */
+export function copyIn(connection: Connection, sql: string, produce: (write: Write) => Promise<void>): Promise<number> {
+  return connection.exclusive(async () => {
+    const stream = connection.client.query(copyFrom(sql, { autoDestroy: false }));
+    let failure: Error | undefined;
+    let reject: ((error: Error) => void) | undefined;
+    stream.on("error", (error) => reject?.((failure ??= error)) ?? (failure ??= error));
+    const until = (start: (done: () => void) => void): Promise<void> =>
+      connection.watch(
+        new Promise((resolve, rejectThis) => {
+          reject = rejectThis;
+          if (failure) rejectThis(failure);
+          else start(() => resolve());
+        }),
+      );
+
+    try {
+      await produce(async (pieces) => {
+        for (const bytes of pieces.flatMap(withinMessageLimit)) await until((done) => stream.write(bytes, done));
+      });
+    } catch (error) {
+      if (!failure) connection.close();
+      throw error;
+    }
+    await until((done) => stream.end(done));
+    return stream.rowCount;
+  });
+}
+
+function withinMessageLimit(bytes: Buffer): Buffer[] {
+  const size = 1 << 20;
+  return Array.from({ length: Math.ceil(bytes.length / size) }, (_, index) =>
+    bytes.subarray(index * size, (index + 1) * size),
+  );
+}
+
+export interface CopyEnd {
+  connection: Connection;
+  sql: string;
+}
+
+/** Pipes one server's COPY into another's, untouched. `pace` may hold the flow back. */
+export async function relay(
+  from: CopyEnd,
+  to: CopyEnd,
+  pace?: (bytes: number) => Promise<void>,
+): Promise<{ read: number; loaded: number }> {
+  let read = 0;
+  const loaded = await copyIn(to.connection, to.sql, async (write) => {
+    read = await copyOut(from.connection, from.sql, async (pieces) => {
+      await pace?.(pieces.reduce((sum, piece) => sum + piece.length, 0));
+      await write(pieces);
+    });
+  });
+  return { read, loaded };
+}

@@ -1,0 +1,59 @@
+import { createReadStream, existsSync, readFileSync, statSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { checkServerIdentity, type ConnectionOptions } from "node:tls";
+import pgpass from "pgpass/lib/helper.js";
+import { Failure } from "../errors.js";
+import type { Address } from "./address.js";
+
+/** Called only when the server asks for a password. */
+export async function findPassword(address: Address): Promise<string> {
+  if (address.password !== undefined) return address.password;
+  const file = address.passfile ?? pgpass.getFileName();
+  const stats = statSync(file, { throwIfNoEntry: false });
+  if (stats && process.platform !== "win32" && (stats.mode & 0o077) !== 0) {
+    throw new Failure(`it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`);
+  }
+  const hosts = address.host.startsWith("/") ? [address.host, "localhost"] : [address.host];
+  for (const host of stats?.isFile() ? hosts : []) {
+    const login = { host, port: Number(address.port), database: address.dbname, user: address.user };
+    const password = await new Promise<string | undefined>((done) =>
+      pgpass.getPassword(login, createReadStream(file), done),
+    );
+    if (password) return password;
+  }
+  throw new Failure("it asks for a password. Put one in the URL, in PGPASSWORD or in ~/.pgpass.");
+}
+
+/** The ways to connect that `sslmode` allows, in the order in which libpq tries them. */
+export function tlsAttempts(address: Address): (ConnectionOptions | false)[] {
+  if (address.sslmode === "disable" || address.host.startsWith("/")) return [false];
+  const tls = tlsOptions(address);
+  if (address.sslmode === "allow") return [false, tls];
+  return address.sslmode === "prefer" ? [tls, false] : [tls];
+}
+
+function tlsOptions(address: Address): ConnectionOptions {
+  const read = (given: string | undefined, usual: string): Buffer | undefined => {
+    const file = given ?? join(homedir(), ".postgresql", usual);
+    return existsSync(file) ? readFileSync(file) : undefined;
+  };
+  const system = address.sslrootcert === "system";
+  const ca = system ? undefined : read(address.sslrootcert, "root.crt");
+  if (!ca && !system && address.sslmode.startsWith("verify")) {
+    throw new Failure(
+      `sslmode=${address.sslmode} needs a root certificate, and ${address.sslrootcert ?? "~/.postgresql/root.crt"} ` +
+        `does not exist. Name one with sslrootcert=FILE, or use sslrootcert=system.`,
+    );
+  }
+  return {
+    ca,
+    crl: ca && read(address.sslcrl, "root.crl"),
+    cert: read(address.sslcert, "postgresql.crt"),
+    key: read(address.sslkey, "postgresql.key"),
+    // libpq checks the chain in every mode once there is a root certificate, and the name only in verify-full.
+    rejectUnauthorized: system || ca !== undefined,
+    checkServerIdentity: (_, certificate) =>
+      system || address.sslmode === "verify-full" ? checkServerIdentity(address.host, certificate) : undefined,
+  };
+}

@@ -1,0 +1,45 @@
+import type { Connection } from "./connection.js";
+
+/** A run of a table's pages. The last run of a table has no end. */
+export interface PageRange {
+  firstPage: number;
+  endPage: number | null;
+}
+
+export const WHOLE_TABLE: PageRange = { firstPage: 0, endPage: null };
+
+export interface Size {
+  pages: number;
+  /** With out-of-line values. */
+  bytes: number;
+}
+
+export async function measureTables(connection: Connection, oids: number[]): Promise<Map<number, Size>> {
+  const sizes = await connection.rows<Size & { oid: number }>(
+    `select oid, coalesce(pg_relation_size(oid), 0) / current_setting('block_size')::int as pages,
+            coalesce(pg_table_size(oid), 0) as bytes
+     from unnest($1::oid[]) oid`,
+    [oids],
+  );
+  return new Map(sizes.map(({ oid, ...size }) => [oid, size]));
+}
+
+/** Cuts a table into equal runs of at most `chunk` bytes. PostgreSQL 13 would scan the whole table for each run. */
+export function cutIntoRanges(size: Size | undefined, chunk: number, serverVersion: number): PageRange[] {
+  if (!size || serverVersion < 14_00_00) return [WHOLE_TABLE];
+  const count = Math.max(1, Math.min(Math.ceil(size.bytes / chunk), size.pages));
+  const boundary = (index: number): number => Math.floor((size.pages * index) / count);
+  return Array.from({ length: count }, (_, index) => ({
+    firstPage: boundary(index),
+    endPage: index === count - 1 ? null : boundary(index + 1),
+  }));
+}
+
+export function isWhole({ firstPage, endPage }: PageRange): boolean {
+  return firstPage === 0 && endPage === null;
+}
+
+export function inRange({ firstPage, endPage }: PageRange, ctid = "ctid"): string {
+  const bounds = [firstPage > 0 && `${ctid} >= '(${firstPage},0)'`, endPage !== null && `${ctid} < '(${endPage},0)'`];
+  return bounds.filter(Boolean).join(" and ") || "true";
+}

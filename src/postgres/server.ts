@@ -1,0 +1,256 @@
+import { randomBytes } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import pg from "pg";
+import { asError, ConnectionLost, Failure, Refusal } from "../errors.js";
+import { type Address, describeAddress } from "./address.js";
+import { Connection } from "./connection.js";
+import { findPassword, tlsAttempts } from "./credentials.js";
+import { parseLsn } from "./lsn.js";
+import { NOTICE_DEAD_CLIENT, sessionSettings, startupOptions } from "./settings.js";
+import { hasCode, type Side, SQLSTATE } from "./sqlstate.js";
+import { IS_BUSY, watchForSilence } from "./watchdog.js";
+
+/** Ends the name of every connection of this process. */
+const PROCESS_TOKEN = randomBytes(4).toString("hex");
+
+const { INT8, PG_LSN } = pg.types.builtins;
+// Only our own counts and positions are parsed. A user's value is always selected as text, or never selected at all.
+const types = new pg.TypeOverrides();
+types.setTypeParser(INT8, Number);
+types.setTypeParser(PG_LSN, parseLsn);
+
+/** No connection could be made. */
+export class Unreachable extends ConnectionLost {
+  constructor(
+    readonly side: Side,
+    message: string,
+    /** Trying again will not help. */
+    readonly lasting: boolean,
+    cause: Error,
+  ) {
+    super(message, { cause });
+  }
+}
+
+export interface ConnectOptions {
+  replication?: boolean;
+  /** Leave the database's own `search_path`, time zone and formats in force. */
+  nativeFormats?: boolean;
+}
+
+/** One side of a migration, and every connection that is open to it. */
+export class Server {
+  private readonly open = new Set<Connection>();
+  private readonly closing = new AbortController();
+  private tls: pg.ClientConfig["ssl"];
+  private facts: { version: number; encoding: string } | undefined;
+
+  constructor(
+    readonly side: Side,
+    readonly address: Address,
+    /** How long a connection may be silent, in milliseconds. */
+    private readonly silence: number,
+  ) {
+    setMaxListeners(0, this.signal);
+  }
+
+  /** Aborted once the server is closed. */
+  get signal(): AbortSignal {
+    return this.closing.signal;
+  }
+
+  /** `server_version_num`. Known after the first connection. */
+  get version(): number {
+    return this.facts?.version ?? 0;
+  }
+
+  get encoding(): string {
+    return this.facts?.encoding ?? "";
+  }
+
+  async connect(purpose: string, options: ConnectOptions = {}): Promise<Connection> {
+    const connection = await this.adopt(await this.login(purpose, options));
+    if (!options.replication && this.version >= 14_00_00) {
+      await connection.run(NOTICE_DEAD_CLIENT).catch((error: unknown) => {
+        if (!hasCode(error, SQLSTATE.invalidParameterValue)) throw error;
+      });
+    }
+    return connection;
+  }
+
+  async withConnection<Result>(
+    purpose: string,
+    use: (connection: Connection) => Promise<Result>,
+    options?: ConnectOptions,
+  ): Promise<Result> {
+    const connection = await this.connect(purpose, options);
+    try {
+      return await use(connection);
+    } finally {
+      connection.close();
+    }
+  }
+
+  /** For a library that makes its own client. Good after the first connection, which settles the use of TLS. */
+  clientConfig(purpose: string, options: ConnectOptions = {}): pg.ClientConfig {
+    const { address } = this;
+    return {
+      host: address.hostaddr ?? address.host,
+      port: Number(address.port),
+      user: address.user,
+      database: address.dbname,
+      password: () => findPassword(address),
+      ssl: this.tls,
+      enableChannelBinding: address.channel_binding !== "disable",
+      application_name: `rcdml ${purpose} ${PROCESS_TOKEN}`,
+      options: startupOptions(address.options, { formats: !options.nativeFormats }),
+      connectionTimeoutMillis: Number(address.connect_timeout) * 1000 || this.silence,
+      keepAlive: true,
+      keepAliveInitialDelayMillis: 30_000,
+      types,
+      ...(options.replication ? { replication: "database" } : {}),
+    };
+  }
+
+  /** Takes charge of a client that has just connected. */
+  async adopt(client: pg.Client): Promise<Connection> {
+    const connection = this.track(client);
+    if (!this.facts) {
+      const { pid, ...facts } = await connection.row<{ pid: number; version: number; encoding: string }>(`
+        select pg_backend_pid() as pid, current_setting('server_version_num')::int as version,
+               current_setting('server_encoding') as encoding`);
+      if (pid !== connection.pid) throw this.poolerRefusal();
+      this.facts = facts;
+    }
+    await connection.run(sessionSettings(this.version, this.encoding));
+    return connection;
+  }
+
+  /** Watches a connection on which bytes are due. Returns the function that stops watching. */
+  watchForSilence(connection: Connection): () => void {
+    return watchForSilence(connection, this.silence, (pid) => this.isBusy(pid));
+  }
+
+  /** Ends the backends that this process lost its connections to, which may still hold locks, tasks or the slot. */
+  async endStrays(connection: Connection): Promise<void> {
+    await connection.run(
+      `select pg_terminate_backend(pid) from pg_stat_activity
+       where application_name like $1 and datname = current_database() and usename = session_user and pid <> all ($2)`,
+      [`rcdml % ${PROCESS_TOKEN}`, [...this.open].map(({ pid }) => pid)],
+    );
+  }
+
+  async sleep(milliseconds: number): Promise<void> {
+    await sleep(milliseconds, undefined, { signal: this.signal }).catch(() => this.signal.throwIfAborted());
+  }
+
+  /** Ends every connection, and allows no new one. */
+  close(reason: Error = new ConnectionLost(`The connections to the ${this.side} were closed.`)): void {
+    this.closing.abort(reason);
+    for (const connection of this.open) connection.close(reason);
+  }
+
+  private track(client: pg.Client): Connection {
+    const connection = new Connection(this.side, client, (watched, waiting) =>
+      waiting.finally(this.watchForSilence(watched)),
+    );
+    this.open.add(connection);
+    connection.socket.once("close", () => this.open.delete(connection));
+    if (this.signal.aborted) connection.close(this.signal.reason as Error);
+    return connection;
+  }
+
+  private async isBusy(pid: number): Promise<boolean> {
+    const client = new pg.Client({
+      ...this.clientConfig("probe"),
+      query_timeout: this.silence / 2,
+      connectionTimeoutMillis: this.silence / 2,
+    });
+    client.on("error", () => undefined);
+    try {
+      await client.connect();
+      return (await client.query<{ exists: boolean }>(IS_BUSY, [pid])).rows[0]?.exists === true;
+    } catch (error) {
+      // A server with no connection to spare is alive, and says nothing against the one we have.
+      return error instanceof pg.DatabaseError && error.code === SQLSTATE.tooManyConnections;
+    } finally {
+      void client.end().catch(() => undefined);
+    }
+  }
+
+  private async login(purpose: string, options: ConnectOptions): Promise<pg.Client> {
+    const errors: Error[] = [];
+    try {
+      for (const ssl of this.tls === undefined ? tlsAttempts(this.address) : [this.tls]) {
+        this.signal.throwIfAborted();
+        const client = new pg.Client({ ...this.clientConfig(purpose, options), ssl });
+        const hangUp = (): void => void client.connection.stream.destroy();
+        this.signal.addEventListener("abort", hangUp);
+        try {
+          await this.authenticate(client);
+          this.tls = ssl;
+          return client;
+        } catch (error) {
+          hangUp();
+          errors.push(asError(error));
+          if (/timeout/.test(asError(error).message)) break;
+        } finally {
+          this.signal.removeEventListener("abort", hangUp);
+        }
+      }
+    } catch (error) {
+      errors.push(asError(error));
+    }
+    this.signal.throwIfAborted();
+    // Of two attempts, the one that got further has the more telling error.
+    const vague = (error: Error): boolean => /does not support SSL|no pg_hba.conf entry/.test(error.message);
+    throw this.explain(errors.find((error) => !vague(error)) ?? errors.at(-1) ?? new Error("no way to connect"));
+  }
+
+  private async authenticate(client: pg.Client): Promise<void> {
+    let bound = false;
+    client.on("error", () => undefined);
+    client.connection.once("authenticationSASL", ({ mechanisms }: { mechanisms: string[] }) => {
+      bound = mechanisms.includes("SCRAM-SHA-256-PLUS");
+    });
+    await client.connect();
+    if (this.address.channel_binding === "require" && !bound) {
+      throw new Failure("channel_binding=require is set, and the server did not use SCRAM over TLS.");
+    }
+  }
+
+  private explain(error: Error): Error {
+    const unreachable = (why: string, lasting = true): Error =>
+      new Unreachable(
+        this.side,
+        `Cannot connect to the ${this.side} (${describeAddress(this.address)}): ${why}`,
+        lasting,
+        error,
+      );
+    if (error instanceof Failure) return unreachable(error.message);
+    if (/unsupported startup parameter/.test(error.message)) return this.poolerRefusal();
+    const { code = "" } = error as NodeJS.ErrnoException;
+    const advice: Record<string, string> = {
+      [SQLSTATE.invalidPassword]: "Check the password in the URL, in PGPASSWORD or in ~/.pgpass.",
+      [SQLSTATE.invalidAuthorization]: "Check the user name, the sslmode and the server's pg_hba.conf.",
+      [SQLSTATE.unknownDatabase]: "Create that database, or correct its name.",
+    };
+    if (advice[code]) return unreachable(`${error.message}.\n${advice[code]}`);
+    if (error instanceof pg.DatabaseError && !/^(08|57P0|53300)/.test(code)) return unreachable(`${error.message}.`);
+    if (/certificate|does not support SSL/i.test(error.message)) {
+      return unreachable(`${error.message}.\nCheck sslmode, sslrootcert and the host name.`);
+    }
+    return unreachable(
+      `${error.message || code}.\nCheck the host and port, and that the server is up and has connections to spare.`,
+      false,
+    );
+  }
+
+  private poolerRefusal(): Refusal {
+    return new Refusal(
+      `The ${this.side} (${describeAddress(this.address)}) is a connection pooler such as PgBouncer, which cannot hold ` +
+        `a snapshot, a lock or a slot.\nGive the address of PostgreSQL itself.`,
+    );
+  }
+}

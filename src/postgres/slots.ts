@@ -1,0 +1,104 @@
+import { randomBytes } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Refusal } from "../errors.js";
+import type { Connection } from "./connection.js";
+import { identifier } from "./identifiers.js";
+import { type Activity, describeActivity } from "./locks.js";
+import { type Lsn, parseLsn } from "./lsn.js";
+import type { Server } from "./server.js";
+import { hasCode, SQLSTATE } from "./sqlstate.js";
+
+export interface Slot {
+  active: boolean;
+  invalidated: boolean;
+  confirmed: Lsn | null;
+  retainedBytes: number;
+  lagBytes: number;
+  /** How much more WAL may be written before `max_slot_wal_keep_size` costs the slot. Null with no such limit. */
+  headroomBytes: number | null;
+}
+
+export async function readSlot(source: Connection, name: string): Promise<Slot | undefined> {
+  const [slot] = await source.rows<Slot>(
+    `select active, confirmed_flush_lsn as confirmed, safe_wal_size as "headroomBytes",
+            coalesce(wal_status = 'lost', true) as invalidated,
+            coalesce(pg_current_wal_lsn() - restart_lsn, 0)::int8 as "retainedBytes",
+            greatest(pg_current_wal_lsn() - confirmed_flush_lsn, 0)::int8 as "lagBytes"
+     from pg_replication_slots where slot_name = $1 and database = current_database()`,
+    [name],
+  );
+  return slot;
+}
+
+/** Transactions that have written, in any database of the server. A new slot waits for all of them to end. */
+export function openTransactions(source: Connection): Promise<Activity[]> {
+  return source.rows<Activity>(`
+    select pid, application_name as name, coalesce(extract(epoch from clock_timestamp() - xact_start), 0)::int as seconds
+    from pg_stat_activity where backend_xid is not null and pid <> pg_backend_pid()
+    union all
+    select null, gid, extract(epoch from clock_timestamp() - prepared)::int from pg_prepared_xacts
+    order by seconds desc`);
+}
+
+/** Creates the migration's slot, and returns the position from which it has every change. */
+export async function createSlot(server: Server, name: string, patience: number): Promise<Lsn> {
+  const create = async (connection: Connection): Promise<Lsn> =>
+    (await startSlot(server, connection, `${identifier(name)} LOGICAL pgoutput NOEXPORT_SNAPSHOT`, patience)).position;
+  return server.withConnection("slot", create, { replication: true });
+}
+
+/** Lends `use` a snapshot that holds exactly the transactions before a position. The slot behind it is dropped after. */
+export function withSlotSnapshot<Result>(
+  server: Server,
+  patience: number,
+  use: (snapshot: { name: string; position: Lsn }) => Promise<Result>,
+): Promise<Result> {
+  const slot = identifier(`rcdml_snapshot_${randomBytes(6).toString("hex")}`);
+  const lend = async (connection: Connection): Promise<Result> => {
+    const result = await use(
+      await startSlot(server, connection, `${slot} TEMPORARY LOGICAL pgoutput EXPORT_SNAPSHOT`, patience),
+    );
+    // Closing the connection would drop it too, but perhaps not before the next one is needed.
+    await connection.run(`DROP_REPLICATION_SLOT ${slot}`);
+    return result;
+  };
+  return server.withConnection("slot", lend, { replication: true });
+}
+
+async function startSlot(
+  server: Server,
+  connection: Connection,
+  what: string,
+  patience: number,
+): Promise<{ name: string; position: Lsn }> {
+  await connection.run(`set lock_timeout = ${Math.ceil(patience)}`);
+  try {
+    const slot = await connection.row<{ consistent_point: string; snapshot_name: string }>(
+      `CREATE_REPLICATION_SLOT ${what}`,
+    );
+    return { name: slot.snapshot_name, position: parseLsn(slot.consistent_point) };
+  } catch (error) {
+    if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
+    const open = await server.withConnection("main", openTransactions);
+    throw new Refusal(
+      `A slot cannot start until every open transaction on the source has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.\n` +
+        `End that transaction, or raise wait.transactions, then run the same command again.`,
+    );
+  }
+}
+
+/** Drops a slot of ours if it is there, ending whatever is reading it. */
+export async function dropSlot(source: Connection, name: string): Promise<void> {
+  const ours = "from pg_replication_slots where slot_name = $1 and database = current_database()";
+  for (let tries = 1; ; tries++) {
+    await source.run(`select pg_terminate_backend(active_pid) ${ours} and active_pid <> pg_backend_pid()`, [name]);
+    try {
+      await source.run(`select pg_drop_replication_slot(slot_name) ${ours}`, [name]);
+      return;
+    } catch (error) {
+      if (hasCode(error, SQLSTATE.undefinedObject)) return;
+      if (!hasCode(error, SQLSTATE.objectInUse) || tries === 500) throw error;
+      await sleep(20);
+    }
+  }
+}

@@ -1,0 +1,75 @@
+import { ConnectionLost } from "../errors.js";
+import type { Connection } from "./connection.js";
+import { literal, qualified, type QualifiedName } from "./identifiers.js";
+import type { Lsn } from "./lsn.js";
+import type { Server } from "./server.js";
+import { withSlotSnapshot } from "./slots.js";
+import { hasCode, SQLSTATE } from "./sqlstate.js";
+
+export interface Snapshot {
+  name: string;
+  /** The transaction that keeps the snapshot alive. Its queries see the snapshot; closing it lets the snapshot go. */
+  holder: Connection;
+}
+
+export interface PositionedSnapshot extends Snapshot {
+  position: Lsn;
+}
+
+/** A table got a new file after the snapshot was taken, so its rows are no longer where the snapshot has them. */
+export class TableRewritten extends Error {
+  constructor(readonly label: string) {
+    super(`${label} was rewritten`);
+  }
+}
+
+const BEGIN = "begin isolation level repeatable read read only";
+
+function importing(name: string): string {
+  return `${BEGIN}; set transaction snapshot ${literal(name)}`;
+}
+
+export async function takeSnapshot(server: Server): Promise<Snapshot> {
+  const holder = await server.connect("snapshot");
+  return { holder, name: await holder.value<string>(`${BEGIN}; select pg_export_snapshot()`) };
+}
+
+/** A snapshot with an exact log position. Its slot holds WAL, so the snapshot moves on to an ordinary transaction. */
+export async function takePositionedSnapshot(server: Server, patience: number): Promise<PositionedSnapshot> {
+  const holder = await server.connect("snapshot");
+  return withSlotSnapshot(server, patience, async ({ name, position }) => ({
+    holder,
+    position,
+    name: await holder.value<string>(`${importing(name)}; select pg_export_snapshot()`),
+  }));
+}
+
+/**
+ * Reads a table as a snapshot saw it. A rewrite moves rows even under a snapshot, and a truncate hides them, so the
+ * table is locked and its file compared with the one that the snapshot's own `pg_class` still shows.
+ */
+export async function inSnapshot<Result>(
+  connection: Connection,
+  snapshot: string,
+  table: QualifiedName & { label: string },
+  read: () => Promise<Result>,
+): Promise<Result> {
+  const name = qualified(table);
+  try {
+    const sameFile = await connection
+      .rows<{ same: boolean }>(
+        `${importing(snapshot)};
+         lock table only ${name} in access share mode;
+         select relfilenode = coalesce(pg_relation_filenode(oid), 0) as same from pg_class where oid = ${literal(name)}::regclass`,
+      )
+      .catch((error: unknown) => {
+        if (hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)) return [];
+        if (!hasCode(error, SQLSTATE.invalidParameterValue, SQLSTATE.undefinedObject)) throw error;
+        throw new ConnectionLost(`The snapshot on the ${connection.side} is gone.`, { cause: error });
+      });
+    if (!sameFile[0]?.same) throw new TableRewritten(table.label);
+    return await read();
+  } finally {
+    await connection.run("rollback").catch(() => undefined);
+  }
+}

@@ -1,0 +1,60 @@
+import pg from "pg";
+import { asError, ConnectionLost, Failure } from "../errors.js";
+
+export type Side = "source" | "target";
+
+export const SQLSTATE = {
+  invalidParameterValue: "22023",
+  uniqueViolation: "23505",
+  exclusionViolation: "23P01",
+  invalidAuthorization: "28000",
+  invalidPassword: "28P01",
+  unknownDatabase: "3D000",
+  unknownSchema: "3F000",
+  deadlock: "40P01",
+  insufficientPrivilege: "42501",
+  undefinedColumn: "42703",
+  undefinedObject: "42704",
+  undefinedFunction: "42883",
+  undefinedTable: "42P01",
+  diskFull: "53100",
+  outOfMemory: "53200",
+  tooManyConnections: "53300",
+  programLimitExceeded: "54000",
+  objectInUse: "55006",
+  lockNotAvailable: "55P03",
+  internalError: "XX000",
+} as const;
+
+/** An error that a server raised, on a connection that still works. */
+export class ServerError extends Failure {
+  readonly code: string;
+  readonly side: Side;
+  /** For a syntax error, where in the text that was sent, counted in characters from 1. */
+  readonly position: number | undefined;
+
+  constructor(side: Side, cause: pg.DatabaseError) {
+    const detail = cause.detail ? ` (${cause.detail.slice(0, 500)})` : "";
+    const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
+    const advice =
+      cause.code === SQLSTATE.diskFull
+        ? `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`
+        : "";
+    super(`the ${side} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
+    this.code = cause.code ?? "";
+    this.side = side;
+    this.position = cause.position === undefined ? undefined : Number(cause.position);
+  }
+}
+
+export function hasCode(error: unknown, ...codes: string[]): error is ServerError {
+  return error instanceof ServerError && codes.includes(error.code);
+}
+
+/** Sorts what `pg` throws into what a server said and what a broken connection did. */
+export function classify(side: Side, thrown: unknown): Error {
+  if (thrown instanceof Failure) return thrown;
+  const endsConnection = (code = ""): boolean => /^(08|57P0)/.test(code);
+  if (thrown instanceof pg.DatabaseError && !endsConnection(thrown.code)) return new ServerError(side, thrown);
+  return new ConnectionLost(`Lost the connection to the ${side}: ${asError(thrown).message}`, { cause: thrown });
+}

@@ -1,0 +1,116 @@
+import { Refusal } from "../errors.js";
+import type { SchemaChoice, TableFilter } from "../plan/plan.js";
+import type { Connection } from "../postgres/connection.js";
+import { formatLsn, type Lsn } from "../postgres/lsn.js";
+import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
+
+export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
+export type Phase = (typeof PHASES)[number];
+
+/** What the plan said when replication started. It is kept, so that later commands need only the two URLs. */
+export interface Selection {
+  schema: SchemaChoice;
+  tables: TableFilter;
+}
+
+/** Times are the source's, in milliseconds since 1970. */
+export interface Downtime {
+  frozenAt: number;
+  deadline: number;
+  /** The end marker's position. */
+  marker: string;
+}
+
+/** The one row of `rcdml.migration`. */
+export interface MigrationRecord {
+  id: string;
+  /** Of the slot and the publication. */
+  name: string;
+  sourceIdentity: string;
+  sourceAddress: string;
+  selection: Selection;
+  /** The last one finished. */
+  phase: Phase | "none";
+  /** Whether the copy has been planned, which fixes the tables and their definitions. */
+  planned: boolean;
+  catalogToken: string | null;
+  mergedLsn: Lsn;
+  downtime: Downtime | null;
+  /** The last freeze ran out. */
+  lapsed: boolean;
+  /** The last transaction of ours to write the target's tables. */
+  liveXid: string | null;
+  switched: boolean;
+  pauseMs: number | null;
+  phaseMs: Partial<Record<Phase | "verify", number>>;
+}
+
+const COLUMNS = {
+  selection: "selection",
+  phase: "phase",
+  catalogToken: "catalog_token",
+  mergedLsn: "merged_lsn",
+  downtime: "downtime",
+  lapsed: "lapsed",
+  liveXid: "live_xid",
+  switched: "switched",
+  pauseMs: "pause_ms",
+  phaseMs: "phase_ms",
+} as const;
+
+export type RecordChanges = Partial<Pick<MigrationRecord, keyof typeof COLUMNS>>;
+
+export function hasFinished(record: Pick<MigrationRecord, "phase">, phase: Phase): boolean {
+  return record.phase !== "none" && PHASES.indexOf(record.phase) >= PHASES.indexOf(phase);
+}
+
+export async function holdsRecord(connection: Connection): Promise<boolean> {
+  const [found] = await connection.values<boolean>(`
+    select has_schema_privilege(relnamespace, 'usage') from pg_class
+    where relname = 'migration' and relnamespace = to_regnamespace('rcdml') and to_regnamespace('rcdml_staging') is not null`);
+  if (found === false)
+    throw new Refusal(`The migration's state on the ${connection.side} belongs to another role. Connect as that role.`);
+  return found === true;
+}
+
+export async function readRecord(target: Connection): Promise<MigrationRecord | undefined> {
+  if (!(await holdsRecord(target))) return undefined;
+  requireKnownFormat(await target.value<number>("select format from rcdml.migration"), "target");
+  const columns = Object.entries(COLUMNS).map(([field, column]) => `${column} as "${field}"`);
+  return target.row<MigrationRecord>(`
+    select id, name, source_identity as "sourceIdentity", source_address as "sourceAddress",
+           objects is not null as planned, ${columns.join(", ")}
+    from rcdml.migration`);
+}
+
+export async function createRecord(
+  target: Connection,
+  record: Pick<MigrationRecord, "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection">,
+): Promise<void> {
+  await target.transaction(async () => {
+    await target.run(CREATE_STATE);
+    await target.run(
+      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection) values ($1, $2, $3, $4, $5, $6)`,
+      [FORMAT, record.id, record.name, record.sourceIdentity, record.sourceAddress, record.selection],
+    );
+  });
+}
+
+export async function updateRecord(target: Connection, changes: RecordChanges): Promise<void> {
+  const entries = Object.entries(changes);
+  await target.run(
+    `update rcdml.migration set ${entries.map(([field], index) => `${COLUMNS[field as keyof RecordChanges]} = $${index + 1}`).join(", ")}`,
+    entries.map(([, value]) => (typeof value === "bigint" ? formatLsn(value) : value)),
+  );
+}
+
+/** A checksum of each of the source's definitions, by the object's name. */
+export type ObjectSums = Record<string, string>;
+
+export function readObjectSums(target: Connection): Promise<ObjectSums> {
+  return target.value<ObjectSums>("select objects from rcdml.migration");
+}
+
+export async function saveObjectSums(target: Connection, objects: ObjectSums): Promise<void> {
+  await target.run("update rcdml.migration set objects = $1, catalog_token = null", [objects]);
+}

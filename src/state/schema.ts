@@ -1,0 +1,95 @@
+import { Refusal } from "../errors.js";
+
+/** The version of what is stored, on both servers. */
+export const FORMAT = 1;
+
+export function requireKnownFormat(format: number, side: string): void {
+  if (format <= FORMAT) return;
+  throw new Refusal(
+    `The state on the ${side} has format ${format}, from a newer rcdml; this one reads up to format ${FORMAT}.\n` +
+      `Nothing was changed. Upgrade rcdml, then run the same command again.`,
+  );
+}
+
+export const CREATE_STATE = `
+  create schema rcdml;
+  create schema rcdml_staging;
+
+  create table rcdml.migration (
+    format int not null,
+    id uuid primary key,
+    name text not null,
+    source_identity text not null,
+    source_address text not null,
+    selection jsonb not null,
+    phase text not null default 'none',
+    -- The source's definitions as they were copied, and a token that stays the same until its catalog is written to.
+    objects jsonb,
+    catalog_token text,
+    merged_lsn pg_lsn not null default '0/0',
+    downtime jsonb,
+    lapsed boolean not null default false,
+    live_xid text,
+    switched boolean not null default false,
+    pause_ms int8,
+    phase_ms jsonb not null default '{}'
+  );
+
+  create table rcdml.tables (
+    oid oid primary key,
+    name text not null,
+    definition jsonb not null,
+    -- The snapshot that the table's rows are from: its log position, its name, and the table's file in it.
+    position pg_lsn,
+    snapshot text,
+    file oid,
+    bulk int8 not null default 0,
+    staged int8 not null default 0,
+    overlap int8 not null default 0,
+    rows int8 not null generated always as (bulk + staged - overlap) stored
+  );
+
+  create table rcdml.tasks (
+    id int8 primary key generated always as identity,
+    stage int2 not null,
+    table_oid oid,
+    label text not null,
+    weight int8 not null,
+    work jsonb not null,
+    done boolean not null default false,
+    rows int8
+  );
+  create index on rcdml.tasks (stage, weight desc, id) where not done;
+  create index on rcdml.tasks (table_oid, stage);
+
+  create function rcdml.require_fit(value text, fits boolean, place text) returns text language plpgsql as $$
+  begin
+    if not fits then
+      raise data_exception using message = format('the value %L does not fit %s unchanged', left(value, 100), place);
+    end if;
+    return value;
+  end $$;
+
+  create table rcdml_staging.position (
+    single boolean primary key default true,
+    lsn pg_lsn not null,
+    seq int8 not null
+  );
+  insert into rcdml_staging.position (lsn, seq) values ('0/0', 0);
+
+  create table rcdml_staging.changes (
+    relation oid not null,
+    shape int4 not null,
+    lsn pg_lsn not null,
+    seq int8 not null,
+    op "char" not null,
+    old text[],
+    new text[],
+    unchanged int2[]
+  ) with (toast_tuple_target = 8160);
+  -- Compressing a row that is about to be merged and removed would be wasted work.
+  alter table rcdml_staging.changes alter old set storage external, alter new set storage external;
+  create index on rcdml_staging.changes (relation, seq);
+`;
+
+export const DROP_STATE = "drop schema rcdml, rcdml_staging cascade";

@@ -1,0 +1,52 @@
+import { Refusal } from "../errors.js";
+import type { Connection } from "../postgres/connection.js";
+import { literal } from "../postgres/identifiers.js";
+import { FORMAT, requireKnownFormat } from "./schema.js";
+
+/** `pg_class.relreplident`, with the index's name for `i`. */
+export interface ReplicaIdentity {
+  kind: "d" | "n" | "f" | "i";
+  index: string | null;
+}
+
+export interface AlteredIdentity {
+  oid: number;
+  original: ReplicaIdentity;
+  replacement: ReplicaIdentity;
+}
+
+/**
+ * What the source itself knows of the migration: enough to undo it with the target gone. It is the comment on the schema
+ * `rcdml`, and not a table, because a `FOR ALL TABLES` publication would send a table to subscribers that lack it.
+ */
+export interface SourceNotes {
+  id: string;
+  /** Of the slot and the publication. */
+  name: string;
+  identities: AlteredIdentity[];
+}
+
+export async function readSourceNotes(connection: Connection): Promise<SourceNotes | undefined> {
+  const [schema] = await connection.rows<{ comment: string | null; usable: boolean }>(`
+    select obj_description(oid, 'pg_namespace') as comment, pg_has_role(nspowner, 'usage') as usable
+    from pg_namespace where nspname = 'rcdml'`);
+  if (!schema?.comment?.startsWith('{"format":')) return undefined;
+  if (!schema.usable)
+    throw new Refusal(`The migration's state on the ${connection.side} belongs to another role. Connect as that role.`);
+  const { format, ...notes } = JSON.parse(schema.comment) as SourceNotes & { format: number };
+  requireKnownFormat(format, connection.side);
+  return notes;
+}
+
+export function writeSourceNotes(notes: SourceNotes): string {
+  return `comment on schema rcdml is ${literal(JSON.stringify({ format: FORMAT, ...notes }))}`;
+}
+
+/** Tells this database from any other, a restored or cloned copy of it included. */
+export async function databaseIdentity(connection: Connection): Promise<string> {
+  const allowed = await connection.value<boolean>("select has_function_privilege('pg_control_system()', 'execute')");
+  const system = allowed ? "(select system_identifier from pg_control_system())" : "0";
+  return connection.value<string>(
+    `select concat(${system}, '/', oid) from pg_database where datname = current_database()`,
+  );
+}

@@ -1,0 +1,130 @@
+import type { Column, ColumnPair } from "../postgres/columns.js";
+import type { Connection } from "../postgres/connection.js";
+import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgres/identifiers.js";
+import type { Lsn } from "../postgres/lsn.js";
+
+export interface Relation extends QualifiedName {
+  oid: number;
+  /** The name that the operator reads and types. */
+  label: string;
+}
+
+/** What shows that a table was rewritten by `ALTER TABLE`, and not by maintenance. */
+export interface Storage {
+  file: number;
+  /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
+  columns: { xmin: string; defaultOid: number | null; backfilled: boolean; afterFile: boolean }[];
+}
+
+/** A source table that holds rows. A partitioned table is only the parent of such tables. */
+export interface Table extends Relation {
+  logged: boolean;
+  columns: Column[];
+  /** Columns that tell one row from every other at every moment. With none, the table is a multiset. */
+  key: string[];
+  /** Columns that find a row quickly although they are no key, such as those of a deferrable primary key. */
+  lookup: string[];
+  /** Changes when anything changes that makes the copied rows, or the staged ones, untrustworthy. */
+  stamp: string;
+  storage: Storage;
+}
+
+/** A source table beside the target's table of the same name. */
+export interface TablePair {
+  table: Table;
+  /** Every column of the source's, in its order. */
+  columns: ColumnPair[];
+  /** The target's table is partitioned, where the source's is not. */
+  partitioned: boolean;
+  /** The target has an index that finds a row by the key, or else by the lookup columns. */
+  indexed: boolean;
+  /** No foreign key refers to the target's table, and it is not partitioned, so `COPY FREEZE` is possible. */
+  truncatable: boolean;
+  /** Statements that switch off what would act on our writes even in replica mode, and that switch it on again. */
+  suspensions: { off: string; on: string; loadOnly: boolean }[];
+}
+
+export function storedColumns(pair: TablePair): ColumnPair[] {
+  return pair.columns.filter(({ from }) => !from.generated);
+}
+
+/** The target's table, without the children that inherit from it. */
+export function targetRows(pair: { table: Relation; partitioned: boolean }): string {
+  return `${pair.partitioned ? "" : "only "}${qualified(pair.table)}`;
+}
+
+export interface TableState {
+  table: Table;
+  /** Changes before it are in the copied rows. Null until the table is cut into chunks. */
+  position: Lsn | null;
+  file: number | null;
+  rows: number;
+}
+
+export function readTableStates(target: Connection, oids?: number[]): Promise<TableState[]> {
+  return target.rows<TableState>(
+    `select definition as table, position, file, rows from rcdml.tables where $1::oid[] is null or oid = any ($1) order by name`,
+    [oids ?? null],
+  );
+}
+
+export async function readStoredTables(target: Connection): Promise<Table[]> {
+  return (await readTableStates(target)).map(({ table }) => table);
+}
+
+/** Adds tables, or brings their definitions up to date. */
+export async function saveTables(target: Connection, tables: Table[]): Promise<void> {
+  if (tables.length === 0) return;
+  await target.run(
+    `insert into rcdml.tables (oid, name, definition)
+     select (definition ->> 'oid')::oid, definition ->> 'label', definition from jsonb_array_elements($1) definition
+     on conflict (oid) do update set name = excluded.name, definition = excluded.definition`,
+    [JSON.stringify(tables)],
+  );
+}
+
+export async function forgetTables(target: Connection, oids: number[]): Promise<void> {
+  await target.run("delete from rcdml.tables where oid = any ($1)", [oids]);
+}
+
+/** bulk + staged − overlap = rows. */
+export interface LedgerLine {
+  name: string;
+  bulk: number;
+  staged: number;
+  overlap: number;
+  rows: number;
+}
+
+export function readLedger(target: Connection): Promise<LedgerLine[]> {
+  return target.rows<LedgerLine>(
+    `select name, bulk, staged, overlap, rows from rcdml.tables order by name collate "C"`,
+  );
+}
+
+export function addToLedger(entries: { oid: number; inserted: number; deleted: number }[]): string {
+  const list = (field: "oid" | "inserted" | "deleted"): string => arrayLiteral(entries.map((entry) => entry[field]));
+  return `
+    update rcdml.tables set staged = staged + inserted, overlap = overlap + deleted
+    from unnest(${list("oid")}::oid[], ${list("inserted")}::int8[], ${list("deleted")}::int8[]) entry (oid, inserted, deleted)
+    where tables.oid = entry.oid`;
+}
+
+/** The names of those of the target's tables that are not empty. */
+export async function tablesWithRows(
+  target: Connection,
+  tables: { table: Relation; partitioned: boolean }[],
+): Promise<string[]> {
+  const labels: string[] = [];
+  // In groups, because each query holds its lock until the end of the round trip.
+  for (let start = 0; start < tables.length; start += 200) {
+    const rows = await target.batch<{ label: string }>(
+      tables.slice(start, start + 200).map((pair) => ({
+        sql: `select ${literal(pair.table.label)} as label from ${targetRows(pair)} limit 1`,
+        onError: `Cannot read ${pair.table.label}`,
+      })),
+    );
+    labels.push(...rows.map(({ label }) => label));
+  }
+  return labels;
+}

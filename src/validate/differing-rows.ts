@@ -1,0 +1,75 @@
+import type { Sides } from "../postgres/crew.js";
+import { inSnapshot, type Snapshot } from "../postgres/snapshot.js";
+import type { Side } from "../postgres/sqlstate.js";
+import type { TablePair } from "../state/tables.js";
+import { type Hash, keyNames, rowSql } from "./row-sql.js";
+
+export interface RowDifference {
+  /** Such as `(id)=(42)`. */
+  key: string;
+  problem: "missing" | "extra" | "different";
+}
+
+interface Group {
+  id: string;
+  key?: string;
+  rows: number;
+  sum: string;
+}
+
+const BITS = 12;
+const SHOWN = 20;
+/** How many rows are fetched at most, to be compared one by one. */
+const FETCHED = 50_000;
+
+/** Narrows down by ever more bits of the key's hash, until the suspects are few. Memory does not grow with the table. */
+export async function findDifferingRows(
+  sides: Sides,
+  snapshots: Record<Side, Snapshot>,
+  pair: TablePair,
+  hash: Hash,
+): Promise<RowDifference[]> {
+  type Sql = ReturnType<typeof rowSql>;
+  const unequal = async (query: (sql: Sql) => string): Promise<{ source?: Group; target?: Group }[]> => {
+    const read = async (side: Side): Promise<Map<string, Group>> => {
+      const groups = await inSnapshot(sides[side], snapshots[side].name, pair.table, () =>
+        sides[side].rows<Group>(query(rowSql(pair, side))),
+      );
+      return new Map(groups.map((group) => [group.id, group]));
+    };
+    const [source, target] = await Promise.all([read("source"), read("target")]);
+    return [...new Set([...source.keys(), ...target.keys()])]
+      .map((id) => ({ source: source.get(id), target: target.get(id) }))
+      .filter((both) => both.source?.rows !== both.target?.rows || both.source?.sum !== both.target?.sum);
+  };
+  const totals = ({ row }: Sql): string => `count(*) as rows, sum(${hash(row)})::text as sum`;
+
+  let suspects: (sql: Sql) => string = () => "true";
+  for (let bits = BITS, rows = Infinity; rows > FETCHED && bits <= 4 * BITS; bits += BITS) {
+    const bucket = ({ key }: Sql): string => `(${hash(key)} & ${2 ** bits - 1})`;
+    const within = suspects;
+    const buckets = await unequal(
+      (sql) => `select ${bucket(sql)}::text as id, ${totals(sql)} from ${sql.table} where ${within(sql)} group by 1`,
+    );
+    const chosen = buckets.slice(0, SHOWN);
+    rows = chosen.reduce((sum, { source, target }) => sum + Math.max(source?.rows ?? 0, target?.rows ?? 0), 0);
+    suspects = (sql) =>
+      `${bucket(sql)} = any ('{${chosen.map(({ source, target }) => (source ?? target)?.id).join(",")}}'::int8[])`;
+  }
+
+  const keys = await unequal(
+    (sql) =>
+      `select ${hash(sql.key)}::text as id, min(left(${sql.key}, 200)) as key, ${totals(sql)} from ${sql.table} where ${suspects(sql)} group by 1`,
+  );
+  const columns = keyNames(pair).join(", ").slice(0, 200);
+  return keys
+    .map(({ source, target }): RowDifference => {
+      const surplus = (target?.rows ?? 0) - (source?.rows ?? 0);
+      return {
+        key: `(${columns})=${(source ?? target)?.key}`,
+        problem: surplus === 0 ? "different" : surplus > 0 ? "extra" : "missing",
+      };
+    })
+    .sort((a, b) => a.key.localeCompare(b.key, "en", { numeric: true }))
+    .slice(0, SHOWN);
+}

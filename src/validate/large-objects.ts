@@ -1,0 +1,62 @@
+import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
+
+/** A large object may be far larger than any one value, so it is read in pieces of this size. */
+export const PIECE = 1 << 20;
+const BATCH = 200;
+
+export interface LargeObject {
+  oid: number;
+  checksum: string;
+  /** The SQL that gives it its owner, grants and comment. */
+  definition: string;
+}
+
+export interface LargeObjectDifference {
+  oid: number;
+  onSource: LargeObject | undefined;
+  onTarget: LargeObject | undefined;
+}
+
+/** Walks both sides in the order of their ids, and yields each batch's differences. */
+export async function* differingLargeObjects({ source, target }: Sides): AsyncGenerator<LargeObjectDifference[]> {
+  for (let after = 0; ;) {
+    const [ours, theirs] = await Promise.all([readBatch(source, after), readBatch(target, after)]);
+    if (ours.size === 0 && theirs.size === 0) return;
+    const end = Math.min(
+      ...[ours, theirs].map((batch) => (batch.size === BATCH ? Math.max(...batch.keys()) : 2 ** 32 - 1)),
+    );
+    const differing = [...new Set([...ours.keys(), ...theirs.keys()])]
+      .filter((oid) => oid <= end)
+      .map((oid) => ({ oid, onSource: ours.get(oid), onTarget: theirs.get(oid) }))
+      .filter(
+        ({ onSource, onTarget }) =>
+          onSource?.checksum !== onTarget?.checksum || onSource?.definition !== onTarget?.definition,
+      );
+    if (differing.length > 0) yield differing;
+    after = end;
+  }
+}
+
+async function readBatch(connection: Connection, after: number): Promise<Map<number, LargeObject>> {
+  const objects = await connection.rows<LargeObject>(
+    `select object.oid,
+            (with recursive chain (number, length, sum) as (
+               select 0::int8, ${PIECE}, ''::bytea
+               union all
+               select number + 1, length(piece), sha256(sum || piece)
+               from (select * from chain where length = ${PIECE}) chain,
+               lateral (select lo_get(object.oid, number * ${PIECE}, ${PIECE}) as piece offset 0) next
+             )
+             select encode(sum, 'hex') from chain order by number desc limit 1) as checksum,
+            format('alter large object %s owner to %s; comment on large object %1$s is %3$L; %4$s',
+                   object.oid, lomowner::regrole, obj_description(object.oid, 'pg_largeobject'),
+                   (select string_agg(distinct format('grant %s on large object %s to %s%s;', privilege_type, object.oid,
+                                      case grantee when 0 then 'public' else grantee::regrole::text end,
+                                      case when is_grantable then ' with grant option' end) collate "C", '')
+                    from aclexplode(lomacl) where grantee <> lomowner)) as definition
+     from (select * from pg_largeobject_metadata where oid > $1 order by oid limit ${BATCH}) object`,
+    [after],
+  );
+  return new Map(objects.map((object) => [object.oid, object]));
+}

@@ -1,0 +1,36 @@
+import { type ColumnPair, comparableOnSource, comparableOnTarget } from "../postgres/columns.js";
+import type { Sides } from "../postgres/crew.js";
+import { identifier, qualified } from "../postgres/identifiers.js";
+import type { Side } from "../postgres/sqlstate.js";
+import { type TablePair, targetRows } from "../state/tables.js";
+
+/** SQL for a 64-bit hash of some text, the same on both sides. */
+export type Hash = (text: string) => string;
+
+/** The built-in hash is several times faster, but it depends on the encoding and on the processor's byte order. */
+export async function chooseHash({ source, target }: Sides): Promise<Hash> {
+  const native: Hash = (text) => `hashtextextended(${text}, 0)`;
+  const sample = `select concat(current_setting('server_encoding'), ${native("'a sample of more than twelve bytes'")})`;
+  const [ours, theirs] = await Promise.all([source.value<string>(sample), target.value<string>(sample)]);
+  return ours === theirs
+    ? native
+    : (text) => `('x' || encode(substr(sha256(convert_to(${text}, 'UTF8')), 1, 8), 'hex'))::bit(64)::int8`;
+}
+
+/** How one side's table is read for comparing. `row` and `key` are text that is equal on both sides if the values are. */
+export function rowSql(pair: TablePair, side: Side): { table: string; row: string; key: string } {
+  const comparable = side === "source" ? comparableOnSource : comparableOnTarget;
+  const image = (columns: ColumnPair[]): string =>
+    `row(${columns.map((column) => comparable(`t.${identifier(column.from.name)}`, column)).join(", ")})::text`;
+  const keyColumns = keyNames(pair).flatMap((name) => pair.columns.filter(({ from }) => from.name === name));
+  return {
+    table: `${side === "source" ? `only ${qualified(pair.table)}` : targetRows(pair)} t`,
+    row: image(pair.columns),
+    key: image(keyColumns),
+  };
+}
+
+/** The columns by which a row is named to the operator. */
+export function keyNames({ table }: TablePair): string[] {
+  return [table.key, table.lookup].find((names) => names.length > 0) ?? table.columns.map(({ name }) => name);
+}

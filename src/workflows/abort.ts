@@ -1,0 +1,62 @@
+import { liftFreeze, readLease } from "../cutover/lease.js";
+import { asError, Refusal } from "../errors.js";
+import type { Command, Migration } from "../phases/migration.js";
+import type { Connection } from "../postgres/connection.js";
+import { Unreachable } from "../postgres/server.js";
+import { lockRunner } from "../state/runner-lock.js";
+import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
+import { type Invocation, withMigration, withSource } from "./attempts.js";
+import { removeSourceSchema, removeState, stopReplication } from "./removal.js";
+
+export interface AbortResult {
+  /** There was a migration to give up. */
+  aborted: boolean;
+  targetReached: boolean;
+}
+
+const QUESTION = "Give up this migration? To move the database later, it will have to be copied again.";
+
+/** Gives up before Go Live, and leaves the source as it was found. The rows that were copied stay on the target. */
+export async function abort(invocation: Invocation): Promise<AbortResult> {
+  try {
+    return await withMigration(invocation, { exclusive: true, removing: true }, abortBoth);
+  } catch (error) {
+    if (!(error instanceof Unreachable) || error.side !== "target") throw error;
+    invocation.emit({
+      type: "warning",
+      message: `${asError(error).message.split("\n")[0]} Going on with the source alone.`,
+    });
+    return withSource(invocation, async (_, source) => {
+      await lockRunner(source);
+      const notes = await readSourceNotes(source);
+      if (notes) await restoreSource(invocation, source, notes);
+      return { aborted: notes !== undefined, targetReached: false };
+    });
+  }
+}
+
+async function abortBoth(migration: Migration): Promise<AbortResult> {
+  const { command, notes, stored } = migration;
+  if (migration.hasFinished("go-live")) throw tooLate();
+  if (notes) await restoreSource(command, migration.source, notes);
+  if (stored) {
+    await command.confirm(QUESTION);
+    await removeState(command, migration.target);
+  }
+  return { aborted: notes !== undefined || stored !== undefined, targetReached: true };
+}
+
+async function restoreSource(command: Command, source: Connection, notes: SourceNotes): Promise<void> {
+  if ((await readLease(source)).sealedAt !== null) throw tooLate();
+  await command.confirm(QUESTION);
+  if (!(await liftFreeze(source))) throw tooLate();
+  await stopReplication(command, source, notes);
+  await removeSourceSchema(command, source);
+}
+
+function tooLate(): Refusal {
+  return new Refusal(
+    "It is too late to abort: the source is sealed, and the target may have taken writes.\n" +
+      "Nothing was changed. Finish with rcdml go-live, then rcdml cleanup. Only rcdml cleanup --unseal lets the old source take writes again.",
+  );
+}

@@ -1,0 +1,71 @@
+import { rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Difference } from "../../errors.js";
+import type { Emit } from "../../events.js";
+import { differenceOf, verify } from "../../phases/verify.js";
+import { planSchema } from "../../plan/plan.js";
+import { resolveAddress } from "../../postgres/address.js";
+import { Server } from "../../postgres/server.js";
+import { sharedFolder, ThrowawayServer, unpackPostgres } from "../../postgres/throwaway.js";
+import { type Invocation, withMigration } from "../attempts.js";
+import { run } from "../run.js";
+import { summarize, type Summary } from "../status.js";
+import { keepShopping, SHOP_ROWS, SHOP_SCHEMA } from "./shop.js";
+
+export interface DemoResult extends Summary {
+  /** Made during the move, and all found on the target. */
+  purchases: number;
+}
+
+/** Moves a small shop between two throwaway servers, with the real phases, while customers keep buying. */
+export async function demo(emit: Emit, signal: AbortSignal): Promise<DemoResult> {
+  const folder = sharedFolder("rcdml-demo-");
+  const started: ThrowawayServer[] = [];
+  try {
+    emit({ type: "step", step: "demo.servers" });
+    const programs = unpackPostgres(folder);
+    while (started.length < 2) started.push(await ThrowawayServer.create(programs));
+    const [source = "", target = ""] = started.map((server) => server.url());
+
+    // These servers come without pg_dump.
+    const file = join(folder, "shop.sql");
+    writeFileSync(file, SHOP_SCHEMA);
+    return await moveShop({
+      emit,
+      signal,
+      plan: { ...planSchema.parse({ schema: { file } }), folder },
+      addresses: { source: resolveAddress(source, "source", {}), target: resolveAddress(target, "target", {}) },
+      confirm: () => Promise.resolve(),
+      ownsFreeze: false,
+    });
+  } finally {
+    await Promise.all(started.map((server) => server.remove()));
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+async function moveShop(invocation: Invocation): Promise<DemoResult> {
+  invocation.emit({ type: "step", step: "demo.shop" });
+  const shop = new Server("source", invocation.addresses.source, invocation.plan.wait.silence);
+  try {
+    const customers = await shop.connect("demo", { nativeFormats: true });
+    await customers.run(SHOP_SCHEMA + SHOP_ROWS);
+    const before = await customers.value<number>("select count(*) from purchase");
+    const shopping = keepShopping(customers);
+    // Its failure is met below.
+    shopping.catch(() => undefined);
+
+    return await withMigration(invocation, { exclusive: true }, async (migration) => {
+      await run(migration, "go-live");
+      const purchases = await shopping;
+      const found = await verify(migration, { checksums: true, alone: (take) => take() });
+      if (!found.equal) throw differenceOf(found);
+      const arrived = (await migration.target.value<number>("select count(*) from public.purchase")) - before;
+      if (arrived !== purchases)
+        throw new Difference(`The shop acknowledged ${purchases} purchases, and the target has ${arrived}.`);
+      return { ...(await summarize(migration)), purchases };
+    });
+  } finally {
+    shop.close();
+  }
+}
