@@ -16,14 +16,15 @@ const PARTS: [catalog: string, relation: string, fields: string, filter?: string
   [
     "pg_attribute",
     "attrelid",
-    "attname, atttypid, atttypmod, attnotnull, attidentity, attcollation, attacl, attoptions",
+    "attname, atttypid, atttypmod, attnotnull, attidentity, attcollation, attacl, attoptions, attstattarget, attstorage",
     "attnum > 0 and not attisdropped",
   ],
   ["pg_attrdef", "adrelid", "adnum, adbin"],
   [
     "pg_index",
     "indrelid",
-    "indexrelid::regclass, indisunique, indkey, indclass, indoption, indexprs, indpred",
+    `indexrelid::regclass, indisunique, indkey, indclass, indoption, indexprs, indpred,
+     (select reloptions from pg_class i where i.oid = indexrelid), obj_description(indexrelid, 'pg_class')`,
     "indisvalid",
   ],
   [
@@ -70,10 +71,28 @@ const STANDALONE: [catalog: string, kind: string, schema: string, name: string, 
   ["pg_namespace", "schema", "oid", "nspname", "nspowner, nspacl"],
 ];
 
+/** Catalogs that seldom change, and so are only watched as a whole: what each holds, and the column with an object id. */
+const RARE: [catalog: string, holds: string, oid: string, filter?: string][] = [
+  ["pg_cast", "a cast", "oid"],
+  ["pg_default_acl", "a default privilege", "oid"],
+  ["pg_event_trigger", "an event trigger", "oid"],
+  ["pg_foreign_server", "a foreign server", "oid"],
+  ["pg_foreign_table", "a foreign table", "ftrelid"],
+  ["pg_opclass", "an operator class", "oid"],
+  ["pg_ts_dict", "a text search dictionary", "oid"],
+  [
+    "pg_description",
+    "a comment",
+    "objoid",
+    `classoid not in ('pg_class'::regclass, 'pg_largeobject'::regclass) and objoid is distinct from to_regnamespace('rcdml')`,
+  ],
+];
+
 /** The catalogs above and those behind a table's stamp, each with the column that holds an object id. */
 const WATCHED = [
   ...PARTS.map(([catalog, relation]) => [catalog, relation]),
   ...STANDALONE.map(([catalog]) => [catalog, "oid"]),
+  ...RARE.map(([catalog, , oid]) => [catalog, oid]),
   ["pg_enum", "oid"],
   ["pg_inherits", "inhrelid"],
   ["pg_publication", "oid"],
@@ -104,6 +123,10 @@ export async function readObjects(source: Connection, leftOut: number[]): Promis
       where o.oid >= ${FIRST_USER_OID} and ${filter} and ${notInExtension(catalog, "o.oid")}
         and ${kind === "extension" ? "true" : isUserSchema("n.nspname")}`,
   );
+  const rare = RARE.map(
+    ([catalog, holds, oid, filter = "true"]) =>
+      `select '${holds}', md5(o::text) from ${catalog} o where ${oid} >= ${FIRST_USER_OID} and ${filter}`,
+  );
   const rows = await source.rows<{ name: string; sum: string }>(
     `select name, md5(string_agg(sum, '' order by sum collate "C")) as sum
      from (
@@ -112,7 +135,7 @@ export async function readObjects(source: Connection, leftOut: number[]): Promis
        join pg_class c on c.oid = relation
        join pg_namespace n on n.oid = relnamespace
        where relkind not in ('i', 'I') and ${isUserSchema("nspname")} and c.oid <> all ($1) and ${notInExtension("pg_class", "c.oid")}
-       union all ${standalone.join(" union all ")}
+       union all ${[...standalone, ...rare].join(" union all ")}
      ) object (name, sum)
      group by name`,
     [leftOut],

@@ -103,7 +103,7 @@ const SUSPENSIONS = `
   ),
   checks as (
     select c.*, format('alter %s %s', kind, owner) as alter,
-           format('add constraint %I %s; comment on constraint %1$I on %s %s is %L', conname, pg_get_constraintdef(c.oid),
+           format('add constraint %I %s; comment on constraint %1$I on %3$s %4$s is %5$L', conname, pg_get_constraintdef(c.oid),
                   nullif(kind, 'table'), owner, obj_description(c.oid, 'pg_constraint')) as add
     from pg_constraint c, lateral (
       select case conrelid when 0 then 'domain' else 'table' end as kind,

@@ -41,6 +41,8 @@ Example:
   rcdml run`;
 
 export async function main(argv: string[]): Promise<never> {
+  // Takes the arguments, which may hold a password, out of the process list.
+  process.title = "rcdml";
   const program = defineProgram();
   const terminal = new Terminal(program, openLog(process.stderr), interruptSignal());
   COMMANDS.forEach((add) => add(terminal));

@@ -33,7 +33,8 @@ export function definitionTasks(dump: Entry[], { weights, leftOut, attachLast }:
     const table = [entry, ...needsOf(entry)].find(({ kind, oid }) => kind === "TABLE" && weights.has(oid));
     const buildsIndex =
       ["INDEX", "CONSTRAINT", "STATISTICS"].includes(entry.kind) &&
-      needsOf(entry).every(({ beforeRows }) => beforeRows);
+      // A partition's index "needs" its parent's, but can be built first and attached later.
+      needsOf(entry).every(({ beforeRows, kind }) => beforeRows || kind === "INDEX" || kind === "CONSTRAINT");
     let stage: Stage = table && buildsIndex ? STAGE.index : STAGE.finish;
     if (entry.beforeRows && !(attachLast && entry.kind === "TABLE ATTACH")) stage = STAGE.schema;
     const readsRows = stage === STAGE.index || entry.kind === "FK CONSTRAINT";

@@ -2,6 +2,7 @@ import { requireNoBlockers } from "../catalog/preflight/finding.js";
 import { checkSubscriptions } from "../catalog/preflight/source-server.js";
 import { readDependents } from "../catalog/dependents.js";
 import { chooseTables } from "../catalog/source.js";
+import { copyClusterMarks } from "../copy/cluster-marks.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
 import { refreshViews, viewsToRefresh } from "../copy/materialized-views.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
@@ -95,6 +96,7 @@ async function closeTheGap(migration: Migration, writable: Relation[]): Promise<
     });
   await sequences.copy();
   await syncLargeObjects(migration);
+  if (migration.record.selection.schema === "clone") await copyClusterMarks(migration);
 
   const views = await viewsToRefresh(migration);
   if (views.length > 0) {

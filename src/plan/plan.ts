@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { parseDuration, parseRate, parseSize } from "./quantities.js";
 
 function quantity(parse: (text: string) => number | undefined, expected: string): z.ZodType<number, string> {
@@ -79,5 +79,5 @@ export function keysAt(path: PropertyKey[]): string[] {
     schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
     if (schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault) schema = schema.unwrap();
   }
-  return schema instanceof z.ZodObject ? Object.keys(schema.shape as object) : ["file"];
+  return schema instanceof z.ZodObject ? Object.keys(schema.shape) : ["file"];
 }

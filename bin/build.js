@@ -1,0 +1,19 @@
+// One file starts in half the time of the several hundred that it is made of, and a command may start inside the freeze.
+import { rmSync } from "node:fs";
+import { build } from "esbuild";
+
+rmSync("dist", { recursive: true, force: true });
+await build({
+  entryPoints: ["src/cli/main.ts"],
+  outfile: "dist/cli/main.js",
+  bundle: true,
+  platform: "node",
+  target: "node20",
+  format: "esm",
+  external: ["pg-native"],
+  // The CommonJS packages in the bundle need `require` for Node's own modules.
+  banner: {
+    js: 'import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);',
+  },
+  logLevel: "warning",
+});

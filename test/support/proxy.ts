@@ -1,0 +1,61 @@
+import { once } from "node:events";
+import { type AddressInfo, connect, createServer, type Socket } from "node:net";
+import { onTestFinished } from "vitest";
+import type { Database } from "./database.js";
+
+/** Stands between rcdml and one of the test's servers, on loopback. */
+export class Proxy {
+  /** May change what the server sends. */
+  tamper = (bytes: Buffer) => bytes;
+  private refusing = false;
+  private readonly links = new Set<{ near: Socket; far: Socket; silent: boolean }>();
+  private readonly listener = createServer({ noDelay: true }, (near) => this.accept(near));
+
+  private constructor(private readonly database: Database) {}
+
+  static async before(database: Database) {
+    const proxy = new Proxy(database);
+    await once(proxy.listener.listen(0, "127.0.0.1"), "listening");
+    onTestFinished(() => {
+      proxy.listener.close();
+      proxy.cut();
+    });
+    return proxy;
+  }
+
+  get url() {
+    return `postgres://postgres@127.0.0.1:${(this.listener.address() as AddressInfo).port}/${this.database.name}`;
+  }
+
+  cut() {
+    for (const { near, far } of this.links) [near, far].forEach((socket) => socket.destroy());
+    this.links.clear();
+  }
+
+  /** The present connections stay open at both ends and carry nothing more, as behind a firewall that forgot them. */
+  silence() {
+    for (const link of this.links) link.silent = true;
+  }
+
+  refuse(refusing: boolean) {
+    this.refusing = refusing;
+    if (refusing) this.cut();
+  }
+
+  private accept(near: Socket) {
+    if (this.refusing) return void near.destroy();
+    const far = connect({ port: this.database.server.port, host: "127.0.0.1", noDelay: true });
+    const link = { near, far, silent: false };
+    this.links.add(link);
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ] as const) {
+      from.on("data", (bytes: Buffer) => {
+        if (link.silent || !to.write(from === far ? this.tamper(bytes) : bytes)) from.pause();
+      });
+      to.on("drain", () => link.silent || from.resume());
+      from.on("error", () => undefined).on("close", () => link.silent || to.end());
+    }
+  }
+}

@@ -1,0 +1,21 @@
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { test } from "vitest";
+import { findPgDump } from "../../src/postgres/pg-dump.js";
+
+const found = await findPgDump(15);
+export const pgDump = found && found.major >= 15 ? found : undefined;
+
+export function findProgram(name: string) {
+  const folders = [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin"];
+  return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
+}
+
+/** `test`, or one that is skipped with the missing package in its name. CI installs them all, so there it fails. */
+export function needing(debianPackage: string, present: unknown) {
+  if (!present && process.env.CI) throw new Error(`${debianPackage} is not installed`);
+  return (name: string, body: () => Promise<void>) =>
+    present ? test(name, body) : test.skip(`${name} (needs ${debianPackage})`, body);
+}
+
+export const cloneTest = needing("postgresql-client-15", pgDump);

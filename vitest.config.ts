@@ -1,0 +1,14 @@
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: {
+    include: ["test/**/*.test.ts"],
+    globalSetup: ["test/support/unpack.ts"],
+    testTimeout: 120_000,
+    hookTimeout: 120_000,
+    // Tests spend much of their time waiting for a server, a lock or a deadline.
+    maxWorkers: 3,
+    reporters: ["verbose", "./test/support/count-reporter.ts"],
+    expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 50 } },
+  },
+});
