@@ -45,7 +45,7 @@ describe("on servers that are fit", () => {
     const fixes = [
       "alter role plain replication",
       "grant set on parameter session_replication_role to plain",
-      /Row security hides rows of public.secret.*bypassrls/,
+      /Row security hides rows of public.secret.*bypassrls/s,
       /does not own public.foreign_owned/,
       "grant select on public.hidden to plain",
       "large objects of postgres",

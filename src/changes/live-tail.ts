@@ -79,7 +79,7 @@ export class LiveTail {
     if (this.ended) return this.connection.close();
     await this.connection.run("set wal_sender_timeout = '60s'");
     // These keep the server from hanging up while the socket is paused, and give an idle stream a pulse.
-    this.timer = setInterval(() => this.acknowledge(true), 1000).unref();
+    this.timer = setInterval(() => this.acknowledge(true), Math.min(1000, this.source.silence / 4)).unref();
     this.resume();
     const options = Object.entries(pgoutputOptions(slot)).map(([name, value]) => `${name} ${literal(value)}`);
     await client.query(

@@ -50,7 +50,7 @@ export class Server {
     readonly side: Side,
     readonly address: Address,
     /** How long a connection may be silent, in milliseconds. */
-    private readonly silence: number,
+    readonly silence: number,
   ) {
     setMaxListeners(0, this.signal);
   }

@@ -102,7 +102,7 @@ export async function checkTargetTables(
       .filter(({ oid }) => unusable.includes(oid))
       .map(({ label }) =>
         blocker(
-          `${facts.role} does not have the run of the target's ${label}: it must own it, and see every row.`,
+          `${facts.role} must own the target's ${label}, and see every row of it.`,
           `On the target: alter table ${label} owner to ${facts.role}, no force row level security;`,
         ),
       ),
