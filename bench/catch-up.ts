@@ -1,0 +1,121 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import pg from "pg";
+import { type Fill, pgbench } from "./data.js";
+import { Rig, seconds, sql } from "./rig.js";
+import { Figures, number, printTable } from "./table.js";
+
+const WORK: Record<string, { fill: Fill; write: Fill }> = {
+  "200,000 pgbench transactions": {
+    fill: pgbench(10),
+    write: (rig, size) =>
+      rig.shell(
+        `PGOPTIONS='-c synchronous_commit=off' pgbench -n -M prepared -c 4 -j 2 -t ${50_000 * size} ${rig.from}`,
+      ),
+  },
+  "one update of 1,000,000 rows": {
+    fill: pgbench(10),
+    write: (rig) => sql(rig.from, "update pgbench_accounts set abalance = abalance + 1"),
+  },
+  "a keyless table": {
+    fill: (rig, size) =>
+      sql(
+        rig.from,
+        `create table event as select n, now() as at, md5(n::text) as what from generate_series(1, ${100_000 * size}) n`,
+      ),
+    // A subscription scans the table for each updated or deleted row, so there are few of them.
+    write: (rig, size) =>
+      sql(
+        rig.from,
+        `update event set what = 'seen' where n % 100 = 0`,
+        `delete from event where n % 100 = 1`,
+        `insert into event select -n, now(), md5(n::text) from generate_series(1, ${100_000 * size}) n`,
+      ),
+  },
+};
+
+/** Both contenders get the same backlog: it is written once, and both servers are put back before each run. */
+async function measure(
+  rig: Rig,
+  work: (typeof WORK)[string],
+  size: number,
+  runs: number,
+  withPeer: boolean,
+  figures: Figures,
+) {
+  const name = size === 1 ? "rcdml" : "tenth";
+  await work.fill(rig, size);
+  const [ours, theirs] = [await rig.emptyTarget("ours"), await rig.emptyTarget("theirs")];
+  await rig.shell(`pg_dump ${rig.from} | psql -qX ${theirs}`);
+  await rig.rcdml("run --until bulk-copy", ours);
+  await sql(rig.from, "create publication bench for tables in schema public");
+  await sql(
+    theirs,
+    `create subscription bench connection '${rig.from}' publication bench with (copy_data = false, enabled = false)`,
+  );
+  await Promise.all([ours, theirs].map((url) => sql(url, "vacuum (freeze, analyze)")));
+  await work.write(rig, size);
+  const [[end]] = (await sql(rig.from, "select pg_logical_emit_message(true, '', '')")) as [[string]];
+  await sql(rig.from, "vacuum");
+  const expected = await rig.contents(rig.from);
+  const restore = await rig.save();
+
+  for (let run = 0; run < runs; run++) {
+    await restore();
+    const merge = async () => {
+      const { log, megabytes } = await rig.rcdml("merge", ours);
+      const { changes = 0, milliseconds = 0 } = log.find(({ type }) => type === "merged")!;
+      figures.add(`${name} MB`, megabytes);
+      figures.add(`${name} rate`, (changes / milliseconds) * 1000);
+    };
+    figures.add(name, await seconds(merge));
+    await rig.requireEqual(ours, expected);
+    if (!withPeer) continue;
+    await restore();
+    figures.add("subscription", await subscribe(rig, theirs, end));
+    await rig.requireEqual(theirs, expected);
+  }
+}
+
+/** The clock starts when the subscription's worker has connected, and stops when it has applied the last commit. */
+async function subscribe(rig: Rig, to: string, end: string) {
+  const watcher = new pg.Client(to);
+  await watcher.connect();
+  const until = async (condition: string) => {
+    while (
+      (await watcher.query(`select from pg_stat_subscription where subname = 'bench' and ${condition}`)).rowCount === 0
+    )
+      await sleep(20);
+  };
+  // After a start, the launcher waits this long before it tries a worker.
+  await sql(rig.target.url(), "alter system set wal_retrieve_retry_interval = '100ms'", "select pg_reload_conf()");
+  await watcher.query("alter subscription bench enable");
+  await until("pid is not null");
+  return seconds(() => until(`received_lsn >= '${end}'`)).finally(() => watcher.end());
+}
+
+export async function benchCatchUp(runs: number, wanted: (name: string) => boolean, alone: boolean) {
+  const rows: string[][] = [];
+  for (const [name, work] of Object.entries(WORK).filter(([name]) => wanted(`catch-up ${name}`))) {
+    const figures = new Figures();
+    await Rig.use((rig) => measure(rig, work, 1, runs, !alone, figures));
+    await Rig.use((rig) => measure(rig, work, 0.1, runs, false, figures));
+    rows.push([
+      name,
+      figures.spread("rcdml"),
+      ...(alone ? ["", ""] : [figures.spread("subscription"), figures.ratio("subscription", "rcdml")]),
+      number(figures.median("rcdml rate")),
+      figures.ratio("rcdml", "tenth"),
+      `${number(figures.median("tenth MB"))}, ${number(figures.median("rcdml MB"))}`,
+    ]);
+  }
+  const header = [
+    "work",
+    "rcdml",
+    "subscription",
+    "subscription ÷ rcdml",
+    "staged rows merged a second",
+    "full ÷ tenth",
+    "MB at a tenth, at full size",
+  ];
+  if (rows.length > 0) printTable("Catch-up, in seconds", header, rows);
+}

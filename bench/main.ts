@@ -1,0 +1,17 @@
+import { cpus, totalmem } from "node:os";
+import { parseArgs } from "node:util";
+import { benchCatchUp } from "./catch-up.js";
+import { benchCopy } from "./copy.js";
+import { benchPause } from "./pause.js";
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { runs: { type: "string", default: "3" }, alone: { type: "boolean", default: false } },
+});
+const wanted = (name: string) => positionals.length === 0 || positionals.some((start) => name.startsWith(start));
+
+process.stdout.write(
+  `${cpus().length} cores of ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GB, Node ${process.version}.\n`,
+);
+process.stdout.write(`Each figure is the median of ${values.runs} runs, with the least and the greatest.\n`);
+for (const bench of [benchCopy, benchCatchUp, benchPause]) await bench(Number(values.runs), wanted, values.alone);
