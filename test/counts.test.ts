@@ -144,6 +144,20 @@ test("verify goes on when a table is rewritten under its snapshot", async () => 
   });
 });
 
+test("verify keeps the tables that it has compared when another is truncated", async () => {
+  const move = await moveOf({ setup: TABLES });
+  await move.rcdml("run --until bulk-copy");
+  const reads = async () => {
+    await expect.poll(() => move.source.count("pg_stat_activity where application_name like 'rcdml%'")).toBe(0);
+    return Number(await move.source.value("select seq_scan from pg_stat_user_tables where relname = 'keyed'"));
+  };
+  const before = await reads();
+  const verify = await move.hold("verify", "verify.compare");
+  await move.source.run("truncate keyless");
+  expect(await verify.release()).toMatchObject({ code: 0, stdout: expect.stringContaining("3,001 rows in 3 tables") });
+  expect(await reads()).toBe(before + 1);
+});
+
 test("after Go Live, verify covers what the log does not, and says when the target has writes of its own", async () => {
   const move = await moveOf({
     setup: `${TABLES} create unlogged table cache as select 1 as n; select lo_from_bytea(7001, 'bytes')`,

@@ -19,6 +19,16 @@ const SHOP = `
 
 const CHANGES: [string, string[], RegExp][] = [
   [
+    "a column dropped and added again",
+    ["alter table line drop note", "alter table line add note text"],
+    /public.line has changed/,
+  ],
+  [
+    "a dropped primary key",
+    ["alter table item drop constraint item_pkey cascade"],
+    /public.item has lost its replica identity/,
+  ],
+  [
     "a new table with no key",
     ["create table coupon (code text, item int references item); insert into coupon values ('a', 1)"],
     /public.coupon is new.*--redo public.coupon/s,
@@ -147,11 +157,58 @@ test("with an existing schema, --redo waits for the target's table to be changed
   await move.finish();
 });
 
+cloneTest("new constraints are built on rows as new as themselves", async () => {
+  const move = await moveOf({
+    setup: `create table p (id int primary key); create table t (id int primary key, u int, p int); insert into t values (1, 1, 9), (2, 1, null), (3, 3, 9)`,
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(
+    "delete from t where p = 9; insert into t values (4, -4, null)",
+    "create unique index on t (u); alter table t add foreign key (p) references p, add check (u > 0) not valid",
+  );
+  await move.rcdml("bulk-copy --redo");
+  await move.finish();
+});
+
+const ONCE_DEFAULTED =
+  "create table t (id int primary key); insert into t values (1); alter table t add price int default 5; alter table t alter price drop default";
+
+test("a rewrite that the catalog cannot tell from maintenance is told by its checksum", async () => {
+  const move = await moveOf({
+    setup: ONCE_DEFAULTED,
+    targetSetup: "create table t (id int primary key, price int)",
+    plan: { schema: "existing" },
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("alter table t alter price type int using price * 100; alter table t alter price set not null");
+  await move.fails("downtime --yes", 3, "public.t was rewritten with other values", "--redo public.t");
+  await move.rcdml("bulk-copy --redo public.t");
+  await move.finish();
+});
+
+test("maintenance that the catalog cannot tell from a rewrite is cleared by its checksum, even inside the freeze", async () => {
+  const move = await moveOf({ setup: ONCE_DEFAULTED });
+  await move.rcdml("run --yes --until merge");
+  await move.source.run("vacuum full t", "vacuum full t");
+  await move.fails("go-live", 3, "must be compared before the seal");
+  await move.finish();
+});
+
+test("replacing a table's only unique index does not make its updates fail", async () => {
+  const move = await moveOf({
+    setup: "create table t (u int not null, v int); create unique index one on t (u); insert into t values (1, 1)",
+  });
+  await move.rcdml("replicate");
+  await move.source.run("create unique index two on t (u)", "drop index one");
+  expect(await move.source.attempt("update t set v = 2")).toBe("ok");
+});
+
 test("maintenance and temporary tables need no operator", async () => {
   const move = await moveOf({ setup: SHOP });
   await move.rcdml("run --until bulk-copy");
   await move.source.run(
     "vacuum full",
+    "vacuum full item",
     "reindex table concurrently item",
     "create temporary table scratch (n serial primary key)",
     "analyze",

@@ -61,6 +61,24 @@ describe("on servers that are fit", () => {
     expect([await move.source.traces(), await move.target.traces()]).toEqual([[], []]);
   });
 
+  cloneTest("a role that is no superuser gives tables to their owners, or is told what it lacks", async () => {
+    const move = await moveOf({
+      user: "deputy",
+      roles: `${owner("deputy").roles}; create role tenant; grant tenant to deputy`,
+      setup: `reset role; create table t (n int); alter table t owner to tenant, enable row level security, force row level security; insert into t values (1)`,
+    });
+    await move.source.run("alter role deputy bypassrls");
+    await move.fails(
+      "check",
+      3,
+      "On the target: alter role deputy bypassrls",
+      "grant create on schema public to tenant",
+    );
+    await move.source.run("grant create on schema public to tenant");
+    await move.target.run("alter role deputy bypassrls");
+    await tell(move, { live: "update t set n = 2" });
+  });
+
   test("check names what makes the pause grow, with its size", async () => {
     const move = await moveOf({
       setup: "create unlogged table cache as select 1; create table bag as select 1; select lo_from_bytea(0, 'x')",

@@ -77,6 +77,7 @@ const stories: Record<string, Story> = {
      create domain short as varchar(3) not null default 'x';
      create domain shorter as short check (value <> 'bad');
      create type pair as (m mood, s text[]);
+     create domain feeling as mood;
      create type floats as range (subtype = float8);
      create function shout(text) returns mood language sql as $$ select 'a,b'::public.mood $$;
      create cast (text as mood) with function shout(text);`,
@@ -84,6 +85,7 @@ const stories: Record<string, Story> = {
     byEveryRoad("ext.citext", ["'Mixed'", "'MIXED'"]),
     byEveryRoad("hstore", ['\'a=>NULL,"b c"=>""\'']),
     byEveryRoad("mood", ["''", "'NULL'"]),
+    byEveryRoad("feeling", ["'a,b'"]),
     byEveryRoad("shorter", ["'abc'", "''"]),
     byEveryRoad("pair", ["row(null, null)", "null", "row('a,b', '{NULL,\"NULL\"}')"], { key: false }),
     byEveryRoad("pair[]", ["array[row('', '{}')::pair, null]"]),

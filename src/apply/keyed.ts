@@ -38,10 +38,11 @@ export class KeySql {
 
   /** The row `t` on one side has the key whose texts are in `keys`. */
   matches(keys: string, side: "from" | "to" = "to"): string {
-    const terms = this.columns.map(
-      (pair, index) =>
-        `t.${identifier(pair[side].name)} ${equals(pair[side])} ${parse(`${keys}.k${index}`, pair[side])}`,
-    );
+    const terms = this.columns.map(({ [side]: column }, index) => {
+      // A domain over an enum has no `=` until it is looked through.
+      const stored = `t.${identifier(column.name)}${column.type === column.exactBase ? "" : `::${column.base}`}`;
+      return `${stored} ${equals(column)} ${parse(`${keys}.k${index}`, column)}`;
+    });
     return terms.join(" and ");
   }
 }

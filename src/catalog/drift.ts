@@ -3,7 +3,7 @@ import { commandLine, Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import { readObjectSums } from "../state/record.js";
-import { readStoredTables, saveTables, type Storage, type Table } from "../state/tables.js";
+import { readStoredTables, saveTables, setDoubt, type Storage, type Table } from "../state/tables.js";
 import type { SourceCatalog } from "./source.js";
 
 export interface Drift {
@@ -13,25 +13,31 @@ export interface Drift {
   definitions: string[];
   /** Tables that only got a new file, or a touch to a column that changed no value. */
   maintained: Table[];
+  /** Those of them that only a checksum can clear. */
+  doubted: number[];
 }
 
 /**
  * `ALTER TABLE … USING` changes values and logs none of them. It shows as a new file together with a rewritten
- * `pg_attribute` row. Maintenance leaves those rows alone, except that it clears a backfilled default after the new
- * file is in place, where `ALTER TABLE` writes the row before.
+ * `pg_attribute` row. Maintenance rewrites that row only for a column that was added with a default. Then the default
+ * tells them apart, since `ALTER TABLE` makes it anew; and if the default has been dropped, nothing in the catalog does.
  */
-export function valuesRewritten(before: Storage, now: Storage): boolean {
-  if (before.file === now.file) return false;
-  return now.columns.some((column, index) => {
+function valuesRewritten(before: Storage, now: Storage): "yes" | "no" | "perhaps" {
+  if (before.file === now.file) return "no";
+  const verdicts = now.columns.map((column, index) => {
     const old = before.columns[index];
-    const backfillCleared =
-      old?.backfilled && !column.backfilled && column.afterFile && old.defaultOid === column.defaultOid;
-    return column.xmin !== old?.xmin && !backfillCleared;
+    if (column.xmin === old?.xmin) return "no";
+    if (!old?.backfilled || old.defaultOid !== column.defaultOid) return "yes";
+    return column.defaultOid === null ? "perhaps" : "no";
   });
+  return verdicts.includes("yes") ? "yes" : verdicts.includes("perhaps") ? "perhaps" : "no";
 }
 
 function describeChange(before: Table | undefined, now: Table): string | undefined {
   if (!before) return "is new";
+  if (now.logged && now.columns.length > 0 && !now.columns.some(({ identifies }) => identifies)) {
+    return "has lost its replica identity, so the application's updates and deletes of it FAIL until this is mended";
+  }
   if (before.label !== now.label) return `was renamed from ${before.label}`;
   const signature = ({ name, type }: Table["columns"][number]): string => `${name} ${type}`;
   const only = (these: Table, those: Table): string[] => {
@@ -42,7 +48,7 @@ function describeChange(before: Table | undefined, now: Table): string | undefin
   if (columns.length > 0) return `has a new, changed or dropped column (${listed(columns)})`;
   if (before.stamp !== now.stamp)
     return "has changed (its key, its parent, a column's type, or its place in the publication)";
-  return valuesRewritten(before.storage, now.storage)
+  return valuesRewritten(before.storage, now.storage) === "yes"
     ? "was rewritten by ALTER TABLE, which changes values without logging them"
     : undefined;
 }
@@ -51,12 +57,13 @@ function describeChange(before: Table | undefined, now: Table): string | undefin
 export async function findDrift(target: Connection, now: SourceCatalog): Promise<Drift> {
   const stored = new Map((await readStoredTables(target)).map((table) => [table.oid, table]));
   const objects = await readObjectSums(target);
-  const drift: Drift = { tables: [], definitions: [], maintained: [] };
+  const drift: Drift = { tables: [], definitions: [], maintained: [], doubted: [] };
   for (const table of now.tables) {
     const before = stored.get(table.oid);
     const what = describeChange(before, table);
     if (what) drift.tables.push({ label: table.label, oid: table.oid, what });
     else if (!isDeepStrictEqual(before?.storage, table.storage)) drift.maintained.push(table);
+    if (!what && before && valuesRewritten(before.storage, table.storage) === "perhaps") drift.doubted.push(table.oid);
     stored.delete(table.oid);
   }
   const changed = Object.keys({ ...objects, ...now.objects }).filter((name) => objects[name] !== now.objects[name]);
@@ -82,5 +89,6 @@ export async function requireNoDrift(target: Connection, now: SourceCatalog): Pr
   const drift = await findDrift(target, now);
   const found = describeDrift(drift);
   if (found) throw new Refusal(`${found.problem}\nNothing is lost. Bring the target up to date with: ${found.fix}`);
+  await setDoubt(target, drift.doubted, true);
   await saveTables(target, drift.maintained);
 }

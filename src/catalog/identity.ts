@@ -17,12 +17,16 @@ function identityIndex(table: CatalogTable): Index | undefined {
   );
 }
 
-/** What a table's replica identity must become before it is published, or the application's updates would fail. */
+/**
+ * What a table's replica identity must become before it is published, or the application's updates would fail. FULL
+ * cannot be dropped from under it, as an index can. Only a virtual column, which cannot be published, rules FULL out.
+ */
 export function neededIdentity(table: CatalogTable): ReplicaIdentity | undefined {
   if (!table.logged || table.identity.kind === "f" || identityIndex(table)) return undefined;
   const key = table.indexes.find((index) => isKey(table, index));
-  if (!key) return { kind: "f", index: null };
-  return key.primary ? { kind: "d", index: null } : { kind: "i", index: key.name };
+  return key && table.columns.some(({ virtual }) => virtual)
+    ? { kind: "i", index: key.name }
+    : { kind: "f", index: null };
 }
 
 export function identityClause({ kind, index }: ReplicaIdentity): string {
@@ -47,23 +51,13 @@ export function toTable(found: CatalogTable, serverVersion: number): Table {
     key.length > 0
       ? []
       : (found.indexes.find((index) => index.unique && index.notNull && ordinary(index))?.columns ?? []);
-  const spellings: string[] = [];
-  const columns = found.columns.map(({ virtual, spelling, ...column }) => {
-    spellings.push(spelling);
+  const facts: unknown[] = [label, logged, found.parents, found.placement, found.membership, full, key];
+  const columns = found.columns.map(({ number, virtual, spelling, ...column }) => {
+    // The number tells a column from one of the same name that was dropped before it.
+    facts.push([number, column.name, column.typeOid, column.type, column.generated, spelling]);
     const published = !column.generated || (serverVersion >= 18_00_00 && !virtual);
     return { ...column, published, identifies: full || key.includes(column.name) };
   });
-  const facts = columns.map(({ name, typeOid, typmod, type, generated, identifies }) => [
-    name,
-    typeOid,
-    typmod,
-    type,
-    generated,
-    identifies,
-  ]);
-  const stamp = createHash("sha256")
-    .update(JSON.stringify([label, logged, found.parents, found.placement, found.membership, key, facts, spellings]))
-    .digest("base64")
-    .slice(0, 16);
+  const stamp = createHash("sha256").update(JSON.stringify(facts)).digest("base64").slice(0, 16);
   return { oid, schema, name, label, logged, columns, key, lookup, stamp, storage };
 }

@@ -15,7 +15,11 @@ export interface Index {
   notNull: boolean;
 }
 
-export type CatalogColumn = Omit<Column, "published" | "identifies"> & { virtual: boolean; spelling: string };
+export type CatalogColumn = Omit<Column, "published" | "identifies"> & {
+  number: number;
+  virtual: boolean;
+  spelling: string;
+};
 
 /** A table as the catalog has it, on either side. */
 export interface CatalogTable extends Relation {
@@ -36,7 +40,7 @@ export interface CatalogTable extends Relation {
 
 type Row = Omit<CatalogTable, "columns" | "storage"> & {
   file: number;
-  columns: (Pick<CatalogColumn, "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
+  columns: (Pick<CatalogColumn, "number" | "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
     Storage["columns"][number])[];
 };
 
@@ -59,21 +63,16 @@ export async function readCatalogTables(connection: Connection, publication = ""
     ...row,
     storage: {
       file,
-      columns: row.columns.map(({ xmin, defaultOid, backfilled, afterFile }) => ({
-        xmin,
-        defaultOid,
-        backfilled,
-        afterFile,
-      })),
+      columns: row.columns.map(({ xmin, defaultOid, backfilled }) => ({ xmin, defaultOid, backfilled })),
     },
-    columns: row.columns.map(({ name, typeOid, typmod, generated, virtual, required }) => {
+    columns: row.columns.map(({ number, name, typeOid, typmod, generated, virtual, required }) => {
       const { baseOid, baseTypmod, ...facts } = factsOf(typeOid, typmod);
       const names = {
         type: nameOf(typeOid, typmod),
         exactBase: nameOf(baseOid, baseTypmod),
         base: nameOf(baseOid, -1),
       };
-      return { name, typeOid, typmod, generated, virtual, required, ...facts, ...names };
+      return { number, name, typeOid, typmod, generated, virtual, required, ...facts, ...names };
     }),
   }));
 }
@@ -102,12 +101,11 @@ const TABLES = `
          (select r.oid from pg_publication_rel r join pg_publication p on p.oid = prpubid
           where prrelid = c.oid and pubname = $1 and pubinsert and pubupdate and pubdelete and pubtruncate) as membership,
          (select coalesce(json_agg(json_build_object(
-                   'name', attname, 'typeOid', atttypid::int8, 'typmod', atttypmod,
+                   'number', attnum, 'name', attname, 'typeOid', atttypid::int8, 'typmod', atttypmod,
                    'generated', attgenerated <> '', 'virtual', attgenerated = 'v',
                    'required', attnotnull and not atthasdef and attidentity = '',
                    'xmin', a.xmin::text, 'backfilled', atthasmissing,
-                   'defaultOid', (select oid::int8 from pg_attrdef where adrelid = c.oid and adnum = attnum and atthasdef),
-                   'afterFile', a.xmin = c.xmin and a.cmin::text::int8 > c.cmin::text::int8
+                   'defaultOid', (select oid::int8 from pg_attrdef where adrelid = c.oid and adnum = attnum and atthasdef)
                  ) order by attnum), '[]')
           from pg_attribute a where attrelid = c.oid and attnum > 0 and not attisdropped) as columns,
          (select coalesce(json_agg(json_build_object(

@@ -37,6 +37,8 @@ export function definitionTasks(dump: Entry[], { weights, leftOut, attachLast }:
       needsOf(entry).every(({ beforeRows, kind }) => beforeRows || kind === "INDEX" || kind === "CONSTRAINT");
     let stage: Stage = table && buildsIndex ? STAGE.index : STAGE.finish;
     if (entry.beforeRows && !(attachLast && entry.kind === "TABLE ATTACH")) stage = STAGE.schema;
+    // Only a role that may create in a schema can be given a table in it.
+    if (entry.kind === "ACL" && entry.tag.startsWith("SCHEMA ")) stage = STAGE.schema;
     const readsRows = stage === STAGE.index || entry.kind === "FK CONSTRAINT";
     const key = keys.get(entry) as string;
     const definition = {
@@ -120,8 +122,19 @@ function statementOf({ kind, sql, tablespace, accessMethod }: Entry): string {
   return [
     tablespace === null ? "" : `set local default_tablespace = ${literal(tablespace)};`,
     accessMethod ? `set local default_table_access_method = ${literal(accessMethod)};` : "",
-    kind === "SCHEMA" ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ") : sql,
+    kind === "SCHEMA" ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ") : withoutColumnVersions(sql),
   ].join("");
+}
+
+/** Recent minor releases keep a column's version among its options. An older pg_dump passes it on; an older server rejects it. */
+function withoutColumnVersions(sql: string): string {
+  return sql.replace(
+    /^(ALTER (?:FOREIGN )?TABLE ONLY .* SET \()(.*\bpg_attver=.*)\);$/gm,
+    (_, start: string, list: string) => {
+      const options = list.split(", ").filter((option) => !option.startsWith("pg_attver="));
+      return options.length > 0 ? `${start}${options.join(", ")});` : "";
+    },
+  );
 }
 
 function ownerStatement({ kind, drop, owner, tag }: Entry): string | undefined {

@@ -1,5 +1,6 @@
 import { suspending } from "../apply/writing.js";
 import type { Connection } from "../postgres/connection.js";
+import type { Lsn } from "../postgres/lsn.js";
 import { saveObjectSums, type ObjectSums, updateRecord } from "../state/record.js";
 import { forgetTables, readStoredTables, saveTables, type Table, type TablePair, targetRows } from "../state/tables.js";
 import { addTasks, LOCK_QUEUE, type NewTask, readTasks, removeTasks, STAGE, type Task } from "../state/tasks.js";
@@ -7,6 +8,8 @@ import type { DefinitionTask } from "./definitions.js";
 import { remadeTables, revise, undoDefinitions } from "./revision.js";
 
 export interface CopyPlan {
+  /** Of the snapshot that the plan is made from. */
+  position: Lsn;
   tables: Table[];
   objects: ObjectSums;
   /** From `pg_dump`, if the schema is cloned. */
@@ -43,6 +46,12 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
       before.filter((task) => isDefinition(task) || (task.work.type !== "script" && !kept.has(task.tableOid ?? 0))),
     );
 
+    // The rows of a table that stays are older than its new index, and may not fit it until they have been merged.
+    const definitions = revision.tasks.map((task) =>
+      task.stage === STAGE.index && !task.done && kept.has(task.tableOid ?? 0)
+        ? { ...task, stage: STAGE.finish }
+        : task,
+    );
     const overall = { tableOid: null, weight: 0 };
     const script: NewTask[] = plan.script
       ? [{ ...overall, stage: STAGE.schema, label: "the schema file", work: { type: "script" } }]
@@ -53,9 +62,9 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
       label,
       work: { type: "sql", sql },
     }));
-    await addTasks(target, [...script, ...revision.tasks, ...finishing]);
+    await addTasks(target, [...script, ...definitions, ...finishing]);
     await saveObjectSums(target, plan.objects);
-    await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false });
+    await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false, schemaLsn: plan.position });
     return plan.tables.filter(({ oid }) => !kept.has(oid));
   }, `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`);
 }

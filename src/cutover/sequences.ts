@@ -22,6 +22,14 @@ function readSequences(connection: Connection): Promise<Sequence[]> {
     where relkind = 'S' and relpersistence <> 't' and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}`);
 }
 
+/** By their columns, the sequences whose column has no other. A serial that became an identity can have two. */
+function onlyOfItsColumn(sequences: Sequence[]): Map<string | null, Sequence> {
+  const found = new Map(sequences.map((sequence) => [sequence.owner, sequence]));
+  for (const { owner } of sequences.filter((sequence) => found.get(sequence.owner) !== sequence)) found.delete(owner);
+  found.delete(null);
+  return found;
+}
+
 /** Sets the target's sequences to the source's values, which the log does not carry. Values stay text. */
 export class SequenceCopier {
   private readonly written = new Map<number, string>();
@@ -36,23 +44,18 @@ export class SequenceCopier {
   /** A column's sequence may have another name on the target, so its column is tried first. */
   static async prepare(sides: Sides, leftOut: Set<number | null>): Promise<SequenceCopier> {
     const [ours, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
-    const found = new Map(
-      theirs.flatMap(({ oid, name, owner }) => [[name, oid] as const, [owner ?? name, oid] as const]),
-    );
-    const matched = ours.map((sequence) => ({
-      ...sequence,
-      to: found.get(sequence.owner ?? "") ?? found.get(sequence.name),
-    }));
+    const byName = new Map(theirs.map((sequence) => [sequence.name, sequence]));
+    const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
+    const matched = ours.map((sequence) => {
+      const byColumn = ourOnly.has(sequence.owner) ? theirOnly.get(sequence.owner) : undefined;
+      return { ...sequence, to: (byColumn ?? byName.get(sequence.name))?.oid };
+    });
     const pairs = matched.flatMap(({ oid, to }) => (to === undefined ? [] : [{ from: oid, to }]));
     return new SequenceCopier(
       sides,
       pairs,
       matched.filter(({ oid, to }) => to === undefined && !leftOut.has(oid)).map(({ label }) => label),
     );
-  }
-
-  get count(): number {
-    return this.pairs.length;
   }
 
   /** One round trip to each side. Run again, it sets only those that have moved. */

@@ -10,6 +10,7 @@ import { paceAt } from "../copy/pace.js";
 import { workQueue } from "../copy/queue.js";
 import { liftFreeze, readLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
+import type { Lsn } from "../postgres/lsn.js";
 import { type PositionedSnapshot, TableRewritten, takePositionedSnapshot } from "../postgres/snapshot.js";
 import { readTableStates } from "../state/tables.js";
 import { STAGE } from "../state/tasks.js";
@@ -136,12 +137,14 @@ async function createSchema({ servers, record, plan, emit }: Migration): Promise
   else if (schema === "clone") await runInOrder(servers.target, STAGE.schema, emit);
 }
 
-/** A foreign key holds only between tables that stand at one position, and after a resume or a redo they do not. */
+/** A constraint holds only for rows as new as itself, in tables at one position. A resume or a redo leaves some behind. */
 async function alignTables(migration: Migration): Promise<void> {
-  const { mergedLsn } = migration.record;
-  const positions = (await readTableStates(migration.target)).flatMap(({ position }) =>
-    position === null ? [] : [position > mergedLsn ? position : mergedLsn],
-  );
-  if (new Set(positions).size <= 1) return;
-  await mergePass(migration.target, await migration.pairs({ reread: true }), await stageWaiting(migration));
+  const { mergedLsn, schemaLsn } = migration.record;
+  const later = (a: Lsn, b: Lsn): Lsn => (a > b ? a : b);
+  const states = await readTableStates(migration.target);
+  const positions = states.flatMap(({ position }) => (position === null ? [] : [later(position, mergedLsn)]));
+  const newest = positions.reduce(later, schemaLsn);
+  if (positions.every((position) => position === newest)) return;
+  await stageWaiting(migration);
+  await mergePass(migration.target, await migration.pairs({ reread: true }), newest);
 }

@@ -10,7 +10,7 @@ import { listed } from "../plan/quantities.js";
 import { qualified } from "../postgres/identifiers.js";
 import { measureTables } from "../postgres/pages.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
-import type { Snapshot } from "../postgres/snapshot.js";
+import type { PositionedSnapshot } from "../postgres/snapshot.js";
 import type { Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
@@ -35,18 +35,19 @@ export function findTable<Table extends Relation>(tables: Table[], given: string
 /** Fills the queue from the snapshot. On a redo, the named tables and all that have changed are planned again. */
 export async function planCopy(
   migration: Migration,
-  snapshot: Snapshot,
+  snapshot: PositionedSnapshot,
   catalog: SourceCatalog,
   named: number[],
 ): Promise<void> {
   const { target, record } = migration;
   const { schema } = record.selection;
-  const drifted = record.planned ? (await findDrift(target, catalog)).tables.map(({ oid }) => oid) : [];
-  const redo = new Set(record.planned ? [...named, ...drifted] : []);
+  const drift = record.planned ? await findDrift(target, catalog) : undefined;
+  const redo = new Set(drift ? [...named, ...drift.tables.map(({ oid }) => oid), ...drift.doubted] : []);
   const emptied = schema === "clone" ? [] : catalog.tables.filter(({ oid }) => redo.has(oid));
 
   const planned = await installPlan(target, {
     redo,
+    position: snapshot.position,
     tables: catalog.tables,
     objects: catalog.objects,
     definitions: schema === "clone" ? await cloneDefinitions(migration, snapshot, catalog) : [],
@@ -69,7 +70,7 @@ export async function planCopy(
 
 async function cloneDefinitions(
   migration: Migration,
-  snapshot: Snapshot,
+  snapshot: PositionedSnapshot,
   catalog: SourceCatalog,
 ): Promise<DefinitionTask[]> {
   const [archive, sizes] = await Promise.all([

@@ -18,6 +18,7 @@ import type { Relation } from "../state/tables.js";
 import { catchUp, requireSameSchema, standingDowntime } from "./merge.js";
 import type { Cutover, Migration } from "./migration.js";
 import { stageWaiting } from "./replicate.js";
+import { settleDoubts } from "./verify.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
 
@@ -79,6 +80,7 @@ async function closeTheGap(migration: Migration, writable: Relation[]): Promise<
   const { source, plan, emit } = migration;
   migration.intake.follow();
   await requireSameSchema(migration);
+  await settleDoubts(migration);
   requireNoBlockers(
     await checkSubscriptions(
       source,

@@ -10,6 +10,7 @@ import { waitForWriters } from "../cutover/writers.js";
 import { Difference, Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import { dropSlot } from "../postgres/slots.js";
+import { readDoubted } from "../state/tables.js";
 import { freezeLapsed, prepareCutover } from "./downtime.js";
 import { requireSameSchema, standingDowntime } from "./merge.js";
 import type { Migration } from "./migration.js";
@@ -93,6 +94,11 @@ async function proveNothingSlippedIn(migration: Migration): Promise<void> {
       `Something wrote to ${listed(names)} on the source during the freeze.\nNothing is lost. Find out what got past the guard, then run: rcdml downtime`,
     );
   }
+  const doubted = (await readDoubted(target)).map(({ name }) => name);
+  if (doubted.length > 0)
+    throw new Refusal(
+      `${listed(doubted)} has just been rewritten, and must be compared before the seal.\nRun: rcdml downtime`,
+    );
   const open = await unguarded(source, writable);
   if (open.length > 0)
     throw new Refusal(

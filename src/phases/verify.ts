@@ -1,10 +1,10 @@
 import { purgeStaging } from "../apply/purge.js";
 import { readLease } from "../cutover/lease.js";
-import { commandLine, Difference } from "../errors.js";
+import { commandLine, Difference, Refusal } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
-import { type Snapshot, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
+import { type Snapshot, TableRewritten, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
-import { targetRows } from "../state/tables.js";
+import { readDoubted, setDoubt, type TablePair, targetRows } from "../state/tables.js";
 import { compareTables, type TableComparison } from "../validate/compare.js";
 import { differingLargeObjects } from "../validate/large-objects.js";
 import { despiteRewrites } from "./bulk-copy.js";
@@ -27,26 +27,29 @@ export interface Verification {
 
 export interface VerifyOptions {
   checksums: boolean;
+  /** The tables to compare, if not all. */
+  only?: number[];
   /** Runs `take`, which merges, with no other runner at work. */
   alone: <Result>(take: () => Promise<Result>) => Promise<Result>;
 }
 
 /** Compares every row of both sides as they stood at one position, while the source goes on taking writes. */
-export function verify(migration: Migration, { checksums, alone }: VerifyOptions): Promise<Verification> {
+export function verify(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
   const { servers, plan } = migration;
+  const compared = new Map<string, TableComparison>();
   return despiteRewrites(migration, async () => {
     migration.step("verify.snapshots");
     const { snapshots, live } = await alone(() => takeSnapshots(migration));
     try {
       migration.step("verify.compare");
-      const all = [...(await migration.pairs()).values()];
-      const pairs = all.filter(({ table }) => table.logged || live);
-      const tables = await compareTables(servers, migration, pairs, {
-        snapshots,
-        checksums,
-        jobs: plan.jobs,
-        chunk: plan.chunk,
-      });
+      const all = [...(await migration.pairs()).values()].filter(({ table }) => only?.includes(table.oid) ?? true);
+      const due = (): TablePair[] => all.filter(({ table }) => (table.logged || live) && !compared.has(table.label));
+      const options = { snapshots, checksums, jobs: plan.jobs, chunk: plan.chunk };
+      for (const found of await compareTables(servers, migration, due(), options)) compared.set(found.name, found);
+      const [rewritten] = due();
+      if (rewritten) throw new TableRewritten(rewritten.table.label);
+
+      const tables = all.flatMap(({ table }) => compared.get(table.label) ?? []);
       const largeObjects = live ? await firstDifferingObjects(snapshots) : [];
       return {
         checksums,
@@ -54,13 +57,29 @@ export function verify(migration: Migration, { checksums, alone }: VerifyOptions
         tables,
         largeObjects,
         equal: tables.every(({ equal }) => equal) && largeObjects.length === 0,
-        skipped: all.filter((pair) => !pairs.includes(pair)).map(({ table }) => table.label),
+        skipped: all.map(({ table }) => table.label).filter((name) => !compared.has(name)),
         writtenSinceLive: live ? await writtenSinceLive(migration, tables) : [],
       };
     } finally {
       Object.values(snapshots).forEach(({ holder }) => holder.close());
     }
   });
+}
+
+/** Compares the tables whose new file may have come with new values. */
+export async function settleDoubts(migration: Migration): Promise<void> {
+  const only = (await readDoubted(migration.target)).map(({ oid }) => oid);
+  if (only.length === 0) return;
+  const found = await verify(migration, { checksums: true, only, alone: (take) => take() });
+  const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
+  if (names.length === 0) return setDoubt(migration.target, only, false);
+  throw new Refusal(
+    `${listed(names)} was rewritten with other values, which the log does not carry.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
+  );
+}
+
+function redoCommand(names: string[]): string {
+  return commandLine("bulk-copy", ...names.slice(0, 20).flatMap((name) => ["--redo", name]));
 }
 
 async function takeSnapshots(migration: Migration): Promise<{ snapshots: Record<Side, Snapshot>; live: boolean }> {
@@ -114,10 +133,7 @@ export function describeDifferences({ tables, largeObjects }: Verification): str
 export function differenceOf(found: Verification): Difference {
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
-  if (!found.live)
-    return new Difference(
-      `${start}\nThe source is unharmed. Copy again with: ${commandLine("bulk-copy", ...names.slice(0, 20).flatMap((name) => ["--redo", name]))}`,
-    );
+  if (!found.live) return new Difference(`${start}\nThe source is unharmed. Copy again with: ${redoCommand(names)}`);
   return new Difference(
     found.writtenSinceLive.length > 0
       ? `${start}\nThe target has taken writes of its own since Go Live, in ${listed(found.writtenSinceLive)}, so it is expected to differ from the sealed source.`

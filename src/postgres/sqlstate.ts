@@ -36,15 +36,25 @@ export class ServerError extends Failure {
   constructor(side: Side, cause: pg.DatabaseError) {
     const detail = cause.detail ? ` (${cause.detail.slice(0, 500)})` : "";
     const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
-    const advice =
-      cause.code === SQLSTATE.diskFull
-        ? `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`
-        : "";
+    const advice = adviceFor(side, cause);
     super(`the ${side} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
     this.code = cause.code ?? "";
     this.side = side;
     this.position = cause.position === undefined ? undefined : Number(cause.position);
   }
+}
+
+function adviceFor(side: Side, { code, where = "" }: pg.DatabaseError): string {
+  if (code === SQLSTATE.diskFull)
+    return `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
+  const unknownName =
+    code === SQLSTATE.undefinedFunction || code === SQLSTATE.undefinedTable || code === SQLSTATE.undefinedObject;
+  const inFunction = /(?:PL\/pgSQL|SQL) function (\S+)/.exec(where)?.[1];
+  if (!unknownName || !inFunction) return "";
+  return (
+    `\nThe function ${inFunction} uses a name without its schema, which fails in a restore too. ` +
+    `On the ${side}, run: alter function … set search_path = public`
+  );
 }
 
 export function hasCode(error: unknown, ...codes: string[]): error is ServerError {

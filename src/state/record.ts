@@ -34,6 +34,7 @@ export interface MigrationRecord {
   /** Whether the copy has been planned, which fixes the tables and their definitions. */
   planned: boolean;
   catalogToken: string | null;
+  schemaLsn: Lsn;
   mergedLsn: Lsn;
   downtime: Downtime | null;
   /** The last freeze ran out. */
@@ -49,6 +50,7 @@ const COLUMNS = {
   selection: "selection",
   phase: "phase",
   catalogToken: "catalog_token",
+  schemaLsn: "schema_lsn",
   mergedLsn: "merged_lsn",
   downtime: "downtime",
   lapsed: "lapsed",

@@ -23,9 +23,11 @@ export const CREATE_STATE = `
     source_address text not null,
     selection jsonb not null,
     phase text not null default 'none',
-    -- The source's definitions as they were copied, and a token that stays the same until its catalog is written to.
+    -- The source's definitions as they were copied; a token that stays the same until its catalog is written to;
+    -- and the position of the snapshot that they are from.
     objects jsonb,
     catalog_token text,
+    schema_lsn pg_lsn not null default '0/0',
     merged_lsn pg_lsn not null default '0/0',
     downtime jsonb,
     lapsed boolean not null default false,
@@ -43,6 +45,8 @@ export const CREATE_STATE = `
     position pg_lsn,
     snapshot text,
     file oid,
+    -- It got a new file, and only a checksum can tell whether its values changed too.
+    doubted boolean not null default false,
     bulk int8 not null default 0,
     staged int8 not null default 0,
     overlap int8 not null default 0,
@@ -89,6 +93,8 @@ export const CREATE_STATE = `
   ) with (toast_tuple_target = 8160);
   -- Compressing a row that is about to be merged and removed would be wasted work.
   alter table rcdml_staging.changes alter old set storage external, alter new set storage external;
+  -- In case the target publishes all its tables: rows of a published table with no identity cannot be deleted.
+  alter table rcdml_staging.changes replica identity full;
   create index on rcdml_staging.changes (relation, seq);
 `;
 

@@ -13,7 +13,7 @@ export interface Relation extends QualifiedName {
 export interface Storage {
   file: number;
   /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
-  columns: { xmin: string; defaultOid: number | null; backfilled: boolean; afterFile: boolean }[];
+  columns: { xmin: string; defaultOid: number | null; backfilled: boolean }[];
 }
 
 /** A source table that holds rows. A partitioned table is only the parent of such tables. */
@@ -81,6 +81,15 @@ export async function saveTables(target: Connection, tables: Table[]): Promise<v
      on conflict (oid) do update set name = excluded.name, definition = excluded.definition`,
     [JSON.stringify(tables)],
   );
+}
+
+/** Marks tables that may have been rewritten with other values, or clears the mark once a checksum has told. */
+export async function setDoubt(target: Connection, oids: number[], doubted: boolean): Promise<void> {
+  await target.run("update rcdml.tables set doubted = $2 where oid = any ($1)", [oids, doubted]);
+}
+
+export function readDoubted(target: Connection): Promise<{ oid: number; name: string }[]> {
+  return target.rows("select oid, name from rcdml.tables where doubted");
 }
 
 export async function forgetTables(target: Connection, oids: number[]): Promise<void> {

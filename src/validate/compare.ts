@@ -2,7 +2,7 @@ import { amend } from "../errors.js";
 import { type Servers, type Sides, withCrew } from "../postgres/crew.js";
 import { literal, qualified } from "../postgres/identifiers.js";
 import { cutIntoRanges, inRange, isWhole, measureTables, type PageRange } from "../postgres/pages.js";
-import { inSnapshot, type Snapshot } from "../postgres/snapshot.js";
+import { inSnapshot, type Snapshot, TableRewritten } from "../postgres/snapshot.js";
 import { ServerError, type Side } from "../postgres/sqlstate.js";
 import type { TablePair } from "../state/tables.js";
 import { findDifferingRows, type RowDifference } from "./differing-rows.js";
@@ -39,7 +39,7 @@ interface Chunk {
 
 /**
  * Counts each table and adds up its rows' hashes, on both sides. A sum does not depend on the order of the rows, so each
- * side is cut by its own pages, and nothing is sorted or sent.
+ * side is cut by its own pages, and nothing is sorted or sent. A table that is rewritten meanwhile is left out of the result.
  */
 export async function compareTables(
   servers: Servers,
@@ -65,15 +65,34 @@ export async function compareTables(
   }
   chunks.sort((a, b) => a.bytes - b.bytes);
 
+  const spoiled = new Set<TablePair>();
+  const unlessRewritten = async (pair: TablePair, read: () => Promise<unknown>): Promise<void> => {
+    if (spoiled.has(pair)) return;
+    await read().catch((error: unknown) => {
+      if (!(error instanceof TableRewritten)) throw error;
+      spoiled.add(pair);
+    });
+  };
   await withCrew(servers, { purpose: "verify", jobs: options.jobs }, async (worker) => {
-    for (let chunk; (chunk = chunks.pop());) await addUp(worker, chunk, options, hash);
+    while (chunks.length > 0) {
+      const chunk = chunks.pop() as Chunk;
+      await unlessRewritten(chunk.pair, () => addUp(worker, chunk, options, hash));
+    }
   });
 
   const comparisons: TableComparison[] = [];
   for (const { pair, source, target } of totals) {
-    const equal = source.rows === target.rows && source.sum === target.sum;
-    const differences = equal ? [] : await findDifferingRows(sides, options.snapshots, pair, hash);
-    comparisons.push({ name: pair.table.label, sourceRows: source.rows, targetRows: target.rows, equal, differences });
+    await unlessRewritten(pair, async () => {
+      const equal = source.rows === target.rows && source.sum === target.sum;
+      const differences = equal ? [] : await findDifferingRows(sides, options.snapshots, pair, hash);
+      comparisons.push({
+        name: pair.table.label,
+        sourceRows: source.rows,
+        targetRows: target.rows,
+        equal,
+        differences,
+      });
+    });
   }
   return comparisons;
 }

@@ -106,6 +106,7 @@ export async function checkClone(sides: Sides, catalog: SourceCatalog, facts: Se
         "Use a new database as the target, or set schema: existing in the plan.",
       ),
     ...(await checkExtensions(sides, facts)),
+    ...(facts.superuser ? [] : await checkOwnership(sides, catalog, facts)),
     ...collations.map((name) =>
       blocker(
         `The target has no collation ${name}.`,
@@ -134,6 +135,41 @@ export async function checkClone(sides: Sides, catalog: SourceCatalog, facts: Se
         `These stay on the source, untouched, and do not move: ${listed(left)}.`,
         "Create them on the target after Go Live.",
       ),
+  );
+}
+
+/** What a superuser could do on the target regardless, and this role cannot. */
+async function checkOwnership(
+  { source, target }: Sides,
+  { tables }: SourceCatalog,
+  facts: ServerFacts,
+): Promise<Finding[]> {
+  const me = await target.row<{ name: string; bypasses: boolean }>(
+    "select rolname as name, rolbypassrls as bypasses from pg_roles where rolname = current_user",
+  );
+  const oids = tables.map(({ oid }) => oid);
+  const forced = await source.values<string>(
+    "select oid::regclass::text from pg_class where oid = any ($1) and relrowsecurity and relforcerowsecurity",
+    [oids],
+  );
+  const homeless = await source.rows<{ owner: string; schema: string }>(
+    `select distinct relowner::regrole::text as owner, relnamespace::regnamespace::text as schema
+     from pg_class where oid = any ($1) and pg_get_userbyid(relowner) <> $2 and not has_schema_privilege(relowner, relnamespace, 'create')`,
+    [oids, me.name],
+  );
+  return those(
+    forced.length > 0 &&
+      !me.bypasses &&
+      blocker(
+        `Row security on ${listed(forced)} would hide rows from ${facts.role} on the target.`,
+        `On the target: alter role ${facts.role} bypassrls;`,
+      ),
+    ...homeless.map(({ owner, schema }) =>
+      blocker(
+        `${owner} owns tables in ${schema} and may not create there, so only a superuser could give them to it.`,
+        `On the source: grant create on schema ${schema} to ${owner};`,
+      ),
+    ),
   );
 }
 

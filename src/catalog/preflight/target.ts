@@ -38,6 +38,11 @@ export async function checkTargetServer(servers: Servers, sides: Sides, facts: S
         `Text will sort differently: the source's collation is ${ours.collation} and the target's ${theirs.collation}.`,
         "If that is not meant, create the target with the source's locale.",
       ),
+    (await sides.target.value<boolean>("select exists (select from pg_publication where puballtables)")) &&
+      warning(
+        "The target publishes all its tables. That takes in rcdml's own, and forbids deletes from a table with no key.",
+        "Create that publication after rcdml cleanup.",
+      ),
     unset.length > 0 &&
       warning(
         `The source database has settings of its own, which do not move: ${listed(unset)}.`,
