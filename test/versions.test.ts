@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
 import { useServers } from "./support/move.js";
-import type { Version } from "./support/unpack.js";
+import { isInstalled, type Version } from "./support/unpack.js";
 
 const MORE = `
   create table kinds (id int generated always as identity primary key, n numeric, at timestamptz, j jsonb, tags text[], twice int generated always as (id * 2) stored);
@@ -15,6 +15,7 @@ describe.each<[Version, Version]>([
   [15, 17],
   [18, 18],
 ])("from %i to %i", (...versions) => {
+  if (!versions.every(isInstalled)) return void test.skip("needs Linux on x64", () => undefined);
   const moveOf = useServers({ versions });
 
   test("a bank under writes, killed once in the copy, arrives exact", async () => {
