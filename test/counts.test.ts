@@ -31,14 +31,11 @@ test("the copy's count fails when a row is lost on the way", async () => {
   await move.finish();
 });
 
-test("the count of a table in chunks fails when a copied row is removed", async () => {
+test("the count of a table that was resumed fails when a copied row was removed", async () => {
   const move = await moveOf({ setup: TABLES, plan: { chunk: "32kB", jobs: 1 } });
-  const copy = await move.hold("run --yes", /chunk 2 of/);
+  await (await move.hold("run --yes", /chunk 2 of/)).kill();
   await move.target.run("delete from keyed where id = 5");
-  expect(await copy.release()).toMatchObject({
-    code: 4,
-    error: expect.stringMatching(/public.keyed .* 3,000 rows, and the target got 2999/),
-  });
+  await move.fails("run --yes", 4, /public.keyed .* 3,000 rows, and the target got 2999/);
   await move.rcdml("bulk-copy --redo keyed");
   await move.finish();
 });

@@ -10,11 +10,14 @@ import { choose, type Chosen } from "./selection.js";
 export type Scope = Pick<MigrationRecord, "name" | "selection">;
 
 /** What the source holds, as far as this migration is concerned. */
-export interface SourceCatalog {
+export interface SourceTables {
   chosen: Chosen;
   tables: Table[];
   /** What stays behind with the excluded tables. */
   dependents: Dependent[];
+}
+
+export interface SourceCatalog extends SourceTables {
   /** Empty unless the schema is cloned: otherwise the target's definitions are the operator's affair. */
   objects: ObjectSums;
 }
@@ -23,22 +26,24 @@ export async function chooseTables(source: Connection, { name, selection }: Scop
   return choose(await readCatalogTables(source, name), selection.tables);
 }
 
-/** Call it in a transaction that keeps one snapshot. */
-export async function readSourceCatalog(source: Connection, scope: Scope): Promise<SourceCatalog> {
+export async function readSourceTables(source: Connection, scope: Scope): Promise<SourceTables> {
   const version = await source.value<number>("select current_setting('server_version_num')::int");
   const chosen = await chooseTables(source, scope);
   const dependents = await readDependents(
     source,
     chosen.excluded.map(({ oid }) => oid),
   );
-  const moving = new Set(chosen.tables.map(({ oid }) => oid));
-  const leftOut = dependents.flatMap(({ tableOid }) => (tableOid === null || moving.has(tableOid) ? [] : [tableOid]));
-  return {
-    chosen,
-    dependents,
-    tables: chosen.tables.map((table) => toTable(table, version)),
-    objects: scope.selection.schema === "clone" ? await readObjects(source, leftOut) : {},
-  };
+  return { chosen, dependents, tables: chosen.tables.map((table) => toTable(table, version)) };
+}
+
+/** Call it in a transaction that keeps one snapshot. */
+export async function readSourceCatalog(source: Connection, scope: Scope): Promise<SourceCatalog> {
+  const found = await readSourceTables(source, scope);
+  const moving = new Set(found.tables.map(({ oid }) => oid));
+  const leftOut = found.dependents.flatMap(({ tableOid }) =>
+    tableOid === null || moving.has(tableOid) ? [] : [tableOid],
+  );
+  return { ...found, objects: scope.selection.schema === "clone" ? await readObjects(source, leftOut) : {} };
 }
 
 export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<SourceCatalog> {

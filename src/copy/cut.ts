@@ -29,8 +29,7 @@ export async function unfinishedTables(target: Connection): Promise<{ state: Tab
   for (const task of await readTasks(target)) {
     if (task.work.type !== "definition") tasks.set(task.tableOid, [...(tasks.get(task.tableOid) ?? []), task]);
   }
-  const needsSource = ({ work, done }: Task): boolean =>
-    !done && (work.type === "chunk" || (work.type === "count" && work.onSource));
+  const needsSource = ({ work, done }: Task): boolean => !done && (work.type === "chunk" || work.type === "count");
   return (await readTableStates(target))
     .map((state) => ({ state, tasks: tasks.get(state.table.oid) ?? [] }))
     .filter(({ state, tasks }) => state.table.logged && (state.position === null || tasks.some(needsSource)));
@@ -127,13 +126,6 @@ function rowTasks(table: Table, size: Size | undefined, { chunk, sourceVersion }
     label: `copy ${table.label}${ranges.length > 1 ? ` (chunk ${index + 1} of ${ranges.length})` : ""}`,
     work: { type: "chunk", ...range },
   }));
-  const count: NewTask = {
-    tableOid,
-    weight,
-    stage: STAGE.count,
-    label: `count ${table.label}`,
-    work: { type: "count", onSource: false },
-  };
   const analyze: NewTask = {
     tableOid,
     weight,
@@ -141,5 +133,5 @@ function rowTasks(table: Table, size: Size | undefined, { chunk, sourceVersion }
     label: `analyze ${table.label}`,
     work: { type: "sql", sql: `analyze ${qualified(table)}` },
   };
-  return [...chunks, ...(ranges.length > 1 ? [count] : []), analyze];
+  return [...chunks, analyze];
 }

@@ -19,10 +19,15 @@ export interface DefinitionContext {
   leftOut: { catalog: number; oid: number }[];
   /** A parent that has its indexes would make them on a partition as it is attached, before the partition has its own. */
   attachLast: boolean;
+  /** The role that will create the objects, and so need not be given them. */
+  self: string | undefined;
 }
 
 /** Turns a dump into tasks, in the dump's order. Indexes, and whatever the rows do not need, come after the rows. */
-export function definitionTasks(dump: Entry[], { weights, leftOut, attachLast }: DefinitionContext): DefinitionTask[] {
+export function definitionTasks(
+  dump: Entry[],
+  { weights, leftOut, attachLast, self }: DefinitionContext,
+): DefinitionTask[] {
   const entries = withoutForeigners(dump, leftOut);
   const byId = new Map(entries.map((entry) => [entry.id, entry]));
   const needsOf = (entry: Entry): Entry[] => entry.needs.flatMap((id) => byId.get(id) ?? []);
@@ -68,6 +73,7 @@ export function definitionTasks(dump: Entry[], { weights, leftOut, attachLast }:
         label: `the owner of ${task.label}`,
         weight: 0,
         work,
+        done: entry.owner === self && entry.kind !== "SCHEMA",
       },
     ];
   });

@@ -2,10 +2,12 @@ import { amend } from "../errors.js";
 import type { Emit } from "../events.js";
 import { readTextFile } from "../plan/text-file.js";
 import type { Connection } from "../postgres/connection.js";
+import { type Servers, withCrew } from "../postgres/crew.js";
 import type { Server } from "../postgres/server.js";
 import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
-import { claimInOrder, markDone, STAGE, type Stage, type Task } from "../state/tasks.js";
-import { prepareForBuilding } from "./worker.js";
+import { claim, markDone, readStage, STAGE, type Stage, type Task } from "../state/tasks.js";
+import { independentRuns } from "./independence.js";
+import { prepareForBuilding, statementOf, taskFailure } from "./worker.js";
 
 /** Each statement holds its locks until the commit, and the server has room for a few thousand. */
 const BATCH = 200;
@@ -21,7 +23,7 @@ export function readSchemaFile(file: string): string {
 export function runSchemaFile(server: Server, file: string): Promise<void> {
   const run = (target: Connection): Promise<void> =>
     target.transaction(async () => {
-      const tasks = await claimInOrder(target, STAGE.schema, 1);
+      const tasks = await readStage(target, STAGE.schema);
       if (tasks.length === 0) return;
       const sql = readSchemaFile(file);
       await target.run(sql).catch((error: unknown) => {
@@ -37,20 +39,44 @@ export function runSchemaFile(server: Server, file: string): Promise<void> {
   return server.withConnection("schema", run, { nativeFormats: true });
 }
 
-/** Runs the `schema` or the `finish` stage, many statements to a round trip. */
-export function runInOrder(server: Server, stage: Stage, emit: Emit): Promise<void> {
-  return server.withConnection("schema", async (target) => {
+/** Runs the `schema` or the `finish` stage, many statements to a round trip, and unrelated tables side by side. */
+export async function runInOrder(
+  servers: Servers,
+  stage: Stage,
+  { jobs, emit }: { jobs: number; emit: Emit },
+): Promise<void> {
+  await servers.target.withConnection("schema", async (target) => {
     await prepareForBuilding(target);
-    for (let more = true; more;) {
-      more = await target.transaction(async () => {
-        const batch = firstBatch(await claimInOrder(target, stage, BATCH));
-        if (batch.length === 0) return false;
-        await runBatch(target, batch, emit);
-        await target.run(markDone(batch));
-        return true;
-      }, "begin; set local synchronous_commit = off");
+    for (const lanes of independentRuns(await readStage(target, stage), jobs, BATCH)) {
+      const next = (): Task[] => lanes.pop() ?? [];
+      if (lanes.length === 1) await runLane(target, next(), emit);
+      else {
+        await withCrew(servers, { purpose: "schema", jobs: lanes.length }, async (sides) => {
+          await prepareForBuilding(sides.target);
+          await runLane(sides.target, next(), emit);
+        });
+      }
     }
   });
+}
+
+async function runLane(target: Connection, tasks: Task[], emit: Emit): Promise<void> {
+  for (let start = 0; start < tasks.length;) {
+    const batch = firstBatch(tasks.slice(start, start + BATCH));
+    try {
+      await target.transaction(
+        async () => {
+          await runBatch(target, batch, emit);
+          await target.run(markDone(batch));
+        },
+        `begin; set local synchronous_commit = off; ${claim(batch)}`,
+      );
+      start += batch.length;
+    } catch (error) {
+      // A foreign key on a partitioned table also locks its partitions, which may be in another lane.
+      if (!hasCode(error, SQLSTATE.deadlock)) throw error;
+    }
+  }
 }
 
 function isOptional({ work }: Task): boolean {
@@ -71,16 +97,12 @@ async function runBatch(target: Connection, batch: Task[], emit: Emit): Promise<
   const optional = batch.find(isOptional);
   if (optional) await target.run("savepoint optional");
   try {
-    await target.batch(
-      batch.map(({ work, label }) => ({ sql: "sql" in work ? work.sql : "", onError: `Cannot create ${label}` })),
-    );
+    await target.batch(batch.map(statementOf));
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
-    if (!optional || !hasCode(error, SQLSTATE.insufficientPrivilege)) {
-      throw amend(error, { after: "\nWhat is finished is kept. Remove the cause, then run the same command again." });
-    }
+    if (!optional || error.code !== SQLSTATE.insufficientPrivilege) throw taskFailure(error);
     await target.run("rollback to optional");
-    if (!/^comment EXTENSION/.test(optional.label))
+    if (!optional.label.startsWith("comment EXTENSION"))
       emit({ type: "warning", message: `${error.message}. It stays as the target has it.` });
   }
 }

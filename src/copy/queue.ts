@@ -28,7 +28,7 @@ export async function workQueue(
     await withCrew(servers, { purpose: "worker", jobs }, async (sides) => {
       await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
       const counts = await countTasks(sides.target);
-      progress ??= { done: counts.done, total: counts.done + counts.parallel };
+      progress ??= { done: 0, total: counts.parallel };
       for (;;) {
         const task = await claimTask(sides.target);
         if (!task || (reading && task.stage > STAGE.count && Date.now() - lookedAt > 200)) {
@@ -42,13 +42,9 @@ export async function workQueue(
           await once(news, "change");
           continue;
         }
-        await doTask(sides, task, pairs.get(task.tableOid ?? 0) as TablePair, pace);
-        emit({
-          type: "task",
-          task: task.label,
-          done: Math.min(++progress.done, progress.total),
-          total: progress.total,
-        });
+        for (const { label } of await doTask(sides, task, pairs.get(task.tableOid ?? 0) as TablePair, pace)) {
+          emit({ type: "task", task: label, done: Math.min(++progress.done, progress.total), total: progress.total });
+        }
         news.emit("change");
       }
     });

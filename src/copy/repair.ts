@@ -8,7 +8,7 @@ import { formatLsn } from "../postgres/lsn.js";
 import { inRange, type PageRange } from "../postgres/pages.js";
 import { inSnapshot, type PositionedSnapshot } from "../postgres/snapshot.js";
 import { type TablePair, targetRows } from "../state/tables.js";
-import { LOCK_QUEUE } from "../state/tasks.js";
+import { addTasks, LOCK_QUEUE, STAGE } from "../state/tasks.js";
 import { loadRows } from "./load.js";
 
 const KEYS_AT_ONCE = 5000;
@@ -42,12 +42,10 @@ export async function repairChunks(
       gained,
       oid,
     ]);
-    if (pending) {
-      await target.run(
-        `update rcdml.tasks set done = false, work = work || '{"onSource": true}' where table_oid = $1 and work ->> 'type' = 'count'`,
-        [oid],
-      );
-    }
+    await target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [oid, STAGE.count]);
+    await addTasks(target, [
+      { tableOid: oid, weight: 0, stage: STAGE.count, label: `count ${pair.table.label}`, work: { type: "count" } },
+    ]);
   }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
 }
 

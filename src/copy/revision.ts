@@ -29,7 +29,10 @@ export function revise(before: DefinitionTask[], now: DefinitionTask[], remake: 
   }
   return {
     undo: before.filter(({ work, done }) => done && work.undo && stale.has(work.key)),
-    tasks: now.map((task) => ({ ...task, done: old.get(task.work.key)?.done === true && !stale.has(task.work.key) })),
+    tasks: now.map((task) => ({
+      ...task,
+      done: (old.get(task.work.key) ?? task).done === true && !stale.has(task.work.key),
+    })),
   };
 }
 

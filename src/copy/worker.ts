@@ -1,18 +1,18 @@
 import { enterReplicaMode } from "../apply/writing.js";
 import { amend } from "../errors.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Connection, Statement } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
 import { inRange, isWhole, type PageRange } from "../postgres/pages.js";
 import { inSnapshot } from "../postgres/snapshot.js";
 import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import { type TablePair, targetRows } from "../state/tables.js";
-import { type ClaimedTask, markDone } from "../state/tasks.js";
+import { type ClaimedTask, claimMore, markDone, type Task } from "../state/tasks.js";
 import { countsDiffer, loadRows } from "./load.js";
 import type { Pace } from "./pace.js";
 
 /** Below this, the new file that `COPY FREEZE` needs costs more than it saves. */
-const FREEZE_FROM = 1 << 20;
+const TINY = 1 << 20;
 
 export async function prepareForBuilding(target: Connection): Promise<void> {
   await enterReplicaMode(target);
@@ -26,25 +26,51 @@ export async function prepareForReading(source: Connection): Promise<void> {
   await source.run("set enable_seqscan = off; set max_parallel_workers_per_gather = 0");
 }
 
-/** Does a claimed task, and commits it together with its mark. */
-export async function doTask(sides: Sides, task: ClaimedTask, pair: TablePair, pace: Pace | undefined): Promise<void> {
+/** Does a claimed task, and commits it together with its mark. Returns the tasks that it finished. */
+export async function doTask(
+  sides: Sides,
+  task: ClaimedTask,
+  pair: TablePair,
+  pace: Pace | undefined,
+): Promise<Task[]> {
   const { work } = task;
   try {
     if (work.type === "chunk") await copyChunk(sides, task, work, pair, pace);
-    else if (work.type === "count") await countRows(sides, task, work.onSource, pair);
-    else await sides.target.run(`${"sql" in work ? work.sql : ""}\n; ${markDone([task])}; commit`);
+    else if (work.type === "count") await countRows(sides, task, pair);
+    else return await runStatements(sides.target, task);
+    return [task];
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
+    if (error.code !== SQLSTATE.deadlock) throw taskFailure(error, "sql" in work ? "" : `Cannot ${task.label}: `);
     // Two builds on one table can each want a stronger lock. The task goes back to the queue.
-    if (error.code === SQLSTATE.deadlock) return void (await sides.target.run("rollback"));
-    throw amend(error, {
-      before: `Cannot ${work.type === "definition" ? "create " : ""}${task.label}: `,
-      after:
-        error.code === SQLSTATE.diskFull
-          ? ""
-          : "\nWhat is finished is kept. Remove the cause, then run the same command again.",
-    });
+    await sides.target.run("rollback");
+    return [];
   }
+}
+
+export function taskFailure(error: ServerError, before = ""): Error {
+  const after =
+    error.code === SQLSTATE.diskFull
+      ? ""
+      : "\nWhat is finished is kept. Remove the cause, then run the same command again.";
+  return amend(error, { before, after });
+}
+
+export function statementOf({ work, label }: Task): Statement {
+  return {
+    sql: "sql" in work ? work.sql : "",
+    onError: `Cannot ${work.type === "definition" ? "create " : ""}${label}`,
+  };
+}
+
+/** On a tiny table, a claim costs more than the work, so such tasks are taken several at a time. */
+async function runStatements(target: Connection, task: Task): Promise<Task[]> {
+  const tasks = [task, ...(task.weight < TINY ? await claimMore(target, task, 20) : [])];
+  await target.batch([
+    ...tasks.map(statementOf),
+    { sql: `${markDone(tasks)}; commit`, onError: "Cannot record a task" },
+  ]);
+  return tasks;
 }
 
 async function copyChunk(
@@ -58,7 +84,7 @@ async function copyChunk(
   const options = {
     pace,
     filter: whole ? undefined : `where ${inRange(range)}`,
-    fresh: whole && pair.truncatable && task.weight >= FREEZE_FROM,
+    fresh: whole && pair.truncatable && task.weight >= TINY,
   };
   const rows = await inSnapshot(sides.source, task.snapshot ?? "", pair.table, () => loadRows(sides, pair, options));
   await sides.target.run(
@@ -66,21 +92,13 @@ async function copyChunk(
   );
 }
 
-/** A table that was loaded in several transactions is counted once more as a whole. */
-async function countRows(
-  { source, target }: Sides,
-  task: ClaimedTask,
-  onSource: boolean,
-  pair: TablePair,
-): Promise<void> {
+/** Each chunk's rows are counted as they pass. Only a table put together from several snapshots is counted again, whole. */
+async function countRows({ source, target }: Sides, task: ClaimedTask, pair: TablePair): Promise<void> {
   const { table } = pair;
+  const onSource = `set local enable_seqscan = on; select count(*) from only ${qualified(table)}`;
   const [loaded, expected] = await Promise.all([
     target.value<number>(`select count(*) from ${targetRows(pair)}`),
-    onSource
-      ? inSnapshot(source, task.snapshot ?? "", table, () =>
-          source.value<number>(`set local enable_seqscan = on; select count(*) from only ${qualified(table)}`),
-        )
-      : target.value<number>("select bulk from rcdml.tables where oid = $1", [table.oid]),
+    inSnapshot(source, task.snapshot ?? "", table, () => source.value<number>(onSource)),
   ]);
   if (loaded !== expected) throw countsDiffer(table, expected, loaded);
   await target.run(`${markDone([task], loaded)}; commit`);

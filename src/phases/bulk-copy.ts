@@ -2,7 +2,7 @@ import { mergePass } from "../apply/pass.js";
 import { requireNoDrift } from "../catalog/drift.js";
 import { requireNoBlockers } from "../catalog/preflight/finding.js";
 import { checkFilter, checkTables } from "../catalog/preflight/source-tables.js";
-import { readSourceCatalog, readSourceCatalogNow } from "../catalog/source.js";
+import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
 import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { runInOrder, runSchemaFile } from "../copy/in-order.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
@@ -37,7 +37,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = { re
   migration.step("bulk-copy.align");
   await alignTables(migration);
   migration.step("bulk-copy.constraints");
-  await runInOrder(migration.servers.target, STAGE.finish, migration.emit);
+  await runInOrder(migration.servers, STAGE.finish, { jobs: migration.plan.jobs, emit: migration.emit });
   migration.step("bulk-copy.large-objects");
   await syncLargeObjects(migration);
 
@@ -120,7 +120,7 @@ async function copyRows(migration: Migration, request: CopyRequest): Promise<voi
 async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): Promise<number[]> {
   const { source, record, plan } = migration;
   if (!record.planned && plan.schema) await migration.save({ selection: { ...record.selection, schema: plan.schema } });
-  const catalog = await readSourceCatalogNow(source, record);
+  const catalog = await readSourceTables(source, record);
   const named = redo.map((name) => findTable(catalog.tables, name).oid);
   requireNoBlockers([
     ...(await checkTables(source, catalog.chosen, migration.servers.source.version)),
@@ -134,7 +134,7 @@ async function createSchema({ servers, record, plan, emit }: Migration): Promise
   const { schema } = record.selection;
   if (typeof schema === "object")
     await runSchemaFile(servers.target, (typeof plan.schema === "object" ? plan.schema : schema).file);
-  else if (schema === "clone") await runInOrder(servers.target, STAGE.schema, emit);
+  else if (schema === "clone") await runInOrder(servers, STAGE.schema, { jobs: plan.jobs, emit });
 }
 
 /** A constraint holds only for rows as new as itself, in tables at one position. A resume or a redo leaves some behind. */

@@ -85,6 +85,7 @@ async function cloneDefinitions(
     weights,
     leftOut: catalog.dependents,
     attachLast: migration.record.planned,
+    self: migration.record.planned ? undefined : await migration.target.value<string>("select current_user"),
   });
 }
 
@@ -96,7 +97,7 @@ function finishingStatements({ notes }: Migration, { chosen }: SourceCatalog): C
     if (!original || replacement?.kind !== table.identity.kind) return [];
     return [
       {
-        label: `the replica identity of ${table.label}`,
+        label: `restore the replica identity of ${table.label}`,
         sql: `alter table only ${qualified(table)} ${identityClause(original)}`,
       },
     ];
@@ -104,6 +105,6 @@ function finishingStatements({ notes }: Migration, { chosen }: SourceCatalog): C
   const roots = chosen.ancestors.filter(({ kind, isPartition }) => kind === "partitioned" && !isPartition);
   return [
     ...identities,
-    ...roots.map((table) => ({ label: `statistics for ${table.label}`, sql: `analyze ${qualified(table)}` })),
+    ...roots.map((table) => ({ label: `analyze ${table.label}`, sql: `analyze ${qualified(table)}` })),
   ];
 }

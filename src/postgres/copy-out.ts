@@ -80,8 +80,11 @@ class CopyOutQuery implements pg.Submittable {
   private read(received: Buffer): void {
     const bytes = this.cutHeader ? Buffer.concat([this.cutHeader, received]) : received;
     this.cutHeader = undefined;
+    const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
     let { remaining, keeping } = this;
-    let [from, to, ended] = [0, 0, false];
+    let from = 0;
+    let to = 0;
+    let ended = false;
     while (from < bytes.length) {
       if (remaining === 0) {
         const type = bytes[from];
@@ -91,12 +94,12 @@ class CopyOutQuery implements pg.Submittable {
           this.cutHeader = bytes.subarray(from);
           break;
         }
-        remaining = bytes.readUInt32BE(from + 1) - 4;
+        remaining = view.getUint32(from + 1) - 4;
         from += HEADER;
       }
       const length = Math.min(remaining, bytes.length - from);
       if (keeping) {
-        bytes.copyWithin(to, from, from + length);
+        moveDown(bytes, view, from, to, length);
         to += length;
       }
       from += length;
@@ -118,4 +121,12 @@ class CopyOutQuery implements pg.Submittable {
     this.socket.on("data", this.parser);
     this.parser(rest);
   }
+}
+
+/** For a short row, the call into `copyWithin` would cost more than the copying. */
+function moveDown(bytes: Buffer, view: DataView, from: number, to: number, length: number): void {
+  if (length > 256) return void bytes.copyWithin(to, from, from + length);
+  let done = 0;
+  for (; done + 4 <= length; done += 4) view.setInt32(to + done, view.getInt32(from + done, true), true);
+  for (; done < length; done++) view.setUint8(to + done, view.getUint8(from + done));
 }

@@ -2,7 +2,7 @@ import type { Connection } from "../postgres/connection.js";
 import type { PageRange } from "../postgres/pages.js";
 
 /**
- * `schema` and `finish` run in order, on one connection. The stages between them run on many, and a task there waits
+ * `schema` and `finish` run in order. The stages between them are open to any worker, and a task there waits
  * only for the earlier stages of its own table.
  */
 export const STAGE = { schema: 1, rows: 2, count: 3, index: 4, analyze: 5, finish: 6 } as const;
@@ -27,7 +27,7 @@ export type Work =
   | { type: "sql"; sql: string }
   | { type: "script" }
   | ({ type: "chunk" } & PageRange)
-  | { type: "count"; onSource: boolean };
+  | { type: "count" };
 
 export interface NewTask {
   stage: Stage;
@@ -69,6 +69,13 @@ export async function removeTasks(target: Connection, tasks: Task[]): Promise<vo
   await target.run("delete from rcdml.tasks where id = any ($1)", [tasks.map(({ id }) => id)]);
 }
 
+const CLAIMABLE = `
+  not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}
+  and not exists (
+    select from rcdml.tasks earlier
+    where earlier.table_oid = task.table_oid and earlier.stage < task.stage and not earlier.done
+    offset 0)`;
+
 export interface ClaimedTask extends Task {
   /** The name of the snapshot that the table's rows are to come from. */
   snapshot: string | null;
@@ -84,11 +91,7 @@ export async function claimTask(target: Connection): Promise<ClaimedTask | undef
     set local synchronous_commit = off;
     select ${FIELDS}, (select snapshot from rcdml.tables where oid = table_oid) as snapshot
     from rcdml.tasks task
-    where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}
-      and not exists (
-        select from rcdml.tasks earlier
-        where earlier.table_oid = task.table_oid and earlier.stage < task.stage and not earlier.done
-        offset 0)
+    where ${CLAIMABLE}
     order by stage, weight desc, id
     limit 1
     for update skip locked`);
@@ -96,12 +99,26 @@ export async function claimTask(target: Connection): Promise<ClaimedTask | undef
   return task;
 }
 
-/** Claims the next tasks of a stage that runs in order. Call it in a transaction. */
-export function claimInOrder(target: Connection, stage: Stage, most: number): Promise<Task[]> {
-  return target.rows<Task>(
-    `select ${FIELDS} from rcdml.tasks where stage = $1 and not done order by id limit $2 for update`,
-    [stage, most],
-  );
+/** Claims, in the same transaction, some tasks of the same stage that are no heavier. */
+export function claimMore(target: Connection, { id, stage, weight }: Task, most: number): Promise<Task[]> {
+  return target.rows<Task>(`
+    select ${FIELDS} from rcdml.tasks task
+    where ${CLAIMABLE} and stage = ${stage} and weight <= ${weight} and id <> ${id}
+    order by weight desc, id
+    limit ${most}
+    for update skip locked`);
+}
+
+/** The unfinished tasks of a stage that runs in order. It first waits for any that a killed runner's backend still has. */
+export function readStage(target: Connection, stage: Stage): Promise<Task[]> {
+  return target.rows<Task>(`select ${FIELDS} from rcdml.tasks where stage = $1 and not done order by id for update`, [
+    stage,
+  ]);
+}
+
+/** Holds tasks for the rest of the transaction. */
+export function claim(tasks: Task[]): string {
+  return `select from rcdml.tasks where id in (${tasks.map(({ id }) => id).join(", ")}) for update`;
 }
 
 export function markDone(tasks: Task[], rows?: number): string {

@@ -3,7 +3,7 @@ import type { Sides } from "../../postgres/crew.js";
 import { belongsToExtension, isUserSchema } from "../../postgres/identifiers.js";
 import { findPgDump, pgDumpNeeded } from "../../postgres/pg-dump.js";
 import type { Server } from "../../postgres/server.js";
-import type { SourceCatalog } from "../source.js";
+import type { SourceTables } from "../source.js";
 import { blocker, type Finding, those, warning } from "./finding.js";
 import type { ServerFacts } from "./source-server.js";
 
@@ -22,7 +22,7 @@ export async function checkPgDump(source: Server): Promise<Finding[]> {
 /** Roles belong to the server, so they do not move. Without a clone, only those of large objects matter. */
 export async function checkRoles(
   { source, target }: Sides,
-  { dependents }: SourceCatalog,
+  { dependents }: SourceTables,
   facts: ServerFacts,
   cloned: boolean,
 ): Promise<Finding[]> {
@@ -64,11 +64,11 @@ export async function checkRoles(
 }
 
 const RELATIONS = `
-  select format('%I.%I', nspname, relname) from pg_class c join pg_namespace n on n.oid = relnamespace
+  select format('%I.%I', nspname, relname) as name, c.oid from pg_class c join pg_namespace n on n.oid = relnamespace
   where relkind in ('r', 'p', 'v', 'm', 'S', 'f', 'c') and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}`;
 
 /** What the cloned definitions rely on, and what they would collide with. */
-export async function checkClone(sides: Sides, catalog: SourceCatalog, facts: ServerFacts): Promise<Finding[]> {
+export async function checkClone(sides: Sides, catalog: SourceTables, facts: ServerFacts): Promise<Finding[]> {
   const { source, target } = sides;
   const missing = async (ours: string, theirs: string): Promise<string[]> => {
     const present = new Set(await target.values<string>(theirs));
@@ -86,7 +86,10 @@ export async function checkClone(sides: Sides, catalog: SourceCatalog, facts: Se
     "select quote_ident(spcname) from pg_tablespace where has_tablespace_privilege(oid, 'create')",
   );
   const taken = new Set(await target.values<string>(RELATIONS));
-  const collisions = Object.keys(catalog.objects).filter((name) => taken.has(name));
+  const behind = new Set(catalog.dependents.map(({ tableOid }) => tableOid));
+  const collisions = (await source.rows<{ name: string; oid: number }>(RELATIONS)).flatMap(({ name, oid }) =>
+    taken.has(name) && !behind.has(oid) ? [name] : [],
+  );
   const closed = await target.values<string>(
     "select quote_ident(nspname) from pg_namespace where nspname = any ($1) and not has_schema_privilege(oid, 'create')",
     [[...new Set(catalog.tables.map(({ schema }) => schema))]],
@@ -141,7 +144,7 @@ export async function checkClone(sides: Sides, catalog: SourceCatalog, facts: Se
 /** What a superuser could do on the target regardless, and this role cannot. */
 async function checkOwnership(
   { source, target }: Sides,
-  { tables }: SourceCatalog,
+  { tables }: SourceTables,
   facts: ServerFacts,
 ): Promise<Finding[]> {
   const me = await target.row<{ name: string; bypasses: boolean }>(

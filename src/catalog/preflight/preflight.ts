@@ -1,7 +1,7 @@
 import { readSchemaFile } from "../../copy/in-order.js";
 import type { Plan } from "../../plan/plan.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
-import { readSourceCatalogNow, type Scope } from "../source.js";
+import { readSourceTables, type Scope } from "../source.js";
 import { checkClone, checkPgDump, checkRoles } from "./clone.js";
 import type { Finding } from "./finding.js";
 import {
@@ -36,7 +36,7 @@ export async function preflight(
   // The queries below need the catalog of a supported version.
   if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;
 
-  const catalog = await readSourceCatalogNow(source, scope);
+  const catalog = await readSourceTables(source, scope);
   findings.push(
     ...(await checkReplication(servers.source, source, ours, scope.name, started)),
     ...(await checkOpenTransactions(source, plan.wait.transactions)),

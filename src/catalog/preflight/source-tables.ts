@@ -5,7 +5,7 @@ import { belongsToExtension, isUserSchema } from "../../postgres/identifiers.js"
 import { measureTables } from "../../postgres/pages.js";
 import { neededIdentity } from "../identity.js";
 import { type Chosen, matches } from "../selection.js";
-import type { SourceCatalog } from "../source.js";
+import type { SourceTables } from "../source.js";
 import { blocker, type Finding, those, warning } from "./finding.js";
 
 /** Whether we can read every row of each table, publish it and guard it, without breaking the application. */
@@ -81,7 +81,7 @@ export async function checkTables(
 /** What lies outside the tables: sequences, large objects, and the rows that users add to an extension's own tables. */
 export async function checkOtherData(
   source: Connection,
-  { dependents }: SourceCatalog,
+  { dependents }: SourceTables,
   filter: TableFilter,
 ): Promise<Finding[]> {
   const role = await source.value<string>("select quote_ident(current_user)");
@@ -129,7 +129,7 @@ export async function checkOtherData(
   return findings;
 }
 
-export function checkFilter({ chosen, dependents }: SourceCatalog, filter: TableFilter, cloned: boolean): Finding[] {
+export function checkFilter({ chosen, dependents }: SourceTables, filter: TableFilter, cloned: boolean): Finding[] {
   const all = [...chosen.tables, ...chosen.ancestors, ...chosen.excluded];
   const idle = [...filter.include, ...filter.exclude].filter(
     (pattern) => !all.some((table) => matches(pattern, table)),
@@ -166,7 +166,7 @@ export function checkFilter({ chosen, dependents }: SourceCatalog, filter: Table
 }
 
 /** The few things whose cost inside the freeze grows with their size. */
-export async function checkPause(source: Connection, { tables }: SourceCatalog): Promise<Finding[]> {
+export async function checkPause(source: Connection, { tables }: SourceTables): Promise<Finding[]> {
   const unlogged = tables.filter(({ logged }) => !logged);
   const keyless = tables.filter(({ logged, key, lookup }) => logged && key.length + lookup.length === 0);
   const sizes = await measureTables(
