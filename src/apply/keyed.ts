@@ -23,9 +23,22 @@ export class KeySql {
     return this.columns.map((_, index) => `${prefix}${index}`).join(", ");
   }
 
+  /** Bytes sort fastest. But a text that is compared with a column must leave the collation to that column. */
+  collated(collation: "C" | "default"): string {
+    return this.columns.map((_, index) => `k${index} collate "${collation}"`).join(", ");
+  }
+
   /** A change's key before it; for an insert, its new one. */
   get before(): string {
     return this.columns.map(({ place }) => `coalesce(old[${place}], new[${place}])`).join(", ");
+  }
+
+  /** Rows that go in by their key's order fill its index page by page, and not at random. */
+  get inIndexOrder(): string {
+    const [first] = this.columns;
+    return first?.to.builtIn && /^(smallint|integer|bigint|uuid)$/.test(first.to.base)
+      ? `order by ${parse("k0", first.to)}`
+      : "";
   }
 
   columnsOf(row: string): string {
@@ -80,12 +93,15 @@ export function mergeKeyed(pair: TablePair, pending: Pending): string {
       select ${key.before}, 2 * seq + (op = 'I')::int, 2 * seq + (old is null)::int from ${changes}
       ${pending.movesKeys ? `union all select ${key.of("new")}, 2 * seq + 1, 2 * seq + 1 from ${changes} and op = 'U' and old is not null` : ""}
     ),
-    net as materialized (select ${key.names()}, min(first) as first, max(last) as last from steps group by ${key.names()}),
+    net (${key.names()}, first, last) as materialized (
+      select ${key.collated("default")}, min(first), max(last) from (select ${key.collated("C")}, first, last from steps) step (${key.names()}) group by ${key.names()}
+    ),
     overlap as not materialized (select ${key.names()} from net where first % 2 = 0),
     expected as (select count(*) filter (where first % 2 = 0) as deleted, count(*) filter (where last % 2 = 1) as inserted from net),
     latest as ${left.length > 0 ? "materialized" : ""} (
       select seq, ${unpacked("new")} as new, unchanged
       from (select * from ${changes}) change join net on last = 2 * seq + 1
+      ${key.inIndexOrder}
       offset 0
     ),
     ${left.length > 0 ? `${fillUnchanged(key, changes)}, kept as materialized (select origins.final, ${keptValues} from ${rowsAt("origins", "*")}),` : ""}

@@ -24,6 +24,8 @@ export interface Pending {
 /** The changes before `upTo` that are in neither a table's copy nor an earlier merge. */
 export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number): Promise<Pending[]> {
   const found = await target.rows<Omit<Pending, "unchanged"> & { leavesValues: boolean }>(`
+    -- The planner takes staging for small, and would sort it.
+    set local enable_sort = off;
     select tables.oid, tables.rows, count(*) as changes, min(seq) as "firstSeq", max(seq) as "lastSeq",
            max(seq) filter (where op = 'T') as "truncateSeq", array[min(shape), max(shape)] as shapes,
            bool_and(op in ('I', 'T')) as "onlyInserts", bool_or(op = 'U' and old is not null) as "movesKeys",
@@ -32,7 +34,8 @@ export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number)
     join rcdml.tables on tables.oid = relation
     where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}
       ${oid === undefined ? "" : `and relation = ${oid}`}
-    group by tables.oid`);
+    group by tables.oid;
+    reset enable_sort`);
   const leaving = found.filter(({ leavesValues }) => leavesValues);
   const places = await target.batch<{ oid: number; place: number }>(
     leaving.map((pending) => ({

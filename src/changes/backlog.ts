@@ -7,7 +7,7 @@ import { COPY_HEADER } from "./staged-rows.js";
 import type { Stager } from "./stager.js";
 
 /** The server holds a batch's messages in a temporary file before it sends them, so a batch covers only this much WAL. */
-const BATCH_WAL = 256n << 20n;
+const BATCH_WAL = 512n << 20n;
 /** A row's count of fields, and its one field's length. */
 const ROW_HEADER = 6;
 
