@@ -4,13 +4,14 @@ import { build } from "esbuild";
 
 rmSync("dist", { recursive: true, force: true });
 await build({
-  entryPoints: ["src/cli/main.ts"],
-  outfile: "dist/cli/main.js",
+  entryPoints: ["src/cli/main.ts", "src/report/courier.ts"],
+  outdir: "dist",
   bundle: true,
   platform: "node",
   target: "node20",
   format: "esm",
-  external: ["pg-native"],
+  // The last two are loaded only when they are needed.
+  external: ["pg-native", "log-update", "prom-client"],
   // The CommonJS packages in the bundle need `require` for Node's own modules.
   banner: {
     js: 'import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);',

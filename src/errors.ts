@@ -18,7 +18,7 @@ export class Difference extends Failure {
   override readonly exitCode = 4;
 }
 
-/** The downtime limit ran out, and the source takes writes again. */
+/** The downtime limit ran out, or a rehearsal found that it would. The source takes writes. */
 export class FreezeLapsed extends Failure {
   override readonly exitCode = 5;
 }
@@ -29,6 +29,10 @@ export class Interruption extends Failure {
 
 /** A failure that new connections may cure. */
 export class ConnectionLost extends Failure {}
+
+export function exitCodeOf(error: Error): number {
+  return error instanceof Failure ? error.exitCode : 1;
+}
 
 export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));

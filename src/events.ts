@@ -38,16 +38,60 @@ export const STEPS = {
   "remove.slot": "Dropping the slot and the publication",
   "remove.tables": "Putting the source's tables back as they were",
   "remove.state": "Removing the state",
+  "rehearse.scratch": "Making the scratch database",
+  "rehearse.cutover": "Timing the cutover's steps, with no freeze",
+  "rehearse.remove": "Removing the rehearsal",
   "demo.servers": "Starting two throwaway servers",
   "demo.shop": "Loading a shop, and starting its customers",
 } as const;
 
 export type Step = keyof typeof STEPS;
 
+/** What is timed, recorded and announced: the five phases, and the two things that can be done between them. */
+export const PARTS = ["replicate", "bulk-copy", "verify", "catch-up", "downtime", "merge", "go-live"] as const;
+export type Part = (typeof PARTS)[number];
+
+export interface Count {
+  done: number;
+  total: number;
+}
+
+/** The rate is by the second. Both are null until there is enough to tell them from. */
+export interface Meter extends Count {
+  rate: number | null;
+  secondsLeft: number | null;
+}
+
+/** Sizes are those of the source's tables on disk. */
+export interface Progress {
+  paused: boolean;
+  /** Null except during the copy. */
+  copy: {
+    workers: number;
+    rows: number;
+    bytes: Meter;
+    tables: Count;
+    /** The tables that are partly copied, in bytes. */
+    active: (Meter & { name: string })[];
+    indexes: Meter;
+  } | null;
+  /** In bytes of both sides. Null except during `verify`. */
+  compare: Meter | null;
+  /** WAL that is not staged yet. Its total is the most that there has been. */
+  lag: (Meter & { bytes: number }) | null;
+  retainedBytes: number | null;
+  /** How many backends are busy on each server, by what they are waiting for. */
+  waits: Record<"source" | "target", Record<string, number>>;
+}
+
 export type Event =
+  | { type: "began"; part: Part; migration: string | undefined }
+  | { type: "ended"; part: Part; migration: string; milliseconds: number }
   | { type: "step"; step: Step }
   | { type: "task"; task: string; done: number; total: number }
-  | { type: "merged"; changes: number; tables: number; milliseconds: number }
+  | { type: "copied" | "compared"; rows: number; bytes: number }
+  | { type: "merged"; changes: number; tables: number; bytes: number; milliseconds: number }
+  | ({ type: "progress" } & Progress)
   | { type: "note"; message: string }
   | { type: "warning"; message: string };
 

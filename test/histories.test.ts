@@ -117,8 +117,8 @@ function toSql(all: Table[], { kind, table: which, picks, ending }: Write) {
     delete: `delete from ${name} where ${row(picks[0]!)}`,
     truncate: `truncate ${name}`,
   }[kind];
-  // A write that breaks a constraint is undone by itself, as in an application that catches the error.
-  return `do $$ begin ${statement}; ${ending === "undo" ? "raise unique_violation;" : ""} exception when unique_violation then null; end $$;
+  // A write that breaks a constraint, or whose key is too long to index, is undone by itself.
+  return `do $$ begin ${statement}; ${ending === "undo" ? "raise unique_violation;" : ""} exception when unique_violation or program_limit_exceeded then null; end $$;
           ${ending === "commit" ? "commit; begin;" : ""}`;
 }
 
@@ -181,7 +181,7 @@ test(
         invocation.emit = (event) => {
           if (event.type === "step" && event.step === "downtime.freeze") writeNow(move.source.url(), nextPart());
         };
-        await command((migration) => run(migration, "go-live"));
+        await command((migration) => run(migration, { until: "go-live" }));
         expect(parts).toEqual([]);
         await move.expectEqual();
         for (const [name, rows] of await move.target.run("select name, rows from rcdml.tables")) {

@@ -10,7 +10,7 @@ afterAll(() => rmSync(folder, { recursive: true }));
 
 function read(contents: string | Buffer, environment = {}, overridden: string[] = []) {
   writeFileSync(join(folder, "plan.yaml"), contents);
-  return loadPlan(join(folder, "plan.yaml"), environment, overridden);
+  return loadPlan(join(folder, "plan.yaml"), environment, { overridden });
 }
 
 const PLAN = "name: café\njobs: 2\ndowntime:\n  max: 5m\nswitch:\n  command: |\n    one\n    two\n";

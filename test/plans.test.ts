@@ -113,11 +113,3 @@ test("a schema file that fails is named by its line, and can be corrected", asyn
   );
   await move.finish();
 });
-
-test("throttle.rate loses no row", async () => {
-  const move = await moveOf({
-    setup: "create table t as select n, md5(n::text) from generate_series(1, 20000) n",
-    plan: { throttle: { rate: "2MB/s" } },
-  });
-  await move.finish();
-});

@@ -1,35 +1,57 @@
-import { execFile } from "node:child_process";
 import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { promisify } from "node:util";
-import { expect } from "vitest";
+import { describe, expect } from "vitest";
+import { parse } from "yaml";
 import { bank, Teller } from "./support/bank.js";
-import { RCDML } from "./support/command.js";
-import { useServers } from "./support/move.js";
+import { type Move, useServers } from "./support/move.js";
+import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
+import { isInstalled } from "./support/unpack.js";
 
-const moveOf = useServers();
-
-cloneTest("the run-doc's blocks, pasted in order, are a migration", async () => {
-  const move = await moveOf({ setup: bank() });
-  const teller = new Teller(move.source);
+function shellOf(move: Move) {
   copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));
-  const env = {
-    PATH: process.env.PATH,
-    SOURCE_URL: move.source.url(),
-    TARGET_URL: move.target.url(),
-    NODE: process.execPath,
-    RCDML,
-  };
-  const steps = [...readFileSync("runbooks/cutover.md", "utf8").matchAll(/```sh\n(.*?)```\n\n([^\n]*)/gs)];
-  expect(steps).toHaveLength(7);
-  for (const [, block, after] of steps) {
-    const { stdout } = await promisify(execFile)("bash", ["-c", `rcdml() { "$NODE" "$RCDML" "$@"; }; ${block}`], {
-      cwd: move.folder,
-      env,
-    });
-    expect(stdout).toContain(/^Expect .*?`(.*?)`/.exec(after!)?.[1] ?? "");
-  }
+  return (block: string) => paste(block, move.folder, { SOURCE_URL: move.source.url(), TARGET_URL: move.target.url() });
+}
+
+async function expectMigration(move: Move, file: string, blocks: number) {
+  const teller = new Teller(move.source);
+  const run = shellOf(move);
+  const steps = blocksOf(readFileSync(file, "utf8"));
+  expect(steps).toHaveLength(blocks);
+  for (const { block, expected } of steps) expect(await run(block)).toContain(expected);
   await teller.expectServed(move);
   await move.expectEqual();
+}
+
+describe("on one version", () => {
+  const moveOf = useServers();
+
+  cloneTest("the cutover run-doc's blocks, pasted in order, are a migration", async () => {
+    await expectMigration(await moveOf({ setup: bank() }), "runbooks/cutover.md", 7);
+  });
+
+  cloneTest("the CI job's commands rehearse, and never abort a real migration", async () => {
+    const move = await moveOf({ setup: bank(100) });
+    const run = shellOf(move);
+    const { steps } = parse(readFileSync("runbooks/rehearsal-job.yml", "utf8")).jobs.rehearse;
+    const commands: string[] = steps
+      .map(({ run }: { run?: string }) => run)
+      .filter((line?: string) => line?.startsWith("rcdml "));
+    expect(commands).toHaveLength(3);
+    for (const command of commands) await run(command);
+    expect(JSON.parse(await run("cat rehearsal.json"))).toMatchObject({ ok: true });
+    expect(await run("ls rehearsal")).toBe("cutover.md\njunit.xml\nreport.html\n");
+
+    await run("rcdml replicate");
+    await run(commands[1]!);
+    expect(await move.source.traces()).toHaveLength(3);
+  });
+});
+
+describe.runIf(isInstalled(13))("from 13 to 18", () => {
+  const moveOf = useServers({ versions: [13, 18] });
+
+  cloneTest("the upgrade's blocks, pasted in order, are a migration", async () => {
+    await expectMigration(await moveOf({ setup: bank() }), "runbooks/major-upgrade.md", 5);
+  });
 });

@@ -1,10 +1,16 @@
 import { abort, type AbortResult } from "../workflows/abort.js";
+import { abortRehearsal } from "../workflows/rehearsal/rehearse.js";
 import type { Terminal } from "./terminal.js";
 
 export function addAbort(terminal: Terminal): void {
   terminal
     .command("abort", "Before Go Live: give up, and leave the source as it was found.", "rcdml abort --yes")
-    .action(async () => {
+    .option("--rehearsal", "only remove what a killed rehearsal left; a migration is left alone")
+    .action(async ({ rehearsal = false }: { rehearsal?: boolean }) => {
+      if (rehearsal) {
+        const aborted = await abortRehearsal(terminal.invocation());
+        return terminal.print({ aborted }, aborted ? "The rehearsal is removed." : "There is no rehearsal to remove.");
+      }
       const result = await abort(terminal.invocation());
       terminal.print(result, describe(result));
     });

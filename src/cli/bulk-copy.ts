@@ -20,11 +20,15 @@ export function addBulkCopy(terminal: Terminal): void {
     )
     .action(async ({ redo }: { redo?: string[] | true }) => {
       const request = { redo: redo === true ? [] : redo };
-      const summary = await withMigration(terminal.invocation(), { exclusive: true }, async (migration) => {
-        await bulkCopy(migration, request);
-        return summarize(migration);
-      });
-      terminal.print(summary, paragraphs(ledgerTable(summary.tables), `The copy is done. ${standing(summary)}`));
+      const summary = await withMigration(
+        terminal.recorded(),
+        { monitored: true, exclusive: true },
+        async (migration) => {
+          await bulkCopy(migration, request);
+          return summarize(migration);
+        },
+      );
+      terminal.conclude(summary, paragraphs(ledgerTable(summary.tables), `The copy is done. ${standing(summary)}`));
     });
 }
 

@@ -12,10 +12,14 @@ export function addDowntime(terminal: Terminal): void {
       "rcdml downtime --yes && rcdml merge && rcdml go-live",
     )
     .action(async () => {
-      const summary = await withMigration(terminal.invocation(), { exclusive: true }, async (migration) => {
-        await downtime(migration);
-        return summarize(migration);
-      });
-      terminal.print(summary, standing(summary));
+      const summary = await withMigration(
+        terminal.recorded(),
+        { monitored: true, exclusive: true },
+        async (migration) => {
+          await downtime(migration);
+          return summarize(migration);
+        },
+      );
+      terminal.conclude(summary, standing(summary));
     });
 }

@@ -10,13 +10,16 @@ export function addGoLive(terminal: Terminal): void {
     .command("go-live", "Set the sequences, seal the source, and switch traffic.", "rcdml go-live")
     .action(async () => {
       const summary = await withMigration(
-        terminal.invocation(),
-        { exclusive: true, keepsFreeze: true },
+        terminal.recorded(),
+        { monitored: true, exclusive: true, keepsFreeze: true },
         async (migration) => {
           await goLive(migration);
           return summarize(migration);
         },
       );
-      terminal.print(summary, `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}. ${standing(summary)}`);
+      terminal.conclude(
+        summary,
+        `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}. ${standing(summary)}`,
+      );
     });
 }

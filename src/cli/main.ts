@@ -1,18 +1,23 @@
 import { readFileSync } from "node:fs";
-import { Command, CommanderError } from "commander";
-import { asError, Failure, UsageError } from "../errors.js";
+import { Command, CommanderError, InvalidArgumentError } from "commander";
+import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { openLog } from "../report/log.js";
+import { serveMetrics } from "../report/metrics.js";
 import { addAbort } from "./abort.js";
 import { addBulkCopy } from "./bulk-copy.js";
 import { addCheck } from "./check.js";
 import { addCleanup } from "./cleanup.js";
+import { addControls } from "./controls.js";
 import { addDemo } from "./demo.js";
 import { addDowntime } from "./downtime.js";
 import { addGoLive } from "./go-live.js";
 import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
+import { addRehearse } from "./rehearse.js";
 import { addReplicate } from "./replicate.js";
+import { addReport } from "./report.js";
 import { addRun } from "./run.js";
+import { addRundoc } from "./rundoc.js";
 import { addStatus } from "./status.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
@@ -20,6 +25,8 @@ import { addVerify } from "./verify.js";
 const COMMANDS = [
   addInit,
   addCheck,
+  addRehearse,
+  addRundoc,
   addRun,
   addReplicate,
   addBulkCopy,
@@ -27,7 +34,9 @@ const COMMANDS = [
   addMerge,
   addGoLive,
   addStatus,
+  addControls,
   addVerify,
+  addReport,
   addAbort,
   addCleanup,
   addDemo,
@@ -38,26 +47,32 @@ Example:
   export RCDML_SOURCE=postgres://app@old-host/shop
   export RCDML_TARGET=postgres://app@new-host/shop
   rcdml check
+  rcdml rehearse
   rcdml run`;
 
 export async function main(argv: string[]): Promise<never> {
   // Takes the arguments, which may hold a password, out of the process list.
   process.title = "rcdml";
   const program = defineProgram();
-  const terminal = new Terminal(program, openLog(process.stderr), interruptSignal());
+  const terminal = new Terminal(program, await openLog(process.stderr), interruptSignal());
   COMMANDS.forEach((add) => add(terminal));
   // A closed pipe or terminal is no reason to die in the middle of a freeze.
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => undefined);
-  process.on("uncaughtException", (error) => process.exit(report(terminal, error)));
+  process.on("uncaughtException", (error) => process.exit(report(terminal, error).exitCode));
+  program.hook("preAction", async () => {
+    const { metricsHost, metricsPort } = terminal.options;
+    if (metricsPort !== undefined) terminal.metrics = await serveMetrics(metricsHost, metricsPort);
+  });
 
-  const exitCode = await program.parseAsync(argv).then(
-    () => 0,
+  const failure = await program.parseAsync(argv).then(
+    () => undefined,
     (error: unknown) => report(terminal, error),
   );
+  await terminal.end(failure);
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write("", flushed))),
   );
-  process.exit(exitCode);
+  process.exit(failure?.exitCode ?? 0);
 }
 
 function defineProgram(): Command {
@@ -73,10 +88,17 @@ function defineProgram(): Command {
     .option("--yes", "do not ask before a freeze or a removal")
     .option("--json", "print the result as one JSON document")
     .option("--debug", "show the stack trace of a failure")
+    .option("--metrics-port <port>", "serve Prometheus metrics at /metrics", portNumber)
+    .option("--metrics-host <address>", "where to listen for that", "127.0.0.1")
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: () => undefined })
     .addHelpText("after", EXAMPLE)
     .exitOverride();
+}
+
+function portNumber(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) >= 1 && Number(text) <= 65535) return Number(text);
+  throw new InvalidArgumentError("Give a port from 1 to 65535.");
 }
 
 /** The first Ctrl-C stops cleanly. A second does not wait. */
@@ -90,18 +112,18 @@ function interruptSignal(): AbortSignal {
   return controller.signal;
 }
 
-function report(terminal: Terminal, thrown: unknown): number {
+function report(terminal: Terminal, thrown: unknown): { message: string; exitCode: number } {
   if (thrown instanceof CommanderError && /^commander\.(help|version)/.test(thrown.code))
-    return thrown.exitCode === 0 ? 0 : 2;
+    return { message: "", exitCode: thrown.exitCode === 0 ? 0 : 2 };
   const error = thrown instanceof CommanderError ? usageError(thrown) : asError(thrown);
-  const exitCode = error instanceof Failure ? error.exitCode : 1;
+  const exitCode = exitCodeOf(error);
   const message =
     error instanceof Failure
       ? error.message.replace(/^the /, "The ")
       : `rcdml met a fault of its own: ${error.message}\nrcdml status shows where things stand. Add --debug for the stack trace.`;
   terminal.log.error(terminal.options.debug ? `${message}\n${error.stack}` : message, exitCode);
   if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error: { message, exitCode } }, "");
-  return exitCode;
+  return { message, exitCode };
 }
 
 /** Commander repeats the word that it did not understand, which may be a connection string. */

@@ -11,14 +11,14 @@ export function addMerge(terminal: Terminal): void {
     .command("merge", "Merge the staged changes. Before downtime, a catch-up pass.", "rcdml merge")
     .action(async () => {
       const result = await withMigration(
-        terminal.invocation(),
-        { exclusive: true, keepsFreeze: true },
+        terminal.recorded(),
+        { monitored: true, exclusive: true, keepsFreeze: true },
         async (migration) => {
           const { changes, final } = await merge(migration);
           return { ...(await summarize(migration)), changes, final };
         },
       );
-      terminal.print(
+      terminal.conclude(
         result,
         paragraphs(ledgerTable(result.tables), `Merged ${counted(result.changes, "change")}. ${standing(result)}`),
       );

@@ -12,9 +12,9 @@ export function addReplicate(terminal: Terminal): void {
     )
     .option("--follow", "keep staging until Ctrl-C, Go Live or abort")
     .action(async ({ follow = false }: { follow?: boolean }) => {
-      const invocation = terminal.invocation();
+      const invocation = terminal.recorded();
       const summary = await startReplication(invocation, { stage: !follow });
-      if (!follow) return terminal.print(summary, `Replication has started. ${standing(summary)}`);
+      if (!follow) return terminal.conclude(summary, `Replication has started. ${standing(summary)}`);
       await followSlot(invocation);
       terminal.print({ following: false }, "No longer following. What was staged is kept.\nNext: rcdml status");
     });

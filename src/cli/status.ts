@@ -1,7 +1,11 @@
 import { Interruption } from "../errors.js";
+import type { Migration } from "../phases/migration.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
-import { findingLines, ledgerTable, paragraphs } from "../report/text.js";
-import { withMigration } from "../workflows/attempts.js";
+import type { Blocked } from "../postgres/activity.js";
+import { progressBars } from "../report/progress.js";
+import { columns, findingLines, ledgerTable, paragraphs } from "../report/text.js";
+import { ProgressReader } from "../workflows/monitor.js";
+import { lookOn } from "../workflows/onlooker.js";
 import { status, type Status } from "../workflows/status.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -10,21 +14,22 @@ export function addStatus(terminal: Terminal): void {
   terminal
     .command(
       "status",
-      "Show the phase, lag, retained WAL, ledger, blockers and next command.",
+      "Show the phase, progress, lag, retained WAL, ledger, blockers and next command.",
       "rcdml status --watch",
       "rcdml status --json",
     )
     .option("--watch", "show it again every two seconds, until Ctrl-C")
     .action(async ({ watch = false }: { watch?: boolean }) => {
-      const shown = withMigration(terminal.invocation(), { exclusive: false, removing: true }, async (migration) => {
-        for (;;) {
-          const now = await status(migration);
-          if (watch && process.stdout.isTTY && !terminal.options.json) process.stdout.write("\x1b[H\x1b[J");
-          terminal.print(now, describe(now));
-          if (!watch) return;
-          await migration.servers.source.sleep(2000);
-          await migration.load();
-        }
+      const readers = new WeakMap<Migration, ProgressReader>();
+      const shown = lookOn(terminal.invocation(), async (migration) => {
+        const reader = readers.get(migration) ?? new ProgressReader(migration);
+        readers.set(migration, reader);
+        const now = await status(migration, reader);
+        terminal.metrics?.({ type: "progress", ...now.progress });
+        if (watch && process.stdout.isTTY && !terminal.options.json) process.stdout.write("\x1b[H\x1b[J");
+        terminal.print(now, describe(now));
+        if (!watch) return now;
+        await migration.servers.source.sleep(2000);
       });
       await shown.catch((error: unknown) => {
         if (!(watch && error instanceof Interruption)) throw error;
@@ -33,19 +38,35 @@ export function addStatus(terminal: Terminal): void {
 }
 
 function describe(now: Status): string {
-  const { phase, slot, tasks, backlog, pauseMs, tables } = now;
+  const { phase, slot, tasks, backlog, pauseMs, tables, progress, rehearsal } = now;
+  const copying = progress.copy !== null;
   const facts = [
-    `Finished:  ${phase === "none" ? "no phase yet" : phase}`,
-    tasks.done < tasks.total && `Copy:      ${tasks.done} of ${counted(tasks.total, "task")} done`,
+    `Finished:  ${phase === "none" ? "no phase yet" : phase}${rehearsal ? ", in a rehearsal" : ""}`,
+    copying &&
+      `Copy:      ${tasks.done} of ${counted(tasks.total, "task")} done, ${counted(progress.copy?.workers ?? 0, "worker")}`,
     slot && `Slot:      ${slot.name}, ${slot.active ? "being read" : "not being read"}`,
     slot && `Lag:       ${formatSize(slot.lagBytes)} of WAL unread, ${counted(backlog, "staged change")} unmerged`,
     slot && `Retained:  ${formatSize(slot.retainedBytes)} of WAL on the source`,
     pauseMs !== null && `Pause:     ${formatDuration(pauseMs)}`,
   ];
+  const kinds = tasks.kinds.map(({ kind, done, pending, meanMs }) => [
+    kind,
+    done,
+    pending,
+    meanMs === null ? "" : formatDuration(meanMs),
+  ]);
   return paragraphs(
     facts.filter(Boolean).join("\n"),
-    tables.length > 0 && ledgerTable(tables),
+    progressBars(progress).join("\n"),
+    copying ? columns([["tasks", "done", "pending", "mean time"], ...kinds]) : tables.length > 0 && ledgerTable(tables),
+    now.blocked.map(describeBlocked).join("\n"),
     findingLines([...now.blockers, ...now.warnings]),
     standing(now),
   );
+}
+
+function describeBlocked({ side, seconds, wants, by, ...waiting }: Blocked): string {
+  const who = ({ pid, name }: Blocked["by"][number]): string =>
+    pid === null ? "a prepared transaction" : `pid ${pid}${name && ` (${name})`}`;
+  return `On the ${side}, ${who(waiting)} waits for ${wants}${seconds === null ? "" : `, for ${seconds} s now`}.\n    blocked by: ${by.map(who).join(", ")}`;
 }

@@ -1,12 +1,17 @@
 import { createInterface } from "node:readline/promises";
 import type { Command } from "commander";
 import { Interruption, Refusal, UsageError } from "../errors.js";
-import { loadPlan } from "../plan/load.js";
+import type { Emit } from "../events.js";
+import { DEFAULT_PLAN_FILE, loadPlan } from "../plan/load.js";
+import { migrationName } from "../plan/plan.js";
 import { type Address, resolveAddress } from "../postgres/address.js";
 import type { Side } from "../postgres/sqlstate.js";
+import { historyFileOf } from "../report/history.js";
 import type { Log } from "../report/log.js";
+import type { Recording } from "../report/recorder.js";
 import { printable } from "../report/text.js";
 import type { Invocation } from "../workflows/attempts.js";
+import { Instruments, type Result } from "./instruments.js";
 
 export interface GlobalOptions {
   source?: string;
@@ -15,11 +20,17 @@ export interface GlobalOptions {
   yes?: boolean;
   json?: boolean;
   debug?: boolean;
+  metricsPort?: number;
+  metricsHost: string;
 }
 
 /** What every command is given: the options that they share, and the ways to talk to the operator. */
 export class Terminal {
+  /** Set with `--metrics-port`. */
+  metrics: Emit | undefined;
   private printed = false;
+  private instruments: Instruments | undefined;
+  private result: Result | undefined;
 
   constructor(
     private readonly program: Command,
@@ -34,6 +45,23 @@ export class Terminal {
   get hasPrinted(): boolean {
     return this.printed;
   }
+
+  /** The two databases, as far as a flag or the environment gives them. */
+  get given(): Record<Side, string | undefined> {
+    return {
+      source: this.options.source ?? process.env.RCDML_SOURCE,
+      target: this.options.target ?? process.env.RCDML_TARGET,
+    };
+  }
+
+  get historyFile(): string {
+    return historyFileOf(this.options.plan ?? DEFAULT_PLAN_FILE);
+  }
+
+  readonly emit: Emit = (event) => {
+    this.log.emit(event);
+    this.metrics?.(event);
+  };
 
   /** Adds a command whose help ends with an example. */
   command(name: string, description: string, ...examples: string[]): Command {
@@ -53,17 +81,31 @@ export class Terminal {
     process.stdout.write(`${this.options.json ? JSON.stringify(result) : printable(text)}\n`);
   }
 
+  /** Prints a result that also goes into the history. */
+  conclude<Whole extends Result>(result: Whole, text: string): void {
+    this.result = result;
+    this.print(result, text);
+  }
+
+  /** Call it once, before the process exits. */
+  async end(error: { message: string; exitCode: number } | undefined): Promise<void> {
+    await this.instruments?.end(this.result, error);
+  }
+
+  /** For a command that moves the migration on: its steps are recorded and announced. */
+  recorded(kind: Recording["kind"] = "run"): Invocation & { instruments: Instruments } {
+    const invocation = this.invocation();
+    const name = migrationName(invocation.plan, invocation.addresses.source.dbname);
+    const instruments = new Instruments(invocation.plan, { kind, name, file: this.historyFile }, this.emit);
+    this.instruments = instruments;
+    return { ...invocation, instruments, emit: instruments.emit };
+  }
+
   /** Flag beats environment beats plan. */
   invocation(): Invocation {
-    const given = {
-      source: this.options.source ?? process.env.RCDML_SOURCE,
-      target: this.options.target ?? process.env.RCDML_TARGET,
-    };
-    const plan = loadPlan(
-      this.options.plan,
-      process.env,
-      (["source", "target"] as const).filter((side) => given[side]),
-    );
+    const { given } = this;
+    const overridden = (["source", "target"] as const).filter((side) => given[side]);
+    const plan = loadPlan(this.options.plan, process.env, { overridden });
     const address = (side: Side): Address => {
       const text = given[side] || plan[side];
       if (text) return resolveAddress(text, side, process.env);
@@ -75,7 +117,7 @@ export class Terminal {
     return {
       plan,
       addresses: { source: address("source"), target: address("target") },
-      emit: this.log.emit,
+      emit: this.emit,
       signal: this.signal,
       confirm: (question) => (answer ??= this.ask(question)),
       ownsFreeze: false,

@@ -9,7 +9,7 @@ export function addVerify(terminal: Terminal): void {
   terminal
     .command("verify", "Compare full counts and checksums, under live writes too.", "rcdml verify")
     .action(async () => {
-      const found = await withMigration(terminal.invocation(), { exclusive: false }, verifyBesideOthers);
+      const found = await withMigration(terminal.recorded(), { monitored: true, exclusive: false }, verifyBesideOthers);
       terminal.print(found, describe(found));
       if (!found.equal) throw differenceOf(found);
     });

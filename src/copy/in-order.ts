@@ -6,6 +6,7 @@ import { type Servers, withCrew } from "../postgres/crew.js";
 import type { Server } from "../postgres/server.js";
 import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import { claim, markDone, readStage, STAGE, type Stage, type Task } from "../state/tasks.js";
+import type { Brakes } from "./brakes.js";
 import { independentRuns } from "./independence.js";
 import { prepareForBuilding, statementOf, taskFailure } from "./worker.js";
 
@@ -40,28 +41,25 @@ export function runSchemaFile(server: Server, file: string): Promise<void> {
 }
 
 /** Runs the `schema` or the `finish` stage, many statements to a round trip, and unrelated tables side by side. */
-export async function runInOrder(
-  servers: Servers,
-  stage: Stage,
-  { jobs, emit }: { jobs: number; emit: Emit },
-): Promise<void> {
+export async function runInOrder(servers: Servers, stage: Stage, brakes: Brakes, emit: Emit): Promise<void> {
   await servers.target.withConnection("schema", async (target) => {
     await prepareForBuilding(target);
-    for (const lanes of independentRuns(await readStage(target, stage), jobs, BATCH)) {
+    for (const lanes of independentRuns(await readStage(target, stage), brakes.jobs, BATCH)) {
       const next = (): Task[] => lanes.pop() ?? [];
-      if (lanes.length === 1) await runLane(target, next(), emit);
+      if (lanes.length === 1) await runLane(target, next(), brakes, emit);
       else {
         await withCrew(servers, { purpose: "schema", jobs: lanes.length }, async (sides) => {
           await prepareForBuilding(sides.target);
-          await runLane(sides.target, next(), emit);
+          await runLane(sides.target, next(), brakes, emit);
         });
       }
     }
   });
 }
 
-async function runLane(target: Connection, tasks: Task[], emit: Emit): Promise<void> {
+async function runLane(target: Connection, tasks: Task[], brakes: Brakes, emit: Emit): Promise<void> {
   for (let start = 0; start < tasks.length;) {
+    await brakes.whilePaused();
     const batch = firstBatch(tasks.slice(start, start + BATCH));
     try {
       await target.transaction(

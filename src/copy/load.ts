@@ -6,7 +6,7 @@ import { relay } from "../postgres/copy-in.js";
 import type { Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
 import { storedColumns, type Table, type TablePair } from "../state/tables.js";
-import type { Pace } from "./pace.js";
+import type { Pace } from "./brakes.js";
 
 export interface LoadOptions {
   /** Narrows the source's rows, called `t`: a join, a WHERE clause, or both. */

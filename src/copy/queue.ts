@@ -1,14 +1,13 @@
 import { EventEmitter, once } from "node:events";
 import type { Emit } from "../events.js";
-import { type Servers, withCrew } from "../postgres/crew.js";
+import { type Servers, type Sides, withCrew } from "../postgres/crew.js";
 import type { TablePair } from "../state/tables.js";
 import { claimTask, countTasks, STAGE } from "../state/tasks.js";
-import type { Pace } from "./pace.js";
+import { type Brakes, GivingWay } from "./brakes.js";
 import { doTask, prepareForBuilding, prepareForReading } from "./worker.js";
 
 export interface QueueOptions {
-  jobs: number;
-  pace: Pace | undefined;
+  brakes: Brakes;
   emit: Emit;
   /** No task needs the snapshot any more. Holding it keeps the source from removing dead rows. */
   onRowsRead: () => void;
@@ -18,36 +17,50 @@ export interface QueueOptions {
 export async function workQueue(
   servers: Servers,
   pairs: Map<number, TablePair>,
-  { jobs, pace, emit, onRowsRead }: QueueOptions,
+  { brakes, emit, onRowsRead }: QueueOptions,
 ): Promise<void> {
   const news = new EventEmitter().setMaxListeners(0);
   const ticker = setInterval(() => news.emit("change"), 200);
   let progress: { done: number; total: number } | undefined;
   let [reading, lookedAt] = [true, 0];
-  try {
-    await withCrew(servers, { purpose: "worker", jobs }, async (sides) => {
-      await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
-      const counts = await countTasks(sides.target);
-      progress ??= { done: 0, total: counts.parallel };
-      for (;;) {
-        const task = await claimTask(sides.target);
-        if (!task || (reading && task.stage > STAGE.count && Date.now() - lookedAt > 200)) {
-          lookedAt = Date.now();
-          const left = await countTasks(sides.target);
-          reading &&= left.reading > 0;
-          if (!reading) onRowsRead();
-          if (left.parallel === 0) return void news.emit("change");
-        }
-        if (!task) {
-          await once(news, "change");
-          continue;
-        }
-        for (const { label } of await doTask(sides, task, pairs.get(task.tableOid ?? 0) as TablePair, pace)) {
-          emit({ type: "task", task: label, done: Math.min(++progress.done, progress.total), total: progress.total });
-        }
-        news.emit("change");
+  const work = async (sides: Sides, dismissed: () => boolean): Promise<void> => {
+    await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
+    const counts = await countTasks(sides.target);
+    progress ??= { done: 0, total: counts.parallel };
+    for (;;) {
+      await brakes.whilePaused();
+      if (dismissed()) return;
+      const task = await claimTask(sides.target);
+      if (!task || (reading && task.stage > STAGE.count && Date.now() - lookedAt > 200)) {
+        lookedAt = Date.now();
+        const left = await countTasks(sides.target);
+        reading &&= left.reading > 0;
+        if (!reading) onRowsRead();
+        if (left.parallel === 0) return void news.emit("change");
       }
-    });
+      if (!task) {
+        await once(news, "change");
+        continue;
+      }
+      for (const { label } of await doTask(sides, task, pairs.get(task.tableOid ?? 0) as TablePair, brakes.pace)) {
+        emit({ type: "task", task: label, done: Math.min(++progress.done, progress.total), total: progress.total });
+      }
+      news.emit("change");
+    }
+  };
+  try {
+    for (;;) {
+      try {
+        return await withCrew(servers, { purpose: "worker", jobs: () => brakes.jobs }, work);
+      } catch (error) {
+        if (!(error instanceof GivingWay)) throw error;
+        emit({
+          type: "note",
+          message:
+            "The application needs a table that a paused chunk had locked. The chunks in hand will be copied again.",
+        });
+      }
+    }
   } finally {
     clearInterval(ticker);
   }

@@ -8,8 +8,8 @@ import { inSnapshot } from "../postgres/snapshot.js";
 import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import { type TablePair, targetRows } from "../state/tables.js";
 import { type ClaimedTask, claimMore, markDone, type Task } from "../state/tasks.js";
+import type { Pace } from "./brakes.js";
 import { countsDiffer, loadRows } from "./load.js";
-import type { Pace } from "./pace.js";
 
 /** Below this, the new file that `COPY FREEZE` needs costs more than it saves. */
 const TINY = 1 << 20;
@@ -27,12 +27,7 @@ export async function prepareForReading(source: Connection): Promise<void> {
 }
 
 /** Does a claimed task, and commits it together with its mark. Returns the tasks that it finished. */
-export async function doTask(
-  sides: Sides,
-  task: ClaimedTask,
-  pair: TablePair,
-  pace: Pace | undefined,
-): Promise<Task[]> {
+export async function doTask(sides: Sides, task: ClaimedTask, pair: TablePair, pace: Pace): Promise<Task[]> {
   const { work } = task;
   try {
     if (work.type === "chunk") await copyChunk(sides, task, work, pair, pace);
@@ -78,7 +73,7 @@ async function copyChunk(
   task: ClaimedTask,
   range: PageRange,
   pair: TablePair,
-  pace: Pace | undefined,
+  pace: Pace,
 ): Promise<void> {
   const whole = isWhole(range);
   const options = {

@@ -3,15 +3,17 @@ import { requireNoDrift } from "../catalog/drift.js";
 import { requireNoBlockers } from "../catalog/preflight/finding.js";
 import { checkFilter, checkTables } from "../catalog/preflight/source-tables.js";
 import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
+import { withBrakes } from "../copy/brakes.js";
 import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { runInOrder, runSchemaFile } from "../copy/in-order.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
-import { paceAt } from "../copy/pace.js";
 import { workQueue } from "../copy/queue.js";
 import { liftFreeze, readLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { type PositionedSnapshot, TableRewritten, takePositionedSnapshot } from "../postgres/snapshot.js";
+import { setControls } from "../state/controls.js";
+import { readCopied } from "../state/progress.js";
 import { readTableStates } from "../state/tables.js";
 import { STAGE } from "../state/tasks.js";
 import { findTable, planCopy } from "./copy-plan.js";
@@ -28,7 +30,7 @@ export interface CopyRequest {
 export async function bulkCopy(migration: Migration, request: CopyRequest = { redo: undefined }): Promise<void> {
   migration.requireFinished("replicate", "bulk-copy");
   if (migration.hasFinished("bulk-copy") && !request.redo) return;
-  const began = performance.now();
+  const began = migration.begin("bulk-copy");
   await requireSourceInUse(migration);
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
@@ -37,12 +39,14 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = { re
   migration.step("bulk-copy.align");
   await alignTables(migration);
   migration.step("bulk-copy.constraints");
-  await runInOrder(migration.servers, STAGE.finish, { jobs: migration.plan.jobs, emit: migration.emit });
+  await withBrakes(migration, (brakes) => runInOrder(migration.servers, STAGE.finish, brakes, migration.emit));
   migration.step("bulk-copy.large-objects");
   await syncLargeObjects(migration);
 
   migration.step("bulk-copy.record");
   await migration.pairs({ reread: true });
+  await setControls(migration.target, { paused: false });
+  migration.emit({ type: "copied", ...(await readCopied(migration.target)) });
   await migration.finish("bulk-copy", began);
 }
 
@@ -105,12 +109,8 @@ async function copyRows(migration: Migration, request: CopyRequest): Promise<voi
       });
     }
     migration.step("bulk-copy.rows");
-    await workQueue(servers, pairs, {
-      emit,
-      jobs: plan.jobs,
-      pace: paceAt(servers.source, plan.throttle.rate),
-      onRowsRead: () => snapshot?.holder.close(),
-    });
+    const onRowsRead = (): void => snapshot?.holder.close();
+    await withBrakes(migration, (brakes) => workQueue(servers, pairs, { emit, brakes, onRowsRead }));
   } finally {
     snapshot?.holder.close();
   }
@@ -130,11 +130,12 @@ async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): 
   return named;
 }
 
-async function createSchema({ servers, record, plan, emit }: Migration): Promise<void> {
+async function createSchema(migration: Migration): Promise<void> {
+  const { servers, record, plan, emit } = migration;
   const { schema } = record.selection;
   if (typeof schema === "object")
     await runSchemaFile(servers.target, (typeof plan.schema === "object" ? plan.schema : schema).file);
-  else if (schema === "clone") await runInOrder(servers, STAGE.schema, { jobs: plan.jobs, emit });
+  else if (schema === "clone") await withBrakes(migration, (brakes) => runInOrder(servers, STAGE.schema, brakes, emit));
 }
 
 /** A constraint holds only for rows as new as itself, in tables at one position. A resume or a redo leaves some behind. */

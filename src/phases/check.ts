@@ -1,17 +1,34 @@
 import { describeDrift, findDrift } from "../catalog/drift.js";
-import { blocker, type Finding, those } from "../catalog/preflight/finding.js";
+import { blocker, type Finding, those, warning } from "../catalog/preflight/finding.js";
 import { preflight } from "../catalog/preflight/preflight.js";
 import { readSourceCatalogNow } from "../catalog/source.js";
 import { slotDamage, START_OVER } from "../changes/slot-health.js";
 import { readSlot } from "../postgres/slots.js";
+import { isRehearsing } from "../state/runner-lock.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
 
 export async function check(migration: Migration): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
   const { servers, plan, scope, stored } = migration;
-  const progress = stored?.planned ? "copying" : stored ? "started" : "nothing";
-  return [...(await findObstacles(migration)), ...(await preflight(servers, migration, plan, scope, progress))];
+  const progress = stored?.planned ? "copying" : stored ? "started" : migration.rehearsal ? "rehearsing" : "nothing";
+  return [
+    ...(await findObstacles(migration)),
+    ...(await preflight(servers, migration, plan, scope, progress)),
+    ...(await findRehearsal(migration)),
+  ];
+}
+
+export async function findRehearsal({ rehearsal, source }: Migration): Promise<Finding[]> {
+  if (!rehearsal) return [];
+  return [
+    (await isRehearsing(source))
+      ? warning("The source is in a rehearsal, and a migration cannot start until that is over.", "Let it finish.")
+      : warning(
+          "A rehearsal was killed, and its slot is holding WAL on the source.",
+          "Run rcdml abort --rehearsal. The next rehearse or replicate removes it too.",
+        ),
+  ];
 }
 
 /** What has happened since the start that will stop the migration: to the slot, or to the source's schema. */

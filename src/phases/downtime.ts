@@ -41,7 +41,7 @@ export async function downtime(migration: Migration): Promise<void> {
   if (lease.sealedAt !== null || (await standingDowntime(migration, lease))) return;
   // A freeze that a killed run left behind is carried on with at once.
   if (!lease.frozen) await migration.command.confirm(FREEZE_QUESTION);
-  const began = performance.now();
+  const began = migration.begin("downtime");
   const { writable } = await prepareCutover(migration);
   if (!lease.frozen) await closeTheGap(migration, writable);
 
@@ -76,7 +76,7 @@ export async function prepareCutover(migration: Migration): Promise<Cutover> {
 }
 
 /** Everything that grows with the data, done while the source still takes writes. */
-async function closeTheGap(migration: Migration, writable: Relation[]): Promise<void> {
+export async function closeTheGap(migration: Migration, writable: Relation[]): Promise<void> {
   const { source, plan, emit } = migration;
   migration.intake.follow();
   await requireSameSchema(migration);
@@ -87,8 +87,11 @@ async function closeTheGap(migration: Migration, writable: Relation[]): Promise<
       writable.map(({ oid }) => oid),
     ),
   );
-  migration.step("downtime.guard");
-  await installGuards(source, writable, plan.wait.transactions);
+  // With no guard, a rehearsal could not freeze the source even by mistake.
+  if (!migration.record.rehearsal) {
+    migration.step("downtime.guard");
+    await installGuards(source, writable, plan.wait.transactions);
+  }
 
   const { sequences } = await prepareCutover(migration);
   if (sequences.unmatched.length > 0)

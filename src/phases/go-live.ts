@@ -19,7 +19,7 @@ import { stageWaiting } from "./replicate.js";
 /** Sets the sequences, seals the source and switches traffic. */
 export async function goLive(migration: Migration): Promise<void> {
   if (!migration.hasFinished("go-live")) {
-    const began = performance.now();
+    const began = migration.begin("go-live");
     const { sealedAt, learnedAt } = await sealSource(migration);
 
     migration.step("go-live.record");

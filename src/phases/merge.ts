@@ -19,14 +19,14 @@ export async function merge(migration: Migration): Promise<MergeResult> {
   migration.requireFinished("bulk-copy", "merge");
   const nothing = { changes: 0, tables: 0, final: true };
   if (migration.hasFinished("go-live")) return nothing;
-  const began = performance.now();
   const lease = await readLease(migration.source);
   if (lease.sealedAt !== null) return nothing;
 
   const downtime = await standingDowntime(migration, lease);
-  if (!downtime) return { ...(await catchUp(migration)), final: false };
+  if (!downtime) return { ...(await catchUpOnce(migration)), final: false };
   if (migration.hasFinished("merge")) return nothing;
 
+  const began = migration.begin("merge");
   migration.command.ownsFreeze = true;
   migration.step("merge.apply");
   const result = await mergeUpTo(migration, parseLsn(downtime.marker));
@@ -47,6 +47,13 @@ export async function standingDowntime(migration: Migration, lease: Lease): Prom
   return undefined;
 }
 
+async function catchUpOnce(migration: Migration): Promise<PassResult> {
+  const began = migration.begin("catch-up");
+  const result = await catchUp(migration);
+  await migration.end("catch-up", began);
+  return result;
+}
+
 export async function catchUp(migration: Migration): Promise<PassResult> {
   migration.step("merge.stage");
   const [marker] = await Promise.all([stageWaiting(migration), migration.pairs()]);
@@ -61,7 +68,10 @@ export async function mergeUpTo(migration: Migration, position: Lsn): Promise<Pa
   const began = performance.now();
   await requireSameSchema(migration);
   const result = await mergePass(migration.target, await migration.pairs(), position);
-  migration.emit({ type: "merged", ...result, milliseconds: Math.round(performance.now() - began) });
+  const { record } = migration;
+  const bytes = Math.max(0, Math.min(Number(position - record.mergedLsn), Number(position - record.schemaLsn)));
+  if (position > record.mergedLsn) record.mergedLsn = position;
+  migration.emit({ type: "merged", ...result, bytes, milliseconds: Math.round(performance.now() - began) });
   return result;
 }
 

@@ -4,8 +4,8 @@ import { pairTables } from "../catalog/target.js";
 import { Intake } from "../changes/intake.js";
 import type { SequenceCopier } from "../cutover/sequences.js";
 import { Refusal } from "../errors.js";
-import type { Emit, Step } from "../events.js";
-import type { Plan } from "../plan/plan.js";
+import type { Count, Emit, Part, Step } from "../events.js";
+import { migrationName, type Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Servers, Sides } from "../postgres/crew.js";
 import {
@@ -28,6 +28,8 @@ export interface Command {
   confirm: (question: string) => Promise<void>;
   /** Set while this command is answerable for the freeze: if it fails, it lifts it. */
   ownsFreeze: boolean;
+  /** Only in a rehearsal: the name of its scratch database, which is then the target. */
+  scratch?: string;
 }
 
 export interface Cutover {
@@ -43,6 +45,10 @@ export class Migration implements Sides {
   /** Undefined until `replicate` has begun. */
   stored: MigrationRecord | undefined;
   notes: SourceNotes | undefined;
+  /** The notes of a rehearsal that the source is in, or was left in, with another database than this target. */
+  rehearsal: SourceNotes | undefined;
+  /** How far `verify` is, while it runs. */
+  comparing: Count | undefined;
   /** Readied before the freeze, when one process does both. */
   cutover: Cutover | undefined;
   private running: Intake | undefined;
@@ -73,15 +79,8 @@ export class Migration implements Sides {
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
     if (this.stored) return this.stored;
-    const {
-      name = this.servers.source.address.dbname,
-      schema = "clone",
-      tables = { include: [], exclude: [] },
-    } = this.plan;
-    return {
-      name: `rcdml_${name.toLowerCase().replace(/[^a-z0-9]/g, "_")}`.slice(0, 63),
-      selection: { schema, tables },
-    };
+    const { schema = "clone", tables = { include: [], exclude: [] } } = this.plan;
+    return { name: migrationName(this.plan, this.servers.source.address.dbname), selection: { schema, tables } };
   }
 
   /** A failure in the background ends whatever the command is waiting for. */
@@ -124,21 +123,30 @@ export class Migration implements Sides {
   }
 
   async load(): Promise<void> {
-    [this.stored, this.notes] = await Promise.all([readRecord(this.target), readSourceNotes(this.source)]);
+    const [stored, notes] = await Promise.all([readRecord(this.target), readSourceNotes(this.source)]);
+    const foreign = notes?.scratch !== undefined && notes.id !== stored?.id;
+    [this.stored, this.notes, this.rehearsal] = foreign ? [stored, undefined, notes] : [stored, notes, undefined];
   }
 
   async save(changes: RecordChanges): Promise<void> {
     await updateRecord(this.target, changes);
-    Object.assign(this.record, changes);
+    Object.assign(this.record, changes, { phaseMs: { ...this.record.phaseMs, ...changes.phaseMs } });
   }
 
-  /** `began` is from `performance.now()`. */
-  async finish(phase: Phase, began: number, changes: RecordChanges = {}): Promise<void> {
-    await this.save({
-      ...changes,
-      phase,
-      phaseMs: { ...this.record.phaseMs, [phase]: Math.round(performance.now() - began) },
-    });
+  /** Returns what `end` and `finish` take. */
+  begin(part: Part): number {
+    this.emit({ type: "began", part, migration: this.stored?.id });
+    return performance.now();
+  }
+
+  async end(part: Part, began: number, changes: RecordChanges = {}): Promise<void> {
+    const milliseconds = Math.round(performance.now() - began);
+    await this.save({ ...changes, phaseMs: { [part]: milliseconds } });
+    this.emit({ type: "ended", part, milliseconds, migration: this.record.id });
+  }
+
+  finish(phase: Phase, began: number, changes: RecordChanges = {}): Promise<void> {
+    return this.end(phase, began, { ...changes, phase });
   }
 
   /** Read once, since the target's tables do not change between copies. */

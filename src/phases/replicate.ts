@@ -15,7 +15,7 @@ import { publishTables } from "./publish.js";
 /** Starts changes flowing into staging, before any row is copied. */
 export async function replicate(migration: Migration): Promise<void> {
   if (migration.hasFinished("replicate")) return;
-  const began = performance.now();
+  const began = migration.begin("replicate");
 
   migration.step("replicate.check");
   const findings = await check(migration);
@@ -47,14 +47,21 @@ async function createState(migration: Migration): Promise<void> {
   if (migration.stored) return;
   const sourceIdentity = await databaseIdentity(migration.source);
   const sourceAddress = describeAddress(migration.servers.source.address);
-  await createRecord(migration.target, { ...migration.scope, id: randomUUID(), sourceIdentity, sourceAddress });
+  const rehearsal = migration.command.scratch !== undefined;
+  await createRecord(migration.target, {
+    ...migration.scope,
+    id: randomUUID(),
+    sourceIdentity,
+    sourceAddress,
+    rehearsal,
+  });
   await migration.load();
 }
 
 async function createNotes(migration: Migration): Promise<void> {
   if (migration.notes) return;
   const { id, name } = migration.record;
-  migration.notes = { id, name, identities: [] };
+  migration.notes = { id, name, identities: [], scratch: migration.command.scratch };
   await createSourceSchema(migration.source, migration.notes);
 }
 

@@ -1,6 +1,7 @@
 import { purgeStaging } from "../apply/purge.js";
 import { readLease } from "../cutover/lease.js";
-import { commandLine, Difference, Refusal } from "../errors.js";
+import { amend, commandLine, Difference, Refusal } from "../errors.js";
+import type { Count } from "../events.js";
 import { counted, listed } from "../plan/quantities.js";
 import { type Snapshot, TableRewritten, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
@@ -34,7 +35,26 @@ export interface VerifyOptions {
 }
 
 /** Compares every row of both sides as they stood at one position, while the source goes on taking writes. */
-export function verify(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
+export async function verify(migration: Migration, options: Omit<VerifyOptions, "only">): Promise<Verification> {
+  migration.requireFinished("bulk-copy", "verify");
+  const began = migration.begin("verify");
+  const { schemaLsn } = migration.record;
+  const found = await compare(migration, options);
+  const rows = found.tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
+  migration.emit({ type: "compared", rows, bytes: Math.round(migration.comparing?.total ?? 0) });
+  migration.comparing = undefined;
+  if (!found.equal) await migration.save({ verifiedLsn: null });
+  else await migration.end("verify", began, { verifiedLsn: schemaLsn });
+  return found;
+}
+
+/** For a command that goes on only if the two sides are equal. */
+export async function requireEqual(migration: Migration): Promise<void> {
+  const found = await verify(migration, { checksums: migration.plan.verify === "checksums", alone: (take) => take() });
+  if (!found.equal) throw amend(differenceOf(found), { before: `${describeDifferences(found).join("\n")}\n` });
+}
+
+function compare(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
   const { servers, plan } = migration;
   const compared = new Map<string, TableComparison>();
   return despiteRewrites(migration, async () => {
@@ -44,7 +64,8 @@ export function verify(migration: Migration, { checksums, only, alone }: VerifyO
       migration.step("verify.compare");
       const all = [...(await migration.pairs()).values()].filter(({ table }) => only?.includes(table.oid) ?? true);
       const due = (): TablePair[] => all.filter(({ table }) => (table.logged || live) && !compared.has(table.label));
-      const options = { snapshots, checksums, jobs: plan.jobs, chunk: plan.chunk };
+      const onProgress = (count: Count): void => void (migration.comparing = count);
+      const options = { snapshots, checksums, onProgress, jobs: plan.jobs, chunk: plan.chunk };
       for (const found of await compareTables(servers, migration, due(), options)) compared.set(found.name, found);
       const [rewritten] = due();
       if (rewritten) throw new TableRewritten(rewritten.table.label);
@@ -70,7 +91,8 @@ export function verify(migration: Migration, { checksums, only, alone }: VerifyO
 export async function settleDoubts(migration: Migration): Promise<void> {
   const only = (await readDoubted(migration.target)).map(({ oid }) => oid);
   if (only.length === 0) return;
-  const found = await verify(migration, { checksums: true, only, alone: (take) => take() });
+  const found = await compare(migration, { checksums: true, only, alone: (take) => take() });
+  migration.comparing = undefined;
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   if (names.length === 0) return setDoubt(migration.target, only, false);
   throw new Refusal(

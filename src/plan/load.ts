@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { distance } from "fastest-levenshtein";
-import { type Document, isMap, isScalar, Lexer, parseDocument, Parser, visit } from "yaml";
+import { type Document, isMap, isPair, isScalar, Lexer, parseDocument, Parser, visit } from "yaml";
 import type { z } from "zod";
 import { UsageError } from "../errors.js";
 import { keysAt, type Plan, planSchema } from "./plan.js";
@@ -10,10 +10,23 @@ import { readTextFile } from "./text-file.js";
 export const DEFAULT_PLAN_FILE = "rcdml.yaml";
 const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
 
+const VARIABLE = /\$(\$?)\{(\w+)\}/g;
+
+type OnVariable = (name: string, key: string) => void;
 type Fail = (offset: number, problem: string) => never;
 
-/** `overridden` names the keys that a flag or a variable replaces: their `${NAME}`s need not be set. */
-export function loadPlan(given: string | undefined, environment: NodeJS.ProcessEnv, overridden: string[] = []): Plan {
+export interface LoadOptions {
+  /** The keys that a flag or a variable replaces: their `${NAME}`s need not be set. */
+  overridden?: string[];
+  /** For a reader that runs nothing: it hears of each `${NAME}` and its key, and a key with one that is not set is left out. */
+  onVariable?: OnVariable;
+}
+
+export function loadPlan(
+  given: string | undefined,
+  environment: NodeJS.ProcessEnv,
+  { overridden = [], onVariable }: LoadOptions = {},
+): Plan {
   const file = given ?? DEFAULT_PLAN_FILE;
   const text = given !== undefined || existsSync(file) ? readTextFile(file, LIMITS.bytes).replace(/\r\n?/g, "\n") : "";
   const lineAt = (offset: number): number => text.slice(0, offset).split("\n").length;
@@ -31,6 +44,7 @@ export function loadPlan(given: string | undefined, environment: NodeJS.ProcessE
       `this is not valid YAML (${error.code.toLowerCase().replaceAll("_", " ")}). Check its indentation and quotes.`,
     );
   if (isMap(document.contents)) overridden.forEach((key) => document.delete(key));
+  if (onVariable) dropUnfillable(document, environment, onVariable);
   fillScalars(document, environment, fail);
 
   const result = planSchema.safeParse(toData(document, fail));
@@ -63,6 +77,27 @@ function requireShallow(text: string, fail: Fail): void {
   }
 }
 
+function dropUnfillable(document: Document, environment: NodeJS.ProcessEnv, onVariable: OnVariable): void {
+  const isUnfillable = (node: unknown, path: readonly unknown[]): boolean => {
+    const found = isScalar(node) ? [...String(node.value).matchAll(VARIABLE)] : [];
+    const names = found.flatMap(([, escaped, name = ""]) => (escaped ? [] : [name]));
+    const key = path
+      .filter(isPair)
+      .map((pair) => String(pair.key))
+      .join(".");
+    names.forEach((name) => onVariable(name, key));
+    return names.some((name) => environment[name] === undefined);
+  };
+  visit(document, {
+    Pair: (_, pair, path) => {
+      // `schema` has no meaning without its file.
+      const value = isMap(pair.value) && pair.value.has("file") ? pair.value.get("file", true) : pair.value;
+      return isUnfillable(value, [...path, pair]) ? visit.REMOVE : undefined;
+    },
+    Scalar: (role, node, path) => (typeof role === "number" && isUnfillable(node, path) ? visit.REMOVE : undefined),
+  });
+}
+
 function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: Fail): void {
   visit(document, {
     // A key with nothing after it is as good as absent.
@@ -70,7 +105,7 @@ function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: F
       isScalar(value) && value.type === "PLAIN" && /^(|~|null)$/.test(String(value.value)) ? visit.REMOVE : undefined,
     Scalar(role, node) {
       if (role === "key") return;
-      node.value = String(node.value).replace(/\$(\$?)\{(\w+)\}/g, (whole, escaped: string, name: string) =>
+      node.value = String(node.value).replace(VARIABLE, (whole, escaped: string, name: string) =>
         escaped
           ? whole.slice(1)
           : (environment[name] ?? fail(node.range?.[0] ?? 0, `the environment variable ${name} is not set.`)),

@@ -26,7 +26,8 @@ const duration = quantity(parseDuration, "expected a time with its unit, such as
 const patterns = z.union([text.transform((one) => [one]), z.array(text)], {
   error: "expected a list such as [public.*]",
 });
-const JOBS = "expected a whole number from 1 to 64";
+export const MOST_JOBS = 64;
+const JOBS = `expected a whole number from 1 to ${MOST_JOBS}`;
 /** Keys of the plan's format whose features this release lacks. Ignoring one would be worse than refusing it. */
 const unavailable = z.never({ error: "this release of rcdml does not support it; remove it" }).optional();
 
@@ -45,7 +46,7 @@ export const planSchema = section({
   jobs: z
     .string({ error: JOBS })
     .transform(Number)
-    .pipe(z.int({ error: JOBS }).min(1, JOBS).max(64, JOBS))
+    .pipe(z.int({ error: JOBS }).min(1, JOBS).max(MOST_JOBS, JOBS))
     .default(4),
   chunk: quantity(parseSize, "expected a size such as 256MB").default(256 * 2 ** 20),
   verify: word(["checksums", "counts"], "expected checksums or counts").default("checksums"),
@@ -58,19 +59,29 @@ export const planSchema = section({
   }).prefault({}),
   throttle: section({
     rate: quantity(parseRate, "expected a rate such as 200MB/s").optional(),
-    latency: unavailable,
+    latency: duration.optional(),
   }).prefault({}),
   switch: section({ command: text.optional(), pgbouncer: unavailable }).prefault({}),
   rollback: word(["false"], "this release of rcdml does not support it; remove it").optional(),
   extract: unavailable,
   transforms: unavailable,
-  notify: unavailable,
+  notify: section({
+    webhook: text
+      .pipe(z.url({ protocol: /^https?$/, error: "expected a URL that starts with https:// or http://" }))
+      .optional(),
+    command: text.optional(),
+  }).prefault({}),
 });
 
 /** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. */
 export type Plan = z.output<typeof planSchema> & { folder: string };
 export type SchemaChoice = NonNullable<Plan["schema"]>;
 export type TableFilter = NonNullable<Plan["tables"]>;
+
+/** What the slot and the publication are called. */
+export function migrationName(plan: Pick<Plan, "name">, sourceDatabase: string): string {
+  return `rcdml_${(plan.name ?? sourceDatabase).toLowerCase().replace(/[^a-z0-9]/g, "_")}`.slice(0, 63);
+}
 
 /** The keys that may stand at a path, for suggesting the nearest. */
 export function keysAt(path: PropertyKey[]): string[] {

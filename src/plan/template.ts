@@ -26,9 +26,15 @@ downtime:
   # If Go Live is not reached in this time, the source takes writes again by itself.
   max: 5m
 
-# A limit on how fast the copy reads the source.
+# The copy reads the source no faster than this, and backs off while the source answers more slowly than this.
 # throttle:
 #   rate: 200MB/s
+#   latency: 10ms
+
+# Where each step's end, failure or warning is sent.
+# notify:
+#   webhook: \${ALERT_URL}
+#   command: mail -s rcdml dba@example.com
 
 # Runs in this folder once the source is sealed, to point the application at the target.
 # switch:

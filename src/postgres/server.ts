@@ -132,11 +132,15 @@ export class Server {
     return watchForSilence(connection, this.silence, (pid) => this.isBusy(pid));
   }
 
-  /** Ends the backends that this process lost its connections to, which may still hold locks, tasks or the slot. */
+  /**
+   * Ends the backends that this process lost its connections to, which may still hold locks, tasks or the slot.
+   * The connection that holds a rehearsal's lock outlasts every attempt.
+   */
   async endStrays(connection: Connection): Promise<void> {
     await connection.run(
       `select pg_terminate_backend(pid) from pg_stat_activity
-       where application_name like $1 and datname = current_database() and usename = session_user and pid <> all ($2)`,
+       where application_name like $1 and datname = current_database() and usename = session_user and pid <> all ($2)
+         and application_name not like 'rcdml rehearsal %'`,
       [`rcdml % ${PROCESS_TOKEN}`, [...this.open].map(({ pid }) => pid)],
     );
   }

@@ -1,68 +1,101 @@
 import { pino } from "pino";
 import { type Emit, type Event, STEPS } from "../events.js";
-import { counted, formatDuration } from "../plan/quantities.js";
+import { counted, formatDuration, formatSize } from "../plan/quantities.js";
+import { progressBars, progressSentence } from "./progress.js";
 import { printable } from "./text.js";
 
 /** Standard error: pino's JSON lines, or readable progress on a terminal. */
 export interface Log {
   emit: Emit;
   error: (message: string, exitCode: number) => void;
-  /** Leaves the cursor at the start of an empty line. */
+  /** Leaves the cursor at the start of an empty line, and draws no more bars until the next step. */
   settle: () => void;
 }
 
 function sentence(event: Event): string {
   switch (event.type) {
+    case "began":
+      return `Starting ${event.part}`;
+    case "ended":
+      return `Finished ${event.part} in ${formatDuration(event.milliseconds)}`;
     case "step":
       return STEPS[event.step];
     case "task":
       return `${event.done}/${event.total} ${event.task}`;
+    case "copied":
+    case "compared":
+      return `${event.type === "copied" ? "Copied" : "Compared"} ${counted(event.rows, "row")}, ${formatSize(event.bytes)}`;
     case "merged":
       return `Merged ${counted(event.changes, "change")} into ${counted(event.tables, "table")} in ${formatDuration(event.milliseconds)}`;
+    case "progress":
+      return progressSentence(event);
     default:
       return event.message;
   }
 }
 
-export function openLog(stream: NodeJS.WriteStream): Log {
-  return stream.isTTY ? terminalLog(stream) : jsonLog(stream);
+export function openLog(stream: NodeJS.WriteStream): Promise<Log> {
+  return stream.isTTY ? terminalLog(stream) : Promise.resolve(jsonLog(stream));
 }
 
 function jsonLog(stream: NodeJS.WriteStream): Log {
   const logger = pino({ base: undefined, timestamp: pino.stdTimeFunctions.isoTime }, stream);
+  let progressDue = 0;
+  const emit = (event: Event): void => {
+    if (event.type === "progress") {
+      if (performance.now() < progressDue) return;
+      // Every second at first, and every minute in a command that runs for days.
+      progressDue = performance.now() + Math.min(Math.max(900, performance.now() / 20), 60_000);
+    }
+    logger[event.type === "warning" ? "warn" : "info"]({ ...event, message: undefined }, sentence(event));
+  };
   return {
-    emit: (event) =>
-      logger[event.type === "warning" ? "warn" : "info"]({ ...event, message: undefined }, sentence(event)),
+    emit,
     error: (message, exitCode) => logger.error({ type: "error", exitCode }, message),
     settle: () => undefined,
   };
 }
 
-/** Steps and tasks overwrite one line, so that what stays on the screen is what the operator needs to read. */
-function terminalLog(stream: NodeJS.WriteStream): Log {
+/** Bars and tasks are drawn over one another, so that what stays on the screen is what the operator needs to read. */
+async function terminalLog(stream: NodeJS.WriteStream): Promise<Log> {
+  const { createLogUpdate } = await import("log-update");
+  const live = createLogUpdate(stream, { showCursor: true });
   const began = performance.now();
-  const settle = (): void => void stream.write("\r\x1b[K");
-  let phase = "";
+  let [part, bars, latest, settled] = ["", [] as string[], "", false];
+
+  const draw = (): void => {
+    const lines = [...bars, printable(latest).replaceAll("\n", " ")].filter(Boolean);
+    if (settled || lines.length === 0) return live.clear();
+    live(["", ...lines].map((line) => line.slice(0, (stream.columns || 80) - 1)).join("\n"));
+  };
   const keep = (line: string): void => {
-    settle();
+    live.clear();
     stream.write(`${printable(line)}\n`);
   };
   const emit = (event: Event): void => {
-    const line = `${((performance.now() - began) / 1000).toFixed(1).padStart(6)} s  ${sentence(event)}`;
-    if (event.type === "warning") return keep(`warning: ${event.message}`);
-    if (event.type === "note") return keep(line);
-    // A catch-up pass borrows the steps of merge, many times over.
-    const [group = ""] = event.type === "step" ? event.step.split(".") : [];
-    if (event.type === "step" && !(group === "merge" && phase === "downtime")) {
-      phase = group;
-      return keep(line.replace(" s  ", ` s  ${group.padEnd(9)}  `));
+    const stamp = `${((performance.now() - began) / 1000).toFixed(1).padStart(6)} s`;
+    if (event.type === "warning") keep(`warning: ${event.message}`);
+    else if (event.type === "note" || event.type === "copied") keep(`${stamp}  ${" ".repeat(9)}  ${sentence(event)}`);
+    else if (event.type === "progress") bars = progressBars(event);
+    else if (event.type === "ended") [bars, latest] = [[], ""];
+    else if (event.type === "task" || event.type === "merged") latest = sentence(event);
+    else if (event.type === "step") {
+      const [group = ""] = event.step.split(".");
+      settled = false;
+      // A catch-up pass borrows the steps of merge, many times over.
+      if (group === "merge" && part === "downtime") return;
+      [part, latest] = [event.step === "downtime.record" ? "" : group, ""];
+      keep(`${stamp}  ${group.padEnd(9)}  ${sentence(event)}`);
     }
-    settle();
-    stream.write(
-      printable(line)
-        .replaceAll("\n", " ")
-        .slice(0, (stream.columns || 80) - 1),
-    );
+    draw();
   };
-  return { emit, settle, error: (message) => keep(`\n${message}`.slice(phase ? 0 : 1)) };
+  const settle = (): void => {
+    settled = true;
+    live.clear();
+  };
+  const error = (message: string): void => {
+    settle();
+    keep(part ? `\n${message}` : message);
+  };
+  return { emit, settle, error };
 }

@@ -1,3 +1,4 @@
+import { type Part, PARTS } from "../events.js";
 import { formatDuration } from "../plan/quantities.js";
 import type { LedgerLine } from "../state/tables.js";
 
@@ -28,29 +29,38 @@ export function columns(rows: (string | number)[][]): string {
 
 const SHOWN = 40;
 
-/** With many tables, the largest stand for the rest. `--json` has them all. */
-export function ledgerTable(tables: LedgerLine[]): string {
-  const largest = new Set(tables.toSorted((a, b) => b.rows - a.rows).slice(0, SHOWN));
-  const rest = tables.filter((table) => !largest.has(table));
-  const line = (name: string, some: LedgerLine[]): (string | number)[] => [
-    name,
-    ...(["bulk", "staged", "overlap", "rows"] as const).map((field) =>
-      some.reduce((sum, table) => sum + table[field], 0),
-    ),
-  ];
-  return columns([
-    ["table", "bulk", "+ staged", "- overlap", "= rows"],
-    ...tables.filter((table) => largest.has(table)).map((table) => line(table.name, [table])),
-    ...(rest.length > 0 ? [line(`(${rest.length} smaller tables)`, rest)] : []),
-    ...(tables.length > 1 ? [line("total", tables)] : []),
-  ]);
+const FIELDS = ["bulk", "staged", "overlap", "rows"] as const;
+
+function addedUp(name: string, tables: LedgerLine[]): LedgerLine {
+  const sums = FIELDS.map((field) => [field, tables.reduce((sum, table) => sum + table[field], 0)]);
+  return { name, ...Object.fromEntries(sums) } as LedgerLine;
 }
 
-export function timesTable(times: Partial<Record<string, number>>): string {
-  const order = ["replicate", "bulk-copy", "verify", "downtime", "merge", "go-live"];
+/** With many tables, the largest stand for the rest. `--json` has them all. */
+export function largestTables(tables: LedgerLine[]): LedgerLine[] {
+  if (tables.length <= SHOWN + 1) return tables;
+  const largest = new Set(tables.toSorted((a, b) => b.rows - a.rows).slice(0, SHOWN));
+  const rest = tables.filter((table) => !largest.has(table));
+  return [...tables.filter((table) => largest.has(table)), addedUp(`(${rest.length} smaller tables)`, rest)];
+}
+
+/** With their header. */
+export function ledgerRows(tables: LedgerLine[]): (string | number)[][] {
+  const lines = [...largestTables(tables), ...(tables.length > 1 ? [addedUp("total", tables)] : [])];
+  return [
+    ["table", "bulk", "+ staged", "- overlap", "= rows"],
+    ...lines.map((line) => [line.name, ...FIELDS.map((field) => line[field])]),
+  ];
+}
+
+export function ledgerTable(tables: LedgerLine[]): string {
+  return columns(ledgerRows(tables));
+}
+
+export function timesTable(times: Partial<Record<Part, number>>): string {
   return columns([
     ["phase", "time"],
-    ...order.flatMap((phase) => (times[phase] === undefined ? [] : [[phase, formatDuration(times[phase])]])),
+    ...PARTS.flatMap((part) => (times[part] === undefined ? [] : [[part, formatDuration(times[part])]])),
   ]);
 }
 

@@ -1,4 +1,5 @@
 import { Refusal } from "../errors.js";
+import type { Part } from "../events.js";
 import type { SchemaChoice, TableFilter } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import { formatLsn, type Lsn } from "../postgres/lsn.js";
@@ -29,6 +30,7 @@ export interface MigrationRecord {
   sourceIdentity: string;
   sourceAddress: string;
   selection: Selection;
+  rehearsal: boolean;
   /** The last one finished. */
   phase: Phase | "none";
   /** Whether the copy has been planned, which fixes the tables and their definitions. */
@@ -36,6 +38,8 @@ export interface MigrationRecord {
   catalogToken: string | null;
   schemaLsn: Lsn;
   mergedLsn: Lsn;
+  /** The same as `schemaLsn` if the last `verify` found no difference, and no table has been copied again since. */
+  verifiedLsn: Lsn | null;
   downtime: Downtime | null;
   /** The last freeze ran out. */
   lapsed: boolean;
@@ -43,7 +47,7 @@ export interface MigrationRecord {
   liveXid: string | null;
   switched: boolean;
   pauseMs: number | null;
-  phaseMs: Partial<Record<Phase | "verify", number>>;
+  phaseMs: Partial<Record<Part, number>>;
 }
 
 const COLUMNS = {
@@ -52,6 +56,7 @@ const COLUMNS = {
   catalogToken: "catalog_token",
   schemaLsn: "schema_lsn",
   mergedLsn: "merged_lsn",
+  verifiedLsn: "verified_lsn",
   downtime: "downtime",
   lapsed: "lapsed",
   liveXid: "live_xid",
@@ -80,28 +85,34 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   requireKnownFormat(await target.value<number>("select format from rcdml.migration"), "target");
   const columns = Object.entries(COLUMNS).map(([field, column]) => `${column} as "${field}"`);
   return target.row<MigrationRecord>(`
-    select id, name, source_identity as "sourceIdentity", source_address as "sourceAddress",
+    select id, name, rehearsal, source_identity as "sourceIdentity", source_address as "sourceAddress",
            objects is not null as planned, ${columns.join(", ")}
     from rcdml.migration`);
 }
 
 export async function createRecord(
   target: Connection,
-  record: Pick<MigrationRecord, "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection">,
+  record: Pick<MigrationRecord, "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal">,
 ): Promise<void> {
   await target.transaction(async () => {
     await target.run(CREATE_STATE);
     await target.run(
-      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection) values ($1, $2, $3, $4, $5, $6)`,
-      [FORMAT, record.id, record.name, record.sourceIdentity, record.sourceAddress, record.selection],
+      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal)
+       values ($1, $2, $3, $4, $5, $6, $7)`,
+      [FORMAT, record.id, record.name, record.sourceIdentity, record.sourceAddress, record.selection, record.rehearsal],
     );
   });
 }
 
+/** `phaseMs` is added to what is stored, since `verify` can run beside another command. */
 export async function updateRecord(target: Connection, changes: RecordChanges): Promise<void> {
   const entries = Object.entries(changes);
+  const settings = entries.map(
+    ([field], index) =>
+      `${COLUMNS[field as keyof RecordChanges]} = ${field === "phaseMs" ? "phase_ms || " : ""}$${index + 1}`,
+  );
   await target.run(
-    `update rcdml.migration set ${entries.map(([field], index) => `${COLUMNS[field as keyof RecordChanges]} = $${index + 1}`).join(", ")}`,
+    `update rcdml.migration set ${settings.join(", ")}`,
     entries.map(([, value]) => (typeof value === "bigint" ? formatLsn(value) : value)),
   );
 }

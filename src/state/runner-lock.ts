@@ -13,18 +13,19 @@ export const LOCK = {
   staging: `${SPACE}, 2`,
   freeze: `${SPACE}, 3`,
   suspension: `${SPACE}, 4`,
+  rehearsal: `${SPACE}, 5`,
 } as const;
 
 /** Keeps a second runner out for as long as the connection lives. A killed runner's backend needs a moment to go. */
-export async function lockRunner(connection: Connection): Promise<void> {
+export async function lockRunner(connection: Connection, lock: string = LOCK.runner): Promise<void> {
   try {
-    await connection.run(`set local lock_timeout = '5s'; select pg_advisory_lock(${LOCK.runner})`);
+    await connection.run(`set local lock_timeout = '5s'; select pg_advisory_lock(${lock})`);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
     const holders = await connection.values<string>(`
       select format('pid %s, from %s', pid, coalesce(host(client_addr), 'its own host'))
       from pg_locks join pg_stat_activity using (pid)
-      where locktype = 'advisory' and granted and (classid, objid) = (${LOCK.runner}) and datname = current_database()`);
+      where locktype = 'advisory' and granted and (classid, objid) = (${lock}) and datname = current_database()`);
     throw new Refusal(
       `Another rcdml is working on this migration (on the ${connection.side}: ${holders.join("; ") || "just ended"}).\n` +
         `Nothing was changed. Let it finish, or stop it, then run the same command again.`,
@@ -36,13 +37,26 @@ export async function unlockRunner(connection: Connection): Promise<void> {
   await connection.run(`select pg_advisory_unlock(${LOCK.runner})`);
 }
 
+/** A rehearsal holds its lock on the source from before it makes anything until it has removed it all. */
+export function isRehearsing(source: Connection): Promise<boolean> {
+  return source.value<boolean>(`
+    select exists (
+      select from pg_locks join pg_database on pg_database.oid = database
+      where locktype = 'advisory' and granted and (classid, objid) = (${LOCK.rehearsal}) and datname = current_database()
+    )`);
+}
+
 /** Two addresses can spell one database in many ways, but an advisory lock is only ever seen in its own database. */
-export async function requireTwoDatabases({ source, target }: Sides): Promise<void> {
+export async function isOneDatabase(first: Connection, second: Connection): Promise<boolean> {
   const key = `${SPACE}, ${randomInt(100, 2 ** 31)}`;
-  await source.run(`select pg_advisory_lock(${key})`);
-  const different = await target.value<boolean>(`select pg_try_advisory_xact_lock(${key})`);
-  await source.run(`select pg_advisory_unlock(${key})`);
-  if (!different) {
+  await first.run(`select pg_advisory_lock(${key})`);
+  const different = await second.value<boolean>(`select pg_try_advisory_xact_lock(${key})`);
+  await first.run(`select pg_advisory_unlock(${key})`);
+  return !different;
+}
+
+export async function requireTwoDatabases({ source, target }: Sides): Promise<void> {
+  if (await isOneDatabase(source, target)) {
     throw new Refusal(
       "The source and the target are the same database.\nNothing was changed. Give the new database as the target.",
     );

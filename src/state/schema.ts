@@ -22,6 +22,7 @@ export const CREATE_STATE = `
     source_identity text not null,
     source_address text not null,
     selection jsonb not null,
+    rehearsal boolean not null,
     phase text not null default 'none',
     -- The source's definitions as they were copied; a token that stays the same until its catalog is written to;
     -- and the position of the snapshot that they are from.
@@ -29,6 +30,8 @@ export const CREATE_STATE = `
     catalog_token text,
     schema_lsn pg_lsn not null default '0/0',
     merged_lsn pg_lsn not null default '0/0',
+    -- The schema_lsn of the copy that the last verify found equal.
+    verified_lsn pg_lsn,
     downtime jsonb,
     lapsed boolean not null default false,
     live_xid text,
@@ -61,10 +64,19 @@ export const CREATE_STATE = `
     weight int8 not null,
     work jsonb not null,
     done boolean not null default false,
-    rows int8
+    rows int8,
+    milliseconds float4
   );
   create index on rcdml.tasks (stage, weight desc, id) where not done;
   create index on rcdml.tasks (table_oid, stage);
+
+  -- What the operator has told the copy's workers. With no jobs, the plan's number holds.
+  create table rcdml.controls (
+    single boolean primary key default true,
+    paused boolean not null default false,
+    jobs int
+  );
+  insert into rcdml.controls default values;
 
   create function rcdml.require_fit(value text, fits boolean, place text) returns text language plpgsql as $$
   begin

@@ -24,6 +24,8 @@ export interface SourceNotes {
   /** Of the slot and the publication. */
   name: string;
   identities: AlteredIdentity[];
+  /** Only in a rehearsal: the name of its scratch database. */
+  scratch?: string;
 }
 
 export async function readSourceNotes(connection: Connection): Promise<SourceNotes | undefined> {

@@ -121,13 +121,15 @@ export function claim(tasks: Task[]): string {
   return `select from rcdml.tasks where id in (${tasks.map(({ id }) => id).join(", ")}) for update`;
 }
 
+/** Call it in the transaction that claimed them, whose age is the time that they took together. */
 export function markDone(tasks: Task[], rows?: number): string {
-  return `update rcdml.tasks set done = true, rows = ${rows ?? "null"} where id in (${tasks.map(({ id }) => id).join(", ")})`;
+  return `
+    update rcdml.tasks
+    set done = true, rows = ${rows ?? "null"}, milliseconds = 1000 * extract(epoch from clock_timestamp() - now()) / ${tasks.length}
+    where id in (${tasks.map(({ id }) => id).join(", ")})`;
 }
 
 export interface QueueCounts {
-  done: number;
-  total: number;
   /** Unfinished tasks for the parallel workers, and those among them that need the snapshot. */
   parallel: number;
   reading: number;
@@ -135,8 +137,7 @@ export interface QueueCounts {
 
 export function countTasks(target: Connection): Promise<QueueCounts> {
   return target.row<QueueCounts>(`
-    select count(*) filter (where done) as done, count(*) as total,
-           count(*) filter (where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}) as parallel,
+    select count(*) filter (where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}) as parallel,
            count(*) filter (where not done and stage in (${STAGE.rows}, ${STAGE.count})) as reading
     from rcdml.tasks`);
 }

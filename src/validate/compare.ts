@@ -1,4 +1,5 @@
 import { amend } from "../errors.js";
+import type { Count } from "../events.js";
 import { type Servers, type Sides, withCrew } from "../postgres/crew.js";
 import { literal, qualified } from "../postgres/identifiers.js";
 import { cutIntoRanges, inRange, isWhole, measureTables, type PageRange } from "../postgres/pages.js";
@@ -22,6 +23,8 @@ export interface CompareOptions {
   checksums: boolean;
   jobs: number;
   chunk: number;
+  /** In bytes of both sides. */
+  onProgress: (count: Count) => void;
 }
 
 interface Total {
@@ -64,6 +67,8 @@ export async function compareTables(
     });
   }
   chunks.sort((a, b) => a.bytes - b.bytes);
+  const count = { done: 0, total: chunks.reduce((sum, { bytes }) => sum + bytes, 0) };
+  options.onProgress(count);
 
   const spoiled = new Set<TablePair>();
   const unlessRewritten = async (pair: TablePair, read: () => Promise<unknown>): Promise<void> => {
@@ -77,6 +82,8 @@ export async function compareTables(
     while (chunks.length > 0) {
       const chunk = chunks.pop() as Chunk;
       await unlessRewritten(chunk.pair, () => addUp(worker, chunk, options, hash));
+      count.done += chunk.bytes;
+      options.onProgress(count);
     }
   });
 

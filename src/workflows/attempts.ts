@@ -9,6 +9,8 @@ import { Server, Unreachable } from "../postgres/server.js";
 import { classify, type Side } from "../postgres/sqlstate.js";
 import { lockRunner, requireTwoDatabases } from "../state/runner-lock.js";
 import { loadMigration } from "./identity.js";
+import { monitor } from "./monitor.js";
+import { removeKilledRehearsal } from "./rehearsal/leftovers.js";
 
 export interface Invocation extends Command {
   addresses: Record<Side, Address>;
@@ -23,6 +25,8 @@ export interface Access {
   removing?: boolean;
   /** Ctrl-C leaves the freeze in force, for the next command. */
   keepsFreeze?: boolean;
+  /** Emits progress while it runs. */
+  monitored?: boolean;
 }
 
 /**
@@ -87,6 +91,7 @@ async function attempt<Result>(
     await requireTwoDatabases(migration);
     if (access.exclusive) await becomeRunner(migration, access.removing);
     else await loadMigration(migration, access.removing);
+    if (access.monitored) void monitor(migration);
     const result = await work(migration);
     await migration.stopIntake();
     return result;
@@ -101,6 +106,7 @@ async function attempt<Result>(
 /** Keeps other runners out, on the source too: one with another target, or an `abort` with none. */
 export async function becomeRunner(migration: Migration, removing = false): Promise<void> {
   for (const side of [migration.target, migration.source]) await lockRunner(side);
+  if (migration.command.scratch === undefined) await removeKilledRehearsal(migration);
   await loadMigration(migration, removing);
 }
 

@@ -10,7 +10,7 @@ import { summarize, type Summary } from "./status.js";
 
 /** Starts replication if it has not started, and stages what is waiting. */
 export function startReplication(invocation: Invocation, { stage }: { stage: boolean }): Promise<Summary> {
-  return withMigration(invocation, { exclusive: false }, async (migration) => {
+  return withMigration(invocation, { exclusive: false, monitored: true }, async (migration) => {
     // Once it has started, staging has a lock of its own, and can go on beside any runner.
     if (!migration.hasFinished("replicate")) {
       await becomeRunner(migration);
@@ -34,7 +34,7 @@ export async function followSlot(invocation: Invocation): Promise<void> {
     migration.servers.source.signal.throwIfAborted();
   };
   const access = { exclusive: false, removing: true };
-  await withMigration(invocation, access, follow).catch(async (error: unknown) => {
+  await withMigration(invocation, { ...access, monitored: true }, follow).catch(async (error: unknown) => {
     // Go Live and abort drop the slot from under us, and that is no failure.
     if (!(error instanceof Interruption) && !(await withMigration(invocation, access, isOver).catch(() => false)))
       throw error;

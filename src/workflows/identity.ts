@@ -22,6 +22,8 @@ export async function loadMigration(migration: Migration, removing = false): Pro
       "Give that source, or another target.",
     );
   }
+  if (migration.rehearsal && migration.command.scratch !== undefined)
+    refuse("This source is in another rehearsal.", "Let it finish, then run the same command again.");
   if (notes && notes.id !== stored?.id && (stored || !removing)) {
     refuse(
       "This source is in a migration that this target knows nothing of.",

@@ -1,13 +1,16 @@
 import { type Finding, warning } from "../catalog/preflight/finding.js";
 import { type Lease, peekLease } from "../cutover/lease.js";
-import { findObstacles } from "../phases/check.js";
+import type { Progress } from "../events.js";
+import { findObstacles, findRehearsal } from "../phases/check.js";
 import type { Migration } from "../phases/migration.js";
 import { formatSize } from "../plan/quantities.js";
+import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
+import { readTaskKinds, type TaskKind } from "../state/progress.js";
 import { type MigrationRecord, type Phase, PHASES } from "../state/record.js";
 import { countBacklog } from "../state/staging.js";
 import { type LedgerLine, readLedger } from "../state/tables.js";
-import { countTasks } from "../state/tasks.js";
+import type { ProgressReader } from "./monitor.js";
 
 export interface Summary {
   /** The last one finished. */
@@ -29,7 +32,12 @@ export interface Status extends Summary {
   slot: ({ name: string } & Pick<Slot, "active" | "lagBytes" | "retainedBytes" | "headroomBytes">) | null;
   /** Changes that are staged and not yet merged. */
   backlog: number;
-  tasks: { done: number; total: number };
+  /** It is a rehearsal's, and not the migration's. */
+  rehearsal: boolean;
+  tasks: { done: number; total: number; kinds: Omit<TaskKind, "pendingMs">[] };
+  progress: Progress;
+  /** Who waits for whose lock, on either server. */
+  blocked: Blocked[];
   blockers: Finding[];
   warnings: Finding[];
 }
@@ -70,17 +78,28 @@ function nextCommand({ stored, notes, plan }: Migration, phase: Summary["phase"]
 }
 
 /** Changes nothing, and waits for no runner. */
-export async function status(migration: Migration): Promise<Status> {
+export async function status(migration: Migration, reader: ProgressReader): Promise<Status> {
   const { source, target, stored, notes } = migration;
   const summary = await summarize(migration);
   const name = stored?.name ?? notes?.name ?? "";
   const slot = await readSlot(source, name);
   const blockers = notes && !summary.sealed ? await findObstacles(migration) : [];
-  const { done, total } = stored ? await countTasks(target) : { done: 0, total: 0 };
+  const kinds = (stored ? await readTaskKinds(target) : []).map(({ kind, done, pending, meanMs }) => ({
+    kind,
+    done,
+    pending,
+    meanMs,
+  }));
+  const sum = (field: "done" | "pending"): number => kinds.reduce((total, kind) => total + kind[field], 0);
+  const progress = await reader.read(migration);
+  const next = progress.paused ? "rcdml resume" : summary.next;
   return {
     ...summary,
     blockers,
-    next: /rcdml (abort|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? summary.next,
+    progress,
+    rehearsal: stored?.rehearsal ?? false,
+    blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
+    next: stored?.rehearsal ? null : (/rcdml (abort|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
     slot: slot
       ? {
           name,
@@ -91,8 +110,12 @@ export async function status(migration: Migration): Promise<Status> {
         }
       : null,
     backlog: stored ? await countBacklog(target) : 0,
-    tasks: { done, total },
-    warnings: [...slotWarnings(slot), ...(notes && !stored && !summary.sealed ? [STRANGER] : [])],
+    tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
+    warnings: [
+      ...slotWarnings(slot),
+      ...(notes && !stored && !summary.sealed ? [STRANGER] : []),
+      ...(await findRehearsal(migration)),
+    ],
   };
 }
 

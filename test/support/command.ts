@@ -60,6 +60,15 @@ export class RunningCommand {
     });
   }
 
+  /** The log's lines of one type, so far. */
+  lines(type: string) {
+    return this.stderr
+      .split("\n")
+      .slice(0, -1)
+      .map((line) => JSON.parse(line))
+      .filter((line) => line.type === type);
+  }
+
   get running() {
     return this.child.exitCode === null && this.child.signalCode === null;
   }

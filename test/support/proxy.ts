@@ -7,6 +7,8 @@ import type { Database } from "./database.js";
 export class Proxy {
   /** May change what the server sends. */
   tamper = (bytes: Buffer) => bytes;
+  /** How long the server's answers are held back, in milliseconds. Large pieces, such as a COPY's, pass at once. */
+  delay = 0;
   private refusing = false;
   private readonly links = new Set<{ near: Socket; far: Socket; silent: boolean }>();
   private readonly listener = createServer({ noDelay: true }, (near) => this.accept(near));
@@ -52,7 +54,10 @@ export class Proxy {
       [far, near],
     ] as const) {
       from.on("data", (bytes: Buffer) => {
-        if (link.silent || !to.write(from === far ? this.tamper(bytes) : bytes)) from.pause();
+        if (from === far && this.delay > 0 && bytes.length < 100) {
+          from.pause();
+          setTimeout(() => to.write(bytes) && from.resume(), this.delay);
+        } else if (link.silent || !to.write(from === far ? this.tamper(bytes) : bytes)) from.pause();
       });
       to.on("drain", () => link.silent || from.resume());
       from.on("error", () => undefined).on("close", () => link.silent || to.end());

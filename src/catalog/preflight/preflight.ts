@@ -15,7 +15,7 @@ import { checkFilter, checkOtherData, checkPause, checkTables } from "./source-t
 import { checkTargetLargeObjects, checkTargetServer, checkTargetTables } from "./target.js";
 
 /** How far the migration has come. What it has made itself is no obstacle. */
-export type Progress = "nothing" | "started" | "copying";
+export type Progress = "nothing" | "rehearsing" | "started" | "copying";
 
 /** Finds, all at once and changing nothing, whatever would stop the migration. Blockers come first. */
 export async function preflight(
@@ -31,7 +31,7 @@ export async function preflight(
   const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
   const findings = [
     ...checkServer(servers.source, ours, plan.jobs, started),
-    ...checkServer(servers.target, theirs, plan.jobs, started),
+    ...checkServer(servers.target, theirs, plan.jobs, started && progress !== "rehearsing"),
   ];
   // The queries below need the catalog of a supported version.
   if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;

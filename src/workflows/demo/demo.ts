@@ -2,7 +2,7 @@ import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Difference } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import { differenceOf, verify } from "../../phases/verify.js";
+import { requireEqual } from "../../phases/verify.js";
 import { planSchema } from "../../plan/plan.js";
 import { resolveAddress } from "../../postgres/address.js";
 import { Server } from "../../postgres/server.js";
@@ -55,15 +55,15 @@ async function moveShop(invocation: Invocation): Promise<DemoResult> {
     // Its failure is met below.
     shopping.catch(() => undefined);
 
-    return await withMigration(invocation, { exclusive: true }, async (migration) => {
-      await run(migration, "go-live");
+    return await withMigration(invocation, { exclusive: true, monitored: true }, async (migration) => {
+      await run(migration, { until: "go-live" });
       const purchases = await shopping;
-      const found = await verify(migration, { checksums: true, alone: (take) => take() });
-      if (!found.equal) throw differenceOf(found);
+      const summary = await summarize(migration);
+      await requireEqual(migration);
       const arrived = (await migration.target.value<number>("select count(*) from public.purchase")) - before;
       if (arrived !== purchases)
         throw new Difference(`The shop acknowledged ${purchases} purchases, and the target has ${arrived}.`);
-      return { ...(await summarize(migration)), purchases };
+      return { ...summary, purchases };
     });
   } finally {
     shop.close();

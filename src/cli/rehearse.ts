@@ -1,0 +1,87 @@
+import { InvalidArgumentError } from "commander";
+import { exitCodeOf, FreezeLapsed, asError } from "../errors.js";
+import { formatDuration, parseDuration } from "../plan/quantities.js";
+import { type Address, resolveAddress } from "../postgres/address.js";
+import { junitReport } from "../report/junit.js";
+import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
+import { type Rehearsal, rehearse } from "../workflows/rehearsal/rehearse.js";
+import { writeOutput } from "./output-file.js";
+import type { Terminal } from "./terminal.js";
+
+interface Flags {
+  scratch?: string;
+  keep?: boolean;
+  junit?: string;
+  maxDowntime?: number;
+}
+
+export function addRehearse(terminal: Terminal): void {
+  terminal
+    .command(
+      "rehearse",
+      "Migrate into a scratch database, with no freeze, and record the timings.",
+      "rcdml rehearse",
+      "rcdml rehearse --max-downtime 2s --junit rehearsal.xml",
+    )
+    .option("--scratch <database>", "use this empty database: a name on the target's server, or a URL")
+    .option("--keep", "leave the scratch database, to test against")
+    .option("--junit <file>", "write the outcome as a JUnit file")
+    .option("--max-downtime <time>", "exit 5 if the pause would be longer", duration)
+    .action(async ({ scratch, keep = false, junit, maxDowntime }: Flags) => {
+      const invocation = terminal.recorded("rehearsal");
+      const { recorder, recording } = invocation.instruments;
+      const limit = maxDowntime ?? invocation.plan.downtime.max;
+      let result: Rehearsal | undefined;
+      let error: Error | undefined;
+      // A path that cannot be written should not cost a rehearsal, and an old file must not pass for this one's.
+      if (junit) writeOutput(junit, "", "--junit");
+      try {
+        const given = scratch === undefined ? undefined : scratchAddress(scratch, invocation.addresses.target);
+        result = await rehearse(invocation, { scratch: given, keep });
+        if (result.pauseMs > limit)
+          error = tooLong(result.pauseMs, limit, maxDowntime ? "--max-downtime" : "downtime.max");
+        terminal.conclude({ ok: !error, ...result, maxDowntimeMs: limit }, describe(result, recording.file));
+      } catch (thrown) {
+        error = asError(thrown);
+      }
+      const outcome = { name: recording.name, parts: recorder.parts, pauseMs: result?.pauseMs ?? null };
+      if (junit)
+        writeOutput(
+          junit,
+          junitReport({ ...outcome, error: error && { message: error.message, exitCode: exitCodeOf(error) } }),
+          "--junit",
+        );
+      if (error) throw error;
+    });
+}
+
+function duration(text: string): number {
+  const milliseconds = parseDuration(text);
+  if (milliseconds === undefined) throw new InvalidArgumentError("Give a time with its unit, such as 500ms or 2s.");
+  return milliseconds;
+}
+
+function scratchAddress(given: string, target: Address): Address {
+  return /[=:@/]/.test(given) ? resolveAddress(given, "target", process.env) : { ...target, dbname: given };
+}
+
+function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
+  return new FreezeLapsed(
+    `The real run would pause writes for about ${formatDuration(pause)}, and ${key} is ${formatDuration(limit)}.\n` +
+      `The source was never frozen. rcdml check names the tables that make a pause long.`,
+  );
+}
+
+function describe({ tables, phaseMs, pauseMs, kept }: Rehearsal, history: string): string {
+  return paragraphs(
+    tables.length > 0 && ledgerTable(tables),
+    timesTable(phaseMs),
+    [
+      "The scratch database equalled the source, which was never frozen.",
+      `The real run should pause writes for about ${formatDuration(pauseMs)}.`,
+      kept ? `The scratch database is kept as ${kept}; drop it when done.` : "The rehearsal is removed.",
+      `Its timings are in ${history}.`,
+      "Next: rcdml report, or rcdml rundoc",
+    ].join("\n"),
+  );
+}

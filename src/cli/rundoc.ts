@@ -1,0 +1,51 @@
+import { loadPlan } from "../plan/load.js";
+import { migrationName } from "../plan/plan.js";
+import { describeAddress, resolveAddress } from "../postgres/address.js";
+import { readHistory } from "../report/history.js";
+import { rehearsalWarnings, rundoc } from "../report/rundoc.js";
+import type { Terminal } from "./terminal.js";
+
+export function addRundoc(terminal: Terminal): void {
+  terminal
+    .command(
+      "rundoc",
+      "Print the steps to paste, with their earlier timings, as Markdown.",
+      "rcdml rundoc > cutover.md",
+    )
+    .action(() => {
+      const { plan: planFile } = terminal.options;
+      const { given } = terminal;
+      const sides = ["source", "target"] as const;
+      const variables = new Set<string>();
+      // The page can be made where the URLs are not set, and it connects to nothing.
+      const overridden = sides.filter((side) => given[side]);
+      const filledKeys = new Set<string>();
+      const onVariable = (name: string, key: string): void => {
+        variables.add(name);
+        filledKeys.add(key);
+      };
+      const plan = loadPlan(planFile, process.env, { overridden, onVariable });
+      const needed = sides
+        .filter((side) => !plan[side] && !filledKeys.has(side))
+        .map((side) => `RCDML_${side.toUpperCase()}`);
+      const [source, target] = sides.map((side) => {
+        const text = given[side] || plan[side];
+        return text ? resolveAddress(text, side, process.env) : undefined;
+      });
+
+      const history = readHistory(terminal.historyFile, terminal.emit);
+      const name = source || plan.name ? migrationName(plan, source?.dbname ?? "") : history.at(-1)?.name;
+      const facts = {
+        plan,
+        switches: plan.switch.command !== undefined || filledKeys.has("switch.command"),
+        planFile,
+        variables: [...needed, ...variables],
+        route: source && target && { source: describeAddress(source), target: describeAddress(target) },
+        runs: history.filter((run) => run.name === name),
+        now: new Date(),
+      };
+      const [markdown, warnings] = [rundoc(facts), rehearsalWarnings(facts)];
+      warnings.forEach((message) => terminal.emit({ type: "warning", message }));
+      terminal.print({ markdown, warnings }, markdown);
+    });
+}

@@ -1,0 +1,99 @@
+import { EventEmitter, once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { asError } from "../errors.js";
+import type { Emit } from "../events.js";
+import type { Plan } from "../plan/plan.js";
+import { counted } from "../plan/quantities.js";
+import { readBlocked } from "../postgres/activity.js";
+import type { Servers, Sides } from "../postgres/crew.js";
+import { readControls } from "../state/controls.js";
+import { LatencyGovernor } from "./latency.js";
+
+/** Resolves when this many more bytes may be read. */
+export type Pace = (bytes: number) => Promise<void>;
+
+/** Its two connections must be free for as long as the brakes are on. */
+export interface Braked extends Sides {
+  servers: Servers;
+  plan: Plan;
+  emit: Emit;
+}
+
+/** Ends the chunks in hand, to be done again, so that their locks go. */
+export class GivingWay extends Error {}
+
+const TICK = 100;
+
+/** Runs `work` under the operator's controls and the plan's throttles. */
+export async function withBrakes(braked: Braked, work: (brakes: Brakes) => Promise<void>): Promise<void> {
+  const brakes = new Brakes(braked);
+  await brakes.look();
+  const ended = new AbortController();
+  const looking = (async (): Promise<void> => {
+    while (await sleep(TICK, true, { signal: ended.signal }).catch(() => false)) await brakes.look();
+  })().catch((error: unknown) => brakes.fail(asError(error)));
+  try {
+    await work(brakes);
+  } finally {
+    ended.abort();
+    await looking;
+  }
+}
+
+export class Brakes {
+  jobs: number;
+  private paused = false;
+  /** Whether the source's latency allows reading during this tick. */
+  private open = true;
+  private inTheWay = false;
+  private looked = false;
+  private freeAt = 0;
+  private failure: Error | undefined;
+  private readonly ticks = new EventEmitter().setMaxListeners(0);
+  private readonly governor: LatencyGovernor | undefined;
+
+  constructor(private readonly braked: Braked) {
+    const { jobs, throttle } = braked.plan;
+    this.jobs = jobs;
+    this.governor = throttle.latency === undefined ? undefined : new LatencyGovernor(throttle.latency, braked.emit);
+  }
+
+  /** A paused chunk stands still where it is, unless the application wants its table. Time spent idle earns no burst. */
+  readonly pace: Pace = async (bytes) => {
+    const { rate } = this.braked.plan.throttle;
+    if (rate !== undefined) {
+      this.freeAt = Math.max(this.freeAt, performance.now() - 50) + (bytes / rate) * 1000;
+      if (this.freeAt > performance.now()) await this.braked.servers.source.sleep(this.freeAt - performance.now());
+    }
+    await this.until(() => this.inTheWay || (!this.paused && this.open));
+    if (this.inTheWay) throw new GivingWay();
+  };
+
+  whilePaused(): Promise<void> {
+    return this.until(() => !this.paused);
+  }
+
+  async look(): Promise<void> {
+    const { source, target, plan, emit } = this.braked;
+    const [{ paused, jobs }, open] = await Promise.all([readControls(target), this.governor?.allows(source) ?? true]);
+    if (paused && !this.paused) emit({ type: "warning", message: "The copy is paused. To go on, run: rcdml resume" });
+    if (!paused && this.paused) emit({ type: "note", message: "The copy is resumed." });
+    if (this.looked && (jobs ?? plan.jobs) !== this.jobs)
+      emit({ type: "note", message: `Working with ${counted(jobs ?? plan.jobs, "job")}.` });
+    [this.paused, this.jobs, this.open] = [paused, jobs ?? plan.jobs, open];
+    this.looked = true;
+    this.inTheWay =
+      paused && (await readBlocked(source)).some(({ by }) => by.some(({ name }) => name.startsWith("rcdml worker ")));
+    this.ticks.emit("tick");
+  }
+
+  fail(error: Error): void {
+    this.failure = error;
+    this.ticks.emit("tick");
+  }
+
+  private async until(free: () => boolean): Promise<void> {
+    while (!this.failure && !free()) await once(this.ticks, "tick");
+    if (this.failure) throw this.failure;
+  }
+}

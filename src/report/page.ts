@@ -1,0 +1,119 @@
+import { type Part, PARTS } from "../events.js";
+import { formatDuration, formatSize } from "../plan/quantities.js";
+import { byteChart, lengthOf, timeline } from "./charts.js";
+import { type Run, runLabel, timeOf } from "./history.js";
+import { markup, Markup } from "./markup.js";
+import { ledgerRows } from "./text.js";
+
+/** Told apart with any kind of colour vision. */
+const COLOURS: Record<Part, string> = {
+  replicate: "#999999",
+  "bulk-copy": "#0072b2",
+  verify: "#009e73",
+  "catch-up": "#56b4e9",
+  downtime: "#e69f00",
+  merge: "#d55e00",
+  "go-live": "#cc79a7",
+};
+
+const STYLE = new Markup(`
+  :root { color-scheme: light dark; --faint: #8884; }
+  body { font: 15px/1.45 system-ui, sans-serif; max-width: 900px; margin: 2rem auto; padding: 0 1rem; }
+  h1 { font-size: 1.5rem; margin: 0; overflow-wrap: anywhere; }
+  h2 { font-size: 1.1rem; margin: 1.8rem 0 0.4rem; }
+  p { margin: 0.3rem 0; }
+  small { font-weight: normal; opacity: 0.7; }
+  table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+  th, td { padding: 0.2rem 0.5rem; border-bottom: 1px solid var(--faint); text-align: right; white-space: nowrap; }
+  th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal; overflow-wrap: anywhere; }
+  .scroll { overflow-x: auto; }
+  .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem 2rem; align-items: start; }
+  .key { display: inline-block; width: 0.75em; height: 0.75em; margin-right: 0.45em; background: var(--colour); }
+  svg { width: 100%; font-size: 13px; fill: currentColor; }
+  rect { fill: var(--colour); }
+  .band { opacity: 0.14; }
+  .failed { fill-opacity: 0.3; stroke: #d00; stroke-dasharray: 3; }
+  .grid { stroke: var(--faint); }
+  .this { font-weight: bold; }
+  polyline { fill: none; stroke: currentColor; stroke-width: 2; stroke-linecap: round; stroke-linejoin: round; }
+  ${PARTS.map((part) => `.${part} { --colour: ${COLOURS[part]}; }`).join("\n  ")}
+`);
+
+type Cell = Markup | string | number;
+
+function table([header = [], ...rows]: Cell[][]): Markup {
+  const shown = (cell: Cell): Cell => (typeof cell === "number" ? cell.toLocaleString("en-US") : cell);
+  return markup`<div class="scroll"><table>
+    <thead><tr>${header.map((cell) => markup`<th>${cell}</th>`)}</tr></thead>
+    <tbody>${rows.map((row) => markup`<tr>${row.map((cell) => markup`<td>${shown(cell)}</td>`)}</tr>\n`)}</tbody>
+  </table></div>`;
+}
+
+function partsTable(run: Run, before: Run | undefined): Markup {
+  const rows = PARTS.flatMap((part): Cell[][] => {
+    const attempts = run.parts.filter((line) => line.part === part);
+    if (attempts.length === 0) return [];
+    const [time, earlier] = [timeOf(run, part), before && timeOf(before, part)];
+    // A copy that is resumed, or a verify that is repeated, counts the same rows again.
+    const counted = part === "bulk-copy" || part === "verify" ? attempts.slice(-1) : attempts;
+    const sum = (field: "rows" | "bytes"): number => counted.reduce((total, line) => total + line[field], 0);
+    return [
+      [
+        markup`<span class="key ${part}"></span>${part}`,
+        time === undefined ? "failed" : formatDuration(time),
+        earlier === undefined ? "" : formatDuration(earlier),
+        sum("rows") || "",
+        sum("bytes") > 0 ? formatSize(sum("bytes")) : "",
+      ],
+    ];
+  });
+  return table([["step", "time", "the run before", "rows", "bytes"], ...rows]);
+}
+
+function waitsTable({ parts }: Run, side: "source" | "target"): Markup {
+  const seconds = new Map<string, number>();
+  for (const [wait, time] of parts.flatMap(({ waits }) => Object.entries(waits[side])))
+    seconds.set(wait, (seconds.get(wait) ?? 0) + time);
+  const total = [...seconds.values()].reduce((sum, time) => sum + time, 0);
+  const top = [...seconds].sort(([, a], [, b]) => b - a).slice(0, 8);
+  const rows = top.map(([wait, time]) => [wait, formatDuration(time * 1000), `${Math.round((100 * time) / total)}%`]);
+  return table([[side, "time", "share"], ...(rows.length > 0 ? rows : [["No backend was seen busy.", "", ""]])]);
+}
+
+function outcome(run: Run): string {
+  const last = run.parts.at(-1);
+  const length = `Its steps took ${formatDuration(lengthOf(run))}.`;
+  if (run.pauseMs === null)
+    return `${length} It ${last?.ok ? "got as far as" : "failed in"} ${last?.part ?? "its start"}.`;
+  const pause = run.kind === "rehearsal" ? "The real run should pause writes for about" : "Writes were paused for";
+  return `${length} ${pause} ${formatDuration(run.pauseMs)}.`;
+}
+
+/** One file, which loads nothing and runs no script. `earlier` has the latest first. */
+export function reportPage(run: Run, earlier: Run[]): string {
+  const title = `${run.name.replace(/^rcdml_/, "")}: ${runLabel(run)} UTC`;
+  return markup`<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>${title}</title>
+<style>${STYLE}</style>
+<h1>${title}</h1>
+<p>${outcome(run)}</p>
+<h2>Timeline <small>against earlier runs</small></h2>
+${timeline([run, ...earlier])}
+${partsTable(run, earlier[0])}
+<h2>Throughput <small>of the copy and of verify</small></h2>
+${byteChart(run, "Throughput", 2, "/s")}
+<h2>Lag <small>WAL not yet staged</small></h2>
+${byteChart(run, "Lag", 3)}
+<h2>Retained WAL <small>on the source</small></h2>
+${byteChart(run, "Retained WAL", 4)}
+<h2>Ledger</h2>
+${run.tables.length > 0 ? table(ledgerRows(run.tables)) : markup`<p>The run ended before it had one.</p>`}
+<h2>Top wait events <small>in the time of all busy backends</small></h2>
+<div class="pair">${waitsTable(run, "source")}${waitsTable(run, "target")}</div>
+</html>
+`.text;
+}

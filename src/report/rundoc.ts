@@ -1,0 +1,200 @@
+import { commandLine } from "../errors.js";
+import type { Part } from "../events.js";
+import type { Plan } from "../plan/plan.js";
+import { counted, formatDuration } from "../plan/quantities.js";
+import { isWholeRehearsal, type Run, runLabel, timeOf } from "./history.js";
+
+const WEEK = 7 * 86_400_000;
+
+export interface RundocFacts {
+  plan: Plan;
+  /** The plan has a `switch.command`. */
+  switches: boolean;
+  /** As the operator gave it, if it is not the default. */
+  planFile: string | undefined;
+  /** What must be set for the commands to find both databases, and for the plan. */
+  variables: string[];
+  /** The two databases without their passwords, where they are known. */
+  route: { source: string; target: string } | undefined;
+  runs: Run[];
+  now: Date;
+}
+
+export function rehearsalWarnings({ runs, now }: Pick<RundocFacts, "runs" | "now">): string[] {
+  const rehearsals = runs.filter(isWholeRehearsal);
+  const last = rehearsals.at(-1);
+  const recent = last !== undefined && now.getTime() - Date.parse(last.at) <= WEEK;
+  return [
+    ...(rehearsals.length < 3
+      ? [
+          `This migration has had ${rehearsals.length === 0 ? "no rehearsal" : `only ${counted(rehearsals.length, "rehearsal")}`}, fewer than the three that it should have.`,
+        ]
+      : []),
+    ...(last && !recent
+      ? [`There has been no rehearsal in the last week: the last was on ${last.at.slice(0, 10)}.`]
+      : []),
+  ];
+}
+
+/** More backticks than the text has in a row. */
+function ticksFor(text: string, least: number): string {
+  return "`".repeat(Math.max(least, ...[...text.matchAll(/`+/g)].map(([run]) => run.length + 1)));
+}
+
+function code(text: string): string {
+  const line = text.replace(/\p{Cc}/gu, " ");
+  const [ticks, space] = [ticksFor(line, 1), line.includes("`") ? " " : ""];
+  return ticks + space + line + space + ticks;
+}
+
+interface Entry {
+  title: string;
+  words: string[];
+  expect: string;
+  /** Its earlier timings, from each run that has them. */
+  timing?: (run: Run) => string | undefined;
+  back?: string;
+}
+
+function took(part: Part): (run: Run) => string | undefined {
+  return (run) => {
+    const time = timeOf(run, part);
+    return time === undefined ? undefined : formatDuration(time);
+  };
+}
+
+function stepTook(run: Run, part: Part, step: string): number | undefined {
+  return run.parts.findLast((line) => line.part === part && line.ok)?.steps[step];
+}
+
+function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
+  const again = "If it stops, do what its last lines say and paste it again: what is finished is kept.";
+  const giveUp = `The source is taking writes. ${again} To give up, see [Giving up](#giving-up).`;
+  const traffic = !switches
+    ? "The plan has no `switch.command`, so **point the application at the target as soon as this block ends**: until then its writes fail."
+    : "The plan's `switch.command` then points the application at the target.";
+  const milliseconds = (time: number | undefined): string | undefined =>
+    time === undefined ? undefined : formatDuration(time);
+  return [
+    {
+      title: "Check",
+      words: ["check"],
+      expect: "`Nothing stands in the way`. Read each warning. From here to the end, hold back schema changes.",
+      timing: (run) => milliseconds(stepTook(run, "replicate", "replicate.check")),
+      back: "Nothing was changed. Fix each blocker as it says, and paste it again.",
+    },
+    {
+      title: "Start replication",
+      words: ["replicate"],
+      expect:
+        "`Replication has started`. The source now keeps WAL for the slot, so start [the follower](#follow-the-slot) if the next step is not due at once.",
+      timing: took("replicate"),
+      back: giveUp,
+    },
+    {
+      title: "Copy",
+      words: ["bulk-copy"],
+      expect: `\`The copy is done\`, under a table of row counts. If the source suffers, type ${inline("jobs", "1")} or ${inline("pause")} in another shell, and later ${inline("resume")}.`,
+      timing: took("bulk-copy"),
+      back: giveUp,
+    },
+    {
+      title: "Verify",
+      words: ["verify"],
+      expect: `\`The target equals the source\`. For a table that differs, or whose schema has changed, type ${inline("bulk-copy", "--redo", "TABLE")} and verify again.`,
+      timing: took("verify"),
+      back: giveUp,
+    },
+    {
+      title: "Catch up",
+      words: ["merge"],
+      expect:
+        "`Next: rcdml downtime`; the next block does that. Paste this one again until it is quick, then tell whoever needs to know that writes are about to pause.",
+      timing: (run) => milliseconds(timeOf(run, "catch-up") ?? stepTook(run, "downtime", "merge.apply")),
+      back: giveUp,
+    },
+    {
+      title: "Freeze, merge and go live",
+      words: ["run", "--yes", "--reuse-verify"],
+      expect: `\`The target is live, and the source is sealed\`. ${traffic}`,
+      timing: (run) => {
+        const times = (["downtime", "merge", "go-live"] as const).map((part) => timeOf(run, part) ?? 0);
+        return run.pauseMs === null
+          ? undefined
+          : `${formatDuration(times.reduce((sum, time) => sum + time))} with a pause of ${formatDuration(run.pauseMs)}`;
+      },
+      back:
+        `**Once the source is sealed there is none.** If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
+        `If rcdml dies, the source takes writes again by itself within ${formatDuration(plan.downtime.max)}; ${inline("status")} says which side takes them. ` +
+        `If only the switch failed, ${inline("go-live")} repeats it.`,
+    },
+  ];
+}
+
+const BESIDE: Entry[] = [
+  {
+    title: "Watch",
+    words: ["status", "--watch"],
+    expect: "Progress, lag, retained WAL and who blocks whom, from any host, until Ctrl-C.",
+  },
+  {
+    title: "Follow the slot",
+    words: ["replicate", "--follow"],
+    expect:
+      "It keeps staging, so that WAL does not pile up on the source between the steps. It stays until Ctrl-C, Go Live or an abort.",
+  },
+];
+
+const AFTERWARDS: Entry = {
+  title: "Clean up",
+  words: ["cleanup", "--yes"],
+  expect:
+    "`Cleaned up`. The old source stays sealed, so a client that was overlooked gets an error and cannot write to the wrong database.",
+};
+
+const GIVING_UP: Entry = {
+  title: "Abort",
+  words: ["abort", "--yes"],
+  expect: "`Aborted`. The source is as it was found, and takes writes. What was copied stays on the target.",
+};
+
+/** The migration as Markdown, in blocks to paste. */
+export function rundoc(facts: RundocFacts): string {
+  const { planFile, variables, route, runs, now } = facts;
+  const command = (...words: string[]): string => commandLine(...words, ...(planFile ? ["--plan", planFile] : []));
+  const inline = (...words: string[]): string => code(command(...words));
+  const section = ({ title, words, expect, timing, back }: Entry, number?: number): string[] => {
+    const line = command(...words);
+    const fence = ticksFor(line, 3);
+    const times = runs.flatMap((run) => (timing?.(run) ? [`  - ${timing(run)} (${runLabel(run)})`] : [])).slice(-3);
+    const notes = [
+      `- Expect: ${expect}`,
+      ...(timing ? [`- Earlier timings:${times.length === 0 ? " none yet." : ""}`, ...times.reverse()] : []),
+      ...(back ? [`- The way back: ${back}`] : []),
+    ];
+    return [`### ${number ? `${number}. ` : ""}${title}`, `${fence}sh\n${line}\n${fence}`, notes.join("\n")];
+  };
+
+  const steps = mainPath(facts, inline).map((entry, index) => section(entry, index + 1));
+  return [
+    "# Run-doc",
+    `${route ? `Moves ${code(route.source)} to ${code(route.target)}. ` : ""}Written on ${now.toISOString().slice(0, 10)}; times are in UTC.`,
+    ...rehearsalWarnings(facts).map(
+      (warning) => `> **Warning.** ${warning} Run ${inline("rehearse")}, then ${inline("rundoc")} again.`,
+    ),
+    `Paste the numbered blocks in order, in the folder in which this page was made. Any of them can be pasted again.` +
+      (variables.length > 0 ? ` First set ${variables.map(code).join(", ")} in that shell.` : ""),
+    "## While the application runs",
+    ...steps.slice(0, 4).flat(),
+    "## The cutover",
+    ...steps.slice(4).flat(),
+    "## Afterwards",
+    "Check that the application reads and writes on the target. Make any publications, subscriptions and settings that step 1 warned about.",
+    ...section(AFTERWARDS),
+    "## In a second shell",
+    ...BESIDE.flatMap((entry) => section(entry)),
+    "## Giving up",
+    "At any time before the source is sealed, also while it is frozen.",
+    ...section(GIVING_UP),
+  ].join("\n\n");
+}

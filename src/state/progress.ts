@@ -1,0 +1,79 @@
+import type { Count } from "../events.js";
+import type { Connection } from "../postgres/connection.js";
+import { STAGE } from "./tasks.js";
+
+const KINDS = {
+  [STAGE.schema]: "definitions",
+  [STAGE.rows]: "chunks",
+  [STAGE.count]: "counts",
+  [STAGE.index]: "indexes",
+  [STAGE.analyze]: "statistics",
+  [STAGE.finish]: "constraints",
+};
+
+export interface TaskKind {
+  kind: (typeof KINDS)[keyof typeof KINDS];
+  done: number;
+  pending: number;
+  meanMs: number | null;
+  /** What the pending ones would take one worker, at the finished ones' time for each byte. Null while those are too small to tell. */
+  pendingMs: number | null;
+}
+
+export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
+  const stages = await target.rows<Omit<TaskKind, "kind"> & { stage: keyof typeof KINDS }>(`
+    select stage, done, pending, round((spent / timed)::numeric, 1)::float8 as "meanMs",
+           case when 20 * timed_size >= pending_size then (spent * pending_size / timed_size)::int8 end as "pendingMs"
+    from (
+      select stage, count(*) filter (where done) as done, count(*) filter (where not done) as pending,
+             sum(milliseconds) as spent, count(milliseconds) as timed,
+             sum(size) filter (where milliseconds is not null) as timed_size, coalesce(sum(size) filter (where not done), 0) as pending_size
+      -- Even on an empty table, a task takes about as long as reading this much.
+      from rcdml.tasks, lateral (select weight + 500000 as size) sized
+      group by stage
+    ) stages
+    order by stage`);
+  return stages.map(({ stage, ...counts }) => ({ kind: KINDS[stage], ...counts }));
+}
+
+/** Every chunk of a table has the whole table's size for its weight. */
+const CHUNKS = `
+  select table_oid, bool_and(done) as finished, max(weight) as total, max(weight) * avg(done::int) as done
+  from rcdml.tasks where stage = ${STAGE.rows} group by table_oid`;
+
+export function readCopied(target: Connection): Promise<{ rows: number; bytes: number }> {
+  return target.row(`
+    select (select coalesce(sum(bulk), 0)::int8 from rcdml.tables) as rows, coalesce(sum(done), 0)::int8 as bytes
+    from (${CHUNKS}) chunks`);
+}
+
+export interface CopyReading {
+  workers: number;
+  rows: number;
+  bytes: Count;
+  tables: Count;
+  active: (Count & { name: string })[];
+}
+
+/** From version 14 on, the server also tells how much of each chunk in hand has arrived. */
+export function readCopyProgress(target: Connection, serverVersion: number): Promise<CopyReading> {
+  const inHand =
+    serverVersion >= 14_00_00
+      ? `select relid::regclass::text, sum(bytes_processed), sum(tuples_processed)
+         from pg_stat_progress_copy where datname = current_database() group by relid`
+      : "select '', 0, 0";
+  return target.row<CopyReading>(`
+    with in_hand (name, bytes, rows) as (${inHand}),
+    copies as (
+      select name, finished, total, bulk + coalesce(in_hand.rows, 0) as rows,
+             least(done + coalesce(bytes, 0), case when finished then total else 0.99 * total end)::int8 as done
+      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand using (name)
+    )
+    select (select count(*) from pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %') as workers,
+           coalesce(sum(rows), 0)::int8 as rows,
+           json_build_object('done', coalesce(sum(done), 0), 'total', coalesce(sum(total), 0)) as bytes,
+           json_build_object('done', count(*) filter (where finished), 'total', count(*)) as tables,
+           array(select json_build_object('name', name, 'done', done, 'total', total)
+                 from copies where done > 0 and not finished order by total desc, name limit 4) as active
+    from copies`);
+}

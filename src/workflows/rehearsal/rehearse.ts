@@ -1,0 +1,88 @@
+import { amend, asError, Failure, Refusal } from "../../errors.js";
+import { bulkCopy } from "../../phases/bulk-copy.js";
+import { prepareCutover } from "../../phases/downtime.js";
+import { dryCutover } from "../../phases/dry-cutover.js";
+import type { Migration } from "../../phases/migration.js";
+import { replicate } from "../../phases/replicate.js";
+import { requireEqual } from "../../phases/verify.js";
+import type { Address } from "../../postgres/address.js";
+import { LOCK, lockRunner } from "../../state/runner-lock.js";
+import { readSourceNotes } from "../../state/source-notes.js";
+import { type Invocation, withMigration } from "../attempts.js";
+import { summarize, type Summary } from "../status.js";
+import { noteContents } from "./borrowed.js";
+import { scratchName } from "./scratch.js";
+import { connected, Stage } from "./stage.js";
+
+export interface RehearseOptions {
+  /** A database of the operator's, in place of one that is made and dropped. */
+  scratch: Address | undefined;
+  keep: boolean;
+}
+
+export interface Rehearsal extends Pick<Summary, "tables" | "phaseMs"> {
+  /** What the real run should see. */
+  pauseMs: number;
+  /** The scratch database, if it stays. */
+  kept: string | null;
+}
+
+/** The whole migration into a scratch database, with no freeze and no switch. It removes itself, however it ends. */
+export function rehearse(invocation: Invocation, options: RehearseOptions): Promise<Rehearsal> {
+  return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
+    await lockRunner(holder, LOCK.rehearsal);
+    const notes = await readSourceNotes(holder);
+    if (notes && notes.scratch === undefined) {
+      throw new Refusal(
+        "The source is in a migration, and cannot be in a rehearsal too.\nNothing was changed. See where that stands with: rcdml status",
+      );
+    }
+    const stage = new Stage(invocation, await scratchName(holder), options.scratch);
+    invocation.emit({ type: "step", step: "rehearse.scratch" });
+    await stage.requireOwnDatabase(holder);
+    await stage.clear({ keep: false });
+    await stage.make();
+
+    const addresses = { source: invocation.addresses.source, target: stage.address };
+    const rehearsing = { ...invocation, addresses, scratch: stage.address.dbname };
+    const outcome = await withMigration(rehearsing, { exclusive: true, monitored: true }, (migration) =>
+      play(migration, options),
+    ).catch(asError);
+
+    invocation.emit({ type: "step", step: "rehearse.remove" });
+    const kept = await stage.clear(options).catch((error: unknown) => {
+      if (!(error instanceof Failure)) throw error;
+      throw amend(error, {
+        before: `${outcome instanceof Error ? `${outcome.message}\n` : ""}The rehearsal is not wholly removed: `,
+        after: "\nIts slot may be holding WAL on the source. Remove it with: rcdml abort --rehearsal",
+      });
+    });
+    if (!(outcome instanceof Error)) return { ...outcome, kept };
+    const left = kept
+      ? `The scratch database ${kept} is kept.`
+      : "The rehearsal is removed, and the source is as it was found.";
+    throw amend(outcome, { after: `\nThat was a rehearsal. ${left} To start another: rcdml rehearse` });
+  });
+}
+
+/** Removes what a killed rehearsal left, and says whether the source was in one. */
+export function abortRehearsal(invocation: Invocation): Promise<boolean> {
+  return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
+    await lockRunner(holder, LOCK.rehearsal);
+    const found = (await readSourceNotes(holder))?.scratch !== undefined;
+    await new Stage(invocation, await scratchName(holder), undefined).clear({ keep: false });
+    return found;
+  });
+}
+
+async function play(migration: Migration, { scratch }: RehearseOptions): Promise<Omit<Rehearsal, "kept">> {
+  await replicate(migration);
+  if (scratch) await noteContents(migration.target);
+  await bulkCopy(migration);
+  if (migration.record.pauseMs === null) await dryCutover(migration);
+  await requireEqual(migration);
+  // Verify has merged more rows, and a database that is kept must take inserts.
+  await (await prepareCutover(migration)).sequences.copy();
+  const { tables, phaseMs, pauseMs } = await summarize(migration);
+  return { tables, phaseMs, pauseMs: pauseMs ?? 0 };
+}
