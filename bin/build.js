@@ -12,9 +12,15 @@ await build({
   format: "esm",
   // The last two are loaded only when they are needed.
   external: ["pg-native", "log-update", "prom-client"],
-  // The CommonJS packages in the bundle need `require` for Node's own modules.
+  minifyWhitespace: true,
+  lineLimit: 200,
   banner: {
-    js: 'import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);',
+    js: [
+      // The CommonJS packages in the bundle need `require` for Node's own modules.
+      'import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);',
+      // Where there is no `navigator`, as in Node 20, pg loads all of `fetch` to find out where it runs.
+      'globalThis.navigator ??= { userAgent: "Node.js" };',
+    ].join("\n"),
   },
   logLevel: "warning",
 });
