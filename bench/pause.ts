@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { Bouncer } from "../test/support/bouncer.js";
 import { type Fill, pgbench, smallTables } from "./data.js";
 import { type LogLine, Rig, sql } from "./rig.js";
 import { Figures, number, printTable } from "./table.js";
@@ -50,22 +51,55 @@ function timeOf(log: LogLine[], step: string) {
   return Date.parse(log.find((line) => line.step === step)!.time);
 }
 
-/** pgbench counts a transaction's latency from when it was due, so a stall shows in full. */
-function addApplicationFigures(rig: Rig, bounds: number[], figures: Figures) {
+/** In milliseconds, sorted. pgbench counts a transaction's latency from when it was due, so a stall shows in full. */
+function latenciesWithin(rig: Rig, start: number, end: number) {
   const file = readdirSync(rig.folder).find((name) => name.startsWith("load."))!;
-  const lines = readFileSync(join(rig.folder, file), "utf8")
+  return readFileSync(join(rig.folder, file), "utf8")
     .trim()
     .split("\n")
-    .map((line) => line.split(" ").map(Number));
+    .map((line) => line.split(" ").map(Number))
+    .filter(
+      ([, , , , second, micro]) => second! * 1000 + micro! / 1000 >= start && second! * 1000 + micro! / 1000 < end,
+    )
+    .map(([, , latency]) => latency! / 1000)
+    .sort((a, b) => a - b);
+}
+
+function addApplicationFigures(rig: Rig, bounds: number[], figures: Figures) {
   Object.keys(PHASES).forEach((phase, index) => {
     const [start, end] = bounds.slice(index) as [number, number];
-    const within = lines.filter(
-      ([, , , , second, micro]) => second! * 1000 + micro! / 1000 >= start && second! * 1000 + micro! / 1000 < end,
-    );
-    const latencies = within.map(([, , latency]) => latency! / 1000).sort((a, b) => a - b);
-    figures.add(`${phase} rate`, (within.length / (end - start)) * 1000);
+    const latencies = latenciesWithin(rig, start, end);
+    figures.add(`${phase} rate`, (latencies.length / (end - start)) * 1000);
     figures.add(`${phase} p99`, latencies[Math.floor(latencies.length * 0.99)] ?? 0);
   });
+}
+
+/** Both cutovers through PgBouncer. No client may see an error, or pgbench fails. */
+async function measureThroughPooler(rig: Rig, figures: Figures) {
+  const to = await rig.emptyTarget();
+  const bouncer = await Bouncer.start(rig.source.port, "app");
+  const plan = `rollback: true\nswitch: ${JSON.stringify({ pgbouncer: bouncer.plan })}`;
+  try {
+    await rig.shell("rm -f load.*");
+    const load = rig.shell(
+      `echo $$ > pid; exec pgbench -n -c 4 -R 500 -T 600 --log --log-prefix load ${bouncer.url()}`,
+    );
+    const cutovers: Record<string, number[]> = {};
+    for (const command of ["run", "rollback"]) {
+      await sleep(3000);
+      const { log } = await rig.rcdml(`${command} --yes`, to, plan);
+      cutovers[command] = [timeOf(log, "downtime.pause"), timeOf(log, "go-live.resume") + 2000];
+    }
+    await sleep(2000);
+    // As the end of its time does.
+    await rig.shell("kill -ALRM $(cat pid)");
+    await load;
+    for (const [command, [start, end]] of Object.entries(cutovers))
+      figures.add(command, Math.max(...latenciesWithin(rig, start!, end!)));
+    await rig.rcdml("cleanup --unseal --yes", to, plan);
+  } finally {
+    await bouncer.remove();
+  }
 }
 
 export async function benchPause(runs: number, wanted: (name: string) => boolean) {
@@ -75,6 +109,7 @@ export async function benchPause(runs: number, wanted: (name: string) => boolean
     await Rig.use(async (rig) => {
       await fill(rig, 1);
       for (let run = 0; run < runs; run++) await measure(rig, figures);
+      for (let run = 0; run < runs; run++) await measureThroughPooler(rig, figures);
     });
     results.push([name, figures]);
   }
@@ -88,6 +123,11 @@ export async function benchPause(runs: number, wanted: (name: string) => boolean
       number(figures.median("verify")),
       number(figures.median("MB")),
     ]),
+  );
+  printTable(
+    "The longest wait of a client of PgBouncer, in ms",
+    ["work", "run", "rollback"],
+    results.map(([name, figures]) => [name, figures.spread("run", 0), figures.spread("rollback", 0)]),
   );
   printTable(
     "The application in each phase: transactions a second, and p99 in ms",

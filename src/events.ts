@@ -18,20 +18,26 @@ export const STEPS = {
   "bulk-copy.large-objects": "Copying large objects",
   "bulk-copy.record": "Recording the copy",
   "downtime.guard": "Putting the guard on each table",
+  "downtime.pooler": "Trying PgBouncer's console and file",
+  "downtime.way-back": "Readying the way back",
   "downtime.catch-up": "Catching up",
   "downtime.views": "Refreshing materialized views",
+  "downtime.pause": "Pausing PgBouncer's clients",
   "downtime.freeze": "Freezing the source",
   "downtime.writers": "Waiting for writes in flight",
   "downtime.marker": "Staging up to the end marker",
   "downtime.record": "Recording the freeze",
   "merge.stage": "Staging the changes that are waiting",
   "merge.apply": "Merging",
+  "merge.follow": "Keeping the target in sync; Ctrl-C stops",
   "merge.record": "Recording the merge",
   "go-live.carry": "Bringing over sequences, unlogged tables and large objects",
   "go-live.prove": "Proving that nothing slipped in",
   "go-live.seal": "Sealing the source",
   "go-live.record": "Recording Go Live",
+  "go-live.unseal": "Unsealing the target",
   "go-live.switch": "Switching traffic",
+  "go-live.resume": "Resuming PgBouncer's clients",
   "go-live.release": "Dropping the slot",
   "verify.snapshots": "Taking snapshots of both sides at one position",
   "verify.compare": "Comparing counts and checksums",
@@ -87,7 +93,7 @@ export interface Progress {
 export type Event =
   | { type: "began"; part: Part; migration: string | undefined }
   | { type: "ended"; part: Part; migration: string; milliseconds: number }
-  | { type: "step"; step: Step }
+  | { type: "step"; step: Step; back?: true }
   | { type: "task"; task: string; done: number; total: number }
   | { type: "copied" | "compared"; rows: number; bytes: number }
   | { type: "merged"; changes: number; tables: number; bytes: number; milliseconds: number }

@@ -24,7 +24,7 @@ test("every command's help has an example, and the reference has every command",
   ]
     .map(([, name]) => name!)
     .filter((name) => name !== "help");
-  expect(commands).toHaveLength(19);
+  expect(commands).toHaveLength(20);
   for (const command of commands) {
     expect((await rcdml(command, "--help")).stdout).toMatch(new RegExp(`Examples?:\n +rcdml ${command}`));
     expect(readFileSync("docs/reference.md", "utf8")).toMatch(`| \`${command}`);

@@ -1,8 +1,7 @@
-import { chmodSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { spawn } from "node:child_process";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { freePort, serverAccount, sharedFolder } from "../src/postgres/throwaway.js";
+import { Bouncer } from "./support/bouncer.js";
 import { Database } from "./support/database.js";
 import { tell, useServers } from "./support/move.js";
 import { cloneTest, findProgram, needing } from "./support/tools.js";
@@ -186,26 +185,16 @@ describe("on servers that are fit", () => {
     await move.fails("check", 3, "column list in the publication theirs");
   });
 
-  const pgbouncer = findProgram("pgbouncer");
-  needing("pgbouncer", pgbouncer)(
+  needing("pgbouncer", findProgram("pgbouncer"))(
     "a pooler in the URL is refused, whether or not it ignores startup options",
     async () => {
       const move = await moveOf({ setup });
       for (const ignored of ["", "options"]) {
-        const [port, folder] = [await freePort(), sharedFolder("rcdml-pooler-")];
-        writeFileSync(join(folder, "users"), '"postgres" ""\n');
-        writeFileSync(
-          join(folder, "pgbouncer.ini"),
-          `[databases]\n* = host=127.0.0.1 port=${move.source.server.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ${port}\nunix_socket_dir =\n` +
-            `auth_type = trust\nauth_file = ${folder}/users\npool_mode = transaction\nignore_startup_parameters = ${ignored}\n`,
-        );
-        const pooler = spawn(pgbouncer!, [join(folder, "pgbouncer.ini")], { ...serverAccount(), stdio: "ignore" });
-        onTestFinished(() => {
-          pooler.kill();
-          rmSync(folder, { recursive: true });
+        const bouncer = await Bouncer.start(move.source.server.port, move.source.name, {
+          ignore_startup_parameters: ignored,
         });
-        const check = () => move.attempt(`check --source postgres://postgres@127.0.0.1:${port}/${move.source.name}`);
-        await expect.poll(check).toMatchObject({ code: 3, error: expect.stringContaining("connection pooler") });
+        onTestFinished(() => bouncer.remove());
+        await move.fails(`check --source ${bouncer.url()}`, 3, "connection pooler");
       }
     },
   );

@@ -29,8 +29,16 @@ export const MERGE_SETTINGS = `
   set local enable_nestloop = off;
   set local work_mem = '64MB'`;
 
-/** Merges every staged transaction before `upTo`. It is one transaction, so readers of the target see a consistent cut. */
-export async function mergePass(target: Connection, pairs: Map<number, TablePair>, upTo: Lsn): Promise<PassResult> {
+/**
+ * Merges every staged transaction before `upTo`. It is one transaction, so readers of the target see a consistent cut.
+ * `at` is a time on the source's clock, in milliseconds since 1970, at which the log had not got beyond that position.
+ */
+export async function mergePass(
+  target: Connection,
+  pairs: Map<number, TablePair>,
+  upTo: Lsn,
+  at?: number,
+): Promise<PassResult> {
   const pairOf = (oid: number): TablePair => pairs.get(oid) as TablePair;
   // The lock waits out a killed runner's last pass, which may yet commit.
   const begin = `begin; ${MERGE_SETTINGS}; select from rcdml.migration for update`;
@@ -50,7 +58,8 @@ export async function mergePass(target: Connection, pairs: Map<number, TablePair
     outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
     await target.run(`
       ${addToLedger(totals(outcomes))};
-      update rcdml.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})`);
+      update rcdml.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})
+        ${at === undefined ? "" : `, merged_at = to_timestamp(${at / 1000})`}`);
     return { changes: pending.reduce((sum, { changes }) => sum + changes, 0), tables: pending.length };
   }, begin);
 }

@@ -93,7 +93,7 @@ const SUSPENSIONS = `
            format('alter table only %s enable %s trigger %I', tgrelid::regclass,
                   case tgenabled when 'A' then 'always' else 'replica' end, tgname) as "on"
     from pg_trigger join pg_class c on c.oid = tgrelid
-    where tgenabled in ('A', 'R') and (relkind = 'r' or tgtype & 1 = 0)
+    where tgenabled in ('A', 'R') and tgname <> 'rcdml_guard' and (relkind = 'r' or tgtype & 1 = 0)
     union all
     select ev_class, false,
            format('alter table only %s disable rule %I', ev_class::regclass, rulename),

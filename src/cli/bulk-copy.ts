@@ -2,6 +2,7 @@ import { bulkCopy } from "../phases/bulk-copy.js";
 import { ledgerTable, paragraphs } from "../report/text.js";
 import { withMigration } from "../workflows/attempts.js";
 import { summarize } from "../workflows/status.js";
+import { inEitherDirection } from "../workflows/way-back.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -20,15 +21,18 @@ export function addBulkCopy(terminal: Terminal): void {
     )
     .action(async ({ redo }: { redo?: string[] | true }) => {
       const request = { redo: redo === true ? [] : redo };
-      const summary = await withMigration(
-        terminal.recorded(),
-        { monitored: true, exclusive: true },
-        async (migration) => {
-          await bulkCopy(migration, request);
-          return summarize(migration);
-        },
-      );
-      terminal.conclude(summary, paragraphs(ledgerTable(summary.tables), `The copy is done. ${standing(summary)}`));
+      const invocation = terminal.recorded();
+      // With a way back, it is the old source's table that needs copying again.
+      const within = request.redo ? inEitherDirection : withMigration;
+      const copied = await within(invocation, { monitored: true, exclusive: true }, async (migration) => {
+        await bulkCopy(migration, request);
+        return migration.command.back ? undefined : summarize(migration);
+      });
+      const summary = copied ?? (await withMigration(invocation, { exclusive: false }, summarize));
+      const text = copied
+        ? paragraphs(ledgerTable(summary.tables), "The copy is done.")
+        : "The old source is brought up to date.";
+      terminal.conclude(summary, `${text} ${standing(summary)}`);
     });
 }
 

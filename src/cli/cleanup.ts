@@ -4,15 +4,16 @@ import type { Terminal } from "./terminal.js";
 
 export function addCleanup(terminal: Terminal): void {
   terminal
-    .command("cleanup", "After Go Live: remove the slot, the publication and the state.", "rcdml cleanup --yes")
-    .option("--unseal", "also let the old source take writes again")
+    .command("cleanup", "After Go Live: remove the state, and end the way back.", "rcdml cleanup --yes")
+    .option("--unseal", "also let the sealed database take writes again")
     .action(async ({ unseal = false }: { unseal?: boolean }) => {
       const result = await withMigration(terminal.invocation(), { exclusive: true, removing: true }, (migration) =>
         cleanup(migration, { unseal }),
       );
+      const left = result.rolledBack ? "The target" : "The old source";
       const source = result.sealed
-        ? "The old source stays sealed; rcdml cleanup --unseal lets it take writes again."
-        : "The old source takes writes.";
+        ? `${left} stays sealed; rcdml cleanup --unseal lets it take writes again.`
+        : `${left} takes writes.`;
       terminal.print(result, `${result.removed ? "Cleaned up." : "There is nothing to clean up."} ${source}`);
     });
 }

@@ -1,5 +1,5 @@
 import type { Emit } from "../events.js";
-import type { Plan } from "../plan/plan.js";
+import { type Plan, switchesTraffic } from "../plan/plan.js";
 import { formatDuration } from "../plan/quantities.js";
 import { EarlyWarning } from "../report/early-warning.js";
 import { isWholeRehearsal, readHistory, type Run } from "../report/history.js";
@@ -29,7 +29,7 @@ export class Instruments {
       );
       return this.rehearsals.at(-1)?.parts.findLast((line) => line.part === part && line.ok);
     }, this.emit);
-    const subject = `rcdml ${recording.kind === "rehearsal" ? "rehearsal" : "migration"} of ${recording.name.replace(/^rcdml_/, "")}`;
+    const subject = `rcdml ${recording.kind === "run" ? "migration" : recording.kind} of ${recording.name.replace(/^rcdml_/, "")}`;
     if (plan.notify.webhook !== undefined || plan.notify.command !== undefined)
       this.notifier = new Notifier({ ...plan.notify, subject, folder: plan.folder }, log);
   }
@@ -42,7 +42,7 @@ export class Instruments {
   async end(result: Result | undefined, error: { message: string; exitCode: number } | undefined): Promise<void> {
     await this.recorder.end(result);
     // While writes are paused, the operator's next command is waiting for this one.
-    const hurry = !error && result?.frozen === true && !(result.sealed && this.plan.switch.command !== undefined);
+    const hurry = !error && result?.frozen === true && !(result.sealed && switchesTraffic(this.plan));
     await this.notifier?.end(
       error ? { event: "failure", text: `FAILED (exit ${error.exitCode}): ${error.message}` } : this.lastWord(result),
       { hurry },
@@ -56,7 +56,7 @@ export class Instruments {
     const text =
       this.recording.kind === "rehearsal"
         ? `passed. The real run should pause writes for about ${pause}.`
-        : `the target is live. Writes were paused for ${pause}.`;
+        : `the ${this.recording.kind === "run" ? "target" : "source"} is live. Writes were paused for ${pause}.`;
     return { event: "end", text };
   }
 }

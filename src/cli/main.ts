@@ -16,6 +16,7 @@ import { addMerge } from "./merge.js";
 import { addRehearse } from "./rehearse.js";
 import { addReplicate } from "./replicate.js";
 import { addReport } from "./report.js";
+import { addRollback } from "./rollback.js";
 import { addRun } from "./run.js";
 import { addRundoc } from "./rundoc.js";
 import { addStatus } from "./status.js";
@@ -38,6 +39,7 @@ const COMMANDS = [
   addVerify,
   addReport,
   addAbort,
+  addRollback,
   addCleanup,
   addDemo,
 ];

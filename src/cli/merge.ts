@@ -2,14 +2,28 @@ import { merge } from "../phases/merge.js";
 import { counted } from "../plan/quantities.js";
 import { ledgerTable, paragraphs } from "../report/text.js";
 import { withMigration } from "../workflows/attempts.js";
+import { keepInSync } from "../workflows/follow.js";
 import { summarize } from "../workflows/status.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addMerge(terminal: Terminal): void {
   terminal
-    .command("merge", "Merge the staged changes. Before downtime, a catch-up pass.", "rcdml merge")
-    .action(async () => {
+    .command(
+      "merge",
+      "Merge the staged changes. Before downtime, a catch-up pass.",
+      "rcdml merge",
+      "rcdml merge --follow",
+    )
+    .option("--follow", "keep the target in sync; after Go Live, the old source")
+    .action(async ({ follow = false }: { follow?: boolean }) => {
+      if (follow) {
+        await keepInSync(terminal.recorded());
+        return terminal.print(
+          { following: false },
+          "No longer following. What was merged is kept.\nNext: rcdml status",
+        );
+      }
       const result = await withMigration(
         terminal.recorded(),
         { monitored: true, exclusive: true, keepsFreeze: true },

@@ -37,7 +37,12 @@ export function addRundoc(terminal: Terminal): void {
       const name = source || plan.name ? migrationName(plan, source?.dbname ?? "") : history.at(-1)?.name;
       const facts = {
         plan,
-        switches: plan.switch.command !== undefined || filledKeys.has("switch.command"),
+        switches:
+          plan.switch.pgbouncer || filledKeys.has("switch.pgbouncer")
+            ? ("pgbouncer" as const)
+            : plan.switch.command !== undefined || filledKeys.has("switch.command")
+              ? ("command" as const)
+              : ("none" as const),
         planFile,
         variables: [...needed, ...variables],
         route: source && target && { source: describeAddress(source), target: describeAddress(target) },

@@ -4,6 +4,7 @@ import { counted, formatDuration, formatSize } from "../plan/quantities.js";
 import type { Blocked } from "../postgres/activity.js";
 import { progressBars } from "../report/progress.js";
 import { columns, findingLines, ledgerTable, paragraphs } from "../report/text.js";
+import type { Lag } from "../state/progress.js";
 import { ProgressReader } from "../workflows/monitor.js";
 import { lookOn } from "../workflows/onlooker.js";
 import { status, type Status } from "../workflows/status.js";
@@ -38,7 +39,7 @@ export function addStatus(terminal: Terminal): void {
 }
 
 function describe(now: Status): string {
-  const { phase, slot, tasks, backlog, pauseMs, tables, progress, rehearsal } = now;
+  const { phase, slot, tasks, backlog, pauseMs, tables, progress, rehearsal, lag, wayBack } = now;
   const copying = progress.copy !== null;
   const facts = [
     `Finished:  ${phase === "none" ? "no phase yet" : phase}${rehearsal ? ", in a rehearsal" : ""}`,
@@ -47,6 +48,10 @@ function describe(now: Status): string {
     slot && `Slot:      ${slot.name}, ${slot.active ? "being read" : "not being read"}`,
     slot && `Lag:       ${formatSize(slot.lagBytes)} of WAL unread, ${counted(backlog, "staged change")} unmerged`,
     slot && `Retained:  ${formatSize(slot.retainedBytes)} of WAL on the source`,
+    lag && `Target:    ${describeLag(lag)}`,
+    wayBack && `Way back:  the old source is ${describeLag(wayBack.lag)}`,
+    wayBack && `Retained:  ${formatSize(wayBack.retainedBytes)} of WAL on the target, until cleanup`,
+    wayBack?.frozenUntil && `Rollback:  the target is frozen until ${wayBack.frozenUntil}`,
     pauseMs !== null && `Pause:     ${formatDuration(pauseMs)}`,
   ];
   const kinds = tasks.kinds.map(({ kind, done, pending, meanMs }) => [
@@ -63,6 +68,10 @@ function describe(now: Status): string {
     findingLines([...now.blockers, ...now.warnings]),
     standing(now),
   );
+}
+
+function describeLag({ seconds, bytes }: Lag): string {
+  return `${seconds === null ? "" : `${formatDuration(seconds * 1000)} and `}${formatSize(bytes)} of WAL behind`;
 }
 
 function describeBlocked({ side, seconds, wants, by, ...waiting }: Blocked): string {

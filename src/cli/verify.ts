@@ -1,15 +1,19 @@
 import { describeDifferences, differenceOf, type Verification } from "../phases/verify.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
-import { withMigration } from "../workflows/attempts.js";
 import { verifyBesideOthers } from "../workflows/verify.js";
+import { inEitherDirection } from "../workflows/way-back.js";
 import type { Terminal } from "./terminal.js";
 
 export function addVerify(terminal: Terminal): void {
   terminal
     .command("verify", "Compare full counts and checksums, under live writes too.", "rcdml verify")
     .action(async () => {
-      const found = await withMigration(terminal.recorded(), { monitored: true, exclusive: false }, verifyBesideOthers);
+      const found = await inEitherDirection(
+        terminal.recorded(),
+        { monitored: true, exclusive: false },
+        verifyBesideOthers,
+      );
       terminal.print(found, describe(found));
       if (!found.equal) throw differenceOf(found);
     });
@@ -21,6 +25,6 @@ function describe(found: Verification): string {
     found.equal
       ? `The target equals the source: ${counted(rows, "row")} in ${counted(found.tables.length, "table")}.`
       : describeDifferences(found).join("\n"),
-    found.skipped.length > 0 && `Not compared until Go Live, being unlogged: ${listed(found.skipped)}.`,
+    found.skipped.length > 0 && `Not compared while writes go on, being unlogged: ${listed(found.skipped)}.`,
   );
 }

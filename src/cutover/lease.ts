@@ -12,7 +12,7 @@ export interface Lease {
   sealedAt: number | null;
 }
 
-const TAKE_TURN = `select pg_advisory_xact_lock(${LOCK.freeze})`;
+export const TAKE_TURN = `select pg_advisory_xact_lock(${LOCK.freeze})`;
 const READ = `
   select now, last_value as deadline, now < last_value as frozen, ${SEALED_AT} as "sealedAt"
   from rcdml.deadline, (select ${NOW} as now) clock`;
@@ -34,10 +34,10 @@ export async function readLease(source: Connection): Promise<Lease> {
 }
 
 /** One `setval`, however many tables there are. A freeze that is already in force keeps its deadline. */
-export function freeze(source: Connection, milliseconds: number): Promise<Lease> {
+export function freeze(source: Connection, milliseconds: number, deadline?: number): Promise<Lease> {
   return source.row<Lease>(`
     ${TAKE_TURN};
-    select setval('rcdml.deadline', ${NOW} + ${milliseconds}) from rcdml.deadline where last_value <= ${NOW};
+    select setval('rcdml.deadline', ${deadline ?? `${NOW} + ${milliseconds}`}) from rcdml.deadline where last_value <= ${NOW};
     ${READ}`);
 }
 

@@ -58,8 +58,11 @@ export class SequenceCopier {
     );
   }
 
-  /** One round trip to each side. Run again, it sets only those that have moved. */
-  async copy(): Promise<void> {
+  /**
+   * One round trip to each side. Run again, it sets only those that have moved. Once the source is sealed the application
+   * may be on the target already, so from then on it must be `onlyOnward`.
+   */
+  async copy({ onlyOnward = false } = {}): Promise<void> {
     if (this.pairs.length === 0) return;
     const { source, target } = this.sides;
     const values = await source.rows<{ value: string; called: boolean }>("select * from rcdml.read_sequences($1)", [
@@ -71,8 +74,10 @@ export class SequenceCopier {
     if (moved.length === 0) return;
     await target
       .run(
-        "select count(setval(oid, value, called)) from json_to_recordset($1) as (oid oid, value int8, called boolean)",
-        [JSON.stringify(moved)],
+        `select count(setval(oid, value, called))
+         from json_to_recordset($1) as (oid oid, value int8, called boolean) join pg_sequence on seqrelid = oid
+         where not $2 or coalesce(sign(value::numeric - pg_sequence_last_value(oid)) = sign(seqincrement), true)`,
+        [JSON.stringify(moved), onlyOnward],
       )
       .catch((error: unknown) => {
         throw error instanceof ServerError ? amend(error, { before: "Cannot set a sequence: " }) : error;

@@ -6,17 +6,19 @@ import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
 export const NOW = "floor(extract(epoch from clock_timestamp()) * 1000)::int8";
 /** The deadline of a sealed source. */
 export const NEVER = Number.MAX_SAFE_INTEGER;
+export const WAY_BACK_SETTING = "rcdml.way_back";
 export const SEALED_AT = "obj_description('rcdml.deadline'::regclass, 'pg_class')::int8";
 
 /** All that rcdml keeps on the source. It has no table: see `SourceNotes`. */
 export async function createSourceSchema(source: Connection, notes: SourceNotes): Promise<void> {
   await source.run(`
-    create schema rcdml;
+    create schema if not exists rcdml;
     ${writeSourceNotes(notes)};
 
     -- Writes are refused until this time. A sequence, not a row: a REPEATABLE READ transaction would not see a row change.
     create sequence rcdml.deadline minvalue 0;
     create sequence rcdml.marker;
+    create sequence rcdml.pause minvalue 0;
 
     create function rcdml.guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
     declare
@@ -25,6 +27,10 @@ export async function createSourceSchema(source: Connection, notes: SourceNotes)
       deadline int8 := pg_sequence_last_value('rcdml.deadline');
     begin
       if moment < deadline then
+        -- The way back writes to a sealed source. It takes the migrating role, which is current_user here, and that role's word.
+        if deadline = ${NEVER} and current_setting('${WAY_BACK_SETTING}', true) = 'on' and pg_has_role(session_user, current_user, 'member') then
+          return null;
+        end if;
         raise read_only_sql_transaction using message = format(
           case deadline when ${NEVER} then 'cannot write to %I.%I: this database has moved to another server'
                         else 'cannot write to %I.%I: this database is moving to another server, try again shortly' end,
@@ -62,7 +68,7 @@ export async function createSourceSchema(source: Connection, notes: SourceNotes)
       end loop;
     end $$;
 
-    revoke all on all functions in schema rcdml from public;
+    revoke all on function rcdml.guard, rcdml.seal, rcdml.read_sequences from public;
     revoke all on schema rcdml from public`);
 }
 
@@ -70,6 +76,7 @@ export async function createSourceSchema(source: Connection, notes: SourceNotes)
 export async function dropSourceSchema(source: Connection): Promise<void> {
   await source.run(`
     drop function rcdml.guard(), rcdml.seal(int8), rcdml.read_sequences(oid[]);
-    drop sequence rcdml.deadline, rcdml.marker;
-    drop schema rcdml`);
+    drop sequence rcdml.deadline, rcdml.marker, rcdml.pause;
+    comment on schema rcdml is null;
+    do $$ begin if to_regclass('rcdml.migration') is null then drop schema rcdml; end if; end $$`);
 }

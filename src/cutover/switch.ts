@@ -9,14 +9,14 @@ import type { Address } from "../postgres/address.js";
 const OUTPUT_KEPT = 2000;
 
 /** Runs the operator's command, and returns the end of what it printed. */
-export async function runSwitchCommand(command: string, folder: string, to: Address): Promise<string> {
+export async function runSwitchCommand(command: string, folder: string, to: Address, back: boolean): Promise<string> {
   // A file, not a pipe: what the command leaves running must neither hold rcdml's streams nor die of a closed one.
   const scratch = mkdtempSync(join(tmpdir(), "rcdml-switch-"));
   const output = openSync(join(scratch, "output"), "w+");
   try {
     const env = {
       ...process.env,
-      RCDML_DIRECTION: "forward",
+      RCDML_DIRECTION: back ? "back" : "forward",
       RCDML_HOST: to.host,
       RCDML_PORT: to.port,
       RCDML_DATABASE: to.dbname,

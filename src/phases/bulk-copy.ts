@@ -8,7 +8,7 @@ import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { runInOrder, runSchemaFile } from "../copy/in-order.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
 import { workQueue } from "../copy/queue.js";
-import { liftFreeze, readLease } from "../cutover/lease.js";
+import { readLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { type PositionedSnapshot, TableRewritten, takePositionedSnapshot } from "../postgres/snapshot.js";
@@ -19,6 +19,7 @@ import { STAGE } from "../state/tasks.js";
 import { findTable, planCopy } from "./copy-plan.js";
 import type { Migration } from "./migration.js";
 import { isPublished, publishTables } from "./publish.js";
+import { removeWayBack, reopen } from "./removal.js";
 import { stageWaiting } from "./replicate.js";
 
 export interface CopyRequest {
@@ -32,6 +33,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = { re
   if (migration.hasFinished("bulk-copy") && !request.redo) return;
   const began = migration.begin("bulk-copy");
   await requireSourceInUse(migration);
+  await removeWayBack(migration);
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
 
@@ -66,13 +68,13 @@ export async function despiteRewrites<Result>(migration: Migration, attempt: () 
   }
 }
 
-async function requireSourceInUse({ source, emit }: Migration): Promise<void> {
+async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {
   const lease = await readLease(source);
   if (lease.sealedAt !== null)
     throw new Refusal(
       "The source is sealed and the target is live, so no table can be copied again.\nNothing was changed.",
     );
-  if (lease.frozen && (await liftFreeze(source)))
+  if (lease.frozen && (await reopen(command, source)))
     emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
 }
 

@@ -17,8 +17,10 @@ import type { Downtime } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
 import { catchUp, requireSameSchema, standingDowntime } from "./merge.js";
 import type { Cutover, Migration } from "./migration.js";
+import { pauseClients, preparePooler } from "./pooler.js";
 import { stageWaiting } from "./replicate.js";
 import { settleDoubts } from "./verify.js";
+import { prepareWayBack } from "./way-back.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
 
@@ -45,9 +47,10 @@ export async function downtime(migration: Migration): Promise<void> {
   const { writable } = await prepareCutover(migration);
   if (!lease.frozen) await closeTheGap(migration, writable);
 
-  migration.step("downtime.freeze");
   migration.command.ownsFreeze = true;
-  const { deadline } = await freeze(source, plan.downtime.max);
+  const paused = lease.frozen ? undefined : await pauseClients(migration);
+  migration.step("downtime.freeze");
+  const { deadline } = await freeze(source, plan.downtime.max, lease.frozen ? lease.deadline : paused);
   migration.step("downtime.writers");
   await waitForWriters(
     source,
@@ -91,6 +94,8 @@ export async function closeTheGap(migration: Migration, writable: Relation[]): P
   if (!migration.record.rehearsal) {
     migration.step("downtime.guard");
     await installGuards(source, writable, plan.wait.transactions);
+    await prepareWayBack(migration);
+    await preparePooler(migration);
   }
 
   const { sequences } = await prepareCutover(migration);

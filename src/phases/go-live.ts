@@ -4,32 +4,40 @@ import { checkSubscriptions } from "../catalog/preflight/source-server.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
 import { unguarded } from "../cutover/guard.js";
-import { readLease, seal } from "../cutover/lease.js";
+import { readLease, seal, unseal } from "../cutover/lease.js";
 import { runSwitchCommand } from "../cutover/switch.js";
 import { waitForWriters } from "../cutover/writers.js";
 import { Difference, Refusal } from "../errors.js";
+import { switchesTraffic } from "../plan/plan.js";
 import { listed } from "../plan/quantities.js";
 import { dropSlot } from "../postgres/slots.js";
 import { readDoubted } from "../state/tables.js";
 import { freezeLapsed, prepareCutover } from "./downtime.js";
 import { requireSameSchema, standingDowntime } from "./merge.js";
 import type { Migration } from "./migration.js";
+import { switchPooler } from "./pooler.js";
 import { stageWaiting } from "./replicate.js";
+import { isRolledBack, openWayBack } from "./way-back.js";
 
 /** Sets the sequences, seals the source and switches traffic. */
 export async function goLive(migration: Migration): Promise<void> {
-  if (!migration.hasFinished("go-live")) {
+  if (migration.hasFinished("go-live")) await requireNoRollback(migration);
+  else {
     const began = migration.begin("go-live");
     const { sealedAt, learnedAt } = await sealSource(migration);
 
     migration.step("go-live.record");
-    // Nothing stops nextval, so this is the last word: the application has not been sent to the target yet.
-    await (await prepareCutover(migration)).sequences.copy();
+    // Nothing stops nextval, so this is the last word.
+    await (await prepareCutover(migration)).sequences.copy({ onlyOnward: true });
     const liveXid = await migration.target.value<string>("select pg_snapshot_xmax(pg_current_snapshot())::text");
     const pauseMs = Math.round(
       sealedAt - (migration.record.downtime?.frozenAt ?? sealedAt) + performance.now() - learnedAt,
     );
     await migration.finish("go-live", began, { liveXid, pauseMs });
+  }
+  if (migration.record.back) {
+    migration.step("go-live.unseal");
+    await unseal(migration.target);
   }
   migration.step("go-live.switch");
   try {
@@ -57,6 +65,7 @@ async function sealSource(migration: Migration): Promise<{ sealedAt: number; lea
   await carryWhatIsNotLogged(migration);
   migration.step("go-live.prove");
   await proveNothingSlippedIn(migration);
+  await openWayBack(migration);
   migration.step("go-live.seal");
   const sealedAt = await seal(migration.source, lease.deadline);
   if (sealedAt === null) throw freezeLapsed();
@@ -112,10 +121,21 @@ async function proveNothingSlippedIn(migration: Migration): Promise<void> {
   );
 }
 
+async function requireNoRollback(migration: Migration): Promise<void> {
+  if (!(await isRolledBack(migration))) return;
+  throw new Refusal(
+    "This migration has been rolled back, and the target is sealed.\n" +
+      "Nothing was changed. To move again, run rcdml cleanup and start over with an empty target.",
+  );
+}
+
 async function switchTraffic(migration: Migration): Promise<void> {
-  const { plan, servers } = migration;
-  if (migration.record.switched || plan.switch.command === undefined) return;
-  const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address);
-  if (said) migration.emit({ type: "note", message: `switch.command: ${said}` });
+  const { plan, servers, record } = migration;
+  if (record.switched || !switchesTraffic(plan)) return;
+  await switchPooler(migration);
+  if (plan.switch.command !== undefined) {
+    const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address, record.back);
+    if (said) migration.emit({ type: "note", message: `switch.command: ${said}` });
+  }
   await migration.save({ switched: true });
 }

@@ -3,11 +3,12 @@ import { purgeStaging } from "../apply/purge.js";
 import { requireNoDrift } from "../catalog/drift.js";
 import { readCatalogToken } from "../catalog/objects.js";
 import { readSourceCatalogNow } from "../catalog/source.js";
-import { type Lease, readLease } from "../cutover/lease.js";
+import { type Lease, peekLease, readLease } from "../cutover/lease.js";
 import { type Lsn, parseLsn } from "../postgres/lsn.js";
 import type { Downtime } from "../state/record.js";
 import type { Migration } from "./migration.js";
 import { stageWaiting } from "./replicate.js";
+import { dropIdleWayBack } from "./way-back.js";
 
 export interface MergeResult extends PassResult {
   /** It was the merge inside the freeze, and not a catch-up pass. */
@@ -49,29 +50,37 @@ export async function standingDowntime(migration: Migration, lease: Lease): Prom
 
 async function catchUpOnce(migration: Migration): Promise<PassResult> {
   const began = migration.begin("catch-up");
+  await dropIdleWayBack(migration);
   const result = await catchUp(migration);
   await migration.end("catch-up", began);
   return result;
 }
 
-export async function catchUp(migration: Migration): Promise<PassResult> {
+export function catchUp(migration: Migration): Promise<PassResult> {
   migration.step("merge.stage");
+  return mergeWaiting(migration, () => migration.step("merge.apply"));
+}
+
+/** Stages and merges all that the source has committed so far. */
+export async function mergeWaiting(migration: Migration, onStaged?: () => void): Promise<PassResult> {
+  const { now } = await peekLease(migration.source);
   const [marker] = await Promise.all([stageWaiting(migration), migration.pairs()]);
-  migration.step("merge.apply");
-  const result = await mergeUpTo(migration, marker);
+  onStaged?.();
+  const result = await mergeUpTo(migration, marker, now);
   await purgeStaging(migration.target);
   return result;
 }
 
 /** The position must be staged already. */
-export async function mergeUpTo(migration: Migration, position: Lsn): Promise<PassResult> {
+export async function mergeUpTo(migration: Migration, position: Lsn, at?: number): Promise<PassResult> {
   const began = performance.now();
   await requireSameSchema(migration);
-  const result = await mergePass(migration.target, await migration.pairs(), position);
+  const result = await mergePass(migration.target, await migration.pairs(), position, at);
   const { record } = migration;
   const bytes = Math.max(0, Math.min(Number(position - record.mergedLsn), Number(position - record.schemaLsn)));
   if (position > record.mergedLsn) record.mergedLsn = position;
-  migration.emit({ type: "merged", ...result, bytes, milliseconds: Math.round(performance.now() - began) });
+  if (result.changes > 0)
+    migration.emit({ type: "merged", ...result, bytes, milliseconds: Math.round(performance.now() - began) });
   return result;
 }
 

@@ -2,6 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import type { Scope } from "../catalog/source.js";
 import { pairTables } from "../catalog/target.js";
 import { Intake } from "../changes/intake.js";
+import { Pooler } from "../cutover/pooler.js";
+import type { Sentry } from "../cutover/sentry.js";
 import type { SequenceCopier } from "../cutover/sequences.js";
 import { Refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
@@ -30,6 +32,10 @@ export interface Command {
   ownsFreeze: boolean;
   /** Only in a rehearsal: the name of its scratch database, which is then the target. */
   scratch?: string;
+  /** It works on the way back, whose source is the operator's target. */
+  back?: boolean;
+  /** Stands by while this command has PgBouncer paused. */
+  sentry?: Sentry;
 }
 
 export interface Cutover {
@@ -51,6 +57,8 @@ export class Migration implements Sides {
   comparing: Count | undefined;
   /** Readied before the freeze, when one process does both. */
   cutover: Cutover | undefined;
+  /** If the plan switches by PgBouncer. */
+  readonly pooler: Pooler | undefined;
   private running: Intake | undefined;
   private paired: Map<number, TablePair> | undefined;
 
@@ -61,6 +69,8 @@ export class Migration implements Sides {
   ) {
     this.source = sides.source;
     this.target = sides.target;
+    this.pooler = command.plan.switch.pgbouncer && new Pooler(command.plan.switch.pgbouncer);
+    servers.source.signal.addEventListener("abort", () => this.pooler?.close());
   }
 
   get plan(): Plan {
@@ -79,8 +89,16 @@ export class Migration implements Sides {
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
     if (this.stored) return this.stored;
-    const { schema = "clone", tables = { include: [], exclude: [] } } = this.plan;
-    return { name: migrationName(this.plan, this.servers.source.address.dbname), selection: { schema, tables } };
+    const { schema = "clone", tables = { include: [], exclude: [] }, rollback } = this.plan;
+    return {
+      name: migrationName(this.plan, this.servers.source.address.dbname),
+      selection: { schema, tables, rollback },
+    };
+  }
+
+  /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
+  get wantsWayBack(): boolean {
+    return !this.command.back && (this.plan.rollback ?? this.stored?.selection.rollback ?? false);
   }
 
   /** A failure in the background ends whatever the command is waiting for. */

@@ -54,19 +54,21 @@ async function createState(migration: Migration): Promise<void> {
     sourceIdentity,
     sourceAddress,
     rehearsal,
+    back: false,
+    route: null,
   });
   await migration.load();
 }
 
-async function createNotes(migration: Migration): Promise<void> {
+export async function createNotes(migration: Migration, backTo?: string): Promise<void> {
   if (migration.notes) return;
   const { id, name } = migration.record;
-  migration.notes = { id, name, identities: [], scratch: migration.command.scratch };
+  migration.notes = { id, name, identities: [], backTo, scratch: migration.command.scratch };
   await createSourceSchema(migration.source, migration.notes);
 }
 
 /** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. Never after that. */
-async function startSlot({ source, servers, record, plan }: Migration): Promise<Lsn> {
+export async function startSlot({ source, servers, record, plan }: Migration): Promise<Lsn> {
   await dropSlot(source, record.name);
   return createSlot(servers.source, record.name, plan.wait.transactions);
 }

@@ -13,10 +13,15 @@ import { mergeUpTo } from "./merge.js";
 import type { Migration } from "./migration.js";
 import { stageWaiting } from "./replicate.js";
 
+/** Comparing gains nothing from large chunks, as loading does, and smaller ones keep every worker busy. */
+const LARGEST_CHUNK = 128 << 20;
+
 export interface Verification {
   equal: boolean;
   checksums: boolean;
   live: boolean;
+  /** It was made on the way back, where the old source follows the target. */
+  back?: true;
   tables: TableComparison[];
   /** Unlogged tables, which have no position and so are compared only once the source is sealed. */
   skipped: string[];
@@ -65,7 +70,7 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
       const all = [...(await migration.pairs()).values()].filter(({ table }) => only?.includes(table.oid) ?? true);
       const due = (): TablePair[] => all.filter(({ table }) => (table.logged || live) && !compared.has(table.label));
       const onProgress = (count: Count): void => void (migration.comparing = count);
-      const options = { snapshots, checksums, onProgress, jobs: plan.jobs, chunk: plan.chunk };
+      const options = { snapshots, checksums, onProgress, jobs: plan.jobs, chunk: Math.min(plan.chunk, LARGEST_CHUNK) };
       for (const found of await compareTables(servers, migration, due(), options)) compared.set(found.name, found);
       const [rewritten] = due();
       if (rewritten) throw new TableRewritten(rewritten.table.label);
@@ -155,6 +160,12 @@ export function describeDifferences({ tables, largeObjects }: Verification): str
 export function differenceOf(found: Verification): Difference {
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
+  if (found.back)
+    return new Difference(
+      found.live
+        ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
+        : `${start}\nThe target is live, and has every row. Copy it back to the source with: ${redoCommand(names)}`,
+    );
   if (!found.live) return new Difference(`${start}\nThe source is unharmed. Copy again with: ${redoCommand(names)}`);
   return new Difference(
     found.writtenSinceLive.length > 0

@@ -60,10 +60,14 @@ export function loadPlan(
     );
   }
   const folder = dirname(resolve(file));
-  const { schema } = result.data;
+  const {
+    schema,
+    switch: { command, pgbouncer },
+  } = result.data;
   return {
     ...result.data,
     folder,
+    switch: { command, pgbouncer: pgbouncer && { ...pgbouncer, file: resolve(folder, pgbouncer.file) } },
     schema: typeof schema === "object" ? { file: resolve(folder, schema.file) } : schema,
   };
 }
@@ -90,9 +94,10 @@ function dropUnfillable(document: Document, environment: NodeJS.ProcessEnv, onVa
   };
   visit(document, {
     Pair: (_, pair, path) => {
-      // `schema` has no meaning without its file.
-      const value = isMap(pair.value) && pair.value.has("file") ? pair.value.get("file", true) : pair.value;
-      return isUnfillable(value, [...path, pair]) ? visit.REMOVE : undefined;
+      // `schema` and `switch.pgbouncer`, the two that name a file, have no meaning in part.
+      const values =
+        isMap(pair.value) && pair.value.has("file") ? pair.value.items.map(({ value }) => value) : [pair.value];
+      return values.filter((value) => isUnfillable(value, [...path, pair])).length > 0 ? visit.REMOVE : undefined;
     },
     Scalar: (role, node, path) => (typeof role === "number" && isUnfillable(node, path) ? visit.REMOVE : undefined),
   });

@@ -31,6 +31,15 @@ const JOBS = `expected a whole number from 1 to ${MOST_JOBS}`;
 /** Keys of the plan's format whose features this release lacks. Ignoring one would be worse than refusing it. */
 const unavailable = z.never({ error: "this release of rcdml does not support it; remove it" }).optional();
 
+const pooler = section({
+  admin: text,
+  database: text,
+  file: text,
+  // The target as PgBouncer reaches it, where that is not as rcdml does.
+  host: text.optional(),
+  port: text.regex(/^[1-9]\d{0,4}$/, "expected a port number").optional(),
+});
+
 /** The file is read with every scalar as text, so `name: 010` and `name: no` mean what they say. */
 export const planSchema = section({
   name: text.optional(),
@@ -48,7 +57,7 @@ export const planSchema = section({
     .transform(Number)
     .pipe(z.int({ error: JOBS }).min(1, JOBS).max(MOST_JOBS, JOBS))
     .default(4),
-  chunk: quantity(parseSize, "expected a size such as 256MB").default(256 * 2 ** 20),
+  chunk: quantity(parseSize, "expected a size such as 256MB").default(2 ** 30),
   verify: word(["checksums", "counts"], "expected checksums or counts").default("checksums"),
   downtime: section({ max: duration.default(300_000) }).prefault({}),
   wait: section({
@@ -61,8 +70,10 @@ export const planSchema = section({
     rate: quantity(parseRate, "expected a rate such as 200MB/s").optional(),
     latency: duration.optional(),
   }).prefault({}),
-  switch: section({ command: text.optional(), pgbouncer: unavailable }).prefault({}),
-  rollback: word(["false"], "this release of rcdml does not support it; remove it").optional(),
+  switch: section({ command: text.optional(), pgbouncer: pooler.optional() }).prefault({}),
+  rollback: word(["true", "yes", "on", "false", "no", "off"], "expected true or false")
+    .transform((answer) => ["true", "yes", "on"].includes(answer))
+    .optional(),
   extract: unavailable,
   transforms: unavailable,
   notify: section({
@@ -76,7 +87,12 @@ export const planSchema = section({
 /** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. */
 export type Plan = z.output<typeof planSchema> & { folder: string };
 export type SchemaChoice = NonNullable<Plan["schema"]>;
+export type PoolerPlan = z.output<typeof pooler>;
 export type TableFilter = NonNullable<Plan["tables"]>;
+
+export function switchesTraffic({ switch: { command, pgbouncer } }: Plan): boolean {
+  return command !== undefined || pgbouncer !== undefined;
+}
 
 /** What the slot and the publication are called. */
 export function migrationName(plan: Pick<Plan, "name">, sourceDatabase: string): string {

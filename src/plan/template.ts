@@ -39,4 +39,9 @@ downtime:
 # Runs in this folder once the source is sealed, to point the application at the target.
 # switch:
 #   command: ./point-app-at-target.sh
+# Or let PgBouncer hold its clients during the pause, so that none sees an error.
+#   pgbouncer: { admin: "\${PGBOUNCER_URL}", database: shop, file: /etc/pgbouncer/shop.ini }
+
+# Capture the target's writes after Go Live, so that \`rcdml rollback\` can return to the source.
+# rollback: true
 `;

@@ -33,7 +33,7 @@ export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
   Record<"host" | "port" | "dbname" | "user" | "sslmode", string>;
 
 /** Fills in a connection string as psql would: from its service, then the environment, then the defaults. */
-export function resolveAddress(text: string, side: Side, environment: NodeJS.ProcessEnv): Address {
+export function resolveAddress(text: string, side: Side | "PgBouncer", environment: NodeJS.ProcessEnv): Address {
   const { service = environment.PGSERVICE, ...given } = parseConninfo(text, side);
   const keywords = { ...(service ? readService(service, environment) : {}), ...given };
   for (const [key, value] of Object.entries(keywords)) {

@@ -11,7 +11,7 @@ const common = {
   format: z.number(),
   /** The same in every line of one migration or rehearsal, however many commands it took. */
   run: z.string(),
-  kind: z.enum(["run", "rehearsal"]),
+  kind: z.enum(["run", "rehearsal", "rollback"]),
   name: z.string(),
   at: z.iso.datetime(),
 };

@@ -1,4 +1,5 @@
 import { pino } from "pino";
+import { onTheWayBack } from "../direction.js";
 import { type Emit, type Event, STEPS } from "../events.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
 import { progressBars, progressSentence } from "./progress.js";
@@ -19,7 +20,7 @@ function sentence(event: Event): string {
     case "ended":
       return `Finished ${event.part} in ${formatDuration(event.milliseconds)}`;
     case "step":
-      return STEPS[event.step];
+      return event.back ? onTheWayBack(STEPS[event.step]) : STEPS[event.step];
     case "task":
       return `${event.done}/${event.total} ${event.task}`;
     case "copied":

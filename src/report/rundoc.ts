@@ -6,10 +6,15 @@ import { isWholeRehearsal, type Run, runLabel, timeOf } from "./history.js";
 
 const WEEK = 7 * 86_400_000;
 
+const TRAFFIC = {
+  none: "The plan has no `switch`, so **point the application at the new database as soon as this block ends**: until then its writes fail.",
+  command: "The plan's `switch.command` then points the application there.",
+  pgbouncer: "PgBouncer's clients wait during the pause, and then go on there.",
+};
+
 export interface RundocFacts {
   plan: Plan;
-  /** The plan has a `switch.command`. */
-  switches: boolean;
+  switches: keyof typeof TRAFFIC;
   /** As the operator gave it, if it is not the default. */
   planFile: string | undefined;
   /** What must be set for the commands to find both databases, and for the plan. */
@@ -67,12 +72,14 @@ function stepTook(run: Run, part: Part, step: string): number | undefined {
   return run.parts.findLast((line) => line.part === part && line.ok)?.steps[step];
 }
 
+function cutoverTook(run: Run): string | undefined {
+  const time = (["downtime", "merge", "go-live"] as const).reduce((sum, part) => sum + (timeOf(run, part) ?? 0), 0);
+  return run.pauseMs === null ? undefined : `${formatDuration(time)} with a pause of ${formatDuration(run.pauseMs)}`;
+}
+
 function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
   const again = "If it stops, do what its last lines say and paste it again: what is finished is kept.";
   const giveUp = `The source is taking writes. ${again} To give up, see [Giving up](#giving-up).`;
-  const traffic = !switches
-    ? "The plan has no `switch.command`, so **point the application at the target as soon as this block ends**: until then its writes fail."
-    : "The plan's `switch.command` then points the application at the target.";
   const milliseconds = (time: number | undefined): string | undefined =>
     time === undefined ? undefined : formatDuration(time);
   return [
@@ -116,15 +123,10 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Freeze, merge and go live",
       words: ["run", "--yes", "--reuse-verify"],
-      expect: `\`The target is live, and the source is sealed\`. ${traffic}`,
-      timing: (run) => {
-        const times = (["downtime", "merge", "go-live"] as const).map((part) => timeOf(run, part) ?? 0);
-        return run.pauseMs === null
-          ? undefined
-          : `${formatDuration(times.reduce((sum, time) => sum + time))} with a pause of ${formatDuration(run.pauseMs)}`;
-      },
+      expect: `\`The target is live, and the source is sealed\`. ${TRAFFIC[switches]}`,
+      timing: cutoverTook,
       back:
-        `**Once the source is sealed there is none.** If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
+        `${plan.rollback ? "Once the source is sealed, it is [a rollback](#roll-back)." : "**Once the source is sealed there is none.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
         `If rcdml dies, the source takes writes again by itself within ${formatDuration(plan.downtime.max)}; ${inline("status")} says which side takes them. ` +
         `If only the switch failed, ${inline("go-live")} repeats it.`,
     },
@@ -143,7 +145,21 @@ const BESIDE: Entry[] = [
     expect:
       "It keeps staging, so that WAL does not pile up on the source between the steps. It stays until Ctrl-C, Go Live or an abort.",
   },
+  {
+    title: "Keep in sync",
+    words: ["merge", "--follow"],
+    expect:
+      "After the copy, in place of the follower: the target stays about a second behind, and can be tried for reads. It stays until Ctrl-C or an abort. At Go Live it ends, or keeps the old source current if there is a way back.",
+  },
 ];
+
+function rollbackEntry({ switches }: RundocFacts): Entry {
+  return {
+    title: "Roll back",
+    words: ["rollback", "--yes", "--reuse-verify"],
+    expect: `\`Rolled back\`, with every write made since Go Live on the source. ${TRAFFIC[switches]} This works until the clean-up.`,
+  };
+}
 
 const AFTERWARDS: Entry = {
   title: "Clean up",
@@ -160,13 +176,16 @@ const GIVING_UP: Entry = {
 
 /** The migration as Markdown, in blocks to paste. */
 export function rundoc(facts: RundocFacts): string {
-  const { planFile, variables, route, runs, now } = facts;
+  const { plan, planFile, variables, route, runs, now } = facts;
   const command = (...words: string[]): string => commandLine(...words, ...(planFile ? ["--plan", planFile] : []));
   const inline = (...words: string[]): string => code(command(...words));
   const section = ({ title, words, expect, timing, back }: Entry, number?: number): string[] => {
     const line = command(...words);
     const fence = ticksFor(line, 3);
-    const times = runs.flatMap((run) => (timing?.(run) ? [`  - ${timing(run)} (${runLabel(run)})`] : [])).slice(-3);
+    const times = runs
+      .filter(({ kind }) => kind !== "rollback")
+      .flatMap((run) => (timing?.(run) ? [`  - ${timing(run)} (${runLabel(run)})`] : []))
+      .slice(-3);
     const notes = [
       `- Expect: ${expect}`,
       ...(timing ? [`- Earlier timings:${times.length === 0 ? " none yet." : ""}`, ...times.reverse()] : []),
@@ -190,6 +209,7 @@ export function rundoc(facts: RundocFacts): string {
     ...steps.slice(4).flat(),
     "## Afterwards",
     "Check that the application reads and writes on the target. Make any publications, subscriptions and settings that step 1 warned about.",
+    ...(plan.rollback ? section(rollbackEntry(facts)) : []),
     ...section(AFTERWARDS),
     "## In a second shell",
     ...BESIDE.flatMap((entry) => section(entry)),

@@ -1,5 +1,6 @@
 import type { Count } from "../events.js";
 import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
 import { STAGE } from "./tasks.js";
 
 const KINDS = {
@@ -76,4 +77,22 @@ export function readCopyProgress(target: Connection, serverVersion: number): Pro
            array(select json_build_object('name', name, 'done', done, 'total', total)
                  from copies where done > 0 and not finished order by total desc, name limit 4) as active
     from copies`);
+}
+
+/** The target has all that the source committed up to this long ago, and this much WAL ago. */
+export interface Lag {
+  /** Null before the first merge. */
+  seconds: number | null;
+  bytes: number;
+}
+
+export async function readLag({ source, target }: Sides): Promise<Lag> {
+  const { position, at } = await target.row<{ position: string; at: string | null }>(
+    "select greatest(merged_lsn, schema_lsn)::text as position, merged_at::text as at from rcdml.migration",
+  );
+  return source.row<Lag>(
+    `select round(extract(epoch from clock_timestamp() - $2::timestamptz)::numeric, 1)::float8 as seconds,
+            greatest(pg_current_wal_lsn() - $1::pg_lsn, 0)::int8 as bytes`,
+    [position, at],
+  );
 }

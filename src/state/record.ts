@@ -12,6 +12,19 @@ export type Phase = (typeof PHASES)[number];
 export interface Selection {
   schema: SchemaChoice;
   tables: TableFilter;
+  rollback?: boolean;
+}
+
+/** A database as PgBouncer reaches it. */
+export interface Route {
+  host: string;
+  port: string;
+  dbname: string;
+}
+
+/** Of the way back's slot and publication. Both databases may be on one server. */
+export function wayBackName(name: string): string {
+  return `${name.slice(0, 58)}_back`;
 }
 
 /** Times are the source's, in milliseconds since 1970. */
@@ -31,6 +44,12 @@ export interface MigrationRecord {
   sourceAddress: string;
   selection: Selection;
   rehearsal: boolean;
+  /** This is the way back, and its target is the old source. */
+  back: boolean;
+  /** On the way back: where PgBouncer pointed before Go Live. */
+  route: Route | null;
+  /** A way back has been readied, or begun. */
+  wayBack: boolean;
   /** The last one finished. */
   phase: Phase | "none";
   /** Whether the copy has been planned, which fixes the tables and their definitions. */
@@ -60,6 +79,7 @@ const COLUMNS = {
   downtime: "downtime",
   lapsed: "lapsed",
   liveXid: "live_xid",
+  wayBack: "way_back",
   switched: "switched",
   pauseMs: "pause_ms",
   phaseMs: "phase_ms",
@@ -85,21 +105,25 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   requireKnownFormat(await target.value<number>("select format from rcdml.migration"), "target");
   const columns = Object.entries(COLUMNS).map(([field, column]) => `${column} as "${field}"`);
   return target.row<MigrationRecord>(`
-    select id, name, rehearsal, source_identity as "sourceIdentity", source_address as "sourceAddress",
+    select id, name, rehearsal, back, route, source_identity as "sourceIdentity", source_address as "sourceAddress",
            objects is not null as planned, ${columns.join(", ")}
     from rcdml.migration`);
 }
 
 export async function createRecord(
   target: Connection,
-  record: Pick<MigrationRecord, "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal">,
+  record: Pick<
+    MigrationRecord,
+    "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal" | "back" | "route"
+  >,
 ): Promise<void> {
   await target.transaction(async () => {
     await target.run(CREATE_STATE);
+    const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route } = record;
     await target.run(
-      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal)
-       values ($1, $2, $3, $4, $5, $6, $7)`,
-      [FORMAT, record.id, record.name, record.sourceIdentity, record.sourceAddress, record.selection, record.rehearsal],
+      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back, route)
+       values ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route],
     );
   });
 }

@@ -22,15 +22,30 @@ export async function lockRunner(connection: Connection, lock: string = LOCK.run
     await connection.run(`set local lock_timeout = '5s'; select pg_advisory_lock(${lock})`);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
-    const holders = await connection.values<string>(`
-      select format('pid %s, from %s', pid, coalesce(host(client_addr), 'its own host'))
+    const holders = await connection.rows<{ who: string; follower: boolean }>(`
+      select format('pid %s, from %s', pid, coalesce(host(client_addr), 'its own host')) as who,
+             application_name like 'rcdml follower %' as follower
       from pg_locks join pg_stat_activity using (pid)
       where locktype = 'advisory' and granted and (classid, objid) = (${lock}) and datname = current_database()`);
+    // A follower lets go at the end of its pass, however long that is.
+    if (holders.every(({ follower }) => follower)) return lockRunner(connection, lock);
     throw new Refusal(
-      `Another rcdml is working on this migration (on the ${connection.side}: ${holders.join("; ") || "just ended"}).\n` +
+      `Another rcdml is working on this migration (on the ${connection.side}: ${holders.map(({ who }) => who).join("; ")}).\n` +
         `Nothing was changed. Let it finish, or stop it, then run the same command again.`,
     );
   }
+}
+
+/** It fails if anyone is waiting for the lock, too. */
+export function tryLockRunner(connection: Connection): Promise<boolean> {
+  return connection.value<boolean>(`select pg_try_advisory_lock(${LOCK.runner})`);
+}
+
+/** Tells other runners that this connection is worth waiting for. */
+export async function becomeFollower(connection: Connection): Promise<void> {
+  await connection.run(
+    "select set_config('application_name', replace(current_setting('application_name'), ' main ', ' follower '), false)",
+  );
 }
 
 export async function unlockRunner(connection: Connection): Promise<void> {

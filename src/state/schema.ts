@@ -11,8 +11,9 @@ export function requireKnownFormat(format: number, side: string): void {
   );
 }
 
+/** For the way back it is made on the source, whose schema `rcdml` then holds both halves. */
 export const CREATE_STATE = `
-  create schema rcdml;
+  create schema if not exists rcdml;
   create schema rcdml_staging;
 
   create table rcdml.migration (
@@ -23,6 +24,11 @@ export const CREATE_STATE = `
     source_address text not null,
     selection jsonb not null,
     rehearsal boolean not null,
+    -- This is the way back's state; and where PgBouncer pointed before Go Live.
+    back boolean not null,
+    route jsonb,
+    -- Some of a way back may exist.
+    way_back boolean not null default false,
     phase text not null default 'none',
     -- The source's definitions as they were copied; a token that stays the same until its catalog is written to;
     -- and the position of the snapshot that they are from.
@@ -30,6 +36,8 @@ export const CREATE_STATE = `
     catalog_token text,
     schema_lsn pg_lsn not null default '0/0',
     merged_lsn pg_lsn not null default '0/0',
+    -- When that position was taken, on the source's clock.
+    merged_at timestamptz,
     -- The schema_lsn of the copy that the last verify found equal.
     verified_lsn pg_lsn,
     downtime jsonb,
@@ -110,4 +118,8 @@ export const CREATE_STATE = `
   create index on rcdml_staging.changes (relation, seq);
 `;
 
-export const DROP_STATE = "drop schema rcdml, rcdml_staging cascade";
+export const DROP_STATE = `
+  drop schema rcdml_staging cascade;
+  drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.controls, rcdml.found;
+  drop function rcdml.require_fit;
+  do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;

@@ -24,6 +24,10 @@ export interface SourceNotes {
   /** Of the slot and the publication. */
   name: string;
   identities: AlteredIdentity[];
+  /** Only on the way back, where these notes are on the target: the identity of the old source. */
+  backTo?: string;
+  /** Its removal has begun. */
+  ending?: true;
   /** Only in a rehearsal: the name of its scratch database. */
   scratch?: string;
 }

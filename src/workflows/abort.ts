@@ -1,12 +1,13 @@
-import { liftFreeze, readLease } from "../cutover/lease.js";
+import { readLease } from "../cutover/lease.js";
 import { asError, Refusal } from "../errors.js";
 import type { Command, Migration } from "../phases/migration.js";
 import type { Connection } from "../postgres/connection.js";
 import { Unreachable } from "../postgres/server.js";
+import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
 import { type Invocation, withMigration, withSource } from "./attempts.js";
-import { removeSourceSchema, removeState, stopReplication } from "./removal.js";
+import { removeSourceSchema, removeState, removeWayBack, reopen, stopReplication } from "../phases/removal.js";
 
 export interface AbortResult {
   /** There was a migration to give up. */
@@ -29,6 +30,7 @@ export async function abort(invocation: Invocation): Promise<AbortResult> {
     return withSource(invocation, async (_, source) => {
       await lockRunner(source);
       const notes = await readSourceNotes(source);
+      if ((await readRecord(source))?.back === false) throw error;
       if (notes) await restoreSource(invocation, source, notes);
       return { aborted: notes !== undefined, targetReached: false };
     });
@@ -41,6 +43,7 @@ async function abortBoth(migration: Migration): Promise<AbortResult> {
   if (notes) await restoreSource(command, migration.source, notes);
   if (stored) {
     await command.confirm(QUESTION);
+    await removeWayBack(migration);
     await removeState(command, migration.target);
   }
   return { aborted: notes !== undefined || stored !== undefined, targetReached: true };
@@ -49,14 +52,16 @@ async function abortBoth(migration: Migration): Promise<AbortResult> {
 async function restoreSource(command: Command, source: Connection, notes: SourceNotes): Promise<void> {
   if ((await readLease(source)).sealedAt !== null) throw tooLate();
   await command.confirm(QUESTION);
-  if (!(await liftFreeze(source))) throw tooLate();
+  if (!(await reopen(command, source))) throw tooLate();
   await stopReplication(command, source, notes);
+  // The way back's state, if it was readied.
+  await removeState(command, source);
   await removeSourceSchema(command, source);
 }
 
 function tooLate(): Refusal {
   return new Refusal(
     "It is too late to abort: the source is sealed, and the target may have taken writes.\n" +
-      "Nothing was changed. Finish with rcdml go-live, then rcdml cleanup. Only rcdml cleanup --unseal lets the old source take writes again.",
+      "Nothing was changed. Finish with rcdml go-live, then rcdml cleanup. If the plan had rollback: true, rcdml rollback returns to the source.",
   );
 }

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { liftFreeze } from "../cutover/lease.js";
+import { WAY_BACK_SETTING } from "../cutover/source-schema.js";
 import { amend, asError, ConnectionLost, Failure, FreezeLapsed, Interruption } from "../errors.js";
 import { type Command, Migration } from "../phases/migration.js";
+import { endIdlePause, reopen } from "../phases/removal.js";
 import { formatDuration } from "../plan/quantities.js";
 import type { Address } from "../postgres/address.js";
 import type { Connection } from "../postgres/connection.js";
@@ -93,6 +94,7 @@ async function attempt<Result>(
     else await loadMigration(migration, access.removing);
     if (access.monitored) void monitor(migration);
     const result = await work(migration);
+    await invocation.sentry?.tell("handover");
     await migration.stopIntake();
     return result;
   } catch (error) {
@@ -108,14 +110,17 @@ export async function becomeRunner(migration: Migration, removing = false): Prom
   for (const side of [migration.target, migration.source]) await lockRunner(side);
   if (migration.command.scratch === undefined) await removeKilledRehearsal(migration);
   await loadMigration(migration, removing);
+  if (migration.notes) await endIdlePause(migration.command, migration.source);
 }
 
 function interruption(): Interruption {
   return new Interruption("Stopped. What is finished is kept. To go on, run the same command again.");
 }
 
-function openServer({ addresses, plan }: Invocation, side: Side): Server {
-  return new Server(side, addresses[side], plan.wait.silence);
+function openServer({ addresses, plan, back }: Invocation, side: Side): Server {
+  const address = addresses[side];
+  const options = back && side === "target" ? `${address.options ?? ""} -c ${WAY_BACK_SETTING}=on` : address.options;
+  return new Server(side, { ...address, options }, plan.wait.silence);
 }
 
 /** Runs work that needs only the source, on a connection of its own. */
@@ -141,7 +146,7 @@ async function release(invocation: Invocation, access: Access, thrown: unknown):
   if (error instanceof Interruption && access.keepsFreeze)
     return amend(error, { after: `\nThe source is still frozen. Unless you go on, ${byItself}.` });
   try {
-    const lifted = await withSource(invocation, (_, source) => liftFreeze(source));
+    const lifted = await withSource(invocation, (_, source) => reopen(invocation, source));
     if (!lifted)
       return amend(error, {
         after: "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live",

@@ -1,12 +1,20 @@
 import { once } from "node:events";
 import { peekLease } from "../cutover/lease.js";
 import { Interruption } from "../errors.js";
+import { mergeWaiting } from "../phases/merge.js";
 import type { Migration } from "../phases/migration.js";
 import { replicate, stageWaiting } from "../phases/replicate.js";
+import { dropIdleWayBack } from "../phases/way-back.js";
 import { readRecord } from "../state/record.js";
+import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { becomeRunner, type Invocation, withMigration } from "./attempts.js";
 import { summarize, type Summary } from "./status.js";
+import { hasWayBack, withWayBack } from "./way-back.js";
+
+/** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
+const [PASS_INTERVAL, REST] = [500, 50];
+const ONLOOKER = { exclusive: false, removing: true };
 
 /** Starts replication if it has not started, and stages what is waiting. */
 export function startReplication(invocation: Invocation, { stage }: { stage: boolean }): Promise<Summary> {
@@ -26,22 +34,64 @@ export function startReplication(invocation: Invocation, { stage }: { stage: boo
 
 /** Keeps staging, beside any other command, until Ctrl-C, Go Live or an abort. */
 export async function followSlot(invocation: Invocation): Promise<void> {
-  const follow = async (migration: Migration): Promise<void> => {
-    if (await isOver(migration)) return;
+  await follow(invocation, withMigration, async (migration) => {
     migration.step("replicate.follow");
-    migration.intake.follow();
     await once(migration.servers.source.signal, "abort");
     migration.servers.source.signal.throwIfAborted();
-  };
-  const access = { exclusive: false, removing: true };
-  await withMigration(invocation, { ...access, monitored: true }, follow).catch(async (error: unknown) => {
-    // Go Live and abort drop the slot from under us, and that is no failure.
-    if (!(error instanceof Interruption) && !(await withMigration(invocation, access, isOver).catch(() => false)))
+  });
+}
+
+/** Keeps merging, beside any other command. At Go Live it turns round, if there is a way back. */
+export async function keepInSync(invocation: Invocation): Promise<void> {
+  await withMigration(invocation, { exclusive: false }, (migration) =>
+    Promise.resolve(migration.requireFinished("bulk-copy", "merge")),
+  );
+  await follow(invocation, withMigration, keepMerging);
+  if (!invocation.signal.aborted && (await withMigration(invocation, ONLOOKER, hasWayBack)))
+    await follow(invocation, withWayBack, keepMerging);
+}
+
+async function follow(
+  invocation: Invocation,
+  within: typeof withMigration,
+  work: (migration: Migration) => Promise<void>,
+): Promise<void> {
+  await within(invocation, { ...ONLOOKER, monitored: true }, async (migration) => {
+    if (await isOver(migration)) return;
+    migration.intake.follow();
+    await work(migration);
+  }).catch(async (error: unknown) => {
+    // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
+    if (!(error instanceof Interruption) && !(await within(invocation, ONLOOKER, isOver).catch(() => false)))
       throw error;
   });
 }
 
 async function isOver({ source, target }: Migration): Promise<boolean> {
-  if (!(await readRecord(target)) || !(await readSourceNotes(source))) return true;
+  const notes = await readSourceNotes(source);
+  if (!notes || notes.ending || !(await readRecord(target))) return true;
   return (await peekLease(source)).sealedAt !== null;
+}
+
+/** It is the runner only for the length of each pass, and stands back from a cutover or a copy. */
+async function keepMerging(migration: Migration): Promise<void> {
+  const { source, target, servers } = migration;
+  migration.step("merge.follow");
+  await becomeFollower(target);
+  for (let copied = migration.record.schemaLsn; ;) {
+    const began = performance.now();
+    const lease = await peekLease(source);
+    if (lease.sealedAt !== null) return;
+    if (!lease.frozen && (await tryLockRunner(target))) {
+      await migration.load();
+      if (migration.hasFinished("bulk-copy") && !(await peekLease(source)).frozen) {
+        await migration.pairs({ reread: copied !== migration.record.schemaLsn });
+        copied = migration.record.schemaLsn;
+        await dropIdleWayBack(migration);
+        await mergeWaiting(migration);
+      }
+      await unlockRunner(target);
+    }
+    await servers.source.sleep(Math.max(REST, PASS_INTERVAL - (performance.now() - began)));
+  }
 }

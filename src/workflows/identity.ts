@@ -10,7 +10,10 @@ export async function loadMigration(migration: Migration, removing = false): Pro
   const refuse = (problem: string, fix: string): never => {
     throw new Refusal(`${problem}\nNothing was changed. ${fix}`);
   };
-  if (!stored && !notes && (await holdsRecord(source)) && (await readSourceNotes(target))) {
+  const swapped = stored
+    ? stored.back !== (migration.command.back ?? false)
+    : !notes && (await holdsRecord(source)) && (await readSourceNotes(target)) !== undefined;
+  if (swapped) {
     refuse(
       "The source and the target are swapped: the migration's state is on the database given as the source.",
       "Give them the other way round.",

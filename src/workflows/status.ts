@@ -1,13 +1,16 @@
 import { type Finding, warning } from "../catalog/preflight/finding.js";
 import { type Lease, peekLease } from "../cutover/lease.js";
+import { onTheWayBack } from "../direction.js";
 import type { Progress } from "../events.js";
 import { findObstacles, findRehearsal } from "../phases/check.js";
 import type { Migration } from "../phases/migration.js";
+import { isRolledBack, mirrorOf } from "../phases/way-back.js";
+import { switchesTraffic } from "../plan/plan.js";
 import { formatSize } from "../plan/quantities.js";
 import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
-import { readTaskKinds, type TaskKind } from "../state/progress.js";
-import { type MigrationRecord, type Phase, PHASES } from "../state/record.js";
+import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
+import { type MigrationRecord, type Phase, PHASES, readRecord } from "../state/record.js";
 import { countBacklog } from "../state/staging.js";
 import { type LedgerLine, readLedger } from "../state/tables.js";
 import type { ProgressReader } from "./monitor.js";
@@ -18,6 +21,8 @@ export interface Summary {
   /** The source refuses writes now. */
   frozen: boolean;
   sealed: boolean;
+  /** The target is sealed in its turn. */
+  rolledBack: boolean;
   /** When the freeze ends by itself. */
   frozenUntil: string | null;
   /** The command to type. */
@@ -28,10 +33,23 @@ export interface Summary {
   pauseMs: number | null;
 }
 
+export interface WayBack {
+  /** WAL that its slot holds on the target. */
+  retainedBytes: number;
+  /** How far the old source is behind the target. */
+  lag: Lag;
+  /** A rollback has frozen the target, until then. */
+  frozenUntil: string | null;
+}
+
 export interface Status extends Summary {
   slot: ({ name: string } & Pick<Slot, "active" | "lagBytes" | "retainedBytes" | "headroomBytes">) | null;
   /** Changes that are staged and not yet merged. */
   backlog: number;
+  /** How far the target is behind the source. Null before the copy is done, and after the seal. */
+  lag: Lag | null;
+  /** Null unless the target is live, and its writes are being captured. */
+  wayBack: WayBack | null;
   /** It is a rehearsal's, and not the migration's. */
   rehearsal: boolean;
   tasks: { done: number; total: number; kinds: Omit<TaskKind, "pendingMs">[] };
@@ -53,12 +71,14 @@ export async function summarize(migration: Migration): Promise<Summary> {
     !sealed &&
     !(lease?.frozen && lease.deadline === stored.downtime.deadline);
   const phase = lapsed ? "bulk-copy" : (stored?.phase ?? "none");
+  const rolledBack = await isRolledBack(migration);
   return {
     phase,
     sealed,
+    rolledBack,
     frozen: lease?.frozen ?? false,
     frozenUntil: lease?.frozen && !sealed ? deadlineOf(lease) : null,
-    next: nextCommand(migration, phase, sealed),
+    next: rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, phase, sealed),
     tables: stored ? await readLedger(migration.target) : [],
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
@@ -71,10 +91,37 @@ function deadlineOf({ deadline }: Lease): string | null {
 
 function nextCommand({ stored, notes, plan }: Migration, phase: Summary["phase"], sealed: boolean): string | null {
   if (!stored && notes) return sealed ? null : "rcdml abort";
-  if (phase === "go-live")
-    return plan.switch.command !== undefined && !stored?.switched ? "rcdml go-live" : "rcdml cleanup";
+  if (phase === "go-live") return switchesTraffic(plan) && !stored?.switched ? "rcdml go-live" : "rcdml cleanup";
   if (phase !== "none" && !notes) return "rcdml abort";
   return `rcdml ${PHASES[phase === "none" ? 0 : PHASES.indexOf(phase) + 1]}`;
+}
+
+async function nextAfterRollback({ source, stored, plan }: Migration, sealed: boolean): Promise<string | null> {
+  const mirrored = await readRecord(source);
+  const unfinished =
+    mirrored && (sealed || mirrored.phase !== "go-live" || (switchesTraffic(plan) && !mirrored.switched));
+  return unfinished ? "rcdml rollback" : stored ? "rcdml cleanup" : null;
+}
+
+async function lookAtWayBack(migration: Migration): Promise<Pick<Status, "wayBack" | "blockers" | "warnings">> {
+  const mirror = await mirrorOf(migration);
+  if (!mirror.stored || !mirror.notes) return { wayBack: null, blockers: [], warnings: [] };
+  const [slot, lease] = [await readSlot(mirror.source, mirror.record.name), await peekLease(mirror.source)];
+  const worded = (findings: Finding[]): Finding[] =>
+    findings.map(({ level, problem, fix }) => ({
+      level,
+      problem: `On the way back: ${onTheWayBack(problem)}`,
+      fix: onTheWayBack(fix).replace("replicate --follow", "merge --follow"),
+    }));
+  return {
+    wayBack: {
+      retainedBytes: slot?.retainedBytes ?? 0,
+      lag: await readLag(mirror),
+      frozenUntil: lease.frozen ? deadlineOf(lease) : null,
+    },
+    blockers: worded(await findObstacles(mirror)),
+    warnings: worded(slotWarnings(slot)),
+  };
 }
 
 /** Changes nothing, and waits for no runner. */
@@ -83,7 +130,8 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   const summary = await summarize(migration);
   const name = stored?.name ?? notes?.name ?? "";
   const slot = await readSlot(source, name);
-  const blockers = notes && !summary.sealed ? await findObstacles(migration) : [];
+  const back = summary.sealed && !summary.rolledBack && stored?.wayBack ? await lookAtWayBack(migration) : undefined;
+  const blockers = back?.blockers ?? (notes && !summary.sealed ? await findObstacles(migration) : []);
   const kinds = (stored ? await readTaskKinds(target) : []).map(({ kind, done, pending, meanMs }) => ({
     kind,
     done,
@@ -97,9 +145,11 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     ...summary,
     blockers,
     progress,
+    lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
+    wayBack: back?.wayBack ?? null,
     rehearsal: stored?.rehearsal ?? false,
     blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
-    next: stored?.rehearsal ? null : (/rcdml (abort|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
+    next: stored?.rehearsal ? null : (/rcdml (abort|cleanup|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
     slot: slot
       ? {
           name,
@@ -113,6 +163,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
     warnings: [
       ...slotWarnings(slot),
+      ...(back?.warnings ?? []),
       ...(notes && !stored && !summary.sealed ? [STRANGER] : []),
       ...(await findRehearsal(migration)),
     ],

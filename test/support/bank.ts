@@ -32,11 +32,11 @@ export class Teller {
   private stopping = false;
   private readonly working: Promise<void>;
 
-  constructor(database: Database, accounts = 5000, seed = 1) {
+  constructor(database: Pick<Database, "session">, accounts = 5000, seed = 1) {
     this.working = this.work(database, accounts, seeded(seed));
   }
 
-  private async work(database: Database, accounts: number, random: (most: number) => number) {
+  private async work(database: Pick<Database, "session">, accounts: number, random: (most: number) => number) {
     let client;
     while (!this.stopping) {
       const [from, to, amount] = [random(accounts), random(accounts), random(100)];
@@ -61,13 +61,19 @@ export class Teller {
     }
   }
 
+  /** Resolves once some more writes have been acknowledged. */
+  async served() {
+    const before = this.acknowledged;
+    await expect.poll(() => this.acknowledged).toBeGreaterThan(before + 3);
+  }
+
   async stop() {
     this.stopping = true;
     await this.working;
   }
 
   /** The application saw no error but the guard's, and each write that it was told of is on the target once. */
-  async expectServed({ target }: Move) {
+  async expectServed({ target }: Pick<Move, "target">) {
     await this.stop();
     expect(this.errors).toEqual([]);
     expect(this.acknowledged).toBeGreaterThan(0);

@@ -22,11 +22,7 @@ export async function checkTargetServer(servers: Servers, sides: Sides, facts: S
         `The target is PostgreSQL ${major(target)}, older than the source's ${major(source)}.`,
         `Use a target of version ${major(source)} or later.`,
       ),
-    !(await mayEnterReplicaMode(sides.target)) &&
-      blocker(
-        `${facts.role} may not set session_replication_role on the target.`,
-        `On the target (15 or later): grant set on parameter session_replication_role to ${facts.role};`,
-      ),
+    ...(await checkReplicaMode(sides.target, facts)),
     source.encoding !== target.encoding &&
       (target.encoding !== "UTF8" || source.encoding === "SQL_ASCII") &&
       warning(
@@ -58,14 +54,19 @@ function readDatabase(connection: Connection): Promise<{ collation: string; sett
     from pg_database d where datname = current_database()`);
 }
 
-async function mayEnterReplicaMode(target: Connection): Promise<boolean> {
+export async function checkReplicaMode(target: Connection, { role }: ServerFacts): Promise<Finding[]> {
   try {
     await enterReplicaMode(target);
     await target.run("reset session_replication_role");
-    return true;
+    return [];
   } catch (error) {
-    if (hasCode(error, SQLSTATE.insufficientPrivilege)) return false;
-    throw error;
+    if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
+    return [
+      blocker(
+        `${role} may not set session_replication_role on the target.`,
+        `On the target (15 or later): grant set on parameter session_replication_role to ${role};`,
+      ),
+    ];
   }
 }
 

@@ -3,7 +3,7 @@ import type { Migration } from "../../phases/migration.js";
 import { ServerError } from "../../postgres/sqlstate.js";
 import { isRehearsing } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";
-import { removeSourceSchema, stopReplication } from "../removal.js";
+import { removeSourceSchema, stopReplication } from "../../phases/removal.js";
 import { dropScratch, scratchName } from "./scratch.js";
 
 /** Call it as the runner. Whatever command comes after a killed rehearsal, its slot must not go on holding WAL. */

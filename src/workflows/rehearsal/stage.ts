@@ -8,7 +8,7 @@ import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runn
 import { DROP_STATE } from "../../state/schema.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import type { Invocation } from "../attempts.js";
-import { removeSourceSchema, stopReplication } from "../removal.js";
+import { removeSourceSchema, stopReplication } from "../../phases/removal.js";
 import { restoreContents } from "./borrowed.js";
 import { createScratch, dropScratch, keepScratch } from "./scratch.js";
 

@@ -1,0 +1,63 @@
+import { swapSides } from "../../direction.js";
+import type { Servers, Sides } from "../../postgres/crew.js";
+import { qualified } from "../../postgres/identifiers.js";
+import { wayBackName } from "../../state/record.js";
+import { toTable } from "../identity.js";
+import { readCatalogTables } from "../relations.js";
+import { chooseTables, type Scope } from "../source.js";
+import { byName, findMisfits } from "../target.js";
+import { blocker, type Finding, those } from "./finding.js";
+import { checkReplication, readServerFacts } from "./source-server.js";
+import { checkTables } from "./source-tables.js";
+import { checkReplicaMode } from "./target.js";
+
+/** Whether the target can be a source, and the source a target. The target's tables are looked at as far as they exist. */
+export async function checkWayBack(
+  servers: Servers,
+  { source, target }: Sides,
+  scope: Scope,
+  started: boolean,
+): Promise<Finding[]> {
+  const { tables } = await chooseTables(source, scope);
+  const moving = new Set(tables.map(qualified));
+  const present = (await readCatalogTables(target)).filter((table) => moving.has(qualified(table)));
+  const plain = present.filter(({ kind }) => kind === "plain");
+  const onSource = byName(tables);
+  const mirrored = [
+    ...(await checkReplication(
+      servers.target,
+      target,
+      await readServerFacts(target),
+      wayBackName(scope.name),
+      started,
+    )),
+    ...(await checkReplicaMode(source, await readServerFacts(source))),
+    ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, servers.target.version)),
+    ...plain
+      .map((table) => toTable(table, servers.target.version))
+      .flatMap((table) => findMisfits(table, onSource(table)).map(({ problem, fix }) => blocker(problem, fix))),
+  ].map((finding) => ({ ...finding, problem: swapSides(finding.problem), fix: swapSides(finding.fix) }));
+
+  const [publication] = await source.values<string>("select pubname::text from pg_publication where puballtables");
+  const own = those(
+    ...present
+      .filter(({ kind }) => kind === "partitioned")
+      .map(({ label }) =>
+        blocker(`${label} is partitioned on the target only.`, "Give it the same partitions on both sides."),
+      ),
+    publication !== undefined &&
+      blocker(
+        `The source's publication ${publication} is FOR ALL TABLES, and would send the way back's staging to its subscribers.`,
+        "Have it list its tables.",
+      ),
+  );
+  return [...mirrored, ...own].map((finding) =>
+    finding.level === "blocker"
+      ? blocker(`There can be no way back. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
+      : {
+          ...finding,
+          problem: `For the way back: ${finding.problem}`,
+          fix: finding.fix.replace("replicate --follow", "merge --follow"),
+        },
+  );
+}

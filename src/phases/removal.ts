@@ -1,0 +1,93 @@
+import { identityClause } from "../catalog/identity.js";
+import { readCatalogTables } from "../catalog/relations.js";
+import { dropPublication } from "../changes/publication.js";
+import { removeGuards } from "../cutover/guard.js";
+import { liftFreeze } from "../cutover/lease.js";
+import { Pooler } from "../cutover/pooler.js";
+import { dropSourceSchema } from "../cutover/source-schema.js";
+import { resumeOntoSource } from "../cutover/traffic.js";
+import { ConsoleError } from "../postgres/admin-console.js";
+import type { Connection } from "../postgres/connection.js";
+import { qualified } from "../postgres/identifiers.js";
+import { alterPolitely } from "../postgres/locks.js";
+import { dropSlot } from "../postgres/slots.js";
+import { holdsRecord } from "../state/record.js";
+import { DROP_STATE } from "../state/schema.js";
+import { readSourceNotes, type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+import type { Command, Migration } from "./migration.js";
+
+/** Undoes what `replicate` did to the source. The slot goes first, since it is what can fill a disk. */
+export async function stopReplication({ emit, plan }: Command, source: Connection, notes: SourceNotes): Promise<void> {
+  emit({ type: "step", step: "remove.slot" });
+  // Tells a follower that the slot is not lost by accident.
+  await source.run(writeSourceNotes({ ...notes, ending: true }));
+  await dropSlot(source, notes.name);
+  await dropPublication(source, notes.name);
+
+  emit({ type: "step", step: "remove.tables" });
+  const tables = new Map((await readCatalogTables(source)).map((table) => [table.oid, table]));
+  for (const { oid, original, replacement } of notes.identities) {
+    const table = tables.get(oid);
+    // One that the operator has set since is theirs.
+    if (table?.identity.kind !== replacement.kind) continue;
+    const index = table.indexes.some(({ name }) => name === original.index) ? original.index : null;
+    await alterPolitely(
+      source,
+      table,
+      `alter table only ${qualified(table)} ${identityClause({ ...original, index })}`,
+      plan.wait.transactions,
+    );
+  }
+}
+
+/** Takes the guards, and the schema that they rely on, off the source. */
+export async function removeSourceSchema({ plan }: Command, source: Connection): Promise<void> {
+  await removeGuards(source, plan.wait.transactions);
+  await dropSourceSchema(source);
+}
+
+export async function removeState({ emit }: Command, target: Connection): Promise<void> {
+  if (!(await holdsRecord(target))) return;
+  emit({ type: "step", step: "remove.state" });
+  await target.run(DROP_STATE);
+}
+
+/** Lifts the freeze, and lets PgBouncer's clients back onto the source. Returns false, and does nothing, if it is sealed. */
+export async function reopen(command: Command, source: Connection): Promise<boolean> {
+  if (!(await liftFreeze(source))) return false;
+  await endIdlePause(command, source);
+  return true;
+}
+
+/** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */
+export async function endIdlePause({ plan, sentry, emit }: Command, source: Connection): Promise<void> {
+  if (!plan.switch.pgbouncer) return;
+  const pooler = new Pooler(plan.switch.pgbouncer);
+  try {
+    if (!(await resumeOntoSource(source, pooler))) return;
+    await sentry?.tell("done");
+    emit({ type: "note", message: "PgBouncer's clients are back on the source." });
+  } catch (error) {
+    if (!(error instanceof ConsoleError)) throw error;
+    emit({ type: "warning", message: `${error.message}. If it is still paused, type RESUME on its console.` });
+  } finally {
+    pooler.close();
+  }
+}
+
+/** Removes a way back that has not been taken, or as much of one as there is. */
+export async function removeWayBack(migration: Migration): Promise<void> {
+  const { source, target, stored } = migration;
+  if (!stored?.wayBack) return;
+  // Its steps would read as those of the migration itself.
+  const command: Command = { ...migration.command, sentry: undefined, emit: () => undefined };
+  const notes = await readSourceNotes(target);
+  if (notes) {
+    // A rollback may have been left frozen.
+    await reopen(command, target);
+    await stopReplication(command, target, notes);
+    await removeSourceSchema(command, target);
+  }
+  await removeState(command, source);
+  await migration.save({ wayBack: false });
+}

@@ -1,0 +1,83 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { chownSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import pg from "pg";
+import { freePort, serverAccount, sharedFolder } from "../../src/postgres/throwaway.js";
+
+/** A PgBouncer on loopback, whose one database, `shop`, is in a file of its own. */
+export class Bouncer {
+  readonly folder = sharedFolder("rcdml-pooler-");
+  readonly file = join(this.folder, "shop.ini");
+  private child: ChildProcess | undefined;
+
+  private constructor(readonly port: number) {}
+
+  static async start(serverPort: number, database: string, settings: Record<string, string> = {}) {
+    const bouncer = new Bouncer(await freePort());
+    const { folder, file, port } = bouncer;
+    const all = {
+      listen_addr: "127.0.0.1",
+      listen_port: port,
+      unix_socket_dir: "",
+      auth_type: "trust",
+      auth_file: `${folder}/users`,
+    };
+    const lines = Object.entries({
+      ...all,
+      pool_mode: "transaction",
+      admin_users: "admin",
+      stats_users: "viewer",
+      ...settings,
+    });
+    writeFileSync(join(folder, "users"), '"postgres" ""\n"admin" ""\n"viewer" ""\n');
+    writeFileSync(file, `; The shop\nshop = host=127.0.0.1 port=${serverPort} dbname=${database} pool_size=9\n`, {
+      mode: 0o640,
+    });
+    writeFileSync(
+      join(folder, "main.ini"),
+      `[databases]\n%include ${file}\n[pgbouncer]\n${lines.map((line) => `${line.join(" = ")}\n`).join("")}`,
+    );
+    const account = serverAccount();
+    if (account) chownSync(file, account.uid, account.gid);
+    const env = { PATH: `${process.env.PATH}:/usr/sbin` };
+    bouncer.child = spawn("pgbouncer", [join(folder, "main.ini")], { ...account, env, stdio: "ignore" });
+    while (!(await bouncer.entry().catch(() => undefined))) {
+      if (bouncer.child.exitCode !== null) throw new Error("pgbouncer did not start");
+      await sleep(20);
+    }
+    return bouncer;
+  }
+
+  url(database = "shop", user = "postgres") {
+    return `postgres://${user}@127.0.0.1:${this.port}/${database}`;
+  }
+
+  /** For `switch.pgbouncer`. */
+  get plan() {
+    return { admin: this.url("pgbouncer", "admin"), database: "shop", file: this.file };
+  }
+
+  async session(applicationName = "test", url = this.url()) {
+    const client = new pg.Client({ connectionString: url, application_name: applicationName });
+    client.on("error", () => undefined);
+    await client.connect();
+    return client;
+  }
+
+  async command(text: string) {
+    const client = await this.session("test", this.plan.admin);
+    return (await client.query(text).finally(() => client.end())).rows;
+  }
+
+  async entry() {
+    const { port, paused } = (await this.command("SHOW DATABASES")).find(({ name }) => name === "shop");
+    return { port: port as number, paused: paused === 1 };
+  }
+
+  async remove() {
+    if (this.child?.kill("SIGKILL")) await once(this.child, "exit");
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}
