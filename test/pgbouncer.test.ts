@@ -151,7 +151,7 @@ pooledTest(
 pooledTest("a switch that fails after the seal lets clients go, and go-live repeats only the switch", async () => {
   const { move, bouncer } = await pooled();
   const line = readFileSync(bouncer.file);
-  await move.rcdml("downtime --yes", "merge");
+  await move.rcdml("run --yes --until merge");
   writeFileSync(bouncer.file, "");
   await move.fails("go-live", 1, "no line for the database shop", "the source is sealed", "rcdml go-live");
   expect(await bouncer.entry()).toEqual({ port: move.source.server.port, paused: false });

@@ -1,8 +1,8 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
-import { dropDatabases, stage, startServer, useServers } from "./support/move.js";
+import { stage, startServer, useServers } from "./support/move.js";
 import { cloneTest } from "./support/tools.js";
 
 const WRITE = "delete from visit where false";
@@ -138,11 +138,11 @@ describe("from 15 to 17", () => {
     await move.fails("rollback --yes", 3);
 
     // The target is sealed in its turn by a later migration. That is no rollback.
-    const later = await stage([move.target.server, move.source.server], {});
-    onTestFinished(() => later.close().then(() => dropDatabases(later)));
-    await later.target.run("create table visit (account int, agent json)");
-    later.setPlan({ schema: "existing", name: "later", tables: { include: ["visit"] } });
-    await later.rcdml(`run --yes --source ${move.target.url()}`);
+    await move.target.run("create database third");
+    const third = move.target.server.url("third");
+    move.setPlan({ rollback: false, schema: { file: "third.sql" }, tables: { include: ["visit"] } });
+    writeFileSync(join(move.folder, "third.sql"), "create table visit (account int, agent json)");
+    await move.rcdml(`run --yes --source ${move.target.url()} --target ${third}`);
     await move.rcdml("cleanup --unseal --yes");
     expect([move.source.schema(), await move.target.attempt(WRITE)]).toEqual([schema, "25006"]);
   });

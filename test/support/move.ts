@@ -132,7 +132,8 @@ export async function stage(servers: ThrowawayServer[], scene: Scene) {
   const setup = `set role ${scene.user ?? "postgres"}; ${(scene.setup ?? "").replaceAll(":db", name)}`;
   await source.run(setup);
   await target.run((scene.targetSetup ?? "").replaceAll(":db", name));
-  move.setPlan(scene.plan ?? {});
+  // Two workers meet the same races as the usual four, with half the connections to open.
+  move.setPlan({ jobs: 2, ...scene.plan });
 
   // With no pg_dump that can read the source, the same tables are made by hand.
   const major = Math.floor(Number(await source.value("show server_version_num")) / 10_000);
