@@ -91,7 +91,7 @@ export interface Progress {
 }
 
 export type Event =
-  | { type: "began"; part: Part; migration: string | undefined }
+  | { type: "began"; part: Part; migration: string | undefined; back?: true }
   | { type: "ended"; part: Part; migration: string; milliseconds: number }
   | { type: "step"; step: Step; back?: true }
   | { type: "task"; task: string; done: number; total: number }

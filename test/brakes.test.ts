@@ -72,6 +72,7 @@ test("pause stops the copy, gives way to the application, and loses no finished 
   const finished = await move.target.run("select distinct xmin::text from t");
   expect(await move.source.attempt("set lock_timeout = '20s'; lock table t")).toBe("ok");
   await move.rcdml("resume");
+  expect(copy.stderr).toMatch("The application needs a table that a chunk had locked");
   expect(await copy.ended).toMatchObject({ code: 0 });
   expect(await move.target.run("select distinct xmin::text from t")).toEqual(expect.arrayContaining(finished));
   expect(await move.json("pause")).toMatchObject({ copying: false, paused: false });
@@ -98,6 +99,14 @@ test("the number of workers changes while they run, and metrics show it on loopb
   await copy.kill("SIGINT");
   move.setPlan({ throttle: {} });
   await move.finish();
+});
+
+test("a slow chunk gives way to the application too", async () => {
+  const move = await moveOf({ setup: table(300_000), plan: { throttle: { rate: "200kB/s" } } });
+  const copy = move.start("run --until bulk-copy");
+  await expect.poll(() => move.source.count("pg_stat_progress_copy")).toBe(1);
+  expect(await move.source.attempt("set lock_timeout = '20s'; lock table t")).toBe("ok");
+  expect(copy.running).toBe(true);
 });
 
 test("status says who blocks whom, on either server", async () => {

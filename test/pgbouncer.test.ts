@@ -3,9 +3,11 @@ import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished } from "vitest";
+import { LOCK } from "../src/state/runner-lock.js";
 import { bank, Teller } from "./support/bank.js";
 import { Bouncer } from "./support/bouncer.js";
 import { type Move, type Scene, useServers } from "./support/move.js";
+import { Proxy } from "./support/proxy.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { findProgram, needing, pgDump } from "./support/tools.js";
 
@@ -148,6 +150,58 @@ pooledTest(
   },
 );
 
+pooledTest("clients go on when a server is lost or stuck in the cutover", async () => {
+  const { move, bouncer } = await pooled({ plan: { wait: { writers: "500ms" } } });
+  const [source, target] = [await Proxy.before(move.source), await Proxy.before(move.target)];
+  const run = `run --yes --reuse-verify --source ${source.url} --target ${target.url}`;
+  const resumedOn = (port: number) => expect.poll(() => bouncer.entry()).toEqual({ port, paused: false });
+
+  const targetLost = await move.hold(run, "go-live.carry");
+  target.refuse(true);
+  void targetLost.release();
+  await resumedOn(move.source.server.port);
+  await targetLost.kill();
+  target.refuse(false);
+
+  // As a seal does that waits for a synchronous standby, this keeps anyone from reading the freeze.
+  move.setPlan({ downtime: { max: "2s" } });
+  const stuck = await move.hold(run, "downtime.writers");
+  const holder = await move.source.session();
+  await holder.query(`select pg_advisory_lock(${LOCK.freeze})`);
+  await stuck.kill();
+  await resumedOn(move.source.server.port);
+  await holder.end();
+
+  move.setPlan({ downtime: {}, wait: { reconnect: "1s" } });
+  const sourceLost = await move.hold(run, "go-live.record");
+  source.refuse(true);
+  expect(await sourceLost.release()).toMatchObject({ code: 1, error: expect.stringContaining("The source is sealed") });
+  await resumedOn(Number(new URL(target.url).port));
+});
+
+pooledTest("Ctrl-C in a PAUSE, or a SIGTERM to what stands by a freeze, resumes at once", async () => {
+  const { move, bouncer } = await pooled({ plan: { wait: { writers: "10m" } } });
+  const paused = async () => (await bouncer.entry()).paused;
+  const lingering = await bouncer.session();
+  await lingering.query("begin; select 1");
+  const waiting = move.start("run --yes");
+  await expect.poll(paused).toBe(true);
+  expect(await waiting.kill("SIGINT")).toMatchObject({ code: 130 });
+  expect(await paused()).toBe(false);
+  await lingering.end();
+
+  const freezing = await move.hold("downtime --yes", "downtime.record");
+  const sentry = Number(spawnSync("pgrep", ["-P", String(freezing.child.pid)], { encoding: "utf8" }).stdout);
+  expect(sentry).toBeGreaterThan(0);
+  process.kill(sentry, "SIGTERM");
+  expect(await freezing.release()).toMatchObject({ code: 0 });
+  await expect.poll(paused).toBe(false);
+
+  writeFileSync(bouncer.file, `rcdml_probe = host=127.0.0.1\n${readFileSync(bouncer.file)}`);
+  await move.rcdml("abort --yes");
+  expect(readFileSync(bouncer.file, "utf8")).not.toMatch("rcdml_probe");
+});
+
 pooledTest("a switch that fails after the seal lets clients go, and go-live repeats only the switch", async () => {
   const { move, bouncer } = await pooled();
   const line = readFileSync(bouncer.file);
@@ -175,6 +229,13 @@ pooledTest("check tries the console and the file, and the cutover a file that Pg
   expect(stranger).toMatch("blocker: Cannot connect to PgBouncer's admin console");
   expect(stranger).not.toMatch("hunter2");
   expect(await findings({ database: "shpo" })).toMatch("blocker: PgBouncer has no database named shpo");
+
+  move.setPlan({ switch: { pgbouncer: bouncer.plan } });
+  await move.fails(
+    `check --source ${move.source.server.url()} --target ${move.target.server.url()}`,
+    3,
+    "and the source is postgres",
+  );
 
   copyFileSync(bouncer.file, join(move.folder, "copy.ini"));
   move.setPlan({ switch: { pgbouncer: { ...bouncer.plan, file: "copy.ini" } } });

@@ -1,6 +1,7 @@
 import { chmodSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { freePort } from "../src/postgres/throwaway.js";
 import { Bouncer } from "./support/bouncer.js";
 import { Database } from "./support/database.js";
 import { tell, useServers } from "./support/move.js";

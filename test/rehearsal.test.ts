@@ -162,7 +162,9 @@ cloneTest("a role that may not create databases is told so, and a given database
   await lent.run("set role tenant; create table own as select 1 as n");
   const before = [lent.schema(), await lent.contents()];
   await (await move.hold("rehearse --scratch lent", "rehearse.cutover")).kill();
-  await move.rcdml(`rehearse --scratch ${lent.url("tenant")}`);
+  expect((await move.rcdml("abort --rehearsal")).said).toMatch("lent still holds the rehearsal's copy");
+  await move.fails("rehearse --scratch lent", 3, "Drop all that has been made there", "--yes");
+  await move.rcdml(`rehearse --yes --scratch ${lent.url("tenant")}`);
   expect([lent.schema(), await lent.contents()]).toEqual(before);
   await expectNoTrace(move);
 });

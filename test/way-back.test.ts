@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
 import { stage, startServer, useServers } from "./support/move.js";
+import { Proxy } from "./support/proxy.js";
 import { cloneTest } from "./support/tools.js";
 
 const WRITE = "delete from visit where false";
@@ -60,21 +61,62 @@ describe("from 15 to 17", () => {
       truncate emptied; update cache set n = 2; select lo_put(7001, 0, 'new')`);
     await move.fails("rollback", 3, "Freeze the target now?", "--yes");
     await move.fails(`status --source ${move.target.url()} --target ${move.source.url()}`, 3, "swapped");
+    writeFileSync(join(move.folder, "bare.yaml"), "");
+    await move.fails("rollback --yes --plan bare.yaml", 3, "this plan has no switch");
+    await move.rcdml("verify");
     expect(await move.json("rollback --yes")).toMatchObject({ rolledBack: true, sealed: false, next: "rcdml cleanup" });
     await move.expectEqual();
     expect([await move.source.attempt(WRITE), await move.target.attempt(WRITE)]).toEqual(["ok", "25006"]);
 
     await move.rcdml("rollback --yes");
     await move.fails("go-live", 3, "has been rolled back");
+    expect((await move.rcdml("report")).stdout).toMatch("on the rollback");
     const switched = readFileSync(join(move.folder, "switched"), "utf8");
     expect(switched).toBe(`forward ${move.target.server.port}\nback ${move.source.server.port}\n`);
     await (await move.hold("cleanup --yes", "remove.tables")).kill();
     expect(await move.json("cleanup --yes")).toEqual({ removed: true, sealed: true, rolledBack: true });
     expect([await move.source.traces(), await move.target.attempt(WRITE)]).toEqual([[], "25006"]);
-    await move.rcdml("cleanup --unseal --yes");
+
+    // The source moves on to another database. That migration is not this cleanup's to end.
+    await move.target.run("create database second");
+    move.setPlan({ rollback: false, switch: {}, schema: { file: "second.sql" }, tables: { include: ["visit"] } });
+    writeFileSync(join(move.folder, "second.sql"), "create table visit (account int, agent json)");
+    await move.rcdml(`run --yes --target ${move.target.server.url("second")}`, "cleanup --unseal --yes");
+    expect(await move.source.attempt(WRITE)).toBe("25006");
+    await move.rcdml(`cleanup --unseal --yes --target ${move.target.server.url("second")}`);
     expect([await move.target.traces(), await move.target.attempt(WRITE)]).toEqual([[], "ok"]);
     for (const side of [move.source, move.target])
       expect(await side.count("pg_class where relreplident = 'f'")).toBe(0);
+  });
+
+  test("a rollback leaves alone what excluded tables have used, and names a table that only the target has", async () => {
+    const tables = "create table visit (n int); create sequence tickets;";
+    const move = await moveOf({
+      setup: `${tables} create table stay (id int primary key default nextval('tickets'), scan oid); insert into stay default values`,
+      targetSetup: `${tables} create table novel ()`,
+      plan: { ...plan, schema: "existing", tables: { exclude: ["stay"] } },
+    });
+    expect((await move.rcdml("run --yes")).said).toMatch("brings back what was not moved: public.novel");
+    await move.source.run("insert into stay (scan) values (lo_from_bytea(7001, 'ours')), (null)");
+    await move.target.run("select lo_from_bytea(7001, 'theirs')");
+    await move.fails("rollback --yes", 3, "The source lacks the target's large object 7001");
+    await move.target.run("select lo_unlink(7001)");
+    expect((await move.rcdml("rollback --yes")).said).toMatch("public.novel");
+    expect(await move.source.run("select nextval('tickets')::int, encode(lo_get(7001), 'escape')")).toEqual([
+      [4, "ours"],
+    ]);
+  });
+
+  test("cleanup waits for the switch, and with the source gone takes the way back off the target", async () => {
+    const move = await moveOf({ setup: bank(100), plan: { ...plan, switch: { command: "false" } } });
+    await move.fails("run --yes", 1, "switch.command failed");
+    await move.fails("cleanup --unseal --yes", 3, "Traffic has not been switched", "--switched");
+    const proxy = await Proxy.before(move.source);
+    proxy.refuse(true);
+    await move.rcdml(`cleanup --yes --switched --source ${proxy.url}`);
+    expect([await move.target.traces(), await move.target.count("pg_class where relreplident = 'f'")]).toEqual([[], 0]);
+    await move.rcdml("cleanup --unseal --yes");
+    expect(await move.source.traces()).toEqual([]);
   });
 
   test("a write to the target between the seal and a kill is not lost", async () => {
@@ -142,7 +184,7 @@ describe("from 15 to 17", () => {
     const third = move.target.server.url("third");
     move.setPlan({ rollback: false, schema: { file: "third.sql" }, tables: { include: ["visit"] } });
     writeFileSync(join(move.folder, "third.sql"), "create table visit (account int, agent json)");
-    await move.rcdml(`run --yes --source ${move.target.url()} --target ${third}`);
+    await move.rcdml(`run --yes --source ${move.target.url("keeper")} --target ${third}`);
     await move.rcdml("cleanup --unseal --yes");
     expect([move.source.schema(), await move.target.attempt(WRITE)]).toEqual([schema, "25006"]);
   });

@@ -46,7 +46,7 @@ export class Brakes {
   /** Whether the source's latency allows reading during this tick. */
   private open = true;
   private inTheWay = false;
-  private looked = false;
+  private looks = 0;
   private freeAt = 0;
   private failure: Error | undefined;
   private readonly ticks = new EventEmitter().setMaxListeners(0);
@@ -58,7 +58,7 @@ export class Brakes {
     this.governor = throttle.latency === undefined ? undefined : new LatencyGovernor(throttle.latency, braked.emit);
   }
 
-  /** A paused chunk stands still where it is, unless the application wants its table. Time spent idle earns no burst. */
+  /** A paused chunk stands still where it is. Any chunk gives way if the application wants its table. Time spent idle earns no burst. */
   readonly pace: Pace = async (bytes) => {
     const { rate } = this.braked.plan.throttle;
     if (rate !== undefined) {
@@ -66,7 +66,9 @@ export class Brakes {
       if (this.freeAt > performance.now()) await this.braked.servers.source.sleep(this.freeAt - performance.now());
     }
     await this.until(() => this.inTheWay || (!this.paused && this.open));
-    if (this.inTheWay) throw new GivingWay();
+    if (!this.inTheWay) return;
+    this.inTheWay = false;
+    throw new GivingWay();
   };
 
   whilePaused(): Promise<void> {
@@ -78,12 +80,13 @@ export class Brakes {
     const [{ paused, jobs }, open] = await Promise.all([readControls(target), this.governor?.allows(source) ?? true]);
     if (paused && !this.paused) emit({ type: "warning", message: "The copy is paused. To go on, run: rcdml resume" });
     if (!paused && this.paused) emit({ type: "note", message: "The copy is resumed." });
-    if (this.looked && (jobs ?? plan.jobs) !== this.jobs)
+    if (this.looks > 0 && (jobs ?? plan.jobs) !== this.jobs)
       emit({ type: "note", message: `Working with ${counted(jobs ?? plan.jobs, "job")}.` });
     [this.paused, this.jobs, this.open] = [paused, jobs ?? plan.jobs, open];
-    this.looked = true;
-    this.inTheWay =
-      paused && (await readBlocked(source)).some(({ by }) => by.some(({ name }) => name.startsWith("rcdml worker ")));
+    if (++this.looks % 5 === 0) {
+      const blocked = await readBlocked(source);
+      this.inTheWay = blocked.some(({ by }) => by.some(({ name }) => name.startsWith("rcdml worker ")));
+    }
     this.ticks.emit("tick");
   }
 

@@ -56,8 +56,7 @@ export async function workQueue(
         if (!(error instanceof GivingWay)) throw error;
         emit({
           type: "note",
-          message:
-            "The application needs a table that a paused chunk had locked. The chunks in hand will be copied again.",
+          message: "The application needs a table that a chunk had locked. The chunks in hand will be copied again.",
         });
       }
     }

@@ -50,6 +50,11 @@ export class PoolerFile {
     this.write(text.slice(0, start) + [...spell(route), ...others].join(" ") + text.slice(start + settings.length));
   }
 
+  hasProbe(): boolean {
+    const text = this.read();
+    return withoutProbe(text) !== text;
+  }
+
   setProbe(present: boolean): void {
     const text = withoutProbe(this.read());
     const { line } = this.entry(text);

@@ -83,9 +83,15 @@ export class Pooler {
       await this.run("RELOAD");
       return (await this.entry(PROBE)) !== undefined;
     } finally {
-      this.file.setProbe(false);
-      await this.run("RELOAD");
+      await this.removeProbe();
     }
+  }
+
+  /** A kill can leave it behind. */
+  async removeProbe(): Promise<void> {
+    if (!this.file.hasProbe()) return;
+    this.file.setProbe(false);
+    await this.run("RELOAD");
   }
 
   close(): void {
@@ -95,10 +101,12 @@ export class Pooler {
 
   private async run<Row>(command: string, timeout?: number): Promise<Row[]> {
     const reused = this.console !== undefined;
-    this.console ??= await AdminConsole.open(resolveAddress(this.plan.admin, "PgBouncer", process.env));
+    const open = (this.console ??= await AdminConsole.open(resolveAddress(this.plan.admin, "PgBouncer", process.env)));
     try {
-      return await this.console.run<Row>(command, timeout);
+      return await open.run<Row>(command, timeout);
     } catch (error) {
+      // We closed it ourselves.
+      if (this.console !== open) throw error;
       this.close();
       // PgBouncer may have dropped a console that was idle. Each of our commands can be given twice.
       if (reused && error instanceof ConsoleError && !/refuses|timed out/.test(error.message))

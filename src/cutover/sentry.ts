@@ -20,8 +20,8 @@ export interface Briefing {
   milliseconds: number;
 }
 
-/** `handover`: the freeze is left standing for the next command. An end of input with neither word is a kill. */
-export type Farewell = "done" | "handover";
+/** `handover`: the freeze is left standing for the next command. An end of input with neither that nor `done` is a kill. */
+export type News = "sealed" | "handover" | "done";
 
 /** A process that outlives rcdml, and lets PgBouncer's clients go on if rcdml does not. */
 export class Sentry {
@@ -43,14 +43,13 @@ export class Sentry {
   }
 
   /** Resolves once the sentry is sure to get it. */
-  async tell(line: Briefing | Farewell): Promise<void> {
+  async tell(line: Briefing | News): Promise<void> {
+    if (this.child.stdin.writableEnded) return;
     const written = await new Promise((resolve) =>
       this.child.stdin.write(`${JSON.stringify(line)}\n`, (error) => resolve(!error)),
     );
-    if (typeof line === "string") this.child.stdin.end();
-    else if (!written)
-      throw new Failure(
-        "The process that ends PgBouncer's pause if rcdml dies has gone.\nNothing was paused. Run the same command again.",
-      );
+    if (line === "done" || line === "handover") this.child.stdin.end();
+    if (written || line === "done" || line === "sealed") return;
+    throw new Failure("The process that ends PgBouncer's pause if rcdml dies has gone.\nRun the same command again.");
   }
 }

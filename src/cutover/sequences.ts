@@ -39,10 +39,12 @@ export class SequenceCopier {
     private readonly pairs: { from: number; to: number }[],
     /** The source's sequences that the target has none for. */
     readonly unmatched: string[],
+    /** The target's own tables may be using them. */
+    private readonly shared: boolean,
   ) {}
 
   /** A column's sequence may have another name on the target, so its column is tried first. */
-  static async prepare(sides: Sides, leftOut: Set<number | null>): Promise<SequenceCopier> {
+  static async prepare(sides: Sides, leftOut: Set<number | null>, shared = false): Promise<SequenceCopier> {
     const [ours, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
     const byName = new Map(theirs.map((sequence) => [sequence.name, sequence]));
     const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
@@ -55,6 +57,7 @@ export class SequenceCopier {
       sides,
       pairs,
       matched.filter(({ oid, to }) => to === undefined && !leftOut.has(oid)).map(({ label }) => label),
+      shared,
     );
   }
 
@@ -77,7 +80,7 @@ export class SequenceCopier {
         `select count(setval(oid, value, called))
          from json_to_recordset($1) as (oid oid, value int8, called boolean) join pg_sequence on seqrelid = oid
          where not $2 or coalesce(sign(value::numeric - pg_sequence_last_value(oid)) = sign(seqincrement), true)`,
-        [JSON.stringify(moved), onlyOnward],
+        [JSON.stringify(moved), onlyOnward || this.shared],
       )
       .catch((error: unknown) => {
         throw error instanceof ServerError ? amend(error, { before: "Cannot set a sequence: " }) : error;

@@ -6,7 +6,6 @@ import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
 import { withBrakes } from "../copy/brakes.js";
 import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { runInOrder, runSchemaFile } from "../copy/in-order.js";
-import { syncLargeObjects } from "../copy/large-objects.js";
 import { workQueue } from "../copy/queue.js";
 import { readLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
@@ -17,6 +16,7 @@ import { readCopied } from "../state/progress.js";
 import { readTableStates } from "../state/tables.js";
 import { STAGE } from "../state/tasks.js";
 import { findTable, planCopy } from "./copy-plan.js";
+import { carryLargeObjects } from "./large-objects.js";
 import type { Migration } from "./migration.js";
 import { isPublished, publishTables } from "./publish.js";
 import { removeWayBack, reopen } from "./removal.js";
@@ -43,7 +43,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = { re
   migration.step("bulk-copy.constraints");
   await withBrakes(migration, (brakes) => runInOrder(migration.servers, STAGE.finish, brakes, migration.emit));
   migration.step("bulk-copy.large-objects");
-  await syncLargeObjects(migration);
+  await carryLargeObjects(migration);
 
   migration.step("bulk-copy.record");
   await migration.pairs({ reread: true });

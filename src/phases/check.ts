@@ -1,6 +1,5 @@
 import { describeDrift, findDrift } from "../catalog/drift.js";
 import { blocker, type Finding, those, warning } from "../catalog/preflight/finding.js";
-import { checkPooler } from "../catalog/preflight/pooler.js";
 import { preflight } from "../catalog/preflight/preflight.js";
 import { checkWayBack } from "../catalog/preflight/way-back.js";
 import { readSourceCatalogNow } from "../catalog/source.js";
@@ -9,7 +8,7 @@ import { readSlot } from "../postgres/slots.js";
 import { isRehearsing } from "../state/runner-lock.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
-import { routeToTarget } from "./pooler.js";
+import { findPoolerFaults } from "./pooler.js";
 
 export async function check(migration: Migration): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
@@ -24,15 +23,6 @@ export async function check(migration: Migration): Promise<Finding[]> {
     ...(await findPoolerFaults(migration)),
     ...(await findRehearsal(migration)),
   ];
-}
-
-/** A rehearsal switches nothing, and may run on a host that is far from PgBouncer. */
-async function findPoolerFaults(migration: Migration): Promise<Finding[]> {
-  const { pooler, plan, command } = migration;
-  const given = plan.switch.pgbouncer;
-  if (!pooler || !given) return [];
-  const findings = await checkPooler(pooler, given, plan, routeToTarget(migration, given));
-  return command.scratch === undefined ? findings : findings.map(({ problem, fix }) => warning(problem, fix));
 }
 
 export async function findRehearsal({ rehearsal, source }: Migration): Promise<Finding[]> {

@@ -3,7 +3,6 @@ import { checkSubscriptions } from "../catalog/preflight/source-server.js";
 import { readDependents } from "../catalog/dependents.js";
 import { chooseTables } from "../catalog/source.js";
 import { copyClusterMarks } from "../copy/cluster-marks.js";
-import { syncLargeObjects } from "../copy/large-objects.js";
 import { refreshViews, viewsToRefresh } from "../copy/materialized-views.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
 import { installGuards } from "../cutover/guard.js";
@@ -15,12 +14,13 @@ import { counted, formatDuration, listed } from "../plan/quantities.js";
 import { formatLsn } from "../postgres/lsn.js";
 import type { Downtime } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
+import { carryLargeObjects } from "./large-objects.js";
 import { catchUp, requireSameSchema, standingDowntime } from "./merge.js";
 import type { Cutover, Migration } from "./migration.js";
 import { pauseClients, preparePooler } from "./pooler.js";
 import { stageWaiting } from "./replicate.js";
 import { settleDoubts } from "./verify.js";
-import { prepareWayBack } from "./way-back.js";
+import { prepareWayBack, warnOfTablesLeft } from "./way-back.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
 
@@ -74,7 +74,11 @@ export async function prepareCutover(migration: Migration): Promise<Cutover> {
     migration.source,
     excluded.map(({ oid }) => oid),
   );
-  const sequences = await SequenceCopier.prepare(migration, new Set(behind.map(({ tableOid }) => tableOid)));
+  const sequences = await SequenceCopier.prepare(
+    migration,
+    new Set(behind.map(({ tableOid }) => tableOid)),
+    migration.record.selection.shared,
+  );
   return (migration.cutover = { writable: [...tables, ...ancestors], sequences });
 }
 
@@ -90,6 +94,7 @@ export async function closeTheGap(migration: Migration, writable: Relation[]): P
       writable.map(({ oid }) => oid),
     ),
   );
+  if (migration.record.back) warnOfTablesLeft(migration, (await chooseTables(source, migration.record)).excluded);
   // With no guard, a rehearsal could not freeze the source even by mistake.
   if (!migration.record.rehearsal) {
     migration.step("downtime.guard");
@@ -105,7 +110,7 @@ export async function closeTheGap(migration: Migration, writable: Relation[]): P
       message: `The target has no sequence for ${listed(sequences.unmatched)}, so none is set.`,
     });
   await sequences.copy();
-  await syncLargeObjects(migration);
+  await carryLargeObjects(migration);
   if (migration.record.selection.schema === "clone") await copyClusterMarks(migration);
 
   const views = await viewsToRefresh(migration);

@@ -1,7 +1,6 @@
 import { surveyStaging } from "../apply/survey.js";
 import { requireNoBlockers } from "../catalog/preflight/finding.js";
 import { checkSubscriptions } from "../catalog/preflight/source-server.js";
-import { syncLargeObjects } from "../copy/large-objects.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
 import { unguarded } from "../cutover/guard.js";
 import { readLease, seal, unseal } from "../cutover/lease.js";
@@ -13,6 +12,7 @@ import { listed } from "../plan/quantities.js";
 import { dropSlot } from "../postgres/slots.js";
 import { readDoubted } from "../state/tables.js";
 import { freezeLapsed, prepareCutover } from "./downtime.js";
+import { carryLargeObjects } from "./large-objects.js";
 import { requireSameSchema, standingDowntime } from "./merge.js";
 import type { Migration } from "./migration.js";
 import { switchPooler } from "./pooler.js";
@@ -69,8 +69,10 @@ async function sealSource(migration: Migration): Promise<{ sealedAt: number; lea
   migration.step("go-live.seal");
   const sealedAt = await seal(migration.source, lease.deadline);
   if (sealedAt === null) throw freezeLapsed();
-  migration.command.ownsFreeze = false;
-  return { sealedAt, learnedAt: performance.now() };
+  const learnedAt = performance.now();
+  Object.assign(migration.command, { ownsFreeze: false, hasSealed: true });
+  await migration.command.sentry?.tell("sealed");
+  return { sealedAt, learnedAt };
 }
 
 async function carryWhatIsNotLogged(migration: Migration): Promise<void> {
@@ -83,7 +85,7 @@ async function carryWhatIsNotLogged(migration: Migration): Promise<void> {
   );
   await copyUnloggedTables(migration, await migration.pairs());
   await sequences.copy();
-  for (let rounds = 1; (await syncLargeObjects(migration)) > 0; rounds++) {
+  for (let rounds = 1; (await carryLargeObjects(migration)) > 0; rounds++) {
     if (rounds === 3)
       throw new Refusal(
         "Large objects are still being written on the source, and no freeze can stop that.\nStop what writes them, then run: rcdml downtime",

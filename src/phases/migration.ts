@@ -30,6 +30,8 @@ export interface Command {
   confirm: (question: string) => Promise<void>;
   /** Set while this command is answerable for the freeze: if it fails, it lifts it. */
   ownsFreeze: boolean;
+  /** This command has sealed the source. */
+  hasSealed?: boolean;
   /** Only in a rehearsal: the name of its scratch database, which is then the target. */
   scratch?: string;
   /** It works on the way back, whose source is the operator's target. */

@@ -1,4 +1,4 @@
-import { blocker, requireNoBlockers } from "../catalog/preflight/finding.js";
+import { blocker, type Finding, requireNoBlockers, warning } from "../catalog/preflight/finding.js";
 import { checkPooler } from "../catalog/preflight/pooler.js";
 import type { Pooler } from "../cutover/pooler.js";
 import { Sentry } from "../cutover/sentry.js";
@@ -11,10 +11,21 @@ import type { Route } from "../state/record.js";
 import type { Migration } from "./migration.js";
 
 /** Where PgBouncer is to point. On the way back, that is where it pointed before. */
-export function routeToTarget({ stored, servers, command }: Migration, given: PoolerPlan): Route {
+function routeToTarget({ stored, servers, command }: Migration, given: PoolerPlan): Route {
   const { hostaddr, host, port, dbname } = servers.target.address;
   if (command.back) return stored?.route ?? { host: hostaddr ?? host, port, dbname };
   return { host: given.host ?? hostaddr ?? host, port: given.port ?? port, dbname };
+}
+
+/** On the way back PgBouncer may point at either side, since the first switch may have failed. */
+export async function findPoolerFaults(migration: Migration): Promise<Finding[]> {
+  const { pooler, plan, command, servers } = migration;
+  const given = plan.switch.pgbouncer;
+  if (!pooler || !given) return [];
+  const ends = { from: servers.source.address.dbname, to: routeToTarget(migration, given) };
+  const findings = await checkPooler(pooler, given, plan, command.back ? undefined : ends);
+  // A rehearsal switches nothing, and may run on a host that is far from PgBouncer.
+  return command.scratch === undefined ? findings : findings.map(({ problem, fix }) => warning(problem, fix));
 }
 
 /** Everything that can fail is tried while clients are still being served. */
@@ -23,7 +34,7 @@ export async function preparePooler(migration: Migration): Promise<void> {
   const given = plan.switch.pgbouncer;
   if (!pooler || !given) return;
   migration.step("downtime.pooler");
-  requireNoBlockers(await checkPooler(pooler, given, plan, command.back ? undefined : routeToTarget(migration, given)));
+  requireNoBlockers(await findPoolerFaults(migration));
   if (!(await pooler.readsOurFile()))
     requireNoBlockers([
       blocker(

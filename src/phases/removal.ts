@@ -77,17 +77,23 @@ export async function endIdlePause({ plan, sentry, emit }: Command, source: Conn
 
 /** Removes a way back that has not been taken, or as much of one as there is. */
 export async function removeWayBack(migration: Migration): Promise<void> {
-  const { source, target, stored } = migration;
-  if (!stored?.wayBack) return;
-  // Its steps would read as those of the migration itself.
-  const command: Command = { ...migration.command, sentry: undefined, emit: () => undefined };
-  const notes = await readSourceNotes(target);
-  if (notes) {
-    // A rollback may have been left frozen.
-    await reopen(command, target);
-    await stopReplication(command, target, notes);
-    await removeSourceSchema(command, target);
-  }
-  await removeState(command, source);
+  if (!migration.stored?.wayBack) return;
+  await removeCapture(migration.command, migration.target);
+  await removeState(quietly(migration.command), migration.source);
   await migration.save({ wayBack: false });
+}
+
+/** The way back's half on the target: its slot, publication, identities and guards. */
+export async function removeCapture(command: Command, target: Connection): Promise<void> {
+  const notes = await readSourceNotes(target);
+  if (!notes) return;
+  // A rollback may have been left frozen.
+  await reopen(quietly(command), target);
+  await stopReplication(quietly(command), target, notes);
+  await removeSourceSchema(command, target);
+}
+
+/** The way back's steps would read as those of the migration itself. */
+function quietly(command: Command): Command {
+  return { ...command, sentry: undefined, emit: () => undefined };
 }

@@ -6,13 +6,14 @@ import { chooseTables } from "../catalog/source.js";
 import { installGuards } from "../cutover/guard.js";
 import { commitMarker, peekLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
+import { listed } from "../plan/quantities.js";
 import { describeAddress } from "../postgres/address.js";
 import { qualified } from "../postgres/identifiers.js";
 import { formatLsn } from "../postgres/lsn.js";
 import { dropSlot, readSlot } from "../postgres/slots.js";
 import { createRecord, saveObjectSums, type Selection, wayBackName } from "../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
-import { readLedger, readStoredTables, saveTables } from "../state/tables.js";
+import { readLedger, readStoredTables, type Relation, saveTables } from "../state/tables.js";
 import { Migration } from "./migration.js";
 import { publishTables } from "./publish.js";
 import { removeWayBack } from "./removal.js";
@@ -63,7 +64,8 @@ export async function prepareWayBack(migration: Migration): Promise<void> {
   const mirror = await mirrorOf(migration);
   await createNotes(mirror, record.sourceIdentity);
   await publishTables(mirror, await chooseTables(mirror.source, mirror.record));
-  const { tables, ancestors } = await chooseTables(mirror.source, mirror.record);
+  const { tables, ancestors, excluded } = await chooseTables(mirror.source, mirror.record);
+  warnOfTablesLeft(migration, excluded);
   await installGuards(mirror.source, [...tables, ...ancestors], plan.wait.transactions);
 
   await saveTables(
@@ -76,13 +78,23 @@ export async function prepareWayBack(migration: Migration): Promise<void> {
   await startSlot(mirror);
 }
 
+export function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
+  if (tables.length === 0) return;
+  const names = listed(
+    tables.map(({ label }) => label),
+    10,
+  );
+  emit({ type: "warning", message: `A rollback neither freezes nor brings back what was not moved: ${names}.` });
+}
+
 /** The same tables, and any that the application makes later; but none that only the target has now. */
-async function mirroredSelection({ target, record }: Migration): Promise<Selection> {
+async function mirroredSelection({ source, target, record }: Migration): Promise<Selection> {
   const moved = new Set((await readStoredTables(target)).map(qualified));
   const { include, exclude } = record.selection.tables;
   const others = (await chooseTables(target, record)).tables.filter((table) => !moved.has(qualified(table)));
   const selection: Selection = {
     schema: "existing",
+    shared: (await chooseTables(source, record)).excluded.length > 0,
     tables: { include, exclude: [...exclude, ...others.map(({ label }) => label)] },
   };
   const { tables } = await chooseTables(target, { name: "", selection });

@@ -69,6 +69,7 @@ export class Recorder {
   private open: OpenPart | undefined;
   private run: string | undefined;
   private writing = Promise.resolve();
+  private back = false;
   private warned = false;
 
   constructor(
@@ -78,6 +79,7 @@ export class Recorder {
 
   hear(event: Event): void {
     if (event.type === "began" || event.type === "ended") this.run = event.migration ?? this.run;
+    if (event.type === "began" && event.back) this.back = true;
     // After a lost connection a part begins again, and the outage counts as its time.
     if (event.type === "began" && this.open?.part !== event.part) {
       this.close(false);
@@ -121,7 +123,7 @@ export class Recorder {
 
   private heading(): Pick<PartLine, "format" | "run" | "kind" | "name"> {
     const { kind, name } = this.recording;
-    return { format: HISTORY_FORMAT, run: this.run ?? randomUUID(), kind, name };
+    return { format: HISTORY_FORMAT, run: this.run ?? randomUUID(), kind: this.back ? "rollback" : kind, name };
   }
 
   private write(line: PartLine | ResultLine): void {

@@ -7,7 +7,7 @@ import { isWholeRehearsal, type Run, runLabel, timeOf } from "./history.js";
 const WEEK = 7 * 86_400_000;
 
 const TRAFFIC = {
-  none: "The plan has no `switch`, so **point the application at the new database as soon as this block ends**: until then its writes fail.",
+  none: "The plan has no `switch`, so **point the application there as soon as this block ends**: until then its writes fail.",
   command: "The plan's `switch.command` then points the application there.",
   pgbouncer: "PgBouncer's clients wait during the pause, and then go on there.",
 };
@@ -123,7 +123,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Freeze, merge and go live",
       words: ["run", "--yes", "--reuse-verify"],
-      expect: `\`The target is live, and the source is sealed\`. ${TRAFFIC[switches]}`,
+      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}`,
       timing: cutoverTook,
       back:
         `${plan.rollback ? "Once the source is sealed, it is [a rollback](#roll-back)." : "**Once the source is sealed there is none.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
@@ -157,7 +157,7 @@ function rollbackEntry({ switches }: RundocFacts): Entry {
   return {
     title: "Roll back",
     words: ["rollback", "--yes", "--reuse-verify"],
-    expect: `\`Rolled back\`, with every write made since Go Live on the source. ${TRAFFIC[switches]} This works until the clean-up.`,
+    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]} This works until the clean-up.`,
   };
 }
 
@@ -165,7 +165,7 @@ const AFTERWARDS: Entry = {
   title: "Clean up",
   words: ["cleanup", "--yes"],
   expect:
-    "`Cleaned up`. The old source stays sealed, so a client that was overlooked gets an error and cannot write to the wrong database.",
+    "`Cleaned up`. **After this there can be no rollback.** The database that was left stays sealed, so a client that was overlooked gets an error and cannot write to the wrong database.",
 };
 
 const GIVING_UP: Entry = {

@@ -13,6 +13,8 @@ export interface Selection {
   schema: SchemaChoice;
   tables: TableFilter;
   rollback?: boolean;
+  /** On the way back: tables were left on the old source, and may have been using its sequences and large objects. */
+  shared?: boolean;
 }
 
 /** A database as PgBouncer reaches it. */

@@ -6,7 +6,7 @@ import { Unreachable } from "../postgres/server.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
-import { type Invocation, withMigration, withSource } from "./attempts.js";
+import { type Invocation, withMigration, withSide } from "./attempts.js";
 import { removeSourceSchema, removeState, removeWayBack, reopen, stopReplication } from "../phases/removal.js";
 
 export interface AbortResult {
@@ -27,7 +27,7 @@ export async function abort(invocation: Invocation): Promise<AbortResult> {
       type: "warning",
       message: `${asError(error).message.split("\n")[0]} Going on with the source alone.`,
     });
-    return withSource(invocation, async (_, source) => {
+    return withSide(invocation, "source", async (source) => {
       await lockRunner(source);
       const notes = await readSourceNotes(source);
       if ((await readRecord(source))?.back === false) throw error;
@@ -41,6 +41,8 @@ async function abortBoth(migration: Migration): Promise<AbortResult> {
   const { command, notes, stored } = migration;
   if (migration.hasFinished("go-live")) throw tooLate();
   if (notes) await restoreSource(command, migration.source, notes);
+  // That PgBouncer or its file is out of reach is no reason to keep a slot, and the entry does no harm.
+  if (notes) await migration.pooler?.removeProbe().catch(() => undefined);
   if (stored) {
     await command.confirm(QUESTION);
     await removeWayBack(migration);

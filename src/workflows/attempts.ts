@@ -62,6 +62,13 @@ export async function withMigration<Result>(
         type: "warning",
         message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
       });
+      // PgBouncer would fail its waiting clients long before we gave up.
+      if (
+        invocation.ownsFreeze &&
+        invocation.plan.switch.pgbouncer &&
+        Date.now() - failingSince >= invocation.plan.wait.writers
+      )
+        await withSide(invocation, "source", (source) => reopen(invocation, source)).catch(() => undefined);
       await sleep(pause, undefined, { signal: invocation.signal }).catch(() => undefined);
       pause = Math.min(2 * pause, 5000);
     }
@@ -94,7 +101,7 @@ async function attempt<Result>(
     else await loadMigration(migration, access.removing);
     if (access.monitored) void monitor(migration);
     const result = await work(migration);
-    await invocation.sentry?.tell("handover");
+    if (invocation.ownsFreeze) await invocation.sentry?.tell("handover");
     await migration.stopIntake();
     return result;
   } catch (error) {
@@ -123,34 +130,35 @@ function openServer({ addresses, plan, back }: Invocation, side: Side): Server {
   return new Server(side, { ...address, options }, plan.wait.silence);
 }
 
-/** Runs work that needs only the source, on a connection of its own. */
-export async function withSource<Result>(
+/** Runs work that needs only one side, on a connection of its own. */
+export async function withSide<Result>(
   invocation: Invocation,
-  work: (server: Server, source: Connection) => Promise<Result>,
+  side: Side,
+  work: (connection: Connection) => Promise<Result>,
 ): Promise<Result> {
-  const server = openServer(invocation, "source");
+  const server = openServer(invocation, side);
   try {
-    const source = await server.connect("main");
-    await server.endStrays(source);
-    return await work(server, source);
+    const connection = await server.connect("main");
+    await server.endStrays(connection);
+    return await work(connection);
   } finally {
     server.close();
   }
 }
 
+const SEALED = "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live";
+
 /** A command that fails inside the freeze lifts it, so that the application does not wait for the deadline. */
 async function release(invocation: Invocation, access: Access, thrown: unknown): Promise<Error> {
   const error = asError(thrown);
+  if (invocation.hasSealed && error instanceof ConnectionLost) return amend(error, { after: SEALED });
   if (!invocation.ownsFreeze) return error;
   const byItself = `the source takes writes again by itself at the freeze's deadline`;
   if (error instanceof Interruption && access.keepsFreeze)
     return amend(error, { after: `\nThe source is still frozen. Unless you go on, ${byItself}.` });
   try {
-    const lifted = await withSource(invocation, (_, source) => reopen(invocation, source));
-    if (!lifted)
-      return amend(error, {
-        after: "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live",
-      });
+    const lifted = await withSide(invocation, "source", (source) => reopen(invocation, source));
+    if (!lifted) return amend(error, { after: SEALED });
     return error instanceof FreezeLapsed
       ? error
       : amend(error, { after: "\nThe freeze is lifted: the source is taking writes again." });

@@ -1,10 +1,22 @@
 import { readLease, unseal } from "../cutover/lease.js";
+import { readPause } from "../cutover/traffic.js";
 import { Refusal } from "../errors.js";
-import type { Migration } from "../phases/migration.js";
-import { removeSourceSchema, removeState, removeWayBack, stopReplication } from "../phases/removal.js";
+import type { Command, Migration } from "../phases/migration.js";
+import { removeCapture, removeSourceSchema, removeState, removeWayBack, stopReplication } from "../phases/removal.js";
 import { isRolledBack } from "../phases/way-back.js";
-import { readRecord } from "../state/record.js";
-import { readSourceNotes } from "../state/source-notes.js";
+import { switchesTraffic } from "../plan/plan.js";
+import type { Connection } from "../postgres/connection.js";
+import { Unreachable } from "../postgres/server.js";
+import { type MigrationRecord, readRecord } from "../state/record.js";
+import { lockRunner } from "../state/runner-lock.js";
+import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
+import { type Invocation, withMigration, withSide } from "./attempts.js";
+
+export interface CleanupOptions {
+  unseal: boolean;
+  /** The operator has switched traffic by hand. */
+  switched: boolean;
+}
 
 export interface CleanupResult {
   /** There was something to remove. */
@@ -15,11 +27,27 @@ export interface CleanupResult {
 }
 
 /** After Go Live, removes the slots, the publications and the state. The database that was left stays sealed, unless unsealed. */
-export async function cleanup(migration: Migration, options: { unseal: boolean }): Promise<CleanupResult> {
+export async function cleanup(invocation: Invocation, options: CleanupOptions): Promise<CleanupResult> {
+  try {
+    return await withMigration(invocation, { exclusive: true, removing: true }, (migration) =>
+      cleanBoth(migration, options),
+    );
+  } catch (error) {
+    if (!(error instanceof Unreachable) || error.side !== "source" || error.lasting || options.unseal) throw error;
+    const result = await withSide(invocation, "target", (target) =>
+      cleanTargetAlone(invocation, target, options, error),
+    );
+    if (!result) throw error;
+    return result;
+  }
+}
+
+async function cleanBoth(migration: Migration, options: CleanupOptions): Promise<CleanupResult> {
   const { command, source, target, notes, stored } = migration;
   await requireLive(migration);
   const rolledBack = await isRolledBack(migration);
-  if (rolledBack) await requireRollbackFinished(migration);
+  if (stored && rolledBack) await requireRollbackFinished(migration, options);
+  else if (stored) requireSwitched(command, stored, options, notes && (await readPause(source)));
   const [left, leftNotes] = rolledBack ? [target, await readSourceNotes(target)] : [source, notes];
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
@@ -31,13 +59,16 @@ export async function cleanup(migration: Migration, options: { unseal: boolean }
     );
   }
 
-  // The target's seal is what tells of a rollback, so it goes last.
-  if (!rolledBack) await removeWayBack(migration);
-  else {
+  // Without our state, whatever is on a source that was rolled back to is a later migration's.
+  if (rolledBack && stored) {
     await removeState(command, source);
     if (notes) await stopReplication(command, source, notes);
     if (notes) await removeSourceSchema(command, source);
+    // The target's seal is what tells of a rollback, so that goes after this.
     await removeState(command, target);
+  } else if (!rolledBack) {
+    await removeWayBack(migration);
+    await removeOrphanedWayBack(migration);
   }
   if (unsealing) await unseal(left);
   if (leftNotes) await stopReplication(command, left, leftNotes);
@@ -47,22 +78,64 @@ export async function cleanup(migration: Migration, options: { unseal: boolean }
   return { removed: stored !== undefined || unsealing, sealed, rolledBack };
 }
 
+/** An old server that has been switched off must not leave a slot on the live one. Undefined unless the target is that. */
+async function cleanTargetAlone(
+  command: Command,
+  target: Connection,
+  options: CleanupOptions,
+  why: Error,
+): Promise<CleanupResult | undefined> {
+  await lockRunner(target);
+  const record = await readRecord(target);
+  if (record?.phase !== "go-live" || record.back) return undefined;
+  if (record.wayBack && (await readSourceNotes(target)) && (await readLease(target)).sealedAt !== null)
+    return undefined;
+  requireSwitched(command, record, options);
+  command.emit({ type: "warning", message: `${why.message.split("\n")[0]} Going on with the target alone.` });
+  await command.confirm(
+    `Remove the migration's state from the target?${record.wayBack ? " There will be no way back." : ""}`,
+  );
+  if (record.wayBack) await removeCapture(command, target);
+  await removeState(command, target);
+  return { removed: true, sealed: true, rolledBack: false };
+}
+
+/** What a cleanup of the target alone has left on the source. */
+async function removeOrphanedWayBack({ command, source, target }: Migration): Promise<void> {
+  const record = await readRecord(source);
+  if (record?.back && record.sourceIdentity === (await databaseIdentity(target))) await removeState(command, source);
+}
+
 async function requireLive(migration: Migration): Promise<void> {
   if (migration.stored && !migration.hasFinished("go-live")) {
     throw new Refusal(
       `It is too early for cleanup: go-live has not finished.\nNothing was changed. The command that is due is: rcdml ${migration.due}\nTo give up instead: rcdml abort`,
     );
   }
-  if (migration.notes && (await readLease(migration.source)).sealedAt === null)
+  if (migration.notes && !(await isRolledBack(migration)) && (await readLease(migration.source)).sealedAt === null)
     throw new Refusal(
       "This source is in a migration that has not gone live.\nNothing was changed. To give that up: rcdml abort",
     );
 }
 
-async function requireRollbackFinished({ source, notes }: Migration): Promise<void> {
-  const mirrored = await readRecord(source);
-  if (!mirrored || (mirrored.phase === "go-live" && !(notes && (await readLease(source)).frozen))) return;
+/** Unsealing a database that clients still go to would make two writers. */
+function requireSwitched({ plan }: Command, record: MigrationRecord, { switched }: CleanupOptions, pause = 0): void {
+  if (switched || record.switched || (!switchesTraffic(plan) && pause === 0)) return;
   throw new Refusal(
-    "A rollback has sealed the target, and has not finished.\nNothing was changed. Finish it with: rcdml rollback",
+    `Traffic has not been switched yet.\nNothing was changed. Switch it with: rcdml ${record.back ? "rollback" : "go-live"}\n` +
+      `If you have done that by hand, add --switched.`,
   );
+}
+
+async function requireRollbackFinished(
+  { command, source, target, notes }: Migration,
+  options: CleanupOptions,
+): Promise<void> {
+  const mirrored = await readRecord(source);
+  if (!mirrored) return;
+  if (mirrored.phase !== "go-live" || (notes && (await readLease(source)).frozen))
+    throw new Refusal(
+      "A rollback has sealed the target, and has not finished.\nNothing was changed. Finish it with: rcdml rollback",
+    );
+  requireSwitched(command, mirrored, options, await readPause(target));
 }

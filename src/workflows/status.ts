@@ -1,5 +1,6 @@
 import { type Finding, warning } from "../catalog/preflight/finding.js";
 import { type Lease, peekLease } from "../cutover/lease.js";
+import { readPause } from "../cutover/traffic.js";
 import { onTheWayBack } from "../direction.js";
 import type { Progress } from "../events.js";
 import { findObstacles, findRehearsal } from "../phases/check.js";
@@ -163,6 +164,9 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
     warnings: [
       ...slotWarnings(slot),
+      ...(notes && (summary.sealed || !summary.frozen) && (await readPause(source)) !== 0
+        ? [pauseWarning(summary)]
+        : []),
       ...(back?.warnings ?? []),
       ...(notes && !stored && !summary.sealed ? [STRANGER] : []),
       ...(await findRehearsal(migration)),
@@ -174,6 +178,13 @@ const STRANGER = warning(
   "The source is in a migration that this target knows nothing of.",
   "Give that migration's target, or end it with rcdml abort.",
 );
+
+function pauseWarning({ sealed }: Summary): Finding {
+  return warning(
+    "rcdml has paused PgBouncer, and has not resumed it.",
+    `If no command is at work, run this with the plan: rcdml ${sealed ? "go-live" : "merge"}`,
+  );
+}
 
 function slotWarnings(slot: Slot | undefined): Finding[] {
   if (!slot || slot.headroomBytes === null || slot.headroomBytes > slot.retainedBytes) return [];

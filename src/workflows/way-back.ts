@@ -4,6 +4,7 @@ import { Failure, Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
 import { FREEZE_QUESTION } from "../phases/downtime.js";
 import type { Migration } from "../phases/migration.js";
+import { switchesTraffic } from "../plan/plan.js";
 import { dropSlot } from "../postgres/slots.js";
 import { type Access, type Invocation, withMigration } from "./attempts.js";
 import { run } from "./run.js";
@@ -20,7 +21,7 @@ export async function withWayBack<Result>(
     if ("message" in event) invocation.emit({ ...event, message: onTheWayBack(event.message) });
     else if (event.type === "progress")
       invocation.emit({ ...event, waits: { source: event.waits.target, target: event.waits.source } });
-    else invocation.emit(event.type === "step" ? { ...event, back: true } : event);
+    else invocation.emit(event.type === "step" || event.type === "began" ? { ...event, back: true } : event);
   };
   const mirrored: Invocation = {
     ...invocation,
@@ -93,6 +94,12 @@ async function requireWayBack(migration: Migration): Promise<void> {
     throw new Refusal(
       "There is no way back: the plan did not have rollback: true at the freeze, or cleanup has ended it.\n" +
         "Nothing was changed. To return with every write, migrate the target into a new database.",
+    );
+  }
+  if (migration.record.switched && !switchesTraffic(migration.plan)) {
+    throw new Refusal(
+      "Go Live switched traffic, and this plan has no switch with which to switch it back.\n" +
+        'Nothing was changed. Name the plan with --plan. To switch by hand, give it switch.command: "true".',
     );
   }
   // Go Live may have been killed before it dropped this.

@@ -21,12 +21,12 @@ async function tried<Value>(
   }
 }
 
-/** Tries the admin console and the file, and changes neither. It must not point at `route` yet. */
+/** Tries the admin console and the file, and changes neither. `ends` are where it must point now, and where it must not yet. */
 export async function checkPooler(
   pooler: Pooler,
   { database, file }: PoolerPlan,
   plan: Plan,
-  route: Route | undefined,
+  ends: { from: string; to: Route } | undefined,
 ): Promise<Finding[]> {
   const findings: Finding[] = [];
   const inFile = await tried(
@@ -56,7 +56,16 @@ export async function checkPooler(
           `PgBouncer sends ${database} to ${describeRoute(routeOf(entry))}, and ${file} says ${describeRoute(inFile)}.`,
           "Name the file that PgBouncer includes, or reload PgBouncer.",
         ),
-      isDeepStrictEqual(routeOf(entry), { ...route }) &&
+      ends &&
+        entry.database !== ends.from &&
+        entry.database !== ends.to.dbname &&
+        blocker(
+          `PgBouncer sends ${database} to the database ${entry.database}, and the source is ${ends.from}.`,
+          "Correct switch.pgbouncer.database.",
+        ),
+      entry.paused !== "0" &&
+        warning(`PgBouncer has ${database} paused, and a cutover would resume it.`, "Find out who paused it."),
+      isDeepStrictEqual(routeOf(entry), { ...ends?.to }) &&
         blocker(
           `PgBouncer already sends ${database} to the target.`,
           "Point it at the source, which has every row until the cutover.",

@@ -6,7 +6,7 @@ import { toTable } from "../identity.js";
 import { readCatalogTables } from "../relations.js";
 import { chooseTables, type Scope } from "../source.js";
 import { byName, findMisfits } from "../target.js";
-import { blocker, type Finding, those } from "./finding.js";
+import { blocker, type Finding, those, warning } from "./finding.js";
 import { checkReplication, readServerFacts } from "./source-server.js";
 import { checkTables } from "./source-tables.js";
 import { checkReplicaMode } from "./target.js";
@@ -18,7 +18,7 @@ export async function checkWayBack(
   scope: Scope,
   started: boolean,
 ): Promise<Finding[]> {
-  const { tables } = await chooseTables(source, scope);
+  const { tables, excluded } = await chooseTables(source, scope);
   const moving = new Set(tables.map(qualified));
   const present = (await readCatalogTables(target)).filter((table) => moving.has(qualified(table)));
   const plain = present.filter(({ kind }) => kind === "plain");
@@ -44,6 +44,12 @@ export async function checkWayBack(
       .filter(({ kind }) => kind === "partitioned")
       .map(({ label }) =>
         blocker(`${label} is partitioned on the target only.`, "Give it the same partitions on both sides."),
+      ),
+    excluded.length > 0 &&
+      (await source.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
+      warning(
+        "Excluded tables may go on using the source's large objects, so a rollback refuses to overwrite any.",
+        "Before a rollback, copy back by hand those that have changed.",
       ),
     publication !== undefined &&
       blocker(

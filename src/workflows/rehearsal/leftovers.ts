@@ -1,4 +1,5 @@
 import { Refusal } from "../../errors.js";
+import type { Emit } from "../../events.js";
 import type { Migration } from "../../phases/migration.js";
 import { ServerError } from "../../postgres/sqlstate.js";
 import { isRehearsing } from "../../state/runner-lock.js";
@@ -17,11 +18,22 @@ export async function removeKilledRehearsal({ command, source, target }: Migrati
   await stopReplication(command, source, notes);
   await removeSourceSchema(command, source);
   command.emit({ type: "note", message: "Removed what a killed rehearsal left on the source." });
-  await dropScratch(target, await scratchName(source)).catch((error: unknown) => {
+  const name = await scratchName(source);
+  warnOfLentDatabase(command.emit, notes.scratch, name);
+  await dropScratch(target, name).catch((error: unknown) => {
     if (!(error instanceof ServerError)) throw error;
     command.emit({
       type: "warning",
       message: `Its scratch database ${notes.scratch} is still there: ${error.message}.`,
     });
+  });
+}
+
+/** A database of the operator's is touched only by a command that names it. */
+export function warnOfLentDatabase(emit: Emit, used: string | undefined, own: string): void {
+  if (used === undefined || used === own) return;
+  emit({
+    type: "warning",
+    message: `The database ${used} still holds the rehearsal's copy. Drop it, or give it to the next rehearsal with --scratch.`,
   });
 }

@@ -11,6 +11,7 @@ import { readSourceNotes } from "../../state/source-notes.js";
 import { type Invocation, withMigration } from "../attempts.js";
 import { summarize, type Summary } from "../status.js";
 import { noteContents } from "./borrowed.js";
+import { warnOfLentDatabase } from "./leftovers.js";
 import { scratchName } from "./scratch.js";
 import { connected, Stage } from "./stage.js";
 
@@ -40,6 +41,7 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
     const stage = new Stage(invocation, await scratchName(holder), options.scratch);
     invocation.emit({ type: "step", step: "rehearse.scratch" });
     await stage.requireOwnDatabase(holder);
+    await stage.confirmLeftovers(holder);
     await stage.clear({ keep: false });
     await stage.make();
 
@@ -69,9 +71,10 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
 export function abortRehearsal(invocation: Invocation): Promise<boolean> {
   return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
     await lockRunner(holder, LOCK.rehearsal);
-    const found = (await readSourceNotes(holder))?.scratch !== undefined;
-    await new Stage(invocation, await scratchName(holder), undefined).clear({ keep: false });
-    return found;
+    const [notes, name] = [await readSourceNotes(holder), await scratchName(holder)];
+    await new Stage(invocation, name, undefined).clear({ keep: false });
+    warnOfLentDatabase(invocation.emit, notes?.scratch, name);
+    return notes?.scratch !== undefined;
   });
 }
 

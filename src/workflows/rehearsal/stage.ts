@@ -1,4 +1,4 @@
-import { UsageError } from "../../errors.js";
+import { Refusal, UsageError } from "../../errors.js";
 import type { Address } from "../../postgres/address.js";
 import type { Connection } from "../../postgres/connection.js";
 import { Server } from "../../postgres/server.js";
@@ -6,7 +6,7 @@ import type { Side } from "../../postgres/sqlstate.js";
 import { readRecord } from "../../state/record.js";
 import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
 import { DROP_STATE } from "../../state/schema.js";
-import { readSourceNotes } from "../../state/source-notes.js";
+import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import type { Invocation } from "../attempts.js";
 import { removeSourceSchema, stopReplication } from "../../phases/removal.js";
 import { restoreContents } from "./borrowed.js";
@@ -56,6 +56,22 @@ export class Stage {
   async make(): Promise<void> {
     const needsSchema = this.invocation.plan.schema === "existing";
     if (!this.given) await this.onTarget((target) => createScratch(target, this.name, { needsSchema }));
+  }
+
+  /** A database that was lent to a killed rehearsal may have been put to other use since. */
+  async confirmLeftovers(source: Connection): Promise<void> {
+    if (!this.given) return;
+    await this.onScratch(async (scratch) => {
+      const record = await readRecord(scratch);
+      if (!record?.rehearsal) return;
+      if (record.sourceIdentity !== (await databaseIdentity(source)))
+        throw new Refusal(
+          `The scratch database is in a rehearsal of another source (${record.sourceAddress}).\nNothing was changed. Give another.`,
+        );
+      await this.invocation.confirm(
+        `${this.address.dbname} holds what a killed rehearsal left. Drop all that has been made there since that began?`,
+      );
+    });
   }
 
   /** Removes this rehearsal, or a killed one. The source comes first, since its slot is what can do harm. */
