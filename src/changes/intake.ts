@@ -2,6 +2,7 @@ import { asError } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Servers } from "../postgres/crew.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/lsn.js";
+import type { MigrationRecord } from "../state/record.js";
 import { LOCK } from "../state/runner-lock.js";
 import { readStagingPosition } from "../state/staging.js";
 import { drainBacklog } from "./backlog.js";
@@ -26,13 +27,15 @@ export class Intake {
   private failure: Error | undefined;
   private waiters: (() => void)[] = [];
   private wake: (() => void) | undefined;
+  private readonly slot: string;
   private readonly running: Promise<void>;
 
   constructor(
     private readonly servers: Servers,
-    private readonly slot: string,
+    { name }: Pick<MigrationRecord, "name" | "selection">,
     onFailure: (error: Error) => void,
   ) {
+    this.slot = name;
     this.running = this.run().catch((error: unknown) => {
       this.failure = asError(error);
       this.announce(this.staged);

@@ -91,10 +91,10 @@ export class Migration implements Sides {
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
     if (this.stored) return this.stored;
-    const { schema = "clone", tables = { include: [], exclude: [] }, rollback } = this.plan;
+    const { schema = "clone", tables = { include: [], exclude: [] }, plugin = "pgoutput", rollback } = this.plan;
     return {
       name: migrationName(this.plan, this.servers.source.address.dbname),
-      selection: { schema, tables, rollback },
+      selection: { schema, tables, plugin, rollback },
     };
   }
 
@@ -105,7 +105,7 @@ export class Migration implements Sides {
 
   /** A failure in the background ends whatever the command is waiting for. */
   get intake(): Intake {
-    return (this.running ??= new Intake(this.servers, this.record.name, (error) => this.close(error)));
+    return (this.running ??= new Intake(this.servers, this.record, (error) => this.close(error)));
   }
 
   step(step: Step): void {
@@ -129,17 +129,21 @@ export class Migration implements Sides {
   }
 
   requireSameSelection(): void {
-    const { schema, tables } = this.plan;
+    const { schema, tables, plugin } = this.plan;
     const { selection, planned } = this.record;
     const otherSchema =
       schema !== undefined &&
       (typeof schema === "object" ? typeof selection.schema !== "object" : schema !== selection.schema);
-    if ((tables && !isDeepStrictEqual(tables, selection.tables)) || (otherSchema && planned)) {
-      throw new Refusal(
-        `The plan's ${otherSchema ? "schema" : "tables"} differs from what this migration started with, and cannot change now.\n` +
-          `Put it back, or run rcdml abort and start again.`,
-      );
-    }
+    const changed = Object.entries({
+      schema: otherSchema && planned,
+      tables: tables && !isDeepStrictEqual(tables, selection.tables),
+      plugin: plugin && plugin !== selection.plugin,
+    }).find(([, differs]) => differs);
+    if (!changed) return;
+    throw new Refusal(
+      `The plan's ${changed[0]} differs from what this migration started with, and cannot change now.\n` +
+        `Put it back, or run rcdml abort and start again.`,
+    );
   }
 
   async load(): Promise<void> {

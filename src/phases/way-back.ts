@@ -94,6 +94,7 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
   const others = (await chooseTables(target, record)).tables.filter((table) => !moved.has(qualified(table)));
   const selection: Selection = {
     schema: "existing",
+    plugin: record.selection.plugin,
     shared: (await chooseTables(source, record)).excluded.length > 0,
     tables: { include, exclude: [...exclude, ...others.map(({ label }) => label)] },
   };

@@ -45,7 +45,7 @@ export const planSchema = section({
   name: text.optional(),
   source: text.optional(),
   target: text.optional(),
-  plugin: word(["pgoutput"], "this release of rcdml supports only pgoutput").default("pgoutput"),
+  plugin: word(["pgoutput", "wal2json"], "expected pgoutput or wal2json").optional(),
   schema: z
     .union([word(["clone", "existing"], ""), section({ file: text })], {
       error: "expected clone, existing or { file: NAME.sql }",
@@ -87,6 +87,7 @@ export const planSchema = section({
 /** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. */
 export type Plan = z.output<typeof planSchema> & { folder: string };
 export type SchemaChoice = NonNullable<Plan["schema"]>;
+export type Plugin = NonNullable<Plan["plugin"]>;
 export type PoolerPlan = z.output<typeof pooler>;
 export type TableFilter = NonNullable<Plan["tables"]>;
 

@@ -1,6 +1,6 @@
 import { Refusal } from "../errors.js";
 import type { Part } from "../events.js";
-import type { SchemaChoice, TableFilter } from "../plan/plan.js";
+import type { Plugin, SchemaChoice, TableFilter } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import { formatLsn, type Lsn } from "../postgres/lsn.js";
 import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
@@ -12,6 +12,7 @@ export type Phase = (typeof PHASES)[number];
 export interface Selection {
   schema: SchemaChoice;
   tables: TableFilter;
+  plugin: Plugin;
   rollback?: boolean;
   /** On the way back: tables were left on the old source, and may have been using its sequences and large objects. */
   shared?: boolean;
