@@ -1,8 +1,9 @@
-import { copyFileSync, readFileSync } from "node:fs";
+import { copyFileSync, cpSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { parse } from "yaml";
 import { bank, Teller } from "./support/bank.js";
+import { expectSame, winners } from "./support/matches.js";
 import { type Move, useServers } from "./support/move.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
@@ -28,6 +29,20 @@ describe("on one version", () => {
 
   cloneTest("the cutover run-doc's blocks, pasted in order, are a migration", async () => {
     await expectMigration(await moveOf({ setup: bank() }), "runbooks/cutover.md", 7);
+  });
+
+  cloneTest("the matches example runs as it stands", async () => {
+    const move = await moveOf();
+    const run = shellOf(move);
+    cpSync("runbooks/matches", move.folder, { recursive: true });
+    const steps = blocksOf(readFileSync("runbooks/matches/README.md", "utf8"));
+    expect(steps).toHaveLength(5);
+    for (const { block, expected } of steps) expect(await run(block)).toContain(expected);
+    await expectSame(
+      move,
+      winners("score desc, match_id desc"),
+      "select person, other, match_id, score from person_match",
+    );
   });
 
   cloneTest("the CI job's commands rehearse, and never abort a real migration", async () => {

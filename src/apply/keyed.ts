@@ -2,7 +2,7 @@ import { type ColumnPair, convert, equals, parse } from "../postgres/columns.js"
 import { identifier } from "../postgres/identifiers.js";
 import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
 import { type Pending, placesOf, stagedChanges } from "./survey.js";
-import { insertInto, unpacked } from "./writing.js";
+import { insertInto, type Returning, unpacked } from "./writing.js";
 
 /** Looking a row up by its index costs about as much as scanning this many. */
 const ROWS_PER_PROBE = 20;
@@ -66,7 +66,7 @@ export class KeySql {
  * A change has up to two steps: at `2 × seq` a row leaves its old key, and at `2 × seq + 1` a row arrives at its new
  * one. If a key's first step is even, the target must hold that row now. If its last is odd, it must hold that version after.
  */
-export function mergeKeyed(pair: TablePair, pending: Pending): string {
+export function mergeKeyed(pair: TablePair, pending: Pending, returning: Returning): string {
   const key = new KeySql(pair);
   const changes = stagedChanges(pending);
   const placeOf = placesOf(pair.table);
@@ -108,7 +108,7 @@ export function mergeKeyed(pair: TablePair, pending: Pending): string {
     deleted as (
       delete from ${targetRows(pair)} t
       ${probe ? `where ctid = any (array(select t.ctid from ${rowsAt("overlap", "ctid")}))` : `using overlap where ${key.matches("overlap")}`}
-      returning 1
+      ${returning.deleted}
     ),
     inserted as (
       ${insertInto(pair)}
@@ -116,7 +116,7 @@ export function mergeKeyed(pair: TablePair, pending: Pending): string {
       from latest ${left.length > 0 ? "left join filled on filled.final = seq left join kept on kept.final = seq" : ""}
       -- This also makes the DELETE finish first, so that rows can trade a unique value.
       where (select count(*) from deleted) = (select deleted from expected)
-      returning 1
+      ${returning.inserted}
     )`;
 }
 

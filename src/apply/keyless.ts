@@ -2,7 +2,7 @@ import { columnList, convert, parseExactly } from "../postgres/columns.js";
 import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
 import { KeySql } from "./keyed.js";
 import { type Pending, placesOf, stagedChanges } from "./survey.js";
-import { insertInto, unpacked } from "./writing.js";
+import { insertInto, type Returning, unpacked } from "./writing.js";
 
 function stagedValues(pair: TablePair): string {
   const placeOf = placesOf(pair.table);
@@ -12,7 +12,7 @@ function stagedValues(pair: TablePair): string {
 }
 
 /** With nothing but inserts there is no overlap, and nothing to reduce. */
-export function mergeInserts(pair: TablePair, pending: Pending): string {
+export function mergeInserts(pair: TablePair, pending: Pending, returning: Returning): string {
   return `
     with
     expected as (select 0 as deleted, count(*) as inserted from ${stagedChanges(pending)}),
@@ -20,7 +20,7 @@ export function mergeInserts(pair: TablePair, pending: Pending): string {
     inserted as (
       ${insertInto(pair)}
       select ${stagedValues(pair)} from (select ${unpacked("new")} as texts from ${stagedChanges(pending)} offset 0) change
-      returning 1
+      ${returning.inserted}
     )`;
 }
 
@@ -28,7 +28,7 @@ export function mergeInserts(pair: TablePair, pending: Pending): string {
  * A table with no key is a multiset: each distinct row gains or loses some copies. Rows are matched on their text as the
  * target prints it, since a type may have no equality, or one that calls different values equal.
  */
-export function mergeKeyless(pair: TablePair, pending: Pending): string {
+export function mergeKeyless(pair: TablePair, pending: Pending, returning: Returning): string {
   const changes = stagedChanges(pending);
   const placeOf = placesOf(pair.table);
   const columns = storedColumns(pair).map(({ to }) => to);
@@ -69,13 +69,13 @@ export function mergeKeyless(pair: TablePair, pending: Pending): string {
     deleted as (
       delete from ${targetRows(pair)} t
       ${pair.partitioned ? "using doomed where (t.tableoid, t.ctid) = (doomed.part, doomed.place)" : "where ctid = any (array(select doomed.place from doomed))"}
-      returning 1
+      ${returning.deleted}
     ),
     inserted as (
       ${insertInto(pair)}
       select ${stagedValues(pair)} from (select texts, generate_series(1, copies) from net where copies > 0 offset 0) copy
       -- This also makes the DELETE finish first, so that rows can trade a unique value.
       where (select count(*) from deleted) = (select deleted from expected)
-      returning 1
+      ${returning.inserted}
     )`;
 }

@@ -1,13 +1,16 @@
-import { commandLine, Difference, Refusal } from "../errors.js";
+import { amend, commandLine, Difference, Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection, Statement } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import { inputsOf, type Output, readOutputs } from "../state/outputs.js";
 import { addToLedger, type TablePair, targetRows } from "../state/tables.js";
 import { mergeKeyed } from "./keyed.js";
 import { mergeInserts, mergeKeyless } from "./keyless.js";
+import { createDelta, gatherDeltas, MEND_RULE, mergeOutput } from "./outputs.js";
 import { hasCopiedShape, type Pending, surveyStaging } from "./survey.js";
-import { suspending } from "./writing.js";
+import { suspending } from "./suspensions.js";
+import { ONES, WHOLE_ROWS } from "./writing.js";
 
 export interface PassResult {
   changes: number;
@@ -44,27 +47,36 @@ export async function mergePass(
   const begin = `begin; ${MERGE_SETTINGS}; select from rcdml.migration for update`;
   return target.transaction(async () => {
     const pending = await surveyStaging(target, upTo);
+    const outputs = (pending.length > 0 ? await readOutputs(target) : []).filter(
+      (output) => output.built && pending.some(({ oid }) => inputsOf(output).includes(oid)),
+    );
+    if (outputs.length > 0) await target.run(outputs.map(createDelta).join(";"));
     const outcomes = await target
-      .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes)))
+      .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes, outputs)))
       .catch((error: unknown) => {
+        if (error instanceof ServerError && error.message.includes(BY_RULES) && /^(22|P0)/.test(error.code))
+          throw amend(error, { after: `.\n${MEND_RULE}` });
         if (!hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation)) throw error;
         const failed = pending
           .map(({ oid }) => pairOf(oid))
-          .find((pair) => error.message.startsWith(`${failureOf(pair)}: `));
+          .find((pair) => error.message.startsWith(`${failureOf(pair, outputs)}: `));
         throw new Difference(
           `${error.message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
         );
       });
     outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
+    const sums = totals(outcomes);
+    const gains = new Map(sums.map(({ oid, inserted, deleted }) => [oid, inserted - deleted]));
+    for (const output of outputs) await mergeOutput(target, output, (oid) => gains.get(oid) ?? 0);
     await target.run(`
-      ${addToLedger(totals(outcomes))};
+      ${addToLedger(sums)};
       update rcdml.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})
         ${at === undefined ? "" : `, merged_at = to_timestamp(${at / 1000})`}`);
     return { changes: pending.reduce((sum, { changes }) => sum + changes, 0), tables: pending.length };
   }, begin);
 }
 
-function mergeTable(pair: TablePair, pending: Pending): Statement {
+function mergeTable(pair: TablePair, pending: Pending, outputs: Output[]): Statement {
   const { table } = pair;
   if (!hasCopiedShape(pending, table)) {
     throw new Refusal(
@@ -75,20 +87,28 @@ function mergeTable(pair: TablePair, pending: Pending): Statement {
     select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,
            expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"
     from expected`;
+  const returning = isRead(pair, outputs) ? WHOLE_ROWS : ONES;
+  const gathered = gatherDeltas(outputs, table.oid, pending.onlyInserts ? ["inserted"] : ["deleted", "inserted"]);
   // TRUNCATE is not possible on a table that others refer to, and would give no count to check.
   const empty = `
-    with deleted as (delete from ${targetRows(pair)} returning 1), inserted as (select where false),
-         expected as (select ${pending.rows} as deleted, 0 as inserted) ${report};`;
+    with deleted as (delete from ${targetRows(pair)} t ${returning.deleted}), inserted as (select where false),
+         expected as (select ${pending.rows} as deleted, 0 as inserted) ${gatherDeltas(outputs, table.oid, ["deleted"])} ${report};`;
   const merge = pending.onlyInserts ? mergeInserts : table.key.length > 0 ? mergeKeyed : mergeKeyless;
   const { before, after } = suspending(pair, "merge");
   return {
-    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending)} ${report} ${after}`,
-    onError: failureOf(pair),
+    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending, returning)} ${gathered} ${report} ${after}`,
+    onError: failureOf(pair, outputs),
   };
 }
 
-function failureOf({ table }: TablePair): string {
-  return `Cannot merge ${table.label}`;
+function isRead({ table }: TablePair, outputs: Output[]): boolean {
+  return outputs.some((output) => inputsOf(output).includes(table.oid));
+}
+
+const BY_RULES = " by its rules";
+
+function failureOf(pair: TablePair, outputs: Output[]): string {
+  return `Cannot merge ${pair.table.label}${isRead(pair, outputs) ? BY_RULES : ""}`;
 }
 
 function repair(pair: TablePair | undefined): string {

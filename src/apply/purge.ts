@@ -4,13 +4,18 @@ import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 /** Up to this size, stepping over deleted rows costs a pass less than a new file would. */
 const SMALL = 4 << 20;
 
-/** Removes merged changes from staging. A large backlog's space is given back at once, so later passes scan little. */
-export async function purgeStaging(target: Connection): Promise<void> {
+/**
+ * Removes merged changes from staging, and with `keep` puts them aside. A large backlog's space is given back at once,
+ * so later passes scan little.
+ */
+export async function purgeStaging(target: Connection, { keep }: { keep: boolean }): Promise<void> {
   const merged = "lsn < (select merged_lsn from rcdml.migration)";
+  const putAside = keep ? `insert into rcdml_staging.kept select * from rcdml_staging.changes where ${merged};` : "";
   if ((await target.value<number>("select pg_table_size('rcdml_staging.changes')")) > SMALL) {
     try {
       await target.run(`
         set local lock_timeout = '500ms';
+        ${putAside}
         lock table rcdml_staging.changes;
         do $$
         declare
@@ -32,5 +37,5 @@ export async function purgeStaging(target: Connection): Promise<void> {
       if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
     }
   }
-  await target.run(`set local synchronous_commit = off; delete from rcdml_staging.changes where ${merged}`);
+  await target.run(`set local synchronous_commit = off; ${putAside} delete from rcdml_staging.changes where ${merged}`);
 }

@@ -1,8 +1,8 @@
 import type { Column } from "../postgres/columns.js";
 import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import { belongsToExtension, isUserSchema, literal } from "../postgres/identifiers.js";
 import type { ReplicaIdentity } from "../state/source-notes.js";
-import type { Relation, Storage } from "../state/tables.js";
+import { MIRROR_PREFIX, type Relation, type Storage } from "../state/tables.js";
 import { readTypes } from "./types.js";
 
 export interface Index {
@@ -45,8 +45,12 @@ type Row = Omit<CatalogTable, "columns" | "storage"> & {
 };
 
 /** Every table of the user's. It takes no lock on any of them. */
-export async function readCatalogTables(connection: Connection, publication = ""): Promise<CatalogTable[]> {
-  const rows = await connection.rows<Row>(TABLES, [publication]);
+export async function readCatalogTables(
+  connection: Connection,
+  publication = "",
+  { mirrors = false } = {},
+): Promise<CatalogTable[]> {
+  const rows = await connection.rows<Row>(TABLES, [publication, mirrors]);
   const columns = rows.flatMap((row) => row.columns);
   const factsOf = await readTypes(
     connection,
@@ -127,5 +131,6 @@ const TABLES = `
             and (indisunique or i.relam = (select oid from pg_am where amname = 'btree'))) as indexes
   from pg_class c
   join pg_namespace n on n.oid = relnamespace
-  where relkind in ('r', 'p', 'f') and relpersistence <> 't' and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}
+  where relkind in ('r', 'p', 'f') and relpersistence <> 't' and not ${belongsToExtension("c.oid")}
+    and (${isUserSchema("nspname")} or $2 and starts_with(nspname || '.' || relname, ${literal(MIRROR_PREFIX)}))
   order by nspname, relname`;

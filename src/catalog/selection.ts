@@ -1,4 +1,6 @@
 import type { TableFilter } from "../plan/plan.js";
+import { qualified } from "../postgres/identifiers.js";
+import type { Relation } from "../state/tables.js";
 import type { CatalogTable } from "./relations.js";
 
 export interface Chosen {
@@ -43,4 +45,17 @@ export function choose(all: CatalogTable[], { include, exclude }: TableFilter): 
   const above = new Set(tables.flatMap(ancestorsOf));
   tables.forEach((table) => above.delete(table));
   return { tables, ancestors: [...above], excluded: all.filter((table) => !kept.has(table)) };
+}
+
+/** Takes `public.orders`, with or without SQL's quotes, or `orders`, which more than one schema may have. */
+export function tablesNamed<Table extends Relation>(tables: Table[], given: string): Table[] {
+  const spellings: ((table: Table) => string)[] = [
+    ({ label }) => label,
+    qualified,
+    ({ schema, name }) => `${schema}.${name}`,
+    ({ name }) => name,
+  ];
+  return (
+    spellings.map((spell) => tables.filter((table) => spell(table) === given)).find((some) => some.length > 0) ?? []
+  );
 }

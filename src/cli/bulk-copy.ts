@@ -1,3 +1,4 @@
+import { Option } from "commander";
 import { bulkCopy } from "../phases/bulk-copy.js";
 import { ledgerTable, paragraphs } from "../report/text.js";
 import { withMigration } from "../workflows/attempts.js";
@@ -13,14 +14,20 @@ export function addBulkCopy(terminal: Terminal): void {
       "Copy the schema and the rows, build indexes, and check the counts.",
       "rcdml bulk-copy",
       "rcdml bulk-copy --redo public.orders",
+      "rcdml bulk-copy --reload",
     )
     .option(
       "--redo [table]",
       "copy this table again, and bring over whatever else has changed; may be repeated",
       addTable,
     )
-    .action(async ({ redo }: { redo?: string[] | true }) => {
-      const request = { redo: redo === true ? [] : redo };
+    .addOption(
+      new Option("--reload", "rebuild the target from the extract or the mirrors, with today's rules").conflicts(
+        "redo",
+      ),
+    )
+    .action(async ({ redo, reload }: { redo?: string[] | true; reload?: boolean }) => {
+      const request = { reload, redo: redo === true ? [] : redo };
       const invocation = terminal.recorded();
       // With a way back, it is the old source's table that needs copying again.
       const within = request.redo ? inEitherDirection : withMigration;
@@ -30,7 +37,7 @@ export function addBulkCopy(terminal: Terminal): void {
       });
       const summary = copied ?? (await withMigration(invocation, { exclusive: false }, summarize));
       const text = copied
-        ? paragraphs(ledgerTable(summary.tables), "The copy is done.")
+        ? paragraphs(ledgerTable(summary), "The copy is done.")
         : "The old source is brought up to date.";
       terminal.conclude(summary, `${text} ${standing(summary)}`);
     });

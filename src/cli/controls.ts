@@ -29,7 +29,7 @@ export function addControls(terminal: Terminal): void {
     );
 }
 
-function jobCount(text: string): number {
+export function jobCount(text: string): number {
   if (/^\d+$/.test(text) && Number(text) >= 1 && Number(text) <= MOST_JOBS) return Number(text);
   throw new InvalidArgumentError(`Give a whole number from 1 to ${MOST_JOBS}.`);
 }

@@ -7,7 +7,7 @@ import { type Notice, Notifier } from "../report/notifier.js";
 import { Recorder, type Recording } from "../report/recorder.js";
 import type { Summary } from "../workflows/status.js";
 
-export type Result = Pick<Summary, "tables" | "pauseMs"> & Partial<Pick<Summary, "frozen" | "sealed">>;
+export type Result = Pick<Summary, "tables" | "rules" | "pauseMs"> & Partial<Pick<Summary, "frozen" | "sealed">>;
 
 /** Everything that listens to a command which moves the migration on: its history, early warnings and notifications. */
 export class Instruments {

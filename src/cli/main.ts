@@ -10,6 +10,7 @@ import { addCleanup } from "./cleanup.js";
 import { addControls } from "./controls.js";
 import { addDemo } from "./demo.js";
 import { addDowntime } from "./downtime.js";
+import { addDuplicates } from "./duplicates.js";
 import { addGoLive } from "./go-live.js";
 import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
@@ -22,6 +23,7 @@ import { addRundoc } from "./rundoc.js";
 import { addStatus } from "./status.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
+import { addWorker } from "./worker.js";
 
 const COMMANDS = [
   addInit,
@@ -36,7 +38,9 @@ const COMMANDS = [
   addGoLive,
   addStatus,
   addControls,
+  addWorker,
   addVerify,
+  addDuplicates,
   addReport,
   addAbort,
   addRollback,

@@ -34,7 +34,7 @@ export function addMerge(terminal: Terminal): void {
       );
       terminal.conclude(
         result,
-        paragraphs(ledgerTable(result.tables), `Merged ${counted(result.changes, "change")}. ${standing(result)}`),
+        paragraphs(ledgerTable(result), `Merged ${counted(result.changes, "change")}. ${standing(result)}`),
       );
     });
 }

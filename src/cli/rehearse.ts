@@ -72,9 +72,9 @@ function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
   );
 }
 
-function describe({ tables, phaseMs, pauseMs, kept }: Rehearsal, history: string): string {
+function describe({ tables, rules, phaseMs, pauseMs, kept }: Rehearsal, history: string): string {
   return paragraphs(
-    tables.length > 0 && ledgerTable(tables),
+    tables.length > 0 && ledgerTable({ tables, rules }),
     timesTable(phaseMs),
     [
       "The scratch database equalled the source, which was never frozen.",

@@ -34,9 +34,9 @@ export function addRun(terminal: Terminal): void {
     });
 }
 
-export function runReport({ tables, phaseMs, pauseMs }: Summary): string {
+export function runReport({ tables, rules, phaseMs, pauseMs }: Summary): string {
   return paragraphs(
-    tables.length > 0 && ledgerTable(tables),
+    tables.length > 0 && ledgerTable({ tables, rules }),
     timesTable(phaseMs),
     pauseMs !== null && `Writes were paused for ${formatDuration(pauseMs)}.`,
   );

@@ -63,7 +63,7 @@ function describe(now: Status): string {
   return paragraphs(
     facts.filter(Boolean).join("\n"),
     progressBars(progress).join("\n"),
-    copying ? columns([["tasks", "done", "pending", "mean time"], ...kinds]) : tables.length > 0 && ledgerTable(tables),
+    copying ? columns([["tasks", "done", "pending", "mean time"], ...kinds]) : tables.length > 0 && ledgerTable(now),
     now.blocked.map(describeBlocked).join("\n"),
     findingLines([...now.blockers, ...now.warnings]),
     standing(now),

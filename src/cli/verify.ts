@@ -25,6 +25,9 @@ function describe(found: Verification): string {
     found.equal
       ? `The target equals the source: ${counted(rows, "row")} in ${counted(found.tables.length, "table")}.`
       : describeDifferences(found).join("\n"),
+    found.equal &&
+      found.rules.length > 0 &&
+      `Run afresh, the rules give what is in ${listed(found.rules.map(({ name }) => name))}.`,
     found.skipped.length > 0 && `Not compared while writes go on, being unlogged: ${listed(found.skipped)}.`,
   );
 }

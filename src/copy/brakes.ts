@@ -6,7 +6,7 @@ import type { Plan } from "../plan/plan.js";
 import { counted } from "../plan/quantities.js";
 import { readBlocked } from "../postgres/activity.js";
 import type { Servers, Sides } from "../postgres/crew.js";
-import { readControls } from "../state/controls.js";
+import { countCrews, readControls } from "../state/controls.js";
 import { LatencyGovernor } from "./latency.js";
 
 /** Resolves when this many more bytes may be read. */
@@ -15,8 +15,10 @@ export type Pace = (bytes: number) => Promise<void>;
 /** Its two connections must be free for as long as the brakes are on. */
 export interface Braked extends Sides {
   servers: Servers;
-  plan: Plan;
+  plan: Pick<Plan, "jobs" | "throttle">;
   emit: Emit;
+  /** It is a `worker`, which has its own number of jobs, and not the runner. */
+  guest?: boolean;
 }
 
 /** Ends the chunks in hand, to be done again, so that their locks go. */
@@ -42,6 +44,9 @@ export async function withBrakes(braked: Braked, work: (brakes: Brakes) => Promi
 
 export class Brakes {
   jobs: number;
+  readonly guest: boolean;
+  /** The processes that share the rate. */
+  private crews = 1;
   private paused = false;
   /** Whether the source's latency allows reading during this tick. */
   private open = true;
@@ -55,6 +60,7 @@ export class Brakes {
   constructor(private readonly braked: Braked) {
     const { jobs, throttle } = braked.plan;
     this.jobs = jobs;
+    this.guest = braked.guest ?? false;
     this.governor = throttle.latency === undefined ? undefined : new LatencyGovernor(throttle.latency, braked.emit);
   }
 
@@ -62,8 +68,9 @@ export class Brakes {
   readonly pace: Pace = async (bytes) => {
     const { rate } = this.braked.plan.throttle;
     if (rate !== undefined) {
-      this.freeAt = Math.max(this.freeAt, performance.now() - 50) + (bytes / rate) * 1000;
-      if (this.freeAt > performance.now()) await this.braked.servers.source.sleep(this.freeAt - performance.now());
+      this.freeAt = Math.max(this.freeAt, performance.now() - 50) + ((bytes * this.crews) / rate) * 1000;
+      for (const dueAt = this.freeAt; dueAt > performance.now() && !this.inTheWay && !this.failure;)
+        await this.braked.servers.source.sleep(Math.min(TICK, dueAt - performance.now()));
     }
     await this.until(() => this.inTheWay || (!this.paused && this.open));
     if (!this.inTheWay) return;
@@ -77,12 +84,13 @@ export class Brakes {
 
   async look(): Promise<void> {
     const { source, target, plan, emit } = this.braked;
-    const [{ paused, jobs }, open] = await Promise.all([readControls(target), this.governor?.allows(source) ?? true]);
+    const [controls, open] = await Promise.all([readControls(target), this.governor?.allows(source) ?? true]);
+    const [paused, jobs] = [controls.paused, (this.guest ? null : controls.jobs) ?? plan.jobs];
+    if (plan.throttle.rate !== undefined) this.crews = Math.max(1, await countCrews(target));
     if (paused && !this.paused) emit({ type: "warning", message: "The copy is paused. To go on, run: rcdml resume" });
     if (!paused && this.paused) emit({ type: "note", message: "The copy is resumed." });
-    if (this.looks > 0 && (jobs ?? plan.jobs) !== this.jobs)
-      emit({ type: "note", message: `Working with ${counted(jobs ?? plan.jobs, "job")}.` });
-    [this.paused, this.jobs, this.open] = [paused, jobs ?? plan.jobs, open];
+    if (this.looks > 0 && jobs !== this.jobs) emit({ type: "note", message: `Working with ${counted(jobs, "job")}.` });
+    [this.paused, this.jobs, this.open] = [paused, jobs, open];
     if (++this.looks % 5 === 0) {
       const blocked = await readBlocked(source);
       this.inTheWay = blocked.some(({ by }) => by.some(({ name }) => name.startsWith("rcdml worker ")));

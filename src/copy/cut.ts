@@ -4,13 +4,21 @@ import type { Emit } from "../events.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
-import { qualified } from "../postgres/identifiers.js";
+import { identifier, qualified } from "../postgres/identifiers.js";
 import { formatLsn } from "../postgres/lsn.js";
 import { cutIntoRanges, measureTables, type PageRange, type Size } from "../postgres/pages.js";
 import type { PositionedSnapshot } from "../postgres/snapshot.js";
-import { readTableStates, tablesWithRows, type Table, type TablePair, type TableState } from "../state/tables.js";
-import { addTasks, LOCK_QUEUE, type NewTask, readTasks, removeTasks, STAGE, type Task } from "../state/tasks.js";
-import { emptyTable } from "./queue-plan.js";
+import { forgetFiles } from "../state/files.js";
+import {
+  isMirrored,
+  readTableStates,
+  tablesWithRows,
+  type Table,
+  type TablePair,
+  type TableState,
+} from "../state/tables.js";
+import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../state/tasks.js";
+import { emptyTable } from "./empty.js";
 import { repairChunks } from "./repair.js";
 
 export interface Cutting {
@@ -18,6 +26,8 @@ export interface Cutting {
   pairs: Map<number, TablePair>;
   chunk: number;
   sourceVersion: number;
+  /** The extract's folder. */
+  extract: string | undefined;
   /** Resolves once staging has every change before the snapshot. */
   stageSnapshot: () => Promise<void>;
   emit: Emit;
@@ -43,8 +53,7 @@ export async function cutTables(sides: Sides, cutting: Cutting): Promise<void> {
   const { target } = sides;
   const { snapshot, pairs, emit } = cutting;
   const pairOf = ({ oid }: Table): TablePair => pairs.get(oid) as TablePair;
-  const begin = `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`;
-  const unfinished = await target.transaction(() => unfinishedTables(target), begin);
+  const unfinished = await target.transaction(() => unfinishedTables(target), REPLAN);
   const sizes = await measureTables(
     sides.source,
     unfinished.map(({ state }) => state.table.oid),
@@ -84,15 +93,19 @@ export async function cutTables(sides: Sides, cutting: Cutting): Promise<void> {
       target,
       anew.flatMap(({ tasks }) => tasks),
     );
+    await forgetFiles(
+      target,
+      anew.map(({ state }) => state.table.oid),
+    );
     await addTasks(
       target,
-      anew.flatMap(({ state }) => rowTasks(state.table, sizes.get(state.table.oid), cutting)),
+      anew.flatMap(({ state }) => rowTasks(pairOf(state.table), sizes.get(state.table.oid), cutting)),
     );
     await target.run(
       `update rcdml.tables set position = $1, snapshot = $2, file = (definition #>> '{storage,file}')::oid, bulk = 0 where oid = any ($3)`,
       [formatLsn(snapshot.position), snapshot.name, anew.map(({ state }) => state.table.oid)],
     );
-  }, begin);
+  }, REPLAN);
   // The planner would otherwise take the queue for empty, and scan it for every claim.
   await target.run("analyze rcdml.tasks, rcdml.tables");
 }
@@ -110,13 +123,15 @@ async function keepChunks(
     return false;
   await repairChunks(sides, cutting.pairs.get(table.oid) as TablePair, {
     snapshot: cutting.snapshot,
+    extract: cutting.extract,
     finished,
     pending,
   });
   return true;
 }
 
-function rowTasks(table: Table, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {
+function rowTasks(pair: TablePair, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {
+  const { table } = pair;
   const ranges = cutIntoRanges(size, chunk, sourceVersion);
   const [tableOid, weight] = [table.oid, size?.bytes ?? 0];
   const chunks = ranges.map((range, index): NewTask => ({
@@ -126,12 +141,35 @@ function rowTasks(table: Table, size: Size | undefined, { chunk, sourceVersion }
     label: `copy ${table.label}${ranges.length > 1 ? ` (chunk ${index + 1} of ${ranges.length})` : ""}`,
     work: { type: "chunk", ...range },
   }));
-  const analyze: NewTask = {
-    tableOid,
-    weight,
-    stage: STAGE.analyze,
-    label: `analyze ${table.label}`,
-    work: { type: "sql", sql: `analyze ${qualified(table)}` },
-  };
-  return [...chunks, analyze];
+  return [...chunks, ...tasksAfterRows(pair, weight)];
+}
+
+/** A mirror has only the index that merges need. */
+export function tasksAfterRows(pair: TablePair, weight: number): NewTask[] {
+  const { oid: tableOid, label, key, lookup } = pair.table;
+  const name = qualified(pair.into);
+  const finders = (key.length > 0 ? key : lookup).map(identifier).join(", ");
+  const index = `create ${key.length > 0 ? "unique" : ""} index on ${name} (${finders})`;
+  const indexing: NewTask[] =
+    isMirrored(pair) && finders
+      ? [
+          {
+            tableOid,
+            weight,
+            stage: STAGE.index,
+            label: `index the mirror of ${label}`,
+            work: { type: "sql", sql: index },
+          },
+        ]
+      : [];
+  return [
+    ...indexing,
+    {
+      tableOid,
+      weight,
+      stage: STAGE.analyze,
+      label: `analyze ${label}`,
+      work: { type: "sql", sql: `analyze ${name}` },
+    },
+  ];
 }

@@ -1,10 +1,12 @@
-import { suspending } from "../apply/writing.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
+import { inputsOf } from "../state/outputs.js";
 import { saveObjectSums, type ObjectSums, updateRecord } from "../state/record.js";
-import { forgetTables, readStoredTables, saveTables, type Table, type TablePair, targetRows } from "../state/tables.js";
-import { addTasks, LOCK_QUEUE, type NewTask, readTasks, removeTasks, STAGE, type Task } from "../state/tasks.js";
+import { forgetTables, readStoredTables, saveTables, type Table, type TablePair } from "../state/tables.js";
+import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../state/tasks.js";
 import type { DefinitionTask } from "./definitions.js";
+import { emptyTable } from "./empty.js";
+import { dropMirrors, dropOutputs, readMirrored } from "./reshape/outputs.js";
 import { remadeTables, revise, undoDefinitions } from "./revision.js";
 
 export interface CopyPlan {
@@ -22,11 +24,23 @@ export interface CopyPlan {
   redo: Set<number>;
   /** Those of them that stay on the target and are only emptied. */
   emptied: TablePair[];
+  /** The target's oids of outputs to build again. */
+  rebuild: number[];
 }
 
 /** Puts a plan in the queue, in one transaction, keeping what an earlier plan has done where that is still good. */
 export async function installPlan(target: Connection, plan: CopyPlan): Promise<Table[]> {
   return target.transaction(async () => {
+    // These may be using a type that is about to be made anew, and no merge may pass under an output that is half built.
+    await dropOutputs(
+      target,
+      (output) =>
+        !output.built || plan.rebuild.includes(output.into.oid) || inputsOf(output).some((oid) => plan.redo.has(oid)),
+    );
+    await dropMirrors(
+      target,
+      (await readMirrored(target)).filter((oid) => plan.redo.has(oid)),
+    );
     const before = await readTasks(target);
     const revision = revise(before.filter(isDefinition), plan.definitions, plan.redo);
     await undoDefinitions(target, revision.undo);
@@ -66,15 +80,9 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
     await saveObjectSums(target, plan.objects);
     await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false, schemaLsn: plan.position });
     return plan.tables.filter(({ oid }) => !kept.has(oid));
-  }, `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`);
+  }, REPLAN);
 }
 
 function isDefinition(task: Task): task is Task & DefinitionTask {
   return task.work.type === "definition";
-}
-
-/** Call it in replica mode. A table that others refer to cannot be truncated. */
-export async function emptyTable(target: Connection, pair: TablePair): Promise<void> {
-  const { before, after } = suspending(pair, "merge");
-  await target.run(`${before} ${pair.truncatable ? "truncate" : "delete from"} ${targetRows(pair)} ${after}`);
 }

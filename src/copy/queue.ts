@@ -1,50 +1,58 @@
 import { EventEmitter, once } from "node:events";
 import type { Emit } from "../events.js";
 import { type Servers, type Sides, withCrew } from "../postgres/crew.js";
-import type { TablePair } from "../state/tables.js";
-import { claimTask, countTasks, STAGE } from "../state/tasks.js";
-import { type Brakes, GivingWay } from "./brakes.js";
-import { doTask, prepareForBuilding, prepareForReading } from "./worker.js";
+import { SnapshotGone, TableRewritten } from "../postgres/snapshot.js";
+import { claimTask, countTasks } from "../state/tasks.js";
+import { GivingWay } from "./brakes.js";
+import { doTask, prepareForBuilding, prepareForReading, type Workplace } from "./worker.js";
 
-export interface QueueOptions {
-  brakes: Brakes;
+export interface QueueOptions extends Workplace {
+  round: string;
   emit: Emit;
   /** No task needs the snapshot any more. Holding it keeps the source from removing dead rows. */
-  onRowsRead: () => void;
+  onRowsRead?: () => void;
 }
 
-/** Works until every parallel task is done. That none can be claimed is not enough: a dead worker may still hold one. */
-export async function workQueue(
-  servers: Servers,
-  pairs: Map<number, TablePair>,
-  { brakes, emit, onRowsRead }: QueueOptions,
-): Promise<void> {
+/**
+ * Works until every parallel task is done, or the round is over. That none can be claimed is not enough: a dead worker
+ * may still hold one.
+ */
+export async function workQueue(servers: Servers, options: QueueOptions): Promise<void> {
+  const { brakes, round, emit, onRowsRead } = options;
   const news = new EventEmitter().setMaxListeners(0);
   const ticker = setInterval(() => news.emit("change"), 200);
   let progress: { done: number; total: number } | undefined;
   let [reading, lookedAt] = [true, 0];
   const work = async (sides: Sides, dismissed: () => boolean): Promise<void> => {
     await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
-    const counts = await countTasks(sides.target);
+    const counts = await countTasks(sides.target, round);
     progress ??= { done: 0, total: counts.parallel };
     for (;;) {
       await brakes.whilePaused();
       if (dismissed()) return;
-      const task = await claimTask(sides.target);
-      if (!task || (reading && task.stage > STAGE.count && Date.now() - lookedAt > 200)) {
+      const task = await claimTask(sides.target, round);
+      if (!task || Date.now() - lookedAt > 200) {
         lookedAt = Date.now();
-        const left = await countTasks(sides.target);
+        const left = await countTasks(sides.target, round);
+        // Other hosts' workers finish tasks too.
+        progress.done = Math.max(progress.done, progress.total - left.parallel - brakes.jobs);
         reading &&= left.reading > 0;
-        if (!reading) onRowsRead();
-        if (left.parallel === 0) return void news.emit("change");
+        if (!reading) onRowsRead?.();
+        if (!task && left.parallel === 0) return void news.emit("change");
       }
       if (!task) {
         await once(news, "change");
         continue;
       }
-      for (const { label } of await doTask(sides, task, pairs.get(task.tableOid ?? 0) as TablePair, brakes.pace)) {
+      const finished = await doTask(sides, task, options).catch(async (error: unknown) => {
+        if (!brakes.guest || !(error instanceof SnapshotGone || error instanceof TableRewritten)) throw error;
+        // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.
+        await sides.target.run("rollback");
+        await servers.target.sleep(1000);
+        return [];
+      });
+      for (const { label } of finished)
         emit({ type: "task", task: label, done: Math.min(++progress.done, progress.total), total: progress.total });
-      }
       news.emit("change");
     }
   };

@@ -1,7 +1,9 @@
 import { KeySql } from "../apply/keyed.js";
 import { MERGE_SETTINGS } from "../apply/pass.js";
 import { type Pending, stagedChanges } from "../apply/survey.js";
-import { suspending } from "../apply/writing.js";
+import { suspending } from "../apply/suspensions.js";
+import type { Write } from "../postgres/copy-in.js";
+import { copyOut } from "../postgres/copy-out.js";
 import type { Sides } from "../postgres/crew.js";
 import { arrayLiteral } from "../postgres/identifiers.js";
 import { formatLsn } from "../postgres/lsn.js";
@@ -9,6 +11,7 @@ import { inRange, type PageRange } from "../postgres/pages.js";
 import { inSnapshot, type PositionedSnapshot } from "../postgres/snapshot.js";
 import { type TablePair, targetRows } from "../state/tables.js";
 import { addTasks, LOCK_QUEUE, STAGE } from "../state/tasks.js";
+import { extracting } from "./extract/files.js";
 import { loadRows } from "./load.js";
 
 const KEYS_AT_ONCE = 5000;
@@ -18,6 +21,8 @@ export interface Repair {
   finished: PageRange[];
   /** The table's changes between the chunks' snapshot and this one. */
   pending: Pending | undefined;
+  /** The extract's folder. It gets the keys as one more file, and their rows as another. */
+  extract: string | undefined;
 }
 
 /**
@@ -25,16 +30,13 @@ export interface Repair {
  * in its page. So it is enough to delete every key that changed, and to copy again those that now lie in a finished chunk.
  * The other chunks bring the rest, and no key is ever there twice, even for a moment.
  */
-export async function repairChunks(
-  sides: Sides,
-  pair: TablePair,
-  { snapshot, finished, pending }: Repair,
-): Promise<void> {
+export async function repairChunks(sides: Sides, pair: TablePair, repair: Repair): Promise<void> {
   const { target } = sides;
+  const { snapshot, pending } = repair;
   const { oid } = pair.table;
   await target.transaction(async () => {
     const gained = pending
-      ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, finished))
+      ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, repair))
       : 0;
     await target.run("update rcdml.tables set position = $1, snapshot = $2, bulk = bulk + $3 where oid = $4", [
       formatLsn(snapshot.position),
@@ -49,18 +51,42 @@ export async function repairChunks(
   }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
 }
 
-async function replaceKeys(sides: Sides, pair: TablePair, pending: Pending, finished: PageRange[]): Promise<number> {
+async function replaceKeys(
+  sides: Sides,
+  pair: TablePair,
+  pending: Pending,
+  { snapshot, finished, extract }: Repair,
+): Promise<number> {
   const { target } = sides;
   const key = new KeySql(pair);
   const changes = stagedChanges(pending);
   const changed = `(select ${key.before} from ${changes} union select ${key.of("new")} from ${changes} and op <> 'D') changed (${key.names()})`;
   const { before, after } = suspending(pair, "merge");
   if (before) await target.run(before);
-  let gained = -(await target.run(
+  const removed = await target.run(
     `delete from ${targetRows(pair)} t using ${changed} where ${key.matches("changed")}`,
-  ));
-  await target.run(`${after}; declare changed cursor for select array[${key.names()}] from ${changed}`);
+  );
+  if (after) await target.run(after);
 
+  const file = { table: pair.table, position: snapshot.position };
+  await extracting(target, extract, { ...file, holds: "keys" }, async (keep) => {
+    if (keep) await copyOut(target, `copy (select * from ${changed}) to stdout`, keep);
+    return removed;
+  });
+  const copy = (keep?: Write): Promise<number> => copyKeys(sides, pair, changed, { finished, keep });
+  return (await extracting(target, extract, { ...file, holds: "rows" }, copy)) - removed;
+}
+
+async function copyKeys(
+  sides: Sides,
+  pair: TablePair,
+  changed: string,
+  { finished, keep }: { finished: PageRange[]; keep?: Write },
+): Promise<number> {
+  const { target } = sides;
+  const key = new KeySql(pair);
+  let gained = 0;
+  await target.run(`declare changed cursor for select array[${key.names()}] from ${changed}`);
   const inFinished = joinAdjacent(finished)
     .map((range) => `(${inRange(range, "t.ctid")})`)
     .join(" or ");
@@ -74,7 +100,7 @@ async function replaceKeys(sides: Sides, pair: TablePair, pending: Pending, fini
       (_, index) => `${arrayLiteral(batch.map((texts) => texts[index] ?? ""))}::text[]`,
     );
     const filter = `join unnest(${arrays.join(", ")}) changed (${key.names()}) on ${key.matches("changed", "from")} where ${sameText} and (${inFinished})`;
-    gained += await loadRows(sides, pair, { filter });
+    gained += await loadRows(sides, pair, { filter, keep });
   }
   await target.run("close changed");
   return gained;

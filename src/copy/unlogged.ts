@@ -2,8 +2,8 @@ import { amend } from "../errors.js";
 import type { Sides } from "../postgres/crew.js";
 import { ServerError } from "../postgres/sqlstate.js";
 import type { TablePair } from "../state/tables.js";
+import { emptyTable } from "./empty.js";
 import { loadRows } from "./load.js";
-import { emptyTable } from "./queue-plan.js";
 
 /** The log has nothing of an unlogged table, so it is copied whole, and is exact only if the source is frozen. */
 export async function copyUnloggedTables(sides: Sides, pairs: Map<number, TablePair>): Promise<void> {

@@ -8,7 +8,9 @@ import { inSnapshot } from "../postgres/snapshot.js";
 import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import { type TablePair, targetRows } from "../state/tables.js";
 import { type ClaimedTask, claimMore, markDone, type Task } from "../state/tasks.js";
-import type { Pace } from "./brakes.js";
+import type { Brakes } from "./brakes.js";
+import { extracting } from "./extract/files.js";
+import { loadFile } from "./extract/reload.js";
 import { countsDiffer, loadRows } from "./load.js";
 
 /** Below this, the new file that `COPY FREEZE` needs costs more than it saves. */
@@ -26,12 +28,30 @@ export async function prepareForReading(source: Connection): Promise<void> {
   await source.run("set enable_seqscan = off; set max_parallel_workers_per_gather = 0");
 }
 
+/** What a worker needs beside its connections. */
+export interface Workplace {
+  pairs: Map<number, TablePair>;
+  /** The extract's folder. */
+  extract: string | undefined;
+  brakes: Brakes;
+}
+
 /** Does a claimed task, and commits it together with its mark. Returns the tasks that it finished. */
-export async function doTask(sides: Sides, task: ClaimedTask, pair: TablePair, pace: Pace): Promise<Task[]> {
+export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace): Promise<Task[]> {
   const { work } = task;
+  const pair = place.pairs.get(task.tableOid ?? 0) as TablePair;
+  const fresh = (whole: boolean): boolean => whole && pair.truncatable && task.weight >= TINY;
+  const record = (rows: number): Promise<number> =>
+    sides.target.run(
+      `update rcdml.tables set bulk = bulk + ${rows} where oid = ${pair.table.oid}; ${markDone([task], rows)}; commit`,
+    );
   try {
-    if (work.type === "chunk") await copyChunk(sides, task, work, pair, pace);
-    else if (work.type === "count") await countRows(sides, task, pair);
+    if (work.type === "chunk")
+      await record(await copyChunk(sides, task, pair, { ...place, range: work, fresh: fresh(isWhole(work)) }));
+    else if (work.type === "load") {
+      const file = { folder: place.extract ?? "", file: work.file, fresh: fresh(work.whole) };
+      await record(await loadFile(sides.target, pair, file, () => place.brakes.whilePaused()));
+    } else if (work.type === "count") await countRows(sides, task, pair);
     else return await runStatements(sides.target, task);
     return [task];
   } catch (error) {
@@ -68,22 +88,17 @@ async function runStatements(target: Connection, task: Task): Promise<Task[]> {
   return tasks;
 }
 
-async function copyChunk(
+function copyChunk(
   sides: Sides,
-  task: ClaimedTask,
-  range: PageRange,
+  { snapshot, position }: ClaimedTask,
   pair: TablePair,
-  pace: Pace,
-): Promise<void> {
-  const whole = isWhole(range);
-  const options = {
-    pace,
-    filter: whole ? undefined : `where ${inRange(range)}`,
-    fresh: whole && pair.truncatable && task.weight >= TINY,
-  };
-  const rows = await inSnapshot(sides.source, task.snapshot ?? "", pair.table, () => loadRows(sides, pair, options));
-  await sides.target.run(
-    `update rcdml.tables set bulk = bulk + ${rows} where oid = ${pair.table.oid}; ${markDone([task], rows)}; commit`,
+  { range, fresh, extract, brakes }: Workplace & { range: PageRange; fresh: boolean },
+): Promise<number> {
+  const options = { fresh, pace: brakes.pace, filter: isWhole(range) ? undefined : `where ${inRange(range)}` };
+  return inSnapshot(sides.source, snapshot ?? "", pair.table, () =>
+    extracting(sides.target, extract, { table: pair.table, holds: "rows", position: position ?? 0n }, (keep) =>
+      loadRows(sides, pair, { ...options, keep }),
+    ),
   );
 }
 

@@ -1,8 +1,10 @@
+import { isDeepStrictEqual } from "node:util";
 import { amend } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
 import { ServerError } from "../postgres/sqlstate.js";
+import { readOutputs } from "../state/outputs.js";
 
 interface Sequence {
   oid: number;
@@ -36,28 +38,41 @@ export class SequenceCopier {
 
   private constructor(
     private readonly sides: Sides,
-    private readonly pairs: { from: number; to: number }[],
+    private readonly pairs: { from: number; to: number; onward: boolean }[],
     /** The source's sequences that the target has none for. */
     readonly unmatched: string[],
-    /** The target's own tables may be using them. */
-    private readonly shared: boolean,
   ) {}
 
-  /** A column's sequence may have another name on the target, so its column is tried first. */
+  /**
+   * A column's sequence may have another name on the target, so its column is tried first: the one that a rule passes its
+   * values on to, or the one of its name. A sequence that rules use, or that is `shared` with tables of the target's own,
+   * is never set back.
+   */
   static async prepare(sides: Sides, leftOut: Set<number | null>, shared = false): Promise<SequenceCopier> {
     const [ours, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
     const byName = new Map(theirs.map((sequence) => [sequence.name, sequence]));
     const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
+    const outputs = await readOutputs(sides.target);
+    const fed = outputs.flatMap(({ columns, rules }) =>
+      rules
+        .flatMap(({ origins }) => origins)
+        .map(([column, origin]) => ({ origin, label: columns.find(({ name }) => name === column)?.sequence })),
+    );
+    const ofRules = new Set(outputs.flatMap(({ sequences }) => sequences));
     const matched = ours.map((sequence) => {
+      const owner: unknown = JSON.parse(sequence.owner ?? "null");
+      const byRule = fed.filter(({ origin }) => isDeepStrictEqual(origin, owner)).map(({ label }) => label);
       const byColumn = ourOnly.has(sequence.owner) ? theirOnly.get(sequence.owner) : undefined;
-      return { ...sequence, to: (byColumn ?? byName.get(sequence.name))?.oid };
+      const plain = byColumn ?? byName.get(sequence.name);
+      return { ...sequence, to: theirs.filter((other) => other === plain || byRule.includes(other.label)) };
     });
-    const pairs = matched.flatMap(({ oid, to }) => (to === undefined ? [] : [{ from: oid, to }]));
+    const pairs = matched.flatMap(({ oid: from, to }) =>
+      to.map(({ oid, label }) => ({ from, to: oid, onward: shared || ofRules.has(label) })),
+    );
     return new SequenceCopier(
       sides,
       pairs,
-      matched.filter(({ oid, to }) => to === undefined && !leftOut.has(oid)).map(({ label }) => label),
-      shared,
+      matched.filter(({ oid, to }) => to.length === 0 && !leftOut.has(oid)).map(({ label }) => label),
     );
   }
 
@@ -72,19 +87,19 @@ export class SequenceCopier {
       this.pairs.map(({ from }) => from),
     ]);
     const moved = values
-      .map((state, index) => ({ ...state, oid: this.pairs[index]?.to ?? 0, text: `${state.value} ${state.called}` }))
-      .filter(({ oid, text }) => this.written.get(oid) !== text);
+      .map((state, index) => ({ ...state, ...this.pairs[index], index, text: `${state.value} ${state.called}` }))
+      .filter(({ index, text }) => this.written.get(index) !== text);
     if (moved.length === 0) return;
     await target
       .run(
-        `select count(setval(oid, value, called))
-         from json_to_recordset($1) as (oid oid, value int8, called boolean) join pg_sequence on seqrelid = oid
-         where not $2 or coalesce(sign(value::numeric - pg_sequence_last_value(oid)) = sign(seqincrement), true)`,
-        [JSON.stringify(moved), onlyOnward || this.shared],
+        `select count(setval("to", value, called))
+         from json_to_recordset($1) as ("to" oid, value int8, called boolean, onward boolean) join pg_sequence on seqrelid = "to"
+         where not ($2 or onward) or coalesce(sign(value::numeric - pg_sequence_last_value("to")) = sign(seqincrement), true)`,
+        [JSON.stringify(moved), onlyOnward],
       )
       .catch((error: unknown) => {
         throw error instanceof ServerError ? amend(error, { before: "Cannot set a sequence: " }) : error;
       });
-    moved.forEach(({ oid, text }) => this.written.set(oid, text));
+    moved.forEach(({ index, text }) => this.written.set(index, text));
   }
 }

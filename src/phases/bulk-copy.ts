@@ -5,51 +5,63 @@ import { checkFilter, checkTables } from "../catalog/preflight/source-tables.js"
 import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
 import { withBrakes } from "../copy/brakes.js";
 import { cutTables, unfinishedTables } from "../copy/cut.js";
+import { beginExtract, completeExtract } from "../copy/extract/manifest.js";
 import { runInOrder, runSchemaFile } from "../copy/in-order.js";
-import { workQueue } from "../copy/queue.js";
 import { readLease } from "../cutover/lease.js";
 import { Refusal } from "../errors.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { type PositionedSnapshot, TableRewritten, takePositionedSnapshot } from "../postgres/snapshot.js";
-import { setControls } from "../state/controls.js";
+import { closeRound, setControls } from "../state/controls.js";
+import { readOutputs } from "../state/outputs.js";
 import { readCopied } from "../state/progress.js";
 import { readTableStates } from "../state/tables.js";
-import { STAGE } from "../state/tasks.js";
-import { findTable, planCopy } from "./copy-plan.js";
+import { REPLAN, STAGE } from "../state/tasks.js";
+import { findNamed, type Named, planCopy } from "./copy-plan.js";
 import { carryLargeObjects } from "./large-objects.js";
+import { mergeWaiting } from "./merge.js";
 import type { Migration } from "./migration.js";
 import { isPublished, publishTables } from "./publish.js";
+import { runQueue } from "./queue.js";
+import { planReload, requireReloadable } from "./reload.js";
 import { removeWayBack, reopen } from "./removal.js";
 import { stageWaiting } from "./replicate.js";
+import { buildOutputs, hasRules, installRules, requireSameRules, unbuiltOutputs } from "./rules.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
-  redo: string[] | undefined;
+  redo?: string[];
+  /** Rebuild the target from the extract or the mirrors. Cleared likewise. */
+  reload?: boolean;
 }
 
 /** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
-export async function bulkCopy(migration: Migration, request: CopyRequest = { redo: undefined }): Promise<void> {
+export async function bulkCopy(migration: Migration, request: CopyRequest = {}): Promise<void> {
   migration.requireFinished("replicate", "bulk-copy");
-  if (migration.hasFinished("bulk-copy") && !request.redo) return;
+  if (migration.hasFinished("bulk-copy") && !request.redo && !request.reload) return requireSameRules(migration);
+  if (request.reload) await requireReloadable(migration);
   const began = migration.begin("bulk-copy");
   await requireSourceInUse(migration);
   await removeWayBack(migration);
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
 
+  if (request.reload) await planReload(migration);
+  request.reload = false;
   await despiteRewrites(migration, () => copyRows(migration, request));
   migration.step("bulk-copy.align");
   await alignTables(migration);
+  if (hasRules(migration)) await buildOutputs(migration);
   migration.step("bulk-copy.constraints");
   await withBrakes(migration, (brakes) => runInOrder(migration.servers, STAGE.finish, brakes, migration.emit));
   migration.step("bulk-copy.large-objects");
-  await carryLargeObjects(migration);
+  // They are brought over again before the freeze, so a reload can leave the source alone.
+  if (!migration.record.reloading) await carryLargeObjects(migration);
 
   migration.step("bulk-copy.record");
   await migration.pairs({ reread: true });
   await setControls(migration.target, { paused: false });
   migration.emit({ type: "copied", ...(await readCopied(migration.target)) });
-  await migration.finish("bulk-copy", began);
+  await migration.finish("bulk-copy", began, { reloading: false });
 }
 
 /** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot. */
@@ -79,12 +91,15 @@ async function requireSourceInUse({ source, emit, command }: Migration): Promise
 }
 
 async function copyRows(migration: Migration, request: CopyRequest): Promise<void> {
-  const { servers, plan, emit } = migration;
+  const { servers, target, plan, emit } = migration;
+  await closeRound(target);
   const planning = !migration.record.planned || request.redo !== undefined;
-  const named = planning ? await prepareSource(migration, request) : [];
+  const named = planning ? await prepareSource(migration, request) : { tables: [], outputs: [] };
+  const { extract } = migration;
   let snapshot: PositionedSnapshot | undefined;
   try {
     if (planning || (await unfinishedTables(migration.target)).length > 0) {
+      if (extract !== undefined) await beginExtract(extract, migration.record, { anew: planning });
       migration.step("bulk-copy.snapshot");
       snapshot = await takePositionedSnapshot(servers.source, plan.wait.transactions);
       migration.step("bulk-copy.plan");
@@ -97,6 +112,7 @@ async function copyRows(migration: Migration, request: CopyRequest): Promise<voi
 
     migration.step("bulk-copy.schema");
     await createSchema(migration);
+    if (hasRules(migration)) await target.transaction(() => installRules(migration), REPLAN);
     const pairs = await migration.pairs({ reread: true });
     migration.step("bulk-copy.cut");
     if (snapshot) {
@@ -105,25 +121,31 @@ async function copyRows(migration: Migration, request: CopyRequest): Promise<voi
         snapshot,
         pairs,
         emit,
+        extract,
         stageSnapshot,
         chunk: plan.chunk,
         sourceVersion: servers.source.version,
       });
     }
     migration.step("bulk-copy.rows");
-    const onRowsRead = (): void => snapshot?.holder.close();
-    await withBrakes(migration, (brakes) => workQueue(servers, pairs, { emit, brakes, onRowsRead }));
+    await runQueue(migration, pairs, () => snapshot?.holder.close());
+    if (extract !== undefined) await completeExtract(target, extract, migration.record);
   } finally {
     snapshot?.holder.close();
   }
 }
 
 /** Takes in tables made since `replicate`, and returns those that the request names. */
-async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): Promise<number[]> {
+async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): Promise<Named> {
   const { source, record, plan } = migration;
-  if (!record.planned && plan.schema) await migration.save({ selection: { ...record.selection, schema: plan.schema } });
+  const { schema = record.selection.schema, extract = record.selection.extract } = plan;
+  if (!record.planned) await migration.save({ selection: { ...record.selection, schema, extract } });
   const catalog = await readSourceTables(source, record);
-  const named = redo.map((name) => findTable(catalog.tables, name).oid);
+  const named = findNamed(
+    catalog.tables,
+    (await readOutputs(migration.target)).map(({ into }) => into),
+    redo,
+  );
   requireNoBlockers([
     ...(await checkTables(source, catalog.chosen, migration.servers.source.version)),
     ...checkFilter(catalog, record.selection.tables, record.selection.schema === "clone"),
@@ -142,6 +164,13 @@ async function createSchema(migration: Migration): Promise<void> {
 
 /** A constraint holds only for rows as new as itself, in tables at one position. A resume or a redo leaves some behind. */
 async function alignTables(migration: Migration): Promise<void> {
+  const { waiting = [], begun = [] } = hasRules(migration) ? await unbuiltOutputs(migration) : {};
+  if (begun.length > 0) return;
+  // A row that a rule could not take may have been corrected since.
+  if (waiting.length > 0 || migration.record.reloading) {
+    await migration.pairs({ reread: true });
+    return void (await mergeWaiting(migration));
+  }
   const { mergedLsn, schemaLsn } = migration.record;
   const later = (a: Lsn, b: Lsn): Lsn => (a > b ? a : b);
   const states = await readTableStates(migration.target);

@@ -1,7 +1,6 @@
 import { describeDrift, findDrift } from "../catalog/drift.js";
 import { blocker, type Finding, those, warning } from "../catalog/preflight/finding.js";
 import { preflight } from "../catalog/preflight/preflight.js";
-import { checkWayBack } from "../catalog/preflight/way-back.js";
 import { readSourceCatalogNow } from "../catalog/source.js";
 import { slotDamage, START_OVER } from "../changes/slot-health.js";
 import { readSlot } from "../postgres/slots.js";
@@ -9,6 +8,8 @@ import { isRehearsing } from "../state/runner-lock.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
 import { findPoolerFaults } from "./pooler.js";
+import { findChangedRules } from "./rules.js";
+import { findWayBackFaults } from "./way-back.js";
 
 export async function check(migration: Migration): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
@@ -18,7 +19,7 @@ export async function check(migration: Migration): Promise<Finding[]> {
     ...(await findObstacles(migration)),
     ...(await preflight(servers, migration, plan, scope, progress)),
     ...(migration.wantsWayBack && servers.target.version >= 13_00_00 && servers.source.version >= 13_00_00
-      ? await checkWayBack(servers, migration, scope, stored?.wayBack ?? false)
+      ? await findWayBackFaults(migration)
       : []),
     ...(await findPoolerFaults(migration)),
     ...(await findRehearsal(migration)),
@@ -46,5 +47,9 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
   const drift = record.planned
     ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
     : undefined;
-  return those(damage !== undefined && blocker(damage, START_OVER), drift && blocker(drift.problem, drift.fix));
+  return those(
+    damage !== undefined && blocker(damage, START_OVER),
+    drift && blocker(drift.problem, drift.fix),
+    findChangedRules(migration),
+  );
 }

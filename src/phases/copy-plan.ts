@@ -1,10 +1,13 @@
 import { findDrift } from "../catalog/drift.js";
 import { identityClause } from "../catalog/identity.js";
+import { readCatalogTables } from "../catalog/relations.js";
+import { tablesNamed } from "../catalog/selection.js";
 import type { SourceCatalog } from "../catalog/source.js";
-import { pairTables } from "../catalog/target.js";
+import { byName, pairTables } from "../catalog/target.js";
 import { readArchive } from "../copy/archive.js";
 import { type DefinitionTask, definitionTasks } from "../copy/definitions.js";
 import { type CopyPlan, installPlan } from "../copy/queue-plan.js";
+import { readMirrored } from "../copy/reshape/outputs.js";
 import { UsageError } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import { qualified } from "../postgres/identifiers.js";
@@ -14,22 +17,26 @@ import type { PositionedSnapshot } from "../postgres/snapshot.js";
 import type { Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
-/** Takes `public.orders`, with or without SQL's quotes, or `orders` if only one schema has it. */
-export function findTable<Table extends Relation>(tables: Table[], given: string): Table {
-  const spellings: ((table: Table) => string)[] = [
-    ({ label }) => label,
-    qualified,
-    ({ schema, name }) => `${schema}.${name}`,
-    ({ name }) => name,
-  ];
-  const found =
-    spellings.map((spell) => tables.filter((table) => spell(table) === given)).find((some) => some.length > 0) ?? [];
-  if (found.length === 1) return found[0] as Table;
-  throw new UsageError(
-    found.length > 1
-      ? `${given} could be ${listed(found.map(({ label }) => label))}. Give the schema too.`
-      : `No table named ${given} is being moved. Give its name as rcdml status shows it; or give --redo no name, to bring over whatever has changed.`,
-  );
+/** The oids of what `--redo` names: tables of the source's, and tables of the target's that rules fill. */
+export interface Named {
+  tables: number[];
+  outputs: number[];
+}
+
+export function findNamed(tables: Relation[], outputs: Relation[], names: string[]): Named {
+  const named: Named = { tables: [], outputs: [] };
+  for (const given of names) {
+    const kind = tablesNamed(tables, given).length > 0 ? "tables" : "outputs";
+    const found = tablesNamed(kind === "tables" ? tables : outputs, given);
+    if (found.length !== 1)
+      throw new UsageError(
+        found.length > 1
+          ? `${given} could be ${listed(found.map(({ label }) => label))}. Give the schema too.`
+          : `No table named ${given} is being moved. Give its name as rcdml status shows it; or give --redo no name, to bring over whatever has changed.`,
+      );
+    named[kind].push(...found.map(({ oid }) => oid));
+  }
+  return named;
 }
 
 /** Fills the queue from the snapshot. On a redo, the named tables and all that have changed are planned again. */
@@ -37,16 +44,22 @@ export async function planCopy(
   migration: Migration,
   snapshot: PositionedSnapshot,
   catalog: SourceCatalog,
-  named: number[],
+  named: Named,
 ): Promise<void> {
   const { target, record } = migration;
   const { schema } = record.selection;
   const drift = record.planned ? await findDrift(target, catalog) : undefined;
-  const redo = new Set(drift ? [...named, ...drift.tables.map(({ oid }) => oid), ...drift.doubted] : []);
-  const emptied = schema === "clone" ? [] : catalog.tables.filter(({ oid }) => redo.has(oid));
+  const redo = new Set(drift ? [...named.tables, ...drift.tables.map(({ oid }) => oid), ...drift.doubted] : []);
+  const mirrored = redo.size > 0 ? await readMirrored(target) : [];
+  const present = byName(redo.size > 0 && schema !== "clone" ? await readCatalogTables(target) : []);
+  // A new table that the target lacks is refused later, unless a rule reads it.
+  const emptied = catalog.tables.filter(
+    (table) => redo.has(table.oid) && !mirrored.includes(table.oid) && present(table),
+  );
 
   const planned = await installPlan(target, {
     redo,
+    rebuild: named.outputs,
     position: snapshot.position,
     tables: catalog.tables,
     objects: catalog.objects,
@@ -55,7 +68,7 @@ export async function planCopy(
     finishing: schema === "clone" ? finishingStatements(migration, catalog) : [],
     emptied: emptied.length > 0 ? [...(await pairTables(target, emptied)).values()] : [],
   });
-  if (record.planned)
+  if (record.planned && (planned.length > 0 || named.outputs.length === 0))
     migration.emit({
       type: "note",
       message: `Copying again: ${

@@ -19,6 +19,7 @@ import { catchUp, requireSameSchema, standingDowntime } from "./merge.js";
 import type { Cutover, Migration } from "./migration.js";
 import { pauseClients, preparePooler } from "./pooler.js";
 import { stageWaiting } from "./replicate.js";
+import { requireSameRules } from "./rules.js";
 import { settleDoubts } from "./verify.js";
 import { prepareWayBack, warnOfTablesLeft } from "./way-back.js";
 
@@ -41,6 +42,7 @@ export async function downtime(migration: Migration): Promise<void> {
   const { source, plan } = migration;
   const lease = await readLease(source);
   if (lease.sealedAt !== null || (await standingDowntime(migration, lease))) return;
+  requireSameRules(migration);
   // A freeze that a killed run left behind is carried on with at once.
   if (!lease.frozen) await migration.command.confirm(FREEZE_QUESTION);
   const began = migration.begin("downtime");

@@ -67,7 +67,7 @@ export async function mergeWaiting(migration: Migration, onStaged?: () => void):
   const [marker] = await Promise.all([stageWaiting(migration), migration.pairs()]);
   onStaged?.();
   const result = await mergeUpTo(migration, marker, now);
-  await purgeStaging(migration.target);
+  await purgeStaging(migration.target, { keep: migration.extract !== undefined });
   return result;
 }
 

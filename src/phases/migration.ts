@@ -7,7 +7,7 @@ import type { Sentry } from "../cutover/sentry.js";
 import type { SequenceCopier } from "../cutover/sequences.js";
 import { Refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
-import { migrationName, type Plan } from "../plan/plan.js";
+import { migrationName, type Plan, type Transform } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Servers, Sides } from "../postgres/crew.js";
 import {
@@ -91,16 +91,34 @@ export class Migration implements Sides {
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
     if (this.stored) return this.stored;
-    const { schema = "clone", tables = { include: [], exclude: [] }, plugin = "pgoutput", rollback } = this.plan;
+    const {
+      schema = "clone",
+      tables = { include: [], exclude: [] },
+      plugin = "pgoutput",
+      rollback,
+      transforms,
+      extract,
+    } = this.plan;
     return {
       name: migrationName(this.plan, this.servers.source.address.dbname),
-      selection: { schema, tables, plugin, rollback },
+      selection: { schema, tables, plugin, rollback, transforms, extract },
     };
   }
 
   /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
   get wantsWayBack(): boolean {
     return !this.command.back && (this.plan.rollback ?? this.stored?.selection.rollback ?? false);
+  }
+
+  /** The plan's rules. If it is silent, those that are in force. */
+  get transforms(): Transform[] {
+    return this.plan.transforms ?? this.stored?.selection.transforms ?? [];
+  }
+
+  /** The extract's folder, which this host's plan may have at another path than the host that began it. */
+  get extract(): string | undefined {
+    const begun = this.record.selection.extract;
+    return begun === undefined || this.record.rehearsal ? begun : (this.plan.extract ?? begun);
   }
 
   /** A failure in the background ends whatever the command is waiting for. */
@@ -129,7 +147,7 @@ export class Migration implements Sides {
   }
 
   requireSameSelection(): void {
-    const { schema, tables, plugin } = this.plan;
+    const { schema, tables, plugin, extract } = this.plan;
     const { selection, planned } = this.record;
     const otherSchema =
       schema !== undefined &&
@@ -138,6 +156,7 @@ export class Migration implements Sides {
       schema: otherSchema && planned,
       tables: tables && !isDeepStrictEqual(tables, selection.tables),
       plugin: plugin && plugin !== selection.plugin,
+      extract: extract !== undefined && selection.extract === undefined && planned,
     }).find(([, differs]) => differs);
     if (!changed) return;
     throw new Refusal(

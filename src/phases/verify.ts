@@ -5,9 +5,12 @@ import type { Count } from "../events.js";
 import { counted, listed } from "../plan/quantities.js";
 import { type Snapshot, TableRewritten, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
-import { readDoubted, setDoubt, type TablePair, targetRows } from "../state/tables.js";
+import { readOutputs } from "../state/outputs.js";
+import { readRecord } from "../state/record.js";
+import { type Destination, readDoubted, setDoubt, type TablePair, targetRows } from "../state/tables.js";
 import { compareTables, type TableComparison } from "../validate/compare.js";
 import { differingLargeObjects } from "../validate/large-objects.js";
+import { compareOutput, isOfForeignKey, type OutputComparison } from "../validate/outputs.js";
 import { despiteRewrites } from "./bulk-copy.js";
 import { mergeUpTo } from "./merge.js";
 import type { Migration } from "./migration.js";
@@ -23,6 +26,8 @@ export interface Verification {
   /** It was made on the way back, where the old source follows the target. */
   back?: true;
   tables: TableComparison[];
+  /** The tables that rules fill. */
+  rules: OutputComparison[];
   /** Unlogged tables, which have no position and so are compared only once the source is sealed. */
   skipped: string[];
   /** The first few that differ. */
@@ -43,13 +48,17 @@ export interface VerifyOptions {
 export async function verify(migration: Migration, options: Omit<VerifyOptions, "only">): Promise<Verification> {
   migration.requireFinished("bulk-copy", "verify");
   const began = migration.begin("verify");
-  const { schemaLsn } = migration.record;
+  const { schemaLsn, reloads } = migration.record;
   const found = await compare(migration, options);
   const rows = found.tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
   migration.emit({ type: "compared", rows, bytes: Math.round(migration.comparing?.total ?? 0) });
   migration.comparing = undefined;
   if (!found.equal) await migration.save({ verifiedLsn: null });
-  else await migration.end("verify", began, { verifiedLsn: schemaLsn });
+  else {
+    // A reload may have run beside us.
+    const current = (await readRecord(migration.target))?.reloads === reloads;
+    await migration.end("verify", began, { verifiedLsn: current ? schemaLsn : null });
+  }
   return found;
 }
 
@@ -76,15 +85,20 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
       if (rewritten) throw new TableRewritten(rewritten.table.label);
 
       const tables = all.flatMap(({ table }) => compared.get(table.label) ?? []);
+      const rules: OutputComparison[] = [];
+      const outputs = only ? [] : await readOutputs(migration.target);
+      for (const output of outputs)
+        rules.push(await compareOutput(servers, migration, output, await migration.pairs(), options));
       const largeObjects = live ? await firstDifferingObjects(snapshots) : [];
       return {
         checksums,
         live,
         tables,
+        rules,
         largeObjects,
-        equal: tables.every(({ equal }) => equal) && largeObjects.length === 0,
+        equal: [...tables, ...rules].every(({ equal }) => equal) && largeObjects.length === 0,
         skipped: all.map(({ table }) => table.label).filter((name) => !compared.has(name)),
-        writtenSinceLive: live ? await writtenSinceLive(migration, tables) : [],
+        writtenSinceLive: live ? await writtenSinceLive(migration, [...all, ...outputs], [...tables, ...rules]) : [],
       };
     } finally {
       Object.values(snapshots).forEach(({ holder }) => holder.close());
@@ -121,7 +135,7 @@ async function takeSnapshots(migration: Migration): Promise<{ snapshots: Record<
   const source = await takePositionedSnapshot(servers.source, plan.wait.transactions);
   await stageWaiting(migration);
   await mergeUpTo(migration, source.position);
-  await purgeStaging(migration.target);
+  await purgeStaging(migration.target, { keep: migration.extract !== undefined });
   return { live: false, snapshots: { source, target: await takeSnapshot(servers.target) } };
 }
 
@@ -132,18 +146,21 @@ async function firstDifferingObjects({ source, target }: Record<Side, Snapshot>)
 }
 
 /** A row that the target wrote shows by its transaction id. One that it deleted shows only in its count. */
-async function writtenSinceLive(migration: Migration, tables: TableComparison[]): Promise<string[]> {
-  const written: string[] = [];
-  const { liveXid } = migration.record;
-  for (const pair of liveXid === null ? [] : (await migration.pairs()).values()) {
-    if (tables.find(({ name }) => name === pair.table.label)?.equal !== false) continue;
-    const sql = `select exists (select from ${targetRows(pair)} t where age(t.xmin) between 0 and age(($1::numeric % 4294967296)::text::xid))`;
-    if (await migration.target.value<boolean>(sql, [liveXid])) written.push(pair.table.label);
+async function writtenSinceLive(
+  { target, record: { liveXid } }: Migration,
+  tables: Destination[],
+  found: { name: string; equal: boolean }[],
+): Promise<string[]> {
+  const written = new Set<string>();
+  for (const table of liveXid === null ? [] : tables) {
+    if (!found.some(({ name, equal }) => name === table.into.label && !equal)) continue;
+    const sql = `select exists (select from ${targetRows(table)} t where age(t.xmin) between 0 and age(($1::numeric % 4294967296)::text::xid))`;
+    if (await target.value<boolean>(sql, [liveXid])) written.add(table.into.label);
   }
-  return written;
+  return [...written];
 }
 
-export function describeDifferences({ tables, largeObjects }: Verification): string[] {
+export function describeDifferences({ tables, rules, largeObjects }: Verification): string[] {
   const words = { missing: "is missing from the target", extra: "is only on the target", different: "differs" };
   return [
     ...tables
@@ -152,19 +169,33 @@ export function describeDifferences({ tables, largeObjects }: Verification): str
         `${name} differs: ${counted(sourceRows, "row")} on the source, ${targetRows.toLocaleString("en-US")} on the target.`,
         ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
       ]),
+    ...rules
+      .filter(({ equal }) => !equal)
+      .flatMap(({ name, ruleRows, targetRows, differences, problems }) => [
+        `${name} differs: its rules give ${counted(ruleRows, "row")}, and it has ${targetRows.toLocaleString("en-US")} with its duplicates.`,
+        ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
+        ...problems.map((problem) => `  ${problem}`),
+      ]),
     ...largeObjects.map((oid) => `Large object ${oid} differs.`),
   ];
 }
 
 /** The error for a verification that found a difference. */
 export function differenceOf(found: Verification): Difference {
-  const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
+  const names = [...new Set([...found.tables, ...found.rules].filter(({ equal }) => !equal).map(({ name }) => name))];
   const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
   if (found.back)
     return new Difference(
       found.live
         ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
         : `${start}\nThe target is live, and has every row. Copy it back to the source with: ${redoCommand(names)}`,
+    );
+  if (
+    !found.live &&
+    found.rules.some(({ differences, problems }) => differences.length === 0 && problems.some(isOfForeignKey))
+  )
+    return new Difference(
+      `${start}\nThe source is unharmed. Correct the rule or drop the foreign key, then run: rcdml bulk-copy --reload`,
     );
   if (!found.live) return new Difference(`${start}\nThe source is unharmed. Copy again with: ${redoCommand(names)}`);
   return new Difference(

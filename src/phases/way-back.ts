@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { toTable } from "../catalog/identity.js";
-import { requireNoBlockers } from "../catalog/preflight/finding.js";
+import { blocker, type Finding, requireNoBlockers } from "../catalog/preflight/finding.js";
 import { checkWayBack } from "../catalog/preflight/way-back.js";
 import { chooseTables } from "../catalog/source.js";
 import { installGuards } from "../cutover/guard.js";
@@ -39,6 +39,12 @@ export async function isRolledBack({ source, target }: Migration): Promise<boole
   );
 }
 
+export async function findWayBackFaults(migration: Migration): Promise<Finding[]> {
+  if (migration.transforms.length > 0)
+    return [blocker("There can be no way back. Transforms cannot be undone.", "Set rollback: false.")];
+  return checkWayBack(migration.servers, migration, migration.scope, migration.stored?.wayBack ?? false);
+}
+
 /** Before the freeze: gives the target a slot, identities and guards, and the source a state. Nothing relies on them yet. */
 export async function prepareWayBack(migration: Migration): Promise<void> {
   const { servers, record, plan } = migration;
@@ -48,7 +54,7 @@ export async function prepareWayBack(migration: Migration): Promise<void> {
   if (!migration.wantsWayBack) return;
 
   migration.step("downtime.way-back");
-  requireNoBlockers(await checkWayBack(servers, migration, record, false));
+  requireNoBlockers(await findWayBackFaults(migration));
   const selection = await mirroredSelection(migration);
   await migration.save({ wayBack: true });
   await createRecord(migration.source, {

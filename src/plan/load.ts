@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { distance } from "fastest-levenshtein";
-import { type Document, isMap, isPair, isScalar, Lexer, parseDocument, Parser, visit } from "yaml";
+import { type Document, isMap, isNode, isPair, isScalar, isSeq, Lexer, parseDocument, Parser, visit } from "yaml";
 import type { z } from "zod";
 import { UsageError } from "../errors.js";
 import { keysAt, type Plan, planSchema } from "./plan.js";
@@ -62,11 +62,13 @@ export function loadPlan(
   const folder = dirname(resolve(file));
   const {
     schema,
+    extract,
     switch: { command, pgbouncer },
   } = result.data;
   return {
     ...result.data,
     folder,
+    extract: extract && resolve(folder, extract),
     switch: { command, pgbouncer: pgbouncer && { ...pgbouncer, file: resolve(folder, pgbouncer.file) } },
     schema: typeof schema === "object" ? { file: resolve(folder, schema.file) } : schema,
   };
@@ -94,9 +96,11 @@ function dropUnfillable(document: Document, environment: NodeJS.ProcessEnv, onVa
   };
   visit(document, {
     Pair: (_, pair, path) => {
-      // `schema` and `switch.pgbouncer`, the two that name a file, have no meaning in part.
-      const values =
-        isMap(pair.value) && pair.value.has("file") ? pair.value.items.map(({ value }) => value) : [pair.value];
+      // `transforms`, and the two keys that name a file, have no meaning in part.
+      const values: unknown[] = [];
+      if (isNode(pair.value) && (String(pair.key) === "transforms" || (isMap(pair.value) && pair.value.has("file"))))
+        visit(pair.value, { Scalar: (role, node) => void (role !== "key" && values.push(node)) });
+      else values.push(pair.value);
       return values.filter((value) => isUnfillable(value, [...path, pair])).length > 0 ? visit.REMOVE : undefined;
     },
     Scalar: (role, node, path) => (typeof role === "number" && isUnfillable(node, path) ? visit.REMOVE : undefined),
@@ -148,6 +152,11 @@ function describeIssue(issue: z.core.$ZodIssue): { path: PropertyKey[]; problem:
 function offsetOf(document: Document, path: PropertyKey[]): number {
   let [node, offset]: [unknown, number] = [document.contents, document.contents?.range?.[0] ?? 0];
   for (const key of path) {
+    const item = isSeq(node) && typeof key === "number" ? node.items[key] : undefined;
+    if (isNode(item)) {
+      [node, offset] = [item, item.range?.[0] ?? offset];
+      continue;
+    }
     const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : undefined;
     if (!isScalar(pair?.key)) break;
     [node, offset] = [pair.value, pair.key.range?.[0] ?? offset];

@@ -26,10 +26,23 @@ const duration = quantity(parseDuration, "expected a time with its unit, such as
 const patterns = z.union([text.transform((one) => [one]), z.array(text)], {
   error: "expected a list such as [public.*]",
 });
+const COLUMNS = "expected a list of columns such as [person, other]";
 export const MOST_JOBS = 64;
 const JOBS = `expected a whole number from 1 to ${MOST_JOBS}`;
-/** Keys of the plan's format whose features this release lacks. Ignoring one would be worse than refusing it. */
-const unavailable = z.never({ error: "this release of rcdml does not support it; remove it" }).optional();
+
+const transform = section({
+  from: text,
+  to: text,
+  select: text.default("select * from rows"),
+  dedupe: section({
+    by: z.union([text.transform((list) => list.split(/\s*,\s*/)), z.array(text).min(1, COLUMNS)], { error: COLUMNS }),
+    keep: z
+      .union([text, z.array(text).transform((terms) => terms.join(", "))], {
+        error: "expected an order such as id desc",
+      })
+      .optional(),
+  }).optional(),
+});
 
 const pooler = section({
   admin: text,
@@ -74,8 +87,8 @@ export const planSchema = section({
   rollback: word(["true", "yes", "on", "false", "no", "off"], "expected true or false")
     .transform((answer) => ["true", "yes", "on"].includes(answer))
     .optional(),
-  extract: unavailable,
-  transforms: unavailable,
+  extract: text.optional(),
+  transforms: z.array(transform, { error: "expected a list of rules, each starting with - from:" }).optional(),
   notify: section({
     webhook: text
       .pipe(z.url({ protocol: /^https?$/, error: "expected a URL that starts with https:// or http://" }))
@@ -88,6 +101,8 @@ export const planSchema = section({
 export type Plan = z.output<typeof planSchema> & { folder: string };
 export type SchemaChoice = NonNullable<Plan["schema"]>;
 export type Plugin = NonNullable<Plan["plugin"]>;
+export type Transform = z.output<typeof transform>;
+export type Throttle = Plan["throttle"];
 export type PoolerPlan = z.output<typeof pooler>;
 export type TableFilter = NonNullable<Plan["tables"]>;
 
@@ -104,7 +119,8 @@ export function migrationName(plan: Pick<Plan, "name">, sourceDatabase: string):
 export function keysAt(path: PropertyKey[]): string[] {
   let schema: unknown = planSchema;
   for (const key of path) {
-    schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
+    if (schema instanceof z.ZodArray) schema = schema.element;
+    else schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
     if (schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault) schema = schema.unwrap();
   }
   return schema instanceof z.ZodObject ? Object.keys(schema.shape) : ["file"];

@@ -16,6 +16,16 @@ target: \${TARGET_URL}
 #   include: [public.*]
 #   exclude: [public.audit_*]
 
+# Reshape a table on the target, by SQL over its rows.
+# transforms:
+#   - from: public.match
+#     to: public.person_match
+#     select: select person1 as person, person2 as other, id as match_id from rows
+#     dedupe: { by: [person, other], keep: match_id desc }
+
+# Keep the snapshot as files, so that \`rcdml bulk-copy --reload\` can rebuild the target without reading the source.
+# extract: /mnt/shared/shop
+
 # How many chunks are copied, and how many indexes built, at once.
 jobs: 4
 

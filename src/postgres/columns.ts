@@ -38,7 +38,7 @@ export function columnList(columns: { name: string }[], prefix = ""): string {
   return columns.map(({ name }) => prefix + identifier(name)).join(", ");
 }
 
-export function equals(column: Column): string {
+export function equals(column: Pick<Column, "equalsSchema">): string {
   return `operator(${identifier(column.equalsSchema)}.=)`;
 }
 

@@ -62,6 +62,12 @@ export class Connection {
     return (await this.results(sql, parameters)).at(-1)?.rowCount ?? 0;
   }
 
+  /** Runs text that must be a single statement. The extended protocol takes no more. */
+  async runOne(text: string): Promise<void> {
+    const query = { text, queryMode: "extended" };
+    await this.exclusive(() => this.watch(this.client.query(query)));
+  }
+
   /** Runs many statements in one round trip, and returns all the rows that they gave. */
   async batch<Row>(statements: Statement[]): Promise<Row[]> {
     if (statements.length === 0) return [];

@@ -1,6 +1,5 @@
 import { from as copyFrom } from "pg-copy-streams";
 import type { Connection } from "./connection.js";
-import { copyOut } from "./copy-out.js";
 
 export type Write = (bytes: Buffer[]) => Promise<void>;
 
@@ -41,25 +40,4 @@ function withinMessageLimit(bytes: Buffer): Buffer[] {
   return Array.from({ length: Math.ceil(bytes.length / size) }, (_, index) =>
     bytes.subarray(index * size, (index + 1) * size),
   );
-}
-
-export interface CopyEnd {
-  connection: Connection;
-  sql: string;
-}
-
-/** Pipes one server's COPY into another's, untouched. `pace` may hold the flow back. */
-export async function relay(
-  from: CopyEnd,
-  to: CopyEnd,
-  pace?: (bytes: number) => Promise<void>,
-): Promise<{ read: number; loaded: number }> {
-  let read = 0;
-  const loaded = await copyIn(to.connection, to.sql, async (write) => {
-    read = await copyOut(from.connection, from.sql, async (pieces) => {
-      await pace?.(pieces.reduce((sum, piece) => sum + piece.length, 0));
-      await write(pieces);
-    });
-  });
-  return { read, loaded };
 }

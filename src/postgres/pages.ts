@@ -1,4 +1,5 @@
 import type { Connection } from "./connection.js";
+import { qualified, type QualifiedName } from "./identifiers.js";
 
 /** A run of a table's pages. The last run of a table has no end. */
 export interface PageRange {
@@ -42,4 +43,49 @@ export function isWhole({ firstPage, endPage }: PageRange): boolean {
 export function inRange({ firstPage, endPage }: PageRange, ctid = "ctid"): string {
   const bounds = [firstPage > 0 && `${ctid} >= '(${firstPage},0)'`, endPage !== null && `${ctid} < '(${endPage},0)'`];
   return bounds.filter(Boolean).join(" and ") || "true";
+}
+
+type Leaf = QualifiedName & { oid: number; label: string };
+
+/** The tables that hold the rows of the given ones: themselves, or their partitions. */
+export function readLeaves(connection: Connection, oids: number[]): Promise<Leaf[]> {
+  return connection.rows<Leaf>(
+    `select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label
+     from pg_class c join pg_namespace n on n.oid = relnamespace
+     where relkind = 'r' and c.oid in (select unnest($1::oid[]) union select relid from unnest($1::oid[]) top, pg_partition_tree(top))
+     order by c.oid`,
+    [oids],
+  );
+}
+
+/** A run of one table's pages. */
+export interface Slice {
+  table: Leaf;
+  /** The rest of a FROM clause, in which the table is `t`. More conditions may follow. */
+  from: string;
+  bytes: number;
+  whole: boolean;
+}
+
+export async function cutIntoSlices(
+  connection: Connection,
+  oids: number[],
+  chunk: number,
+  serverVersion: number,
+): Promise<Slice[]> {
+  const leaves = await readLeaves(connection, oids);
+  const sizes = await measureTables(
+    connection,
+    leaves.map(({ oid }) => oid),
+  );
+  return leaves.flatMap((table) => {
+    const ranges = cutIntoRanges(sizes.get(table.oid), chunk, serverVersion);
+    const bytes = (sizes.get(table.oid)?.bytes ?? 0) / ranges.length;
+    return ranges.map((range) => ({
+      table,
+      bytes,
+      whole: isWhole(range),
+      from: `only ${qualified(table)} t where ${inRange(range)}`,
+    }));
+  });
 }

@@ -23,6 +23,8 @@ export class TableRewritten extends Error {
   }
 }
 
+export class SnapshotGone extends ConnectionLost {}
+
 const BEGIN = "begin isolation level repeatable read read only";
 
 function importing(name: string): string {
@@ -65,7 +67,7 @@ export async function inSnapshot<Result>(
       .catch((error: unknown) => {
         if (hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)) return [];
         if (!hasCode(error, SQLSTATE.invalidParameterValue, SQLSTATE.undefinedObject)) throw error;
-        throw new ConnectionLost(`The snapshot on the ${connection.side} is gone.`, { cause: error });
+        throw new SnapshotGone(`The snapshot on the ${connection.side} is gone.`, { cause: error });
       });
     if (!sameFile[0]?.same) throw new TableRewritten(table.label);
     return await read();

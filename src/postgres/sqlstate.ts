@@ -4,6 +4,7 @@ import { asError, ConnectionLost, Failure } from "../errors.js";
 export type Side = "source" | "target";
 
 export const SQLSTATE = {
+  featureNotSupported: "0A000",
   invalidParameterValue: "22023",
   uniqueViolation: "23505",
   exclusionViolation: "23P01",

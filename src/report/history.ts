@@ -37,6 +37,11 @@ const resultLine = z.object({
   tables: z.array(
     z.object({ name: z.string(), bulk: z.number(), staged: z.number(), overlap: z.number(), rows: z.number() }),
   ),
+  rules: z
+    .array(
+      z.object({ from: z.string(), to: z.string(), rowsIn: z.number(), rowsOut: z.number(), duplicates: z.number() }),
+    )
+    .default([]),
 });
 
 export type PartLine = z.output<typeof partLine>;
@@ -44,7 +49,8 @@ export type ResultLine = z.output<typeof resultLine>;
 export type Sample = PartLine["samples"][number];
 
 /** One migration or rehearsal. */
-export interface Run extends Pick<PartLine, "run" | "kind" | "name" | "at">, Pick<ResultLine, "pauseMs" | "tables"> {
+export interface Run
+  extends Pick<PartLine, "run" | "kind" | "name" | "at">, Pick<ResultLine, "pauseMs" | "tables" | "rules"> {
   /** In order, failed and repeated ones too. */
   parts: PartLine[];
 }
@@ -63,10 +69,10 @@ export function readHistory(file: string, emit: Emit): Run[] {
     const line = parseLine(text);
     if (!line) return void unread.push(index + 1);
     const { run, kind, name, at } = line;
-    const found = runs.get(run) ?? { run, kind, name, at, parts: [], pauseMs: null, tables: [] };
+    const found = runs.get(run) ?? { run, kind, name, at, parts: [], pauseMs: null, tables: [], rules: [] };
     runs.set(run, found);
     if ("part" in line) found.parts.push(line);
-    else [found.pauseMs, found.tables] = [line.pauseMs, line.tables];
+    else [found.pauseMs, found.tables, found.rules] = [line.pauseMs, line.tables, line.rules];
   });
   if (unread.length > 0) {
     const message = `${file}, line ${unread[0]}${unread.length > 1 ? ` and ${unread.length - 1} more` : ""}: damaged, or written by a newer rcdml, and passed over.`;

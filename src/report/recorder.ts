@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { appendFile } from "node:fs/promises";
 import { asError } from "../errors.js";
 import type { Emit, Event, Part, Progress, Step } from "../events.js";
+import type { RuleLine } from "../state/outputs.js";
 import type { LedgerLine } from "../state/tables.js";
 import { HISTORY_FORMAT, type PartLine, type ResultLine } from "./history.js";
 import { shareDone } from "./progress.js";
@@ -100,11 +101,17 @@ export class Recorder {
   }
 
   /** A part that is still open has failed. */
-  async end(result: { tables: LedgerLine[]; pauseMs: number | null } | undefined): Promise<void> {
+  async end(result: { tables: LedgerLine[]; rules: RuleLine[]; pauseMs: number | null } | undefined): Promise<void> {
     this.close(false);
     if (result && this.parts.some(({ part }) => part === "bulk-copy" || part === "go-live")) {
       const at = new Date().toISOString();
-      this.write({ ...this.heading(), at, pauseMs: result.pauseMs, tables: largestTables(result.tables) });
+      this.write({
+        ...this.heading(),
+        at,
+        pauseMs: result.pauseMs,
+        tables: largestTables(result.tables),
+        rules: result.rules,
+      });
     }
     await this.writing;
   }

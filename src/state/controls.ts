@@ -1,3 +1,5 @@
+import { randomUUID } from "node:crypto";
+import type { Throttle } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 
 /** What the operator has told the copy's workers, wherever they run. */
@@ -16,4 +18,42 @@ export function setControls(target: Connection, { paused, jobs }: Partial<Contro
     "update rcdml.controls set paused = coalesce($1, paused), jobs = coalesce($2, jobs) returning paused, jobs",
     [paused, jobs],
   );
+}
+
+/** A stretch of the copy in which the queue's tasks are all planned, and any worker may take them. */
+export interface Round {
+  id: string;
+  /** The runner's, which holds for every worker. */
+  throttle: Throttle;
+}
+
+export async function openRound(target: Connection, throttle: Throttle): Promise<string> {
+  const id = randomUUID();
+  await target.run("update rcdml.controls set round = $1, throttle = $2", [id, throttle]);
+  return id;
+}
+
+export async function closeRound(target: Connection): Promise<void> {
+  await target.run("update rcdml.controls set round = null where round is not null");
+}
+
+export async function readRound(target: Connection): Promise<Round | undefined> {
+  return (await target.rows<Round>("select round as id, throttle from rcdml.controls where round is not null"))[0];
+}
+
+const WORKERS = "pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %'";
+
+/** How many processes have workers connected. */
+export function countCrews(target: Connection): Promise<number> {
+  return target.value<number>(`select count(distinct application_name) from ${WORKERS}`);
+}
+
+/** Ends the tasks that are in hand on one server, from whatever host, and with them their locks. */
+export async function endTasks(connection: Connection): Promise<void> {
+  await connection.run(`select pg_terminate_backend(pid) from ${WORKERS} and usename = session_user`);
+}
+
+export async function dismissWorkers(target: Connection): Promise<void> {
+  await closeRound(target);
+  await endTasks(target);
 }

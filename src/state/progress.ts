@@ -1,12 +1,16 @@
 import type { Count } from "../events.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
+import { literal } from "../postgres/identifiers.js";
+import { MIRROR_PREFIX } from "./tables.js";
 import { STAGE } from "./tasks.js";
 
 const KINDS = {
   [STAGE.schema]: "definitions",
   [STAGE.rows]: "chunks",
   [STAGE.count]: "counts",
+  [STAGE.transform]: "transforms",
+  [STAGE.dedupe]: "de-duplications",
   [STAGE.index]: "indexes",
   [STAGE.analyze]: "statistics",
   [STAGE.finish]: "constraints",
@@ -64,11 +68,11 @@ export function readCopyProgress(target: Connection, serverVersion: number): Pro
          from pg_stat_progress_copy where datname = current_database() group by relid`
       : "select '', 0, 0";
   return target.row<CopyReading>(`
-    with in_hand (name, bytes, rows) as (${inHand}),
+    with in_hand (place, bytes, rows) as (${inHand}),
     copies as (
       select name, finished, total, bulk + coalesce(in_hand.rows, 0) as rows,
              least(done + coalesce(bytes, 0), case when finished then total else 0.99 * total end)::int8 as done
-      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand using (name)
+      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(MIRROR_PREFIX)} || oid)
     )
     select (select count(*) from pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %') as workers,
            coalesce(sum(rows), 0)::int8 as rows,

@@ -1,6 +1,6 @@
 import { Refusal } from "../errors.js";
 import type { Part } from "../events.js";
-import type { Plugin, SchemaChoice, TableFilter } from "../plan/plan.js";
+import type { Plugin, SchemaChoice, TableFilter, Transform } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import { formatLsn, type Lsn } from "../postgres/lsn.js";
 import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
@@ -14,6 +14,9 @@ export interface Selection {
   tables: TableFilter;
   plugin: Plugin;
   rollback?: boolean;
+  transforms?: Transform[];
+  /** The extract's folder, on the host that started the copy. */
+  extract?: string;
   /** On the way back: tables were left on the old source, and may have been using its sequences and large objects. */
   shared?: boolean;
 }
@@ -57,6 +60,10 @@ export interface MigrationRecord {
   phase: Phase | "none";
   /** Whether the copy has been planned, which fixes the tables and their definitions. */
   planned: boolean;
+  /** `bulk-copy --reload` has emptied the target, and has not finished. */
+  reloading: boolean;
+  /** How many there have been. Each may give the source's tables other mirrors. */
+  reloads: number;
   catalogToken: string | null;
   schemaLsn: Lsn;
   mergedLsn: Lsn;
@@ -75,6 +82,8 @@ export interface MigrationRecord {
 const COLUMNS = {
   selection: "selection",
   phase: "phase",
+  reloading: "reloading",
+  reloads: "reloads",
   catalogToken: "catalog_token",
   schemaLsn: "schema_lsn",
   mergedLsn: "merged_lsn",

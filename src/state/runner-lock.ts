@@ -16,6 +16,9 @@ export const LOCK = {
   rehearsal: `${SPACE}, 5`,
 } as const;
 
+/** The first half of the lock on one of `verify`'s readings. Its id is the second. */
+export const READING_LOCKS = SPACE + 1;
+
 /** Keeps a second runner out for as long as the connection lives. A killed runner's backend needs a moment to go. */
 export async function lockRunner(connection: Connection, lock: string = LOCK.runner): Promise<void> {
   try {

@@ -30,6 +30,8 @@ export const CREATE_STATE = `
     -- Some of a way back may exist.
     way_back boolean not null default false,
     phase text not null default 'none',
+    reloading boolean not null default false,
+    reloads int not null default 0,
     -- The source's definitions as they were copied; a token that stays the same until its catalog is written to;
     -- and the position of the snapshot that they are from.
     objects jsonb,
@@ -67,6 +69,8 @@ export const CREATE_STATE = `
   create table rcdml.tasks (
     id int8 primary key generated always as identity,
     stage int2 not null,
+    step int not null,
+    -- A source table's oid, or an output's id. The oids of users' tables start at 16384.
     table_oid oid,
     label text not null,
     weight int8 not null,
@@ -76,13 +80,45 @@ export const CREATE_STATE = `
     milliseconds float4
   );
   create index on rcdml.tasks (stage, weight desc, id) where not done;
-  create index on rcdml.tasks (table_oid, stage);
+  create index on rcdml.tasks (table_oid, stage, step);
+
+  create table rcdml.readings (
+    id int primary key generated always as identity,
+    -- The backend that holds the target's snapshot for this verify.
+    owner int not null,
+    reading jsonb not null,
+    bytes float8 not null,
+    result jsonb
+  );
+  create index on rcdml.readings (bytes desc, id) where result is null;
+
+  create table rcdml.files (table_oid oid not null, file jsonb not null);
+
+  create table rcdml.outputs (
+    id int primary key check (id between 1 and 16383),
+    definition jsonb not null,
+    access jsonb not null,
+    built boolean not null default false,
+    duplicates int8 not null default 0,
+    -- Only for the check that ends its building.
+    winners int8 not null default 0
+  );
+  create table rcdml.rules (
+    output int not null,
+    place int not null,
+    rows_in int8 not null default 0,
+    produced int8 not null default 0,
+    primary key (output, place)
+  );
 
   -- What the operator has told the copy's workers. With no jobs, the plan's number holds.
   create table rcdml.controls (
     single boolean primary key default true,
     paused boolean not null default false,
-    jobs int
+    jobs int,
+    -- Tasks can be claimed only while this is set. It is new whenever what they mean may have changed.
+    round uuid,
+    throttle jsonb not null default '{}'
   );
   insert into rcdml.controls default values;
 
@@ -116,10 +152,13 @@ export const CREATE_STATE = `
   -- In case the target publishes all its tables: rows of a published table with no identity cannot be deleted.
   alter table rcdml_staging.changes replica identity full;
   create index on rcdml_staging.changes (relation, seq);
+  -- With an extract: the changes that have been merged, for a reload to apply again.
+  create table rcdml_staging.kept (like rcdml_staging.changes);
 `;
 
 export const DROP_STATE = `
   drop schema rcdml_staging cascade;
-  drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.controls, rcdml.found;
+  drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
+    rcdml.controls, rcdml.found;
   drop function rcdml.require_fit;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;

@@ -29,19 +29,40 @@ export interface Table extends Relation {
   storage: Storage;
 }
 
-/** A source table beside the target's table of the same name. */
-export interface TablePair {
+/** Statements that switch off what would act on our writes even in replica mode, and that switch it on again. */
+export interface Suspension {
+  off: string;
+  on: string;
+  loadOnly: boolean;
+}
+
+/** A table of the target's that we write. */
+export interface Destination {
+  into: Relation;
+  partitioned: boolean;
+}
+
+export const MIRROR_PREFIX = "rcdml_staging.mirror_";
+
+/** Where a source table's rows are kept as they are, for the rules that read it. */
+export function mirrorName({ oid }: { oid: number }): QualifiedName {
+  return { schema: "rcdml_staging", name: `mirror_${oid}` };
+}
+
+export function isMirrored({ into }: Destination): boolean {
+  return into.schema === "rcdml_staging";
+}
+
+/** A source table beside its mirror, if it has one, or else the target's table of the same name. */
+export interface TablePair extends Destination {
   table: Table;
   /** Every column of the source's, in its order. */
   columns: ColumnPair[];
-  /** The target's table is partitioned, where the source's is not. */
-  partitioned: boolean;
   /** The target has an index that finds a row by the key, or else by the lookup columns. */
   indexed: boolean;
   /** No foreign key refers to the target's table, and it is not partitioned, so `COPY FREEZE` is possible. */
   truncatable: boolean;
-  /** Statements that switch off what would act on our writes even in replica mode, and that switch it on again. */
-  suspensions: { off: string; on: string; loadOnly: boolean }[];
+  suspensions: Suspension[];
 }
 
 export function storedColumns(pair: TablePair): ColumnPair[] {
@@ -49,8 +70,8 @@ export function storedColumns(pair: TablePair): ColumnPair[] {
 }
 
 /** The target's table, without the children that inherit from it. */
-export function targetRows(pair: { table: Relation; partitioned: boolean }): string {
-  return `${pair.partitioned ? "" : "only "}${qualified(pair.table)}`;
+export function targetRows({ into, partitioned }: Destination): string {
+  return `${partitioned ? "" : "only "}${qualified(into)}`;
 }
 
 export interface TableState {
@@ -120,17 +141,14 @@ export function addToLedger(entries: { oid: number; inserted: number; deleted: n
 }
 
 /** The names of those of the target's tables that are not empty. */
-export async function tablesWithRows(
-  target: Connection,
-  tables: { table: Relation; partitioned: boolean }[],
-): Promise<string[]> {
+export async function tablesWithRows(target: Connection, tables: Destination[]): Promise<string[]> {
   const labels: string[] = [];
   // In groups, because each query holds its lock until the end of the round trip.
   for (let start = 0; start < tables.length; start += 200) {
     const rows = await target.batch<{ label: string }>(
       tables.slice(start, start + 200).map((pair) => ({
-        sql: `select ${literal(pair.table.label)} as label from ${targetRows(pair)} limit 1`,
-        onError: `Cannot read ${pair.table.label}`,
+        sql: `select ${literal(pair.into.label)} as label from ${targetRows(pair)} limit 1`,
+        onError: `Cannot read ${pair.into.label}`,
       })),
     );
     labels.push(...rows.map(({ label }) => label));

@@ -1,11 +1,23 @@
 import type { Connection } from "../postgres/connection.js";
+import { literal } from "../postgres/identifiers.js";
+import type { Lsn } from "../postgres/lsn.js";
 import type { PageRange } from "../postgres/pages.js";
+import type { ExtractFile } from "./files.js";
 
 /**
  * `schema` and `finish` run in order. The stages between them are open to any worker, and a task there waits
- * only for the earlier stages of its own table.
+ * only for the earlier stages and steps of its own table.
  */
-export const STAGE = { schema: 1, rows: 2, count: 3, index: 4, analyze: 5, finish: 6 } as const;
+export const STAGE = {
+  schema: 1,
+  rows: 2,
+  count: 3,
+  transform: 4,
+  dedupe: 5,
+  index: 6,
+  analyze: 7,
+  finish: 8,
+} as const;
 export type Stage = (typeof STAGE)[keyof typeof STAGE];
 
 /** One of the source's definitions, as `pg_dump` gave it. */
@@ -24,13 +36,17 @@ export interface Definition {
 
 export type Work =
   | ({ type: "definition" } & Definition)
-  | { type: "sql"; sql: string }
+  /** One that `restores` puts back an index of the operator's, and must run even if the copy is given up. */
+  | { type: "sql"; sql: string; restores?: true }
   | { type: "script" }
   | ({ type: "chunk" } & PageRange)
+  | { type: "load"; file: ExtractFile; whole: boolean }
   | { type: "count" };
 
 export interface NewTask {
   stage: Stage;
+  step?: number;
+  /** A source table's oid, or an output's id. */
   tableOid: number | null;
   label: string;
   /** Roughly the bytes that it reads. The heaviest goes first. */
@@ -49,12 +65,15 @@ const FIELDS = `id, stage, table_oid as "tableOid", label, weight, work, done`;
 /** Waits for every task in hand, a dead worker's too, and keeps workers out until the transaction ends. */
 export const LOCK_QUEUE = "lock table rcdml.tasks in exclusive mode";
 
+/** Begins a transaction that changes what the queue holds, and with it the target's rows. */
+export const REPLAN = `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`;
+
 export async function addTasks(target: Connection, tasks: NewTask[]): Promise<void> {
   await target.run(
-    `insert into rcdml.tasks (stage, table_oid, label, weight, work, done)
-     select stage, "tableOid", label, weight, work, coalesce(done, false)
+    `insert into rcdml.tasks (stage, step, table_oid, label, weight, work, done)
+     select stage, coalesce(step, 0), "tableOid", label, weight, work, coalesce(done, false)
      from rows from (
-       jsonb_to_recordset($1) as (stage int2, "tableOid" oid, label text, weight int8, work jsonb, done boolean)
+       jsonb_to_recordset($1) as (stage int2, step int, "tableOid" oid, label text, weight int8, work jsonb, done boolean)
      ) with ordinality
      order by ordinality`,
     [JSON.stringify(tasks)],
@@ -73,25 +92,27 @@ const CLAIMABLE = `
   not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}
   and not exists (
     select from rcdml.tasks earlier
-    where earlier.table_oid = task.table_oid and earlier.stage < task.stage and not earlier.done
+    where earlier.table_oid = task.table_oid and (earlier.stage, earlier.step) < (task.stage, task.step) and not earlier.done
     offset 0)`;
 
 export interface ClaimedTask extends Task {
-  /** The name of the snapshot that the table's rows are to come from. */
+  /** The snapshot that the table's rows are to come from. */
   snapshot: string | null;
+  position: Lsn | null;
 }
 
 /**
  * Begins a transaction and claims the next task that can run in it. The task is done, and marked so, in that same
  * transaction, so a dead worker's task frees itself. Its commit need not wait for the disk: if lost, it is done again.
  */
-export async function claimTask(target: Connection): Promise<ClaimedTask | undefined> {
+export async function claimTask(target: Connection, round: string): Promise<ClaimedTask | undefined> {
   const [task] = await target.rows<ClaimedTask>(`
     begin;
     set local synchronous_commit = off;
-    select ${FIELDS}, (select snapshot from rcdml.tables where oid = table_oid) as snapshot
+    select ${FIELDS}, (select snapshot from rcdml.tables where oid = table_oid) as snapshot,
+           (select position from rcdml.tables where oid = table_oid) as position
     from rcdml.tasks task
-    where ${CLAIMABLE}
+    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)}
     order by stage, weight desc, id
     limit 1
     for update skip locked`);
@@ -135,9 +156,18 @@ export interface QueueCounts {
   reading: number;
 }
 
-export function countTasks(target: Connection): Promise<QueueCounts> {
-  return target.row<QueueCounts>(`
-    select count(*) filter (where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}) as parallel,
-           count(*) filter (where not done and stage in (${STAGE.rows}, ${STAGE.count})) as reading
-    from rcdml.tasks`);
+/** Once the round is over, it has none. */
+export function countTasks(target: Connection, round: string): Promise<QueueCounts> {
+  return target.row<QueueCounts>(
+    `select count(*) as parallel, count(*) filter (where work ->> 'type' in ('chunk', 'count')) as reading
+     from rcdml.tasks
+     where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish} and (select round from rcdml.controls) = $1`,
+    [round],
+  );
+}
+
+export function isSchemaMade(target: Connection): Promise<boolean> {
+  return target.value<boolean>(
+    `select not exists (select from rcdml.tasks where stage = ${STAGE.schema} and not done)`,
+  );
 }

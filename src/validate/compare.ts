@@ -1,13 +1,13 @@
-import { amend } from "../errors.js";
-import type { Count } from "../events.js";
-import { type Servers, type Sides, withCrew } from "../postgres/crew.js";
-import { literal, qualified } from "../postgres/identifiers.js";
-import { cutIntoRanges, inRange, isWhole, measureTables, type PageRange } from "../postgres/pages.js";
-import { inSnapshot, type Snapshot, TableRewritten } from "../postgres/snapshot.js";
-import { ServerError, type Side } from "../postgres/sqlstate.js";
+import type { Servers, Sides } from "../postgres/crew.js";
+import { qualified } from "../postgres/identifiers.js";
+import { cutIntoRanges, inRange, isWhole, measureTables } from "../postgres/pages.js";
+import { inSnapshot, TableRewritten } from "../postgres/snapshot.js";
+import type { Side } from "../postgres/sqlstate.js";
+import type { Reading } from "../state/readings.js";
 import type { TablePair } from "../state/tables.js";
 import { findDifferingRows, type RowDifference } from "./differing-rows.js";
-import { chooseHash, type Hash, rowSql } from "./row-sql.js";
+import { addUp, type ReadingOptions, takeReadings, tally } from "./readings.js";
+import { chooseHash, keyNames, rowSql } from "./row-sql.js";
 
 export interface TableComparison {
   name: string;
@@ -18,26 +18,9 @@ export interface TableComparison {
   differences: RowDifference[];
 }
 
-export interface CompareOptions {
-  snapshots: Record<Side, Snapshot>;
+export interface CompareOptions extends ReadingOptions {
   checksums: boolean;
-  jobs: number;
   chunk: number;
-  /** In bytes of both sides. */
-  onProgress: (count: Count) => void;
-}
-
-interface Total {
-  rows: number;
-  sum: bigint;
-}
-
-interface Chunk {
-  pair: TablePair;
-  side: Side;
-  range: PageRange;
-  bytes: number;
-  total: Total;
 }
 
 /**
@@ -50,48 +33,44 @@ export async function compareTables(
   pairs: TablePair[],
   options: CompareOptions,
 ): Promise<TableComparison[]> {
+  const { snapshots, checksums, chunk } = options;
   const hash = await chooseHash(sides);
-  const totals = pairs.map((pair) => ({ pair, source: { rows: 0, sum: 0n }, target: { rows: 0, sum: 0n } }));
-  const chunks: Chunk[] = [];
-  for (const side of ["source", "target"] as const) {
-    const names = pairs.map(({ table }) => qualified(table));
+  const tableOn = (side: Side, pair: TablePair): TablePair["into"] => (side === "source" ? pair.table : pair.into);
+  const readingsOn = async (side: Side): Promise<Reading[][]> => {
     const oids = await sides[side].values<number>(
       "select coalesce(to_regclass(name)::oid, 0) from unnest($1::text[]) name",
-      [names],
+      [pairs.map((pair) => qualified(tableOn(side, pair)))],
     );
     const sizes = await measureTables(sides[side], oids);
-    totals.forEach(({ pair, [side]: total }, index) => {
+    return pairs.map((pair, index) => {
       const size = sizes.get(oids[index] ?? 0);
-      const ranges = cutIntoRanges(size, options.chunk, servers[side].version);
-      chunks.push(...ranges.map((range) => ({ pair, side, range, total, bytes: (size?.bytes ?? 0) / ranges.length })));
-    });
-  }
-  chunks.sort((a, b) => a.bytes - b.bytes);
-  const count = { done: 0, total: chunks.reduce((sum, { bytes }) => sum + bytes, 0) };
-  options.onProgress(count);
-
-  const spoiled = new Set<TablePair>();
-  const unlessRewritten = async (pair: TablePair, read: () => Promise<unknown>): Promise<void> => {
-    if (spoiled.has(pair)) return;
-    await read().catch((error: unknown) => {
-      if (!(error instanceof TableRewritten)) throw error;
-      spoiled.add(pair);
+      const ranges = cutIntoRanges(size, chunk, servers[side].version);
+      const { table, row } = rowSql(pair, side);
+      const { schema, name, label } = tableOn(side, pair);
+      return ranges.map((range) => ({
+        side,
+        snapshot: snapshots[side].name,
+        table: { schema, name, label },
+        sql: tally(checksums ? hash(row) : "0", `${table} where ${inRange(range)}`, { whole: isWhole(range) }),
+        bytes: (size?.bytes ?? 0) / ranges.length,
+      }));
     });
   };
-  await withCrew(servers, { purpose: "verify", jobs: options.jobs }, async (worker) => {
-    while (chunks.length > 0) {
-      const chunk = chunks.pop() as Chunk;
-      await unlessRewritten(chunk.pair, () => addUp(worker, chunk, options, hash));
-      count.done += chunk.bytes;
-      options.onProgress(count);
-    }
-  });
+  const [ours, theirs] = await Promise.all([readingsOn("source"), readingsOn("target")]);
+  const results = await takeReadings(servers, sides, [...ours, ...theirs].flat(), options);
 
   const comparisons: TableComparison[] = [];
-  for (const { pair, source, target } of totals) {
-    await unlessRewritten(pair, async () => {
+  for (const [index, pair] of pairs.entries()) {
+    try {
+      const [source, target] = [addUp(ours[index] ?? [], results), addUp(theirs[index] ?? [], results)];
       const equal = source.rows === target.rows && source.sum === target.sum;
-      const differences = equal ? [] : await findDifferingRows(sides, options.snapshots, pair, hash);
+      const differences = equal
+        ? []
+        : await findDifferingRows(keyNames(pair), hash, (side, query) =>
+            inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), () =>
+              sides[side].rows(query(rowSql(pair, side))),
+            ),
+          );
       comparisons.push({
         name: pair.table.label,
         sourceRows: source.rows,
@@ -99,26 +78,9 @@ export async function compareTables(
         equal,
         differences,
       });
-    });
+    } catch (error) {
+      if (!(error instanceof TableRewritten)) throw error;
+    }
   }
   return comparisons;
-}
-
-async function addUp(
-  worker: Sides,
-  { pair, side, range, total }: Chunk,
-  { snapshots, checksums }: CompareOptions,
-  hash: Hash,
-): Promise<void> {
-  const { table, row } = rowSql(pair, side);
-  const connection = worker[side];
-  const sql = `
-    set local max_parallel_workers_per_gather = 0; set local enable_seqscan = ${literal(String(isWhole(range)))};
-    select count(*) as rows, coalesce(sum(${checksums ? hash(row) : "0"}), 0)::text as sum from ${table} where ${inRange(range)}`;
-  const read = (): Promise<{ rows: number; sum: string }> => connection.row(sql);
-  const found = await inSnapshot(connection, snapshots[side].name, pair.table, read).catch((error: unknown) => {
-    throw error instanceof ServerError ? amend(error, { before: `Cannot compare ${pair.table.label}: ` }) : error;
-  });
-  total.rows += found.rows;
-  total.sum += BigInt(found.sum);
 }

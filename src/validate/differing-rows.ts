@@ -1,8 +1,5 @@
-import type { Sides } from "../postgres/crew.js";
-import { inSnapshot, type Snapshot } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
-import type { TablePair } from "../state/tables.js";
-import { type Hash, keyNames, rowSql } from "./row-sql.js";
+import type { Hash, RowSql } from "./row-sql.js";
 
 export interface RowDifference {
   /** Such as `(id)=(42)`. */
@@ -24,29 +21,23 @@ const FETCHED = 50_000;
 
 /** Narrows down by ever more bits of the key's hash, until the suspects are few. Memory does not grow with the table. */
 export async function findDifferingRows(
-  sides: Sides,
-  snapshots: Record<Side, Snapshot>,
-  pair: TablePair,
+  keyNames: string[],
   hash: Hash,
+  select: (side: Side, query: (sql: RowSql) => string) => Promise<Group[]>,
 ): Promise<RowDifference[]> {
-  type Sql = ReturnType<typeof rowSql>;
-  const unequal = async (query: (sql: Sql) => string): Promise<{ source?: Group; target?: Group }[]> => {
-    const read = async (side: Side): Promise<Map<string, Group>> => {
-      const groups = await inSnapshot(sides[side], snapshots[side].name, pair.table, () =>
-        sides[side].rows<Group>(query(rowSql(pair, side))),
-      );
-      return new Map(groups.map((group) => [group.id, group]));
-    };
-    const [source, target] = await Promise.all([read("source"), read("target")]);
+  const unequal = async (query: (sql: RowSql) => string): Promise<{ source?: Group; target?: Group }[]> => {
+    const read = async (side: Side): Promise<Map<string, Group>> =>
+      new Map((await select(side, query)).map((group) => [group.id, group]));
+    const [source, target] = [await read("source"), await read("target")];
     return [...new Set([...source.keys(), ...target.keys()])]
       .map((id) => ({ source: source.get(id), target: target.get(id) }))
       .filter((both) => both.source?.rows !== both.target?.rows || both.source?.sum !== both.target?.sum);
   };
-  const totals = ({ row }: Sql): string => `count(*) as rows, sum(${hash(row)})::text as sum`;
+  const totals = ({ row }: RowSql): string => `count(*) as rows, sum(${hash(row)})::text as sum`;
 
-  let suspects: (sql: Sql) => string = () => "true";
+  let suspects: (sql: RowSql) => string = () => "true";
   for (let bits = BITS, rows = Infinity; rows > FETCHED && bits <= 4 * BITS; bits += BITS) {
-    const bucket = ({ key }: Sql): string => `(${hash(key)} & ${2 ** bits - 1})`;
+    const bucket = ({ key }: RowSql): string => `(${hash(key)} & ${2 ** bits - 1})`;
     const within = suspects;
     const buckets = await unequal(
       (sql) => `select ${bucket(sql)}::text as id, ${totals(sql)} from ${sql.table} where ${within(sql)} group by 1`,
@@ -61,7 +52,7 @@ export async function findDifferingRows(
     (sql) =>
       `select ${hash(sql.key)}::text as id, min(left(${sql.key}, 200)) as key, ${totals(sql)} from ${sql.table} where ${suspects(sql)} group by 1`,
   );
-  const columns = keyNames(pair).join(", ").slice(0, 200);
+  const columns = keyNames.join(", ").slice(0, 200);
   return keys
     .map(({ source, target }): RowDifference => {
       const surplus = (target?.rows ?? 0) - (source?.rows ?? 0);

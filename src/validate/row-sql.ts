@@ -7,18 +7,25 @@ import { type TablePair, targetRows } from "../state/tables.js";
 /** SQL for a 64-bit hash of some text, the same on both sides. */
 export type Hash = (text: string) => string;
 
+export const nativeHash: Hash = (text) => `hashtextextended(${text}, 0)`;
+
+/** How one side's table is read for comparing. `row` and `key` are text that is equal on both sides if the values are. */
+export interface RowSql {
+  table: string;
+  row: string;
+  key: string;
+}
+
 /** The built-in hash is several times faster, but it depends on the encoding and on the processor's byte order. */
 export async function chooseHash({ source, target }: Sides): Promise<Hash> {
-  const native: Hash = (text) => `hashtextextended(${text}, 0)`;
-  const sample = `select concat(current_setting('server_encoding'), ${native("'a sample of more than twelve bytes'")})`;
+  const sample = `select concat(current_setting('server_encoding'), ${nativeHash("'a sample of more than twelve bytes'")})`;
   const [ours, theirs] = await Promise.all([source.value<string>(sample), target.value<string>(sample)]);
   return ours === theirs
-    ? native
+    ? nativeHash
     : (text) => `('x' || encode(substr(sha256(convert_to(${text}, 'UTF8')), 1, 8), 'hex'))::bit(64)::int8`;
 }
 
-/** How one side's table is read for comparing. `row` and `key` are text that is equal on both sides if the values are. */
-export function rowSql(pair: TablePair, side: Side): { table: string; row: string; key: string } {
+export function rowSql(pair: TablePair, side: Side): RowSql {
   const comparable = side === "source" ? comparableOnSource : comparableOnTarget;
   const image = (columns: ColumnPair[]): string =>
     `row(${columns.map((column) => comparable(`t.${identifier(column.from.name)}`, column)).join(", ")})::text`;

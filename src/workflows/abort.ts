@@ -3,6 +3,7 @@ import { asError, Refusal } from "../errors.js";
 import type { Command, Migration } from "../phases/migration.js";
 import type { Connection } from "../postgres/connection.js";
 import { Unreachable } from "../postgres/server.js";
+import { endTasks } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
@@ -55,6 +56,7 @@ async function restoreSource(command: Command, source: Connection, notes: Source
   if ((await readLease(source)).sealedAt !== null) throw tooLate();
   await command.confirm(QUESTION);
   if (!(await reopen(command, source))) throw tooLate();
+  await endTasks(source);
   await stopReplication(command, source, notes);
   // The way back's state, if it was readied.
   await removeState(command, source);

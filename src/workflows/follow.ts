@@ -78,15 +78,16 @@ async function keepMerging(migration: Migration): Promise<void> {
   const { source, target, servers } = migration;
   migration.step("merge.follow");
   await becomeFollower(target);
-  for (let copied = migration.record.schemaLsn; ;) {
+  const copyOf = ({ record }: Migration): string => `${record.schemaLsn} ${record.reloads}`;
+  for (let copied = copyOf(migration); ;) {
     const began = performance.now();
     const lease = await peekLease(source);
     if (lease.sealedAt !== null) return;
     if (!lease.frozen && (await tryLockRunner(target))) {
       await migration.load();
       if (migration.hasFinished("bulk-copy") && !(await peekLease(source)).frozen) {
-        await migration.pairs({ reread: copied !== migration.record.schemaLsn });
-        copied = migration.record.schemaLsn;
+        await migration.pairs({ reread: copied !== copyOf(migration) });
+        copied = copyOf(migration);
         await dropIdleWayBack(migration);
         await mergeWaiting(migration);
       }

@@ -10,6 +10,7 @@ import { switchesTraffic } from "../plan/plan.js";
 import { formatSize } from "../plan/quantities.js";
 import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
+import { readRuleLedger, type RuleLine } from "../state/outputs.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
 import { type MigrationRecord, type Phase, PHASES, readRecord } from "../state/record.js";
 import { countBacklog } from "../state/staging.js";
@@ -29,6 +30,7 @@ export interface Summary {
   /** The command to type. */
   next: string | null;
   tables: LedgerLine[];
+  rules: RuleLine[];
   phaseMs: MigrationRecord["phaseMs"];
   /** From the freeze to the start of the switch. */
   pauseMs: number | null;
@@ -81,6 +83,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     frozenUntil: lease?.frozen && !sealed ? deadlineOf(lease) : null,
     next: rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, phase, sealed),
     tables: stored ? await readLedger(migration.target) : [],
+    rules: stored?.selection.transforms?.length ? await readRuleLedger(migration.target) : [],
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
   };

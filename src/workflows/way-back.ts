@@ -28,7 +28,7 @@ export async function withWayBack<Result>(
     emit,
     back: true,
     addresses: { source: addresses.target, target: addresses.source },
-    plan: { ...plan, schema: undefined, tables: undefined },
+    plan: { ...plan, schema: undefined, tables: undefined, transforms: undefined, extract: undefined },
     confirm: (question) => invocation.confirm(onTheWayBack(question)),
   };
   try {

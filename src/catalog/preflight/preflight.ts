@@ -1,9 +1,12 @@
 import { readSchemaFile } from "../../copy/in-order.js";
 import type { Plan } from "../../plan/plan.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
+import { isSchemaMade } from "../../state/tasks.js";
 import { readSourceTables, type Scope } from "../source.js";
 import { checkClone, checkPgDump, checkRoles } from "./clone.js";
+import { checkExtract } from "./extract.js";
 import type { Finding } from "./finding.js";
+import { tryRules } from "./rules.js";
 import {
   checkOpenTransactions,
   checkReplication,
@@ -51,10 +54,17 @@ export async function preflight(
     ...(await checkTargetServer(servers, sides, theirs)),
     ...(await checkRoles(sides, catalog, theirs, cloned)),
   );
+  const selection = { ...scope.selection, transforms: plan.transforms ?? scope.selection.transforms };
+  const schemaMade = progress === "copying" && (await isSchemaMade(target));
+  const rules = await tryRules(servers, source, selection, { catalog, schemaMade });
+  findings.push(...rules.findings);
   if (progress !== "copying") {
     if (typeof schema === "object") readSchemaFile(schema.file);
+    const copied = catalog.tables.filter(({ oid }) => !rules.mirrors.has(oid));
+    const filled = rules.outputs.map(({ definition }) => definition.into);
     findings.push(
-      ...(await checkTargetTables(target, catalog.tables, theirs, schema !== "existing")),
+      ...(await checkTargetTables(target, { copied, filled }, theirs, schema !== "existing")),
+      ...(await checkExtract(plan.extract)),
       ...(await checkTargetLargeObjects(target)),
       ...(cloned ? [...(await checkPgDump(servers.source)), ...(await checkClone(sides, catalog, theirs))] : []),
     );

@@ -3,7 +3,7 @@ import { enterReplicaMode } from "../../apply/writing.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
 import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
-import { type Table, tablesWithRows } from "../../state/tables.js";
+import { type Relation, type Table, tablesWithRows } from "../../state/tables.js";
 import { readCatalogTables } from "../relations.js";
 import { byName, findMisfits } from "../target.js";
 import { blocker, type Finding, those, warning } from "./finding.js";
@@ -80,15 +80,18 @@ export async function checkTargetLargeObjects(target: Connection): Promise<Findi
   );
 }
 
-/** The target's tables must be empty, and fit for the source's rows. With `mayBeAbsent`, the schema is still to be made. */
+/**
+ * The target's tables must be empty, those that rules fill too, and fit for the source's rows. With `mayBeAbsent`, the
+ * schema is still to be made.
+ */
 export async function checkTargetTables(
   target: Connection,
-  tables: Table[],
+  { copied, filled }: { copied: Table[]; filled: Relation[] },
   facts: ServerFacts,
   mayBeAbsent: boolean,
 ): Promise<Finding[]> {
   const find = byName(await readCatalogTables(target));
-  const present = tables.flatMap((table) => find(table) ?? []);
+  const present = [...copied, ...filled].flatMap((table) => find(table) ?? []);
   const unusable = await target.values<number>(
     `select oid from pg_class
      where oid = any ($1) and not (pg_has_role(relowner, 'usage') and has_schema_privilege(relnamespace, 'usage') and not row_security_active(oid)
@@ -98,12 +101,12 @@ export async function checkTargetTables(
   const readable = present.filter(({ oid, kind }) => !unusable.includes(oid) && kind !== "foreign");
   const occupied = await tablesWithRows(
     target,
-    readable.map((table) => ({ table, partitioned: table.kind === "partitioned" })),
+    readable.map((table) => ({ into: table, partitioned: table.kind === "partitioned" })),
   );
   return those(
     ...(mayBeAbsent
       ? []
-      : tables.flatMap((table) => findMisfits(table, find(table)).map(({ problem, fix }) => blocker(problem, fix)))),
+      : copied.flatMap((table) => findMisfits(table, find(table)).map(({ problem, fix }) => blocker(problem, fix)))),
     ...present
       .filter(({ oid }) => unusable.includes(oid))
       .map(({ label }) =>

@@ -1,6 +1,9 @@
+import { dropOutputs } from "../../copy/reshape/outputs.js";
 import type { Connection } from "../../postgres/connection.js";
 import { qualified } from "../../postgres/identifiers.js";
+import { dismissWorkers } from "../../state/controls.js";
 import { readStoredTables } from "../../state/tables.js";
+import { REPLAN } from "../../state/tasks.js";
 
 /** Every object of the user's that can be dropped by itself. One that belongs to another goes with it. */
 const OBJECTS = `
@@ -23,6 +26,8 @@ export async function noteContents(scratch: Connection): Promise<void> {
 /** Drops what the rehearsal made there, and empties the tables that were there before. */
 export async function restoreContents(scratch: Connection): Promise<void> {
   if (!(await scratch.value<boolean>("select to_regclass('rcdml.found') is not null"))) return;
+  await dismissWorkers(scratch);
+  await scratch.transaction(() => dropOutputs(scratch, () => true), REPLAN);
   const made = await scratch.rows<{ classid: number; objid: number }>(
     `${OBJECTS} except select * from rcdml.found order by objid desc`,
   );

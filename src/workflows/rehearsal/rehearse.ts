@@ -21,7 +21,7 @@ export interface RehearseOptions {
   keep: boolean;
 }
 
-export interface Rehearsal extends Pick<Summary, "tables" | "phaseMs"> {
+export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs"> {
   /** What the real run should see. */
   pauseMs: number;
   /** The scratch database, if it stays. */
@@ -46,7 +46,12 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
     await stage.make();
 
     const addresses = { source: invocation.addresses.source, target: stage.address };
-    const rehearsing = { ...invocation, addresses, scratch: stage.address.dbname };
+    const rehearsing = {
+      ...invocation,
+      addresses,
+      plan: { ...invocation.plan, extract: stage.extract },
+      scratch: stage.address.dbname,
+    };
     const outcome = await withMigration(rehearsing, { exclusive: true, monitored: true }, (migration) =>
       play(migration, options),
     ).catch(asError);
@@ -86,6 +91,6 @@ async function play(migration: Migration, { scratch }: RehearseOptions): Promise
   await requireEqual(migration);
   // Verify has merged more rows, and a database that is kept must take inserts.
   await (await prepareCutover(migration)).sequences.copy();
-  const { tables, phaseMs, pauseMs } = await summarize(migration);
-  return { tables, phaseMs, pauseMs: pauseMs ?? 0 };
+  const { tables, rules, phaseMs, pauseMs } = await summarize(migration);
+  return { tables, rules, phaseMs, pauseMs: pauseMs ?? 0 };
 }

@@ -1,3 +1,5 @@
+import { join } from "node:path";
+import { removeExtract } from "../../copy/extract/manifest.js";
 import { Refusal, UsageError } from "../../errors.js";
 import type { Address } from "../../postgres/address.js";
 import type { Connection } from "../../postgres/connection.js";
@@ -5,10 +7,9 @@ import { Server } from "../../postgres/server.js";
 import type { Side } from "../../postgres/sqlstate.js";
 import { readRecord } from "../../state/record.js";
 import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
-import { DROP_STATE } from "../../state/schema.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import type { Invocation } from "../attempts.js";
-import { removeSourceSchema, stopReplication } from "../../phases/removal.js";
+import { removeSourceSchema, removeState, stopReplication } from "../../phases/removal.js";
 import { restoreContents } from "./borrowed.js";
 import { createScratch, dropScratch, keepScratch } from "./scratch.js";
 
@@ -31,6 +32,8 @@ export async function connected<Result>(
 /** Where a rehearsal takes place, and how that is made and cleared. */
 export class Stage {
   readonly address: Address;
+  /** A folder inside the plan's. */
+  readonly extract: string | undefined;
 
   constructor(
     private readonly invocation: Invocation,
@@ -38,6 +41,7 @@ export class Stage {
     private readonly given: Address | undefined,
   ) {
     this.address = given ?? { ...invocation.addresses.target, dbname: name };
+    this.extract = invocation.plan.extract && join(invocation.plan.extract, name);
   }
 
   async requireOwnDatabase(source: Connection): Promise<void> {
@@ -92,9 +96,10 @@ export class Stage {
         // A real migration's state is never ours to remove.
         if (!(await readRecord(scratch))?.rehearsal) return;
         if (!keep) await restoreContents(scratch);
-        await scratch.run(DROP_STATE);
+        await removeState({ ...invocation, emit: () => undefined }, scratch);
       });
     }
+    if (this.extract !== undefined) await removeExtract(this.extract);
     if (keep) return given?.dbname ?? (await this.onTarget((target) => keepScratch(target, name)));
     await this.onTarget((target) => dropScratch(target, name));
     return null;

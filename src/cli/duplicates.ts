@@ -1,0 +1,57 @@
+import { InvalidArgumentError } from "commander";
+import { UsageError } from "../errors.js";
+import { counted, listed } from "../plan/quantities.js";
+import { columns, paragraphs } from "../report/text.js";
+import { withMigration } from "../workflows/attempts.js";
+import { type Duplicates, exportDuplicates, findDeduplicated, sampleDuplicates } from "../workflows/duplicates.js";
+import { streamOutput } from "./output-file.js";
+import type { Terminal } from "./terminal.js";
+
+const MOST = 10_000;
+
+export function addDuplicates(terminal: Terminal): void {
+  terminal
+    .command(
+      "duplicates",
+      "List the rows that a rule's dedupe has set aside.",
+      "rcdml duplicates",
+      "rcdml duplicates public.person_match --output losers.csv",
+    )
+    .argument("[table]", "the table that the rule fills")
+    .option("--limit <rows>", "how many to show for each table", rowCount, 20)
+    .option("--output <file>", "write them all to this file, as CSV")
+    .action(async (table: string | undefined, { limit, output: file }: { limit: number; output?: string }) => {
+      const tables = await withMigration(terminal.invocation(), { exclusive: false }, async (migration) => {
+        const outputs = await findDeduplicated(migration, table);
+        if (file !== undefined && outputs.length > 1)
+          throw new UsageError(
+            `--output takes one table. Name one of: ${listed(
+              outputs.map(({ into }) => into.label),
+              20,
+            )}.`,
+          );
+        for (const output of file === undefined ? [] : outputs)
+          await streamOutput(file ?? "", "--output", (write) => exportDuplicates(migration, output, write));
+        return Promise.all(outputs.map((output) => sampleDuplicates(migration, output, limit)));
+      });
+      terminal.print(
+        { tables },
+        paragraphs(...tables.map(describe), file !== undefined && `Wrote them all to ${file}.`),
+      );
+    });
+}
+
+function describe({ table, count, keptIn, columns: names, rows }: Duplicates): string {
+  const shown = rows.map((row) =>
+    row.map((value) => (value === null ? "NULL" : value.length > 40 ? `${value.slice(0, 39)}…` : value)),
+  );
+  return paragraphs(
+    `${table}: ${counted(count, "duplicate")}, kept in ${keptIn} until cleanup.`,
+    rows.length > 0 && columns([names, ...shown]) + (count > rows.length ? "\n…" : ""),
+  );
+}
+
+function rowCount(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) <= MOST) return Number(text);
+  throw new InvalidArgumentError(`Give a whole number up to ${MOST}. For more, use --output.`);
+}

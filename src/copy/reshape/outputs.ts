@@ -1,0 +1,112 @@
+import { readSuspensions } from "../../apply/suspensions.js";
+import { amend, Difference } from "../../errors.js";
+import { counted } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connection.js";
+import { literal, qualified } from "../../postgres/identifiers.js";
+import { alterPolitely } from "../../postgres/locks.js";
+import { ServerError } from "../../postgres/sqlstate.js";
+import { losersOf } from "../../state/output-sql.js";
+import { type Output, readOutputs } from "../../state/outputs.js";
+import { MIRROR_PREFIX, type Relation } from "../../state/tables.js";
+import { emptyTable } from "../empty.js";
+import { LOOKUP_INDEX, piecesOf } from "./tasks.js";
+
+/** Checks the counts of an output whose tasks are done, and has merges keep it from then on. */
+export async function completeOutput(target: Connection, output: Output): Promise<void> {
+  const off = (problem: string): Difference =>
+    new Difference(
+      `The counts of ${output.into.label} are off: ${problem}. Something other than rcdml has written to the target.\n` +
+        `Copy the rule's table again with: rcdml bulk-copy --redo TABLE`,
+    );
+  for (const [place, { from, inputs }] of output.rules.entries()) {
+    const { read, held } = await target.row<{ read: number; held: number }>(
+      `select rows_in as read, (select coalesce(sum(rows), 0)::int8 from rcdml.tables where oid = any ($3)) as held
+       from rcdml.rules where (output, place) = ($1, $2)`,
+      [output.id, place, inputs],
+    );
+    if (read !== held) throw off(`the ledger has ${counted(held, "row")} of ${from}, and the rule found ${read}`);
+  }
+  const { produced, ranked } = await target.row<{ produced: number; ranked: number }>(
+    `select winners + duplicates as ranked, (select sum(produced)::int8 from rcdml.rules where output = id) as produced
+     from rcdml.outputs where id = $1`,
+    [output.id],
+  );
+  if (output.dedupe && ranked !== produced)
+    throw off(`its rules gave ${counted(produced, "row")}, and ${ranked} were de-duplicated`);
+  await target.run(
+    `drop table if exists ${piecesOf(output)}; update rcdml.outputs set built = true where id = ${output.id}`,
+  );
+}
+
+/**
+ * Leaves the chosen outputs as we found them, empty and with their indexes, and forgets them. Call it in replica mode, in
+ * a transaction that has locked the queue.
+ */
+export async function dropOutputs(target: Connection, chosen: (output: Output) => boolean): Promise<number> {
+  const outputs = (await readOutputs(target)).filter(chosen);
+  for (const output of outputs) {
+    const { id, into } = output;
+    // The operator may have made the table anew, to try another shape.
+    const [name] = await target.rows<Relation & { truncatable: boolean }>(
+      `select c.oid, nspname as schema, relname as name, c.oid::regclass::text as label,
+              not exists (select from pg_constraint where contype = 'f' and (confrelid = c.oid or confrelid in (select relid from pg_partition_tree(c.oid)))) as truncatable
+       from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = $1`,
+      [into.oid],
+    );
+    if (name) {
+      const suspensions = (await readSuspensions(target)).get(into.oid) ?? [];
+      await emptyTable(target, { ...name, into: name, partitioned: output.partitioned, suspensions });
+      for (const { drop } of await readLookupIndexes(target, [output])) await target.run(drop);
+      await restoreIndexes(target, output);
+    }
+    await target.run(`
+      drop table if exists ${piecesOf(output)}, ${qualified(losersOf(output))};
+      delete from rcdml.tasks where table_oid = ${id};
+      delete from rcdml.rules where output = ${id};
+      delete from rcdml.outputs where id = ${id}`);
+  }
+  return outputs.length;
+}
+
+async function restoreIndexes(target: Connection, { id, into }: Output): Promise<void> {
+  const statements = await target.values<string>(
+    "select work ->> 'sql' from rcdml.tasks where table_oid = $1 and not done and work ? 'restores' order by id",
+    [id],
+  );
+  for (const sql of statements) {
+    await target.run(sql).catch((error: unknown) => {
+      if (!(error instanceof ServerError)) throw error;
+      throw amend(error, {
+        before: `Cannot put back an index of ${into.label}, which was taken off for the load: `,
+        after: "\nUndo what has changed that table, or drop it, then run the same command again.",
+      });
+    });
+  }
+}
+
+function readLookupIndexes(target: Connection, outputs: Output[]): Promise<(Relation & { drop: string })[]> {
+  return target.rows(
+    `select t.oid, nspname as schema, t.relname as name, t.oid::regclass::text as label, 'drop index ' || indexrelid::regclass as drop
+     from pg_index join pg_class i on i.oid = indexrelid join pg_class t on t.oid = indrelid join pg_namespace n on n.oid = t.relnamespace
+     where i.relname = ${literal(LOOKUP_INDEX)} || t.oid
+       and (t.oid = any ($1) or exists (select from pg_partition_ancestors(t.oid) where relid = any ($1)))`,
+    [outputs.map(({ into }) => into.oid)],
+  );
+}
+
+/** The application may be using the tables by now. */
+export async function dropLookupIndexes(target: Connection, patience: number): Promise<void> {
+  for (const table of await readLookupIndexes(target, await readOutputs(target)))
+    await alterPolitely(target, table, table.drop, patience);
+}
+
+/** The source tables that have a mirror. */
+export function readMirrored(target: Connection): Promise<number[]> {
+  return target.values<number>(`
+    select substring(relname from '\\d+$')::oid from pg_class
+    where relnamespace = 'rcdml_staging'::regnamespace and relkind = 'r' and starts_with(oid::regclass::text, ${literal(MIRROR_PREFIX)})`);
+}
+
+export async function dropMirrors(target: Connection, tableOids: number[]): Promise<void> {
+  if (tableOids.length > 0) await target.run(`drop table ${tableOids.map((oid) => MIRROR_PREFIX + oid).join(", ")}`);
+}

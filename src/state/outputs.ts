@@ -1,0 +1,98 @@
+import type { Column } from "../postgres/columns.js";
+import type { Connection } from "../postgres/connection.js";
+import type { Destination, Suspension } from "./tables.js";
+
+export interface OutputColumn extends Pick<Column, "name" | "type" | "base" | "exactBase" | "equalsSchema"> {
+  hashable: boolean;
+  /** The ascending sequence that the application will fill it from. */
+  sequence: string | null;
+}
+
+/** One of the plan's transforms, as it runs. */
+export interface Rule {
+  from: string;
+  /** The source tables that it reads: one, or the partitions of one. */
+  inputs: number[];
+  /** The columns of `rows`. */
+  reads: { name: string; type: string }[];
+  /** A query over `rows`, with every name qualified, that gives the output's columns in their order. */
+  sql: string;
+  /** For each column that is passed on unchanged: its name in the output, and its schema, table and name on the source. */
+  origins: [string, string[]][];
+}
+
+export interface Dedupe {
+  by: string[];
+  /** Such as `score` and `desc nulls last`. */
+  keep: { expression: string; direction: string }[];
+}
+
+/** A table of the target's that rules fill. Its rows are good for as long as this stays the same. */
+export interface OutputDefinition extends Destination {
+  /** Those that the rules give. */
+  columns: OutputColumn[];
+  rules: Rule[];
+  dedupe: Dedupe | null;
+}
+
+export interface OutputAccess {
+  /** The columns of a unique index that finds a row, or a group's winner. With none, we make an index of our own. */
+  key: string[] | null;
+  suspensions: Suspension[];
+  /** Those that any of the table's columns is filled from. */
+  sequences: string[];
+}
+
+export interface Output extends OutputDefinition, OutputAccess {
+  id: number;
+  /** It equals its rules run on the mirrors, and every merge keeps it so. */
+  built: boolean;
+}
+
+export async function readOutputs(target: Connection): Promise<Output[]> {
+  return target.values<Output>(
+    "select definition || access || jsonb_build_object('id', id, 'built', built) from rcdml.outputs order by id",
+  );
+}
+
+export async function addOutput(target: Connection, definition: OutputDefinition, access: OutputAccess): Promise<void> {
+  await target.run(
+    `with added as (
+       insert into rcdml.outputs (id, definition, access)
+       select min(id), $1, $2 from generate_series(1, (select count(*) + 1 from rcdml.outputs)) id
+       where id not in (select id from rcdml.outputs)
+       returning id
+     )
+     insert into rcdml.rules (output, place) select id, generate_series(0, $3 - 1) from added`,
+    [definition, access, definition.rules.length],
+  );
+}
+
+export function inputsOf({ rules }: OutputDefinition): number[] {
+  return rules.flatMap(({ inputs }) => inputs);
+}
+
+/** SQL that adds to one rule's line of the ledger. */
+export function addToRule({ id }: Output, place: number, rowsIn: string, produced: string): string {
+  return `update rcdml.rules set rows_in = rows_in + ${rowsIn}, produced = produced + ${produced} where (output, place) = (${id}, ${place})`;
+}
+
+/** The rule gave `rowsOut + duplicates` rows, of which `rowsOut` are in its table. */
+export interface RuleLine {
+  from: string;
+  to: string;
+  rowsIn: number;
+  rowsOut: number;
+  duplicates: number;
+}
+
+/** Rules that are de-duplicated together share a line, since a duplicate belongs to no one of them. */
+export function readRuleLedger(target: Connection): Promise<RuleLine[]> {
+  return target.rows<RuleLine>(`
+    select string_agg(definition -> 'rules' -> place ->> 'from', ', ' order by place) as from, definition #>> '{into,label}' as to,
+           sum(rows_in)::int8 as "rowsIn", (sum(produced) - duplicates)::int8 as "rowsOut", duplicates
+    from rcdml.outputs join rcdml.rules on output = id
+    where built
+    group by id, case when definition ->> 'dedupe' is null then place end
+    order by definition #>> '{into,label}' collate "C", min(place)`);
+}

@@ -1,0 +1,65 @@
+import { tablesNamed } from "../catalog/selection.js";
+import { Refusal, UsageError } from "../errors.js";
+import type { Migration } from "../phases/migration.js";
+import { listed } from "../plan/quantities.js";
+import { columnList } from "../postgres/columns.js";
+import type { Write } from "../postgres/copy-in.js";
+import { copyOut } from "../postgres/copy-out.js";
+import { identifier, qualified } from "../postgres/identifiers.js";
+import { fingerprint, keepOrder, losersOf, soughtColumns } from "../state/output-sql.js";
+import { type Output, readOutputs } from "../state/outputs.js";
+
+export interface Duplicates {
+  table: string;
+  count: number;
+  /** The table on the target that holds them, until `cleanup`. */
+  keptIn: string;
+  columns: string[];
+  /** The first few, as text. */
+  rows: (string | null)[][];
+}
+
+/** The tables that are de-duplicated, or the one of them that is named. */
+export async function findDeduplicated(migration: Migration, name: string | undefined): Promise<Output[]> {
+  migration.requireFinished("bulk-copy", "duplicates");
+  const outputs = (await readOutputs(migration.target)).filter(({ dedupe }) => dedupe);
+  if (outputs.length === 0) throw new Refusal("No rule of this migration has a dedupe, so there are no duplicates.");
+  if (name === undefined) return outputs;
+  const named = tablesNamed(
+    outputs.map(({ into }) => into),
+    name,
+  );
+  if (named.length === 1) return outputs.filter(({ into }) => into === named[0]);
+  throw new UsageError(
+    `Name one of the tables that are de-duplicated: ${listed(
+      outputs.map(({ into }) => into.label),
+      20,
+    )}.`,
+  );
+}
+
+export async function sampleDuplicates({ target }: Migration, output: Output, limit: number): Promise<Duplicates> {
+  const losers = losersOf(output);
+  const texts = output.columns.map(({ name }) => `${identifier(name)}::text`).join(", ");
+  // Its index has the rows of a group together, the next in line first.
+  const order = [fingerprint(soughtColumns(output)), ...keepOrder(output)].join(", ");
+  return {
+    table: output.into.label,
+    count: await target.value<number>("select duplicates from rcdml.outputs where id = $1", [output.id]),
+    keptIn: `${losers.schema}.${losers.name}`,
+    columns: output.columns.map(({ name }) => name),
+    rows: await target.values(
+      `select array[${texts}] as rcdml_row from ${qualified(losers)} order by ${order} limit $1`,
+      [limit],
+    ),
+  };
+}
+
+/** All of them, as CSV with a header. */
+export async function exportDuplicates({ target }: Migration, output: Output, write: Write): Promise<void> {
+  await copyOut(
+    target,
+    `copy ${qualified(losersOf(output))} (${columnList(output.columns)}) to stdout (format csv, header)`,
+    write,
+  );
+}

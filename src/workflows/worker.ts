@@ -1,0 +1,95 @@
+import { withBrakes } from "../copy/brakes.js";
+import { readManifest } from "../copy/extract/manifest.js";
+import { workQueue } from "../copy/queue.js";
+import { Failure } from "../errors.js";
+import type { Emit } from "../events.js";
+import type { Migration } from "../phases/migration.js";
+import { withCrew } from "../postgres/crew.js";
+import { SnapshotGone } from "../postgres/snapshot.js";
+import { readRound, type Round } from "../state/controls.js";
+import { bytesUnread } from "../state/readings.js";
+import { holdsRecord } from "../state/record.js";
+import { countTasks } from "../state/tasks.js";
+import { takeReading } from "../validate/readings.js";
+import type { Invocation } from "./attempts.js";
+import { lookOn } from "./onlooker.js";
+
+/** Between looks at an idle queue; and how long a migration that is started at the same time may take to appear. */
+const [INTERVAL, HEAD_START] = [200, 10_000];
+
+export interface WorkerOptions {
+  jobs: number;
+  /** Stay after the copy, for `verify`, a redo or a reload, until Go Live. */
+  follow: boolean;
+}
+
+export interface WorkDone {
+  /** Those that this process finished. */
+  tasks: number;
+  /** The migration was aborted or cleaned up. */
+  ended: boolean;
+}
+
+/** Takes tasks from the queue, beside the runner and any number of others. It plans nothing and holds no lock. */
+export async function work(invocation: Invocation, options: WorkerOptions): Promise<WorkDone> {
+  const started = Date.now();
+  let [tasks, joined, waiting] = [0, false, false];
+  const emit: Emit = (event) => {
+    if (event.type === "task") [tasks, waiting] = [tasks + 1, false];
+    invocation.emit(event);
+  };
+  const ended = await lookOn({ ...invocation, emit }, async (migration) => {
+    if (!migration.stored) {
+      if (joined) return true;
+      if (Date.now() - started > HEAD_START) migration.requireFinished("replicate", "worker");
+    } else {
+      joined = true;
+      if (await takeTasks(migration, options.jobs)) return undefined;
+      if (migration.hasFinished(options.follow ? "go-live" : "bulk-copy")) return false;
+    }
+    if (!waiting) emit({ type: "step", step: "worker.wait" });
+    waiting = true;
+    await migration.servers.target.sleep(INTERVAL);
+    return undefined;
+  });
+  return { tasks, ended };
+}
+
+/** Says whether there were any. A failure does not count if the runner has moved on, or the migration is gone. */
+async function takeTasks(migration: Migration, jobs: number): Promise<boolean> {
+  const { target } = migration;
+  let round: Round | undefined;
+  try {
+    round = await readRound(target);
+    if (round && (await countTasks(target, round.id)).parallel > 0) {
+      await joinCopy(migration, round, jobs);
+      return true;
+    }
+    return (await bytesUnread(target)) !== null && (await joinVerify(migration, jobs));
+  } catch (error) {
+    if (!(error instanceof Failure)) throw error;
+    if (error instanceof SnapshotGone || !(await holdsRecord(target))) return true;
+    if (round && (await readRound(target))?.id !== round.id) return true;
+    throw error;
+  }
+}
+
+async function joinCopy(migration: Migration, { id, throttle }: Round, jobs: number): Promise<void> {
+  await migration.load();
+  const { source, target, servers, emit, extract } = migration;
+  if (extract !== undefined) await readManifest(extract, migration.record);
+  const pairs = await migration.pairs({ reread: true });
+  migration.step("worker.copy");
+  await withBrakes({ source, target, servers, emit, plan: { jobs, throttle }, guest: true }, (brakes) =>
+    workQueue(servers, { round: id, pairs, extract, brakes, emit }),
+  );
+}
+
+async function joinVerify({ servers, emit }: Migration, jobs: number): Promise<boolean> {
+  let done = 0;
+  await withCrew(servers, { purpose: "verify", jobs }, async (sides) => {
+    for (let reading; (reading = await takeReading(sides));)
+      emit({ type: "task", task: `compare ${reading.table.label} on the ${reading.side}`, done: ++done, total: done });
+  });
+  return done > 0;
+}
