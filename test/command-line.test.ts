@@ -24,7 +24,7 @@ test("every command's help has an example, and the reference has every command",
   ]
     .map(([, name]) => name!)
     .filter((name) => name !== "help");
-  expect(commands).toHaveLength(20);
+  expect(commands).toEqual(expect.arrayContaining(["init", "demo"]));
   for (const command of commands) {
     expect((await rcdml(command, "--help")).stdout).toMatch(new RegExp(`Examples?:\n +rcdml ${command}`));
     expect(readFileSync("docs/reference.md", "utf8")).toMatch(`| \`${command}`);

@@ -2,6 +2,7 @@ import { execFileSync } from "node:child_process";
 import { expect, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
 import { useServers } from "./support/move.js";
+import { ALL } from "./support/sample.js";
 import { cloneTest } from "./support/tools.js";
 
 const moveOf = useServers();
@@ -80,7 +81,30 @@ const wordsOf = (line: string) =>
     .split("\0")
     .slice(0, -1);
 
-for (const [name, statements, message] of CHANGES) {
+/** These have a command or a message of their own. The others can share one migration, each in its own schema. */
+const APART = /new table|renamed table|traded names/;
+
+cloneTest("many changes at once are each named, and one --redo brings them all over", async () => {
+  const changes = CHANGES.filter(([name]) => !APART.test(name));
+  const move = await moveOf({
+    setup: changes.map((_, n) => `create schema s${n}; set search_path = s${n}; ${SHOP}`).join(""),
+  });
+  await move.rcdml("run --until bulk-copy");
+  for (const [n, [, statements]] of changes.entries())
+    await move.source.run(
+      `set search_path = s${n}`,
+      ...statements.map((sql) => sql.replace(":pub", `rcdml_${move.source.name}`)),
+    );
+  const messages = changes.map(
+    ([, , { source }], n) => new RegExp(source.replace("public", `s${n}`).replace(".*", "[^;]*")),
+  );
+  await move.fails("downtime --yes", 3, ...messages);
+  await move.rcdml("bulk-copy --redo");
+  await move.source.run(...changes.map((_, n) => `update s${n}.item set price = -1 where id = 2`));
+  await move.finish({ schemas: true });
+});
+
+for (const [name, statements, message] of CHANGES.filter(([name]) => ALL || APART.test(name))) {
   cloneTest(`${name} stops the move before the freeze, and the suggested command carries it on`, async () => {
     const move = await moveOf({ setup: SHOP });
     await move.rcdml("run --until bulk-copy");
@@ -93,7 +117,7 @@ for (const [name, statements, message] of CHANGES) {
     const file = await move.target.value("select pg_relation_filenode('bystander')");
     await move.rcdml(wordsOf(/rcdml (bulk-copy --redo.*)/.exec(error)![1]!));
     await move.source.run("update item set price = -1 where id = 2");
-    await move.finish();
+    await move.finish({ schemas: true });
     expect(await move.target.value("select pg_relation_filenode('bystander')")).toBe(file);
   });
 }
@@ -109,7 +133,7 @@ cloneTest("changed definitions are brought over without copying a row again", as
   await move.fails("merge", 3, "function public.label", "public.dear", "public.mention", /rcdml bulk-copy --redo$/m);
   expect((await move.json("status")).next).toBe("rcdml bulk-copy --redo");
   expect((await move.rcdml("bulk-copy --redo")).said).toMatch("no rows, only definitions");
-  await move.finish();
+  await move.finish({ schemas: true });
 });
 
 cloneTest("a change between replicate and the copy is simply followed", async () => {
@@ -120,7 +144,7 @@ cloneTest("a change between replicate and the copy is simply followed", async ()
   );
   await move.rcdml("bulk-copy");
   await move.source.run("update late set n = 2");
-  await move.finish();
+  await move.finish({ schemas: true });
 });
 
 cloneTest("a change inside the freeze stops the seal and lifts the freeze", async () => {
@@ -137,7 +161,7 @@ cloneTest("a table that others refer to is copied again under writes", async () 
   const teller = new Teller(move.source);
   await move.rcdml("run --until bulk-copy", "merge", "bulk-copy --redo account", "run --yes");
   await teller.expectServed(move);
-  await move.finish();
+  await move.finish({ schemas: true });
 });
 
 test("with an existing schema, --redo waits for the target's table to be changed too", async () => {
@@ -167,7 +191,7 @@ cloneTest("new constraints are built on rows as new as themselves", async () => 
     "create unique index on t (u); alter table t add foreign key (p) references p, add check (u > 0) not valid",
   );
   await move.rcdml("bulk-copy --redo");
-  await move.finish();
+  await move.finish({ schemas: true });
 });
 
 const ONCE_DEFAULTED =
@@ -215,7 +239,7 @@ test("maintenance and temporary tables need no operator", async () => {
   );
   await move.rcdml("merge");
   await move.source.run("cluster item using item_pkey", "truncate line", "update item set price = 0");
-  await move.finish();
+  await move.finish({ schemas: true });
 });
 
 test.each(["cluster t using by_v", "truncate t; insert into t values (1, 'after')"])(

@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
 import { useServers } from "./support/move.js";
 import { Proxy } from "./support/proxy.js";
+import { sample } from "./support/sample.js";
 
 const moveOf = useServers();
 const plan = { chunk: "64kB", jobs: 2 };
@@ -12,8 +13,8 @@ const MOMENTS: [string, string | RegExp][] = [
   ["Go Live", "go-live.seal"],
 ];
 
-for (const side of ["source", "target"] as const) {
-  test.each(MOMENTS)(`rides out a crash of the ${side} during %s`, async (_, moment) => {
+for (const [shift, side] of (["source", "target"] as const).entries()) {
+  test.each(sample(MOMENTS, 2, shift))(`rides out a crash of the ${side} during %s`, async (_, moment) => {
     const move = await moveOf({ setup: `${bank()} create unlogged table cache (n int)`, plan });
     const teller = new Teller(move.source);
     const run = await move.hold("run --yes", moment);
@@ -30,7 +31,7 @@ for (const side of ["source", "target"] as const) {
     expect(await move.target.value("select nextval('entry_id_seq') > max(id) from entry")).toBe(true);
   });
 
-  test.each(["cut", "silence"] as const)(
+  test.each(sample(["cut", "silence"] as const, 2, shift))(
     `rides out connections to the ${side} that %s, in the copy and in the freeze`,
     async (fault) => {
       const move = await moveOf({ setup: bank(), plan: { ...plan, wait: { silence: "1500ms" } } });

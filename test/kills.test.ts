@@ -3,9 +3,9 @@ import { expect, test } from "vitest";
 import { STEPS } from "../src/events.js";
 import { bank, seeded, Teller } from "./support/bank.js";
 import { dropDatabases, useServers } from "./support/move.js";
+import { ALL, SEED } from "./support/sample.js";
 
-const KILLS = Number(process.env.KILLS ?? 15);
-const SEED = Number(process.env.SEED ?? 20261221);
+const KILLS = Number(process.env.KILLS ?? (ALL ? 15 : 6));
 
 const moveOf = useServers();
 const EXTRAS = `
@@ -71,7 +71,7 @@ test(
         kills += ended ? 0 : 1;
       }
       await teller.expectServed(move);
-      await move.finish();
+      await move.finish({ schemas: true });
       await move.close();
       await dropDatabases(move);
     }

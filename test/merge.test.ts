@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { type Story, tell, useServers } from "./support/move.js";
+import { type Story, useServers } from "./support/move.js";
+import { tellEach } from "./support/stories.js";
 
 const moveOf = useServers();
 const large = (seed: string) => `repeat(md5(${seed}::text), 80)`;
@@ -88,7 +89,7 @@ const stories: Record<string, Story> = {
     setup: `create table t (id int primary key, n int default 0) partition by hash (id);
             create table t0 partition of t for values with (modulus 1, remainder 0);
             create table u (id int primary key references t on update cascade on delete cascade); create table log (what text);
-            create function note() returns trigger language plpgsql as $$ begin insert into public.log values (tg_name); return coalesce(new, old); end $$;
+            create function note() returns trigger language plpgsql set search_path from current as $$ begin insert into log values (tg_name); return coalesce(new, old); end $$;
             create trigger always before insert or update or delete on t for each row execute function note();
             create trigger replica after insert or delete on u for each statement execute function note();
             create rule echo as on insert to u do also insert into log values ('rule');
@@ -110,7 +111,7 @@ const stories: Record<string, Story> = {
   },
 };
 
-test.each(Object.entries(stories))("%s", async (_, story) => tell(await moveOf(story), story));
+tellEach(test, moveOf, stories);
 
 test("removes merged rows from staging, and does not scan a large table for a few changes", async () => {
   const move = await moveOf({

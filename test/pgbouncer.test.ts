@@ -8,6 +8,7 @@ import { bank, Teller } from "./support/bank.js";
 import { Bouncer } from "./support/bouncer.js";
 import { type Move, type Scene, useServers } from "./support/move.js";
 import { Proxy } from "./support/proxy.js";
+import { sample } from "./support/sample.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { findProgram, needing, pgDump } from "./support/tools.js";
 
@@ -84,7 +85,7 @@ for (const [forward, back] of [
       { command: "rollback --yes --reuse-verify", last: back, from: "target", to: "source" },
     ] as const;
     for (const { command, last, from, to } of directions) {
-      for (const step of [...early, last]) {
+      for (const step of [...sample(early, 2, Number(from === "target")), last]) {
         const held = await move.hold(command, step);
         // Until the source is sealed, only the missing traffic keeps writes off the target.
         const left = (await writable(move)).filter((side) => side === from || from === "target");

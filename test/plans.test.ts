@@ -2,6 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { useServers } from "./support/move.js";
+import { sample } from "./support/sample.js";
 import { cloneTest } from "./support/tools.js";
 
 const moveOf = useServers();
@@ -82,7 +83,7 @@ const MISFITS = [
   ["timestamptz", "timestamptz(0)", "'2020-01-01'", "'2020-01-01 00:00:00.5'"],
 ];
 
-test.each(MISFITS)(
+test.each(sample(MISFITS, 2))(
   "%s into %s takes %s, and stops at %s in the merge and in the copy",
   async (from, to, fits, misfit) => {
     const move = await moveOf({

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { type Story, tell, useServers } from "./support/move.js";
+import { tellEach } from "./support/stories.js";
 import { cloneTest } from "./support/tools.js";
 
 const moveOf = useServers();
@@ -56,7 +57,7 @@ const stories: Record<string, Story> = {
   },
 };
 
-test.each(Object.entries(stories))("%s", async (_, story) => tell(await moveOf(story), story));
+tellEach(test, moveOf, stories);
 
 const cloned: Record<string, Story> = {
   "a column with two sequences": {

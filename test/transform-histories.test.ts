@@ -2,9 +2,9 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { expectSame } from "./support/matches.js";
 import { dropDatabases, useServers } from "./support/move.js";
+import { ALL, SEED } from "./support/sample.js";
 
-const RUNS = Number(process.env.HISTORIES ?? 2);
-const SEED = Number(process.env.SEED ?? 20261221);
+const RUNS = Number(process.env.HISTORIES ?? (ALL ? 5 : 1));
 const moveOf = useServers({ versions: [15, 18] });
 
 /** Few values, so that rows collide, tie and take one another's place. */

@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
 import { Database } from "./support/database.js";
 import { type Story, tell, useServers } from "./support/move.js";
+import { ALL } from "./support/sample.js";
+import { tellEach } from "./support/stories.js";
 
 const moveOf = useServers();
 
@@ -79,7 +81,7 @@ const stories: Record<string, Story> = {
      create type pair as (m mood, s text[]);
      create domain feeling as mood;
      create type floats as range (subtype = float8);
-     create function shout(text) returns mood language sql as $$ select 'a,b'::public.mood $$;
+     create function shout(text) returns mood language sql set search_path from current as $$ select 'a,b'::mood $$;
      create cast (text as mood) with function shout(text);`,
     byEveryRoad("ext.ltree", ["'a.b.c'", "''"]),
     byEveryRoad("ext.citext", ["'Mixed'", "'MIXED'"]),
@@ -92,6 +94,16 @@ const stories: Record<string, Story> = {
     byEveryRoad("floats", ["'empty'", "'(,0.1]'"]),
     byEveryRoad("int[]", ["'[-2:-1]={1,NULL}'", "'{}'", "'{{1},{2}}'"]),
   ),
+  "a row of 24 MB moves by the copy and by the stream": {
+    setup:
+      "create table t (id int primary key, n int, v text, b bytea); insert into t values (1, 0, repeat('ab', 6e6::int), repeat('c', 6e6::int)::bytea)",
+    live: "insert into t select 2, n, v || 'x', b from t; update t set n = 1",
+  },
+};
+
+tellEach(test, moveOf, stories);
+
+const ofWholeDatabases: Record<string, Story> = {
   "neither database's defaults change a value or cut the work short": {
     ...together(
       `alter database :db set DateStyle = 'German'; alter database :db set IntervalStyle = 'iso_8601';
@@ -114,14 +126,9 @@ const stories: Record<string, Story> = {
     setup: `create table "город" ("имя" text primary key, j jsonb); insert into "город" values ('Тверь', '{"я": "№"}')`,
     live: `insert into "город" values ('Ёлки', '["€"]'); update "город" set "имя" = 'Псков' where "имя" = 'Тверь'`,
   },
-  "a row of 24 MB moves by the copy and by the stream": {
-    setup:
-      "create table t (id int primary key, n int, v text, b bytea); insert into t values (1, 0, repeat('ab', 6e6::int), repeat('c', 6e6::int)::bytea)",
-    live: "insert into t select 2, n, v || 'x', b from t; update t set n = 1",
-  },
 };
 
-test.each(Object.entries(stories))("%s", async (_, story) => tell(await moveOf(story), story));
+test.each(Object.entries(ofWholeDatabases))("%s", async (_, story) => tell(await moveOf(story), story));
 
 test("bytes that are no valid text move between SQL_ASCII databases", async () => {
   const move = await moveOf({ options: "encoding 'SQL_ASCII'", plan: { schema: "existing" } });
@@ -140,7 +147,7 @@ test("bytes that are no valid text move between SQL_ASCII databases", async () =
   ]);
 });
 
-test("a row too large for the log stops the move, and names its table", async () => {
+test.runIf(ALL)("a row too large for the log stops the move, and names its table", async () => {
   const move = await moveOf({
     setup: "create table small (id int primary key, v text); create table huge (id int primary key, b bytea)",
   });

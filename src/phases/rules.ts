@@ -79,8 +79,12 @@ export async function installRules(migration: Migration, { emptied = false } = {
     mirrored.filter((oid) => empty.has(oid) || !known.has(oid)),
   );
   for (const [oid, columns] of plan.mirrors) {
+    const mirror = qualified(mirrorName({ oid }));
+    // The identity is for a target that publishes all its tables, as that of the staged changes is.
     if (empty.has(oid))
-      await target.run(`create table ${qualified(mirrorName({ oid }))} ${columnDefinitions(columns)}`);
+      await target.run(
+        `create table ${mirror} ${columnDefinitions(columns)}; alter table ${mirror} replica identity full`,
+      );
   }
 
   const kept = await readOutputs(target);
@@ -120,7 +124,7 @@ export async function buildOutputs(migration: Migration): Promise<void> {
   if (waiting.length + begun.length === 0) return;
   migration.step("bulk-copy.reshape");
   const pairs = await migration.pairs({ reread: true });
-  const sizing = { chunk: plan.chunk, targetVersion: servers.target.version };
+  const sizing = { chunk: plan.chunk, jobs: plan.jobs, targetVersion: servers.target.version };
   for (const output of waiting)
     await target.transaction(async () => addTasks(target, await prepareOutput(target, output, pairs, sizing)), REPLAN);
   try {

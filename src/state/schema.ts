@@ -92,7 +92,7 @@ export const CREATE_STATE = `
   );
   create index on rcdml.readings (bytes desc, id) where result is null;
 
-  create table rcdml.files (table_oid oid not null, file jsonb not null);
+  create table rcdml.files (table_oid oid not null, file jsonb primary key);
 
   create table rcdml.outputs (
     id int primary key check (id between 1 and 16383),

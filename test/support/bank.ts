@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import type { Database } from "./database.js";
 import type { Move } from "./move.js";
+import { ALL } from "./sample.js";
 
 export const bank = (accounts = 5000) => `
   create table account (id int primary key, balance bigint not null, code int not null unique, note text);
@@ -57,7 +58,7 @@ export class Teller {
         else [client] = [undefined, this.errors.push(message), await sleep(100)];
       }
       this.longestWait = Math.max(this.longestWait, performance.now() - began);
-      await sleep(4);
+      await sleep(ALL ? 4 : 20);
     }
   }
 

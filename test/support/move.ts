@@ -6,6 +6,7 @@ import { stringify } from "yaml";
 import { ThrowawayServer } from "../../src/postgres/throwaway.js";
 import { RunningCommand } from "./command.js";
 import { Database } from "./database.js";
+import { ALL } from "./sample.js";
 import { pgDump } from "./tools.js";
 import type { Version } from "./unpack.js";
 
@@ -99,10 +100,11 @@ export class Move {
     expect(target).toEqual(source);
   }
 
-  /** Runs the migration to its end, compares, cleans up, and compares the schemas. */
-  async finish() {
+  /** Runs the migration to its end and compares. With `schemas`, it also cleans up and compares those. */
+  async finish({ schemas = ALL } = {}) {
     await this.rcdml("run --yes");
     await this.expectEqual();
+    if (!schemas) return;
     await this.rcdml("cleanup --unseal --yes");
     expect([await this.source.traces(), await this.target.traces()]).toEqual([[], []]);
     const flags = ["--no-publications", "--no-subscriptions"];
@@ -199,5 +201,5 @@ export async function tell(move: Move, { overlap, live = [], late = [] }: Story)
   await move.source.run(...[live].flat());
   if ([late].flat().length > 0) await move.rcdml("merge");
   await move.source.run(...[late].flat());
-  await move.finish();
+  await move.finish({ schemas: true });
 }

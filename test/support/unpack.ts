@@ -1,4 +1,4 @@
-import { rmSync } from "node:fs";
+import { existsSync, rmSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import type { TestProject } from "vitest/node";
 import { sharedFolder, unpackPostgres } from "../../src/postgres/throwaway.js";
@@ -21,5 +21,9 @@ export default function setup(project: TestProject) {
     .filter(([version]) => isInstalled(Number(version) as Version))
     .map(([version, name]) => [version, unpackPostgres(join(folder, version), name)]);
   project.provide("programs", Object.fromEntries(programs));
+  // Tests make and drop hundreds of databases, which is quicker in memory. Programs cannot always be run from there.
+  const memory = existsSync("/dev/shm") && statfsSync("/dev/shm");
+  const roomy = memory && memory.bavail * memory.bsize > 8 * 2 ** 30 && !process.env.TMPDIR;
+  if (roomy) process.env.TMPDIR = "/dev/shm";
   return () => rmSync(folder, { recursive: true, force: true });
 }

@@ -20,7 +20,7 @@ import { type NewTask, STAGE, type Stage } from "../../state/tasks.js";
 import { liftIndexes } from "./lifted-indexes.js";
 
 /** Of a mirror: what one task transforms, and what one piece of a de-duplication comes from, which then sorts in memory. */
-const [LARGEST_SLICE, PIECE] = [128 << 20, 32 << 20];
+const [LARGEST_SLICE, PIECE, SMALLEST_PIECE] = [64 << 20, 32 << 20, 4 << 20];
 /** Each transform locks every piece, and a server has room for a few thousand locks. */
 const MOST_PIECES = 256;
 /** Begins the name of an index that we add to the operator's table, for merges to find rows by. */
@@ -33,6 +33,7 @@ export function piecesOf({ id }: Output): string {
 
 export interface Sizing {
   chunk: number;
+  jobs: number;
   targetVersion: number;
 }
 
@@ -41,7 +42,7 @@ export async function prepareOutput(
   target: Connection,
   output: Output,
   pairs: Map<number, TablePair>,
-  { chunk, targetVersion }: Sizing,
+  { chunk, jobs, targetVersion }: Sizing,
 ): Promise<NewTask[]> {
   const { label } = output.into;
   const slices: (Slice & { place: number })[] = [];
@@ -51,7 +52,8 @@ export async function prepareOutput(
     slices.push(...cut.map((slice) => ({ ...slice, place })));
   }
   const bytes = slices.reduce((sum, slice) => sum + slice.bytes, 0);
-  const pieces = output.dedupe ? Math.max(1, Math.min(MOST_PIECES, Math.ceil(bytes / Math.min(chunk, PIECE)))) : 0;
+  const piece = Math.min(chunk, PIECE, Math.max(bytes / jobs, SMALLEST_PIECE));
+  const pieces = output.dedupe ? Math.max(1, Math.min(MOST_PIECES, Math.ceil(bytes / piece))) : 0;
   if (output.dedupe) await target.run(tablesAside(output, pieces));
   const leaves = await readLeaves(target, [output.into.oid]);
   const { builds, attach } = await liftIndexes(target, output.into.oid);
@@ -74,8 +76,8 @@ export async function prepareOutput(
       transform(output, slice),
     ),
   );
-  for (let piece = 0; piece < pieces; piece++)
-    add(STAGE.dedupe, `de-duplicate ${label}${nth(piece, pieces)}`, bytes / pieces, deduplicate(output, piece));
+  for (let index = 0; index < pieces; index++)
+    add(STAGE.dedupe, `de-duplicate ${label}${nth(index, pieces)}`, bytes / pieces, deduplicate(output, index));
   for (const build of builds) add(STAGE.index, build.label, bytes / leaves.length, build.sql, { step: 0 });
   for (const leaf of output.key ? [] : leaves) {
     const sql = `create index ${LOOKUP_INDEX}${leaf.oid} on ${qualified(leaf)} (${fingerprint(soughtColumns(output))})`;
@@ -101,6 +103,7 @@ function tablesAside(output: Output, pieces: number): string {
   );
   return `
     create table ${losers} ${shapedLike(output)};
+    alter table ${losers} replica identity full;
     create table ${all} (like ${losers}) partition by hash (${columnList(soughtColumns(output))});
     ${partitions.join("\n")}`;
 }
