@@ -88,9 +88,11 @@ export class Database {
       maxBuffer: Infinity,
       env: { PGOPTIONS: PLAIN },
     });
+    // The newest servers keep a version of their own among each column's options.
     return dump
+      .replace(/(, )?pg_attver=\d+(, )?/g, (_, before, after) => (before && after) ?? "")
       .split("\n")
-      .filter((line) => line && !/^(--|\\(un)?restrict)/.test(line))
+      .filter((line) => line && !/^(--|\\(un)?restrict)| SET \(\);$/.test(line))
       .join("\n");
   }
 

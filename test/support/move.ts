@@ -10,6 +10,8 @@ import { ALL } from "./sample.js";
 import { pgDump } from "./tools.js";
 import type { Version } from "./unpack.js";
 
+const VERSIONS = (process.env.VERSIONS ?? "15,15").split(",").map(Number) as Version[];
+
 type Settings = Record<string, string | number>;
 
 export function startServer(version: Version = 15, settings: Settings = {}) {
@@ -154,7 +156,7 @@ const EMPTY = `
   end $$`;
 
 /** Gives a test file its own two servers. The function that it returns makes a move for one test. */
-export function useServers({ versions = [15, 15], settings = {} }: { versions?: Version[]; settings?: Settings } = {}) {
+export function useServers({ versions = VERSIONS, settings = {} }: { versions?: Version[]; settings?: Settings } = {}) {
   const servers: ThrowawayServer[] = [];
   beforeAll(
     async () => void servers.push(...(await Promise.all(versions.map((version) => startServer(version, settings))))),
