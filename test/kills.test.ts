@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { STEPS } from "../src/events.js";
 import { bank, seeded, Teller } from "./support/bank.js";
+import { expectSame, MATCH_RULE, matches, winners } from "./support/matches.js";
 import { dropDatabases, useServers } from "./support/move.js";
 import { ALL, SEED } from "./support/sample.js";
 
@@ -72,6 +73,35 @@ test(
       }
       await teller.expectServed(move);
       await move.finish({ schemas: true });
+      await move.close();
+      await dropDatabases(move);
+    }
+  },
+);
+
+test(
+  "killed at random times while it extracts, reshapes and reloads, it ends exact",
+  { timeout: 120_000 + KILLS * 15_000 },
+  async () => {
+    const random = seeded(SEED);
+    for (let kills = 0; kills < KILLS / 2;) {
+      const plan = { schema: "existing", transforms: [MATCH_RULE], extract: "extract", chunk: "128kB" };
+      const move = await moveOf({ ...matches(12_000), plan });
+      for (const words of ["run --until bulk-copy", "bulk-copy --reload", "run --yes"]) {
+        for (let ended = false; !ended;) {
+          const write = `update match set person2 = 1000 + id % 3, id = -id where id % 50 = ${random(50)}; delete from match where id % 200 = ${random(200)}`;
+          expect(await move.source.attempt(write)).toMatch(/ok|25006/);
+          const run = move.start(words);
+          const lines = random(60);
+          while (run.running && run.lines("task").length + run.lines("step").length < lines) await sleep(5);
+          await sleep(random(30));
+          const { code, error } = await run.kill();
+          expect({ code: code ?? 0, error }).toEqual({ code: 0, error: "" });
+          ended = code === 0;
+          kills += ended ? 0 : 1;
+        }
+      }
+      await expectSame(move, winners(), "table person_match");
       await move.close();
       await dropDatabases(move);
     }
