@@ -46,7 +46,11 @@ test("an extract with a repair in it rebuilds an emptied target, with the source
   await locker.query("begin; lock account, entry, visit");
   move.setPlan({ jobs: 2 });
   await (await move.hold("bulk-copy --reload", /"task":"load public.account \(file 2 of/)).kill();
-  expect((await move.rcdml("bulk-copy --reload")).said).not.toMatch("load public.account (file 2 of");
+  const second = await (await move.hold("bulk-copy --reload", /"task":"load public.entry/)).kill();
+  expect(second.said).not.toMatch("load public.account (file 2 of");
+  await move.target.run("truncate account cascade");
+  await move.rcdml("bulk-copy");
+  expect(await move.target.count("account")).toBe(5000);
   await locker.end();
 
   const { acknowledged } = teller;

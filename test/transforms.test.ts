@@ -105,10 +105,12 @@ cloneTest(
 cloneTest("with a cloned schema, a rule may thin out its own table, and a schema change is followed", async () => {
   const move = await moveOf({
     setup: `create type tier as enum ('a'); create table account (id serial primary key, email text, tier tier); create index on account (email);
-            create table login (account int references account); insert into account (email) values ('a'), ('a'), ('b'); insert into login values (3)`,
+            create table login (account int references account); insert into account (email) values ('a'), ('a'), ('b'); insert into login values (2), (3)`,
     plan: { transforms: [{ from: "account", to: "account", dedupe: { by: "email", keep: "id" } }] },
   });
-  await move.rcdml("run --until bulk-copy");
+  await move.fails("run --until bulk-copy", 1, "login_account_fkey");
+  await move.source.run("delete from login where account = 2");
+  await move.rcdml("bulk-copy");
   await move.source.run(
     "alter type tier add value 'b'",
     "alter table account add age int",
@@ -175,11 +177,13 @@ test("check names every rule that is unfit, tries a schema file without keeping 
       undefined,
     ],
     ["select length(concat(to_jsonb(rows), to_char(at + interval '1 day', 'YYYY'))) as n from rows", undefined],
+    ["with rows as (select * from rows where id > 0) select id as n from rows", undefined],
+    ["select id as n, 'now' as at from rows", "uses 'now' as a time"],
+    [{ dedupe: { by: "n" } }, undefined],
   ];
   const move = await moveOf({
     setup:
       "create table t (id int primary key, v text, at timestamptz); create unlogged table cache (id int); create table other (n int)",
-    targetSetup: "alter database :db set timezone = 'Asia/Tokyo'",
     plan: {
       schema: { file: "target.sql" },
       rollback: true,
@@ -203,9 +207,7 @@ test("check names every rule that is unfit, tries a schema file without keeping 
   expect(cases.map((_, n) => about(blockers, n))).toEqual(
     cases.map(([, why]) => (why ? [expect.stringContaining(why)] : [])),
   );
-  expect(about(warnings, cases.length - 1)).toEqual([
-    expect.stringContaining("Rules run in UTC, and the target's sessions in Asia/Tokyo"),
-  ]);
+  expect(about(warnings, cases.length - 1)).toEqual([expect.stringContaining("has no dedupe.keep")]);
   expect(blockers).toContainEqual(
     expect.objectContaining({ problem: "There can be no way back. Transforms cannot be undone." }),
   );
@@ -246,8 +248,9 @@ test("the counts and verify notice a reshaped table that was written to, and --r
 test("a merge reads as many rows as it has changes, with no index of the operator's and with large groups", async () => {
   const move = await moveOf({
     setup:
-      "create table t (id int primary key, g int, v text); insert into t select n, n % 2, md5(n::text) from generate_series(1, 30000) n",
+      "create table t (id int primary key, g int, v text); insert into t select n, n % 2, md5(n::text) from generate_series(1, 10000) n",
     targetSetup: `create table plain (id int, g int, v text) partition by hash (id); create table newest (like plain);
+                  create table tied (like plain); create table documents (j json); create table sorted (v text not null); create unique index on sorted (v collate "POSIX");
                   create table plain0 partition of plain for values with (modulus 2, remainder 0);
                   create table plain1 partition of plain for values with (modulus 2, remainder 1)`,
     plan: {
@@ -255,6 +258,9 @@ test("a merge reads as many rows as it has changes, with no index of the operato
       transforms: [
         { from: "t", to: "plain" },
         { from: "t", to: "newest", dedupe: { by: "g", keep: "id desc" } },
+        { from: "t", to: "tied", dedupe: { by: "g", keep: "id > 9 desc" } },
+        { from: "t", to: "documents", select: "select to_json(rows) as j from rows" },
+        { from: "t", to: "sorted", select: "select v || id as v from rows" },
       ],
     },
   });
@@ -268,9 +274,9 @@ test("a merge reads as many rows as it has changes, with no index of the operato
     );
   };
   const before = await read();
-  await move.source.run("update t set v = 'new' where id <= 5; delete from t where id > 29995");
+  await move.source.run("update t set v = 'new' where id <= 5; delete from t where id > 9995");
   await move.rcdml("merge");
-  expect((await read()) - before).toBeLessThan(300);
+  expect((await read()) - before).toBeLessThan(500);
   await expectSame(move, "table t", "table plain");
   await expectSame(move, "select distinct on (g) * from t order by g, id desc", "table newest");
 });
@@ -280,6 +286,7 @@ test("a rule that fails, or is changed, is mended without reading the source's r
   const indexes =
     "select array_agg(indexrelid::regclass::text order by 1) from pg_index where indisvalid and indrelid::regclass::text ~ '^person_match'";
   const found = await move.target.value(indexes);
+  await (await move.hold("run --yes", /"task":"transform/)).kill();
   await move.fails("run --yes", 1, "Cannot build index public.person_match_", "is duplicated", "such as by a dedupe");
   expect([await move.target.count("person_match"), await move.target.value(indexes)]).toEqual([
     0,
@@ -298,7 +305,7 @@ test("a rule that fails, or is changed, is mended without reading the source's r
   });
   await move.rcdml("bulk-copy");
   await locker.query("update match set score = 0 where id = 35999; commit");
-  await move.fails("merge", 1, "by its rules", "division by zero", "rcdml bulk-copy --reload");
+  await move.fails("merge", 1, "Cannot merge into public.person_match", "division by zero", "rcdml bulk-copy --reload");
 
   move.setPlan({ transforms: [{ ...MATCH_RULE, dedupe: { ...MATCH_RULE.dedupe, keep: "score" } }] });
   await move.fails("run --yes", 3, "transforms differ", "rcdml bulk-copy --reload");
@@ -317,7 +324,89 @@ cloneTest("killed while it reshapes, run keeps what is done; and abort puts the 
   await move.rcdml("run --until bulk-copy", "merge");
   await expectSame(move, winners(), "table person_match");
 
+  const verify = await move.hold("verify", "verify.compare");
+  await (await move.hold("bulk-copy --reload", "bulk-copy.align")).kill();
+  expect(await verify.release()).toMatchObject({ code: 3, error: expect.stringContaining("rebuilt tables while") });
   await (await move.hold("bulk-copy --reload", /"task":"de-duplicate/)).kill();
   await move.rcdml("abort --yes");
   expect([await move.target.count("person_match"), move.target.schema()]).toEqual([0, schema]);
+});
+
+test("a rule means what it would in a session on the target", async () => {
+  const both = `create extension citext; create collation blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+    alter database :db set timezone = 'Asia/Tokyo'; alter database :db set datestyle = 'ISO, DMY';`;
+  const move = await moveOf({
+    setup: `${both} create table t (id int primary key, c citext, v text collate blind, at timestamp, born text, long text)`,
+    targetSetup: `${both}
+      create function inside(int) returns int immutable language sql as 'select $1';
+      create function outside(int) returns int immutable language plpgsql as 'begin return inside($1); end';
+      create table o (found serial, rank int, same bool, at timestamptz, born date, long text)`,
+    plan: {
+      schema: "existing",
+      transforms: [
+        {
+          from: "t",
+          to: "o",
+          select: `select outside(id) as found, rank, v = 'a' as same, at, born, long
+                   from rows join (values ('gold'::citext, 1)) ranks (c, rank) using (c)`,
+          dedupe: { by: "found", keep: "long" },
+        },
+      ],
+    },
+  });
+  const insert = (id: number) =>
+    move.source.run(
+      `insert into t select ${id}, 'Gold', 'A', '2020-01-01 09:00', '01/02/03', string_agg(md5(n::text), '') from generate_series(1, 200) n`,
+    );
+  await insert(1);
+  await move.rcdml("run --until bulk-copy");
+  await insert(2);
+  await move.rcdml("run --yes");
+  expect(await move.target.run("select found, same, at::text, born::text from o order by 1")).toEqual(
+    [1, 2].map((id) => [id, true, "2020-01-01 00:00:00+00", "2003-02-01"]),
+  );
+});
+
+test("downtime does not freeze while a rule has broken a constraint that no merge checks", async () => {
+  const move = await moveOf({
+    setup: "create table t (id int primary key, e text); insert into t values (1, 'a')",
+    targetSetup: `create table once (id int, e text unique deferrable); create table apart (id int, e text, exclude (upper(e) with =) where (id > 0) deferrable);
+                  create table known (id int primary key); insert into known values (1);
+                  create table parts (id int, e text) partition by list (e); create table part partition of parts (foreign key (id) references known) default`,
+    plan: {
+      schema: "existing",
+      transforms: ["once", "apart", "parts"].map((to) => ({
+        from: "t",
+        to,
+        select: "select id, lower(e) as e from rows",
+      })),
+    },
+  });
+  expect((await move.rcdml("run --until bulk-copy")).said).toMatch(
+    "could break the constraint once_e_key of public.once",
+  );
+  await move.source.run("insert into t values (2, 'A')");
+  await move.fails(
+    "downtime --yes",
+    4,
+    /once_e_key .* by 2 rows/,
+    /apart_upper_excl .* by 2 rows/,
+    /foreign key .* of public.part is broken by 1 row/,
+  );
+});
+
+test("indexes that could not be made again are left on, and a table that was renamed keeps its rows", async () => {
+  const table = "create table app.o (id int primary key); alter table app.o owner to mover";
+  const move = await moveOf({
+    roles: "create role mover login replication; grant set on parameter session_replication_role to mover",
+    user: "mover",
+    setup: "create table t (id int primary key); insert into t values (1)",
+    targetSetup: `create schema app; grant usage on schema app to mover; ${table}`,
+    plan: { schema: "existing", transforms: [{ from: "t", to: "app.o" }] },
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.target.run(`alter table app.o rename to first_try; ${table}`);
+  await move.rcdml("bulk-copy --reload");
+  expect(await move.target.run("select * from app.o, app.first_try")).toEqual([[1, 1]]);
+  expect(await move.target.count("pg_indexes where schemaname = 'app'")).toBe(2);
 });

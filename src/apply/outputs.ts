@@ -3,7 +3,7 @@ import { amend, commandLine, Difference } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import { columnList } from "../postgres/columns.js";
 import type { Connection } from "../postgres/connection.js";
-import { qualified } from "../postgres/identifiers.js";
+import { arrayLiteral, identifier, qualified } from "../postgres/identifiers.js";
 import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import {
   advanceSequences,
@@ -11,51 +11,71 @@ import {
   image,
   insertIntoOutput,
   losersOf,
+  OUR_SETTINGS,
   ranking,
   ruleOver,
   sameFingerprint,
   sameGroup,
   shapedLike,
   soughtColumns,
+  typedColumns,
 } from "../state/output-sql.js";
-import { addToRule, type Output } from "../state/outputs.js";
+import { addToRule, type Output, type Rule } from "../state/outputs.js";
 import { targetRows } from "../state/tables.js";
 import { suspending } from "./suspensions.js";
+
+/** A temporary table lasts as long as the connection, which may see a reload give it other columns. */
+function temporary(kind: string, shape: unknown): string {
+  return `pg_temp.rcdml_${kind}_${createHash("sha256").update(JSON.stringify(shape)).digest("hex").slice(0, 16)}`;
+}
+
+/** The rows that a pass has deleted from a rule's mirrors, and those that it has inserted. */
+function changesOf({ reads }: Rule): string {
+  return temporary("changes", reads);
+}
 
 /**
  * A rule treats each row by itself. So what its output loses in a pass is the rule run on the mirror's deleted rows, and
  * what it gains is the rule run on the inserted ones. Both are gathered here, as rows with a number of copies.
  */
-function deltaOf({ id, into, columns }: Output): string {
-  // It lasts as long as the connection, which may see a reload give the output other columns.
-  const shape = createHash("sha256")
-    .update(JSON.stringify([into, columns]))
-    .digest("hex");
-  return `pg_temp.rcdml_delta_${id}_${shape.slice(0, 12)}`;
+function deltaOf({ into, columns }: Output): string {
+  return temporary("delta", [into, columns]);
 }
 
-export function createDelta(output: Output): string {
-  const more = "0 as rcdml_rule, 0::int8 as rcdml_copies,";
-  return `create temporary table if not exists ${deltaOf(output)} on commit delete rows ${shapedLike(output, more)}`;
+export function createWorkTables(output: Output): string {
+  const create = (name: string, shape: string): string => `create temporary table if not exists ${name} ${shape}`;
+  const changes = output.rules.map((rule) => {
+    const columns = rule.reads.map(({ name, type }) => `, ${identifier(name)} ${type}`).join("");
+    return create(changesOf(rule), `(rcdml_table oid, rcdml_copies int ${columns}) on commit delete rows`);
+  });
+  const delta = shapedLike(output, "0 as rcdml_rule, 0::int8 as rcdml_copies,");
+  return [...changes, create(deltaOf(output), `on commit delete rows ${delta}`)].join(";");
 }
 
 /** More parts for the WITH of a statement that merges this table, and whose `deleted` and `inserted` return whole rows. */
-export function gatherDeltas(outputs: Output[], tableOid: number, sides: ("deleted" | "inserted")[]): string {
-  const parts = outputs.flatMap((output) =>
-    output.rules.flatMap((rule, place) =>
-      (rule.inputs.includes(tableOid) ? sides : []).map(
-        (side) => `,
-          ${side}_${output.id}_${place} as (
-            insert into ${deltaOf(output)} select ${place}, ${side === "deleted" ? -1 : 1}, * from ${ruleOver(rule, side)} result
-          )`,
-      ),
+export function keepChanges(outputs: Output[], tableOid: number, sides: ("deleted" | "inserted")[]): string {
+  const rules = outputs.flatMap(({ rules }) => rules).filter(({ inputs }) => inputs.includes(tableOid));
+  const parts = [...new Map(rules.map((rule) => [changesOf(rule), rule]))].flatMap(([changes, { reads }], index) =>
+    sides.map(
+      (side) =>
+        `, ${side}_${index} as (insert into ${changes} select ${tableOid}, ${side === "deleted" ? -1 : 1}, ${typedColumns(reads)} from ${side})`,
     ),
   );
   return parts.join("");
 }
 
+function gather(output: Output): string[] {
+  return output.rules.flatMap((rule, place) =>
+    [-1, 1].map((copies) => {
+      const rows = `${changesOf(rule)} where rcdml_copies = ${copies} and rcdml_table = any (${arrayLiteral(rule.inputs)})`;
+      return `insert into ${deltaOf(output)} select ${place}, ${copies}, * from ${ruleOver(rule, rows)} result`;
+    }),
+  );
+}
+
 /** Every row is looked up by an index, so that a pass costs what its changes do, whatever the size of the table. */
 const BY_INDEX = "set local enable_nestloop = on; set local enable_hashjoin = off; set local enable_mergejoin = off";
+const AS_USUAL = "set local enable_nestloop = on; set local enable_hashjoin = on; set local enable_mergejoin = on";
 
 /** Applies an output's delta. `gained` is how many rows a source table's mirror has gained in this pass. */
 export async function mergeOutput(target: Connection, output: Output, gained: (oid: number) => number): Promise<void> {
@@ -73,7 +93,7 @@ export async function mergeOutput(target: Connection, output: Output, gained: (o
   const [withdraw, supply] = output.dedupe ? regroup(output) : replace(output);
   try {
     const { expected, removed } = await target.row<{ expected: number; removed: number }>(
-      [before, ...ledger, reduce(output), BY_INDEX, withdraw].join(";"),
+      [before, output.settings, AS_USUAL, ...gather(output), ...ledger, reduce(output), BY_INDEX, withdraw].join(";"),
     );
     if (removed !== expected)
       throw new Difference(
@@ -81,14 +101,14 @@ export async function mergeOutput(target: Connection, output: Output, gained: (o
           `Something other than rcdml has written to it.\nNothing of this pass was merged. ` +
           `Run its rules afresh with: ${commandLine("bulk-copy", "--redo", label)}`,
       );
-    await target.run([supply, ...advanceSequences(output, delta), after].join(";"));
+    await target.run([supply, ...advanceSequences(output, delta), OUR_SETTINGS, after].join(";"));
   } catch (error) {
     if (!(error instanceof ServerError) || error.code === SQLSTATE.diskFull) throw error;
     throw amend(error, { before: `Cannot merge into ${label}: `, after: `.\n${MEND_RULE}` });
   }
 }
 
-export const MEND_RULE =
+const MEND_RULE =
   "Nothing of this pass was merged. Correct the row on the source and run the same command again; " +
   "or correct the rule and run: rcdml bulk-copy --reload";
 

@@ -1,13 +1,13 @@
-import { amend, commandLine, Difference, Refusal } from "../errors.js";
+import { commandLine, Difference, Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection, Statement } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { inputsOf, type Output, readOutputs } from "../state/outputs.js";
 import { addToLedger, type TablePair, targetRows } from "../state/tables.js";
 import { mergeKeyed } from "./keyed.js";
 import { mergeInserts, mergeKeyless } from "./keyless.js";
-import { createDelta, gatherDeltas, MEND_RULE, mergeOutput } from "./outputs.js";
+import { createWorkTables, keepChanges, mergeOutput } from "./outputs.js";
 import { hasCopiedShape, type Pending, surveyStaging } from "./survey.js";
 import { suspending } from "./suspensions.js";
 import { ONES, WHOLE_ROWS } from "./writing.js";
@@ -50,16 +50,14 @@ export async function mergePass(
     const outputs = (pending.length > 0 ? await readOutputs(target) : []).filter(
       (output) => output.built && pending.some(({ oid }) => inputsOf(output).includes(oid)),
     );
-    if (outputs.length > 0) await target.run(outputs.map(createDelta).join(";"));
+    if (outputs.length > 0) await target.run(outputs.map(createWorkTables).join(";"));
     const outcomes = await target
       .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes, outputs)))
       .catch((error: unknown) => {
-        if (error instanceof ServerError && error.message.includes(BY_RULES) && /^(22|P0)/.test(error.code))
-          throw amend(error, { after: `.\n${MEND_RULE}` });
         if (!hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation)) throw error;
         const failed = pending
           .map(({ oid }) => pairOf(oid))
-          .find((pair) => error.message.startsWith(`${failureOf(pair, outputs)}: `));
+          .find((pair) => error.message.startsWith(`${failureOf(pair)}: `));
         throw new Difference(
           `${error.message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
         );
@@ -87,28 +85,22 @@ function mergeTable(pair: TablePair, pending: Pending, outputs: Output[]): State
     select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,
            expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"
     from expected`;
-  const returning = isRead(pair, outputs) ? WHOLE_ROWS : ONES;
-  const gathered = gatherDeltas(outputs, table.oid, pending.onlyInserts ? ["inserted"] : ["deleted", "inserted"]);
+  const returning = outputs.some((output) => inputsOf(output).includes(table.oid)) ? WHOLE_ROWS : ONES;
+  const gathered = keepChanges(outputs, table.oid, pending.onlyInserts ? ["inserted"] : ["deleted", "inserted"]);
   // TRUNCATE is not possible on a table that others refer to, and would give no count to check.
   const empty = `
     with deleted as (delete from ${targetRows(pair)} t ${returning.deleted}), inserted as (select where false),
-         expected as (select ${pending.rows} as deleted, 0 as inserted) ${gatherDeltas(outputs, table.oid, ["deleted"])} ${report};`;
+         expected as (select ${pending.rows} as deleted, 0 as inserted) ${keepChanges(outputs, table.oid, ["deleted"])} ${report};`;
   const merge = pending.onlyInserts ? mergeInserts : table.key.length > 0 ? mergeKeyed : mergeKeyless;
   const { before, after } = suspending(pair, "merge");
   return {
     sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending, returning)} ${gathered} ${report} ${after}`,
-    onError: failureOf(pair, outputs),
+    onError: failureOf(pair),
   };
 }
 
-function isRead({ table }: TablePair, outputs: Output[]): boolean {
-  return outputs.some((output) => inputsOf(output).includes(table.oid));
-}
-
-const BY_RULES = " by its rules";
-
-function failureOf(pair: TablePair, outputs: Output[]): string {
-  return `Cannot merge ${pair.table.label}${isRead(pair, outputs) ? BY_RULES : ""}`;
+function failureOf({ table }: TablePair): string {
+  return `Cannot merge ${table.label}`;
 }
 
 function repair(pair: TablePair | undefined): string {

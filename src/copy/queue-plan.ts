@@ -6,7 +6,7 @@ import { forgetTables, readStoredTables, saveTables, type Table, type TablePair 
 import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../state/tasks.js";
 import type { DefinitionTask } from "./definitions.js";
 import { emptyTable } from "./empty.js";
-import { dropMirrors, dropOutputs, readMirrored } from "./reshape/outputs.js";
+import { dropMirrors, dropOutputs, dropUnbuiltOutputs, readMirrored } from "./reshape/outputs.js";
 import { remadeTables, revise, undoDefinitions } from "./revision.js";
 
 export interface CopyPlan {
@@ -30,12 +30,13 @@ export interface CopyPlan {
 
 /** Puts a plan in the queue, in one transaction, keeping what an earlier plan has done where that is still good. */
 export async function installPlan(target: Connection, plan: CopyPlan): Promise<Table[]> {
+  // No merge may pass under an output that is half built.
+  await dropUnbuiltOutputs(target);
   return target.transaction(async () => {
-    // These may be using a type that is about to be made anew, and no merge may pass under an output that is half built.
+    // These may be using a type that is about to be made anew.
     await dropOutputs(
       target,
-      (output) =>
-        !output.built || plan.rebuild.includes(output.into.oid) || inputsOf(output).some((oid) => plan.redo.has(oid)),
+      (output) => plan.rebuild.includes(output.into.oid) || inputsOf(output).some((oid) => plan.redo.has(oid)),
     );
     await dropMirrors(
       target,

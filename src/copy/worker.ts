@@ -1,5 +1,5 @@
 import { enterReplicaMode } from "../apply/writing.js";
-import { amend } from "../errors.js";
+import { amend, commandLine } from "../errors.js";
 import type { Connection, Statement } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
@@ -56,6 +56,11 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
     return [task];
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
+    if (work.type === "load" && error.code.startsWith("23")) {
+      const redo = commandLine("bulk-copy", "--redo", pair.table.label);
+      const after = `\nIf that constraint is newer than the extract, read the table from the source again with: ${redo}`;
+      throw amend(taskFailure(error, `Cannot ${task.label}: `), { after });
+    }
     if (error.code !== SQLSTATE.deadlock) throw taskFailure(error, "sql" in work ? "" : `Cannot ${task.label}: `);
     // Two builds on one table can each want a stronger lock. The task goes back to the queue.
     await sides.target.run("rollback");

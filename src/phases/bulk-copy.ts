@@ -25,7 +25,7 @@ import { runQueue } from "./queue.js";
 import { planReload, requireReloadable } from "./reload.js";
 import { removeWayBack, reopen } from "./removal.js";
 import { stageWaiting } from "./replicate.js";
-import { buildOutputs, hasRules, installRules, requireSameRules, unbuiltOutputs } from "./rules.js";
+import { buildOutputs, hasBegunOutputs, hasRules, installRules, requireSameRules } from "./rules.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
@@ -45,7 +45,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
 
-  if (request.reload) await planReload(migration);
+  if (request.reload || (migration.record.reloading && !request.redo)) await planReload(migration);
   request.reload = false;
   await despiteRewrites(migration, () => copyRows(migration, request));
   migration.step("bulk-copy.align");
@@ -128,7 +128,8 @@ async function copyRows(migration: Migration, request: CopyRequest): Promise<voi
       });
     }
     migration.step("bulk-copy.rows");
-    await runQueue(migration, pairs, () => snapshot?.holder.close());
+    // Once the rules have begun, the queue holds only their tasks.
+    if (!(await hasBegunOutputs(migration))) await runQueue(migration, pairs, () => snapshot?.holder.close());
     if (extract !== undefined) await completeExtract(target, extract, migration.record);
   } finally {
     snapshot?.holder.close();
@@ -164,10 +165,9 @@ async function createSchema(migration: Migration): Promise<void> {
 
 /** A constraint holds only for rows as new as itself, in tables at one position. A resume or a redo leaves some behind. */
 async function alignTables(migration: Migration): Promise<void> {
-  const { waiting = [], begun = [] } = hasRules(migration) ? await unbuiltOutputs(migration) : {};
-  if (begun.length > 0) return;
-  // A row that a rule could not take may have been corrected since.
-  if (waiting.length > 0 || migration.record.reloading) {
+  if (await hasBegunOutputs(migration)) return;
+  // A row that a rule or a constraint could not take may have been corrected since.
+  if (hasRules(migration) || migration.record.reloading) {
     await migration.pairs({ reread: true });
     return void (await mergeWaiting(migration));
   }

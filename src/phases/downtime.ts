@@ -20,7 +20,7 @@ import type { Cutover, Migration } from "./migration.js";
 import { pauseClients, preparePooler } from "./pooler.js";
 import { stageWaiting } from "./replicate.js";
 import { requireSameRules } from "./rules.js";
-import { settleDoubts } from "./verify.js";
+import { requireConstraintsVerified, settleDoubts } from "./verify.js";
 import { prepareWayBack, warnOfTablesLeft } from "./way-back.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
@@ -43,6 +43,7 @@ export async function downtime(migration: Migration): Promise<void> {
   const lease = await readLease(source);
   if (lease.sealedAt !== null || (await standingDowntime(migration, lease))) return;
   requireSameRules(migration);
+  if (!lease.frozen) await requireConstraintsVerified(migration);
   // A freeze that a killed run left behind is carried on with at once.
   if (!lease.frozen) await migration.command.confirm(FREEZE_QUESTION);
   const began = migration.begin("downtime");

@@ -4,11 +4,11 @@ import { emptyTables } from "../copy/empty.js";
 import { requireIntact } from "../copy/extract/files.js";
 import { requireTrueManifest } from "../copy/extract/manifest.js";
 import { queueReload } from "../copy/extract/reload.js";
-import { dropOutputs } from "../copy/reshape/outputs.js";
+import { dropOutputs, dropUnbuiltOutputs } from "../copy/reshape/outputs.js";
 import { Refusal } from "../errors.js";
 import { closeRound } from "../state/controls.js";
 import { readFiles } from "../state/files.js";
-import { isMirrored, readStoredTables, type TablePair } from "../state/tables.js";
+import { isMirrored, readStoredTables, readTableStates, type TablePair, targetRows } from "../state/tables.js";
 import { REPLAN } from "../state/tasks.js";
 import { requireSameSchema } from "./merge.js";
 import type { Migration } from "./migration.js";
@@ -27,17 +27,18 @@ export async function requireReloadable(migration: Migration): Promise<void> {
     );
 }
 
-/** Empties what is to be rebuilt and queues the work, in one transaction. A reload that was cut short just goes on. */
+/** Empties what is to be rebuilt and queues the work, in one transaction. A reload that was cut short just goes on, if it can. */
 export async function planReload(migration: Migration): Promise<void> {
-  const { target, record, extract, transforms } = migration;
-  if (record.reloading && isDeepStrictEqual(transforms, record.selection.transforms ?? [])) return;
+  const { target, record, extract } = migration;
+  await closeRound(target);
+  if (record.reloading && (await canGoOn(migration))) return;
   await requireSameSchema(migration);
   if (extract !== undefined) {
     migration.step("bulk-copy.extract");
     await requireWholeExtract(migration, extract);
   }
   migration.step("bulk-copy.reload");
-  await closeRound(target);
+  await dropUnbuiltOutputs(target);
   const logged = async (): Promise<TablePair[]> =>
     [...(await migration.pairs({ reread: true })).values()].filter(({ table }) => table.logged);
   await target.transaction(async () => {
@@ -61,6 +62,22 @@ export async function planReload(migration: Migration): Promise<void> {
   await migration.load();
   if (extract === undefined)
     migration.emit({ type: "note", message: "There is no extract, so only the tables that rules fill are rebuilt." });
+}
+
+/** Meanwhile the operator may have changed a rule, or made a table anew. */
+async function canGoOn(migration: Migration): Promise<boolean> {
+  const { target, record, transforms, extract } = migration;
+  // A table that is being read again is not in the extract yet.
+  if ((await unfinishedTables(target)).length > 0) return true;
+  if (!isDeepStrictEqual(transforms, record.selection.transforms ?? [])) return false;
+  const pairs = await migration.pairs({ reread: true });
+  return target.transaction(async () => {
+    for (const { table, rows } of extract === undefined ? [] : await readTableStates(target)) {
+      const count = `select count(*) from ${targetRows(pairs.get(table.oid) as TablePair)}`;
+      if (table.logged && (await target.value<number>(count)) !== rows) return false;
+    }
+    return true;
+  }, REPLAN);
 }
 
 async function requireWholeExtract({ target, record, plan, servers }: Migration, folder: string): Promise<void> {

@@ -1,7 +1,7 @@
 import { identityClause } from "../catalog/identity.js";
 import { readCatalogTables } from "../catalog/relations.js";
 import { dropPublication } from "../changes/publication.js";
-import { dropLookupIndexes, dropOutputs } from "../copy/reshape/outputs.js";
+import { dropLookupIndexes, dropUnbuiltOutputs } from "../copy/reshape/outputs.js";
 import { removeGuards } from "../cutover/guard.js";
 import { liftFreeze } from "../cutover/lease.js";
 import { Pooler } from "../cutover/pooler.js";
@@ -13,11 +13,9 @@ import { qualified } from "../postgres/identifiers.js";
 import { alterPolitely } from "../postgres/locks.js";
 import { dropSlot } from "../postgres/slots.js";
 import { dismissWorkers } from "../state/controls.js";
-import { readOutputs } from "../state/outputs.js";
 import { holdsRecord } from "../state/record.js";
 import { DROP_STATE } from "../state/schema.js";
 import { readSourceNotes, type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
-import { REPLAN } from "../state/tasks.js";
 import type { Command, Migration } from "./migration.js";
 
 /** Undoes what `replicate` did to the source. The slot goes first, since it is what can fill a disk. */
@@ -55,8 +53,7 @@ export async function removeState({ emit, plan }: Command, target: Connection): 
   emit({ type: "step", step: "remove.state" });
   await dismissWorkers(target);
   // A table that is half built is of no use, and once it is empty its indexes are back in a moment.
-  if ((await readOutputs(target)).some(({ built }) => !built))
-    await target.transaction(() => dropOutputs(target, ({ built }) => !built), REPLAN);
+  await dropUnbuiltOutputs(target);
   await dropLookupIndexes(target, plan.wait.transactions);
   await target.run(DROP_STATE);
 }

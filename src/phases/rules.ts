@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import { blocker, type Finding, requireNoBlockers } from "../catalog/preflight/finding.js";
+import { readHabits } from "../catalog/rules/habits.js";
 import { columnDefinitions } from "../catalog/rules/mirrors.js";
-import { planRules, readHabits, type RulePlan } from "../catalog/rules/rules.js";
+import { planRules, type RulePlan } from "../catalog/rules/rules.js";
 import { readSourceTables } from "../catalog/source.js";
-import { completeOutput, dropMirrors, dropOutputs, readMirrored } from "../copy/reshape/outputs.js";
+import { completeOutput, dropMirrors, dropOutputs, dropUnbuiltOutputs, readMirrored } from "../copy/reshape/outputs.js";
 import { prepareOutput } from "../copy/reshape/tasks.js";
 import { amend, commandLine, Difference, Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
@@ -101,12 +102,15 @@ export async function installRules(migration: Migration, { emptied = false } = {
   await migration.save({ selection: { ...record.selection, transforms } });
 }
 
-function isSame({ into, partitioned, columns, rules, dedupe }: Output, definition: OutputDefinition): boolean {
-  return isDeepStrictEqual({ into, partitioned, columns, rules, dedupe }, definition);
+function isSame(
+  { into, partitioned, columns, rules, dedupe, settings }: Output,
+  definition: OutputDefinition,
+): boolean {
+  return isDeepStrictEqual({ into, partitioned, columns, rules, dedupe, settings }, definition);
 }
 
 /** The outputs that are still to be built, and whether the work on them has begun. From then on the mirrors must stand still. */
-export async function unbuiltOutputs({ target }: Migration): Promise<{ waiting: Output[]; begun: Output[] }> {
+async function unbuiltOutputs({ target }: Migration): Promise<{ waiting: Output[]; begun: Output[] }> {
   const unbuilt = (await readOutputs(target)).filter(({ built }) => !built);
   const queued = await target.values<number>("select distinct table_oid from rcdml.tasks where table_oid = any ($1)", [
     unbuilt.map(({ id }) => id),
@@ -115,6 +119,10 @@ export async function unbuiltOutputs({ target }: Migration): Promise<{ waiting: 
     waiting: unbuilt.filter(({ id }) => !queued.includes(id)),
     begun: unbuilt.filter(({ id }) => queued.includes(id)),
   };
+}
+
+export async function hasBegunOutputs(migration: Migration): Promise<boolean> {
+  return hasRules(migration) && (await unbuiltOutputs(migration)).begun.length > 0;
 }
 
 /** Runs the rules on the mirrors, de-duplicates, and builds the outputs' indexes. */
@@ -129,17 +137,15 @@ export async function buildOutputs(migration: Migration): Promise<void> {
     await target.transaction(async () => addTasks(target, await prepareOutput(target, output, pairs, sizing)), REPLAN);
   try {
     await runQueue(migration, pairs);
-    await target.transaction(async () => {
-      for (const output of [...begun, ...waiting]) await completeOutput(target, output);
-    });
+    for (const output of [...begun, ...waiting]) await target.transaction(() => completeOutput(target, output));
   } catch (error) {
     // Neither a corrected rule nor a corrected row could use what has been built. A lack of resources is another matter.
     if (!(error instanceof Difference || (error instanceof ServerError && !/^(40|53|55|57|58)/.test(error.code))))
       throw error;
     await dismissWorkers(target);
-    await target.transaction(() => dropOutputs(target, ({ built }) => !built), REPLAN);
+    await dropUnbuiltOutputs(target);
     if (error instanceof Difference) throw error;
-    error.message = error.message.split("\n")[0] ?? "";
+    error.message = error.message.replace(/\nWhat is finished is kept.*/, "");
     throw amend(error, {
       after:
         `.\nThe copied rows are kept. Correct the rule${error.code === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +

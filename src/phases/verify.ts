@@ -1,16 +1,17 @@
 import { purgeStaging } from "../apply/purge.js";
 import { readLease } from "../cutover/lease.js";
-import { amend, commandLine, Difference, Refusal } from "../errors.js";
+import { amend, asError, commandLine, Difference, Refusal } from "../errors.js";
 import type { Count } from "../events.js";
 import { counted, listed } from "../plan/quantities.js";
 import { type Snapshot, TableRewritten, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
-import type { Side } from "../postgres/sqlstate.js";
+import { ServerError, type Side } from "../postgres/sqlstate.js";
 import { readOutputs } from "../state/outputs.js";
 import { readRecord } from "../state/record.js";
 import { type Destination, readDoubted, setDoubt, type TablePair, targetRows } from "../state/tables.js";
 import { compareTables, type TableComparison } from "../validate/compare.js";
 import { differingLargeObjects } from "../validate/large-objects.js";
-import { compareOutput, isOfForeignKey, type OutputComparison } from "../validate/outputs.js";
+import { compareOutput, isOfConstraint, type OutputComparison } from "../validate/outputs.js";
+import { readUncheckedConstraints } from "../validate/unchecked-constraints.js";
 import { despiteRewrites } from "./bulk-copy.js";
 import { mergeUpTo } from "./merge.js";
 import type { Migration } from "./migration.js";
@@ -48,18 +49,33 @@ export interface VerifyOptions {
 export async function verify(migration: Migration, options: Omit<VerifyOptions, "only">): Promise<Verification> {
   migration.requireFinished("bulk-copy", "verify");
   const began = migration.begin("verify");
-  const { schemaLsn, reloads } = migration.record;
-  const found = await compare(migration, options);
+  const outcome = await compare(migration, options).catch(asError);
+  if (!(outcome instanceof Error) || outcome instanceof ServerError) await requireSameCopy(migration);
+  if (outcome instanceof Error) throw outcome;
+  const found = outcome;
   const rows = found.tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
   migration.emit({ type: "compared", rows, bytes: Math.round(migration.comparing?.total ?? 0) });
   migration.comparing = undefined;
   if (!found.equal) await migration.save({ verifiedLsn: null });
-  else {
-    // A reload may have run beside us.
-    const current = (await readRecord(migration.target))?.reloads === reloads;
-    await migration.end("verify", began, { verifiedLsn: current ? schemaLsn : null });
-  }
+  else await migration.end("verify", began, { verifiedLsn: migration.record.schemaLsn });
   return found;
+}
+
+/** Other commands can run beside a `verify`. */
+async function requireSameCopy({ target, record }: Migration): Promise<void> {
+  const now = await readRecord(target);
+  if (now?.reloads === record.reloads && now.schemaLsn === record.schemaLsn) return;
+  throw new Refusal(
+    "Another command has rebuilt tables while they were being compared.\nLet it finish, then run the same command again.",
+  );
+}
+
+/** Nothing but `verify` checks some of the constraints that a rule can break. */
+export async function requireConstraintsVerified(migration: Migration): Promise<void> {
+  const { target, record } = migration;
+  if (record.verifiedLsn === record.schemaLsn || record.rehearsal) return;
+  for (const { into } of await readOutputs(target))
+    if ((await readUncheckedConstraints(target, into.oid)).length > 0) return requireEqual(migration);
 }
 
 /** For a command that goes on only if the two sides are equal. */
@@ -192,10 +208,10 @@ export function differenceOf(found: Verification): Difference {
     );
   if (
     !found.live &&
-    found.rules.some(({ differences, problems }) => differences.length === 0 && problems.some(isOfForeignKey))
+    found.rules.some(({ differences, problems }) => differences.length === 0 && problems.some(isOfConstraint))
   )
     return new Difference(
-      `${start}\nThe source is unharmed. Correct the rule or drop the foreign key, then run: rcdml bulk-copy --reload`,
+      `${start}\nThe source is unharmed. Correct the rule or drop the constraint, then run: rcdml bulk-copy --reload`,
     );
   if (!found.live) return new Difference(`${start}\nThe source is unharmed. Copy again with: ${redoCommand(names)}`);
   return new Difference(

@@ -45,7 +45,8 @@ export class ServerError extends Failure {
   }
 }
 
-function adviceFor(side: Side, { code, where = "" }: pg.DatabaseError): string {
+function adviceFor(side: Side, { code, hint = "", where = "" }: pg.DatabaseError): string {
+  if (hint.includes("max_locks_per_transaction")) return `\nRaise max_locks_per_transaction on the ${side}.`;
   if (code === SQLSTATE.diskFull)
     return `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
   const unknownName =

@@ -8,8 +8,19 @@ const PLAIN = /^(smallint|integer|bigint|uuid|boolean|date|timestamp with(out)? 
 
 /** A rule's result for some rows of its input. `from` is the rest of a FROM clause. */
 export function ruleOver({ reads, sql }: Rule, from: string): string {
-  const columns = reads.map(({ name, type }) => `${identifier(name)}::${type} as ${identifier(name)}`);
-  return `(with rows as not materialized (select ${columns.join(", ")} from ${from}) ${sql})`;
+  return `(with rcdml_rows as not materialized (select ${typedColumns(reads)} from ${from}) ${sql})`;
+}
+
+export function typedColumns(columns: Rule["reads"]): string {
+  return columns.map(({ name, type }) => `${identifier(name)}::${type} as ${identifier(name)}`).join(", ");
+}
+
+export const OUR_SETTINGS =
+  "set local search_path to default; set local TimeZone to default; set local DateStyle to default";
+
+/** Statements that run the operator's SQL, in an open transaction. */
+export function underSettings({ settings }: OutputDefinition, sql: string): string {
+  return `${settings}; ${sql}; ${OUR_SETTINGS}`;
 }
 
 /** Where the duplicates of an output are kept aside. */
@@ -34,8 +45,11 @@ export function soughtColumns({ columns, dedupe }: OutputDefinition): OutputColu
 /** A hash that equal values share, NULL too, and that can be indexed whatever their size. */
 export function fingerprint(columns: OutputColumn[], row = ""): string {
   const hashes = columns
-    .filter(({ hashable }) => hashable)
-    .map(({ name }, seed) => `hash_array_extended(array[${row}${identifier(name)}], ${seed})`);
+    .filter(({ hashed }) => hashed)
+    .map(
+      ({ name, hashed }, seed) =>
+        `hash_array_extended(array[${row}${identifier(name)}${hashed === "text" ? "::text" : ""}], ${seed})`,
+    );
   return `(${hashes.join(" # ") || "0"})`;
 }
 
@@ -71,16 +85,38 @@ export function byIndex(output: Output, row: string, other: string): string {
   return terms.join(" and ");
 }
 
-export function keepOrder({ dedupe }: OutputDefinition): string[] {
-  return dedupe?.keep.map(({ expression, direction }) => `(${expression}) ${direction}`) ?? [];
+/** The winner comes first. Ties go by the rows' values, so that no batch or plan can choose another. */
+function rankingTerms({ dedupe, columns }: OutputDefinition): { sql: string; bounded: boolean }[] {
+  const plain = columns.filter(({ base }) => PLAIN.test(base));
+  return [
+    ...(dedupe?.keep ?? []).map(({ expression, direction, bounded }) => ({
+      sql: `(${expression}) ${direction}`,
+      bounded,
+    })),
+    ...plain
+      .filter(({ name }) => !dedupe?.by.includes(name))
+      .map(({ name }) => ({ sql: identifier(name), bounded: true })),
+    ...columns
+      .filter((column) => !plain.includes(column))
+      .map(({ name }) => ({ sql: `${identifier(name)}::text collate "C"`, bounded: false })),
+  ];
 }
 
-/** The winner comes first. Ties go by the rows' values, so that no batch or plan can choose another. */
 export function ranking(output: OutputDefinition): string {
-  const ties = output.columns.map(({ name, base }) =>
-    PLAIN.test(base) ? identifier(name) : `${identifier(name)}::text collate "C"`,
+  return (
+    rankingTerms(output)
+      .map(({ sql }) => sql)
+      .join(", ") || "null::int"
   );
-  return [...keepOrder(output), ...ties].join(", ");
+}
+
+/** The columns of an index on the losers, with a group's rows together and, as far as an index can hold that, in their order. */
+export function queueOrder(output: OutputDefinition): string {
+  const terms = rankingTerms(output).slice(0, 8);
+  const end = terms.findIndex(({ bounded }) => !bounded);
+  return [fingerprint(soughtColumns(output)), ...terms.slice(0, end < 0 ? undefined : end).map(({ sql }) => sql)].join(
+    ", ",
+  );
 }
 
 /** Moves the output's sequences past the values in `from`, or the application's first insert would collide with one. */
@@ -88,7 +124,8 @@ export function advanceSequences({ columns }: OutputDefinition, from: string): s
   return columns.flatMap(({ name, sequence }) =>
     sequence === null
       ? []
-      : `do ${literal(`begin
+      : `do ${literal(`#variable_conflict use_column
+         begin
            perform setval(${literal(sequence)}, rcdml_most) from (select max(${identifier(name)}) as rcdml_most from ${from}) given
            where rcdml_most >= (select last_value from ${sequence});
          end`)}`,

@@ -3,7 +3,8 @@ import type { Connection } from "../postgres/connection.js";
 import type { Destination, Suspension } from "./tables.js";
 
 export interface OutputColumn extends Pick<Column, "name" | "type" | "base" | "exactBase" | "equalsSchema"> {
-  hashable: boolean;
+  /** What of it can be hashed in an index: its value, only its text, or neither. */
+  hashed: "value" | "text" | null;
   /** The ascending sequence that the application will fill it from. */
   sequence: string | null;
 }
@@ -15,7 +16,7 @@ export interface Rule {
   inputs: number[];
   /** The columns of `rows`. */
   reads: { name: string; type: string }[];
-  /** A query over `rows`, with every name qualified, that gives the output's columns in their order. */
+  /** A query over `rcdml_rows`, with its names qualified, that gives the output's columns in their order. */
   sql: string;
   /** For each column that is passed on unchanged: its name in the output, and its schema, table and name on the source. */
   origins: [string, string[]][];
@@ -23,8 +24,8 @@ export interface Rule {
 
 export interface Dedupe {
   by: string[];
-  /** Such as `score` and `desc nulls last`. */
-  keep: { expression: string; direction: string }[];
+  /** Such as `score` and `desc nulls last`. A term is `bounded` if no value of it is too large for an index. */
+  keep: { expression: string; direction: string; bounded: boolean }[];
 }
 
 /** A table of the target's that rules fill. Its rows are good for as long as this stays the same. */
@@ -33,6 +34,8 @@ export interface OutputDefinition extends Destination {
   columns: OutputColumn[];
   rules: Rule[];
   dedupe: Dedupe | null;
+  /** SQL that gives a transaction the settings under which the rules run. */
+  settings: string;
 }
 
 export interface OutputAccess {

@@ -1,11 +1,10 @@
 import { counted } from "../plan/quantities.js";
 import { columnList } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
 import type { Servers, Sides } from "../postgres/crew.js";
 import { identifier, qualified } from "../postgres/identifiers.js";
 import { cutIntoSlices, type Slice } from "../postgres/pages.js";
 import { inSnapshot } from "../postgres/snapshot.js";
-import { byIndex, losersOf, ranking, ruleOver, sameGroup } from "../state/output-sql.js";
+import { byIndex, losersOf, ranking, ruleOver, sameGroup, underSettings } from "../state/output-sql.js";
 import type { Output, OutputColumn } from "../state/outputs.js";
 import type { Reading } from "../state/readings.js";
 import { type TablePair, targetRows } from "../state/tables.js";
@@ -13,6 +12,7 @@ import type { CompareOptions } from "./compare.js";
 import { findDifferingRows, type RowDifference } from "./differing-rows.js";
 import { addUp, takeReadings, tally } from "./readings.js";
 import { nativeHash, type RowSql } from "./row-sql.js";
+import { readUncheckedConstraints } from "./unchecked-constraints.js";
 
 export interface OutputComparison {
   name: string;
@@ -21,7 +21,7 @@ export interface OutputComparison {
   targetRows: number;
   equal: boolean;
   differences: RowDifference[];
-  /** What is wrong although the rows are there: the choice of winners, or a foreign key. */
+  /** What is wrong although the rows are there: the choice of winners, or a constraint. */
   problems: string[];
 }
 
@@ -31,10 +31,10 @@ interface Audit {
   problem: (rows: number) => string;
 }
 
-const FOREIGN_KEY = "the foreign key";
+const BROKEN = "is broken by";
 
-export function isOfForeignKey(problem: string): boolean {
-  return problem.startsWith(FOREIGN_KEY);
+export function isOfConstraint(problem: string): boolean {
+  return problem.includes(BROKEN);
 }
 
 function imageOf(columns: OutputColumn[]): string {
@@ -56,12 +56,12 @@ export async function compareOutput(
   const snapshot = options.snapshots.target.name;
   const slicesOf = (oids: number[]): Promise<Slice[]> =>
     cutIntoSlices(target, oids, options.chunk, servers.target.version);
-  const reading = ({ table, bytes, whole }: Slice, sum: string, from: string): Reading => ({
+  const reading = ({ table, bytes, whole }: Omit<Slice, "from">, sum: string, from: string): Reading => ({
     side: "target",
     snapshot,
     table,
     bytes,
-    sql: tally(sum, from, { whole }),
+    sql: underSettings(output, tally(sum, from, { whole })),
   });
   const sum = options.checksums ? nativeHash(imageOf(output.columns)) : "0";
 
@@ -86,9 +86,9 @@ export async function compareOutput(
       readings: audit(output.dedupe && !output.key ? winners : [], `(select count(*) ${winnersOfGroup(output)}) > 1`),
       problem: (rows) => `${counted(rows, "row")} should not all have won`,
     },
-    ...(await readForeignKeys(target, output)).map(({ name, orphans }): Audit => ({
-      readings: [{ side: "target", snapshot, table: output.into, bytes: 0, sql: tally("0", orphans, { whole: true }) }],
-      problem: (rows) => `${FOREIGN_KEY} ${name} is broken by ${counted(rows, "row")}`,
+    ...(await readUncheckedConstraints(target, output.into.oid)).map(({ name, breaches }): Audit => ({
+      readings: [reading({ table: output.into, bytes: 0, whole: true }, "0", breaches)],
+      problem: (rows) => `${name} ${BROKEN} ${counted(rows, "row")}`,
     })),
   ];
 
@@ -109,7 +109,7 @@ export async function compareOutput(
     ? []
     : await findDifferingRows(key, nativeHash, (side, query) =>
         inSnapshot(target, snapshot, output.into, () =>
-          target.rows(query(wholeSide(output, pairs, key, side === "source"))),
+          target.rows(underSettings(output, query(wholeSide(output, pairs, key, side === "source")))),
         ),
       );
   return {
@@ -144,27 +144,4 @@ function wholeSide(output: Output, pairs: Map<number, TablePair>, key: string[],
     row: imageOf(output.columns),
     key: imageOf(key.flatMap((name) => output.columns.filter((column) => column.name === name))),
   };
-}
-
-/** Rows are written in replica mode, which checks no foreign key. A copy keeps the source's; a rule need not. */
-function readForeignKeys(target: Connection, { into }: Output): Promise<{ name: string; orphans: string }[]> {
-  return target.rows(
-    `select format('%I of %s', conname, conrelid::regclass) as name,
-            format('%s %s c where %s and not exists (select from %s %s p where %s)',
-                   case (select relkind from pg_class where oid = conrelid) when 'r' then 'only' end, conrelid::regclass, given,
-                   case (select relkind from pg_class where oid = confrelid) when 'r' then 'only' end, confrelid::regclass, matched) as orphans
-     from pg_constraint k, lateral (
-       select string_agg(format('num_nulls(c.%I) = 0', c.attname), ' and ') as given,
-              string_agg(format('p.%I::%s operator(%s.%s) c.%I::%s', p.attname, format_type(oprleft, -1), oprnamespace::regnamespace, oprname,
-                                c.attname, format_type(oprright, -1)), ' and ') as matched
-       from unnest(conkey, confkey, conpfeqop) pair (child, parent, operator)
-       join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, child)
-       join pg_attribute p on (p.attrelid, p.attnum) = (confrelid, parent)
-       join pg_operator o on o.oid = operator
-     ) columns
-     where contype = 'f' and convalidated and conparentid = 0 and $1 in (conrelid, confrelid)
-       and not coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false)
-     order by 1`,
-    [into.oid],
-  );
 }

@@ -6,7 +6,7 @@ import { columnList } from "../postgres/columns.js";
 import type { Write } from "../postgres/copy-in.js";
 import { copyOut } from "../postgres/copy-out.js";
 import { identifier, qualified } from "../postgres/identifiers.js";
-import { fingerprint, keepOrder, losersOf, soughtColumns } from "../state/output-sql.js";
+import { losersOf, queueOrder, underSettings } from "../state/output-sql.js";
 import { type Output, readOutputs } from "../state/outputs.js";
 
 export interface Duplicates {
@@ -41,16 +41,16 @@ export async function findDeduplicated(migration: Migration, name: string | unde
 export async function sampleDuplicates({ target }: Migration, output: Output, limit: number): Promise<Duplicates> {
   const losers = losersOf(output);
   const texts = output.columns.map(({ name }) => `${identifier(name)}::text`).join(", ");
-  // Its index has the rows of a group together, the next in line first.
-  const order = [fingerprint(soughtColumns(output)), ...keepOrder(output)].join(", ");
   return {
     table: output.into.label,
     count: await target.value<number>("select duplicates from rcdml.outputs where id = $1", [output.id]),
     keptIn: `${losers.schema}.${losers.name}`,
     columns: output.columns.map(({ name }) => name),
     rows: await target.values(
-      `select array[${texts}] as rcdml_row from ${qualified(losers)} order by ${order} limit $1`,
-      [limit],
+      underSettings(
+        output,
+        `select array[${texts}] as rcdml_row from ${qualified(losers)} order by ${queueOrder(output)} limit ${limit}`,
+      ),
     ),
   };
 }

@@ -41,7 +41,7 @@ export function requireRowByRow(query: TreeNode, rows: number, nameOf: (oid: num
         const around = scopes.slice(Number(entry.ctelevelsup));
         const cte = nodesOf(around[0]?.fields.cteList).find((each) => each.fields.ctename === entry.ctename);
         const recursive = cte?.fields.cterecursive === "true" ? descendants(cte) : [];
-        if (recursive.some((node) => Number(node.fields.relid) === rows))
+        if (recursive.some((node) => node.fields.ctename === "rows"))
           throw batched("reads rows in a recursive query", "Put the recursion in a lateral subquery.");
         return inner(cte?.fields.ctequery, around);
       }
@@ -51,7 +51,6 @@ export function requireRowByRow(query: TreeNode, rows: number, nameOf: (oid: num
           `reads ${nameOf(Number(entry.relid))}, so its result would depend on when it runs`,
           "Read only rows. Give a fixed lookup as a VALUES list.",
         );
-      if (entry.tablesample) throw batched("uses TABLESAMPLE");
       return true;
     };
 

@@ -26,7 +26,6 @@ export async function parseDedupe(
   target: Connection,
   output: OutputDefinition,
   { by, keep }: NonNullable<Transform["dedupe"]>,
-  searchPath: string,
 ): Promise<Dedupe> {
   for (const name of by) {
     const column = output.columns.find((each) => each.name === name);
@@ -38,7 +37,7 @@ export async function parseDedupe(
           30,
         )}.`,
       );
-    if (!column.hashable)
+    if (column.hashed !== "value")
       throw new Unfit(
         `is de-duplicated by ${identifier(name)}, whose type ${column.type} cannot be hashed`,
         "Give that column another type.",
@@ -53,11 +52,12 @@ export async function parseDedupe(
   return onTrial(target, async () => {
     await target.run(`create temporary table rcdml_trial ${shapedLike(output)}`);
     const list = [...by.map(identifier), ...terms.map(({ expression, direction }) => `(${expression}) ${direction}`)];
-    await runAsWritten(target, searchPath, `create index rcdml_order on pg_temp.rcdml_trial (${list.join(", ")})`);
-    const parsed = await target.values<string>(
-      "select pg_get_indexdef('pg_temp.rcdml_order'::regclass, place, false) from generate_series($1::int, $2::int) place",
-      [by.length + 1, list.length],
+    await runAsWritten(target, output.settings, `create index rcdml_order on pg_temp.rcdml_trial (${list.join(", ")})`);
+    const parsed = await target.rows<{ expression: string; bounded: boolean }>(
+      `select pg_get_indexdef(attrelid, attnum, false) as expression, attlen > 0 or atttypid = 'numeric'::regtype as bounded
+       from pg_attribute where attrelid = 'pg_temp.rcdml_order'::regclass and attnum > $1 order by attnum`,
+      [by.length],
     );
-    return { by, keep: terms.map(({ direction }, index) => ({ direction, expression: parsed[index] ?? "" })) };
+    return { by, keep: parsed.map((term, index) => ({ ...term, direction: terms[index]?.direction ?? "" })) };
   });
 }

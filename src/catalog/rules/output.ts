@@ -1,16 +1,18 @@
 import { isDeepStrictEqual } from "node:util";
-import { readSuspensions } from "../../apply/suspensions.js";
+import { asError } from "../../errors.js";
 import type { Transform } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connection.js";
 import { identifier } from "../../postgres/identifiers.js";
 import { ServerError } from "../../postgres/sqlstate.js";
-import { insertIntoOutput, ruleOver, soughtColumns } from "../../state/output-sql.js";
+import { insertIntoOutput, ruleOver, underSettings } from "../../state/output-sql.js";
 import type { OutputAccess, OutputColumn, OutputDefinition, Rule } from "../../state/outputs.js";
 import type { CatalogColumn, CatalogTable } from "../relations.js";
+import { type Feed, planAccess, readFeeds } from "./access.js";
 import { parseDedupe } from "./dedupe.js";
 import { columnDefinitions, type MirrorColumn } from "./mirrors.js";
 import { onTrial, type ParsedQuery } from "./query.js";
+import { requireNoMoment } from "./timing.js";
 import { Unfit } from "./unfit.js";
 
 /** A rule whose tables have been found, and whose query is fit to run. */
@@ -32,7 +34,7 @@ export async function planOutput(
   target: Connection,
   table: CatalogTable,
   rules: ParsedRule[],
-  searchPath: string,
+  settings: string,
 ): Promise<PlannedOutput> {
   const given = givenColumns(table, rules);
   const feeds = await readFeeds(target, table);
@@ -43,21 +45,16 @@ export async function planOutput(
     columns: await describeColumns(target, given, feeds),
     rules: rules.map((rule) => toRule(rule, given)),
     dedupe: null,
+    settings,
   };
   for (const rule of definition.rules) await tryInserting(target, definition, rule);
 
   const [dedupe, ...others] = rules.map(({ transform }) => transform.dedupe);
   if (others.some((other) => !isDeepStrictEqual(other, dedupe)))
     throw new Unfit("has another dedupe than a rule that fills the same table", "Give them the same, or none.");
-  if (dedupe) definition.dedupe = await parseDedupe(target, definition, dedupe, searchPath);
+  if (dedupe) definition.dedupe = await parseDedupe(target, definition, dedupe);
 
-  const sought = soughtColumns(definition).map((column) => column.name);
-  const key = table.indexes.find(
-    ({ unique, notNull, deferrable, columns }) =>
-      unique && notNull && !deferrable && columns.every((column) => sought.includes(column)),
-  );
-  const suspensions = (await readSuspensions(target)).get(oid) ?? [];
-  return { definition, access: { key: key?.columns ?? null, suspensions, sequences: feeds.map((feed) => feed.name) } };
+  return { definition, access: await planAccess(target, table, definition, feeds) };
 }
 
 function givenColumns(table: CatalogTable, rules: ParsedRule[]): CatalogColumn[] {
@@ -87,14 +84,18 @@ function givenColumns(table: CatalogTable, rules: ParsedRule[]): CatalogColumn[]
 }
 
 async function describeColumns(target: Connection, given: CatalogColumn[], sequences: Feed[]): Promise<OutputColumn[]> {
-  const hashable = new Set<string>();
-  for (const type of new Set(given.map(({ base }) => base))) {
-    await onTrial(target, () => target.run(`select hash_array_extended(array[null::${type}], 0)`)).then(
-      () => hashable.add(type),
-      (error: unknown) => {
-        if (!(error instanceof ServerError)) throw error;
-      },
+  const works = (sql: string): Promise<boolean> =>
+    onTrial(target, () => target.run(sql)).then(
+      () => true,
+      (error: unknown) => (error instanceof ServerError ? false : Promise.reject(asError(error))),
     );
+  const hashed = new Map<string, OutputColumn["hashed"]>();
+  for (const type of new Set(given.map(({ base }) => base))) {
+    if (await works(`select hash_array_extended(array[null::${type}], 0)`)) hashed.set(type, "value");
+    else if (
+      await works(`create temporary table rcdml_trial (v ${type}); create index on pg_temp.rcdml_trial ((v::text))`)
+    )
+      hashed.set(type, "text");
   }
   return given.map(({ name, number, type, base, exactBase, equalsSchema }) => ({
     name,
@@ -102,7 +103,7 @@ async function describeColumns(target: Connection, given: CatalogColumn[], seque
     base,
     exactBase,
     equalsSchema,
-    hashable: hashable.has(base),
+    hashed: hashed.get(base) ?? null,
     sequence:
       (/^(smallint|integer|bigint)$/.test(base) && sequences.find((each) => each.number === number)?.name) || null,
   }));
@@ -112,6 +113,7 @@ function toRule({ from, inputs, reads, query }: ParsedRule, given: CatalogColumn
   // A bare literal or NULL comes out of a query as text, and so does a type that the target lacks.
   const values = given.map(({ name, base, category }) => {
     const isText = query.columns.some((column) => column.name === name && column.isText);
+    if (isText && category === "D") requireNoMoment(query.sql);
     return `${identifier(name)}${isText && category !== "S" ? `::${base}` : ""} as ${identifier(name)}`;
   });
   return {
@@ -126,28 +128,10 @@ function toRule({ from, inputs, reads, query }: ParsedRule, given: CatalogColumn
 }
 
 function tryInserting(target: Connection, output: OutputDefinition, rule: Rule): Promise<number> {
-  const columns = columnDefinitions(rule.reads.map((column) => ({ ...column, expression: undefined })));
+  const columns = columnDefinitions(rule.reads);
   return onTrial(target, () =>
     target.run(`
       create temporary table rcdml_trial ${columns};
-      explain ${insertIntoOutput(output)} select * from ${ruleOver(rule, "pg_temp.rcdml_trial")} result`),
-  );
-}
-
-type Feed = { number: number; name: string };
-
-/** The ascending sequences that a table's columns are filled from, by the columns' numbers. */
-function readFeeds(target: Connection, { oid }: CatalogTable): Promise<Feed[]> {
-  return target.rows<Feed>(
-    `select number, seqrelid::regclass::text as name
-     from (
-       select refobjsubid, objid from pg_depend where classid = 'pg_class'::regclass and refobjid = $1 and deptype = 'i'
-       union
-       select adnum, refobjid from pg_attrdef d join pg_depend on classid = d.tableoid and objid = d.oid
-       where adrelid = $1 and refclassid = 'pg_class'::regclass
-     ) feeds (number, sequence)
-     join pg_sequence on seqrelid = sequence and seqincrement > 0
-     order by 1, 2`,
-    [oid],
+      ${underSettings(output, `explain ${insertIntoOutput(output)} select * from ${ruleOver(rule, "pg_temp.rcdml_trial")} result`)}`),
   );
 }

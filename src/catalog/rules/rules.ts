@@ -2,14 +2,15 @@ import type { Transform } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import type { Sides } from "../../postgres/crew.js";
 import { qualified } from "../../postgres/identifiers.js";
-import type { Server } from "../../postgres/server.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import type { Table } from "../../state/tables.js";
+import { readUncheckedConstraints } from "../../validate/unchecked-constraints.js";
 import { blocker, type Finding, warning } from "../preflight/finding.js";
 import { type CatalogTable, readCatalogTables } from "../relations.js";
 import { tablesNamed } from "../selection.js";
 import type { SourceTables } from "../source.js";
-import { type MirrorColumn, mirrorColumns } from "./mirrors.js";
+import { type Habits, settingsOf } from "./habits.js";
+import { type MirrorColumn, mirrorColumns, ownColumns } from "./mirrors.js";
 import { type ParsedRule, type PlannedOutput, planOutput } from "./output.js";
 import { parseQuery } from "./query.js";
 import { Unfit } from "./unfit.js";
@@ -19,17 +20,6 @@ export interface RulePlan {
   /** The source tables that need a mirror, because no table of their name on the target is there to take their rows. */
   mirrors: Map<number, MirrorColumn[]>;
   findings: Finding[];
-}
-
-/** The target's settings as its own users have them. */
-export interface Habits {
-  searchPath: string;
-  timeZone: string;
-}
-
-export function readHabits(target: Server): Promise<Habits> {
-  const sql = `select current_setting('search_path') as "searchPath", current_setting('TimeZone') as "timeZone"`;
-  return target.withConnection("rules", (connection) => connection.row<Habits>(sql), { nativeFormats: true });
 }
 
 /** The tables that hold the rows of one: itself, or its partitions. */
@@ -70,7 +60,12 @@ export async function planRules(
   const targets = (await readCatalogTables(sides.target)).filter(({ kind }) => kind !== "foreign");
   const filled = transforms.flatMap(({ to }) => tablesNamed(targets, to));
   const taken = new Set(filled.flatMap((table) => familyOf(table, targets)).map(qualified));
-  const free = new Set(targets.map(qualified).filter((name) => !taken.has(name)));
+  const free = new Map(
+    targets.filter((table) => !taken.has(qualified(table))).map((table) => [qualified(table), table]),
+  );
+  const settings = await settingsOf(sides.target, habits);
+  const warn = (transform: Transform, problem: string, fix: string): void =>
+    void plan.findings.push(warning(`${nameOf(transform, transforms)} ${problem}.`, fix));
   const read = new Set<number>();
   const rules = new Map<CatalogTable, ParsedRule[]>();
 
@@ -84,13 +79,11 @@ export async function planRules(
       const inputs = leavesOf(from, sources).map(({ oid }) => tables.find((table) => table.oid === oid) as Table);
       let reads: MirrorColumn[] | undefined;
       for (const input of inputs) {
-        const columns = await mirrorColumns(sides, input);
-        const mirrored = !free.has(qualified(input));
-        if (mirrored) plan.mirrors.set(input.oid, columns);
+        const own = free.get(qualified(input));
+        const columns = own ? await ownColumns(sides.target, own) : await mirrorColumns(sides, input);
+        if (!own) plan.mirrors.set(input.oid, columns);
         read.add(input.oid);
-        reads ??= from.columns
-          .flatMap(({ name }) => columns.filter((column) => column.name === name))
-          .map((column) => (mirrored ? column : { ...column, expression: undefined }));
+        reads ??= from.columns.flatMap(({ name }) => columns.filter((column) => column.name === name));
       }
       if (inputs.some(({ logged }) => !logged))
         throw new Unfit(
@@ -107,13 +100,19 @@ export async function planRules(
           "fills a partition of a table that another rule fills",
           "Have both fill the partitioned table.",
         );
-      const query = await parseQuery(sides.target, transform.select, reads ?? [], habits.searchPath);
-      if (query.zoned && !/^(Etc\/)?(UTC|GMT|UCT|Universal|Zulu)$/i.test(habits.timeZone))
-        plan.findings.push(
-          warning(
-            `${nameOf(transform, transforms)} depends on the time zone. Rules run in UTC, and the target's sessions in ${habits.timeZone}.`,
-            "If local time is meant, say so with AT TIME ZONE.",
-          ),
+      const query = await parseQuery(sides.target, transform.select, reads ?? [], settings);
+      const lacking = [...new Set(reads?.flatMap(({ lacks }) => lacks ?? []))];
+      if (lacking.length > 0 && !incomplete)
+        warn(
+          transform,
+          `will compare text by the target's default collation, and not by ${listed(lacking)}`,
+          "If that matters, create it on the target.",
+        );
+      if (transform.dedupe && transform.dedupe.keep === undefined)
+        warn(
+          transform,
+          "has no dedupe.keep, so the rows' values decide which one wins",
+          "If that matters, give an order such as id desc.",
         );
       rules.set(to, [
         ...(rules.get(to) ?? []),
@@ -122,7 +121,8 @@ export async function planRules(
     });
   }
   for (const [to, its] of rules) {
-    await attempt((its.at(-1) as ParsedRule).transform, async () => {
+    const { transform } = its.at(-1) as ParsedRule;
+    await attempt(transform, async () => {
       const family = new Set(familyOf(to, targets).map(qualified));
       const rival = tables.find((table) => family.has(qualified(table)) && !read.has(table.oid));
       if (rival)
@@ -130,7 +130,14 @@ export async function planRules(
           `fills ${to.label}, and so would the source's ${rival.label}`,
           `Add a rule from ${rival.label} to it, or leave that table out with tables.exclude.`,
         );
-      plan.outputs.push(await planOutput(sides.target, to, its, habits.searchPath));
+      plan.outputs.push(await planOutput(sides.target, to, its, settings));
+      const unchecked = (await readUncheckedConstraints(sides.target, to.oid)).map(({ name }) => name);
+      if (unchecked.length > 0)
+        warn(
+          transform,
+          `could break ${listed(unchecked)}. Only verify checks that, so a row written after it goes unchecked`,
+          "If the rule can break it, add it after Go Live.",
+        );
     });
   }
   return plan;

@@ -10,29 +10,35 @@ function timed(what: string, fix: string): Unfit {
   return new Unfit(`${what}, so its result would depend on when it runs`, fix);
 }
 
+const CONSTANT = "Write a fixed value in its place.";
+
+function moments(sql: string): string[] {
+  return sql.replace(/--.*|\/\*[^]*?\*\/|('[^']*')/g, "$1").match(/'\s*(now|today|tomorrow|yesterday)\b[^']*'/gi) ?? [];
+}
+
+export function requireNoMoment(sql: string): void {
+  const [moment] = moments(sql);
+  if (moment) throw timed(`uses ${moment} as a time`, CONSTANT);
+}
+
 /**
  * Requires that a query gives the same for the same row, whenever it runs. `written` is its text as the plan has it, and
- * `parsed` as the server prints it. Returns whether it depends on the time zone.
+ * `parsed` as the server prints it.
  */
 export async function requireTimeless(
   target: Connection,
   query: TreeNode,
   { written, parsed }: { written: string; parsed: string },
-): Promise<boolean> {
+): Promise<void> {
   const nodes = descendants(query);
-  const CONSTANT = "Write a fixed value in its place.";
   if (nodes.some(({ type }) => type === "SQLVALUEFUNCTION"))
     throw timed("uses CURRENT_DATE, CURRENT_USER or the like", CONSTANT);
   // As a date or a time, such a word is turned into a constant when the query is parsed.
-  const moments = (sql: string): string[] =>
-    sql.replace(/--.*|\/\*[^]*?\*\/|('[^']*')/g, "$1").match(/'\s*(now|today|tomorrow|yesterday)\b[^']*'/gi) ?? [];
-  const [moment] = moments(written);
-  if (moments(written).length > moments(parsed).length) throw timed(`uses ${moment} as a time`, CONSTANT);
+  if (moments(written).length > moments(parsed).length) requireNoMoment(written);
 
-  const functions = await target.rows<{ name: string; fixed: boolean; builtIn: boolean; zoned: boolean }>(
+  const functions = await target.rows<{ name: string; fixed: boolean; builtIn: boolean }>(
     `select oid::regproc::text as name, pronamespace = 'pg_catalog'::regnamespace as "builtIn",
-            provolatile = 's' and pronamespace = 'pg_catalog'::regnamespace and proname ~ $2 as fixed,
-            'timestamptz'::regtype = any (proargtypes::oid[] || prorettype) as zoned
+            provolatile = 's' and pronamespace = 'pg_catalog'::regnamespace and proname ~ $2 as fixed
      from pg_proc where oid = any ($1) and provolatile <> 'i' order by proname`,
     [
       nodes.flatMap(({ fields }) => fields.funcid ?? fields.opfuncid ?? fields.aggfnoid ?? fields.winfnoid ?? []),
@@ -47,5 +53,4 @@ export async function requireTimeless(
         ? "Work the value out from the row, or leave the column to its default."
         : "If it depends on its arguments alone, declare it IMMUTABLE, or wrap it in a function that is.",
     );
-  return functions.some(({ zoned }) => zoned);
 }

@@ -1,4 +1,5 @@
 import type { Connection } from "../../postgres/connection.js";
+import { ServerError } from "../../postgres/sqlstate.js";
 
 interface Index {
   oid: number;
@@ -27,15 +28,19 @@ export interface LiftedIndexes {
 
 /**
  * Drops the indexes of an empty table and of its partitions, and returns what makes them again. Building an index is
- * several times faster than filling it row by row, and the partitions' can be built side by side.
+ * several times faster than filling it row by row, and the partitions' can be built side by side. If they could not be made
+ * again, as without a privilege, they stay.
  */
-export async function liftIndexes(target: Connection, tableOid: number): Promise<LiftedIndexes> {
+export async function liftIndexes(
+  target: Connection,
+  tableOid: number,
+  asRun: (sql: string) => string,
+): Promise<LiftedIndexes> {
   const all = await target.rows<Index>(INDEXES, [tableOid]);
   const staying = new Set(all.filter(({ liftable }) => !liftable).map(({ root }) => root));
   const roots = all.filter(({ oid, root }) => oid === root && !staying.has(root));
   const lifted = all.filter((index) => roots.some(({ oid }) => oid === index.root));
-  if (roots.length > 0) await target.run(roots.map(({ drop }) => drop).join(";"));
-  return {
+  const result = {
     builds: lifted
       .filter(({ partitioned }) => !partitioned)
       .map(({ name, tablespace, create }) => ({ label: `build index ${name}`, sql: `${tablespace}; ${create}` })),
@@ -49,6 +54,16 @@ export async function liftIndexes(target: Connection, tableOid: number): Promise
       .filter(Boolean)
       .join(";\n"),
   };
+  const drop = roots.map((index) => index.drop).join(";");
+  const remake = asRun([...result.builds.map(({ sql }) => sql), result.attach].join(";"));
+  try {
+    await target.run(`savepoint lifting; ${drop}; savepoint trial; ${remake}; rollback to trial; release lifting`);
+    return result;
+  } catch (error) {
+    if (!(error instanceof ServerError)) throw error;
+    await target.run("rollback to lifting");
+    return { builds: [], attach: "" };
+  }
 }
 
 /** The deepest first: a partitioned index is valid once each of its partitions is there and valid. */

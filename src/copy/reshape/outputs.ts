@@ -1,5 +1,5 @@
 import { readSuspensions } from "../../apply/suspensions.js";
-import { amend, Difference } from "../../errors.js";
+import { amend, Difference, Refusal } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connection.js";
 import { literal, qualified } from "../../postgres/identifiers.js";
@@ -8,6 +8,7 @@ import { ServerError } from "../../postgres/sqlstate.js";
 import { losersOf } from "../../state/output-sql.js";
 import { type Output, readOutputs } from "../../state/outputs.js";
 import { MIRROR_PREFIX, type Relation } from "../../state/tables.js";
+import { REPLAN } from "../../state/tasks.js";
 import { emptyTable } from "../empty.js";
 import { LOOKUP_INDEX, piecesOf } from "./tasks.js";
 
@@ -53,10 +54,16 @@ export async function dropOutputs(target: Connection, chosen: (output: Output) =
        from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = $1`,
       [into.oid],
     );
-    if (name) {
+    const renamed = name && qualified(name) !== qualified(into);
+    if (renamed && !output.built)
+      throw new Refusal(
+        `${into.label} was renamed to ${name.label} while it was being built.\nRename it back, or drop it, then run the same command again.`,
+      );
+    for (const { drop } of await readLookupIndexes(target, [output])) await target.run(drop);
+    // One that was renamed is being kept.
+    if (name && !renamed) {
       const suspensions = (await readSuspensions(target)).get(into.oid) ?? [];
       await emptyTable(target, { ...name, into: name, partitioned: output.partitioned, suspensions });
-      for (const { drop } of await readLookupIndexes(target, [output])) await target.run(drop);
       await restoreIndexes(target, output);
     }
     await target.run(`
@@ -66,6 +73,12 @@ export async function dropOutputs(target: Connection, chosen: (output: Output) =
       delete from rcdml.outputs where id = ${id}`);
   }
   return outputs.length;
+}
+
+/** Each in a transaction of its own, since each may need a thousand locks. */
+export async function dropUnbuiltOutputs(target: Connection): Promise<void> {
+  for (const { id } of (await readOutputs(target)).filter(({ built }) => !built))
+    await target.transaction(() => dropOutputs(target, (output) => output.id === id), REPLAN);
 }
 
 async function restoreIndexes(target: Connection, { id, into }: Output): Promise<void> {

@@ -7,12 +7,13 @@ import {
   advanceSequences,
   fingerprint,
   insertIntoOutput,
-  keepOrder,
   losersOf,
+  queueOrder,
   ranking,
   ruleOver,
   shapedLike,
   soughtColumns,
+  underSettings,
 } from "../../state/output-sql.js";
 import { addToRule, type Output } from "../../state/outputs.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
@@ -56,7 +57,7 @@ export async function prepareOutput(
   const pieces = output.dedupe ? Math.max(1, Math.min(MOST_PIECES, Math.ceil(bytes / piece))) : 0;
   if (output.dedupe) await target.run(tablesAside(output, pieces));
   const leaves = await readLeaves(target, [output.into.oid]);
-  const { builds, attach } = await liftIndexes(target, output.into.oid);
+  const { builds, attach } = await liftIndexes(target, output.into.oid, (sql) => underSettings(output, sql));
 
   const tasks: NewTask[] = [];
   const add = (stage: Stage, name: string, weight: number, sql: string, restoring?: { step: number }): void =>
@@ -66,7 +67,7 @@ export async function prepareOutput(
       label: name,
       tableOid: output.id,
       weight: Math.round(weight),
-      work: { type: "sql", sql, restores: restoring && true },
+      work: { type: "sql", sql: underSettings(output, sql), restores: restoring && true },
     });
   slices.forEach((slice, index) =>
     add(
@@ -137,7 +138,7 @@ function deduplicate(output: Output, piece: number): string {
 function indexLosers(output: Output): string {
   const losers = qualified(losersOf(output));
   return `
-    create index on ${losers} (${[fingerprint(soughtColumns(output)), ...keepOrder(output)].join(", ")});
+    create index on ${losers} (${queueOrder(output)});
     create index on ${losers} (${fingerprint(output.columns)});
     analyze ${losers}`;
 }

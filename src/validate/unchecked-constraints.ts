@@ -1,0 +1,57 @@
+import type { Connection } from "../postgres/connection.js";
+
+export interface UncheckedConstraint {
+  /** Such as `the foreign key a of public.b`. */
+  name: string;
+  /** The rest of a FROM clause for the rows that break it. */
+  breaches: string;
+}
+
+/**
+ * Triggers enforce foreign keys and deferrable constraints, and rows are written in replica mode, which silences them. A
+ * copy keeps the source's constraints all the same, but a rule need not. These are the ones that touch a table or its partitions.
+ */
+export function readUncheckedConstraints(target: Connection, tableOid: number): Promise<UncheckedConstraint[]> {
+  return target.rows(
+    `with
+     family (oid) as (select $1::oid union select relid from pg_partition_tree($1::oid::regclass)),
+     constraints as (
+       select *, format('%I of %s', conname, conrelid::regclass) as name,
+              (select case relkind when 'r' then 'only ' else '' end || c.oid::regclass from pg_class c where c.oid = conrelid) as own,
+              (select case relkind when 'r' then 'only ' else '' end || c.oid::regclass from pg_class c where c.oid = confrelid) as other
+       from pg_constraint k
+       where convalidated and conparentid = 0 and not coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false)
+         and (conrelid in (table family) or confrelid in (table family))
+     )
+     select 'the foreign key ' || name as name,
+            format('%s c where %s and not exists (select from %s p where %s)', own, given, other, matched) as breaches
+     from constraints, lateral (
+       select string_agg(format('num_nulls(c.%I) = 0', c.attname), ' and ') as given,
+              string_agg(format('p.%I::%s operator(%s.%s) c.%I::%s', p.attname, format_type(oprleft, -1), oprnamespace::regnamespace, oprname,
+                                c.attname, format_type(oprright, -1)), ' and ') as matched
+       from unnest(conkey, confkey, conpfeqop) pair (child, parent, operator)
+       join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, child)
+       join pg_attribute p on (p.attrelid, p.attnum) = (confrelid, parent)
+       join pg_operator o on o.oid = operator
+     ) columns
+     where contype = 'f'
+     union all
+     select 'the constraint ' || name,
+            case contype
+              when 'x' then format('%1$s a where exists (select from %1$s b where (a.tableoid, a.ctid) <> (b.tableoid, b.ctid) and %2$s)',
+                                   format('(select tableoid, ctid, %s from %s where %s)', terms, own, coalesce(pg_get_expr(indpred, indrelid), 'true')), clash)
+              else format('(select count(*) over (partition by %1$s) as copies from %2$s where %3$s) alike where copies > 1', keys, own,
+                          case when (to_jsonb(i) ->> 'indnullsnotdistinct')::boolean then 'true' else format('num_nulls(%s) = 0', keys) end)
+            end
+     from constraints join pg_index i on indexrelid = conindid, lateral (
+       select string_agg(term, ', ') as keys, string_agg(format('%s as v%s', term, place), ', ') as terms,
+              string_agg(format('a.v%1$s operator(%2$s.%3$s) b.v%1$s', place, oprnamespace::regnamespace, oprname), ' and ') as clash
+       from generate_series(1, indnkeyatts) place
+       cross join pg_get_indexdef(indexrelid, place, false) term
+       left join pg_operator o on o.oid = conexclop[place]
+     ) columns
+     where contype in ('p', 'u', 'x') and condeferrable
+     order by 1`,
+    [tableOid],
+  );
+}
