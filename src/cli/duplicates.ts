@@ -46,7 +46,7 @@ function describe({ table, count, keptIn, columns: names, rows }: Duplicates): s
     row.map((value) => (value === null ? "NULL" : value.length > 40 ? `${value.slice(0, 39)}…` : value)),
   );
   return paragraphs(
-    `${table}: ${counted(count, "duplicate")}, kept in ${keptIn} until cleanup.`,
+    `${table}: ${counted(count, "duplicate")}.\nThey are kept in ${keptIn} until cleanup.`,
     rows.length > 0 && columns([names, ...shown]) + (count > rows.length ? "\n…" : ""),
   );
 }

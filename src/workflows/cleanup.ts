@@ -52,10 +52,13 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
     const lost = stored?.wayBack && !rolledBack ? "There will be no way back." : "rcdml verify will no longer work.";
+    const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
+      ? " The duplicates that were set aside go too."
+      : "";
     await command.confirm(
       unsealing
-        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?`
-        : `Remove the migration's state? ${lost}`,
+        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${aside}`
+        : `Remove the migration's state? ${lost}${aside}`,
     );
   }
 
