@@ -4,7 +4,7 @@ import { type Fill, pgbench } from "./data.js";
 import { Rig, seconds, sql } from "./rig.js";
 import { Figures, number, printTable } from "./table.js";
 
-const WORK: Record<string, { fill: Fill; write: Fill }> = {
+export const WORK: Record<string, { fill: Fill; write: Fill }> = {
   "200,000 pgbench transactions": {
     fill: pgbench(10),
     write: (rig, size) =>
@@ -118,4 +118,60 @@ export async function benchCatchUp(runs: number, wanted: (name: string) => boole
     "MB at a tenth, at full size",
   ];
   if (rows.length > 0) printTable("Catch-up, in seconds", header, rows);
+}
+
+/** Before 2.6, a null in such a column makes wal2json's backlog go by the replication protocol. */
+const NULL_NUMBERS: (typeof WORK)[string] = {
+  fill: (rig) =>
+    sql(
+      rig.from,
+      "create table price (id int primary key, amount numeric, discount numeric)",
+      "insert into price select n, n from generate_series(1, 500000) n",
+    ),
+  write: (rig) => sql(rig.from, "update price set amount = amount + 1"),
+};
+
+export async function allowWal2json({ from }: Rig) {
+  if ((await sql(from, "select from pg_settings where name = 'output_plugin_libraries'")).length > 0)
+    await sql(from, "alter system set output_plugin_libraries = pgoutput, wal2json", "select pg_reload_conf()");
+}
+
+/** A source has one migration at a time, so each plugin gets a backlog of its own, of the same work. */
+async function measurePlugin(rig: Rig, work: (typeof WORK)[string], plugin: string, runs: number, figures: Figures) {
+  await allowWal2json(rig);
+  await work.fill(rig, 1);
+  const to = await rig.emptyTarget();
+  await rig.rcdml("run --until bulk-copy", to, `plugin: ${plugin}`);
+  await sql(to, "vacuum (freeze, analyze)");
+  await work.write(rig, 1);
+  await sql(rig.from, "select pg_logical_emit_message(true, '', '')", "vacuum");
+  const expected = await rig.contents(rig.from);
+  const restore = await rig.save();
+  for (let run = 0; run < runs; run++) {
+    await restore();
+    figures.add(
+      plugin,
+      await seconds(async () => figures.add(`${plugin} MB`, (await rig.rcdml("merge", to)).megabytes)),
+    );
+    await rig.requireEqual(to, expected);
+  }
+}
+
+export async function benchPlugins(runs: number, wanted: (name: string) => boolean) {
+  const rows: string[][] = [];
+  const all = { ...WORK, "500,000 updates with a NULL numeric": NULL_NUMBERS };
+  for (const [name, work] of Object.entries(all).filter(([name]) => wanted(`plugins ${name}`))) {
+    const figures = new Figures();
+    for (const plugin of ["pgoutput", "wal2json"])
+      await Rig.use((rig) => measurePlugin(rig, work, plugin, runs, figures));
+    rows.push([
+      name,
+      figures.spread("pgoutput"),
+      figures.spread("wal2json"),
+      figures.ratio("wal2json", "pgoutput"),
+      `${number(figures.median("pgoutput MB"))}, ${number(figures.median("wal2json MB"))}`,
+    ]);
+  }
+  const header = ["work", "pgoutput", "wal2json", "wal2json ÷ pgoutput", "MB with each"];
+  if (rows.length > 0) printTable("Catch-up by plugin, in seconds", header, rows);
 }

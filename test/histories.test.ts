@@ -1,19 +1,22 @@
 import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { Refusal } from "../src/errors.js";
 import type { Emit } from "../src/events.js";
 import { bulkCopy } from "../src/phases/bulk-copy.js";
 import { merge } from "../src/phases/merge.js";
 import type { Migration } from "../src/phases/migration.js";
 import { replicate } from "../src/phases/replicate.js";
-import { planSchema } from "../src/plan/plan.js";
+import { planSchema, type Plugin } from "../src/plan/plan.js";
 import { resolveAddress } from "../src/postgres/address.js";
 import type { ThrowawayServer } from "../src/postgres/throwaway.js";
 import { withMigration } from "../src/workflows/attempts.js";
 import { run } from "../src/workflows/run.js";
+import { DEBIAN, wal2jsonTest } from "./support/debian.js";
 import { dropDatabases, stage, startServer } from "./support/move.js";
 
 const RUNS = Number(process.env.HISTORIES ?? 25);
+const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? 3);
 const SEED = Number(process.env.SEED ?? 20261221);
 
 /** Few values for each type, so that rows collide. The long ones are stored out of line. */
@@ -130,68 +133,87 @@ function writeNow(url: string, sql: string) {
 }
 
 const servers: ThrowawayServer[] = [];
-beforeAll(async () => void servers.push(...(await Promise.all([startServer(), startServer()]))));
+beforeAll(
+  async () => void servers.push(...(await Promise.all([startServer(DEBIAN.version, DEBIAN.settings), startServer()]))),
+);
 afterAll(() => Promise.all(servers.map((server) => server.remove())));
 
-test(
-  "any history, cut anywhere into overlap, catch-up and final passes, ends equal",
-  { timeout: 120_000 + RUNS * 10_000 },
-  async () => {
-    const cuts = fc.array(fc.nat(100), { minLength: 5, maxLength: 5 });
-    const property = fc.asyncProperty(tables, writes, cuts, async (all, history, percents) => {
-      const schema = all.map((table, index) => define(table, `t${index}`)).join(";");
-      const move = await stage(servers, {
-        setup: `${schema}; ${all.map((table, index) => ballast(table, `t${index}`)).join(";")}`,
-        targetSetup: schema,
-        plan: { schema: "existing" },
-      });
-      const ends = [
-        0,
-        ...percents.map((percent) => Math.round((percent / 100) * history.length)).sort((a, b) => a - b),
-        history.length,
-      ];
-      const parts = ends.slice(1).map((end, index) => history.slice(ends[index], end));
-      const nextPart = () =>
-        `begin; ${parts
-          .shift()!
-          .map((write) => toSql(all, write))
-          .join("\n")} commit`;
-      const writeNext = () => move.source.run(nextPart());
-      const invocation = {
-        plan: { ...planSchema.parse({ schema: "existing", jobs: "1" }), folder: move.folder },
-        addresses: {
-          source: resolveAddress(move.source.url(), "source", {}),
-          target: resolveAddress(move.target.url(), "target", {}),
-        },
-        signal: new AbortController().signal,
-        emit: (() => undefined) as Emit,
-        confirm: async () => undefined,
-        ownsFreeze: false,
-      };
-      const command = (work: (migration: Migration) => Promise<unknown>) =>
-        withMigration(invocation, { exclusive: true }, work);
-      try {
-        for (const phase of [replicate, bulkCopy, merge, merge]) {
-          await writeNext();
-          await command(phase);
-          if (phase === merge) await move.expectEqual();
-        }
-        await writeNext();
-        // The last part is written as the freeze begins, so that it is left for the final pass.
-        invocation.emit = (event) => {
-          if (event.type === "step" && event.step === "downtime.freeze") writeNow(move.source.url(), nextPart());
-        };
-        await command((migration) => run(migration, { until: "go-live" }));
-        expect(parts).toEqual([]);
-        await move.expectEqual();
-        for (const [name, rows] of await move.target.run("select name, rows from rcdml.tables")) {
-          expect(await move.target.count(String(name))).toBe(Number(rows));
-        }
-      } finally {
-        await move.close();
-        await dropDatabases(move);
-      }
+/** An old wal2json cannot tell NULL from NaN in one change. The move must then name the table, which is copied again. */
+async function despiteUnclear(
+  migration: Migration,
+  work: (migration: Migration) => Promise<unknown>,
+): Promise<unknown> {
+  try {
+    return await work(migration);
+  } catch (error) {
+    const table = error instanceof Refusal && /^(\S+) had NULL beside NaN/.exec(error.message)?.[1];
+    if (!table || migration.record.selection.plugin !== "wal2json") throw error;
+    await despiteUnclear(migration, () => bulkCopy(migration, { redo: [table] }));
+    return despiteUnclear(migration, work);
+  }
+}
+
+async function checkHistories(plugin: Plugin, numRuns: number) {
+  const cuts = fc.array(fc.nat(100), { minLength: 5, maxLength: 5 });
+  const property = fc.asyncProperty(tables, writes, cuts, async (all, history, percents) => {
+    const schema = all.map((table, index) => define(table, `t${index}`)).join(";");
+    const move = await stage(servers, {
+      setup: `${schema}; ${all.map((table, index) => ballast(table, `t${index}`)).join(";")}`,
+      targetSetup: schema,
+      plan: { schema: "existing" },
     });
-    await fc.assert(property, { numRuns: RUNS, seed: SEED, endOnFailure: !process.env.SHRINK });
-  },
-);
+    const ends = [
+      0,
+      ...percents.map((percent) => Math.round((percent / 100) * history.length)).sort((a, b) => a - b),
+      history.length,
+    ];
+    const parts = ends.slice(1).map((end, index) => history.slice(ends[index], end));
+    const nextPart = () =>
+      `begin; ${parts
+        .shift()!
+        .map((write) => toSql(all, write))
+        .join("\n")} commit`;
+    const writeNext = () => move.source.run(nextPart());
+    const invocation = {
+      plan: { ...planSchema.parse({ schema: "existing", jobs: "1", plugin }), folder: move.folder },
+      addresses: {
+        source: resolveAddress(move.source.url(), "source", {}),
+        target: resolveAddress(move.target.url(), "target", {}),
+      },
+      signal: new AbortController().signal,
+      emit: (() => undefined) as Emit,
+      confirm: async () => undefined,
+      ownsFreeze: false,
+    };
+    const command = (work: (migration: Migration) => Promise<unknown>) =>
+      withMigration(invocation, { exclusive: true }, (migration) => despiteUnclear(migration, work));
+    try {
+      for (const phase of [replicate, bulkCopy, merge, merge]) {
+        await writeNext();
+        await command(phase);
+        if (phase === merge) await move.expectEqual();
+      }
+      await writeNext();
+      // The last part is written as the freeze begins, so that it is left for the final pass.
+      invocation.emit = (event) => {
+        if (event.type === "step" && event.step === "downtime.freeze" && parts.length > 0)
+          writeNow(move.source.url(), nextPart());
+      };
+      await command((migration) => run(migration, { until: "go-live" }));
+      expect(parts).toEqual([]);
+      await move.expectEqual();
+      for (const [name, rows] of await move.target.run("select name, rows from rcdml.tables")) {
+        expect(await move.target.count(String(name))).toBe(Number(rows));
+      }
+    } finally {
+      await move.close();
+      await dropDatabases(move);
+    }
+  });
+  await fc.assert(property, { numRuns, seed: SEED, endOnFailure: !process.env.SHRINK });
+}
+
+const NAME = "any history, cut anywhere into overlap, catch-up and final passes, ends equal";
+const timeout = 120_000 + RUNS * 10_000;
+test(NAME, () => checkHistories("pgoutput", RUNS), timeout);
+wal2jsonTest(`${NAME}, with wal2json`, () => checkHistories("wal2json", WAL2JSON_RUNS), timeout);

@@ -77,9 +77,8 @@ export async function mergePass(
 function mergeTable(pair: TablePair, pending: Pending, outputs: Output[]): Statement {
   const { table } = pair;
   if (!hasCopiedShape(pending, table)) {
-    throw new Refusal(
-      `${table.label} was written while its columns or its key differed from those that were copied.\n${repair(pair)}`,
-    );
+    const why = pending.unreadable ?? "was written while its columns or its key differed from those that were copied";
+    throw new Refusal(`${table.label} ${why}.\n${repair(pair)}`);
   }
   const report = `
     select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,

@@ -14,6 +14,8 @@ export interface Pending {
   /** The last TRUNCATE. Nothing before it matters. */
   truncateSeq: number | null;
   shapes: [number, number];
+  /** Why some change could not be read, if more is known than that its shape differs. */
+  unreadable: string | null;
   onlyInserts: boolean;
   /** Some update has old values, so it may have changed a key. */
   movesKeys: boolean;
@@ -29,7 +31,7 @@ export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number)
     select tables.oid, tables.rows, count(*) as changes, min(seq) as "firstSeq", max(seq) as "lastSeq",
            max(seq) filter (where op = 'T') as "truncateSeq", array[min(shape), max(shape)] as shapes,
            bool_and(op in ('I', 'T')) as "onlyInserts", bool_or(op = 'U' and old is not null) as "movesKeys",
-           bool_or(unchanged is not null) as "leavesValues"
+           bool_or(unchanged is not null) as "leavesValues", min(new[1]) filter (where op = 'X') as unreadable
     from rcdml_staging.changes
     join rcdml.tables on tables.oid = relation
     where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}

@@ -63,7 +63,9 @@ export async function findDrift(target: Connection, now: SourceCatalog): Promise
     const what = describeChange(before, table);
     if (what) drift.tables.push({ label: table.label, oid: table.oid, what });
     else if (!isDeepStrictEqual(before?.storage, table.storage)) drift.maintained.push(table);
-    if (!what && before && valuesRewritten(before.storage, table.storage) === "perhaps") drift.doubted.push(table.oid);
+    const renamed = now.byName && before?.storage.naming !== table.storage.naming;
+    if (!what && before && (renamed || valuesRewritten(before.storage, table.storage) === "perhaps"))
+      drift.doubted.push(table.oid);
     stored.delete(table.oid);
   }
   const changed = Object.keys({ ...objects, ...now.objects }).filter((name) => objects[name] !== now.objects[name]);

@@ -84,7 +84,8 @@ const RARE: [catalog: string, holds: string, oid: string, filter?: string][] = [
     "pg_description",
     "a comment",
     "objoid",
-    `classoid not in ('pg_class'::regclass, 'pg_largeobject'::regclass) and objoid is distinct from to_regnamespace('rcdml')`,
+    `classoid not in ('pg_class'::regclass, 'pg_largeobject'::regclass, 'pg_publication'::regclass)
+     and objoid is distinct from to_regnamespace('rcdml')`,
   ],
 ];
 

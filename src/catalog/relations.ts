@@ -40,6 +40,7 @@ export interface CatalogTable extends Relation {
 
 type Row = Omit<CatalogTable, "columns" | "storage"> & {
   file: number;
+  naming: string;
   columns: (Pick<CatalogColumn, "number" | "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
     Storage["columns"][number])[];
 };
@@ -63,10 +64,11 @@ export async function readCatalogTables(
       return [`${typeOid} ${typmod}`, `${baseOid} ${baseTypmod}`, `${baseOid} -1`];
     }),
   );
-  return rows.map(({ file, ...row }) => ({
+  return rows.map(({ file, naming, ...row }) => ({
     ...row,
     storage: {
       file,
+      naming,
       columns: row.columns.map(({ xmin, defaultOid, backfilled }) => ({ xmin, defaultOid, backfilled })),
     },
     columns: row.columns.map(({ number, name, typeOid, typmod, generated, virtual, required }) => {
@@ -97,6 +99,8 @@ const TABLES = `
   select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label,
          case relkind when 'r' then 'plain' when 'p' then 'partitioned' else 'foreign' end as kind,
          relpersistence = 'p' as logged, relispartition as "isPartition", relfilenode as file,
+         -- A table's row type is renamed with it, and little else writes to that.
+         concat((select xmin from pg_type where oid = reltype), '/', n.xmin) as naming,
          array(select inhparent from pg_inherits where inhrelid = c.oid order by inhseqno) as parents,
          md5(coalesce(relpartbound::text, '')) as placement,
          json_build_object('kind', relreplident, 'index', (

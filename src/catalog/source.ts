@@ -20,6 +20,8 @@ export interface SourceTables {
 export interface SourceCatalog extends SourceTables {
   /** Empty unless the schema is cloned: otherwise the target's definitions are the operator's affair. */
   objects: ObjectSums;
+  /** The slot gives a change's table by its name alone. */
+  byName: boolean;
 }
 
 export async function chooseTables(source: Connection, { name, selection }: Scope): Promise<Chosen> {
@@ -43,7 +45,8 @@ export async function readSourceCatalog(source: Connection, scope: Scope): Promi
   const leftOut = found.dependents.flatMap(({ tableOid }) =>
     tableOid === null || moving.has(tableOid) ? [] : [tableOid],
   );
-  return { ...found, objects: scope.selection.schema === "clone" ? await readObjects(source, leftOut) : {} };
+  const objects = scope.selection.schema === "clone" ? await readObjects(source, leftOut) : {};
+  return { ...found, objects, byName: scope.selection.plugin === "wal2json" };
 }
 
 export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<SourceCatalog> {

@@ -2,12 +2,11 @@ import type { Connection } from "../postgres/connection.js";
 import { copyOut } from "../postgres/copy-out.js";
 import { literal } from "../postgres/identifiers.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { pgoutputOptions, PgoutputParser } from "./pgoutput.js";
+import type { Decoder } from "./change.js";
+import type { OutputPlugin } from "./plugin.js";
 import { COPY_HEADER } from "./staged-rows.js";
 import type { Stager } from "./stager.js";
 
-/** The server holds a batch's messages in a temporary file before it sends them, so a batch covers only this much WAL. */
-const BATCH_WAL = 512n << 20n;
 /** A row's count of fields, and its one field's length. */
 const ROW_HEADER = 6;
 
@@ -19,13 +18,16 @@ export async function drainBacklog(
   source: Connection,
   slot: string,
   stager: Stager,
+  plugin: OutputPlugin,
   onStaged: () => void,
 ): Promise<void> {
   const end = await source.value<Lsn>("select pg_current_wal_flush_lsn()");
-  const options = Object.entries(pgoutputOptions(slot)).flat().map(literal).join(", ");
+  // Made after the end is known, so that no change is newer than what it knows of the tables.
+  const decoder = await plugin.decoder(source);
+  const options = Object.entries(decoder.options).flat().map(literal).join(", ");
   for (let upTo = stager.staged; upTo < end;) {
-    upTo = upTo + BATCH_WAL < end ? upTo + BATCH_WAL : end;
-    const split = messageSplitter(stager);
+    upTo = upTo + plugin.batchWal < end ? upTo + plugin.batchWal : end;
+    const split = messageSplitter(decoder, stager);
     const sql = `
       copy (select data from pg_logical_slot_peek_binary_changes(${literal(slot)}, ${lsnLiteral(upTo)}, null, ${options}))
       to stdout (format binary)`;
@@ -37,8 +39,7 @@ export async function drainBacklog(
       writing = stager.flush();
       // Its failure is met at the next await.
       writing.catch(() => undefined);
-    });
-    await writing;
+    }).finally(() => writing);
     // A batch that a limit cut short is known to be complete only up to its last commit.
     if (upTo === end) stager.advance(end);
     await stager.flush();
@@ -52,8 +53,7 @@ export async function drainBacklog(
 }
 
 /** Cuts a binary COPY of one `bytea` column into its messages. */
-function messageSplitter(stager: Stager): (piece: Buffer) => void {
-  const parser = new PgoutputParser();
+function messageSplitter(decoder: Decoder, stager: Stager): (piece: Buffer) => void {
   let waiting: Buffer[] = [];
   let [have, need, skip] = [0, COPY_HEADER.length + ROW_HEADER, COPY_HEADER.length];
   return (piece) => {
@@ -65,7 +65,7 @@ function messageSplitter(stager: Stager): (piece: Buffer) => void {
       (need = ROW_HEADER + (bytes.length - at >= ROW_HEADER ? bytes.readUInt32BE(at + 2) : 0)) <=
       bytes.length - at
     ) {
-      stager.accept(parser.parse(bytes, at + ROW_HEADER, at + need));
+      stager.accept(decoder.parse(bytes, at + ROW_HEADER, at + need));
       at += need;
     }
     [waiting, have, skip] = [at < bytes.length ? [bytes.subarray(at)] : [], bytes.length - at, 0];

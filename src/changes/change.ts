@@ -1,3 +1,4 @@
+import { Failure } from "../errors.js";
 import type { Lsn } from "../postgres/lsn.js";
 
 /** In place of a value's length: it is NULL, or it is stored out of line and the update did not touch it. */
@@ -8,7 +9,8 @@ export const UNCHANGED = -2;
 export type Spans = number[];
 
 export interface RowChange {
-  type: "I" | "U" | "D";
+  /** `X` is a change that cannot be read. It has a shape that no table has, and may have the reason as its one new value. */
+  type: "I" | "U" | "D" | "X";
   relation: number;
   shape: number;
   bytes: Buffer;
@@ -24,3 +26,28 @@ export type Message =
   | { type: "truncate"; relations: { relation: number; shape: number }[] }
   | RowChange
   | undefined;
+
+/** One output plugin, for one reading of a slot. */
+export interface Decoder {
+  options: Record<string, string>;
+  parse(bytes: Buffer, start?: number, end?: number): Message;
+  /** Takes the server's debug messages, each before the message that it is about. */
+  hear?: (notice: string) => void;
+  /** Throws `ReadAgain` unless all that was parsed so far was understood rightly. */
+  confirm?: () => Promise<void>;
+}
+
+/** What is not staged yet must be thrown away, and read from the slot again with a new decoder. */
+export class ReadAgain extends Error {}
+
+export function garbled(why: string): Failure {
+  return new Failure(`Cannot read a message from the slot: ${why}.\nNothing is lost. Run the same command again.`);
+}
+
+/** An identity column that is stored out of line comes in the old row, and is left out of the new one. */
+export function fillIdentity(columns: { identifies: boolean }[], old: Spans, fresh: Spans): void {
+  columns.forEach(({ identifies }, column) => {
+    if (identifies && fresh[2 * column + 1] === UNCHANGED)
+      fresh.splice(2 * column, 2, ...old.slice(2 * column, 2 * column + 2));
+  });
+}

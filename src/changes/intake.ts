@@ -6,7 +6,9 @@ import type { MigrationRecord } from "../state/record.js";
 import { LOCK } from "../state/runner-lock.js";
 import { readStagingPosition } from "../state/staging.js";
 import { drainBacklog } from "./backlog.js";
-import { LiveTail } from "./live-tail.js";
+import { type Decoder, ReadAgain } from "./change.js";
+import { liveTail } from "./live-tail.js";
+import { type OutputPlugin, outputPlugin } from "./plugin.js";
 import { claimSlot, isOversizedRow, oversizedRowFailure } from "./slot-health.js";
 import { Stager } from "./stager.js";
 
@@ -28,14 +30,16 @@ export class Intake {
   private waiters: (() => void)[] = [];
   private wake: (() => void) | undefined;
   private readonly slot: string;
+  private readonly plugin: OutputPlugin;
   private readonly running: Promise<void>;
 
   constructor(
     private readonly servers: Servers,
-    { name }: Pick<MigrationRecord, "name" | "selection">,
+    { name, selection }: Pick<MigrationRecord, "name" | "selection">,
     onFailure: (error: Error) => void,
   ) {
     this.slot = name;
+    this.plugin = outputPlugin(selection.plugin, name, servers.source);
     this.running = this.run().catch((error: unknown) => {
       this.failure = asError(error);
       this.announce(this.staged);
@@ -90,11 +94,16 @@ export class Intake {
         ({ payload = "" }) => /^[\dA-F]+\/[\dA-F]+$/.test(payload) && this.want(parseLsn(payload)),
       );
       await target.run(`listen ${CHANNEL}`);
-      try {
-        await this.stage(new Stager(target, await readStagingPosition(target)));
-      } catch (error) {
-        if (!isOversizedRow(error)) throw error;
-        throw await this.servers.source.withConnection("main", (source) => oversizedRowFailure(source, this.slot));
+      await this.plugin.prepare(target);
+      for (;;) {
+        try {
+          return await this.stage(new Stager(target, await readStagingPosition(target)));
+        } catch (error) {
+          if (isOversizedRow(error))
+            throw await this.servers.source.withConnection("main", (source) => oversizedRowFailure(source, this.slot));
+          if (!(error instanceof ReadAgain) && !this.plugin.adapt(error)) throw error;
+          await target.run("rollback");
+        }
       }
     });
   }
@@ -119,18 +128,21 @@ export class Intake {
       // Each round should find less than the one before. If it does not, more rounds will not help.
       for (let before = Infinity; await needed();) {
         const { lagBytes } = await claimSlot(server, source, this.slot, stager.staged);
-        if (lagBytes < BACKLOG_BYTES || lagBytes > before / 2) break;
+        if (lagBytes < BACKLOG_BYTES || lagBytes > before / 2 || !this.plugin.readsBacklog) break;
         before = lagBytes;
-        await drainBacklog(source, this.slot, stager, () => this.announce(stager.staged));
+        await drainBacklog(source, this.slot, stager, this.plugin, () => this.announce(stager.staged));
       }
+      if (this.stopping) return;
+      const decoder = await this.plugin.decoder(source);
+      if (!decoder.confirm) source.close();
+      await this.followTail(decoder, stager);
     });
-    if (!this.stopping) await this.followTail(stager);
   }
 
-  private async followTail(stager: Stager): Promise<void> {
+  private async followTail(decoder: Decoder, stager: Stager): Promise<void> {
     let failure: Error | undefined;
     const urgent = (): boolean => stager.hasEnough || (this.wanted > stager.staged && stager.received >= this.wanted);
-    const tail = new LiveTail(this.servers.source, this.slot, stager, {
+    const tail = liveTail(this.servers.source, this.slot, decoder, stager, {
       onProgress: () => urgent() && this.wake?.(),
       onFailure: (error) => {
         failure = error;
@@ -142,10 +154,10 @@ export class Intake {
         if (failure) throw failure;
         const due = Date.now() - flushedAt >= (stager.hasRows ? ROWS_LINGER : POSITION_LINGER);
         if (urgent() || (due && stager.received > stager.staged)) {
-          await stager.flush();
+          await stager.flush(decoder.confirm);
           flushedAt = Date.now();
           tail.acknowledge();
-          tail.resume();
+          if (!stager.isFull) tail.resume();
           this.announce(stager.staged);
         } else {
           // The server announces its position by itself whenever it runs out of WAL. This is for when it never does.

@@ -1,17 +1,20 @@
 import { Failure } from "../errors.js";
-import { identifier } from "../postgres/identifiers.js";
+import { identifier, type QualifiedName } from "../postgres/identifiers.js";
 import { type ShapeColumn, shapeOf } from "../state/staging.js";
-import { type Message, NULL, type RowChange, type Spans, UNCHANGED } from "./change.js";
+import { fillIdentity, garbled, type Message, NULL, type RowChange, type Spans, UNCHANGED } from "./change.js";
 
 export function pgoutputOptions(publication: string): Record<string, string> {
   return { proto_version: "1", publication_names: identifier(publication) };
 }
 
-interface RelationInfo {
+export interface RelationInfo extends QualifiedName {
   label: string;
   shape: number;
-  identifies: boolean[];
+  columns: ShapeColumn[];
 }
+
+/** PostgreSQL counts microseconds from the start of 2000. */
+const EPOCH = Date.UTC(2000, 0);
 
 const [KEY, OLD, NEW, TEXT_VALUE, NULL_VALUE, UNCHANGED_VALUE] = Buffer.from("KONtnu");
 
@@ -29,6 +32,17 @@ export class PgoutputParser {
     const message = this.message(String.fromCharCode(this.byte()));
     if (this.at !== end) this.fail("it goes on after its end");
     return message;
+  }
+
+  /** Of the `begin` that was just parsed: the transaction's id, and when it committed, in milliseconds since 1970. */
+  transaction(): { xid: number; time: number } {
+    const microseconds = this.bytes.readBigInt64BE(this.end - 12);
+    return { xid: this.bytes.readUInt32BE(this.end - 4), time: EPOCH + Number(microseconds / 1000n) };
+  }
+
+  /** The table as the server last described it. A new description is a new object. */
+  known(relation: number): RelationInfo {
+    return this.relations.get(relation) ?? this.fail("it names a table that was never described");
   }
 
   private message(type: string): Message {
@@ -62,18 +76,14 @@ export class PgoutputParser {
 
   private relation(): void {
     const oid = this.uint32();
-    const label = `${this.text()}.${this.text()}`;
+    const [schema, name] = [this.text(), this.text()];
     this.skip(1);
     const columns = Array.from({ length: this.uint16() }, (): ShapeColumn => {
       const identifies = (this.byte() & 1) === 1;
       return { identifies, name: this.text(), typeOid: this.uint32(), typmod: this.uint32() | 0 };
     });
     if (this.at === this.end)
-      this.relations.set(oid, {
-        label,
-        shape: shapeOf(columns),
-        identifies: columns.map(({ identifies }) => identifies),
-      });
+      this.relations.set(oid, { schema, name, label: `${schema}.${name}`, shape: shapeOf(columns), columns });
   }
 
   private row(type: RowChange["type"]): RowChange {
@@ -92,23 +102,18 @@ export class PgoutputParser {
     return { type, relation, shape: info.shape, bytes: this.bytes, old, new: fresh };
   }
 
-  /** An identity column that is stored out of line comes in the old row, and is left out of the new one. */
-  private fillIdentity(info: RelationInfo, old: Spans | undefined, fresh: Spans): void {
-    info.identifies.forEach((identifies, column) => {
-      if (!identifies || fresh[2 * column + 1] !== UNCHANGED) return;
-      if (!old) {
-        throw new Failure(
-          `The source logged an update of ${info.label} without its key, as PostgreSQL did for a very long key before 13.7 ` +
-            `and 14.3.\nInstall the latest minor release on the source, run rcdml abort, and start again.`,
-        );
-      }
-      fresh.splice(2 * column, 2, ...old.slice(2 * column, 2 * column + 2));
-    });
+  private fillIdentity({ label, columns }: RelationInfo, old: Spans | undefined, fresh: Spans): void {
+    if (old) return fillIdentity(columns, old, fresh);
+    if (!columns.some(({ identifies }, column) => identifies && fresh[2 * column + 1] === UNCHANGED)) return;
+    throw new Failure(
+      `The source logged an update of ${label} without its key, as PostgreSQL did for a very long key before 13.7 ` +
+        `and 14.3.\nInstall the latest minor release on the source, run rcdml abort, and start again.`,
+    );
   }
 
   private tuple(info: RelationInfo, mayBeUnchanged: boolean): Spans {
     const count = this.uint16();
-    if (count !== info.identifies.length) this.fail(`a row of ${info.label} has the wrong number of columns`);
+    if (count !== info.columns.length) this.fail(`a row of ${info.label} has the wrong number of columns`);
     const spans: Spans = [];
     for (let column = 0; column < count; column++) {
       const kind = this.byte();
@@ -128,10 +133,6 @@ export class PgoutputParser {
     if (count * 4 !== this.end - this.at) this.fail("its list of tables has the wrong length");
     const oids = Array.from({ length: count }, () => this.uint32());
     return { type: "truncate", relations: oids.map((relation) => ({ relation, shape: this.known(relation).shape })) };
-  }
-
-  private known(relation: number): RelationInfo {
-    return this.relations.get(relation) ?? this.fail("it names a table that was never described");
   }
 
   /** Moves on, and returns where it was. */
@@ -160,8 +161,6 @@ export class PgoutputParser {
   }
 
   private fail(why: string): never {
-    throw new Failure(
-      `Cannot read a message from the slot: ${why}.\nNothing after it was staged. Run the same command again.`,
-    );
+    throw garbled(why);
   }
 }

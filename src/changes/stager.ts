@@ -72,23 +72,28 @@ export class Stager {
     if (this.transaction === "none" && position > this.received) this.received = position;
   }
 
-  /** Commits the whole transactions that are waiting; failing that, writes out the start of a large one. One at a time. */
-  async flush(): Promise<void> {
+  /**
+   * Commits the whole transactions that are waiting; failing that, writes out the start of a large one. One at a time.
+   * `confirm` may veto the commit, and this stager is then of no more use.
+   */
+  async flush(confirm?: () => Promise<void>): Promise<void> {
     const begin = this.begunOnTarget ? "" : "begin;";
     if (this.received > this.staged) {
       const [position, { seq, length }] = [this.received, this.boundary];
       [this.boundary, this.hasRows] = [{ seq, length: 0 }, false];
+      const rows = this.rows.take(length);
+      if (confirm) await confirm();
       const commit = `update rcdml_staging.position set lsn = ${lsnLiteral(position)}, seq = ${seq}; commit`;
-      await (length > 0 ? this.write(begin, length, commit) : this.target.run(begin + commit));
+      await (length > 0 ? this.write(begin, rows, commit) : this.target.run(begin + commit));
       [this.staged, this.begunOnTarget] = [position, false];
     } else if (this.hasEnough) {
       this.begunOnTarget = true;
-      await this.write(begin, this.rows.length, "");
+      await this.write(begin, this.rows.take(this.rows.length), "");
     }
   }
 
-  private async write(before: string, length: number, after: string): Promise<void> {
-    const pieces = [COPY_HEADER, ...this.rows.take(length), COPY_TRAILER];
+  private async write(before: string, rows: Buffer[], after: string): Promise<void> {
+    const pieces = [COPY_HEADER, ...rows, COPY_TRAILER];
     await copyIn(this.target, `${before} copy rcdml_staging.changes from stdin (format binary); ${after}`, (write) =>
       write(pieces),
     );

@@ -21,6 +21,7 @@ import { addRollback } from "./rollback.js";
 import { addRun } from "./run.js";
 import { addRundoc } from "./rundoc.js";
 import { addStatus } from "./status.js";
+import { addStream } from "./stream.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
 import { addWorker } from "./worker.js";
@@ -45,6 +46,7 @@ const COMMANDS = [
   addAbort,
   addRollback,
   addCleanup,
+  addStream,
   addDemo,
 ];
 

@@ -108,7 +108,7 @@ async function proveNothingSlippedIn(migration: Migration): Promise<void> {
   const doubted = (await readDoubted(target)).map(({ name }) => name);
   if (doubted.length > 0)
     throw new Refusal(
-      `${listed(doubted)} has just been rewritten, and must be compared before the seal.\nRun: rcdml downtime`,
+      `${listed(doubted)} has just been rewritten or renamed, and must be compared before the seal.\nRun: rcdml downtime`,
     );
   const open = await unguarded(source, writable);
   if (open.length > 0)

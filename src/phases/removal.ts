@@ -1,5 +1,3 @@
-import { identityClause } from "../catalog/identity.js";
-import { readCatalogTables } from "../catalog/relations.js";
 import { dropPublication } from "../changes/publication.js";
 import { dropLookupIndexes, dropUnbuiltOutputs } from "../copy/reshape/outputs.js";
 import { removeGuards } from "../cutover/guard.js";
@@ -9,13 +7,12 @@ import { dropSourceSchema } from "../cutover/source-schema.js";
 import { resumeOntoSource } from "../cutover/traffic.js";
 import { ConsoleError } from "../postgres/admin-console.js";
 import type { Connection } from "../postgres/connection.js";
-import { qualified } from "../postgres/identifiers.js";
-import { alterPolitely } from "../postgres/locks.js";
 import { dropSlot } from "../postgres/slots.js";
 import { dismissWorkers } from "../state/controls.js";
 import { holdsRecord } from "../state/record.js";
 import { DROP_STATE } from "../state/schema.js";
 import { readSourceNotes, type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+import { restoreIdentities } from "./identities.js";
 import type { Command, Migration } from "./migration.js";
 
 /** Undoes what `replicate` did to the source. The slot goes first, since it is what can fill a disk. */
@@ -27,19 +24,7 @@ export async function stopReplication({ emit, plan }: Command, source: Connectio
   await dropPublication(source, notes.name);
 
   emit({ type: "step", step: "remove.tables" });
-  const tables = new Map((await readCatalogTables(source)).map((table) => [table.oid, table]));
-  for (const { oid, original, replacement } of notes.identities) {
-    const table = tables.get(oid);
-    // One that the operator has set since is theirs.
-    if (table?.identity.kind !== replacement.kind) continue;
-    const index = table.indexes.some(({ name }) => name === original.index) ? original.index : null;
-    await alterPolitely(
-      source,
-      table,
-      `alter table only ${qualified(table)} ${identityClause({ ...original, index })}`,
-      plan.wait.transactions,
-    );
-  }
+  await restoreIdentities(source, notes.identities, plan.wait.transactions);
 }
 
 /** Takes the guards, and the schema that they rely on, off the source. */

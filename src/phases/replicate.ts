@@ -70,5 +70,5 @@ export async function createNotes(migration: Migration, backTo?: string): Promis
 /** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. Never after that. */
 export async function startSlot({ source, servers, record, plan }: Migration): Promise<Lsn> {
   await dropSlot(source, record.name);
-  return createSlot(servers.source, record.name, plan.wait.transactions);
+  return createSlot(servers.source, record.name, record.selection.plugin, plan.wait.transactions);
 }

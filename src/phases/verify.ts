@@ -131,7 +131,7 @@ export async function settleDoubts(migration: Migration): Promise<void> {
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   if (names.length === 0) return setDoubt(migration.target, only, false);
   throw new Refusal(
-    `${listed(names)} was rewritten with other values, which the log does not carry.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
+    `${listed(names)} was rewritten with other values, or written under another name, which the slot does not carry.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
   );
 }
 

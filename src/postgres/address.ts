@@ -32,9 +32,13 @@ const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify
 export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
   Record<"host" | "port" | "dbname" | "user" | "sslmode", string>;
 
-/** Fills in a connection string as psql would: from its service, then the environment, then the defaults. */
-export function resolveAddress(text: string, side: Side | "PgBouncer", environment: NodeJS.ProcessEnv): Address {
-  const { service = environment.PGSERVICE, ...given } = parseConninfo(text, side);
+/** Fills in a connection string, or its keywords, as psql would: from its service, then the environment, then the defaults. */
+export function resolveAddress(
+  text: string | Keywords,
+  side: Side | "PgBouncer",
+  environment: NodeJS.ProcessEnv,
+): Address {
+  const { service = environment.PGSERVICE, ...given } = typeof text === "string" ? parseConninfo(text, side) : text;
   const keywords = { ...(service ? readService(service, environment) : {}), ...given };
   for (const [key, value] of Object.entries(keywords)) {
     if (Object.hasOwn(VARIABLES, key) || OVERRIDDEN.test(key) || (key === "gssencmode" && value !== "require"))

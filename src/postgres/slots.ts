@@ -9,6 +9,7 @@ import type { Server } from "./server.js";
 import { hasCode, SQLSTATE } from "./sqlstate.js";
 
 export interface Slot {
+  plugin: string;
   active: boolean;
   invalidated: boolean;
   confirmed: Lsn | null;
@@ -20,7 +21,7 @@ export interface Slot {
 
 export async function readSlot(source: Connection, name: string): Promise<Slot | undefined> {
   const [slot] = await source.rows<Slot>(
-    `select active, confirmed_flush_lsn as confirmed, safe_wal_size as "headroomBytes",
+    `select plugin, active, confirmed_flush_lsn as confirmed, safe_wal_size as "headroomBytes",
             coalesce(wal_status = 'lost', true) as invalidated,
             coalesce(pg_current_wal_lsn() - restart_lsn, 0)::int8 as "retainedBytes",
             greatest(pg_current_wal_lsn() - confirmed_flush_lsn, 0)::int8 as "lagBytes"
@@ -40,11 +41,17 @@ export function openTransactions(source: Connection): Promise<Activity[]> {
     order by seconds desc`);
 }
 
-/** Creates the migration's slot, and returns the position from which it has every change. */
-export async function createSlot(server: Server, name: string, patience: number): Promise<Lsn> {
+/** Creates a slot, and returns the position from which it has every change. */
+export async function createSlot(server: Server, name: string, plugin: string, patience: number): Promise<Lsn> {
+  const what = `${identifier(name)} LOGICAL ${identifier(plugin)} NOEXPORT_SNAPSHOT`;
   const create = async (connection: Connection): Promise<Lsn> =>
-    (await startSlot(server, connection, `${identifier(name)} LOGICAL pgoutput NOEXPORT_SNAPSHOT`, patience)).position;
+    (await startSlot(server, connection, what, patience)).position;
   return server.withConnection("slot", create, { replication: true });
+}
+
+/** A name for a temporary slot. */
+export function passingSlotName(purpose: string): string {
+  return `rcdml_${purpose}_${randomBytes(6).toString("hex")}`;
 }
 
 /** Lends `use` a snapshot that holds exactly the transactions before a position. The slot behind it is dropped after. */
@@ -53,7 +60,7 @@ export function withSlotSnapshot<Result>(
   patience: number,
   use: (snapshot: { name: string; position: Lsn }) => Promise<Result>,
 ): Promise<Result> {
-  const slot = identifier(`rcdml_snapshot_${randomBytes(6).toString("hex")}`);
+  const slot = identifier(passingSlotName("snapshot"));
   const lend = async (connection: Connection): Promise<Result> => {
     const result = await use(
       await startSlot(server, connection, `${slot} TEMPORARY LOGICAL pgoutput EXPORT_SNAPSHOT`, patience),

@@ -12,6 +12,8 @@ export interface Relation extends QualifiedName {
 /** What shows that a table was rewritten by `ALTER TABLE`, and not by maintenance. */
 export interface Storage {
   file: number;
+  /** Changes when the table or its schema is renamed, even if it is renamed back. */
+  naming: string;
   /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
   columns: { xmin: string; defaultOid: number | null; backfilled: boolean }[];
 }

@@ -14,9 +14,13 @@ const VERSIONS = (process.env.VERSIONS ?? "15,15").split(",").map(Number) as Ver
 
 type Settings = Record<string, string | number>;
 
-export function startServer(version: Version = 15, settings: Settings = {}) {
+/** Of a version from npm, or of the programs in a folder. */
+export function startServer(version: Version | string = 15, settings: Settings = {}) {
   const usual = { fsync: "off", max_prepared_transactions: 10, max_replication_slots: 20, shared_buffers: "64MB" };
-  return ThrowawayServer.create(inject("programs")[version], { ...usual, ...settings });
+  return ThrowawayServer.create(typeof version === "string" ? version : inject("programs")[version], {
+    ...usual,
+    ...settings,
+  });
 }
 
 export interface Scene {
@@ -156,7 +160,10 @@ const EMPTY = `
   end $$`;
 
 /** Gives a test file its own two servers. The function that it returns makes a move for one test. */
-export function useServers({ versions = VERSIONS, settings = {} }: { versions?: Version[]; settings?: Settings } = {}) {
+export function useServers({
+  versions = VERSIONS,
+  settings = {},
+}: { versions?: (Version | string)[]; settings?: Settings } = {}) {
   const servers: ThrowawayServer[] = [];
   beforeAll(
     async () => void servers.push(...(await Promise.all(versions.map((version) => startServer(version, settings))))),

@@ -14,8 +14,8 @@ export function findProgram(name: string) {
 /** `test`, or one that is skipped with the missing package in its name. CI installs them all, so there it fails. */
 export function needing(debianPackage: string, present: unknown) {
   if (!present && process.env.CI) throw new Error(`${debianPackage} is not installed`);
-  return (name: string, body: () => Promise<void>) =>
-    present ? test(name, body) : test.skip(`${name} (needs ${debianPackage})`, body);
+  return (name: string, body: () => Promise<void>, timeout?: number) =>
+    present ? test(name, body, timeout) : test.skip(`${name} (needs ${debianPackage})`, body);
 }
 
 export const cloneTest = needing("postgresql-client-15", pgDump);

@@ -6,6 +6,7 @@ import { readSourceTables, type Scope } from "../source.js";
 import { checkClone, checkPgDump, checkRoles } from "./clone.js";
 import { checkExtract } from "./extract.js";
 import type { Finding } from "./finding.js";
+import { checkPlugin } from "./plugin.js";
 import { tryRules } from "./rules.js";
 import {
   checkOpenTransactions,
@@ -42,6 +43,7 @@ export async function preflight(
   const catalog = await readSourceTables(source, scope);
   findings.push(
     ...(await checkReplication(servers.source, source, ours, scope.name, started)),
+    ...(await checkPlugin(servers, source, scope.selection.plugin, catalog.tables)),
     ...(await checkOpenTransactions(source, plan.wait.transactions)),
     ...(await checkSubscriptions(
       source,

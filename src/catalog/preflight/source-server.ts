@@ -69,7 +69,6 @@ interface ReplicationFacts {
   publicationTaken: boolean;
   synchronousNames: string;
   keepMegabytes: number;
-  plugins: string | null;
 }
 
 /** What the source needs in order to give a slot and snapshots. `started`: the migration's own slot may be there already. */
@@ -87,8 +86,7 @@ export async function checkReplication(
             exists (select from pg_replication_slots where slot_name = $1) as "slotTaken",
             exists (select from pg_publication where pubname = $1) as "publicationTaken",
             current_setting('synchronous_standby_names') as "synchronousNames",
-            (select setting::int from pg_settings where name = 'max_slot_wal_keep_size') as "keepMegabytes",
-            (select setting from pg_settings where name = 'output_plugin_libraries') as plugins
+            (select setting::int from pg_settings where name = 'max_slot_wal_keep_size') as "keepMegabytes"
      from (select current_setting('max_replication_slots')::int as slots, current_setting('max_wal_senders')::int as senders) limits`,
     [name, started],
   );
@@ -117,12 +115,6 @@ export async function checkReplication(
       blocker(
         `The source already has a ${found.slotTaken ? "slot" : "publication"} named ${name}.`,
         "Choose another name in the plan.",
-      ),
-    found.plugins !== null &&
-      !/pgoutput|\*/.test(found.plugins) &&
-      blocker(
-        "The source's output_plugin_libraries does not allow pgoutput.",
-        "Add pgoutput to that setting, and reload.",
       ),
     /(^|[\s,("])\*/.test(found.synchronousNames) &&
       blocker(

@@ -7,6 +7,7 @@ import { readCatalogTables } from "../relations.js";
 import { chooseTables, type Scope } from "../source.js";
 import { byName, findMisfits } from "../target.js";
 import { blocker, type Finding, those, warning } from "./finding.js";
+import { checkPlugin } from "./plugin.js";
 import { checkReplication, readServerFacts } from "./source-server.js";
 import { checkTables } from "./source-tables.js";
 import { checkReplicaMode } from "./target.js";
@@ -31,6 +32,7 @@ export async function checkWayBack(
       wayBackName(scope.name),
       started,
     )),
+    ...(await checkPlugin({ source: servers.target, target: servers.source }, target, scope.selection.plugin, plain)),
     ...(await checkReplicaMode(source, await readServerFacts(source))),
     ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, servers.target.version)),
     ...plain

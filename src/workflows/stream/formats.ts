@@ -1,0 +1,155 @@
+import type { Spans } from "../../changes/change.js";
+import { PgoutputParser, type RelationInfo } from "../../changes/pgoutput.js";
+import { tableList } from "../../changes/wal2json-options.js";
+import { describeUnclear, type Field, Wal2jsonParser } from "../../changes/wal2json.js";
+import { commandLine, Refusal } from "../../errors.js";
+import { formatLsn, type Lsn, parseLsn } from "../../postgres/lsn.js";
+import type { Envelope } from "./envelope.js";
+import type { Lines } from "./lines.js";
+
+/**
+ * Where a message leaves the output: in the middle of a transaction; at a position, with every transaction before it
+ * written and no other; or at its end, with the message not written.
+ */
+export type Step = "inside" | Lsn | "beyond";
+
+/** Turns a slot's messages into lines. */
+export interface Format {
+  write(bytes: Buffer, position: string): Step;
+  /** Takes the server's notices. Without it, they are passed on as warnings. */
+  hear?: (notice: string) => void;
+}
+
+/** wal2json leaves such a change out, and says so only in a warning. */
+const LEFT_OUT = /^no tuple identifier for (UPDATE|DELETE) in table "(.*)"\."(.*)"$/s;
+
+/** How each known plugin's messages open a transaction, and close one. */
+const FRAMES: Record<string, { opens: RegExp; closes: RegExp }> = {
+  pgoutput: { opens: /^[Bb]/, closes: /^[CP]/ },
+  wal2json: { opens: /^\{"action":"B"/, closes: /^\{"action":"C"/ },
+  test_decoding: { opens: /^BEGIN/, closes: /^(COMMIT|PREPARE TRANSACTION)/ },
+};
+
+/** Each message and a newline. Messages of other plugins, or with no frame around them, each count as a whole. */
+export function rawFormat(lines: Lines, plugin: string, end: Lsn | undefined): Format {
+  const frame = Object.hasOwn(FRAMES, plugin) ? FRAMES[plugin] : undefined;
+  let [inside, over] = [false, false];
+  return {
+    write: (bytes, position) => {
+      if (end !== undefined) {
+        const lsn = parseLsn(position);
+        if (over || lsn > end) return "beyond";
+        over = lsn === end;
+      }
+      lines.add(bytes).ascii("\n");
+      const start = bytes.toString("latin1", 0, 20);
+      if (frame) inside = inside ? !frame.closes.test(start) : frame.opens.test(start);
+      return inside ? "inside" : parseLsn(position);
+    },
+  };
+}
+
+/** `end`: transactions that do not commit before it are beyond. */
+export function pgoutputFormat(envelope: Envelope, end: Lsn | undefined): Format {
+  const parser = new PgoutputParser();
+  const spelled = new WeakMap<RelationInfo, { heading: Buffer; names: Buffer[] }>();
+  const spell = (table: RelationInfo): { heading: Buffer; names: Buffer[] } => {
+    const spelling = spelled.get(table) ?? {
+      heading: Buffer.from(JSON.stringify({ schema: table.schema, table: table.name }).slice(1, -1)),
+      names: table.columns.map(({ name }) => Buffer.from(JSON.stringify(name))),
+    };
+    spelled.set(table, spelling);
+    return spelling;
+  };
+  // An old row has NULL for whatever is not part of the identity.
+  const row = (table: RelationInfo, names: Buffer[], bytes: Buffer, spans: Spans, whole: boolean): void =>
+    table.columns.forEach(({ typeOid, identifies }, at) => {
+      const name = names[at] as Buffer;
+      if (whole || identifies)
+        envelope.column(name, 0, name.length, typeOid, bytes, spans[2 * at] as number, spans[2 * at + 1] as number);
+    });
+
+  return {
+    write: (bytes) => {
+      const message = parser.parse(bytes);
+      if (message?.type === "commit") return message.end;
+      if (message?.type === "begin") {
+        if (end !== undefined && message.commitStart >= end) return "beyond";
+        const { xid, time } = parser.transaction();
+        envelope.begin(message.commitStart, xid, time);
+      } else if (message?.type === "truncate") {
+        for (const { relation } of message.relations) {
+          envelope.open("T");
+          envelope.between(false);
+          envelope.close(false, spell(parser.known(relation)).heading);
+        }
+      } else if (message && message.type !== "X") {
+        const table = parser.known(message.relation);
+        const { heading, names } = spell(table);
+        envelope.open(message.type);
+        if (message.old) row(table, names, bytes, message.old, false);
+        envelope.between(message.old !== undefined);
+        if (message.new) row(table, names, bytes, message.new, true);
+        envelope.close(message.new !== undefined, heading);
+      }
+      return "inside";
+    },
+  };
+}
+
+/** What wal2json leaves out or cannot tell stops the stream, which stays before that transaction. */
+export function wal2jsonFormat(envelope: Envelope, end: Lsn | undefined, modern: boolean): Format {
+  const parser = new Wal2jsonParser(modern);
+  const row = (bytes: Buffer, fields: Field[] = []): void =>
+    fields.forEach(({ from, to, typeOid, start, length }) =>
+      envelope.column(bytes, from, to, typeOid, bytes, start, length),
+    );
+  const stuck = (problem: string, fix: string): Refusal =>
+    new Refusal(
+      `${problem}.\nThe slot stays before that transaction. ${fix}\n` +
+        `To go on without the rest of that transaction, add: --startpos ${formatLsn(envelope.commitStart + 1n)}`,
+    );
+  let refusal: Refusal | undefined;
+  let inside = false;
+
+  return {
+    hear: (notice) => {
+      parser.hear(notice);
+      const [, action, schema = "", name = ""] = LEFT_OUT.exec(notice) ?? [];
+      if (!action) return;
+      const option = commandLine("--option", `filter-tables=${tableList([{ schema, name }])}`).replace("rcdml ", "");
+      refusal ??= stuck(
+        `wal2json left out ${action === "UPDATE" ? "an update" : "a delete"} of ${schema}.${name}, which had no replica identity`,
+        `Give the table one, for its later changes. To go on without the table, add: ${option}`,
+      );
+    },
+    write: (bytes) => {
+      if (refusal) throw refusal;
+      const entry = parser.parse(bytes);
+      if (!entry) return inside ? "inside" : 0n;
+      inside = entry.action !== "C";
+      if (entry.action === "C") return entry.end;
+      if (entry.action === "B") {
+        if (end !== undefined && entry.commitStart >= end) return "beyond";
+        envelope.begin(entry.commitStart, entry.xid, Date.parse(entry.timestamp));
+        return "inside";
+      }
+      if (entry.unclear) {
+        const { schema, table } = JSON.parse(`{${bytes.toString("utf8", entry.from, entry.to)}}`) as Record<
+          string,
+          string
+        >;
+        throw stuck(
+          `${schema}.${table} ${describeUnclear(bytes, entry.unclear, "utf8")}`,
+          "With wal2json 2.6 installed, the same command gets past it.",
+        );
+      }
+      envelope.open(entry.action);
+      row(bytes, entry.identity);
+      envelope.between(entry.identity !== undefined);
+      row(bytes, entry.columns);
+      envelope.close(entry.columns !== undefined, bytes, entry.from, entry.to);
+      return "inside";
+    },
+  };
+}

@@ -1,0 +1,98 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { isBefore26 } from "../../changes/wal2json-options.js";
+import { amend, ConnectionLost, Interruption, UsageError } from "../../errors.js";
+import { describeAddress } from "../../postgres/address.js";
+import { literal } from "../../postgres/identifiers.js";
+import { formatLsn, type Lsn } from "../../postgres/lsn.js";
+import { Unreachable } from "../../postgres/server.js";
+import { passingSlotName } from "../../postgres/slots.js";
+import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { databaseIdentity } from "../../state/source-notes.js";
+import { Pump } from "./pump.js";
+import { planReading } from "./reading.js";
+import type { StreamRequest } from "./request.js";
+import { ReaderGone, type Sink } from "./sink.js";
+import { findSlot, SlotInUse, withSource } from "./slot.js";
+
+/** What lasts from one connection to the next. */
+interface Progress {
+  connected: boolean;
+  /** wal2json is taken to be 2.6 or later, until it says otherwise. */
+  modern: boolean;
+  pump?: Pump;
+}
+
+/** Writes the slot's changes until the end position or Ctrl-C. Returns the position that they all lie before. */
+export async function streamChanges(request: StreamRequest, sink: Sink): Promise<Lsn | undefined> {
+  const progress: Progress = { connected: false, modern: true };
+  for (let pause = 250; !request.signal.aborted;) {
+    const before = progress.pump;
+    try {
+      await streamOnce(request, sink, progress);
+      break;
+    } catch (error) {
+      if (error instanceof Interruption || (request.peek && error instanceof ReaderGone)) break;
+      if (progress.modern && !request.raw && isBefore26(error)) {
+        progress.modern = false;
+        continue;
+      }
+      if (!progress.connected || !mayPass(error, progress)) throw error;
+      if (!request.loop) throw amend(error, { after: "\nNothing is lost. To go on, run the same command again." });
+      if (progress.pump !== before && progress.pump?.started) pause = 250;
+      request.emit({ type: "warning", message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again.` });
+      await sleep(pause, undefined, { signal: request.signal }).catch(() => undefined);
+      pause = Math.min(2 * pause, 5000);
+    }
+  }
+  return progress.pump?.safe;
+}
+
+/** A slot that was ours a moment ago may be held by a backend that has not yet noticed the loss. */
+function mayPass(error: unknown, { pump }: Progress): error is Error {
+  if (error instanceof SlotInUse || hasCode(error, SQLSTATE.objectInUse)) return pump !== undefined;
+  return error instanceof ConnectionLost && !(error instanceof Unreachable && error.lasting);
+}
+
+function streamOnce(request: StreamRequest, sink: Sink, progress: Progress): Promise<void> {
+  const { slot, peek, startpos = 0n } = request;
+  return withSource(request, async (server, source, takeOver) => {
+    if (progress.connected) await server.endStrays(source);
+    progress.connected = true;
+    const { plugin, confirmed } = await findSlot(server, source, request);
+    const logEnd = await source.value<Lsn>(
+      "select case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end",
+    );
+    if (startpos > logEnd)
+      throw new UsageError(
+        `--startpos is beyond the end of the source's log, ${formatLsn(logEnd)}, so the slot would pass over changes that are yet to be made.`,
+      );
+    const end = endOf(request, logEnd);
+    const reading = await planReading(server, source, request, { plugin, end, modern: progress.modern });
+    const place = {
+      slot,
+      logEnd,
+      source: await databaseIdentity(source),
+      from: startpos > confirmed ? startpos : confirmed,
+    };
+    source.close();
+
+    takeOver();
+    const from = await sink.open(place);
+    const copy = peek ? passingSlotName("peek") : undefined;
+    if (copy)
+      reading.setup.unshift(`select pg_copy_logical_replication_slot(${literal(slot)}, ${literal(copy)}, true)`);
+    else if (progress.pump?.started !== false) {
+      const until = end === undefined ? "Ctrl-C stops" : `up to ${formatLsn(request.endpos ?? end)}`;
+      const message = `Streaming ${slot} (${plugin}) of ${describeAddress(server.address)} from ${formatLsn(from)}; ${until}`;
+      request.emit({ type: "note", message });
+    }
+    progress.pump = new Pump(server, { slot: copy ?? slot, from }, reading, sink, request, end);
+    await progress.pump.run();
+  });
+}
+
+/** A transaction that commits right at `--endpos` is wanted too, but is not waited for. A peek ends with the log. */
+function endOf({ endpos, peek, raw }: StreamRequest, logEnd: Lsn): Lsn | undefined {
+  if (endpos !== undefined && endpos < logEnd) return raw ? endpos : endpos + 1n;
+  return peek ? logEnd : endpos;
+}
