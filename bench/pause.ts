@@ -51,8 +51,11 @@ function timeOf(log: LogLine[], step: string) {
   return Date.parse(log.find((line) => line.step === step)!.time);
 }
 
-/** In milliseconds, sorted. pgbench counts a transaction's latency from when it was due, so a stall shows in full. */
-function latenciesWithin(rig: Rig, start: number, end: number) {
+/**
+ * In milliseconds, sorted. pgbench counts a transaction's latency from when it was due, so a stall shows in full. A busy
+ * client sends it later than that.
+ */
+function latenciesWithin(rig: Rig, start: number, end: number, from: "due" | "sent" = "due") {
   const file = readdirSync(rig.folder).find((name) => name.startsWith("load."))!;
   return readFileSync(join(rig.folder, file), "utf8")
     .trim()
@@ -61,7 +64,7 @@ function latenciesWithin(rig: Rig, start: number, end: number) {
     .filter(
       ([, , , , second, micro]) => second! * 1000 + micro! / 1000 >= start && second! * 1000 + micro! / 1000 < end,
     )
-    .map(([, , latency]) => latency! / 1000)
+    .map(([, , latency, , , , lag]) => (latency! - (from === "sent" ? lag! : 0)) / 1000)
     .sort((a, b) => a - b);
 }
 
@@ -94,25 +97,42 @@ async function measureThroughPooler(rig: Rig, figures: Figures) {
     // As the end of its time does.
     await rig.shell("kill -ALRM $(cat pid)");
     await load;
-    for (const [command, [start, end]] of Object.entries(cutovers))
-      figures.add(command, Math.max(...latenciesWithin(rig, start!, end!)));
+    for (const [command, [start, end]] of Object.entries(cutovers)) {
+      for (const from of ["sent", "due"] as const)
+        figures.add(`${command} ${from}`, Math.max(...latenciesWithin(rig, start!, end!, from)));
+    }
     await rig.rcdml("cleanup --unseal --yes", to, plan);
   } finally {
     await bouncer.remove();
   }
 }
 
-export async function benchPause(runs: number, wanted: (name: string) => boolean) {
+async function measureEach(prefix: string, runs: number, wanted: (name: string) => boolean, once: typeof measure) {
   const results: [string, Figures][] = [];
-  for (const [name, fill] of Object.entries(WORK).filter(([name]) => wanted(`pause ${name}`))) {
+  for (const [name, fill] of Object.entries(WORK).filter(([name]) => wanted(`${prefix} ${name}`))) {
     const figures = new Figures();
     await Rig.use(async (rig) => {
       await fill(rig, 1);
-      for (let run = 0; run < runs; run++) await measure(rig, figures);
-      for (let run = 0; run < runs; run++) await measureThroughPooler(rig, figures);
+      for (let run = 0; run < runs; run++) await once(rig, figures);
     });
     results.push([name, figures]);
   }
+  return results;
+}
+
+export async function benchPooler(runs: number, wanted: (name: string) => boolean) {
+  const results = await measureEach("pgbouncer", runs, wanted, measureThroughPooler);
+  if (results.length === 0) return;
+  const columns = ["run sent", "rollback sent", "run due", "rollback due"];
+  printTable(
+    "The longest wait of a client of PgBouncer, in ms, from when its transaction was sent or was due",
+    ["work", ...columns],
+    results.map(([name, figures]) => [name, ...columns.map((column) => figures.spread(column, 0))]),
+  );
+}
+
+export async function benchPause(runs: number, wanted: (name: string) => boolean) {
+  const results = await measureEach("pause", runs, wanted, measure);
   if (results.length === 0) return;
   printTable(
     "Write pause under 500 transactions a second",
@@ -123,11 +143,6 @@ export async function benchPause(runs: number, wanted: (name: string) => boolean
       number(figures.median("verify")),
       number(figures.median("MB")),
     ]),
-  );
-  printTable(
-    "The longest wait of a client of PgBouncer, in ms",
-    ["work", "run", "rollback"],
-    results.map(([name, figures]) => [name, figures.spread("run", 0), figures.spread("rollback", 0)]),
   );
   printTable(
     "The application in each phase: transactions a second, and p99 in ms",

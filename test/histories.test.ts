@@ -14,10 +14,10 @@ import { withMigration } from "../src/workflows/attempts.js";
 import { run } from "../src/workflows/run.js";
 import { DEBIAN, wal2jsonTest } from "./support/debian.js";
 import { dropDatabases, stage, startServer } from "./support/move.js";
+import { ALL, SEED } from "./support/sample.js";
 
-const RUNS = Number(process.env.HISTORIES ?? 25);
-const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? 3);
-const SEED = Number(process.env.SEED ?? 20261221);
+const RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 6));
+const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 3));
 
 /** Few values for each type, so that rows collide. The long ones are stored out of line. */
 const KEY_VALUES = {

@@ -17,9 +17,9 @@ import { seeded } from "./support/bank.js";
 import { DEBIAN, wal2jsonTest } from "./support/debian.js";
 import { Feed, parseLines } from "./support/feed.js";
 import { useServers } from "./support/move.js";
+import { SEED } from "./support/sample.js";
 
 const KILLS = Number(process.env.STREAM_KILLS ?? 5);
-const SEED = Number(process.env.SEED ?? 20261221);
 
 const moveOf = useServers({ versions: [DEBIAN.version, DEBIAN.version], settings: DEBIAN.settings });
 
