@@ -72,8 +72,10 @@ test("pause stops the copy, gives way to the application, and loses no finished 
   const finished = await move.target.run("select distinct xmin::text from t");
   expect(await move.source.attempt("set lock_timeout = '20s'; lock table t")).toBe("ok");
   await move.rcdml("resume");
-  expect(copy.stderr).toMatch("The application needs a table that a chunk had locked");
-  expect(await copy.ended).toMatchObject({ code: 0 });
+  expect(await copy.ended).toMatchObject({
+    code: 0,
+    said: expect.stringContaining("The application needs a table that a chunk had locked"),
+  });
   expect(await move.target.run("select distinct xmin::text from t")).toEqual(expect.arrayContaining(finished));
   expect(await move.json("pause")).toMatchObject({ copying: false, paused: false });
   await move.expectEqual();

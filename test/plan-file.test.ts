@@ -94,7 +94,11 @@ test.each([
   ["name: a\nsource: ${NOT_SET}", "line 2: the environment variable NOT_SET is not set"],
   ["- a\n- b", "the plan: expected keys"],
   ["tables:\n  exclude: [*_log]", "line 2: an alias"],
-  ["transforms: [{ from: a }]", "transforms: this release of rcdml does not support it"],
+  ["transforms: [{ from: a }]", "transforms.0.to: expected text"],
+  [
+    "transforms:\n  - { from: a, to: b }\n  - from: a\n    to: c\n    dedup: { by: x }",
+    "line 5: transforms.1.dedup: unknown key. Did you mean dedupe?",
+  ],
   [Buffer.from("jobs: 1\nname: café", "latin1"), "line 2: this is neither UTF-8 nor UTF-16"],
   [`# ${"x".repeat(300_000)}`, "larger than 256 kB"],
   [`a: ${"[".repeat(50_000)}`, "nests deeper than 20"],

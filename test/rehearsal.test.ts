@@ -112,7 +112,7 @@ test("what a killed rehearsal left is removed by the next rehearsal, abort or mi
   await expectNoTrace(move);
 
   await kill("bulk-copy.rows");
-  await move.finish();
+  await move.finish({ schemas: true });
   await expectNoTrace(move);
 });
 

@@ -64,7 +64,7 @@ test("a subscriber to all of the source's tables is left alone", async () => {
   );
   await move.rcdml("run --until bulk-copy");
   await move.source.run("insert into t values (1)");
-  await move.finish();
+  await move.finish({ schemas: true });
   await move.source.run("insert into t values (2)");
   await expect.poll(() => subscriber.count("t")).toBe(2);
   await subscriber.run("drop subscription theirs");

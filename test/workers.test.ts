@@ -11,7 +11,7 @@ const startWorker = (move: Move, flags = "") => move.start(`worker --jobs 1 --pl
 const tasksOf = (command: RunningCommand) => command.lines("task").map(({ task }) => task as string);
 
 test("three workers share the copy; one is killed in a task, another joins, and the result is exact", async () => {
-  const move = await moveOf({ setup: bank(20_000), plan: { jobs: 1, chunk: "64kB", throttle: { rate: "500kB/s" } } });
+  const move = await moveOf({ setup: bank(20_000), plan: { jobs: 1, chunk: "64kB", throttle: { rate: "200kB/s" } } });
   const teller = new Teller(move.source, 20_000);
   await move.rcdml("replicate");
   const workers = [1, 2, 3].map(() => startWorker(move));
@@ -60,13 +60,16 @@ test("a worker that follows outlasts the runner and its snapshot, and takes ever
 
   // The runner stands still as soon as its queue is open, and leaves the tasks to the worker.
   const leave = async (words: string, at: RegExp, until: RegExp) => {
-    const runner = await move.hold(words, at);
-    await worker.logged(until);
+    const before = tasksOf(worker).length;
+    const runner = move.start(words, at);
+    // It ends without standing still if the worker has taken all of those.
+    await runner.held().catch(() => undefined);
+    await expect.poll(() => tasksOf(worker).slice(before).join("\n")).toMatch(until);
     expect(await runner.release()).toMatchObject({ code: 0 });
   };
-  await leave("bulk-copy", /"task":"copy/, /"task":"copy/);
-  await leave("bulk-copy --reload", /"task":"load/, /"task":"load/);
-  await leave("bulk-copy --redo person_match", /"task":"transform/, /"task":"analyze public.person_match"/);
+  await leave("bulk-copy", /"task":"copy/, /^copy/m);
+  await leave("bulk-copy --reload", /"task":"load/, /^load/m);
+  await leave("bulk-copy --redo person_match", /"task":"transform/, /^analyze public.person_match/m);
   await expect.poll(async () => (await move.rcdml("verify"), tasksOf(worker).join())).toMatch("compare ");
   expect(tasksOf(worker).join("\n")).toMatch(/^de-duplicate[^]*^build index public.person_match_[^]*^attach/m);
 

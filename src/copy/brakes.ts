@@ -51,6 +51,8 @@ export class Brakes {
   /** Whether the source's latency allows reading during this tick. */
   private open = true;
   private inTheWay = false;
+  /** How often the chunks in hand have been given up. When one is, they all are. */
+  private yields = 0;
   private looks = 0;
   private freeAt = 0;
   private failure: Error | undefined;
@@ -67,14 +69,16 @@ export class Brakes {
   /** A paused chunk stands still where it is. Any chunk gives way if the application wants its table. Time spent idle earns no burst. */
   readonly pace: Pace = async (bytes) => {
     const { rate } = this.braked.plan.throttle;
+    const { yields } = this;
+    const mustYield = (): boolean => this.inTheWay || this.yields !== yields;
     if (rate !== undefined) {
       this.freeAt = Math.max(this.freeAt, performance.now() - 50) + ((bytes * this.crews) / rate) * 1000;
-      for (const dueAt = this.freeAt; dueAt > performance.now() && !this.inTheWay && !this.failure;)
+      for (const dueAt = this.freeAt; dueAt > performance.now() && !mustYield() && !this.failure;)
         await this.braked.servers.source.sleep(Math.min(TICK, dueAt - performance.now()));
     }
-    await this.until(() => this.inTheWay || (!this.paused && this.open));
-    if (!this.inTheWay) return;
-    this.inTheWay = false;
+    await this.until(() => mustYield() || (!this.paused && this.open));
+    if (!mustYield()) return;
+    if (this.inTheWay) [this.inTheWay, this.yields] = [false, this.yields + 1];
     throw new GivingWay();
   };
 
