@@ -16,7 +16,7 @@ import { DEBIAN, wal2jsonTest } from "./support/debian.js";
 import { dropDatabases, stage, startServer } from "./support/move.js";
 import { ALL, SEED } from "./support/sample.js";
 
-const RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 6));
+const RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 4));
 const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 3));
 
 /** Few values for each type, so that rows collide. The long ones are stored out of line. */

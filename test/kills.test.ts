@@ -79,34 +79,35 @@ test(
   },
 );
 
-test(
-  "killed at random times while it extracts, reshapes and reloads, it ends exact",
-  { timeout: 120_000 + KILLS * 15_000 },
-  async () => {
-    const random = seeded(SEED);
-    for (let kills = 0; kills < KILLS / 2;) {
-      const plan = { schema: "existing", transforms: [MATCH_RULE], extract: "extract", chunk: "128kB" };
-      const move = await moveOf({ ...matches(12_000), plan });
-      for (const words of ["run --until bulk-copy", "bulk-copy --reload", "run --yes"]) {
-        for (let ended = false; !ended;) {
-          const write = `update match set person2 = 1000 + id % 3, id = -id where id % 50 = ${random(50)}; delete from match where id % 200 = ${random(200)}`;
-          expect(await move.source.attempt(write)).toMatch(/ok|25006/);
-          const run = move.start(words);
-          const lines = random(60);
-          while (run.running && run.lines("task").length + run.lines("step").length < lines) await sleep(5);
-          await sleep(random(30));
-          const { code, error } = await run.kill();
-          expect({ code: code ?? 0, error }).toEqual({ code: 0, error: "" });
-          ended = code === 0;
-          kills += ended ? 0 : 1;
+if (ALL || process.env.KILLS)
+  test(
+    "killed at random times while it extracts, reshapes and reloads, it ends exact",
+    { timeout: 120_000 + KILLS * 15_000 },
+    async () => {
+      const random = seeded(SEED);
+      for (let kills = 0; kills < KILLS / 2;) {
+        const plan = { schema: "existing", transforms: [MATCH_RULE], extract: "extract", chunk: "128kB" };
+        const move = await moveOf({ ...matches(12_000), plan });
+        for (const words of ["run --until bulk-copy", "bulk-copy --reload", "run --yes"]) {
+          for (let ended = false; !ended;) {
+            const write = `update match set person2 = 1000 + id % 3, id = -id where id % 50 = ${random(50)}; delete from match where id % 200 = ${random(200)}`;
+            expect(await move.source.attempt(write)).toMatch(/ok|25006/);
+            const run = move.start(words);
+            const lines = random(60);
+            while (run.running && run.lines("task").length + run.lines("step").length < lines) await sleep(5);
+            await sleep(random(30));
+            const { code, error } = await run.kill();
+            expect({ code: code ?? 0, error }).toEqual({ code: 0, error: "" });
+            ended = code === 0;
+            kills += ended ? 0 : 1;
+          }
         }
+        await expectSame(move, winners(), "table person_match");
+        await move.close();
+        await dropDatabases(move);
       }
-      await expectSame(move, winners(), "table person_match");
-      await move.close();
-      await dropDatabases(move);
-    }
-  },
-);
+    },
+  );
 
 test("finished chunks and indexes are kept, and only an unfinished table with no key starts over", async () => {
   const move = await moveOf({

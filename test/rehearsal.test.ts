@@ -6,6 +6,7 @@ import { Database } from "./support/database.js";
 import { type Move, useServers } from "./support/move.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
+import { ALL } from "./support/sample.js";
 
 const moveOf = useServers();
 
@@ -98,39 +99,41 @@ test("a rehearsal that fails or is interrupted removes itself", async () => {
   await expectNoTrace(move);
 });
 
-test("what a killed rehearsal left is removed by the next rehearsal, abort or migration", async () => {
-  const move = await moveOf({ setup: bank(100) });
-  const kill = async (step: string) => (await move.hold("rehearse", step)).kill();
-  for (const step of ["replicate.check", "replicate.slot", "rehearse.cutover", "remove.tables"]) await kill(step);
-  expect(await scratches(move)).toHaveLength(1);
-  await move.rcdml("rehearse");
-  await expectNoTrace(move);
+if (ALL)
+  test("what a killed rehearsal left is removed by the next rehearsal, abort or migration", async () => {
+    const move = await moveOf({ setup: bank(100) });
+    const kill = async (step: string) => (await move.hold("rehearse", step)).kill();
+    for (const step of ["replicate.check", "replicate.slot", "rehearse.cutover", "remove.tables"]) await kill(step);
+    expect(await scratches(move)).toHaveLength(1);
+    await move.rcdml("rehearse");
+    await expectNoTrace(move);
 
-  await kill("bulk-copy.rows");
-  await expect.poll(async () => (await move.rcdml("check")).said).toMatch("A rehearsal was killed");
-  expect(await move.json("abort --rehearsal")).toEqual({ aborted: true });
-  await expectNoTrace(move);
+    await kill("bulk-copy.rows");
+    await expect.poll(async () => (await move.rcdml("check")).said).toMatch("A rehearsal was killed");
+    expect(await move.json("abort --rehearsal")).toEqual({ aborted: true });
+    await expectNoTrace(move);
 
-  await kill("bulk-copy.rows");
-  await move.finish({ schemas: true });
-  await expectNoTrace(move);
-});
+    await kill("bulk-copy.rows");
+    await move.finish({ schemas: true });
+    await expectNoTrace(move);
+  });
 
-test("a rehearsal and a migration keep each other out, and status follows the rehearsal", async () => {
-  const move = await moveOf({ setup: bank(100) });
-  const rehearsal = await move.hold("rehearse", "bulk-copy.record");
-  const [status] = await Promise.all([
-    move.json("status"),
-    move.fails("rehearse", 3, "Another rcdml"),
-    move.fails("run --yes", 3, "Another rcdml"),
-  ]);
-  expect(status).toMatchObject({ rehearsal: true, phase: "replicate", next: null });
-  expect(await rehearsal.release()).toMatchObject({ code: 0 });
+if (ALL)
+  test("a rehearsal and a migration keep each other out, and status follows the rehearsal", async () => {
+    const move = await moveOf({ setup: bank(100) });
+    const rehearsal = await move.hold("rehearse", "bulk-copy.record");
+    const [status] = await Promise.all([
+      move.json("status"),
+      move.fails("rehearse", 3, "Another rcdml"),
+      move.fails("run --yes", 3, "Another rcdml"),
+    ]);
+    expect(status).toMatchObject({ rehearsal: true, phase: "replicate", next: null });
+    expect(await rehearsal.release()).toMatchObject({ code: 0 });
 
-  await move.rcdml("replicate");
-  await move.fails("rehearse", 3, "The source is in a migration");
-  await move.finish();
-});
+    await move.rcdml("replicate");
+    await move.fails("rehearse", 3, "The source is in a migration");
+    await move.finish();
+  });
 
 test("--keep leaves a database that takes writes, and that no later rehearsal drops", async () => {
   const move = await moveOf({ setup: bank(100) });
@@ -145,29 +148,33 @@ test("--keep leaves a database that takes writes, and that no later rehearsal dr
   await move.target.run(`drop database ${kept}`);
 });
 
-cloneTest("a role that may not create databases is told so, and a given database is left as it was found", async () => {
-  const move = await moveOf({
-    roles: "create role tenant login replication; grant set on parameter session_replication_role to tenant",
-    user: "tenant",
-    setup: `${bank(100)}; create schema other; create extension citext; create type other.mood as enum ('ok'); create type pair as (a int);
+if (ALL)
+  cloneTest(
+    "a role that may not create databases is told so, and a given database is left as it was found",
+    async () => {
+      const move = await moveOf({
+        roles: "create role tenant login replication; grant set on parameter session_replication_role to tenant",
+        user: "tenant",
+        setup: `${bank(100)}; create schema other; create extension citext; create type other.mood as enum ('ok'); create type pair as (a int);
             create domain small as int check (value < 9); create table other.p (id int generated always as identity, m other.mood) partition by range (id);
             create table p1 partition of other.p default; insert into p1 (id) values (1); create view v as table account;
             create function f() returns int language sql as 'select 1'; create statistics s on id, code from account; select lo_from_bytea(7001, 'x')`,
-  });
-  await move.fails("rehearse", 3, "alter role tenant createdb", "--scratch");
-  await move.fails(`rehearse --scratch ${move.target.name}`, 2, "--scratch is the source or the target");
+      });
+      await move.fails("rehearse", 3, "alter role tenant createdb", "--scratch");
+      await move.fails(`rehearse --scratch ${move.target.name}`, 2, "--scratch is the source or the target");
 
-  await move.target.run("create database lent owner tenant");
-  const lent = new Database(move.target.server, "lent");
-  await lent.run("set role tenant; create table own as select 1 as n");
-  const before = [lent.schema(), await lent.contents()];
-  await (await move.hold("rehearse --scratch lent", "rehearse.cutover")).kill();
-  expect((await move.rcdml("abort --rehearsal")).said).toMatch("lent still holds the rehearsal's copy");
-  await move.fails("rehearse --scratch lent", 3, "Drop all that has been made there", "--yes");
-  await move.rcdml(`rehearse --yes --scratch ${lent.url("tenant")}`);
-  expect([lent.schema(), await lent.contents()]).toEqual(before);
-  await expectNoTrace(move);
-});
+      await move.target.run("create database lent owner tenant");
+      const lent = new Database(move.target.server, "lent");
+      await lent.run("set role tenant; create table own as select 1 as n");
+      const before = [lent.schema(), await lent.contents()];
+      await (await move.hold("rehearse --scratch lent", "rehearse.cutover")).kill();
+      expect((await move.rcdml("abort --rehearsal")).said).toMatch("lent still holds the rehearsal's copy");
+      await move.fails("rehearse --scratch lent", 3, "Drop all that has been made there", "--yes");
+      await move.rcdml(`rehearse --yes --scratch ${lent.url("tenant")}`);
+      expect([lent.schema(), await lent.contents()]).toEqual(before);
+      await expectNoTrace(move);
+    },
+  );
 
 cloneTest("a target that is in use gets a scratch database with its locale, unless its schema is needed", async () => {
   const move = await moveOf({ setup: "create table t as select 1 as n" });

@@ -8,6 +8,7 @@ import { type Move, useServers } from "./support/move.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
 import { isInstalled } from "./support/unpack.js";
+import { ALL } from "./support/sample.js";
 
 function shellOf(move: Move) {
   copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));
@@ -27,9 +28,10 @@ async function expectMigration(move: Move, file: string, blocks: number) {
 describe("on one version", () => {
   const moveOf = useServers();
 
-  cloneTest("the cutover run-doc's blocks, pasted in order, are a migration", async () => {
-    await expectMigration(await moveOf({ setup: bank() }), "runbooks/cutover.md", 7);
-  });
+  if (ALL)
+    cloneTest("the cutover run-doc's blocks, pasted in order, are a migration", async () => {
+      await expectMigration(await moveOf({ setup: bank() }), "runbooks/cutover.md", 7);
+    });
 
   cloneTest("the matches example runs as it stands", async () => {
     const move = await moveOf();
@@ -45,22 +47,23 @@ describe("on one version", () => {
     );
   });
 
-  cloneTest("the CI job's commands rehearse, and never abort a real migration", async () => {
-    const move = await moveOf({ setup: bank(100) });
-    const run = shellOf(move);
-    const { steps } = parse(readFileSync("runbooks/rehearsal-job.yml", "utf8")).jobs.rehearse;
-    const commands: string[] = steps
-      .map(({ run }: { run?: string }) => run)
-      .filter((line?: string) => line?.startsWith("rcdml "));
-    expect(commands).toHaveLength(3);
-    for (const command of commands) await run(command);
-    expect(JSON.parse(await run("cat rehearsal.json"))).toMatchObject({ ok: true });
-    expect(await run("ls rehearsal")).toBe("cutover.md\njunit.xml\nreport.html\n");
+  if (ALL)
+    cloneTest("the CI job's commands rehearse, and never abort a real migration", async () => {
+      const move = await moveOf({ setup: bank(100) });
+      const run = shellOf(move);
+      const { steps } = parse(readFileSync("runbooks/rehearsal-job.yml", "utf8")).jobs.rehearse;
+      const commands: string[] = steps
+        .map(({ run }: { run?: string }) => run)
+        .filter((line?: string) => line?.startsWith("rcdml "));
+      expect(commands).toHaveLength(3);
+      for (const command of commands) await run(command);
+      expect(JSON.parse(await run("cat rehearsal.json"))).toMatchObject({ ok: true });
+      expect(await run("ls rehearsal")).toBe("cutover.md\njunit.xml\nreport.html\n");
 
-    await run("rcdml replicate");
-    await run(commands[1]!);
-    expect(await move.source.traces()).toHaveLength(3);
-  });
+      await run("rcdml replicate");
+      await run(commands[1]!);
+      expect(await move.source.traces()).toHaveLength(3);
+    });
 });
 
 describe.runIf(isInstalled(13))("from 13 to 18", () => {

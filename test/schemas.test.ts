@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { type Story, tell, useServers } from "./support/move.js";
 import { tellEach } from "./support/stories.js";
 import { cloneTest } from "./support/tools.js";
+import { ALL } from "./support/sample.js";
 
 const moveOf = useServers();
 const columns = (count: number, define: (name: string) => string) =>
@@ -112,15 +113,16 @@ cloneTest("a function that relies on the search path is named, with its fix", as
   await move.expectEqual();
 });
 
-test("a thousand tables", async () => {
-  const move = await moveOf({
-    setup:
-      "do $$ begin for n in 1..1000 loop execute format('create table t%s (id int primary key); insert into t%1$s values (1)', n); end loop; end $$",
+if (ALL)
+  test("a thousand tables", async () => {
+    const move = await moveOf({
+      setup:
+        "do $$ begin for n in 1..1000 loop execute format('create table t%s (id int primary key); insert into t%1$s values (1)', n); end loop; end $$",
+    });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run(
+      "do $$ begin for n in 1..1000 loop execute format('update t%s set id = 2', n); end loop; end $$",
+    );
+    expect((await move.rcdml("run --yes")).stdout).toMatch(/\(960 smaller tables\) +960 +960 +960 +960/);
+    await move.expectEqual();
   });
-  await move.rcdml("run --until bulk-copy");
-  await move.source.run(
-    "do $$ begin for n in 1..1000 loop execute format('update t%s set id = 2', n); end loop; end $$",
-  );
-  expect((await move.rcdml("run --yes")).stdout).toMatch(/\(960 smaller tables\) +960 +960 +960 +960/);
-  await move.expectEqual();
-});

@@ -147,12 +147,13 @@ test("bytes that are no valid text move between SQL_ASCII databases", async () =
   ]);
 });
 
-test.runIf(ALL)("a row too large for the log stops the move, and names its table", async () => {
-  const move = await moveOf({
-    setup: "create table small (id int primary key, v text); create table huge (id int primary key, b bytea)",
+if (ALL)
+  test("a row too large for the log stops the move, and names its table", async () => {
+    const move = await moveOf({
+      setup: "create table small (id int primary key, v text); create table huge (id int primary key, b bytea)",
+    });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run("insert into huge values (1, repeat(repeat('x', 1000), 540000)::bytea)");
+    await move.fails("merge", 3, "A row of public.huge", "larger than 1 GB");
+    await move.rcdml("abort --yes");
   });
-  await move.rcdml("run --until bulk-copy");
-  await move.source.run("insert into huge values (1, repeat(repeat('x', 1000), 540000)::bytea)");
-  await move.fails("merge", 3, "A row of public.huge", "larger than 1 GB");
-  await move.rcdml("abort --yes");
-});

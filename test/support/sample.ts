@@ -1,4 +1,4 @@
-/** `ALL=1` runs every variant of every test, each by itself. Without it, the suite fits in a few minutes. */
+/** `ALL=1` runs the slow tests too, and every variant by itself. Without it, the suite takes about ten minutes. */
 export const ALL = Boolean(process.env.ALL);
 export const SEED = Number(process.env.SEED ?? 20261221);
 
