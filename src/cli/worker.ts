@@ -1,5 +1,5 @@
 import { counted } from "../plan/quantities.js";
-import { work, type WorkerOptions } from "../workflows/worker.js";
+import { work } from "../workflows/worker.js";
 import { jobCount } from "./controls.js";
 import type { Terminal } from "./terminal.js";
 
@@ -13,7 +13,7 @@ export function addWorker(terminal: Terminal): void {
     )
     .option("--jobs <number>", "how many tasks to work on at once", jobCount, 2)
     .option("--follow", "stay until Go Live, and help with verify, a redo or a reload")
-    .action(async ({ jobs = 2, follow = false }: Partial<WorkerOptions>) => {
+    .action(async ({ jobs, follow = false }: { jobs: number; follow?: boolean }) => {
       const done = await work(terminal.invocation(), { jobs, follow });
       const why = done.ended ? "The migration has ended." : follow ? "The target is live." : "The copy is done.";
       terminal.print(done, `${why} This worker finished ${counted(done.tasks, "task")}.`);

@@ -52,6 +52,7 @@ export class SequenceCopier {
     const [ours, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
     const byName = new Map(theirs.map((sequence) => [sequence.name, sequence]));
     const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
+    const byLabel = new Map<unknown, Sequence>(theirs.map((sequence) => [sequence.label, sequence]));
     const outputs = await readOutputs(sides.target);
     const fed = outputs.flatMap(({ columns, rules }) =>
       rules
@@ -61,10 +62,12 @@ export class SequenceCopier {
     const ofRules = new Set(outputs.flatMap(({ sequences }) => sequences));
     const matched = ours.map((sequence) => {
       const owner: unknown = JSON.parse(sequence.owner ?? "null");
-      const byRule = fed.filter(({ origin }) => isDeepStrictEqual(origin, owner)).map(({ label }) => label);
+      const byRule = fed
+        .filter(({ origin }) => isDeepStrictEqual(origin, owner))
+        .map(({ label }) => byLabel.get(label));
       const byColumn = ourOnly.has(sequence.owner) ? theirOnly.get(sequence.owner) : undefined;
       const plain = byColumn ?? byName.get(sequence.name);
-      return { ...sequence, to: theirs.filter((other) => other === plain || byRule.includes(other.label)) };
+      return { ...sequence, to: [...new Set([plain, ...byRule])].flatMap((other) => other ?? []) };
     });
     const pairs = matched.flatMap(({ oid: from, to }) =>
       to.map(({ oid, label }) => ({ from, to: oid, onward: shared || ofRules.has(label) })),

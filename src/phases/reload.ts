@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from "node:util";
 import { unfinishedTables } from "../copy/cut.js";
 import { emptyTables } from "../copy/empty.js";
 import { requireIntact } from "../copy/extract/files.js";
@@ -12,7 +11,7 @@ import { isMirrored, readStoredTables, readTableStates, type TablePair, targetRo
 import { REPLAN } from "../state/tasks.js";
 import { requireSameSchema } from "./merge.js";
 import type { Migration } from "./migration.js";
-import { hasRules, installRules } from "./rules.js";
+import { hasRules, haveRulesChanged, installRules } from "./rules.js";
 
 /** Refuses before anything is changed. */
 export async function requireReloadable(migration: Migration): Promise<void> {
@@ -66,10 +65,10 @@ export async function planReload(migration: Migration): Promise<void> {
 
 /** Meanwhile the operator may have changed a rule, or made a table anew. */
 async function canGoOn(migration: Migration): Promise<boolean> {
-  const { target, record, transforms, extract } = migration;
+  const { target, extract } = migration;
   // A table that is being read again is not in the extract yet.
   if ((await unfinishedTables(target)).length > 0) return true;
-  if (!isDeepStrictEqual(transforms, record.selection.transforms ?? [])) return false;
+  if (haveRulesChanged(migration)) return false;
   const pairs = await migration.pairs({ reread: true });
   return target.transaction(async () => {
     for (const { table, rows } of extract === undefined ? [] : await readTableStates(target)) {

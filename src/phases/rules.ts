@@ -18,9 +18,12 @@ import type { Migration } from "./migration.js";
 import { runQueue } from "./queue.js";
 
 /** The plan's rules are not those that the target has been built with. */
-export function findChangedRules({ transforms, record }: Migration): Finding | undefined {
-  if (record.phase !== "bulk-copy" || isDeepStrictEqual(transforms, record.selection.transforms ?? []))
-    return undefined;
+export function haveRulesChanged({ transforms, record }: Migration): boolean {
+  return !isDeepStrictEqual(transforms, record.selection.transforms ?? []);
+}
+
+export function findChangedRules(migration: Migration): Finding | undefined {
+  if (migration.record.phase !== "bulk-copy" || !haveRulesChanged(migration)) return undefined;
   return blocker(
     "The plan's transforms differ from those that the target was built with.",
     "Put them back, or build it with these: rcdml bulk-copy --reload",

@@ -1,6 +1,6 @@
 import { purgeStaging } from "../apply/purge.js";
 import { readLease } from "../cutover/lease.js";
-import { amend, asError, commandLine, Difference, Refusal } from "../errors.js";
+import { amend, commandLine, Difference, Refusal } from "../errors.js";
 import type { Count } from "../events.js";
 import { counted, listed } from "../plan/quantities.js";
 import { type Snapshot, TableRewritten, takePositionedSnapshot, takeSnapshot } from "../postgres/snapshot.js";
@@ -49,10 +49,11 @@ export interface VerifyOptions {
 export async function verify(migration: Migration, options: Omit<VerifyOptions, "only">): Promise<Verification> {
   migration.requireFinished("bulk-copy", "verify");
   const began = migration.begin("verify");
-  const outcome = await compare(migration, options).catch(asError);
-  if (!(outcome instanceof Error) || outcome instanceof ServerError) await requireSameCopy(migration);
-  if (outcome instanceof Error) throw outcome;
-  const found = outcome;
+  const found = await compare(migration, options).catch(async (error: unknown) => {
+    if (error instanceof ServerError) await requireSameCopy(migration);
+    throw error;
+  });
+  await requireSameCopy(migration);
   const rows = found.tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
   migration.emit({ type: "compared", rows, bytes: Math.round(migration.comparing?.total ?? 0) });
   migration.comparing = undefined;

@@ -20,6 +20,11 @@ export interface QueuedReading extends Reading {
 
 const ALIVE = "owner in (select pid from pg_stat_activity where application_name like 'rcdml snapshot %')";
 
+/** Of one `verify`, or of any that is running. */
+function unread(owner: number | undefined): string {
+  return `result is null and ${owner === undefined ? ALIVE : `owner = ${owner}`}`;
+}
+
 /** Returns their ids, in order. What a killed `verify` left goes. */
 export async function queueReadings(target: Connection, owner: number, readings: Reading[]): Promise<number[]> {
   await target.run(`delete from rcdml.readings where not ${ALIVE}`);
@@ -42,7 +47,7 @@ export async function claimReading(target: Connection, owner?: number): Promise<
   const [claimed] = await target.values<QueuedReading>(`
     select reading || jsonb_build_object('id', id)
     from (
-      select * from rcdml.readings where result is null and ${owner === undefined ? ALIVE : `owner = ${owner}`}
+      select * from rcdml.readings where ${unread(owner)}
       order by bytes desc, id offset 0
     ) waiting
     where pg_try_advisory_lock(${READING_LOCKS}, id)
@@ -57,9 +62,7 @@ export async function finishReading(target: Connection, id: number, result: Read
 
 /** The bytes of the readings that are not finished, or null if there is none. */
 export function bytesUnread(target: Connection, owner?: number): Promise<number | null> {
-  return target.value(
-    `select sum(bytes) from rcdml.readings where result is null and ${owner === undefined ? ALIVE : `owner = ${owner}`}`,
-  );
+  return target.value(`select sum(bytes) from rcdml.readings where ${unread(owner)}`);
 }
 
 export async function collectReadings(target: Connection, owner: number): Promise<Map<number, ReadingResult>> {

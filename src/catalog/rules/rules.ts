@@ -22,12 +22,7 @@ export interface RulePlan {
   findings: Finding[];
 }
 
-/** The tables that hold the rows of one: itself, or its partitions. */
-function leavesOf(table: CatalogTable, all: CatalogTable[]): CatalogTable[] {
-  if (table.kind !== "partitioned") return [table];
-  return all.filter(({ parents }) => parents.includes(table.oid)).flatMap((child) => leavesOf(child, all));
-}
-
+/** A table, and its partitions at every level. */
 function familyOf(table: CatalogTable, all: CatalogTable[]): CatalogTable[] {
   const children = table.kind === "partitioned" ? all.filter(({ parents }) => parents.includes(table.oid)) : [];
   return [table, ...children.flatMap((child) => familyOf(child, all))];
@@ -76,7 +71,9 @@ export async function planRules(
         transform.from,
         new Unfit("reads a table that is not being moved", "Correct from, or the plan's tables."),
       );
-      const inputs = leavesOf(from, sources).map(({ oid }) => tables.find((table) => table.oid === oid) as Table);
+      const inputs = familyOf(from, sources)
+        .filter(({ kind }) => kind !== "partitioned")
+        .map(({ oid }) => tables.find((table) => table.oid === oid) as Table);
       let reads: MirrorColumn[] | undefined;
       for (const input of inputs) {
         const own = free.get(qualified(input));
