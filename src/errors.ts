@@ -13,6 +13,12 @@ export class Refusal extends Failure {
   override readonly exitCode = 3;
 }
 
+/** The source's definitions are no longer those that the target has. */
+export class SchemaChanged extends Refusal {}
+
+/** Something that the application is doing is in the way, and will pass. */
+export class Busy extends Refusal {}
+
 /** Validation found that the target is not what it should be. */
 export class Difference extends Failure {
   override readonly exitCode = 4;
@@ -58,4 +64,17 @@ export function refusal(problem: string, fix: string): Refusal {
 
 export function redoCommand(names: string[]): string {
   return commandLine("bulk-copy", ...names.flatMap((name) => ["--redo", name]));
+}
+
+const culprits = new WeakMap<Error, number[]>();
+
+/** Notes which of the source's tables a failure is about, unless that is known already. */
+export function blaming(thrown: unknown, oids: number[]): Error {
+  const error = asError(thrown);
+  if (!culprits.has(error)) culprits.set(error, oids);
+  return error;
+}
+
+export function culpritsOf(error: Error): number[] {
+  return culprits.get(error) ?? [];
 }

@@ -1,8 +1,8 @@
-import { asError, Difference, redoCommand, Refusal } from "../errors.js";
+import { asError, blaming, Difference, redoCommand, Refusal, SchemaChanged } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
-import type { Statement } from "../postgres/script.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import type { Statement } from "../postgres/script.js";
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { addToLedger, oidsOf, type TablePair, targetRows } from "../state/tables.js";
 import { type Batch, cutIntoBatches } from "./batches.js";
@@ -88,8 +88,8 @@ export async function mergePass(
   }
 }
 
-/** Returns the SQL that enters it in the ledger. */
-async function mergeBatch(
+/** In the caller's transaction. Returns the SQL that enters it in the ledger. */
+export async function mergeBatch(
   target: Connection,
   pairs: Map<number, TablePair>,
   { pending, derived }: Batch,
@@ -99,13 +99,13 @@ async function mergeBatch(
   const outcomes = await target
     .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes, derived)))
     .catch((error: unknown) => {
-      if (!hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation)) throw error;
-      const failed = pending
-        .map(({ oid }) => pairOf(oid))
-        .find((pair) => error.message.startsWith(`${failureOf(pair)}: `));
-      throw new Difference(
-        `${error.message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
+      const { message } = asError(error);
+      const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => message.startsWith(`${failureOf(pair)}: `));
+      const difference = new Difference(
+        `${message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
       );
+      const clash = hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
+      throw blaming(clash ? difference : error, failed ? [failed.table.oid] : []);
     });
   outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
   const sums = totals(outcomes);
@@ -114,10 +114,13 @@ async function mergeBatch(
   return addToLedger(sums);
 }
 
-function requireCopiedShape(pair: TablePair, pending: Pending): void {
+export function requireCopiedShape(pair: TablePair, pending: Pending): void {
   if (hasCopiedShape(pending, pair.table)) return;
-  const why = pending.unreadable ?? "was written while its columns or its key differed from those that were copied";
-  throw new Refusal(`${pair.table.label} ${why}.\n${repair(pair)}`);
+  const { label } = pair.table;
+  if (pending.unreadable) throw new Refusal(`${label} ${pending.unreadable}.\n${repair(pair)}`);
+  throw new SchemaChanged(
+    `${label} was written while its columns or its key differed from those that were copied.\n${repair(pair)}`,
+  );
 }
 
 /** While a key is gone, two rows may share its value. Where the log has whole old rows, they can be told apart without it. */
@@ -157,11 +160,12 @@ function repair(pair: TablePair | undefined): string {
 }
 
 function requireExpectedCounts(pair: TablePair, outcome: Outcome): void {
-  const wrong = (expected: number, verb: string, actual: number): Difference =>
-    new Difference(
+  const wrong = (expected: number, verb: string, actual: number): Error => {
+    const message =
       `The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the target, ` +
-        `and it was ${actual}. Something other than rcdml has written to it.\n${repair(pair)}`,
-    );
+      `and it was ${actual}. Something other than rcdml has written to it.\n${repair(pair)}`;
+    return blaming(new Difference(message), [pair.table.oid]);
+  };
   if (outcome.deleted !== outcome.expectedDeleted) throw wrong(outcome.expectedDeleted, "deleted", outcome.deleted);
   if (outcome.inserted !== outcome.expectedInserted)
     throw wrong(outcome.expectedInserted, "inserted", outcome.inserted);

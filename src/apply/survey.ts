@@ -1,6 +1,6 @@
 import type { Connection } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { shapeOf } from "../state/staging.js";
+import { shapeOf, shapeOfTable } from "../state/staging.js";
 import type { Table } from "../state/tables.js";
 
 /** What is staged for one table, which decides the SQL that merges it. */
@@ -25,8 +25,14 @@ export interface Pending {
   unchanged: number[];
 }
 
-/** The changes before `upTo` that are in neither a table's copy nor an earlier merge. */
-export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number): Promise<Pending[]> {
+/** The rest of a FROM clause for the changes before `upTo` that are in neither a table's copy nor an earlier merge. */
+export function dueChanges(upTo: Lsn): string {
+  return `rcdml_staging.changes join rcdml.tables on tables.oid = relation
+    where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}`;
+}
+
+/** Those changes, by their tables. `only` is a further condition on them. */
+export async function surveyStaging(target: Connection, upTo: Lsn, only = "true"): Promise<Pending[]> {
   const found = await target.rows<Omit<Pending, "unchanged"> & { leavesValues: boolean }>(`
     -- The planner takes staging for small, and would sort it.
     set local enable_sort = off;
@@ -34,10 +40,7 @@ export async function surveyStaging(target: Connection, upTo: Lsn, oid?: number)
            max(seq) filter (where op = 'T') as "truncateSeq", array[min(shape), max(shape)] as shapes,
            bool_and(op in ('I', 'T')) as "onlyInserts", bool_or(op = 'U' and old is not null) as "movesKeys",
            bool_or(unchanged is not null) as "leavesValues", min(new[1]) filter (where op = 'X') as unreadable
-    from rcdml_staging.changes
-    join rcdml.tables on tables.oid = relation
-    where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}
-      ${oid === undefined ? "" : `and relation = ${oid}`}
+    from ${dueChanges(upTo)} and ${only}
     group by tables.oid;
     reset enable_sort`);
   const leaving = found.filter(({ leavesValues }) => leavesValues);
@@ -60,7 +63,7 @@ export function stagedChanges({ oid, firstSeq, lastSeq, truncateSeq }: Omit<Pend
 
 /** Whether every change was logged with the columns that the table was copied with. */
 export function hasCopiedShape(pending: Pending, table: Table): boolean {
-  const shape = shapeOf(table.columns.filter(({ published }) => published));
+  const shape = shapeOf(shapeOfTable(table));
   return pending.shapes.every((found) => found === shape);
 }
 

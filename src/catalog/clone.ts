@@ -30,12 +30,14 @@ export interface Cloning {
   catalog: SourceTables;
   /** An earlier plan's objects are on the target. */
   again: boolean;
+  /** The target has all these already, and each of them may be dropped there when the source drops it. */
+  adopting?: boolean;
 }
 
 /** The source's definitions, as tasks for the target. */
 export async function cloneDefinitions(
   sides: Sides,
-  { selection, session, archive, catalog, again }: Cloning,
+  { selection, session, archive, catalog, again, adopting }: Cloning,
 ): Promise<DefinitionTask[]> {
   const { source, target } = sides;
   const [sizes, pins, operators, unwanted, present, self, behind] = await Promise.all([
@@ -55,7 +57,16 @@ export async function cloneDefinitions(
       where refobjid not in (select oid from ${MOVED_EXTENSIONS} moved)`),
   ]);
   const weights = new Map([...sizes].map(([oid, { bytes }]) => [oid, bytes]));
-  const context = { weights, pins, operators, unwanted, present, self, leftOut: catalog.dependents, attachLast: again };
+  const context = {
+    weights,
+    pins,
+    operators,
+    unwanted,
+    present: adopting ? [] : present,
+    self,
+    leftOut: catalog.dependents,
+    attachLast: again,
+  };
   // The schema that an extension made stays behind with it.
   const entries = readArchive(archive, sides).filter(
     ({ schema, tag }) => !behind.some((name) => name === schema || tag === `SCHEMA ${identifier(name)}`),

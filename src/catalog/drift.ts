@@ -1,20 +1,23 @@
 import { isDeepStrictEqual } from "node:util";
-import { commandLine, Refusal } from "../errors.js";
+import { commandLine } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import { readObjectSums } from "../state/record.js";
-import { readStoredTables, saveTables, setDoubt, type Storage, type Table } from "../state/tables.js";
+import { readStoredTables, type Storage, type Table } from "../state/tables.js";
 import type { SourceCatalog } from "./source.js";
 
 export interface Drift {
   /** Tables whose rows must be copied again. */
-  tables: { label: string; oid: number; what: string }[];
+  tables: { label: string; oid: number; what: string; before: Table | undefined; now: Table }[];
+  gone: Table[];
   /** Tables that are gone, and other objects that are new, changed or gone. */
   definitions: string[];
   /** Tables that only got a new file, or a touch to a column that changed no value. */
   maintained: Table[];
   /** Those of them that only a checksum can clear. */
   doubted: number[];
+  /** Some table has had a column that is gone again. */
+  passing: boolean;
 }
 
 /**
@@ -22,10 +25,12 @@ export interface Drift {
  * `pg_attribute` row. Maintenance rewrites that row only for a column that was added with a default. Then the default
  * tells them apart, since `ALTER TABLE` makes it anew; and if the default has been dropped, nothing in the catalog does.
  */
-function valuesRewritten(before: Storage, now: Storage): "yes" | "no" | "perhaps" {
+export function valuesRewritten(before: Storage, now: Storage): "yes" | "no" | "perhaps" {
   if (before.file === now.file) return "no";
   const verdicts = now.columns.map((column, index) => {
-    const old = before.columns[index];
+    const old = before.columns.find(({ number }, at) =>
+      number === undefined ? at === index : number === column.number,
+    );
     if (column.xmin === old?.xmin) return "no";
     if (!old?.backfilled || old.defaultOid !== column.defaultOid) return "yes";
     return column.defaultOid === null ? "perhaps" : "no";
@@ -57,11 +62,11 @@ function describeChange(before: Table | undefined, now: Table): string | undefin
 export async function findDrift(target: Connection, now: SourceCatalog): Promise<Drift> {
   const stored = new Map((await readStoredTables(target)).map((table) => [table.oid, table]));
   const objects = (await readObjectSums(target)) ?? now.objects;
-  const drift: Drift = { tables: [], definitions: [], maintained: [], doubted: [] };
+  const drift: Drift = { tables: [], gone: [], definitions: [], maintained: [], doubted: [], passing: false };
   for (const table of now.tables) {
     const before = stored.get(table.oid);
     const what = describeChange(before, table);
-    if (what) drift.tables.push({ label: table.label, oid: table.oid, what });
+    if (what) drift.tables.push({ label: table.label, oid: table.oid, what, before, now: table });
     else if (!isDeepStrictEqual([before?.storage, before?.columns], [table.storage, table.columns]))
       drift.maintained.push(table);
     const renamed = now.byName && before?.storage.naming !== table.storage.naming;
@@ -69,11 +74,13 @@ export async function findDrift(target: Connection, now: SourceCatalog): Promise
     const rekeyed = (before?.storage.key ?? table.storage.key) !== table.storage.key;
     if (!what && before && (renamed || rekeyed || valuesRewritten(before.storage, table.storage) === "perhaps"))
       drift.doubted.push(table.oid);
+    drift.passing ||= (before?.storage.width ?? table.storage.width) !== table.storage.width;
     stored.delete(table.oid);
   }
+  drift.gone = [...stored.values()];
   const changed = Object.keys({ ...objects, ...now.objects }).filter((name) => objects[name] !== now.objects[name]);
   const named = new Set(drift.tables.map(({ label }) => label));
-  drift.definitions = [...new Set([...[...stored.values()].map(({ label }) => label), ...changed])].filter(
+  drift.definitions = [...new Set([...drift.gone.map(({ label }) => label), ...changed])].filter(
     (name) => !named.has(name),
   );
   return drift;
@@ -87,13 +94,4 @@ export function describeDrift({ tables, definitions }: Drift): { problem: string
     problem: `The source's schema has changed since it was copied: ${problems.slice(0, 20).join("; ")}${problems.length > 20 ? "; and more" : ""}.`,
     fix: commandLine("bulk-copy", "--redo", ...(tables.length === 1 ? tables.map(({ label }) => label) : [])),
   };
-}
-
-/** Refuses on any drift. Maintenance is noted, so that it is not taken for a rewrite together with some later change. */
-export async function requireNoDrift(target: Connection, now: SourceCatalog): Promise<void> {
-  const drift = await findDrift(target, now);
-  const found = describeDrift(drift);
-  if (found) throw new Refusal(`${found.problem}\nNothing is lost. Bring the target up to date with: ${found.fix}`);
-  await setDoubt(target, drift.doubted, true);
-  await saveTables(target, drift.maintained);
 }

@@ -49,6 +49,7 @@ type TypedColumn = Omit<TypeFacts, "baseOid" | "baseTypmod"> & Pick<Column, "typ
 type Row = Omit<CatalogTable, "columns" | "storage"> & {
   file: number;
   naming: string;
+  width: number;
   columns: (Pick<CatalogColumn, "number" | "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
     Storage["columns"][number])[];
 };
@@ -82,12 +83,19 @@ export async function readCatalogTables(
     return { ...facts, ...names };
   };
   for (const [key, { typeOid, typmod }] of kinds) typed.set(key, describe(typeOid, typmod));
-  return rows.map(({ file, naming, ...row }) => ({
+  return rows.map(({ file, naming, width, ...row }) => ({
     ...row,
     storage: {
       file,
       naming,
-      columns: row.columns.map(({ xmin, defaultOid, backfilled }) => ({ xmin, defaultOid, backfilled })),
+      width,
+      membership: row.membership,
+      columns: row.columns.map(({ number, xmin, defaultOid, backfilled }) => ({
+        number,
+        xmin,
+        defaultOid,
+        backfilled,
+      })),
     },
     columns: row.columns.map(({ number, name, typeOid, typmod, generated, virtual, required }) =>
       Object.assign({ number, name, typeOid, typmod, generated, virtual, required }, typed.get(`${typeOid} ${typmod}`)),
@@ -110,7 +118,7 @@ async function readTypeNames(
 const TABLES = `
   select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label,
          case relkind when 'r' then 'plain' when 'p' then 'partitioned' else 'foreign' end as kind,
-         relpersistence = 'p' as logged, relispartition as "isPartition", relfilenode as file,
+         relpersistence = 'p' as logged, relispartition as "isPartition", relfilenode as file, relnatts as width,
          -- A table's row type is renamed with it, and little else writes to that.
          concat((select xmin from pg_type where oid = reltype), '/', n.xmin) as naming,
          array(select inhparent from pg_inherits where inhrelid = c.oid order by inhseqno) as parents,

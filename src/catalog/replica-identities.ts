@@ -38,15 +38,23 @@ export async function restoreIdentities(
 ): Promise<void> {
   const streams = (await readStreamNotes(source)).filter(({ stream }) => stream !== leaving);
   const inUse = new Set(streams.flatMap((notes) => oidsOf(notes.identities)));
-  const tables = new Map((await readCatalogTables(source)).map((table) => [table.oid, table]));
-  const changes = identities.flatMap(({ oid, original, replacement }) => {
-    const table = tables.get(oid);
+  const unused = identities.filter(({ oid }) => !inUse.has(oid));
+  await alterEach(source, restoringIdentities(unused, await readCatalogTables(source)), patience);
+}
+
+/** The statements that give these tables their own identities back. */
+export function restoringIdentities(
+  identities: AlteredIdentity[],
+  tables: CatalogTable[],
+): { table: CatalogTable; sql: string }[] {
+  const byOid = new Map(tables.map((table) => [table.oid, table]));
+  return identities.flatMap(({ oid, original, replacement }) => {
+    const table = byOid.get(oid);
     // One that the operator has set since is theirs.
-    if (table?.identity.kind !== replacement.kind || inUse.has(oid)) return [];
+    if (table?.identity.kind !== replacement.kind) return [];
     const index = table.indexes.some(({ name }) => name === original.index) ? original.index : null;
     return [setting(table, { ...original, index })];
   });
-  await alterEach(source, changes, patience);
 }
 
 function setting(table: CatalogTable, to: ReplicaIdentity): { table: CatalogTable; sql: string } {

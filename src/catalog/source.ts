@@ -1,7 +1,14 @@
 import { migrationName, type Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
-import type { LeftOut } from "../postgres/identifiers.js";
-import type { MigrationRecord, ObjectSums, Selection } from "../state/record.js";
+import { isUserSchema, type LeftOut } from "../postgres/identifiers.js";
+import {
+  hasDump,
+  type Landmarks,
+  type MigrationRecord,
+  NO_LANDMARKS,
+  type ObjectSums,
+  type Selection,
+} from "../state/record.js";
 import { oidsOf, type Table } from "../state/tables.js";
 import { type Dependent, readDependents } from "./dependents.js";
 import { toTable } from "./identity.js";
@@ -20,12 +27,19 @@ export interface SourceTables {
 }
 
 export interface SourceCatalog extends SourceTables {
-  /** Empty unless the schema is cloned: otherwise the target's definitions are the operator's affair. */
+  /** Empty where the target's definitions are the operator's affair. */
   definitions: CatalogDefinition[];
   objects: ObjectSums;
+  landmarks: Landmarks;
   /** The slot gives a change's table by its name alone. */
   byName: boolean;
 }
+
+const LANDMARKS = `
+  select (select coalesce(json_object_agg(oid, nspname), '{}') from pg_namespace where ${isUserSchema("nspname")}) as schemas,
+         (select coalesce(json_object_agg(oid, array(
+                   select json_build_array(e.oid::int8, enumlabel) from pg_enum e where enumtypid = t.oid order by enumsortorder)), '{}')
+          from pg_type t where typtype = 'e') as labels`;
 
 export async function chooseTables(source: Connection, { name, selection }: Scope): Promise<Chosen> {
   return choose(await readCatalogTables(source, name), selection.tables);
@@ -52,9 +66,11 @@ export async function readSourceCatalog(
   tables?: SourceTables,
 ): Promise<SourceCatalog> {
   const found = tables ?? (await readSourceTables(source, scope));
-  const cloned = scope.selection.schema === "clone";
-  const definitions = cloned ? await readDefinitions(source, { leftOut: found.dependents }) : [];
-  return { ...found, definitions, objects: sumObjects(definitions), byName: scope.selection.plugin === "wal2json" };
+  const [definitions, landmarks] = hasDump(scope.selection)
+    ? await Promise.all([readDefinitions(source, { leftOut: found.dependents }), source.row<Landmarks>(LANDMARKS)])
+    : [[], NO_LANDMARKS];
+  const byName = scope.selection.plugin === "wal2json";
+  return { ...found, definitions, landmarks, byName, objects: sumObjects(definitions) };
 }
 
 export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<SourceCatalog> {
@@ -75,6 +91,7 @@ export function scopeOf(plan: Plan, sourceDatabase: string): Scope {
     owners,
     grants,
     unlogged,
+    ddl,
   } = plan;
   return {
     name: migrationName(plan, sourceDatabase),
@@ -90,6 +107,7 @@ export function scopeOf(plan: Plan, sourceDatabase: string): Scope {
       owners,
       grants,
       unlogged,
+      ddl,
       timezone: plan.timezone ?? null,
     },
   };

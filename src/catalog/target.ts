@@ -1,6 +1,6 @@
 import { readTargetPins } from "../apply/pins.js";
 import { readSuspensions } from "../apply/suspensions.js";
-import { Refusal } from "../errors.js";
+import { blaming, Refusal } from "../errors.js";
 import { type Column, type ColumnPair, layoutOf } from "../postgres/columns.js";
 import type { Connection } from "../postgres/connection.js";
 import { identifier, qualified, type QualifiedName } from "../postgres/identifiers.js";
@@ -86,7 +86,8 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
   const fitting = tables.map((table) => {
     const found = find(mirrorName(table)) ?? find(table);
     const [misfit] = findMisfits(table, found);
-    if (misfit || !found) throw new Refusal(`${misfit?.problem}\n${misfit?.fix}\nThen run the same command again.`);
+    if (misfit || !found)
+      throw blaming(new Refusal(`${misfit?.problem}\n${misfit?.fix}\nThen run the same command again.`), [table.oid]);
     return { table, found };
   });
   const finders = await chooseFinders(target, catalog, fitting);

@@ -1,5 +1,6 @@
 import { Failure } from "../errors.js";
 import type { Lsn } from "../postgres/lsn.js";
+import type { Shape } from "../state/staging.js";
 
 /** In place of a value's length: it is NULL, or it is stored out of line and the update did not touch it. */
 export const NULL = -1;
@@ -9,10 +10,12 @@ export const UNCHANGED = -2;
 export type Spans = number[];
 
 export interface RowChange {
-  /** `X` is a change that cannot be read. It has a shape that no table has, and may have the reason as its one new value. */
+  /** `X` is a change that cannot be read. It has a shape that no table has, and has the reason as its one new value. */
   type: "I" | "U" | "D" | "X";
   relation: number;
   shape: number;
+  /** What that checksum is of. */
+  logged?: Shape;
   bytes: Buffer;
   /** The replica identity's old values. An update that changes none of them may have none. */
   old: Spans | undefined;
@@ -23,7 +26,7 @@ export interface RowChange {
 export type Message =
   | { type: "begin"; commitStart: Lsn }
   | { type: "commit"; end: Lsn }
-  | { type: "truncate"; relations: { relation: number; shape: number }[] }
+  | { type: "truncate"; relations: Pick<RowChange, "relation" | "shape" | "logged">[] }
   | RowChange
   | undefined;
 

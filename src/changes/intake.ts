@@ -189,6 +189,7 @@ export class Intake {
         readStagingPosition(target),
         conversion.open(),
         target.run(`listen ${CHANNEL}`),
+        this.slot.plugin.prepare?.(target),
       ]);
       await this.write(target, inlet, new Stager(position, inlet.values));
       return true;

@@ -99,7 +99,7 @@ export class PgoutputParser {
       return { identifies, name: this.text(), typeOid: this.uint32(), typmod: this.uint32() | 0 };
     });
     if (this.at === this.end)
-      this.relations.set(oid, { schema, name, label: `${schema}.${name}`, shape: shapeOf(columns), columns });
+      this.relations.set(oid, { schema, name, label: `${schema}.${name}`, shape: shapeOf({ columns }), columns });
   }
 
   private row(type: RowChange["type"]): RowChange {
@@ -115,7 +115,7 @@ export class PgoutputParser {
     if (type === "D" ? !old : part !== NEW) this.fail("a row is missing from it");
     if (type !== "D") fresh = this.tuple(info, type === "U" || this.filtered);
     if (type === "U" && fresh?.includes(UNCHANGED)) this.fillIdentity(info, old, fresh);
-    return { type, relation, shape: info.shape, bytes: this.bytes, old, new: fresh };
+    return { type, relation, shape: info.shape, logged: info, bytes: this.bytes, old, new: fresh };
   }
 
   private fillIdentity({ label, columns }: RelationInfo, old: Spans | undefined, fresh: Spans): void {
@@ -148,7 +148,12 @@ export class PgoutputParser {
     this.skip(1);
     if (count * 4 !== this.end - this.at) this.fail("its list of tables has the wrong length");
     const oids = Array.from({ length: count }, () => this.uint32());
-    return { type: "truncate", relations: oids.map((relation) => ({ relation, shape: this.known(relation).shape })) };
+    const relations = oids.map((relation) => ({
+      relation,
+      shape: this.known(relation).shape,
+      logged: this.known(relation),
+    }));
+    return { type: "truncate", relations };
   }
 
   /** Moves on, and returns where it was. */

@@ -1,12 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Plugin } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
+import { type FormerName, readStoredNames } from "../state/tables.js";
 import { type Decoder, type Message, ReadAgain } from "./change.js";
 import { pgoutputOptions, PgoutputParser } from "./pgoutput.js";
-import { readPublished, readPublishedToken } from "./published.js";
+import { readFormerHeadings, readPublished, readPublishedToken } from "./published.js";
 import { SpoolFailure } from "./spool.js";
-import { toMessage } from "./wal2json-rows.js";
 import { isBefore26, tableList, wal2jsonOptions } from "./wal2json-options.js";
+import { toMessage } from "./wal2json-rows.js";
 import { Wal2jsonParser } from "./wal2json.js";
 
 /** All that staging knows of the slot's plugin. */
@@ -15,6 +16,8 @@ export interface OutputPlugin {
   readonly readsBacklog: boolean;
   /** The server holds a batch's messages in a temporary file before it sends them, so a batch covers only this much WAL. */
   readonly batchWal: bigint;
+  /** Before each reading: lets it learn what it needs from the target's state. */
+  prepare?(target: Connection): Promise<void>;
   /** One with `confirm` goes on using the connection. */
   decoder(source: Connection): Promise<Decoder>;
   /** Whether the failure has taught it something, so that the next decoder will do better. */
@@ -53,8 +56,13 @@ class Wal2json implements OutputPlugin {
   readsBacklog = true;
   readonly batchWal = 128n << 20n;
   private modern = true;
+  private stored: FormerName[] = [];
 
   constructor(private readonly publication: string) {}
+
+  async prepare(target: Connection): Promise<void> {
+    this.stored = await readStoredNames(target);
+  }
 
   adapt(error: unknown): boolean {
     if (!this.modern || !isBefore26(error)) return false;
@@ -65,7 +73,12 @@ class Wal2json implements OutputPlugin {
   async decoder(source: Connection): Promise<Decoder> {
     let token = await readPublishedToken(source, this.publication);
     const { tables, others } = await readPublished(source, this.publication);
-    const byHeading = new Map(tables.map((table) => [table.heading, table]));
+    const byOid = new Map(tables.map((table) => [table.oid, table]));
+    // The log may still have a table under the name that it had.
+    const byHeading = new Map([
+      ...(await readFormerHeadings(source, this.stored)).map(([heading, oid]) => [heading, byOid.get(oid)] as const),
+      ...tables.map((table) => [table.heading, table] as const),
+    ]);
     const parser = new Wal2jsonParser(this.modern);
 
     const parse = (bytes: Buffer, start?: number, end?: number): Message => {
@@ -79,7 +92,7 @@ class Wal2json implements OutputPlugin {
         this.readsBacklog = false;
         throw new ReadAgain();
       }
-      return table && toMessage(table, entry, bytes);
+      return table && toMessage(table, entry, bytes, source.charset);
     };
     // Another process may have published, or copied again, a table that is new, renamed or changed.
     const confirm = async (): Promise<void> => {

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connection.js";
 import type { QualifiedName } from "../postgres/identifiers.js";
-import { type ShapeColumn, shapeOf } from "../state/staging.js";
+import { type Shape, type ShapeColumn, shapeOf } from "../state/staging.js";
+import type { FormerName } from "../state/tables.js";
 
 export interface LoggedColumn extends ShapeColumn {
   /** Its name as JSON, in the database's own encoding. */
@@ -17,12 +18,27 @@ export interface PublishedTable {
   /** `"schema":…,"table":…` as wal2json writes it, with a character for each byte. */
   heading: string;
   shape: number;
+  logged: Shape;
   full: boolean;
   columns: LoggedColumn[];
   staged: LoggedColumn[];
 }
 
 const MEMBERS = "select prrelid from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = $1";
+
+const inHex = (text: string): string => `encode(convert_to(${text}, getdatabaseencoding()), 'hex')`;
+const headingOf = (schema: string, name: string): string =>
+  inHex(`'"schema":' || to_json(${schema}) || ',"table":' || to_json(${name})`);
+const bytesOf = (hex: string): string => Buffer.from(hex, "hex").toString("latin1");
+
+/** The headings that these tables had, under the names that they were copied with. */
+export async function readFormerHeadings(source: Connection, tables: FormerName[]): Promise<[string, number][]> {
+  const rows = await source.rows<{ oid: number; heading: string }>(
+    `select oid, ${headingOf("schema", "name")} as heading from json_to_recordset($1) former (oid oid, schema text, name text)`,
+    [JSON.stringify(tables)],
+  );
+  return rows.map(({ oid, heading }) => [bytesOf(heading), oid]);
+}
 
 /** Stays the same until DDL touches a published table, or the list of them. It costs far less than reading them. */
 export function readPublishedToken(source: Connection, publication: string): Promise<string> {
@@ -46,10 +62,9 @@ export async function readPublished(
     Pick<PublishedTable, "oid" | "heading" | "full"> & {
       columns: (Omit<LoggedColumn, "quoted"> & { quoted: string })[] | null;
     };
-  const inHex = (text: string): string => `encode(convert_to(${text}, getdatabaseencoding()), 'hex')`;
   const rows = await source.rows<Row>(
     `select c.oid, nspname as schema, relname as name, relreplident = 'f' as full,
-            ${inHex(`'"schema":' || to_json(nspname) || ',"table":' || to_json(relname)`)} as heading,
+            ${headingOf("nspname", "relname")} as heading,
             case when c.oid in (${MEMBERS}) then (
               select coalesce(json_agg(json_build_object(
                 'name', attname, 'quoted', ${inHex("to_json(attname)::text")}, 'position', attnum,
@@ -76,8 +91,9 @@ export async function readPublished(
       full,
       columns,
       staged,
-      shape: shapeOf(staged),
-      heading: Buffer.from(heading, "hex").toString("latin1"),
+      logged: { columns: staged },
+      shape: shapeOf({ columns: staged }),
+      heading: bytesOf(heading),
     };
   });
   return { tables, others: rows.filter(({ columns }) => !columns) };

@@ -1,6 +1,6 @@
 import { Failure } from "../errors.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import type { StagingPosition } from "../state/staging.js";
+import { recordShapes, type Shape, type StagingPosition } from "../state/staging.js";
 import type { Message } from "./change.js";
 import type { Inlet } from "./conversion.js";
 import { RowCursor, StagedRows } from "./staged-rows.js";
@@ -26,6 +26,8 @@ export class Stager {
   /** Every transaction before it has been given out to be written. */
   private taken: Lsn;
   private readonly rows: StagedRows;
+  /** The shapes that have been seen, and those of them that staging has not been told of. */
+  private readonly shapes = { seen: new Set<number>(), fresh: new Map<number, Shape>() };
   private seq: number;
   private boundary: { seq: number; length: number };
   private transaction: "none" | "new" | "already staged" = "none";
@@ -70,12 +72,19 @@ export class Stager {
       this.boundary = { seq: this.seq, length: this.rows.length };
       this.advance(message.end);
     } else if (this.transaction === "already staged") return;
-    else if (message.type !== "truncate") this.rows.add(message, ++this.seq);
+    else if (message.type !== "truncate") this.add(message);
     else {
       for (const relation of message.relations) {
-        this.rows.add({ ...relation, type: "T", bytes: NO_BYTES, old: undefined, new: undefined }, ++this.seq);
+        this.add({ ...relation, type: "T", bytes: NO_BYTES, old: undefined, new: undefined });
       }
     }
+  }
+
+  /** The SQL that tells staging of the shapes that are new. It must commit with the next rows that are staged. */
+  describeShapes(): string {
+    const sql = recordShapes(this.shapes.fresh);
+    this.shapes.fresh.clear();
+    return sql;
   }
 
   /** Notes that the server has sent every transaction before this position. */
@@ -103,5 +112,14 @@ export class Stager {
     this.rows.drop(rows.length);
     this.boundary.length = Math.max(0, this.boundary.length - rows.length);
     this.taken = end?.position ?? this.taken;
+  }
+
+  private add(change: Parameters<StagedRows["add"]>[0]): void {
+    const { seen, fresh } = this.shapes;
+    if (change.logged && !seen.has(change.shape)) {
+      seen.add(change.shape);
+      fresh.set(change.shape, change.logged);
+    }
+    this.rows.add(change, ++this.seq);
   }
 }

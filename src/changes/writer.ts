@@ -104,7 +104,7 @@ export class Writer {
     if (end) await this.feed.confirm();
     const input = rows.length > 0 ? [COPY_HEADER, rows, COPY_TRAILER] : undefined;
     if (input) this.direct = undefined;
-    const sql = `${this.begun ? "" : "begin;"} ${input ? to.inlet.sql : ""}; ${end ? `${end.record}; commit` : ""}`;
+    const sql = `${this.begun ? "" : "begin;"} ${input ? `${stager.describeShapes()}; ${to.inlet.sql}` : ""}; ${end ? `${end.record}; commit` : ""}`;
     await to.target.script([{ sql, input }]);
     stager.drop(portion);
     [stager.staged, this.begun] = end ? [end.position, undefined] : [stager.staged, "staging"];

@@ -120,7 +120,7 @@ async function keepChunks(
 ): Promise<boolean> {
   if (file !== table.storage.file) return false;
   await cutting.stageSnapshot();
-  const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, table.oid);
+  const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, `relation = ${table.oid}`);
   if (pending && (table.key.length === 0 || pending.truncateSeq !== null || !hasCopiedShape(pending, table)))
     return false;
   const repair = { snapshot: cutting.snapshot, extract: cutting.extract, finished, pending };

@@ -67,6 +67,7 @@ export function definitionTasks(
     const definition = {
       type: "definition" as const,
       key,
+      address: entry.catalog > 0 ? `${entry.catalog}/${entry.oid}` : undefined,
       kind: entry.kind,
       sql: statementOf(entry),
       undo: present.some(({ kind, name }) => kind === entry.kind && name === entry.tag) ? "" : undoOf(entry),
@@ -92,6 +93,7 @@ export function definitionTasks(
     const work = {
       ...definition,
       key: `OWNER ${key}`,
+      address: undefined,
       kind: "OWNER",
       sql: owning,
       undo: "",
@@ -137,6 +139,12 @@ function assignKeys(entries: Entry[]): Map<Entry, string> {
       return [entry, `${name} ${seen.get(name)}`];
     }),
   );
+}
+
+/** The object's names, as the dump's table of contents has them. */
+export function namesOf({ key }: Definition): { schema: string; tag: string } {
+  const [, schema = "", tag = ""] = JSON.parse(key.replace(/^OWNER | \d+$/g, "")) as string[];
+  return { schema, tag };
 }
 
 /** Dropping a partitioned table or index drops its partitions, which the dump does not say. */

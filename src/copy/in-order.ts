@@ -7,7 +7,7 @@ import { WITHOUT_DEFAULTS } from "../postgres/default-privileges.js";
 import { batchSize } from "../postgres/lock-table.js";
 import type { Server } from "../postgres/server.js";
 import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
-import { claim, markDone, readStage, STAGE, type Stage, type Task } from "../state/tasks.js";
+import { claim, markDone, type NewTask, readStage, STAGE, type Stage, type Task } from "../state/tasks.js";
 import type { Brakes } from "./brakes.js";
 import { independentRuns } from "./independence.js";
 import { addForeignKey, runOptional } from "./lenient.js";
@@ -100,11 +100,11 @@ async function runLane(target: Connection, tasks: Task[], size: number, ordering
   }
 }
 
-function isOptional({ work }: Task): boolean {
+function isOptional({ work }: NewTask): boolean {
   return work.type === "definition" && work.optional;
 }
 
-function isOfKind({ work }: Task, kinds: RegExp): boolean {
+function isOfKind({ work }: NewTask, kinds: RegExp): boolean {
   return work.type === "definition" && kinds.test(work.kind);
 }
 
@@ -123,8 +123,13 @@ function firstBatch(tasks: Task[]): Task[] {
   return end < 0 ? tasks : tasks.slice(0, end);
 }
 
-async function runBatch(target: Connection, batch: Task[], { emit, derived = [] }: Ordering): Promise<void> {
-  const [first] = batch as [Task];
+/** In the caller's transaction. */
+export async function runBatch(
+  target: Connection,
+  batch: NewTask[],
+  { emit, derived = [] }: Pick<Ordering, "emit" | "derived">,
+): Promise<void> {
+  const [first] = batch as [NewTask];
   const warn = (message: string): void => emit({ type: "warning", message });
   try {
     if (isOptional(first))

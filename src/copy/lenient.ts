@@ -1,8 +1,9 @@
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
+import { unquoted } from "../postgres/identifiers.js";
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { type Finding, warning } from "../report/finding.js";
-import type { Task } from "../state/tasks.js";
+import type { NewTask, Task } from "../state/tasks.js";
 import { statementOf } from "./worker.js";
 
 /** Returns warnings. A GRANT or REVOKE that is not the role's to make raises no error, but only a warning of the server's. */
@@ -40,7 +41,7 @@ export async function runOptional(target: Connection, task: Pick<Task, "work" | 
  * Rows that were once written with its triggers off can break a key that is marked valid. They have arrived like any
  * others. But where one of its tables is `derived`, the fault may be a rule's, and the key must hold.
  */
-export async function addForeignKey(target: Connection, task: Task, derived: number[]): Promise<string[]> {
+export async function addForeignKey(target: Connection, task: NewTask, derived: number[]): Promise<string[]> {
   const statement = statementOf(task);
   try {
     await target.run("savepoint key");
@@ -71,7 +72,7 @@ async function describeOrphans(target: Connection, sql: string, derived: number[
     where (c.attrelid, c.attnum, p.attrelid, p.attnum) = (conrelid, child, confrelid, parent)
       and not exists (select from unnest($3::oid[]) d (oid) where array[conrelid, confrelid] && array(select d.oid union select relid::oid from pg_partition_ancestors(d.oid)))
     group by conrelid, confrelid`,
-    [table, name.slice(1, -1).replaceAll('""', '"'), derived],
+    [table, unquoted(name), derived],
   );
   if (query === undefined) return undefined;
   const rows = await target.rows<{ count: number; key: string }>(query);

@@ -1,5 +1,5 @@
 import type { Connection } from "../postgres/connection.js";
-import { identifier, literal } from "../postgres/identifiers.js";
+import { identifier, literal, QUOTED, unquoted } from "../postgres/identifiers.js";
 import type { Selection } from "../state/record.js";
 import type { Entry } from "./archive.js";
 
@@ -27,10 +27,9 @@ export async function reverseOwners(source: Connection, { owners }: Ownership): 
   return Object.fromEntries(pairs.filter(([, to]) => !used.includes(to)).map(([from, to]) => [to, from]));
 }
 
-const NAME = String.raw`"(?:[^"]|"")*"`;
 /** A dump quotes every name, so a keyword outside quotes is a keyword. */
 const ROLES = new RegExp(
-  String.raw`'(?:[^']|'')*'|\b(TO|FROM|FOR ROLE|AUTHORIZATION) ((?:${NAME}|PUBLIC)(?:, (?:${NAME}|PUBLIC))*)|${NAME}|\b(USING|WITH CHECK) \([^]*`,
+  String.raw`'(?:[^']|'')*'|\b(TO|FROM|FOR ROLE|AUTHORIZATION) ((?:${QUOTED}|PUBLIC)(?:, (?:${QUOTED}|PUBLIC))*)|${QUOTED}|\b(USING|WITH CHECK) \([^]*`,
   "g",
 );
 
@@ -43,7 +42,7 @@ export function withAccess(entries: Entry[], access: Ownership): Entry[] {
     const mapped = (role: string): string =>
       role === entry.owner && entry.kind !== "POLICY" ? ownerOf(role, access) : granteeOf(role, access);
     const renamed = (list: string): string =>
-      list.replace(new RegExp(NAME, "g"), (name) => identifier(mapped(name.slice(1, -1).replaceAll('""', '"'))));
+      list.replace(new RegExp(QUOTED, "g"), (name) => identifier(mapped(unquoted(name))));
     const sql = /ACL$|^POLICY$/.test(entry.kind)
       ? entry.sql.replace(ROLES, (whole, word?: string, list?: string) => (list ? `${word} ${renamed(list)}` : whole))
       : entry.sql;
@@ -59,7 +58,7 @@ export function withAccess(entries: Entry[], access: Ownership): Entry[] {
 export function withoutSuperuser(sql: string): string {
   return sql
     .replace(
-      new RegExp(`^SET SESSION AUTHORIZATION (${NAME});$`, "gm"),
+      new RegExp(`^SET SESSION AUTHORIZATION (${QUOTED});$`, "gm"),
       (_, role: string) =>
         `do ${literal(`begin set local role ${role}; exception when insufficient_privilege then end`)};`,
     )

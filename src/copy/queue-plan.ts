@@ -2,7 +2,14 @@ import { Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import { countLocks, findShortage, LOCKS_BESIDE_DROPPED_TABLE } from "../postgres/lock-table.js";
 import type { Lsn } from "../postgres/lsn.js";
-import { type ObjectSums, saveBaseline, saveObjectSums, updateRecord } from "../state/record.js";
+import {
+  type Landmarks,
+  type ObjectSums,
+  saveBaseline,
+  saveLandmarks,
+  saveObjectSums,
+  updateRecord,
+} from "../state/record.js";
 import { forgetTables, oidsOf, readStoredTables, saveTables, type Table, type TablePair } from "../state/tables.js";
 import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../state/tasks.js";
 import type { DefinitionTask } from "./definitions.js";
@@ -15,12 +22,13 @@ export interface CopyPlan {
   position: Lsn;
   tables: Table[];
   objects: ObjectSums;
-  /** From `pg_dump`, if the schema is cloned. */
-  definitions: DefinitionTask[];
+  landmarks: Landmarks;
+  /** From `pg_dump`, if the schema is cloned. Otherwise no definition is made or dropped. */
+  definitions: DefinitionTask[] | undefined;
   /** Runs the operator's schema file. */
   script: boolean;
   /** Statements to run last. They replace those of an earlier plan. */
-  finishing: { label: string; sql: string }[];
+  finishing: NewTask[];
   /** Tables to copy again. */
   redo: Set<number>;
   /** Those of them that stay on the target and are only emptied. */
@@ -36,8 +44,8 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
   return target.transaction(async () => {
     const mirrors = (await readMirrored(target)).filter((oid) => plan.redo.has(oid));
     const before = await readTasks(target);
-    const made = before.filter(isDefinition);
-    const revision = revise(made, plan.definitions, plan.redo, tasksThatMade(made, plan.spoiled));
+    const made = plan.definitions ? before.filter(isDefinition) : [];
+    const revision = revise(made, plan.definitions ?? [], plan.redo, tasksThatMade(made, plan.spoiled));
     await requireRoom(target, { undo: revision.undo, emptied: plan.emptied, mirrors: mirrors.length });
     // These may be using a type that is about to be made anew.
     await plan.dropDerived();
@@ -54,10 +62,7 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
       stored.filter((oid) => !kept.has(oid)),
     );
     await saveTables(target, plan.tables);
-    await removeTasks(
-      target,
-      before.filter((task) => isDefinition(task) || (task.work.type !== "script" && !kept.has(task.tableOid ?? 0))),
-    );
+    await removeTasks(target, [...made, ...rowTasksBut(before, kept)]);
 
     // The rows of a table that stays are older than its new index, and may not fit it until they have been merged.
     const definitions = revision.tasks.map((task) =>
@@ -65,18 +70,12 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
         ? { ...task, stage: STAGE.finish }
         : task,
     );
-    const overall = { tableOid: null, weight: 0 };
     const script: NewTask[] = plan.script
-      ? [{ ...overall, stage: STAGE.schema, label: "the schema file", work: { type: "script" } }]
+      ? [{ tableOid: null, weight: 0, stage: STAGE.schema, label: "the schema file", work: { type: "script" } }]
       : [];
-    const finishing = plan.finishing.map(({ label, sql }): NewTask => ({
-      ...overall,
-      stage: STAGE.finish,
-      label,
-      work: { type: "sql", sql },
-    }));
-    await addTasks(target, [...script, ...definitions, ...finishing]);
+    await addTasks(target, [...script, ...definitions, ...plan.finishing]);
     await saveObjectSums(target, plan.objects);
+    await saveLandmarks(target, plan.landmarks);
     await saveBaseline(target, null);
     await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false, schemaLsn: plan.position });
     return plan.tables.filter(({ oid }) => !kept.has(oid));
@@ -101,6 +100,12 @@ async function requireRoom(
     `${shortage.problem}\nNo table was dropped or emptied. ${shortage.fix} Then run the same command again. ` +
       "If you named the tables, naming fewer at a time does too.",
   );
+}
+
+/** The tasks that fill, index or finish tables, but for those of the tables that are kept. */
+export function rowTasksBut(tasks: Task[], kept: Set<number>): Task[] {
+  const isRows = ({ work }: Task): boolean => work.type !== "definition" && work.type !== "script";
+  return tasks.filter((task) => isRows(task) && (task.stage === STAGE.finish || !kept.has(task.tableOid ?? 0)));
 }
 
 export function isDefinition(task: Task): task is Task & DefinitionTask {

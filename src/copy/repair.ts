@@ -51,7 +51,8 @@ export async function repairChunks(sides: Sides, pair: TablePair, repair: Repair
   }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
 }
 
-async function replaceKeys(
+/** In the target's open transaction, and the source's snapshot. Returns how many rows the table has gained. */
+export async function replaceKeys(
   sides: Sides,
   pair: TablePair,
   pending: Pending,

@@ -1,7 +1,8 @@
 import { amend } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
+import { identifier } from "../postgres/identifiers.js";
 import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
-import type { DefinitionTask } from "./definitions.js";
+import { type DefinitionTask, namesOf } from "./definitions.js";
 
 export type Names = Record<"schema" | "object" | "part", string>;
 
@@ -17,7 +18,7 @@ export function tasksThatMade(tasks: DefinitionTask[], made: Names[]): string[] 
   const keys = new Map<string, string[]>();
   for (const { work } of tasks) {
     if (!work.undo || /ACL$|^COMMENT$/.test(work.kind)) continue;
-    const [, schema = "", tag = ""] = JSON.parse(work.key.replace(/ \d+$/, "")) as string[];
+    const { schema, tag } = namesOf(work);
     const name = `${schema}.${/^(FUNCTION|PROCEDURE|AGGREGATE)$/.test(work.kind) ? tag.replace(/\(.*/s, "") : tag}`;
     keys.set(name, [...(keys.get(name) ?? []), work.key]);
   }
@@ -52,16 +53,18 @@ export function revise(
   return {
     undo: before.filter(({ work, done }) => done && work.undo && stale.has(work.key)),
     tasks: now.map((task) => {
-      const first = old.get(task.work.key) ?? task;
-      // What we made is now on the target, and so looks as if it had been there before.
-      const { undo } = (/^(SCHEMA|EXTENSION)$/.test(task.work.kind) ? first : task).work;
-      return {
-        ...task,
-        work: { ...task.work, ours: first.work.ours, undo },
-        done: first.done === true && !stale.has(task.work.key),
-      };
+      const first = old.get(task.work.key);
+      return { ...asSuccessor(task, first), done: (first ?? task).done === true && !stale.has(task.work.key) };
     }),
   };
+}
+
+/** What we made is now on the target, and so looks to a later plan as if it had been there before. */
+export function asSuccessor(task: DefinitionTask, first = task): DefinitionTask {
+  const { kind } = task.work;
+  const dropping = first.work.undo && `DROP ${kind} ${identifier(namesOf(task.work).tag)};`;
+  const undo = /^(SCHEMA|EXTENSION)$/.test(kind) ? dropping : task.work.undo;
+  return { ...task, work: { ...task.work, ours: first.work.ours, undo } };
 }
 
 /** The tables that a revision makes anew, so that their rows must be copied again. */

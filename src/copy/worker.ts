@@ -2,11 +2,11 @@ import { type Pin, pinned, readTargetPins } from "../apply/pins.js";
 import { enterReplicaMode } from "../apply/writing.js";
 import { amend, redoCommand } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
-import type { Statement } from "../postgres/script.js";
 import type { Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
 import { batchSize } from "../postgres/lock-table.js";
 import { inRange, isWhole, type PageRange } from "../postgres/pages.js";
+import type { Statement } from "../postgres/script.js";
 import { OUR_SEARCH_PATH } from "../postgres/settings.js";
 import { inSnapshot } from "../postgres/snapshot.js";
 import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
@@ -96,7 +96,10 @@ export function statementOf({ work, label }: Pick<Task, "work" | "label">): Stat
   if (work.kind === "EXTENSION") sql += `; set ${OUR_SEARCH_PATH}`;
   if (work.kind === "ACL") sql = withoutSuperuser(sql);
   if (work.searchPath) sql = `set local search_path = ${work.searchPath}; ${sql}; set local ${OUR_SEARCH_PATH}`;
-  return { sql: pinned(sql, work.pins ?? []), onError: `Cannot create ${label}` };
+  return {
+    sql: pinned(sql, work.pins ?? []),
+    onError: `Cannot ${work.kind === "ALTERATION" ? "alter" : "create"} ${label}`,
+  };
 }
 
 /** On a tiny table, a claim costs more than the work, so such tasks are taken several at a time. */

@@ -1,5 +1,5 @@
 import type { Connection } from "../postgres/connection.js";
-import { qualified } from "../postgres/identifiers.js";
+import { qualified, type QualifiedName } from "../postgres/identifiers.js";
 import { alterEach } from "../postgres/locks.js";
 import type { Relation } from "../state/tables.js";
 
@@ -17,17 +17,16 @@ export async function installGuards(source: Connection, tables: Relation[], pati
     source.values<number>(`select tgrelid from ${GUARDS}`).then((oids) => new Set(oids)),
     unguarded(source, tables),
   ]);
-  const changes = due.map((table) => {
-    const name = qualified(table);
-    const create = `
-      create trigger rcdml_guard before insert or update or delete or truncate on ${name}
-      for each statement execute function rcdml.guard();`;
-    return {
-      table,
-      sql: `${present.has(table.oid) ? "" : create} alter table only ${name} enable always trigger rcdml_guard`,
-    };
-  });
+  const changes = due.map((table) => ({ table, sql: guarding(table, { present: present.has(table.oid) }) }));
   await alterEach(source, changes, patience);
+}
+
+export function guarding(table: QualifiedName, { present = false } = {}): string {
+  const name = qualified(table);
+  const create = `
+    create trigger rcdml_guard before insert or update or delete or truncate on ${name}
+    for each statement execute function rcdml.guard();`;
+  return `${present ? "" : create} alter table only ${name} enable always trigger rcdml_guard`;
 }
 
 export async function removeGuards(source: Connection, patience: number): Promise<void> {

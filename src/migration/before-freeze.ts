@@ -18,15 +18,20 @@ import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
 import { leaveFollower } from "./follower.js";
 import { carryLargeObjects } from "./large-objects.js";
 import type { Migration } from "./migration.js";
+import { following } from "./schema-changes.js";
 import { verifyDoubtedTables } from "./verify.js";
 
 /** Everything that grows with the data, done while the source still takes writes. `staysFrozen`: a later command will seal it. */
-export async function prepareFreeze(migration: Migration, { staysFrozen = false } = {}): Promise<Ahead> {
+export function prepareFreeze(migration: Migration, { staysFrozen = false } = {}): Promise<Ahead> {
+  return following(migration, () => prepareOnce(migration, staysFrozen));
+}
+
+async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<Ahead> {
   const { source, plan, emit, features, isClone } = migration;
-  const { writable, sequences, unlogged, extensionTables } = await readCutover(migration);
   migration.intake.follow();
   await requireSameSchema(migration);
   await verifyDoubtedTables(migration);
+  const { writable, sequences, unlogged, extensionTables } = await readCutover(migration);
   requireNoBlockers([
     ...(await checkSubscriptions(source, oidsOf(writable))),
     ...(await checkEventTriggers(migration.servers.source, source)),

@@ -3,7 +3,7 @@ import { readJobs } from "../copy/cron.js";
 import { sumLargeObjects } from "../copy/large-object-sums.js";
 import type { SequenceState } from "../copy/sequences.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
-import { Difference, Refusal } from "../errors.js";
+import { Difference, Refusal, SchemaChanged } from "../errors.js";
 import { unguarded } from "../freeze/guard.js";
 import { readLease } from "../freeze/lease.js";
 import { afterWriters } from "../freeze/writers.js";
@@ -114,7 +114,7 @@ export async function proveNothingSlippedIn(migration: Migration, look: Look): P
     );
   }
   if (doubted.length > 0)
-    throw new Refusal(
+    throw new SchemaChanged(
       `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: rcdml downtime`,
     );
   if (migration.record.back) await requireConstraintsHold(migration);

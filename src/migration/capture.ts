@@ -1,11 +1,16 @@
 import { neededIdentity } from "../catalog/identity.js";
+import type { CatalogTable } from "../catalog/relations.js";
 import { giveIdentities, withNeededIdentities } from "../catalog/replica-identities.js";
 import type { Chosen } from "../catalog/selection.js";
+import type { SourceTables } from "../catalog/source.js";
 import { addToPublication, createPublication } from "../changes/publication.js";
 import { createSourceSchema } from "../freeze/source-schema.js";
+import { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { createSlot, dropSlot } from "../postgres/slots.js";
-import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+import { checkFilter, checkTables } from "../preflight/source-tables.js";
+import { requireNoBlockers } from "../report/finding.js";
+import { amendSourceNotes } from "../state/source-notes.js";
 import type { Migration } from "./migration.js";
 
 export function isPublished({ tables }: Chosen): boolean {
@@ -15,19 +20,39 @@ export function isPublished({ tables }: Chosen): boolean {
 /** Publishes the chosen tables that are not yet. A table with no identity gets one first, or its updates would fail. */
 export async function publishTables(migration: Migration, { tables }: Chosen): Promise<void> {
   const { source, record, plan } = migration;
-  const notes = migration.notes as SourceNotes;
-  if (tables.some(neededIdentity)) {
-    notes.identities = withNeededIdentities(notes.identities, tables);
-    await source.run(writeSourceNotes(notes));
-    await giveIdentities(source, tables, plan.wait.transactions);
-  }
-
+  await giveNeededIdentities(migration, source, tables, plan.wait.transactions);
   await createPublication(source, record.name, migration.servers.source.version);
   const unpublished = tables.filter(({ logged, membership }) => logged && membership === null);
   await addToPublication(source, record.name, unpublished, {
     slotExists: migration.hasFinished("replicate"),
     patience: plan.wait.transactions,
   });
+}
+
+export async function giveNeededIdentities(
+  migration: Migration,
+  source: Connection,
+  tables: CatalogTable[],
+  patience: number,
+): Promise<void> {
+  if (!tables.some(neededIdentity)) return;
+  const notes = await amendSourceNotes(source, (found) => ({
+    ...found,
+    identities: withNeededIdentities(found.identities, tables),
+  }));
+  if (!notes || notes.ending) return;
+  migration.notes = notes;
+  await giveIdentities(source, tables, patience);
+}
+
+/** Takes in the tables that were made since `replicate`. */
+export async function admitTables(migration: Migration, catalog: SourceTables): Promise<void> {
+  const { source, servers, record } = migration;
+  requireNoBlockers([
+    ...(await checkTables(source, catalog.chosen, servers.source.version)),
+    ...checkFilter(catalog, record.selection.tables, record.selection.schema === "clone"),
+  ]);
+  await publishTables(migration, catalog.chosen);
 }
 
 export async function createNotes(migration: Migration, backTo?: string): Promise<void> {

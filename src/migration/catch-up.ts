@@ -2,7 +2,6 @@ import type { DerivedTable } from "../apply/derived.js";
 import { mergePass, type PassResult } from "../apply/pass.js";
 import { purgeStaging } from "../apply/purge.js";
 import { readCatalogToken } from "../catalog/catalogs.js";
-import { requireNoDrift } from "../catalog/drift.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../catalog/source.js";
 import { FAR } from "../changes/slot-health.js";
 import type { Pass } from "../changes/writer.js";
@@ -13,6 +12,7 @@ import { later, type Lsn } from "../postgres/lsn.js";
 import { offerRestartPoint, readSlot } from "../postgres/slots.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
+import { following, requireNoDrift } from "./schema-changes.js";
 
 /** A pass this quick leaves so little behind that another would not shorten the pause. */
 const QUICK_PASS = 50;
@@ -39,6 +39,11 @@ export async function stageWaiting(migration: Migration): Promise<Lsn> {
 export function catchUp(migration: Migration): Promise<PassResult> {
   migration.step("merge.stage");
   return mergeWaiting(migration, () => migration.step("merge.apply"));
+}
+
+/** Runs a pass. If the schema has changed, following that merges as far as the pass would have. */
+export function followingPass(migration: Migration, pass: () => Promise<PassResult>): Promise<PassResult> {
+  return following(migration, (followed) => (followed ? Promise.resolve(followed) : pass()));
 }
 
 /** Merges all that the source has committed so far. */
@@ -122,11 +127,11 @@ export async function requireSameSchema(
   migration: Migration,
   inspect?: (catalog: SourceCatalog) => Promise<void>,
 ): Promise<void> {
-  const { source, target, record } = migration;
+  const { source, record } = migration;
   const catalogToken = await readCatalogToken(source);
   if (catalogToken === record.catalogToken && !inspect) return;
   const catalog = await readSourceCatalogNow(source, record);
-  await requireNoDrift(target, catalog);
+  await requireNoDrift(migration, catalog);
   await migration.save({ catalogToken });
   await inspect?.(catalog);
 }

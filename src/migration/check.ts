@@ -45,9 +45,10 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
   const { source, target, record } = migration;
   const slot = await readSlot(source, record.name);
   const damage = slotDamage(record.name, slot, (await readStagingPosition(target)).lsn);
-  const drift = record.planned
-    ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
-    : undefined;
+  const drift =
+    record.planned && !migration.followsSchema
+      ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
+      : undefined;
   return those(
     damage !== undefined && blocker(damage, START_OVER),
     drift && blocker(drift.problem, drift.fix),

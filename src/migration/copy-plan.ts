@@ -2,19 +2,20 @@ import { readUserSession } from "../apply/user-session.js";
 import { findDivergence } from "../catalog/baseline.js";
 import { cloneDefinitions } from "../catalog/clone.js";
 import { findDrift } from "../catalog/drift.js";
-import { identityClause } from "../catalog/identity.js";
 import { readCatalogTables } from "../catalog/relations.js";
+import { restoringIdentities } from "../catalog/replica-identities.js";
 import { tablesNamed } from "../catalog/selection.js";
 import { readSourceCatalog, readSourceTables, type SourceCatalog } from "../catalog/source.js";
 import { byName, pairTables } from "../catalog/target.js";
 import { readMirrored } from "../copy/mirrors.js";
-import { type CopyPlan, installPlan } from "../copy/queue-plan.js";
+import { installPlan } from "../copy/queue-plan.js";
 import { UsageError } from "../errors.js";
 import { qualified } from "../postgres/identifiers.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { type PositionedSnapshot, TableRewritten } from "../postgres/snapshot.js";
 import { listedTables, type Relation } from "../state/tables.js";
+import { type NewTask, STAGE } from "../state/tasks.js";
 import { isPublished } from "./capture.js";
 import type { Migration } from "./migration.js";
 
@@ -71,6 +72,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
         ...(drift?.tables.map(({ label }) => label) ?? []),
       ])
     : {};
+  if (selection.tracked) await features.ddl.track(migration, snapshot);
   // No merge may pass under a table that is half built.
   await features.transforms.dropUnbuilt(target);
   const planned = await installPlan(target, {
@@ -80,9 +82,10 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     position: snapshot.position,
     tables: catalog.tables,
     objects: catalog.objects,
+    landmarks: catalog.landmarks,
     definitions: archive
       ? await cloneDefinitions(migration, { selection, session, archive, catalog, again: record.planned })
-      : [],
+      : undefined,
     script: typeof schema === "object" && !record.planned,
     finishing: schema === "clone" ? finishingStatements(migration, catalog) : [],
     emptied: emptied.length > 0 ? [...(await pairTables(target, emptied)).values()] : [],
@@ -96,21 +99,26 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
 }
 
 /** The dump has the replica identities that we set, and autovacuum never analyzes a partitioned table as a whole. */
-function finishingStatements({ notes }: Migration, { chosen }: SourceCatalog): CopyPlan["finishing"] {
-  const altered = new Map(notes?.identities.map((identity) => [identity.oid, identity]));
-  const identities = chosen.tables.flatMap((table) => {
-    const { original, replacement } = altered.get(table.oid) ?? {};
-    if (!original || replacement?.kind !== table.identity.kind) return [];
-    return [
-      {
-        label: `restore the replica identity of ${table.label}`,
-        sql: `alter table only ${qualified(table)} ${identityClause(original)}`,
-      },
-    ];
+export function finishingStatements(
+  { notes }: Migration,
+  { chosen }: SourceCatalog,
+  wanted: (oid: number) => boolean = () => true,
+): NewTask[] {
+  const task = (label: string, sql: string): NewTask => ({
+    label,
+    stage: STAGE.finish,
+    tableOid: null,
+    weight: 0,
+    work: { type: "sql", sql },
   });
-  const roots = chosen.ancestors.filter(({ kind, isPartition }) => kind === "partitioned" && !isPartition);
+  const identities = restoringIdentities(notes?.identities ?? [], chosen.tables).filter(({ table }) =>
+    wanted(table.oid),
+  );
+  const roots = chosen.ancestors.filter(
+    ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid),
+  );
   return [
-    ...identities,
-    ...roots.map((table) => ({ label: `analyze ${table.label}`, sql: `analyze ${qualified(table)}` })),
+    ...identities.map(({ table, sql }) => task(`restore the replica identity of ${table.label}`, sql)),
+    ...roots.map((table) => task(`analyze ${table.label}`, `analyze ${qualified(table)}`)),
   ];
 }

@@ -1,4 +1,3 @@
-import { requireNoDrift } from "../catalog/drift.js";
 import { readExtensionTables } from "../catalog/extension-tables.js";
 import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
 import { withBrakes } from "../copy/brakes.js";
@@ -9,16 +8,15 @@ import { loosenChecks } from "../copy/unsteady-checks.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { later } from "../postgres/lsn.js";
 import { type PositionedSnapshot, takePositionedSnapshot } from "../postgres/snapshot.js";
-import { checkFilter, checkTables } from "../preflight/source-tables.js";
-import { requireNoBlockers } from "../report/finding.js";
 import { closeRound, openRound } from "../state/controls.js";
 import { readTableStates, type TablePair } from "../state/tables.js";
 import { REPLAN, STAGE } from "../state/tasks.js";
-import { publishTables } from "./capture.js";
+import { admitTables } from "./capture.js";
 import { mergeStaged, mergeWaiting, stageWaiting } from "./catch-up.js";
 import { findNamed, type Named, planCopy } from "./copy-plan.js";
 import { carryExtensionRows } from "./extension-rows.js";
 import type { Migration } from "./migration.js";
+import { requireNoDrift } from "./schema-changes.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
@@ -45,7 +43,10 @@ export async function copyRows(migration: Migration, request: CopyRequest): Prom
       const { holder } = snapshot;
       if (planning) await planCopy(migration, snapshot, named);
       else
-        await requireNoDrift(target, await releasingLocks(holder, () => readSourceCatalog(holder, migration.record)));
+        await requireNoDrift(
+          migration,
+          await releasingLocks(holder, () => readSourceCatalog(holder, migration.record)),
+        );
       request.redo = undefined;
     }
 
@@ -87,11 +88,7 @@ async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): 
     (await migration.features.transforms.read(migration.target)).map(({ into }) => into),
     redo,
   );
-  requireNoBlockers([
-    ...(await checkTables(source, catalog.chosen, migration.servers.source.version)),
-    ...checkFilter(catalog, record.selection.tables, record.selection.schema === "clone"),
-  ]);
-  await publishTables(migration, catalog.chosen);
+  await admitTables(migration, catalog);
   return named;
 }
 

@@ -6,6 +6,7 @@ import { readEventTriggerStates } from "../copy/event-triggers.js";
 import { mayReadPages } from "../copy/large-object-sums.js";
 import { SequenceCopier } from "../copy/sequences.js";
 import { lockAllowance } from "../postgres/lock-table.js";
+import { hasDump } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 import { UnloggedTables } from "./unlogged.js";
@@ -30,7 +31,7 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
     chooseTables(source, record),
     migration.features.transforms.read(target),
     readExtensionTables(source, tables),
-    schema === "clone" ? readEventTriggerStates(source) : [],
+    hasDump(record.selection) ? readEventTriggerStates(source) : [],
     hasCron(source),
     // Each of these remembers what it had to ask first.
     ...[readCatalogToken(source), mayReadPages(source), lockAllowance(source), lockAllowance(target)],

@@ -1,7 +1,10 @@
 import type { DerivedTable } from "../apply/derived.js";
+import type { PassResult } from "../apply/pass.js";
+import type { Drift } from "../catalog/drift.js";
 import type { RowStore } from "../copy/row-store.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
+import type { Snapshot } from "../postgres/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
 import type { Route } from "../state/record.js";
@@ -12,12 +15,24 @@ import type { Command, Migration } from "./migration.js";
 
 /** Every point at which a phase calls on a feature. Each does nothing in a migration that does not use its feature. */
 export interface Features {
+  ddl: SchemaChanges;
   transforms: Transforms;
   extract: Extracts;
   rollback: Rollback;
   traffic: Traffic;
   rehearsal: Rehearsals;
   prepare: Preparations;
+}
+
+export interface SchemaChanges {
+  /** When the source's definitions have changed. The tables `again` are copied anew. Returns what it has merged meanwhile. */
+  follow(migration: Migration, again: number[]): Promise<PassResult>;
+  /** Twice a second, on a connection of its own, and before any stop for a change. */
+  mendKeys(migration: Migration, source: Connection, patience: number): Promise<void>;
+  /** For a target whose definitions are the operator's: what the operator might run there. */
+  level(drift: Drift): string[];
+  /** When the way back is readied, and when the operator has brought the old source level by hand. */
+  track(migration: Migration, snapshot: Snapshot): Promise<void>;
 }
 
 export interface Transforms {

@@ -1,4 +1,4 @@
-import { amend, asError, ConnectionLost, Failure, FreezeLapsed, Interruption } from "../errors.js";
+import { amend, asError, ConnectionLost, Failure, FreezeLapsed, Interruption, Refusal } from "../errors.js";
 import { freezeSource, type Lease, liftFreeze, readLease, seal } from "../freeze/lease.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Downtime } from "../state/record.js";
@@ -46,6 +46,12 @@ export class Freeze {
   /** For a freeze that an earlier command left standing. */
   takeOver(): void {
     this.state = "held";
+  }
+
+  /** Lets the source take writes again, for a command that goes on. */
+  async giveUp({ command, source }: Migration): Promise<void> {
+    if (!(await reopen(command, source))) throw new Refusal(SEALED.trim());
+    this.state = "not ours";
   }
 
   /** The point of no return. Returns the source's time of it. */

@@ -46,6 +46,11 @@ export interface Command {
 
 const UNSAID = { schemas: { exclude: [] }, extensions: { exclude: [] }, owners: {}, grants: "keep" };
 
+/** Changes whenever the target's tables may have. */
+function copyOf(record: MigrationRecord | undefined): string {
+  return `${record?.schemaLsn} ${record?.reloads} ${record?.revisions}`;
+}
+
 /** One attempt at a command: its connections, and what both servers know of the migration. */
 export class Migration implements Sides {
   readonly source: Connection;
@@ -111,6 +116,17 @@ export class Migration implements Sides {
 
   get isClone(): boolean {
     return this.record.selection.schema === "clone";
+  }
+
+  /** The operator has not asked for a stop at each schema change. */
+  get mayFollowSchema(): boolean {
+    return (this.plan.ddl ?? this.scope.selection.ddl) !== "stop";
+  }
+
+  /** And the target's definitions are ours to change. */
+  get followsSchema(): boolean {
+    const { planned, back, selection } = this.record;
+    return back ? selection.tracked === true : planned && this.mayFollowSchema && this.isClone && !this.hasTransforms;
   }
 
   /** Inside the freeze, the application is best served by getting done: no new connection, and no second try. */
@@ -186,6 +202,7 @@ export class Migration implements Sides {
 
   async load(): Promise<void> {
     const [stored, notes] = await Promise.all([readRecord(this.target), readSourceNotes(this.source)]);
+    if (copyOf(stored) !== copyOf(this.stored)) [this.paired, this.cutover] = [undefined, undefined];
     const foreign = notes?.scratch !== undefined && notes.id !== stored?.id;
     [this.stored, this.notes, this.rehearsal] = foreign ? [stored, undefined, notes] : [stored, notes, undefined];
     const leftOut = leftOutBy(this.scope.selection, {

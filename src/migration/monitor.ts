@@ -1,9 +1,10 @@
-import { Failure } from "../errors.js";
+import { Busy, Failure } from "../errors.js";
 import type { Progress } from "../events.js";
 import { readWaits } from "../postgres/activity.js";
 import type { Sides } from "../postgres/crew.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { readSlot } from "../postgres/slots.js";
+import { ServerError } from "../postgres/sqlstate.js";
 import { Gauge } from "../report/gauge.js";
 import { readControls } from "../state/controls.js";
 import { readCopyProgress, readTaskKinds } from "../state/progress.js";
@@ -64,8 +65,8 @@ export class ProgressReader {
 }
 
 /**
- * Emits progress until the migration's connections are closed. It has connections of its own, does nothing inside the
- * freeze, and never fails the command.
+ * Emits progress, and mends a dropped key, until the migration's connections are closed. It has connections of its own, does
+ * nothing inside the freeze, and never fails the command.
  */
 export async function monitor(migration: Migration): Promise<void> {
   const { source, target } = migration.servers;
@@ -78,6 +79,9 @@ export async function monitor(migration: Migration): Promise<void> {
     for (;;) {
       const { stored, comparing } = migration;
       const phase = stored?.phase;
+      await migration.features.ddl.mendKeys(migration, sides.source, 0).catch((error: unknown) => {
+        if (!(error instanceof Busy || error instanceof ServerError)) throw error;
+      });
       const progress = await reader.read(sides);
       // A reading that straddles the end of a part would be counted to the next.
       if (migration.stored?.phase === phase && migration.comparing === comparing)

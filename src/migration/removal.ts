@@ -7,19 +7,19 @@ import { dropSlot } from "../postgres/slots.js";
 import { dismissWorkers } from "../state/controls.js";
 import { holdsRecord } from "../state/record.js";
 import { DROP_STATE } from "../state/schema.js";
-import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+import { amendSourceNotes, type SourceNotes } from "../state/source-notes.js";
 import type { Command } from "./migration.js";
 
 /** Undoes what `replicate` did to the source. The slot goes first, since it is what can fill a disk. */
 export async function stopReplication({ emit, plan }: Command, source: Connection, notes: SourceNotes): Promise<void> {
   emit({ type: "step", step: "remove.slot" });
   // Tells a follower that the slot is not lost by accident.
-  await source.run(writeSourceNotes({ ...notes, ending: true }));
+  const { identities } = (await amendSourceNotes(source, (found) => ({ ...found, ending: true }))) ?? notes;
   await dropSlot(source, notes.name);
   await dropPublication(source, notes.name, plan.wait.transactions);
 
   emit({ type: "step", step: "remove.tables" });
-  await restoreIdentities(source, notes.identities, plan.wait.transactions);
+  await restoreIdentities(source, identities, plan.wait.transactions);
 }
 
 /** Takes the guards, and the schema that they rely on, off the source. */

@@ -1,5 +1,6 @@
 import { readUserSession } from "../apply/user-session.js";
 import { cloneDefinitions } from "../catalog/clone.js";
+import { findDrift } from "../catalog/drift.js";
 import { readSourceCatalog } from "../catalog/source.js";
 import type { DefinitionTask } from "../copy/definitions.js";
 import { isDefinition } from "../copy/queue-plan.js";
@@ -9,8 +10,9 @@ import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { despiteRewrites, takeSnapshot } from "../postgres/snapshot.js";
 import { openToBackups } from "../state/readers.js";
-import { type ObjectSums, saveObjectSums } from "../state/record.js";
+import { type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../state/record.js";
 import { FORMAT, FORMAT_2 } from "../state/schema.js";
+import { saveTables, type Table } from "../state/tables.js";
 import { readTasks } from "../state/tasks.js";
 import type { Migration } from "./migration.js";
 
@@ -22,28 +24,47 @@ export async function upgradeState(migration: Migration): Promise<void> {
 
   const watched =
     stored.planned && stored.selection.schema === "clone" && notes && (await peekLease(source)).sealedAt === null;
-  const objects = watched ? await despiteRewrites(migration.emit, () => sumAnew(migration)) : undefined;
+  const anew = watched ? await despiteRewrites(migration.emit, () => sumAnew(migration)) : undefined;
   await target.transaction(async () => {
     await target.run(`
       ${FORMAT_2};
       update rcdml.migration set format = 2;
       insert into rcdml.large_objects select oid from pg_largeobject_metadata;
       update rcdml.tasks set work = jsonb_set(work, '{sql}', '""') where work ->> 'kind' = 'USER MAPPING'`);
-    if (objects) await saveObjectSums(target, objects);
+    if (anew) {
+      await saveObjectSums(target, anew.objects);
+      await target.run(
+        "update rcdml.tasks set work = work || jsonb_build_object('address', $1::jsonb -> id::text) where $1::jsonb ? id::text",
+        [anew.addresses],
+      );
+      if (anew.landmarks) await saveLandmarks(target, anew.landmarks);
+      await saveTables(target, anew.tables);
+    }
     await openToBackups(target);
   });
   await migration.load();
 }
 
+/** What format 1 did not keep. All but the sums is only for what has not changed since the copy. */
+interface Anew {
+  objects: ObjectSums;
+  /** By each task's id. */
+  addresses: Record<number, string | undefined>;
+  landmarks: Landmarks | undefined;
+  tables: Table[];
+}
+
 /** Format 1's sums left things out. So what has changed since the copy is found from a new dump, and entered as a change. */
-async function sumAnew(migration: Migration): Promise<ObjectSums> {
+async function sumAnew(migration: Migration): Promise<Anew> {
   const snapshot = await takeSnapshot(migration.servers.source);
   try {
     const { holder } = snapshot;
     const [{ selection }, session] = [migration.record, await readUserSession(migration.servers.source)];
     const catalog = await releasingLocks(holder, () => readSourceCatalog(holder, migration.record));
-    const compared = (tasks: DefinitionTask[]): Map<string, string> =>
-      new Map(tasks.map(({ label, work }) => [`${work.key} ${work.kind === "USER MAPPING" ? "" : work.sql}`, label]));
+    const compared = <Each extends DefinitionTask>(tasks: Each[]): Map<string, Each> =>
+      new Map(
+        tasks.map((task) => [`${task.work.key} ${task.work.kind === "USER MAPPING" ? "" : task.work.sql}`, task]),
+      );
     const before = compared((await readTasks(migration.target)).filter(isDefinition));
     const archive = await dumpSchema(migration.servers.source, {
       snapshot: snapshot.name,
@@ -51,7 +72,13 @@ async function sumAnew(migration: Migration): Promise<ObjectSums> {
     });
     const now = compared(await cloneDefinitions(migration, { selection, session, archive, catalog, again: true }));
     const changed = [...before, ...now].filter(([definition]) => !before.has(definition) || !now.has(definition));
-    return { ...catalog.objects, ...Object.fromEntries(changed.map(([, label]) => [label, "changed"])) };
+    const { maintained, doubted } = await findDrift(migration.target, catalog);
+    return {
+      objects: { ...catalog.objects, ...Object.fromEntries(changed.map(([, { label }]) => [label, "changed"])) },
+      addresses: Object.fromEntries([...before].map(([definition, { id }]) => [id, now.get(definition)?.work.address])),
+      landmarks: changed.length === 0 ? catalog.landmarks : undefined,
+      tables: maintained.filter(({ oid }) => !doubted.includes(oid)),
+    };
   } finally {
     snapshot.holder.close();
   }

@@ -1,5 +1,5 @@
-import { firstDifferingObjects } from "../copy/differing-large-objects.js";
 import { type Brakes, withBrakes } from "../copy/brakes.js";
+import { firstDifferingObjects } from "../copy/differing-large-objects.js";
 import { amend, redoCommand, Refusal } from "../errors.js";
 import type { Count } from "../events.js";
 import { readLease } from "../freeze/lease.js";
@@ -15,12 +15,13 @@ import {
 import { ServerError, type Side } from "../postgres/sqlstate.js";
 import { setControls, shareThrottle } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
-import { type Destination, readDoubted, setDoubt, type TablePair, targetRows } from "../state/tables.js";
+import { clearDoubts, type Destination, oidsOf, readDoubted, type TablePair, targetRows } from "../state/tables.js";
 import { compareTables, type TableComparison } from "../verify/compare.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
 import { markWithToken, mergeUpTo, requireSameSchemaAt } from "./catch-up.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
+import { following, followSchema } from "./schema-changes.js";
 
 /** Comparing gains nothing from large chunks, as loading does, and smaller ones keep every worker busy. */
 const LARGEST_CHUNK = 128 << 20;
@@ -72,9 +73,18 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
     withBrakes({ source, target, servers, plan, emit, work: "comparison" }, work);
   const compared = new Map<string, TableComparison>();
   const copiesUnlogged = migration.record.selection.unlogged !== "empty";
+  const copiedAgain = new Set<number>();
+  let wrong: TablePair[] = [];
   return despiteRewrites(migration.emit, async () => {
     migration.step("verify.snapshots");
-    const { snapshots, live } = await alone(() => takeSnapshots(migration));
+    const { snapshots, live } = await alone(async () => {
+      if (wrong.length > 0)
+        await followSchema(
+          migration,
+          wrong.splice(0).map(({ table }) => table.oid),
+        );
+      return following(migration, () => takeSnapshots(migration));
+    });
     try {
       migration.step("verify.compare");
       const all = [...(await migration.pairs()).values()].filter(({ table }) => only?.includes(table.oid) ?? true);
@@ -82,9 +92,24 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
         all.filter(({ table }) => (table.logged || (live && copiesUnlogged)) && !compared.has(table.label));
       const onProgress = (count: Count): void => void (migration.comparing = count);
       const options = { snapshots, checksums, onProgress, chunk: Math.min(plan.chunk, LARGEST_CHUNK) };
+      const doubts = new Set(live ? [] : oidsOf(await readDoubted(target)));
+      const doubted = due().filter(({ table }) => doubts.has(table.oid));
       await shareThrottle(target, plan.throttle);
       for (const found of await braked((brakes) => compareTables(servers, migration, due(), { ...options, brakes })))
         compared.set(found.name, found);
+
+      const judged = (equal: boolean): TablePair[] =>
+        doubted.filter(({ table }) => compared.get(table.label)?.equal === equal);
+      if (checksums)
+        await clearDoubts(
+          target,
+          judged(true).map(({ table }) => table),
+        );
+      wrong = judged(false).filter(({ table }) => migration.followsSchema && !copiedAgain.has(table.oid));
+      for (const { table } of wrong) {
+        copiedAgain.add(table.oid);
+        compared.delete(table.label);
+      }
       const [rewritten] = due();
       if (rewritten) throw new TableRewritten(rewritten.table.label);
 
@@ -112,14 +137,14 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
   });
 }
 
-/** Compares the tables whose new file may have come with new values. */
+/** Compares the tables that were changed in place, or whose new file may have come with new values. */
 export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const only = (await readDoubted(migration.target)).map(({ oid }) => oid);
   if (only.length === 0) return;
   const found = await compare(migration, { checksums: true, only, alone: (take) => take() });
   migration.comparing = undefined;
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
-  if (names.length === 0) return setDoubt(migration.target, only, false);
+  if (names.length === 0) return;
   throw new Refusal(
     `${listed(names)} was rewritten with other values, or written under another name or without its key, which the slot does not tell.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
   );
@@ -135,8 +160,13 @@ async function takeSnapshots(migration: Migration): Promise<{ snapshots: Record<
     };
   }
   const source = await takePositionedSnapshot(servers.source, plan.wait.transactions);
-  await requireSameSchemaAt(migration, await migration.acceptSource().then(() => markWithToken(migration)));
-  await mergeUpTo(migration, source.position);
+  try {
+    await requireSameSchemaAt(migration, await migration.acceptSource().then(() => markWithToken(migration)));
+    await mergeUpTo(migration, source.position);
+  } catch (error) {
+    source.holder.close();
+    throw error;
+  }
   return { live: false, snapshots: { source, target: await takeSnapshot(servers.target) } };
 }
 

@@ -7,10 +7,12 @@ import { reopen } from "../migration/freeze.js";
 import { carryLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
 import { planReload, requireReloadable } from "../migration/reload.js";
+import { following } from "../migration/schema-changes.js";
 import { despiteRewrites } from "../postgres/snapshot.js";
 import { setControls } from "../state/controls.js";
 import { readCopied } from "../state/progress.js";
 import { openToBackups } from "../state/readers.js";
+import { isSchemaMade } from "../state/tasks.js";
 
 /** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
 export async function bulkCopy(migration: Migration, request: CopyRequest = {}): Promise<void> {
@@ -23,11 +25,16 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
 
-  if (request.reload || (migration.record.reloading && !request.redo)) await planReload(migration);
+  if (request.reload || (migration.record.reloading && !request.redo))
+    await following(migration, () => planReload(migration));
   request.reload = false;
-  await despiteRewrites(migration.emit, () => copyRows(migration, request));
-  migration.step("bulk-copy.align");
-  await alignTables(migration);
+  await following(migration, async (followed) => {
+    // A schema that is half made is planned again.
+    if (followed && !(await isSchemaMade(migration.target))) request.redo ??= [];
+    await despiteRewrites(migration.emit, () => copyRows(migration, request));
+    migration.step("bulk-copy.align");
+    await alignTables(migration);
+  });
   await migration.features.transforms.build(migration);
   migration.step("bulk-copy.constraints");
   await addConstraints(migration);

@@ -8,6 +8,7 @@ import { requireSameDefinitions } from "../migration/definitions.js";
 import type { SwitchOptions } from "../migration/features.js";
 import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
+import { following } from "../migration/schema-changes.js";
 import { requireEqual, verifyDoubtedTables } from "../migration/verify.js";
 import { formatLsn } from "../postgres/lsn.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
@@ -39,9 +40,9 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
     await migration.command.confirm(FREEZE_QUESTION);
   }
   const began = migration.begin("downtime");
-  const { writable } = await readCutover(migration);
   const { until = "downtime" } = options;
   const ahead = lease.frozen ? undefined : await prepareFreeze(migration, { staysFrozen: until !== "go-live" });
+  const { writable } = await readCutover(migration);
 
   // All three are sent at once, and the source does them in this order.
   const freezing = freeze.begin(migration, await freeze.prepare(migration, lease));
@@ -70,7 +71,10 @@ async function requireReady(migration: Migration, { verify }: DowntimeOptions): 
   await migration.features.traffic.requireCommandStarts(migration.plan);
   migration.intake.follow();
   const comparing = verify !== "never" && migration.isClone;
-  await requireSameSchema(migration, comparing ? (catalog) => requireSameDefinitions(migration, catalog) : undefined);
-  await verifyDoubtedTables(migration);
+  await following(migration, () =>
+    requireSameSchema(migration, comparing ? (catalog) => requireSameDefinitions(migration, catalog) : undefined),
+  );
+  // Where a doubted table is copied again by itself, the comparison of all the tables settles it.
+  if (!migration.followsSchema) await verifyDoubtedTables(migration);
   if (verify === "always" || (verify !== "never" && !isVerified(migration.record))) await requireEqual(migration);
 }

@@ -1,5 +1,5 @@
 import type { PassResult } from "../apply/pass.js";
-import { catchUp, mergeUpTo } from "../migration/catch-up.js";
+import { catchUp, followingPass, mergeUpTo } from "../migration/catch-up.js";
 import { standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { parseLsn } from "../postgres/lsn.js";
@@ -33,7 +33,7 @@ export async function merge(migration: Migration): Promise<MergeResult> {
 async function catchUpOnce(migration: Migration): Promise<PassResult> {
   const began = migration.begin("catch-up");
   await migration.features.rollback.dropIdleSlot(migration);
-  const result = await catchUp(migration);
+  const result = await followingPass(migration, () => catchUp(migration));
   await migration.end("catch-up", began);
   return result;
 }

@@ -74,6 +74,7 @@ export const planSchema = section({
   password: section({ source: text.optional(), target: text.optional() }).prefault({}),
   timezone: text.optional(),
   unlogged: word(["copy", "empty"], "expected copy or empty").optional(),
+  ddl: word(["follow", "stop"], "expected follow or stop").optional(),
   jobs: z
     .string({ error: JOBS })
     .transform(Number)

@@ -11,6 +11,9 @@ target: \${TARGET_URL}
 # Where the target's tables come from: clone (by pg_dump), existing, or { file: target.sql }.
 # schema: clone
 
+# When the source's schema changes in mid-move: follow it on the target, or stop.
+# ddl: follow
+
 # The zone of a timestamp that becomes a timestamptz on the target, or the other way round.
 # timezone: Europe/Berlin
 

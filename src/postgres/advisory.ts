@@ -12,6 +12,7 @@ export const LOCK = {
   rehearsal: `${LOCK_SPACE}, 5`,
   defaults: `${LOCK_SPACE}, 6`,
   marker: `${LOCK_SPACE}, 7`,
+  notes: `${LOCK_SPACE}, 8`,
 } as const;
 
 /** The first half of the lock on one of `verify`'s readings. Its id is the second. */

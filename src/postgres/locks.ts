@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Refusal } from "../errors.js";
+import { Busy } from "../errors.js";
 import type { Connection } from "./connection.js";
 import { qualified, type QualifiedName } from "./identifiers.js";
 import { batchSize, inBatchesOf } from "./lock-table.js";
@@ -135,7 +135,7 @@ async function refuseLockedSequence(connection: Connection): Promise<void> {
   if (sequence) throw await busyRefusal(connection, sequence);
 }
 
-async function busyRefusal(connection: Connection, table: { oid: number; label: string }): Promise<Refusal> {
+async function busyRefusal(connection: Connection, table: { oid: number; label: string }): Promise<Busy> {
   const holders = await connection.rows<Activity>(
     `select distinct ${LOCK_HOLDER.columns}
      from pg_locks held ${LOCK_HOLDER.joins}
@@ -144,7 +144,7 @@ async function busyRefusal(connection: Connection, table: { oid: number; label: 
      order by seconds desc limit 3`,
     [table.oid],
   );
-  return new Refusal(
+  return new Busy(
     `Cannot lock ${table.label} without making the application wait: it is held by ` +
       `${holders.map(describeActivity).join("; ") || "one transaction after another"}.\n` +
       `The source is taking writes. End that transaction, or raise wait.transactions, then run the same command again.`,

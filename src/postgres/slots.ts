@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Failure, Refusal } from "../errors.js";
+import { Busy, Failure, Refusal } from "../errors.js";
 import type { Connection } from "./connection.js";
 import { identifier, literal } from "./identifiers.js";
 import { type Activity, describeActivity } from "./locks.js";
@@ -149,7 +149,7 @@ async function startSlot(
   } catch (error) {
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
     const open = await server.withConnection("main", openTransactions);
-    throw new Refusal(
+    throw new Busy(
       `A slot cannot start until every open transaction on the source has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.\n` +
         `End that transaction, or raise wait.transactions, then run the same command again.`,
     );

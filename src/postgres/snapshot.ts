@@ -20,7 +20,7 @@ export interface PositionedSnapshot extends Snapshot {
   position: Lsn;
 }
 
-/** A table got a new file after the snapshot was taken, so its rows are no longer where the snapshot has them. */
+/** A table got a new file or other names after the snapshot was taken, so it cannot be read as the snapshot has it. */
 export class TableRewritten extends Error {
   constructor(readonly label: string) {
     super(`${label} was rewritten`);
@@ -53,7 +53,8 @@ export async function takePositionedSnapshot(server: Server, patience: number): 
 
 /**
  * Reads a table as a snapshot saw it. A rewrite moves rows even under a snapshot, and a truncate hides them, so the
- * table is locked and its file compared with the one that the snapshot's own `pg_class` still shows.
+ * table is locked and its file compared with the one that the snapshot's own `pg_class` still shows. So are its name and
+ * its columns', since a query goes by the names of the moment.
  */
 export async function inSnapshot<Result>(
   connection: Connection,
@@ -84,7 +85,12 @@ function entering(snapshot: string, table: QualifiedName, { settings = "", more 
   return `
     ${importing(snapshot)}; ${settings};
     lock table only ${qualified(table)} in access share mode;
-    select relfilenode = coalesce(pg_relation_filenode(oid), 0) as same ${more}
+    select relfilenode = coalesce(pg_relation_filenode(oid), 0)
+           and (relname, (select nspname from pg_namespace n where n.oid = relnamespace)) = (${literal(table.name)}, ${literal(table.schema)})
+           and not exists (
+             select from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped
+               and attname is distinct from (pg_identify_object_as_address(c.tableoid, c.oid, attnum)).object_names[3]::name
+           ) as same ${more}
     from pg_class c where oid = ${literal(qualified(table))}::regclass`;
 }
 

@@ -32,6 +32,7 @@ export interface Selection {
   timezone?: string | null;
   rollback?: boolean;
   unlogged?: Plan["unlogged"];
+  ddl?: Plan["ddl"];
   /** A plan has said how traffic is switched, so a command that lacks that plan must not cut over. */
   switch?: boolean;
   transforms?: Transform[];
@@ -43,6 +44,8 @@ export interface Selection {
   forward?: Pick<Selection, "owners" | "grants">;
   /** On the way back: the foreign keys that were NOT VALID on the target at Go Live, for rows that both sides had. */
   lenientKeys?: number[];
+  /** On the way back: the definitions were dumped at Go Live, so that what is deployed later can be followed. */
+  tracked?: boolean;
 }
 
 /** The settings that the user's own functions may rely on. */
@@ -126,6 +129,8 @@ export interface MigrationRecord {
   reloading: boolean;
   /** How many there have been. Each may give the source's tables other mirrors. */
   reloads: number;
+  /** How many schema changes have been followed. */
+  revisions: number;
   catalogToken: string | null;
   schemaLsn: Lsn;
   mergedLsn: Lsn;
@@ -147,6 +152,7 @@ const COLUMNS = {
   phase: "phase",
   reloading: "reloading",
   reloads: "reloads",
+  revisions: "revisions",
   catalogToken: "catalog_token",
   schemaLsn: "schema_lsn",
   mergedLsn: "merged_lsn",
@@ -183,7 +189,7 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   if (!(await holdsRecord(target))) return undefined;
   const format = await target.value<number>("select format from rcdml.migration");
   requireKnownFormat(format, "target");
-  const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? { sourceLife: "null" } : {}) }).map(
+  const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? { sourceLife: "null", revisions: "0" } : {}) }).map(
     ([field, column]) => `${column} as "${field}"`,
   );
   return target.row<MigrationRecord>(`
@@ -231,8 +237,30 @@ export function readObjectSums(target: Connection): Promise<ObjectSums | null> {
   return target.value<ObjectSums | null>("select case when format > 1 then objects end from rcdml.migration");
 }
 
+/** What a dump does not tell apart: a new name from a new thing. */
+export interface Landmarks {
+  schemas: Record<string, string>;
+  /** By each enum's id, the id and the text of its labels, in their order. */
+  labels: Record<string, [oid: number, label: string][]>;
+}
+
+export const NO_LANDMARKS: Landmarks = { schemas: {}, labels: {} };
+
+export async function readLandmarks(target: Connection): Promise<Landmarks> {
+  return (await target.value<Landmarks | null>("select landmarks from rcdml.migration")) ?? NO_LANDMARKS;
+}
+
+export async function saveLandmarks(target: Connection, landmarks: Landmarks): Promise<void> {
+  await target.run("update rcdml.migration set landmarks = $1", [landmarks]);
+}
+
 export async function saveObjectSums(target: Connection, objects: ObjectSums): Promise<void> {
   await target.run("update rcdml.migration set objects = $1, catalog_token = null", [objects]);
+}
+
+/** Whether the source's definitions are kept, from a dump, and watched for changes. */
+export function hasDump({ schema, tracked = false }: Selection): boolean {
+  return schema === "clone" || tracked;
 }
 
 /** By the object's name and then the part's: a checksum of what it does, and one of its trimmings. */

@@ -17,7 +17,12 @@ export const FORMAT_2 = `
     -- The source's server as it was last seen: when it started, and its timeline.
     add source_life jsonb,
     -- The target's definitions, as the copy left them.
-    add baseline jsonb;
+    add baseline jsonb,
+    -- The names of the source's schemas and enum labels, by their ids; and how many schema changes have been followed.
+    add landmarks jsonb,
+    add revisions int not null default 0;
+  -- The columns that staged changes were logged with, as JSON in UTF-8.
+  create table rcdml_staging.shapes (shape int4 primary key, description bytea not null);
   -- Those that were copied.
   create table rcdml.large_objects (oid oid primary key);
   grant usage on schema rcdml, rcdml_staging to public`;

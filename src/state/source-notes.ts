@@ -1,4 +1,5 @@
 import { Refusal } from "../errors.js";
+import { LOCK } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
 import { literal } from "../postgres/identifiers.js";
 import { FORMAT, requireKnownFormat } from "./schema.js";
@@ -46,6 +47,19 @@ export async function readSourceNotes(connection: Connection): Promise<SourceNot
 
 export function writeSourceNotes(notes: SourceNotes): string {
   return `comment on schema rcdml is ${literal(JSON.stringify({ format: FORMAT, ...notes }))}`;
+}
+
+/** Changes the notes as they stand now, since any running command may have added to them. Undefined if there are none. */
+export function amendSourceNotes(
+  source: Connection,
+  change: (notes: SourceNotes) => SourceNotes,
+): Promise<SourceNotes | undefined> {
+  return source.transaction(async () => {
+    const found = await readSourceNotes(source);
+    const notes = found && change(found);
+    if (notes) await source.run(writeSourceNotes(notes));
+    return notes;
+  }, `begin; select pg_advisory_xact_lock(${LOCK.notes})`);
 }
 
 /** Tells this database from any other, a restored or cloned copy of it included. */

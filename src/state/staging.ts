@@ -5,13 +5,54 @@ import type { Lsn } from "../postgres/lsn.js";
 
 export type ShapeColumn = Pick<Column, "name" | "typeOid" | "typmod" | "identifies">;
 
+/** The columns that a change was logged with. */
+export interface Shape {
+  /** Only wal2json gives a column's number, and not for an old row. */
+  columns: (ShapeColumn & { number?: number })[];
+  /** Set where these are only the columns that one kind of change gave, and not all that the table had. */
+  only?: "I" | "U" | "D";
+}
+
 /**
  * A staged row's values go by position, so each row carries a checksum of the columns that it was logged with.
  * A column that was changed and changed back between two looks at the catalog still shows here.
  */
-export function shapeOf(columns: ShapeColumn[]): number {
+export function shapeOf({ columns, only }: Shape): number {
   const fields = columns.map(({ name, typeOid, typmod, identifies }) => [name, typeOid, typmod, identifies]);
-  return createHash("sha256").update(JSON.stringify(fields)).digest().readInt32BE();
+  const whole = only ? [fields, only, columns.map(({ number }) => number)] : fields;
+  return createHash("sha256").update(JSON.stringify(whole)).digest().readInt32BE();
+}
+
+/** The shape of the changes that are logged while the table is as it is here. */
+export function shapeOfTable({ columns }: { columns: Column[] }): Shape {
+  return { columns: columns.filter(({ published }) => published) };
+}
+
+/** As bytes, so that no name can fail to be converted, and block the slot. */
+export function recordShapes(shapes: Map<number, Shape>): string {
+  const rows = [...shapes].map(([shape, { columns, only }]) => {
+    const plain = columns.map(({ name, typeOid, typmod, identifies, number }) => ({
+      name,
+      typeOid,
+      typmod,
+      identifies,
+      number,
+    }));
+    return `(${shape}, '\\x${Buffer.from(JSON.stringify({ columns: plain, only })).toString("hex")}')`;
+  });
+  // A state of format 1 may be staged into before it is upgraded.
+  const insert = `insert into rcdml_staging.shapes values ${rows.join(", ")} on conflict do nothing`;
+  return rows.length > 0
+    ? `do $$ begin if to_regclass('rcdml_staging.shapes') is not null then ${insert}; end if; end $$`
+    : "";
+}
+
+export async function readShapes(target: Connection, shapes: number[]): Promise<Map<number, Shape>> {
+  const rows = await target.rows<{ shape: number; description: Buffer }>(
+    "select shape, description from rcdml_staging.shapes where shape = any ($1)",
+    [shapes],
+  );
+  return new Map(rows.map(({ shape, description }) => [shape, JSON.parse(description.toString()) as Shape]));
 }
 
 export interface StagingPosition {

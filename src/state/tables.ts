@@ -19,8 +19,11 @@ export interface Storage {
   naming: string;
   /** Changes when the key is dropped, even if it is made again. Format 1 did not have it. */
   key?: string;
+  /** How many columns it has ever had, and the id of its entry in our publication. Format 1 had neither, nor the columns' numbers. */
+  width?: number;
+  membership?: number | null;
   /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
-  columns: { xmin: string; defaultOid: number | null; backfilled: boolean }[];
+  columns: { number?: number; xmin: string; defaultOid: number | null; backfilled: boolean }[];
 }
 
 /** A source table that holds rows. A partitioned table is only the parent of such tables. */
@@ -102,6 +105,13 @@ export async function readStoredTables(target: Connection): Promise<Table[]> {
   return (await readTableStates(target)).map(({ table }) => table);
 }
 
+export type FormerName = QualifiedName & { oid: number };
+
+/** The names that the target knows the source's tables by. */
+export function readStoredNames(target: Connection): Promise<FormerName[]> {
+  return target.rows("select oid, definition ->> 'schema' as schema, definition ->> 'name' as name from rcdml.tables");
+}
+
 /** Adds tables, or brings their definitions up to date. */
 export async function saveTables(target: Connection, tables: Table[]): Promise<void> {
   if (tables.length === 0) return;
@@ -113,13 +123,22 @@ export async function saveTables(target: Connection, tables: Table[]): Promise<v
   );
 }
 
-/** Marks tables that may have been rewritten with other values, or clears the mark once a checksum has told. */
-export async function setDoubt(target: Connection, oids: number[], doubted: boolean): Promise<void> {
-  await target.run("update rcdml.tables set doubted = $2 where oid = any ($1)", [oids, doubted]);
+/** Marks tables whose rows only a checksum can vouch for. */
+export async function doubt(target: Connection, oids: number[]): Promise<void> {
+  await target.run("update rcdml.tables set doubted = true where oid = any ($1)", [oids]);
+}
+
+/** For tables that were found equal. One that another command has changed meanwhile stays in doubt. */
+export async function clearDoubts(target: Connection, tables: Table[]): Promise<void> {
+  await target.run(
+    `update rcdml.tables set doubted = false from jsonb_array_elements($1) compared
+     where oid = (compared ->> 'oid')::oid and definition @> compared`,
+    [JSON.stringify(tables.map(({ oid, stamp, storage }) => ({ oid, stamp, storage })))],
+  );
 }
 
 export function readDoubted(target: Connection): Promise<{ oid: number; name: string }[]> {
-  return target.rows("select oid, name from rcdml.tables where doubted");
+  return target.rows("select oid, name from rcdml.tables where doubted and definition -> 'logged' = 'true'");
 }
 
 export async function forgetTables(target: Connection, oids: number[]): Promise<void> {

@@ -24,6 +24,8 @@ export type Stage = (typeof STAGE)[keyof typeof STAGE];
 export interface Definition {
   /** The same from one dump to the next. */
   key: string;
+  /** The ids of its catalog and of its row there, on the source. Format 1 did not have them, and a grant or a comment has none. */
+  address?: string | undefined;
   kind: string;
   sql: string;
   /** Empty when the object goes only with the one that it belongs to. */

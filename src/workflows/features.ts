@@ -1,3 +1,4 @@
+import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
@@ -9,6 +10,7 @@ import type { Features } from "../migration/features.js";
 /** For one command. */
 export function allFeatures(): Features {
   return {
+    ddl: SCHEMA_CHANGES,
     transforms: TRANSFORMS,
     extract: EXTRACTS,
     rollback: ROLLBACK,

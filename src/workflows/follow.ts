@@ -1,9 +1,9 @@
 import { once } from "node:events";
-import { Interruption } from "../errors.js";
+import { Busy, Interruption } from "../errors.js";
 import { canRollBack, withRollback } from "../features/rollback/mirror.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
 import { peekLease } from "../freeze/lease.js";
-import { mergeWaiting, stageWaiting } from "../migration/catch-up.js";
+import { followingPass, mergeWaiting, stageWaiting } from "../migration/catch-up.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { becomeRunner, withMigration } from "../migration/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
@@ -78,18 +78,18 @@ async function keepMerging(migration: Migration): Promise<void> {
   const { source, target, servers } = migration;
   migration.step("merge.follow");
   await becomeFollower(target);
-  const copyOf = ({ record }: Migration): string => `${record.schemaLsn} ${record.reloads}`;
-  for (let copied = copyOf(migration); ;) {
+  for (;;) {
     const began = performance.now();
     const lease = await peekLease(source);
     if (lease.sealedAt !== null) return;
     if (!lease.frozen && (await tryLockRunner(target))) {
       await migration.load();
       if (migration.hasFinished("bulk-copy") && !(await peekLease(source)).frozen) {
-        await migration.pairs({ reread: copied !== copyOf(migration) });
-        copied = copyOf(migration);
         await dropIdleRollbackSlot(migration);
-        await mergeWaiting(migration);
+        await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) => {
+          if (!(error instanceof Busy)) throw error;
+          migration.emit({ type: "warning", message: `${error.message.split("\n")[0]} Trying again.` });
+        });
       }
       await unlockRunner(target);
     }

@@ -1,33 +1,44 @@
+import type { PassResult } from "../apply/pass.js";
 import { readLease } from "../freeze/lease.js";
 import type { Migration } from "../migration/migration.js";
+import { following } from "../migration/schema-changes.js";
 import { bulkCopy } from "../phases/bulk-copy.js";
 import { downtime, type DowntimeOptions } from "../phases/downtime.js";
 import { goLive } from "../phases/go-live.js";
 import { merge } from "../phases/merge.js";
 import { replicate } from "../phases/replicate.js";
-import { hasFinished, type Phase, PHASES } from "../state/record.js";
+import { hasFinished, type Phase } from "../state/record.js";
 
 export interface RunOptions extends DowntimeOptions {
   until: Phase;
 }
 
-const WORK: Record<Phase, (migration: Migration, options: RunOptions) => Promise<unknown>> = {
-  replicate,
-  "bulk-copy": (migration) => bulkCopy(migration),
-  downtime,
-  merge,
-  "go-live": goLive,
-};
+/** How often one command freezes the source, when the schema changes inside each freeze. */
+const FREEZES = 3;
 
 /** The five phases, from wherever the migration stands. */
 export async function run(migration: Migration, options: RunOptions): Promise<void> {
+  const includes = (phase: Phase): boolean => hasFinished({ phase: options.until }, phase);
   // Said now, and not after hours of copying.
-  if (hasFinished({ phase: options.until }, "downtime"))
-    await migration.features.traffic.requirePlanned(migration, options);
-  for (const phase of PHASES.slice(0, PHASES.indexOf(options.until) + 1)) {
-    await WORK[phase](migration, options);
+  if (includes("downtime")) await migration.features.traffic.requirePlanned(migration, options);
+  await replicate(migration);
+  if (includes("bulk-copy")) await bulkCopy(migration);
+  if (!includes("downtime")) return;
+  await freezing(migration, options, async () => {
     // Also when the freeze is an earlier command's: from here on, Ctrl-C and failures lift it.
-    const inherits = phase === "downtime" && !migration.freeze.isHeld && !migration.hasFinished("go-live");
+    const inherits = !migration.freeze.isHeld && !migration.hasFinished("go-live");
     if (inherits && (await readLease(migration.source)).sealedAt === null) migration.freeze.takeOver();
-  }
+    if (includes("merge")) await merge(migration);
+    if (includes("go-live")) await goLive(migration, options);
+  });
+}
+
+/** Downtime, and what comes after it. A schema change lifts the freeze; it is followed, and the source is frozen again. */
+export function freezing(migration: Migration, options: DowntimeOptions, after?: () => Promise<void>): Promise<void> {
+  const attempt = async (followed: PassResult | undefined): Promise<void> => {
+    const verify = followed && options.verify === "always" ? "unless it has passed" : options.verify;
+    await downtime(migration, { ...options, verify });
+    await after?.();
+  };
+  return following(migration, attempt, { most: FREEZES });
 }

@@ -5,17 +5,22 @@ import { carryWritten, lookAtSource } from "../../migration/before-seal.js";
 import { type Mark, markWithToken, mergeUpTo, requireSameSchemaAt } from "../../migration/catch-up.js";
 import { readCutover } from "../../migration/cutover.js";
 import type { Migration } from "../../migration/migration.js";
+import { following } from "../../migration/schema-changes.js";
 import { oidsOf, readDoubted } from "../../state/tables.js";
 
 /**
  * Does the work of `run`'s Downtime, Merge and Go Live, in as many round trips, while the source goes on taking writes. It records
  * as the pause how long the part that would be frozen took. A commit on the source stands in for the seal.
  */
-export async function dryCutover(migration: Migration): Promise<void> {
+export function dryCutover(migration: Migration): Promise<void> {
+  return following(migration, () => timeCutover(migration));
+}
+
+async function timeCutover(migration: Migration): Promise<void> {
   const { target, intake } = migration;
   let began = migration.begin("downtime");
-  const { sequences } = await readCutover(migration);
   const ahead = await prepareFreeze(migration);
+  const { sequences } = await readCutover(migration);
 
   migration.step("rehearse.cutover");
   migration.isAsIfFrozen = true;

@@ -2,7 +2,8 @@ import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables } from "../../catalog/source.js";
 import { reverseOwners } from "../../copy/ownership.js";
-import { Refusal } from "../../errors.js";
+import { ConnectionLost, Failure, Interruption, Refusal } from "../../errors.js";
+import type { Emit } from "../../events.js";
 import { installGuards } from "../../freeze/guard.js";
 import { commitMarker, peekLease } from "../../freeze/lease.js";
 import { createNotes, publishTables, startSlot } from "../../migration/capture.js";
@@ -15,6 +16,7 @@ import type { Connection } from "../../postgres/connection.js";
 import { qualified } from "../../postgres/identifiers.js";
 import { formatLsn } from "../../postgres/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/slots.js";
+import { takeSnapshot } from "../../postgres/snapshot.js";
 import { blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
 import { createRecord, isVerified, saveObjectSums, type Selection } from "../../state/record.js";
@@ -22,6 +24,7 @@ import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import { listedTables, readLedger, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
 import { checkRollback, rollbackName } from "./check.js";
 import { mirrorOf } from "./mirror.js";
+import { swapSides } from "./wording.js";
 
 /** Whether the target is sealed in its turn. That is the rollback's point of no return. */
 export async function isRolledBack({ source, target }: Migration): Promise<boolean> {
@@ -79,10 +82,27 @@ async function prepareRollback(migration: Migration): Promise<void> {
     tables.map((table) => toTable(table, servers.target.version)),
   );
   await saveObjectSums(mirror.target, {});
+  if (migration.followsSchema) await trackDefinitions(mirror, migration.emit);
   await mirror.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
   await openToBackups(mirror.target);
   // Last, so that a slot which is there says that all the rest is.
   await startSlot(mirror);
+}
+
+async function trackDefinitions(mirror: Migration, emit: Emit): Promise<void> {
+  const snapshot = await takeSnapshot(mirror.servers.source);
+  try {
+    await mirror.features.ddl.track(mirror, snapshot);
+  } catch (error) {
+    if (!(error instanceof Failure) || error instanceof ConnectionLost || error instanceof Interruption) throw error;
+    const why = swapSides(error.message.split("\n")[0] ?? "");
+    emit({
+      type: "warning",
+      message: `A rollback will not bring back schema changes that are made after Go Live. ${why}`,
+    });
+  } finally {
+    snapshot.holder.close();
+  }
 }
 
 function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
@@ -102,6 +122,7 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
     timezone: record.selection.timezone,
     switch: record.selection.switch,
     unlogged: record.selection.unlogged,
+    ddl: record.selection.ddl,
     schemas: record.selection.schemas,
     extensions: record.selection.extensions,
     session: record.selection.session,

@@ -1,0 +1,193 @@
+import { MERGE_SETTINGS, type PassResult } from "../../apply/pass.js";
+import { pinned, readTargetPins } from "../../apply/pins.js";
+import { pairTables } from "../../catalog/target.js";
+import { withBrakes } from "../../copy/brakes.js";
+import { tasksAfterRows } from "../../copy/cut.js";
+import { runBatch } from "../../copy/in-order.js";
+import { isDefinition, rowTasksBut } from "../../copy/queue-plan.js";
+import { undoDefinitions } from "../../copy/revision.js";
+import { loosenChecks } from "../../copy/unsteady-checks.js";
+import { prepareForBuilding, prepareForReading, statementOf } from "../../copy/worker.js";
+import { blaming } from "../../errors.js";
+import { guarding } from "../../freeze/guard.js";
+import { finishingStatements } from "../../migration/copy-plan.js";
+import { Migration } from "../../migration/migration.js";
+import { Connection } from "../../postgres/connection.js";
+import { givingWay } from "../../postgres/crew.js";
+import { qualified } from "../../postgres/identifiers.js";
+import type { Lsn } from "../../postgres/lsn.js";
+import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
+import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
+import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
+import { beginBaseline, endBaseline } from "./baseline.js";
+import type { Alteration } from "./definitions/alterations.js";
+import { isKind, oidOf } from "./definitions/dump.js";
+import { hasOtherColumns, type Revision } from "./revision.js";
+import { type Copying, copyTable, refetchChanged, renewExtract } from "./rows/copying.js";
+import { mergeRuns, mergeWithin } from "./rows/merging.js";
+
+/**
+ * Takes the target to the look's position in one transaction: its definitions, its rows and the state. So a reader sees all of
+ * a deploy or none of it, and a kill leaves nothing to mend. During the bulk copy, new rows and indexes are left to its queue.
+ */
+export function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
+  const { servers, plan } = migration;
+  const begin = `${REPLAN}; select from rcdml.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
+  return withBrakes(migration, ({ pace }) =>
+    givingWay(servers, { purpose: "reader", name: "copy the tables of a schema change" }, async (sides) => {
+      await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
+      const copying = {
+        ...sides,
+        pace,
+        snapshot: revision.look.snapshot,
+        extract: migration.features.extract.of(migration),
+      };
+      return sides.target.transaction(() => new Application(migration, revision, copying).run(), begin);
+    }),
+  );
+}
+
+class Application {
+  private readonly target: Connection;
+  private readonly upTo: Lsn;
+  private readonly isCopied: boolean;
+
+  constructor(
+    private readonly migration: Migration,
+    private readonly revision: Revision,
+    private readonly copying: Copying,
+  ) {
+    this.target = copying.target;
+    this.upTo = copying.snapshot.position;
+    this.isCopied = migration.hasFinished("bulk-copy");
+  }
+
+  async run(): Promise<PassResult> {
+    const { migration, target, revision, copying } = this;
+    const { look, alterations } = revision;
+    const baseline = await beginBaseline(target);
+    migration.step("ddl.define");
+    await undoDefinitions(target, alterations.undo);
+    await this.perform(alterations.define);
+    await loosenChecks(copying);
+    await this.recordTables();
+
+    migration.step("ddl.rows");
+    const pairs = await pairTables(target, look.catalog.tables);
+    const merged = await this.bringRows(pairs);
+    look.snapshot.holder.close();
+
+    migration.step("ddl.constrain");
+    await this.perform(alterations.settle);
+    if (this.isCopied) await this.finish(pairs);
+    await loosenChecks(copying);
+
+    migration.step("ddl.record");
+    await this.recordTasks(pairs);
+    await endBaseline(copying, revision, { baseline, compare: this.isCopied });
+    await saveObjectSums(target, look.catalog.objects);
+    await saveLandmarks(target, look.catalog.landmarks);
+    await updateRecord(target, {
+      catalogToken: look.token,
+      revisions: migration.record.revisions + 1,
+      ...(this.isCopied ? {} : { schemaLsn: this.upTo }),
+    });
+    return merged;
+  }
+
+  private async perform(steps: Alteration[]): Promise<void> {
+    for (const { task, tables } of steps) {
+      await runBatch(this.target, [task], this.migration).catch((error: unknown) =>
+        Promise.reject(blaming(error, tables)),
+      );
+    }
+  }
+
+  /** Whatever was worked out and not simply copied is doubted, until a checksum agrees. So is what `verify` has not seen. */
+  private async recordTables(): Promise<void> {
+    const { target } = this;
+    const { look, kept, copied, rework, drift } = this.revision;
+    const forgotten = [...oidsOf(drift.gone), ...copied.keys()];
+    await forgetTables(target, forgotten);
+    await this.copying.extract?.forget(target, forgotten);
+    await saveTables(target, look.catalog.tables);
+    const changed = [...kept].filter(([, { before, now }]) => before.stamp !== now.stamp).map(([oid]) => oid);
+    await doubt(target, [...changed, ...rework.keys(), ...drift.doubted, ...(this.isCopied ? copied.keys() : [])]);
+  }
+
+  private async bringRows(pairs: Map<number, TablePair>): Promise<PassResult> {
+    const { target, copying, upTo, isCopied } = this;
+    const { kept, copied, rework, unfinished, alterations } = this.revision;
+    const pairOf = (oid: number): TablePair => pairs.get(oid) as TablePair;
+    const isWhole = (oid: number): boolean => kept.get(oid)?.now.logged === true && !unfinished.has(oid);
+    for (const oid of isCopied ? copied.keys() : [])
+      if (pairOf(oid).table.logged) await copyTable(copying, pairOf(oid));
+
+    await target.run(MERGE_SETTINGS);
+    let inRuns = 0;
+    for (const [oid, { remapping, runs, refetch }] of rework) {
+      await target.run(remapping.join(";"));
+      if (runs) inRuns += await mergeRuns(target, pairOf(oid), runs, upTo);
+      if (refetch) await refetchChanged(copying, pairOf(oid));
+    }
+    const outdated = [...kept]
+      .filter(([oid, table]) => hasOtherColumns(table) || rework.has(oid) || alterations.constrained.has(oid))
+      .map(([oid]) => oid);
+    const must = [
+      ...alterations.constrained,
+      ...(isCopied ? alterations.joined : []),
+      ...(copying.extract ? outdated : []),
+    ];
+    const merged = await mergeWithin(target, pairs, { upTo, must: new Set(must.filter(isWhole)), may: isCopied });
+    await target.run("set local enable_nestloop to default");
+
+    const { extract } = copying;
+    if (extract) for (const oid of outdated.filter(isWhole)) await renewExtract(copying, extract, pairOf(oid));
+    return { changes: merged.changes + inRuns, tables: merged.tables };
+  }
+
+  private async finish(pairs: Map<number, TablePair>): Promise<void> {
+    const { migration, target } = this;
+    const { look, alterations, kept, copied, survivors } = this.revision;
+    await this.perform(alterations.finish);
+
+    const standing = new Set([...survivors.matches.values()].filter(isKind("TABLE")).map(oidOf));
+    const isNew = (oid: number): boolean => !standing.has(String(oid));
+    const hasChanged = (oid: number): boolean =>
+      isNew(oid) || alterations.patched.has(oid) || kept.get(oid)?.before.stamp !== kept.get(oid)?.now.stamp;
+    const finishing = finishingStatements(migration, look.catalog, hasChanged);
+    const pins = await readTargetPins(target);
+    await target.batch([
+      ...finishing.map(statementOf),
+      ...[...copied.keys()].map((oid) => {
+        const { into } = pairs.get(oid) as TablePair;
+        const needed = pins.filter(({ tables }) => tables.includes(into.oid));
+        return { sql: pinned(`analyze ${qualified(into)}`, needed), onError: `Cannot analyze ${into.label}` };
+      }),
+    ]);
+    // On the way back, the target is the old source, which must stay sealed.
+    const { tables, ancestors } = look.catalog.chosen;
+    for (const table of migration.record.back ? [...tables, ...ancestors] : [])
+      if (isNew(table.oid)) await target.run(guarding(table));
+  }
+
+  private async recordTasks(pairs: Map<number, TablePair>): Promise<void> {
+    const { migration, target, isCopied } = this;
+    const { look, alterations, kept } = this.revision;
+    const tasks = await readTasks(target);
+    const misnamed = tasks.filter(({ done, work, tableOid }) => {
+      const table = kept.get(tableOid ?? 0);
+      return !done && work.type === "sql" && table && table.before.label !== table.now.label;
+    });
+    await removeTasks(target, [
+      ...tasks.filter(isDefinition),
+      ...rowTasksBut(tasks, new Set(kept.keys())),
+      ...misnamed,
+    ]);
+    await addTasks(target, [
+      ...alterations.tasks.map((task) => ({ ...task, done: isCopied || task.done })),
+      ...misnamed.flatMap(({ tableOid, weight }) => tasksAfterRows(pairs.get(tableOid ?? 0) as TablePair, weight)),
+      ...(isCopied ? [] : finishingStatements(migration, look.catalog)),
+    ]);
+  }
+}

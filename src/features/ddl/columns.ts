@@ -1,0 +1,66 @@
+import { valuesRewritten } from "../../catalog/drift.js";
+import type { Column } from "../../postgres/columns.js";
+import { Connection } from "../../postgres/connection.js";
+import type { Table } from "../../state/tables.js";
+
+/** A column is known by its number, so one that was dropped and added again under its name is two of these. */
+export type ColumnChange =
+  | { kind: "dropped"; name: string }
+  | { kind: "renamed"; name: string; to: string }
+  /** `missing` is the value that rows from before have in it. */
+  | { kind: "added"; name: string; missing: string | null };
+
+export type NumberedColumn = Column & { number: number };
+
+/** By a table's oid and a column's number. */
+export type MissingValues = (oid: number, number: number) => string | null;
+
+export async function readMissingValues(source: Connection): Promise<MissingValues> {
+  const rows = await source.rows<{ column: string; value: string }>(
+    "select attrelid || '/' || attnum as column, array_to_string(attmissingval, '') as value from pg_attribute where atthasmissing",
+  );
+  const values = new Map(rows.map(({ column, value }) => [column, value]));
+  return (oid, number) => values.get(`${oid}/${number}`) ?? null;
+}
+
+export function numbered({ columns, storage }: Table): Map<number, NumberedColumn> {
+  const all = columns.map((column, at) => ({ ...column, number: storage.columns[at]?.number ?? 0 }));
+  return new Map(all.map((column) => [column.number, column]));
+}
+
+/** A state of format 1 does not number the columns. If the table is as it was, its present numbers will do. */
+export function withNumbers(before: Table, now: Table): Table {
+  if (before.storage.width !== undefined || before.stamp !== now.stamp) return before;
+  const columns = before.storage.columns.map((column, at) => ({ ...column, number: now.storage.columns[at]?.number }));
+  const { width, membership } = now.storage;
+  return { ...before, storage: { ...before.storage, columns, width, membership } };
+}
+
+/** Why the rows that the target has of this table are no longer to be trusted, if they are not. */
+export function whyCopyAgain(before: Table, now: Table): string | undefined {
+  if (before.storage.width === undefined) return "was copied by an earlier release, and has changed";
+  if (before.logged !== now.logged || valuesRewritten(before.storage, now.storage) === "yes") return "was rewritten";
+  if (before.storage.membership !== now.storage.membership) return "was out of the publication for a while";
+  const old = numbered(before);
+  const altered = [...numbered(now).values()].find((column) => !printsAlike(old.get(column.number) ?? column, column));
+  return altered && `has another type in its column ${altered.name}`;
+}
+
+function printsAlike(before: Column, now: Column): boolean {
+  const isText = ({ base }: Column): boolean => base === "text" || base === "character varying";
+  const sameType = before.typeOid === now.typeOid || before.base === now.base || (isText(before) && isText(now));
+  return sameType && before.generated === now.generated;
+}
+
+export function changedColumns(before: Table, now: Table, missing: MissingValues): ColumnChange[] {
+  const [old, fresh] = [numbered(before), numbered(now)];
+  const changes = [...old.values()].flatMap(({ number, name }): ColumnChange[] => {
+    const to = fresh.get(number)?.name;
+    return to === name ? [] : [to === undefined ? { kind: "dropped", name } : { kind: "renamed", name, to }];
+  });
+  const added = [...fresh.values()].filter(({ number }) => !old.has(number));
+  return [
+    ...changes,
+    ...added.map(({ name, number }) => ({ kind: "added" as const, name, missing: missing(now.oid, number) })),
+  ];
+}

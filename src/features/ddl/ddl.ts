@@ -1,0 +1,7 @@
+import type { SchemaChanges } from "../../migration/features.js";
+import { follow } from "./follow.js";
+import { mendKeys } from "./keys.js";
+import { level } from "./levelling.js";
+import { track } from "./tracking.js";
+
+export const SCHEMA_CHANGES: SchemaChanges = { follow, mendKeys, level, track };

@@ -1,0 +1,43 @@
+import { changedChecks, type Patch, type Surroundings } from "./patch.js";
+import { dissect, mentions, renamed, split } from "./sql-text.js";
+import { CHECK } from "./table-text.js";
+
+const DOMAIN = /^CREATE DOMAIN ("_*"\."_*") AS (.*?)( (?:CONSTRAINT "_*" )?NOT NULL)?( DEFAULT .*)?$/;
+
+function readDomainText(sql: string): Record<"name" | "base" | "notNull" | "fallback", string> & {
+  checks: Map<string, string>;
+} {
+  const [head = "", ...checks] = split(split(sql, ";")[0] ?? "", "\n\t");
+  const [name = "", base = head, notNull = "", fallback = ""] = dissect(head, DOMAIN) ?? [];
+  return {
+    name,
+    base,
+    notNull,
+    fallback,
+    checks: new Map(checks.map((check) => dissect(check, CHECK) as [string, string])),
+  };
+}
+
+/** Undefined if it has to be made anew. */
+export function patchDomain(oldSql: string, newSql: string, around: Surroundings): Patch | undefined {
+  const [before, now] = [readDomainText(oldSql), readDomainText(newSql)];
+  const stands = (old: string, fresh: string | undefined): boolean =>
+    renamed(old, around) === fresh && !mentions(old, around.gone);
+  if (!stands(before.base, now.base)) return undefined;
+
+  const { dropped: early, added: late } = changedChecks(before.checks, now.checks, stands);
+  if (before.notNull && !now.notNull) early.push("drop not null");
+  if (!before.notNull && now.notNull)
+    late.push(now.notNull.startsWith(" CONSTRAINT") ? `add${now.notNull}` : "set not null");
+  const tightens = late.length > 0;
+  if (!stands(before.fallback, now.fallback)) {
+    early.push("drop default");
+    if (now.fallback) late.push(`set${now.fallback}`);
+  }
+  return {
+    tightens,
+    early: early.map((clause) => `alter domain ${before.name} ${clause}`),
+    structure: [],
+    late: late.map((clause) => `alter domain ${now.name} ${clause}`),
+  };
+}

@@ -1,0 +1,48 @@
+import type { DefinitionTask } from "../../../copy/definitions.js";
+import { STAGE } from "../../../state/tasks.js";
+import { Dump, endsOf, isIndex, isKind, nameOf, splitMarks } from "./dump.js";
+import { dissect, skeleton } from "./sql-text.js";
+import { Survivors } from "./survivors.js";
+
+/** What the target has to lose, for `undoDefinitions`: the last goes first. */
+export function undoing(before: Dump, { matches, patches }: Survivors): DefinitionTask[] {
+  const by = (task: DefinitionTask, undo: string): DefinitionTask => ({ ...task, work: { ...task.work, undo } });
+  const parts = [...patches].flatMap(([task, { early }]) =>
+    early.map((sql) => ({ ...by(task, sql), label: `a part of ${task.label}` })),
+  );
+  const identities = before.tasks.filter(isIndex).flatMap((index) =>
+    marksOnlyOf(index, matches.get(index)).flatMap((mark) => {
+      const [alter] = dissect(mark, /^(.*) REPLICA IDENTITY /) ?? [];
+      return alter ? by(index, `${alter} replica identity default`) : [];
+    }),
+  );
+  const lost = before.tasks.filter((task) => !matches.has(task) && !isKind("SCHEMA")(task));
+  // A partition must be detached before its parent is dropped or altered, and after the foreign keys are gone.
+  const order = (task: DefinitionTask): number => (isKind("TABLE ATTACH")(task) ? STAGE.rows : task.stage);
+  return [
+    ...parts.reverse(),
+    ...identities,
+    ...lost.toSorted((a, b) => order(a) - order(b)).map((task) => by(task, undoOf(task))),
+  ].filter(({ work }) => work.undo);
+}
+
+/** A dump has no way to drop these without their table. */
+function undoOf(task: DefinitionTask): string {
+  const { kind, sql, undo } = task.work;
+  if (kind === "TABLE ATTACH") return `alter table ${endsOf(task).parent} detach partition ${endsOf(task).partition}`;
+  if (kind === "SEQUENCE OWNED BY") return `alter sequence ${nameOf(task)} owned by none`;
+  if (kind === "DEFAULT") return undo.replace(/^ALTER TABLE (ONLY )?/, "ALTER TABLE ONLY ");
+  const [column] = isKind("SEQUENCE")(task) ? (dissect(sql, IDENTITY) ?? []) : [];
+  return column ? `${column} drop identity if exists` : undo;
+}
+
+const IDENTITY = /^(ALTER TABLE .*?) ADD GENERATED /;
+
+export function isIdentity(task: DefinitionTask): boolean {
+  return isKind("SEQUENCE")(task) && dissect(task.work.sql, IDENTITY) !== undefined;
+}
+
+export function marksOnlyOf(index: DefinitionTask, other: DefinitionTask | undefined): string[] {
+  const theirs = other ? splitMarks(other).marks.map(skeleton) : [];
+  return splitMarks(index).marks.filter((mark) => !theirs.includes(skeleton(mark)));
+}

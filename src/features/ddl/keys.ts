@@ -1,0 +1,33 @@
+import { neededIdentity } from "../../catalog/identity.js";
+import { readSourceTables } from "../../catalog/source.js";
+import { giveNeededIdentities } from "../../migration/capture.js";
+import { Migration } from "../../migration/migration.js";
+import { Connection } from "../../postgres/connection.js";
+import { checkTables } from "../../preflight/source-tables.js";
+import { blockersOf } from "../../report/finding.js";
+import { listedTables } from "../../state/tables.js";
+
+/** Published tables whose updates and deletes fail. It costs far less than reading the tables' definitions. */
+const WITHOUT_IDENTITY = `
+  select exists (
+    select from pg_publication p join pg_publication_rel on prpubid = p.oid join pg_class c on c.oid = prrelid
+    where pubname = $1 and relreplident <> 'f' and not exists (
+      select from pg_index where indrelid = c.oid and indisvalid and indimmediate
+        and case relreplident when 'd' then indisprimary when 'i' then indisreplident end))`;
+
+/** A table that loses its key while it is in our publication gets a full replica identity, so that the application can go on. */
+export async function mendKeys(migration: Migration, source: Connection, patience: number): Promise<void> {
+  const { stored } = migration;
+  if (!stored || !migration.mayFollowSchema || !(await source.value<boolean>(WITHOUT_IDENTITY, [stored.name]))) return;
+  const { chosen } = await readSourceTables(source, stored);
+  const keyless = chosen.tables.filter((table) => table.membership !== null && neededIdentity(table));
+  const findings = await checkTables(
+    source,
+    { ...chosen, tables: keyless, ancestors: [] },
+    migration.servers.source.version,
+  );
+  if (keyless.length === 0 || blockersOf(findings).length > 0) return;
+  await giveNeededIdentities(migration, source, keyless, patience);
+  const message = `${listedTables(keyless)} has lost its key, and has REPLICA IDENTITY FULL until the migration ends, so that its updates work.`;
+  migration.emit({ type: "note", message });
+}

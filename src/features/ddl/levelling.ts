@@ -1,0 +1,42 @@
+import type { Drift } from "../../catalog/drift.js";
+import type { Column } from "../../postgres/columns.js";
+import { identifier, qualified } from "../../postgres/identifiers.js";
+import { printable } from "../../report/text.js";
+import type { Table } from "../../state/tables.js";
+import { numbered, withNumbers } from "./columns.js";
+
+/** SQL that gives an operator's tables the source's new names and columns. It is only ever printed. */
+export function level({ tables, gone }: Drift): string[] {
+  return [
+    ...gone.map(({ label }) => `drop table ${label};`),
+    ...tables.flatMap(({ before, now }) => (before ? alterations(withNumbers(before, now), now) : creation(now))),
+  ].map(printable);
+}
+
+function creation({ label, columns, key }: Table): string {
+  const parts = columns.map(({ name, type }) => `${identifier(name)} ${type}`);
+  if (key.length > 0) parts.push(`primary key (${key.map(identifier).join(", ")})`);
+  return `create table ${label} (${parts.join(", ")});`;
+}
+
+function alterations(before: Table, now: Table): string[] {
+  // Where the columns' numbers were not kept, their names have to do.
+  const columnsOf = (table: Table): Map<number | string, Column> =>
+    before.storage.width === undefined
+      ? new Map(table.columns.map((column) => [column.name, column]))
+      : numbered(table);
+  const [old, fresh] = [columnsOf(before), columnsOf(now)];
+  const clauses = [...old].filter(([id]) => !fresh.has(id)).map(([, { name }]) => `drop ${identifier(name)}`);
+  for (const [id, { name, type }] of fresh) {
+    const was = old.get(id);
+    const column = identifier(name);
+    if (!was) clauses.push(`add ${column} ${type}`);
+    if (was && was.name !== name) clauses.push(`rename ${identifier(was.name)} to ${column}`);
+    if (was && was.type !== type) clauses.push(`alter ${column} type ${type} using ${column}::text::${type}`);
+  }
+  const statements = clauses.map((clause) => `alter table ${before.label} ${clause};`);
+  if (before.name !== now.name) statements.push(`alter table ${before.label} rename to ${identifier(now.name)};`);
+  if (before.schema !== now.schema)
+    statements.push(`alter table ${qualified({ ...before, name: now.name })} set schema ${identifier(now.schema)};`);
+  return statements;
+}

@@ -1,0 +1,75 @@
+import { isDeepStrictEqual } from "node:util";
+import { readUserSession } from "../../apply/user-session.js";
+import { readCatalogToken } from "../../catalog/catalogs.js";
+import { cloneDefinitions } from "../../catalog/clone.js";
+import {
+  readSourceCatalog,
+  readSourceCatalogNow,
+  readSourceTables,
+  type SourceCatalog,
+  type SourceTables,
+} from "../../catalog/source.js";
+import type { DefinitionTask } from "../../copy/definitions.js";
+import { admitTables, isPublished } from "../../migration/capture.js";
+import { Migration } from "../../migration/migration.js";
+import { releasingLocks } from "../../postgres/lock-table.js";
+import { dumpSchema } from "../../postgres/pg-dump.js";
+import {
+  type PositionedSnapshot,
+  type Snapshot,
+  TableRewritten,
+  takePositionedSnapshot,
+} from "../../postgres/snapshot.js";
+import { oidsOf } from "../../state/tables.js";
+import { type MissingValues, readMissingValues } from "./columns.js";
+
+/** The source's definitions at one position of its log. */
+export interface Look {
+  snapshot: PositionedSnapshot;
+  token: string;
+  catalog: SourceCatalog;
+  missing: MissingValues;
+  definitions: DefinitionTask[];
+}
+
+/** Publishes what is new, and lends a look to `use`. Throws `TableRewritten` if the schema has changed meanwhile. */
+export async function withLook<Result>(migration: Migration, use: (look: Look) => Promise<Result>): Promise<Result> {
+  const { source, servers, plan, record } = migration;
+  await admitTables(migration, await readSourceTables(source, record));
+  const snapshot = await takePositionedSnapshot(servers.source, plan.wait.transactions);
+  try {
+    const { holder } = snapshot;
+    const [token, tables, missing] = await releasingLocks(holder, () =>
+      Promise.all([readCatalogToken(holder), readSourceTables(holder, record), readMissingValues(holder)]),
+    );
+    if (!isPublished(tables.chosen)) throw new TableRewritten("The set of tables");
+    const [catalog, definitions] = await Promise.all([
+      releasingLocks(holder, () => readSourceCatalog(holder, record, tables)),
+      dumpDefinitions(migration, snapshot, tables),
+    ]);
+    // pg_dump prints a view, an index or a default with the names of the moment, and not the snapshot's.
+    if ((await readCatalogToken(source)) !== token && !isSame(catalog, await readSourceCatalogNow(source, record)))
+      throw new TableRewritten("The schema");
+    return await use({ snapshot, token, catalog, missing, definitions });
+  } finally {
+    snapshot.holder.close();
+  }
+}
+
+export function isSame(a: SourceCatalog, b: SourceCatalog): boolean {
+  return isDeepStrictEqual([a.objects, a.landmarks, oidsOf(a.tables)], [b.objects, b.landmarks, oidsOf(b.tables)]);
+}
+
+export async function dumpDefinitions(
+  migration: Migration,
+  snapshot: Snapshot,
+  catalog: SourceTables,
+): Promise<DefinitionTask[]> {
+  const { servers, record } = migration;
+  const { selection } = record;
+  const [archive, session] = await Promise.all([
+    dumpSchema(servers.source, { snapshot: snapshot.name, excluded: catalog.chosen.excluded }),
+    selection.session ?? readUserSession(servers.source),
+  ]);
+  return cloneDefinitions(migration, { selection, session, archive, catalog, again: true, adopting: record.back });
+}

@@ -1,0 +1,28 @@
+import { readSourceCatalog } from "../../catalog/source.js";
+import { isDefinition } from "../../copy/queue-plan.js";
+import { Migration } from "../../migration/migration.js";
+import { releasingLocks } from "../../postgres/lock-table.js";
+import type { Snapshot } from "../../postgres/snapshot.js";
+import { saveLandmarks, saveObjectSums } from "../../state/record.js";
+import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
+import { dumpDefinitions } from "./look.js";
+
+/** For the way back: takes the old source to have all that the snapshot has, so that later dumps can be set against that. */
+export async function track(migration: Migration, snapshot: Snapshot): Promise<void> {
+  const { target, record } = migration;
+  const selection = { ...record.selection, tracked: true };
+  const catalog = await releasingLocks(snapshot.holder, () =>
+    readSourceCatalog(snapshot.holder, { ...record, selection }),
+  );
+  const definitions = await dumpDefinitions(migration, snapshot, catalog);
+  await target.transaction(async () => {
+    await removeTasks(target, (await readTasks(target)).filter(isDefinition));
+    await addTasks(
+      target,
+      definitions.map((task) => ({ ...task, done: true })),
+    );
+    await saveObjectSums(target, catalog.objects);
+    await saveLandmarks(target, catalog.landmarks);
+    await migration.save({ selection });
+  }, REPLAN);
+}
