@@ -87,14 +87,20 @@ function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[
   const find = (test: (column: Catalog["columns"][number]) => boolean): string =>
     (own && columns.find(test)?.name) || "null";
   const [parentCatalog, parent] = PART_OF[name] ?? ["null", "null"];
-  const implied = { pg_constraint: "conparentid <> 0", pg_trigger: "tgisinternal" }[name] ?? "false";
+  const facts = sum(watched.filter((column) => PORTABLE.test(column.name)));
+  // An index keeps the names that its columns had when it was made.
+  const portable =
+    name === "pg_attribute"
+      ? `case when not exists (select from pg_index where indexrelid = attrelid) then ${facts} end`
+      : facts;
+  const implied = { pg_constraint: "conparentid <> 0 or contype = 'n'", pg_trigger: "tgisinternal" }[name] ?? "false";
   return `
     select ${address.catalog}, ${address.oid}, ${own},
            ${name === "pg_attrdef" ? "(select attname from pg_attribute where (attrelid, attnum) = (adrelid, adnum))" : find(({ type }) => type === "name")}::text,
            ${find((column) => column.name.endsWith("namespace") && name !== "pg_extension")}::oid,
            ${parentCatalog}::regclass::oid || '/' || ${parent}::oid, ${implied},
            ${sum(watched.filter((column) => !trim.includes(column)))}, ${sum(trim)},
-           ${watched.find(({ type }) => type === "aclitem[]")?.name ?? "null"}::text, ${sum(watched.filter((column) => PORTABLE.test(column.name)))}
+           ${watched.find(({ type }) => type === "aclitem[]")?.name ?? "null"}::text, ${portable}
     from ${name} o where ${mayChange} and (${ONLY[name] ?? "true"})`;
 }
 

@@ -1,5 +1,5 @@
 import type { Pin } from "../apply/pins.js";
-import { identifier, literal } from "../postgres/identifiers.js";
+import { identifier, literal, QUOTED } from "../postgres/identifiers.js";
 import { type Definition, type NewTask, type Stage, STAGE } from "../state/tasks.js";
 import type { Entry } from "./archive.js";
 
@@ -171,8 +171,20 @@ function statementOf({ kind, sql, tablespace, accessMethod }: Entry): string {
   return [
     tablespace === null ? "" : `set local default_tablespace = ${literal(tablespace)};`,
     accessMethod ? `set local default_table_access_method = ${literal(accessMethod)};` : "",
-    kind === "SCHEMA" ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ") : withoutColumnVersions(sql),
+    kind === "SCHEMA"
+      ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ")
+      : withoutColumnVersions(withoutNullDefaults(kind, sql)),
   ].join("");
+}
+
+/** The dump gives `DEFAULT NULL` to a column that lacks its parent's default. For some types, that would be kept as a default. */
+function withoutNullDefaults(kind: string, sql: string): string {
+  if (kind === "DEFAULT") return sql.replace(/ SET DEFAULT NULL;\s*$/, " DROP DEFAULT;");
+  if (kind !== "TABLE" || sql.includes("\nINHERITS (")) return sql;
+  return sql.replace(
+    new RegExp(`^( {4}${QUOTED} [^'\n]*?) DEFAULT NULL(?=,?$| (NOT NULL|CONSTRAINT|COLLATE)\\b)`, "gm"),
+    "$1",
+  );
 }
 
 /** Recent minor releases keep a column's version among its options. An older pg_dump passes it on; an older server rejects it. */

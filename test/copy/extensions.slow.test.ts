@@ -78,6 +78,32 @@ describe("rows in an extension's tables", () => {
     expect(await move.target.count("pg_inherits")).toBeGreaterThan(await move.source.count("pg_inherits"));
   });
 
+  extensionTest("partman", "pg_partman")("merge --follow follows pg_partman's maintenance", async () => {
+    const move = await moveOf({
+      setup: `create schema partman; create extension pg_partman schema partman;
+              create table log (n int primary key, v text) partition by range (n); select partman.create_parent('public.log', 'n', 'native', '10', p_premake := 2);
+              update partman.part_config set retention = '25', retention_keep_table = false`,
+    });
+    await move.rcdml("run --until bulk-copy");
+    const follower = move.start("merge --follow");
+    for (let from = 0; from < 80; from += 10) {
+      if (from === 50) await move.source.run("update partman.part_config set retention_keep_table = true");
+      await move.source.run(
+        `insert into log select generate_series(${from}, ${from + 9})`,
+        "call partman.run_maintenance_proc()",
+      );
+      if (from % 20 === 0) await expect.poll(() => move.target.count(`log where n = ${from}`)).toBe(1);
+    }
+    await move.source.run(
+      "insert into log values (500)",
+      "call partman.partition_data_proc('public.log', p_wait := 0)",
+    );
+    await follower.logged(/Copied public.log_p500/);
+    expect(await move.target.attempt("table log_p0")).toBe("42P01");
+    await move.finish({ schemas: true });
+    expect((await follower.ended).code).toBe(0);
+  });
+
   extensionTest("partman", "pg_partman")("a plain role gets there by pasting two answers as a superuser", async () => {
     const move = await moveOf({
       ...PLAIN_ROLE,

@@ -1,7 +1,7 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
-import { existsSync, rmSync } from "node:fs";
+import { existsSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
@@ -81,6 +81,11 @@ export class RunningCommand {
 
   async logged(pattern: RegExp) {
     await this.until(() => pattern.test(this.stderr));
+  }
+
+  /** Lets it go on, to the next time that it comes to that point. */
+  holdAgain() {
+    renameSync(this.holdFile, `${this.holdFile}.again`);
   }
 
   release() {

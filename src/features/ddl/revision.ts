@@ -38,7 +38,7 @@ export interface Revision {
 
 /** Every change before the look must be staged. The tables `again` are copied, whatever has happened to them. */
 export async function planRevision(migration: Migration, look: Look, again: Set<number>): Promise<Revision> {
-  const { target } = migration;
+  const { target, servers } = migration;
   const { catalog, missing, snapshot } = look;
   const [states, tasks, landmarks, drift] = await Promise.all([
     readTableStates(target),
@@ -89,7 +89,12 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
   const now = new Dump(look.definitions, catalog.landmarks);
   const matching = matchDefinitions(before, now);
   const changes = new Map([...kept].map(([oid, table]) => [oid, changedColumns(table.before, table.now, missing)]));
-  const survivors = new Survivors(before, matching, changes);
+  const survivors = new Survivors(
+    before,
+    matching,
+    changes,
+    Math.min(servers.source.version, servers.target.version) >= 18_00_00,
+  );
   const standing = new Set([...survivors.matches.values()].filter(isKind("TABLE")).map(({ tableOid }) => tableOid));
   for (const oid of kept.keys())
     if (!standing.has(oid)) copy(oid, "has changed in a way that ALTER TABLE cannot repeat");

@@ -2,9 +2,9 @@ import { groupedBy } from "../../../catalog/objects.js";
 import type { DefinitionTask } from "../../../copy/definitions.js";
 import { asSuccessor } from "../../../copy/revision.js";
 import { STAGE } from "../../../state/tasks.js";
-import { Dump, endsOf, isCostly, isIndex, isKind, isRoutine } from "./dump.js";
+import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind, isRoutine } from "./dump.js";
 import type { Moves } from "./moves.js";
-import { dissect, outline } from "./sql-text.js";
+import { outline } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
 import { isIdentity, marksOnlyOf, undoing } from "./undoing.js";
 
@@ -115,7 +115,10 @@ export function planAlterations(
     if (tables.some((oid) => plan.constrained.has(oid))) tables.forEach((oid) => plan.joined.add(oid));
   plan.define.unshift(...moves.aside.map(renaming), ...schemas, ...moves.home.map(renaming));
   plan.settle.push(...late.values());
-  plan.finish.sort((a, b) => a.task.stage - b.task.stage);
+  // Of two equal indexes, ATTACH PARTITION takes the older for its parent's.
+  const rank = ({ task }: Alteration): number =>
+    2 * task.stage - Number(task.stage === STAGE.index && now.needsOf(task).some(isIndex));
+  plan.finish.sort((a, b) => rank(a) - rank(b));
   return plan;
 }
 
@@ -141,7 +144,8 @@ function constrains(task: DefinitionTask): boolean {
 
 /** A partition that is detached keeps its parent's foreign keys as its own. */
 function inPlaceOfInherited(task: DefinitionTask): DefinitionTask {
-  const [table, name] = dissect(task.work.undo, /^(.*) DROP CONSTRAINT (.*)$/) ?? [];
-  if (!isKind("FK CONSTRAINT")(task)) return task;
-  return { ...task, work: { ...task.work, sql: `${table} drop constraint if exists ${name} ${task.work.sql}` } };
+  const key = isKind("FK CONSTRAINT")(task) && asConstraint(task);
+  return key
+    ? { ...task, work: { ...task.work, sql: `${key.alter} drop constraint if exists ${key.name}; ${task.work.sql}` } }
+    : task;
 }

@@ -74,11 +74,18 @@ export const isCostly = isKind("INDEX", "CONSTRAINT", "FK CONSTRAINT", "CHECK CO
 export const isRoutine = isKind("FUNCTION", "PROCEDURE");
 export const isTrimming = isKind("ACL", "COMMENT", "SECURITY LABEL", "OWNER");
 
+/** The start of an `ALTER` of its table or domain, and its quoted name. */
+export function asConstraint(task: DefinitionTask): { alter: string; name: string } | undefined {
+  const [verb, owner, name] =
+    (isCostly(task) && dissect(task.work.sql, /(ALTER \w+ )(?:ONLY )?(\S+)\s+ADD CONSTRAINT ("_*")/)) || [];
+  return name ? { alter: `${verb}${owner}`, name } : undefined;
+}
+
 /** Without a routine's arguments, or a constraint's table. */
 export function plainName(task: DefinitionTask): string {
-  const [constraint] = isCostly(task) ? (dissect(task.work.undo, / DROP CONSTRAINT ("_*");/) ?? []) : [];
+  const constraint = asConstraint(task);
   const { tag } = namesOf(task.work);
-  return constraint ? unquoted(constraint) : isRoutine(task) ? tag.replace(/\(.*/s, "") : tag;
+  return constraint ? unquoted(constraint.name) : isRoutine(task) ? tag.replace(/\(.*/s, "") : tag;
 }
 
 /** Quoted, and with its schema. */

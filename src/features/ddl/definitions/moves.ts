@@ -1,6 +1,6 @@
 import { namesOf } from "../../../copy/definitions.js";
 import { identifier, unquoted } from "../../../postgres/identifiers.js";
-import { Dump, isCostly, isKind, nameOf, oidOf, plainName } from "./dump.js";
+import { asConstraint, Dump, isCostly, isKind, nameOf, oidOf, plainName } from "./dump.js";
 import { isSteady, type Matches, type Matching } from "./matching.js";
 import { dissect } from "./sql-text.js";
 
@@ -34,9 +34,7 @@ export function planMoves(before: Dump, now: Dump, { matches, schema }: Matching
 
     renames.push(`${old.label} to ${namesOf(fresh.work).schema}.${plainName(fresh)}`);
     const [oldName, name] = [old, fresh].map((task) => identifier(plainName(task)));
-    const [oldOwner, owner] = [old, fresh].map(({ work }) =>
-      dissect(work.undo, /^(ALTER \w+ )(?:ONLY )?(\S+) DROP CONSTRAINT /)?.join(""),
-    );
+    const [oldOwner, owner] = [old, fresh].map((task) => asConstraint(task)?.alter);
     if (oldOwner && owner) {
       constraints[0].push(`${oldOwner} rename constraint ${oldName} to ${passing}`);
       constraints[1].push(`${owner} rename constraint ${passing} to ${name}`);

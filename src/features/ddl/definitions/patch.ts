@@ -17,6 +17,8 @@ export interface Surroundings {
   object: NonNullable<Renaming["object"]>;
   /** Those that are dropped, if only to be made again. */
   gone: string[];
+  /** On both sides, NOT NULL is a constraint with a name, as it is from version 18 on. */
+  namesNotNull: boolean;
 }
 
 /** Which checks must go, by name, and which must be added, as clauses. */

@@ -20,6 +20,7 @@ export class Survivors {
     private readonly matching: Matching,
     /** Only for the tables whose rows can be kept, by their oids. */
     private readonly changes: Map<number, ColumnChange[]>,
+    private readonly namesNotNull: boolean,
   ) {
     const { matches } = matching;
     this.matches = matches;
@@ -34,6 +35,13 @@ export class Survivors {
           .flatMap((task) => before.above(task)),
       );
       for (const [old, fresh] of matches) if (!this.stands(old, fresh, [...detached])) matches.delete(old);
+      // Not before it is settled which partitions stay attached.
+      if (size !== matches.size) continue;
+      for (const index of before.tasks.filter((task) => this.goesOnlyWithParent(task)))
+        before
+          .needsOf(index)
+          .filter(isIndex)
+          .forEach((parent) => matches.delete(parent));
     }
   }
 
@@ -43,6 +51,13 @@ export class Survivors {
     const names =
       attachment && this.matches.has(attachment) ? [endsOf(attachment).parent] : this.textOf(table)?.parents;
     return (names ?? []).map((name) => this.before.table(name));
+  }
+
+  /** A partition's index that must go, while the partition stays attached. */
+  private goesOnlyWithParent(task: DefinitionTask): boolean {
+    if (!isIndex(task) || this.matches.has(task)) return false;
+    const attachment = this.before.needsOf(task).flatMap((table) => this.before.attachmentOf(table) ?? [])[0];
+    return attachment !== undefined && this.matches.has(attachment);
   }
 
   private stands(old: DefinitionTask, fresh: DefinitionTask, detached: string[]): boolean {
@@ -125,7 +140,7 @@ export class Survivors {
 
   private around(old: DefinitionTask): Surroundings {
     const gone = this.before.needsOf(old).filter((need) => !this.matches.has(need) && !isKind("SCHEMA")(need));
-    return { object: this.matching.object, gone: gone.map(nameOf) };
+    return { object: this.matching.object, gone: gone.map(nameOf), namesNotNull: this.namesNotNull };
   }
 
   private textOf(table: DefinitionTask): TableText | undefined {

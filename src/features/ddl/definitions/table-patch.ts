@@ -146,10 +146,13 @@ class TablePatcher {
 
   private requireValue(name: string, { notNull }: ColumnText): void {
     if (!notNull) return;
-    const clause =
-      notNull === " NOT NULL"
-        ? `alter column ${name} set not null`
-        : `add${notNull.replace(/NOT NULL(?=( NO INHERIT)?$)/, (words) => `${words} ${name}`)}`;
+    // The dump leaves out the usual name, but the target would choose another if a partition has that one already.
+    const [table = ""] = dissect(this.change.names[1], /\.("_*")$/) ?? [];
+    const usual = identifier(`${unquoted(table)}_${unquoted(name)}_not_null`);
+    const [given, inherit] = dissect(notNull, /^ (?:CONSTRAINT ("_*") )?NOT NULL(.*)$/) ?? [];
+    const clause = this.around.namesNotNull
+      ? `add constraint ${given || usual} not null ${name}${inherit}`
+      : `alter column ${name} set not null`;
     this.pass("late", clause, `not null ${name}`);
     this.patch.tightens = true;
   }

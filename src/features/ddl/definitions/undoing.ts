@@ -1,6 +1,6 @@
 import type { DefinitionTask } from "../../../copy/definitions.js";
 import { STAGE } from "../../../state/tasks.js";
-import { Dump, endsOf, isIndex, isKind, nameOf, splitMarks } from "./dump.js";
+import { asConstraint, Dump, endsOf, isIndex, isKind, nameOf, splitMarks } from "./dump.js";
 import { dissect, skeleton } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
 
@@ -26,10 +26,13 @@ export function undoing(before: Dump, { matches, patches }: Survivors): Definiti
   ].filter(({ work }) => work.undo);
 }
 
-/** A dump has no way to drop these without their table. */
+/** A dump has no way to drop these by themselves. */
 function undoOf(task: DefinitionTask): string {
   const { kind, sql, undo } = task.work;
   if (kind === "TABLE ATTACH") return `alter table ${endsOf(task).parent} detach partition ${endsOf(task).partition}`;
+  const constraint = asConstraint(task);
+  if (isIndex(task) && !undo)
+    return constraint ? `${constraint.alter} drop constraint ${constraint.name}` : `drop index ${nameOf(task)}`;
   if (kind === "SEQUENCE OWNED BY") return `alter sequence ${nameOf(task)} owned by none`;
   if (kind === "DEFAULT") return undo.replace(/^ALTER TABLE (ONLY )?/, "ALTER TABLE ONLY ");
   const [column] = isKind("SEQUENCE")(task) ? (dissect(sql, IDENTITY) ?? []) : [];

@@ -73,14 +73,16 @@ function hasType({ typeOid }: Logged, { before, now }: Candidate): boolean {
 
 /** For each logged column, the candidates that it may be. wal2json numbers all but those of an old row. */
 function byNumberOrName(columns: Logged[], candidates: Candidate[]): Candidate[][] | undefined {
-  const options = columns.map((column) =>
-    candidates.filter(
-      (candidate) =>
-        hasType(column, candidate) &&
-        (column.number
-          ? column.number === candidate.number
-          : (candidate.before ?? candidate.now) && hasName(column, candidate)),
+  const named = columns.map((column) =>
+    candidates.filter((candidate) =>
+      column.number
+        ? column.number === candidate.number
+        : (candidate.before ?? candidate.now) && hasName(column, candidate),
     ),
+  );
+  const unclaimed = candidates.filter((candidate) => !named.some((some) => some.includes(candidate)));
+  const options = columns.map((column, at) =>
+    (named[at]?.length ? named[at] : unclaimed).filter((candidate) => hasType(column, candidate)),
   );
   return options.some(({ length }) => length === 0) ? undefined : options;
 }
