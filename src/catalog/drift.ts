@@ -72,7 +72,15 @@ export async function findDrift(target: Connection, now: SourceCatalog): Promise
     const renamed = now.byName && before?.storage.naming !== table.storage.naming;
     // With no key in between, two rows may have shared its value, and a merge by key would take them for one.
     const rekeyed = (before?.storage.key ?? table.storage.key) !== table.storage.key;
-    if (!what && before && (renamed || rekeyed || valuesRewritten(before.storage, table.storage) === "perhaps"))
+    // An enum's label, or a composite's field, that came and went.
+    const respelled = before?.storage.columns.some(
+      ({ versions }, at) => versions && !isDeepStrictEqual(versions, table.storage.columns[at]?.versions),
+    );
+    if (
+      !what &&
+      before &&
+      (renamed || rekeyed || respelled || valuesRewritten(before.storage, table.storage) === "perhaps")
+    )
       drift.doubted.push(table.oid);
     drift.passing ||= (before?.storage.width ?? table.storage.width) !== table.storage.width;
     stored.delete(table.oid);

@@ -2,7 +2,7 @@ import type { Column } from "../postgres/columns.js";
 import type { Connection } from "../postgres/connection.js";
 import { belongsToExtension, isUserSchema, literal } from "../postgres/identifiers.js";
 import type { ReplicaIdentity } from "../state/source-notes.js";
-import { MIRROR_PREFIX, type Relation, type Storage } from "../state/tables.js";
+import { MIRROR_PREFIX, type Relation, type Storage, type TypeVersions } from "../state/tables.js";
 import { readTypes, type TypeFacts } from "./types.js";
 
 export interface Index {
@@ -44,7 +44,7 @@ export interface CatalogTable extends Relation {
 }
 
 /** What a column has from its type. */
-type TypedColumn = Omit<TypeFacts, "baseOid" | "baseTypmod"> & Pick<Column, "type" | "exactBase" | "base">;
+type TypedColumn = Omit<TypeFacts, "baseOid" | "baseTypmod" | "versions"> & Pick<Column, "type" | "exactBase" | "base">;
 
 type Row = Omit<CatalogTable, "columns" | "storage"> & {
   file: number;
@@ -77,8 +77,10 @@ export async function readCatalogTables(
     }),
   );
   const typed = new Map<string, TypedColumn>();
+  const versionsOf = new Map<number, TypeVersions | undefined>();
   const describe = (typeOid: number, typmod: number): TypedColumn => {
-    const { baseOid, baseTypmod, ...facts } = factsOf(typeOid, typmod);
+    const { baseOid, baseTypmod, versions, ...facts } = factsOf(typeOid, typmod);
+    versionsOf.set(typeOid, versions);
     const names = { type: nameOf(typeOid, typmod), exactBase: nameOf(baseOid, baseTypmod), base: nameOf(baseOid, -1) };
     return { ...facts, ...names };
   };
@@ -90,12 +92,10 @@ export async function readCatalogTables(
       naming,
       width,
       membership: row.membership,
-      columns: row.columns.map(({ number, xmin, defaultOid, backfilled }) => ({
-        number,
-        xmin,
-        defaultOid,
-        backfilled,
-      })),
+      columns: row.columns.map(({ number, xmin, defaultOid, backfilled, typeOid, typmod }) => {
+        const versions = versionsOf.get(typeOid);
+        return { number, xmin, defaultOid, backfilled, ...(versions && { versions }) };
+      }),
     },
     columns: row.columns.map(({ number, name, typeOid, typmod, generated, virtual, required }) =>
       Object.assign({ number, name, typeOid, typmod, generated, virtual, required }, typed.get(`${typeOid} ${typmod}`)),

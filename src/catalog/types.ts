@@ -1,6 +1,7 @@
 import type { Column } from "../postgres/columns.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Layout } from "../postgres/layout.js";
+import type { TypeVersions } from "../state/tables.js";
 
 interface TypeRow {
   oid: number;
@@ -18,6 +19,7 @@ interface TypeRow {
   fields: { name: string; type: number; typmod: number }[] | null;
   /** An enum's labels or a composite's fields: what decides how its values print. */
   spelling: string | null;
+  version: string | null;
   hasTextCast: boolean;
   equalsSchema: string;
 }
@@ -33,6 +35,7 @@ export type TypeFacts = Pick<Column, "category" | "builtIn" | "hasTextCast" | "e
   baseTypmod: number;
   /** Changes when a type that the values are made of starts to print them differently. */
   spelling: string;
+  versions: TypeVersions | undefined;
 };
 
 /** Reads the given types and all that they are made of. */
@@ -50,6 +53,15 @@ export async function readTypes(
   const spell = (oid: number): string => {
     const type = types.get(oid);
     return type ? (type.spelling ?? "") + ingredients(type).map(spell).join("") : "";
+  };
+  const versionOf = (oid: number, kind: string): string => {
+    const type = types.get(oid);
+    return type
+      ? (type.kind === kind ? `${type.version},` : "") +
+          ingredients(type)
+            .map((part) => versionOf(part, kind))
+            .join("")
+      : "";
   };
   const portable = (type: TypeRow | undefined): boolean =>
     type !== undefined && type.builtIn && PORTABLE.has(type.name);
@@ -80,7 +92,9 @@ export async function readTypes(
     const binary =
       portable(type) || type.kind === "e" || (type.name.startsWith("_") && portable(types.get(type.element)));
     const layout = lay(oid, typmod);
+    const versions = { labels: versionOf(oid, "e"), fields: versionOf(oid, "c") };
     return {
+      versions: versions.labels || versions.fields ? versions : undefined,
       ...(layout.kind === "scalar" ? {} : { layout }),
       baseOid: oid,
       baseTypmod: typmod,
@@ -112,6 +126,9 @@ const TYPES = `
            (select string_agg(oid || quote_literal(enumlabel), ',' order by oid) from pg_enum where enumtypid = t.oid),
            (select string_agg(attnum || ':' || atttypid, ',' order by attnum) from pg_attribute
             where attrelid = typrelid and attnum > 0 and not attisdropped)) as spelling,
+         coalesce(
+           (select sum(xmin::text::int8)::text from pg_enum where enumtypid = t.oid),
+           (select count(*) || '/' || count(*) filter (where attisdropped) from pg_attribute where attrelid = typrelid and attnum > 0)) as version,
          exists (select from pg_cast where castsource = 'text'::regtype and casttarget = t.oid and castmethod = 'f')
            and not exists (select from pg_cast where castsource = 'bpchar'::regtype and casttarget = t.oid) as "hasTextCast",
          coalesce(

@@ -27,6 +27,15 @@ export async function addToPublication(
   }
 }
 
+export async function removeFromPublication(
+  source: Connection,
+  name: string,
+  tables: Relation[],
+  patience: number,
+): Promise<void> {
+  for (const table of tables) await alterPolitely(source, table, alter(name, "drop", [table]), patience);
+}
+
 /**
  * Dropping a publication locks none of its tables, but takes a lock for each one's entry. So a large one is first made
  * smaller. That does lock tables, and passes over those that are busy for as long as there are others.
@@ -46,8 +55,7 @@ export async function dropPublication(source: Connection, name: string, patience
     if (await runUnlessBusy(source, alter(name, "drop", group), BRIEF_WAIT)) surplus -= group.length;
     else busy.push(...group);
   }
-  for (const table of busy.slice(0, Math.max(0, surplus)))
-    await alterPolitely(source, table, alter(name, "drop", [table]), patience);
+  await removeFromPublication(source, name, busy.slice(0, Math.max(0, surplus)), patience);
   await source.run(`drop publication if exists ${identifier(name)}`);
 }
 

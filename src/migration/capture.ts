@@ -3,7 +3,7 @@ import type { CatalogTable } from "../catalog/relations.js";
 import { giveIdentities, withNeededIdentities } from "../catalog/replica-identities.js";
 import type { Chosen } from "../catalog/selection.js";
 import type { SourceTables } from "../catalog/source.js";
-import { addToPublication, createPublication } from "../changes/publication.js";
+import { addToPublication, createPublication, removeFromPublication } from "../changes/publication.js";
 import { createSourceSchema } from "../freeze/source-schema.js";
 import { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
@@ -11,6 +11,7 @@ import { createSlot, dropSlot } from "../postgres/slots.js";
 import { checkFilter, checkTables } from "../preflight/source-tables.js";
 import { requireNoBlockers } from "../report/finding.js";
 import { amendSourceNotes } from "../state/source-notes.js";
+import { listedTables } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
 export function isPublished({ tables }: Chosen): boolean {
@@ -18,10 +19,17 @@ export function isPublished({ tables }: Chosen): boolean {
 }
 
 /** Publishes the chosen tables that are not yet. A table with no identity gets one first, or its updates would fail. */
-export async function publishTables(migration: Migration, { tables }: Chosen): Promise<void> {
+export async function publishTables(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
   const { source, record, plan } = migration;
   await giveNeededIdentities(migration, source, tables, plan.wait.transactions);
   await createPublication(source, record.name, migration.servers.source.version);
+  const strays = excluded.filter(({ membership }) => membership !== null);
+  await removeFromPublication(source, record.name, strays, plan.wait.transactions);
+  if (strays.length > 0)
+    migration.emit({
+      type: "warning",
+      message: `The plan leaves out ${listedTables(strays)} under that name, so it is no longer moved.`,
+    });
   const unpublished = tables.filter(({ logged, membership }) => logged && membership === null);
   await addToPublication(source, record.name, unpublished, {
     slotExists: migration.hasFinished("replicate"),

@@ -15,13 +15,14 @@ import {
 import { ServerError, type Side } from "../postgres/sqlstate.js";
 import { setControls, shareThrottle } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
-import { clearDoubts, type Destination, oidsOf, readDoubted, type TablePair, targetRows } from "../state/tables.js";
+import { type Destination, readDoubted, type TablePair, targetRows } from "../state/tables.js";
 import { compareTables, type TableComparison } from "../verify/compare.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
 import { markWithToken, mergeUpTo, requireSameSchemaAt } from "./catch-up.js";
+import { Doubts } from "./doubts.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
-import { following, followSchema } from "./schema-changes.js";
+import { following } from "./schema-changes.js";
 
 /** Comparing gains nothing from large chunks, as loading does, and smaller ones keep every worker busy. */
 const LARGEST_CHUNK = 128 << 20;
@@ -67,22 +68,17 @@ export async function requireEqual(migration: Migration): Promise<void> {
   if (!found.equal) throw amend(differenceOf(found), { before: `${describeDifferences(found).join("\n")}\n` });
 }
 
-function compare(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
+async function compare(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
   const { source, target, servers, plan, emit, features } = migration;
   const braked = <Result>(work: (brakes: Brakes) => Promise<Result>): Promise<Result> =>
     withBrakes({ source, target, servers, plan, emit, work: "comparison" }, work);
   const compared = new Map<string, TableComparison>();
   const copiesUnlogged = migration.record.selection.unlogged !== "empty";
-  const copiedAgain = new Set<number>();
-  let wrong: TablePair[] = [];
-  return despiteRewrites(migration.emit, async () => {
+  const doubts = new Doubts(migration);
+  const attempt = async (): Promise<Verification | undefined> => {
     migration.step("verify.snapshots");
     const { snapshots, live } = await alone(async () => {
-      if (wrong.length > 0)
-        await followSchema(
-          migration,
-          wrong.splice(0).map(({ table }) => table.oid),
-        );
+      await doubts.copyWrongTables();
       return following(migration, () => takeSnapshots(migration));
     });
     try {
@@ -92,24 +88,11 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
         all.filter(({ table }) => (table.logged || (live && copiesUnlogged)) && !compared.has(table.label));
       const onProgress = (count: Count): void => void (migration.comparing = count);
       const options = { snapshots, checksums, onProgress, chunk: Math.min(plan.chunk, LARGEST_CHUNK) };
-      const doubts = new Set(live ? [] : oidsOf(await readDoubted(target)));
-      const doubted = due().filter(({ table }) => doubts.has(table.oid));
+      await doubts.note(live ? [] : due().map(({ table }) => table));
       await shareThrottle(target, plan.throttle);
       for (const found of await braked((brakes) => compareTables(servers, migration, due(), { ...options, brakes })))
         compared.set(found.name, found);
-
-      const judged = (equal: boolean): TablePair[] =>
-        doubted.filter(({ table }) => compared.get(table.label)?.equal === equal);
-      if (checksums)
-        await clearDoubts(
-          target,
-          judged(true).map(({ table }) => table),
-        );
-      wrong = judged(false).filter(({ table }) => migration.followsSchema && !copiedAgain.has(table.oid));
-      for (const { table } of wrong) {
-        copiedAgain.add(table.oid);
-        compared.delete(table.label);
-      }
+      if (await doubts.settle(compared, { checksums })) return undefined;
       const [rewritten] = due();
       if (rewritten) throw new TableRewritten(rewritten.table.label);
 
@@ -134,7 +117,11 @@ function compare(migration: Migration, { checksums, only, alone }: VerifyOptions
     } finally {
       Object.values(snapshots).forEach(({ holder }) => holder.close());
     }
-  });
+  };
+  for (;;) {
+    const found = await despiteRewrites(emit, attempt);
+    if (found) return found;
+  }
 }
 
 /** Compares the tables that were changed in place, or whose new file may have come with new values. */
@@ -146,7 +133,7 @@ export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   if (names.length === 0) return;
   throw new Refusal(
-    `${listed(names)} was rewritten with other values, or written under another name or without its key, which the slot does not tell.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
+    `${listed(names)} was rewritten with other values, or written under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
   );
 }
 

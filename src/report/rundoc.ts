@@ -86,7 +86,8 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Check",
       words: ["check"],
-      expect: "`Nothing stands in the way`. Read each warning. From here to the end, hold back schema changes.",
+      expect:
+        "`Nothing stands in the way`. Read each warning. Hold back schema changes during the cutover itself: one inside the freeze lifts it.",
       timing: (run) => milliseconds(stepTook(run, "replicate", "replicate.check")),
       back: "Nothing was changed. Fix each blocker as it says, and paste it again.",
     },
@@ -108,7 +109,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Verify",
       words: ["verify"],
-      expect: `\`The target equals the source\`. For a table that differs, or whose schema has changed, type ${inline("bulk-copy", "--redo", "TABLE")} and verify again.`,
+      expect: `\`The target equals the source\`. For a table that differs, type ${inline("bulk-copy", "--redo", "TABLE")} and verify again.`,
       timing: took("verify"),
       back: giveUp,
     },

@@ -12,6 +12,12 @@ export interface Relation extends QualifiedName {
   label: string;
 }
 
+/** Of the enums and the composite types that a column's values are made of. Each changes with them, even if they are changed back. */
+export interface TypeVersions {
+  labels: string;
+  fields: string;
+}
+
 /** What shows that a table was rewritten by `ALTER TABLE`, and not by maintenance. */
 export interface Storage {
   file: number;
@@ -23,7 +29,7 @@ export interface Storage {
   width?: number;
   membership?: number | null;
   /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
-  columns: { number?: number; xmin: string; defaultOid: number | null; backfilled: boolean }[];
+  columns: { number?: number; xmin: string; defaultOid: number | null; backfilled: boolean; versions?: TypeVersions }[];
 }
 
 /** A source table that holds rows. A partitioned table is only the parent of such tables. */
@@ -107,9 +113,12 @@ export async function readStoredTables(target: Connection): Promise<Table[]> {
 
 export type FormerName = QualifiedName & { oid: number };
 
-/** The names that the target knows the source's tables by. */
-export function readStoredNames(target: Connection): Promise<FormerName[]> {
-  return target.rows("select oid, definition ->> 'schema' as schema, definition ->> 'name' as name from rcdml.tables");
+/** The names that the target knows the source's tables by. As bytes, since staging's session speaks the source's encoding. */
+export async function readStoredNames(target: Connection): Promise<FormerName[]> {
+  const names = await target.values<Buffer>(`
+    select convert_to(jsonb_build_object('oid', oid::int8, 'schema', definition -> 'schema', 'name', definition -> 'name')::text, getdatabaseencoding())
+    from rcdml.tables`);
+  return names.map((bytes) => JSON.parse(target.charset.decode(bytes)) as FormerName);
 }
 
 /** Adds tables, or brings their definitions up to date. */

@@ -1,11 +1,12 @@
 import { execFileSync } from "node:child_process";
 import { expect, test } from "vitest";
 import { bank, Teller } from "../support/bank.js";
-import { useServers } from "../support/move.js";
+import { type Scene, useServers } from "../support/move.js";
 import { ALL, slow } from "../support/sample.js";
 import { cloneTest } from "../support/tools.js";
 
-const moveOf = useServers();
+const anyMove = useServers();
+const moveOf = (scene: Scene) => anyMove({ ...scene, plan: { ddl: "stop", ...scene.plan } });
 const SHOP = `
   create type size as enum ('s', 'm');
   create table bystander (id int primary key); insert into bystander values (1);

@@ -33,6 +33,7 @@ cloneTest("a change to any catalog of the source is noticed by name, and brought
   const move = await moveOf({
     roles: role("reader"),
     setup: `${SHOP} create sequence loose; create type mood as enum ('ok'); create text search configuration words (copy = english)`,
+    plan: { ddl: "stop" },
   });
   await move.rcdml("run --until bulk-copy");
   for (const [change, name] of Object.entries(UNSEEN)) {
@@ -40,6 +41,17 @@ cloneTest("a change to any catalog of the source is noticed by name, and brought
     expect((await move.json("status")).blockers[0]?.problem, change).toMatch(name);
     await move.rcdml("bulk-copy --redo");
   }
+  await move.finish({ schemas: true });
+});
+
+cloneTest("and each of those is followed with no operator", async () => {
+  const move = await moveOf({
+    roles: role("reader"),
+    setup: `${SHOP} create sequence loose; create type mood as enum ('ok'); create text search configuration words (copy = english)`,
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(...Object.keys(UNSEEN));
+  expect((await move.rcdml("merge")).said).not.toMatch("Copied");
   await move.finish({ schemas: true });
 });
 
@@ -101,7 +113,7 @@ cloneTest("what the operator adds or tunes on the target is only a warning", asy
 });
 
 test("a rollback puts no row under a foreign key that was dropped on the target", async () => {
-  const move = await moveOf({ ...PLAIN_ROLE, setup: SHOP, plan: { rollback: true } });
+  const move = await moveOf({ ...PLAIN_ROLE, setup: SHOP, plan: { rollback: true, ddl: "stop" } });
   await move.rcdml("run --yes");
   await move.target.run("alter table purchase drop constraint purchase_customer_fkey");
   const rollback = await move.hold("rollback --yes", "downtime.freeze");

@@ -92,6 +92,7 @@ slow(wal2jsonTest)("what is written under another name, or with other columns, i
     setup: `create table t (id int primary key); create table swapped (id int primary key, a text, b text);
             alter table swapped alter a set storage external; insert into swapped values (1, repeat(md5('a'), 200), 'b');
             create schema s; create table s.inner (id int primary key); create table quiet (id int primary key)`,
+    plan: { ddl: "stop" },
   });
   await move.rcdml("run --until bulk-copy");
   const swap =

@@ -181,13 +181,14 @@ describe.each(RELEASES)("what release %s left", (commit) => {
     await old.run(move, "run --until bulk-copy");
     await move.source.run("alter function f parallel safe");
     await old.run(move, "merge");
-    await move.fails("merge", 3, "function public.f", "bulk-copy --redo");
+    expect((await move.rcdml("merge")).said).toMatch("Made function public.f");
     expect(
       await move.target.run(
         "select format, (select count(*) from rcdml.tasks where work::text ~ 'hunter2') from rcdml.migration",
       ),
     ).toEqual([[2, "0"]]);
-    await move.rcdml("bulk-copy --redo");
+    await move.source.run("alter table t add v int default 1; alter table t rename to u");
+    expect((await move.rcdml("merge")).said).not.toMatch("Copied");
     await move.finish({ schemas: true });
   });
 

@@ -51,9 +51,7 @@ slow(test)("a transaction that has made a table of its own is waited for, and th
   await late.query("begin; create table late as select generate_series(1, 5) as n");
   await move.fails("downtime --yes", 3, "that has written is still open", "importer", "The freeze is lifted");
   await late.query("commit");
-  await move.fails("run --yes", 3, "public.late is new");
-  if (!move.cloned) await move.target.run("create table late (n int)");
-  await move.rcdml("bulk-copy --redo");
+  if (!move.cloned) await move.target.run("create table late (n int)").then(() => move.rcdml("bulk-copy --redo"));
   await move.finish();
   expect(await move.target.count("late")).toBe(5);
 });

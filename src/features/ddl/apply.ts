@@ -16,12 +16,14 @@ import { Connection } from "../../postgres/connection.js";
 import { givingWay } from "../../postgres/crew.js";
 import { qualified } from "../../postgres/identifiers.js";
 import type { Lsn } from "../../postgres/lsn.js";
+import { backendName } from "../../postgres/server.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
 import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
 import { beginBaseline, endBaseline } from "./baseline.js";
 import type { Alteration } from "./definitions/alterations.js";
-import { isKind, oidOf } from "./definitions/dump.js";
+import { isKind, isRoutine, oidOf } from "./definitions/dump.js";
+import { renamingNotNulls } from "./definitions/not-null-names.js";
 import { hasOtherColumns, type Revision } from "./revision.js";
 import { type Copying, copyTable, refetchChanged, renewExtract } from "./rows/copying.js";
 import { mergeRuns, mergeWithin } from "./rows/merging.js";
@@ -30,9 +32,12 @@ import { mergeRuns, mergeWithin } from "./rows/merging.js";
  * Takes the target to the look's position in one transaction: its definitions, its rows and the state. So a reader sees all of
  * a deploy or none of it, and a kill leaves nothing to mend. During the bulk copy, new rows and indexes are left to its queue.
  */
-export function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
+export async function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
   const { servers, plan } = migration;
   const begin = `${REPLAN}; select from rcdml.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
+  // A deploy's CREATE INDEX CONCURRENTLY waits for every snapshot, so this one gives way as its reader does.
+  const { holder } = revision.look.snapshot;
+  await holder.run("select set_config('application_name', $1, false)", [backendName("reader")]);
   return withBrakes(migration, ({ pace }) =>
     givingWay(servers, { purpose: "reader", name: "copy the tables of a schema change" }, async (sides) => {
       await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
@@ -106,13 +111,31 @@ class Application {
   /** Whatever was worked out and not simply copied is doubted, until a checksum agrees. So is what `verify` has not seen. */
   private async recordTables(): Promise<void> {
     const { target } = this;
-    const { look, kept, copied, rework, drift } = this.revision;
+    const { look, now, survivors, kept, copied, rework, drift } = this.revision;
     const forgotten = [...oidsOf(drift.gone), ...copied.keys()];
     await forgetTables(target, forgotten);
     await this.copying.extract?.forget(target, forgotten);
     await saveTables(target, look.catalog.tables);
     const changed = [...kept].filter(([, { before, now }]) => before.stamp !== now.stamp).map(([oid]) => oid);
-    await doubt(target, [...changed, ...rework.keys(), ...drift.doubted, ...(this.isCopied ? copied.keys() : [])]);
+    // The target computes a generated column for itself, by the function as it is now.
+    const replaced = new Set(
+      [...survivors.matches].flatMap(([old, fresh]) =>
+        isRoutine(old) && old.work.sql !== fresh.work.sql ? fresh.work.key : [],
+      ),
+    );
+    const recomputed = now.tasks.flatMap(({ tableOid, work }) =>
+      kept.get(tableOid ?? 0)?.now.columns.some(({ generated }) => generated) &&
+      work.needs.some((key) => replaced.has(key))
+        ? (tableOid ?? [])
+        : [],
+    );
+    await doubt(target, [
+      ...changed,
+      ...recomputed,
+      ...rework.keys(),
+      ...drift.doubted,
+      ...(this.isCopied ? copied.keys() : []),
+    ]);
   }
 
   private async bringRows(pairs: Map<number, TablePair>): Promise<PassResult> {
@@ -165,6 +188,11 @@ class Application {
         return { sql: pinned(`analyze ${qualified(into)}`, needed), onError: `Cannot analyze ${into.label}` };
       }),
     ]);
+    const { source: from, target: to } = migration.servers;
+    if (from.version < 18_00_00 && to.version >= 18_00_00)
+      await target.run(
+        renamingNotNulls([...pairs.values()].flatMap(({ table, into }) => (hasChanged(table.oid) ? into.oid : []))),
+      );
     // On the way back, the target is the old source, which must stay sealed.
     const { tables, ancestors } = look.catalog.chosen;
     for (const table of migration.record.back ? [...tables, ...ancestors] : [])

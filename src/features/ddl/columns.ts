@@ -41,15 +41,28 @@ export function whyCopyAgain(before: Table, now: Table): string | undefined {
   if (before.storage.width === undefined) return "was copied by an earlier release, and has changed";
   if (before.logged !== now.logged || valuesRewritten(before.storage, now.storage) === "yes") return "was rewritten";
   if (before.storage.membership !== now.storage.membership) return "was out of the publication for a while";
+  const fields = new Map(before.storage.columns.map(({ number, versions }) => [number, versions?.fields]));
+  if (now.storage.columns.some(({ number, versions }) => (fields.get(number) ?? versions?.fields) !== versions?.fields))
+    return "holds a composite type that has changed";
   const old = numbered(before);
-  const altered = [...numbered(now).values()].find((column) => !printsAlike(old.get(column.number) ?? column, column));
-  return altered && `has another type in its column ${altered.name}`;
+  const survivors = [...numbered(now).values()].map((column) => [old.get(column.number) ?? column, column] as const);
+  const [, altered] = survivors.find(([was, is]) => !readsAlike(was, is) || was.generated !== is.generated) ?? [];
+  return altered && `has had its column ${altered.name} changed to another kind`;
 }
 
-function printsAlike(before: Column, now: Column): boolean {
-  const isText = ({ base }: Column): boolean => base === "text" || base === "character varying";
-  const sameType = before.typeOid === now.typeOid || before.base === now.base || (isText(before) && isText(now));
-  return sameType && before.generated === now.generated;
+/** The source turns one into the other with no rewrite only in UTC, which is our sessions' zone too. */
+export function isTimestamp({ base }: Column): boolean {
+  return base.startsWith("timestamp with") && !base.endsWith("[]");
+}
+
+/** Whether the new type takes the old one's text for the same value. */
+function readsAlike(before: Column, now: Column): boolean {
+  const isText = ({ base, category }: Column): boolean => category === "S" && base !== "bpchar";
+  return (
+    before.typeOid === now.typeOid ||
+    before.base === now.base ||
+    [isText, isTimestamp].some((is) => is(before) && is(now))
+  );
 }
 
 export function changedColumns(before: Table, now: Table, missing: MissingValues): ColumnChange[] {

@@ -6,7 +6,7 @@ import { asError, Busy, ConnectionLost, culpritsOf, Failure, Interruption, Refus
 import { mergeUpTo, stageWaiting } from "../../migration/catch-up.js";
 import { Migration } from "../../migration/migration.js";
 import { mayBeWrongGuess, restless } from "../../migration/schema-changes.js";
-import { TableRewritten } from "../../postgres/snapshot.js";
+import { SnapshotGone, TableRewritten } from "../../postgres/snapshot.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
@@ -87,7 +87,8 @@ async function wasOvertaken(
   revision: Revision | undefined,
 ): Promise<boolean> {
   const { source, record } = migration;
-  if (error instanceof TableRewritten || hasCode(error, SQLSTATE.deadlock)) return true;
+  if (error instanceof TableRewritten || error instanceof SnapshotGone || hasCode(error, SQLSTATE.deadlock))
+    return true;
   if (
     !(error instanceof Failure) ||
     error instanceof ConnectionLost ||

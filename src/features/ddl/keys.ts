@@ -20,7 +20,9 @@ export async function mendKeys(migration: Migration, source: Connection, patienc
   const { stored } = migration;
   if (!stored || !migration.mayFollowSchema || !(await source.value<boolean>(WITHOUT_IDENTITY, [stored.name]))) return;
   const { chosen } = await readSourceTables(source, stored);
-  const keyless = chosen.tables.filter((table) => table.membership !== null && neededIdentity(table));
+  const keyless = [...chosen.tables, ...chosen.excluded].filter(
+    (table) => table.membership !== null && neededIdentity(table),
+  );
   const findings = await checkTables(
     source,
     { ...chosen, tables: keyless, ancestors: [] },
@@ -28,6 +30,6 @@ export async function mendKeys(migration: Migration, source: Connection, patienc
   );
   if (keyless.length === 0 || blockersOf(findings).length > 0) return;
   await giveNeededIdentities(migration, source, keyless, patience);
-  const message = `${listedTables(keyless)} has lost its key, and has REPLICA IDENTITY FULL until the migration ends, so that its updates work.`;
+  const message = `${listedTables(keyless)} was left with no replica identity. It has FULL until the migration ends, so that its updates work.`;
   migration.emit({ type: "note", message });
 }

@@ -60,7 +60,7 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
     const found = stored.get(now.oid);
     const before = found && withNumbers(found, now);
     let why = before ? whyCopyAgain(before, now) : "is new";
-    if (again.has(now.oid)) why ??= "could not be brought up to date in place";
+    if (again.has(now.oid)) why ??= "did not match the source after a change in place";
     if (contested.has(now.oid)) why ??= "has traded names with another table, and wal2json gives only names";
     if (why) copied.set(now.oid, why);
     else kept.set(now.oid, { before: before as Table, now });

@@ -20,9 +20,13 @@ export function describeRevision(
   const made = now.tasks.filter(
     (task) => !successors.has(task) && isWorthNaming(task) && (!queued || task.stage === STAGE.schema),
   );
-  const remade = new Set(now.tasks.map(({ label }) => label));
+  // What only follows its table to another name is no news.
+  const remade = new Set(now.tasks.flatMap(({ label, work }) => [label, work.address ?? label]));
   const dropped = before.tasks.filter(
-    (task) => !survivors.matches.has(task) && isWorthNaming(task) && !remade.has(task.label),
+    (task) =>
+      !survivors.matches.has(task) &&
+      isWorthNaming(task) &&
+      ![task.label, task.work.address].some((id) => id && remade.has(id)),
   );
   const columns = [...kept.values()].flatMap(({ before, now }) => {
     const changes = changedColumns(before, now, look.missing).map(

@@ -8,7 +8,7 @@ import { expectSameRows, filesOf, rowsRead, SHOP } from "./shop.js";
 
 const moveOf = useServers({ settings: process.env.VERSIONS ? {} : DEBIAN.settings });
 
-/** One after another. `after` puts a name back. */
+/** One after another. `after` comes after a merge. */
 const CHEAP: Record<string, { change: string[]; after?: string; reads?: number }> = {
   "a column with no default": {
     change: ["alter table item add a int; alter table visit add a int; alter table log add a int"],
@@ -42,6 +42,10 @@ const CHEAP: Record<string, { change: string[]; after?: string; reads?: number }
       `drop view cheap; alter table item alter title type varchar(80), alter price type numeric(12, 2); alter table log alter v type text;
        create view cheap as select id, title as name from item where price < 5`,
     ],
+  },
+  "a timestamp that gains its zone, in UTC": {
+    change: ["alter table visit add at timestamp default '2020-01-02 03:04'"],
+    after: "alter table visit alter at type timestamptz; delete from visit where item = 1",
   },
   "an enum's new label": {
     change: ["alter type size add value 'm' before 'l'", "update item set size = 'm' where id = 9"],

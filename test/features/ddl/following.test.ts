@@ -183,3 +183,60 @@ slow(cloneTest)(
     await move.finish({ schemas: true });
   },
 );
+
+slow(cloneTest)("a table that is renamed into an excluded pattern leaves the publication, with a warning", async () => {
+  const move = await moveOf({
+    setup: "create table a (id int primary key); insert into a values (1)",
+    plan: { tables: { exclude: ["old*"] } },
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("alter table a rename to old_a; create table a (like old_a including all)");
+  expect((await move.rcdml("merge")).said).toMatch("leaves out public.old_a");
+  expect(await move.source.attempt("alter table old_a drop constraint a_pkey; update old_a set id = 2")).toBe("ok");
+  expect([await move.target.count("a"), await move.target.attempt("table old_a")]).toEqual([0, "42P01"]);
+});
+
+slow(cloneTest)("a label or a field that changes and changes back between two looks loses nothing", async () => {
+  const move = await moveOf({
+    setup: `create type mood as enum ('a', 'b'); create type place as (street text, town text); create type pair as (a int, b int);
+            create table swapped (m mood); create table passing (p place); create table again (p pair); insert into again values ((1, 2)::pair)`,
+  });
+  await move.rcdml("run --until bulk-copy", "verify");
+  const swap =
+    "alter type mood rename value 'a' to 'z'; alter type mood rename value 'b' to 'a'; alter type mood rename value 'z' to 'b'";
+  await move.source.run(swap, "insert into swapped values ('a')", swap);
+  await move.source.run(
+    "alter type place add attribute z int",
+    "insert into passing values (('a', 'b', 1)::place)",
+    "alter type place drop attribute z",
+  );
+  await move.rcdml("merge");
+  await move.source.run("alter type pair drop attribute b, add attribute b int");
+  await move.rcdml("merge");
+  expect(await move.target.value("select p::text from again")).toBe("(1,)");
+  await move.rcdml("run --yes --reuse-verify");
+  await move.expectEqual();
+});
+
+slow(cloneTest)("a generated column whose function was replaced does not go live with other values", async () => {
+  const create = (factor: number) =>
+    `create or replace function f(int) returns int immutable language sql as 'select $1 * ${factor}'`;
+  const move = await moveOf({
+    setup: `${create(2)}; create table g (id int primary key, y int generated always as (f(id)) stored)`,
+  });
+  await move.rcdml("run --until bulk-copy", "verify");
+  await move.source.run("insert into g values (2)", create(3));
+  await move.fails("run --yes --reuse-verify", 3, "public.g");
+  await move.source.run("update g set id = id");
+  await move.finish();
+});
+
+slow(cloneTest)("the copy of a new table gives way to an index that the deploy builds concurrently", async () => {
+  const move = await moveOf({ setup: "create table other (v int)" });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("create table fresh as select generate_series(1, 100) as n");
+  const merge = await move.hold("merge", "ddl.rows");
+  expect(await move.source.attempt("create index concurrently by_v on other (v)")).toBe("ok");
+  expect(await merge.release()).toMatchObject({ code: 0, said: expect.stringContaining("Made index public.by_v") });
+  await move.finish({ schemas: true });
+});

@@ -93,11 +93,10 @@ export class Survivors {
     )
       return true;
     return this.before.tablesOf(old).every((table) => {
-      const { lost = [], retyped = [], passesDefaults = false } = this.patchOf(table) ?? {};
-      return (
-        !mentions(old.work.sql, isCostly(old) ? lost : [...lost, ...retyped]) &&
-        !(passesDefaults && isKind("DEFAULT")(old))
-      );
+      const { lost = [], retyped = [] } = this.patchOf(table) ?? {};
+      const overwritten =
+        isKind("DEFAULT")(old) && this.parentsOf(table).some((parent) => this.patchOf(parent)?.passesDefaults);
+      return !mentions(old.work.sql, isCostly(old) ? lost : [...lost, ...retyped]) && !overwritten;
     });
   }
 

@@ -5,7 +5,7 @@ import { arrayLiteral, literal } from "../../../postgres/identifiers.js";
 import { type Lsn, lsnLiteral } from "../../../postgres/lsn.js";
 import { readShapes, type Shape, shapeOf, shapeOfTable } from "../../../state/staging.js";
 import type { Table } from "../../../state/tables.js";
-import { type MissingValues, numbered } from "../columns.js";
+import { isTimestamp, type MissingValues, numbered } from "../columns.js";
 import { align, type Alignment, identityOf } from "./alignment.js";
 
 /** A table whose rows stay on the target. */
@@ -114,9 +114,12 @@ async function reworkOf(
 function remapped({ places, identity, shape }: Reading, now: Table, missing: MissingValues): string {
   const columns = [...numbered(now).values()].filter(({ published }) => published);
   const values = (array: string): string => {
-    const each = columns.map(({ number }, at) => {
-      const value = missing(now.oid, number);
-      return places[at] ? `${array}[${places[at]}]` : value === null ? "null" : literal(value);
+    const each = columns.map((column, at) => {
+      const [place = 0, value] = [places[at], missing(now.oid, column.number)];
+      if (place === 0) return value === null ? "null" : literal(value);
+      // Rows are matched on their text, so one value must have one text.
+      const reprinted = isTimestamp(column) && shape.columns[place - 1]?.typeOid !== column.typeOid;
+      return `${array}[${place}]${reprinted ? `::${column.base}::text` : ""}`;
     });
     return `case when ${array} is not null then array[${each.join(", ")}]::text[] end`;
   };
