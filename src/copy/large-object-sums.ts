@@ -1,6 +1,6 @@
 import type { Connection } from "../postgres/connection.js";
 import type { Witnesses } from "../state/record.js";
-import { bucketOf, CHECKSUM } from "./differing-large-objects.js";
+import { bucketOf, CHECKSUM, PIECE } from "./differing-large-objects.js";
 
 const readers = new WeakMap<Connection, boolean>();
 
@@ -19,7 +19,8 @@ export async function mayReadPages(source: Connection): Promise<boolean> {
 export async function sumLargeObjects(source: Connection): Promise<Witnesses> {
   const contents = (await mayReadPages(source))
     ? "select loid, xmin::text::int8 from pg_largeobject"
-    : `select oid, hashtextextended(oid || encode(${CHECKSUM}, 'hex'), 0) from pg_largeobject_metadata object`;
+    : `select oid, hash_array_extended(array[case when length(head) < ${PIECE} then head else ${CHECKSUM} end], oid::int8)
+       from (select oid, lo_get(oid, 0, ${PIECE}) as head from pg_largeobject_metadata offset 0) object`;
   return source.value<Witnesses>(`
     select coalesce(json_object_agg(bucket, sum), '{}') from (
       select ${bucketOf("oid")} as bucket, concat(count(*), '/', sum(version)) as sum

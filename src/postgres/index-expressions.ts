@@ -18,7 +18,8 @@ export async function parseIndexExpressions(connection: Connection, tables: stri
   const found = await connection.rows<{ owner: string; table: string; path: string }>(`
     select relowner::regrole::text as owner, oid::regclass::text as table,
            coalesce(current_setting('rcdml.user_path', true), (select reset_val from pg_settings where name = 'search_path')) as path
-    from pg_class c where oid = any (${tables}::oid[]) and ${hasInlinedIndex("c.oid")}`);
+    from pg_class c where oid = any (${tables}::oid[]) and ${hasInlinedIndex("c.oid")}
+      and has_schema_privilege(relowner, relnamespace, 'usage')`);
   for (const { owner, table, path } of found)
     await connection.run(`
       set local role ${owner}; select set_config('search_path', ${literal(path)}, true);

@@ -193,3 +193,15 @@ cloneTest("orphans arrive, with their foreign key NOT VALID and a warning that n
     [true],
   ]);
 });
+
+slow(cloneTest)(
+  "a table with an index on an SQL function moves although its owner may not use its schema",
+  async () => {
+    const move = await moveOf({
+      roles: role("clerk"),
+      setup: `create schema s; create function s.twice(n int) returns int immutable language sql as 'select 2 * n';
+            create table s.t as select 1 as n; create index on s.t (s.twice(n)); alter table s.t owner to clerk`,
+    });
+    await move.finish();
+  },
+);
