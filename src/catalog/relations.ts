@@ -92,7 +92,7 @@ export async function readCatalogTables(
       naming,
       width,
       membership: row.membership,
-      columns: row.columns.map(({ number, xmin, defaultOid, backfilled, typeOid, typmod }) => {
+      columns: row.columns.map(({ number, xmin, defaultOid, backfilled, typeOid }) => {
         const versions = versionsOf.get(typeOid);
         return { number, xmin, defaultOid, backfilled, ...(versions && { versions }) };
       }),

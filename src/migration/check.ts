@@ -5,10 +5,12 @@ import { refusal } from "../errors.js";
 import { readSlot } from "../postgres/slots.js";
 import { preflight } from "../preflight/preflight.js";
 import { trySchema } from "../preflight/schema-trial.js";
-import { blocker, blockersOf, type Finding, those } from "../report/finding.js";
+import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./replaced-servers.js";
+
+const FOLLOWS = "The next command that copies or merges will follow that.";
 
 /** Unless this host `cutsOver`, the switch may well be meant for another. */
 export async function check(migration: Migration, { cutsOver = true } = {}): Promise<Finding[]> {
@@ -37,7 +39,7 @@ export async function checkThoroughly(migration: Migration): Promise<Finding[]> 
   return due ? [...findings, ...(await trySchema(migration, migration.scope))] : findings;
 }
 
-/** What has happened since the start that will stop the migration: to a server, to the slot, or to the source's schema. */
+/** What has happened since the start and stands in the way: to a server, to the slot, or to the source's schema. */
 export async function findObstacles(migration: Migration): Promise<Finding[]> {
   const replaced = await findReplacedServer(migration);
   if (replaced) return [replaced];
@@ -45,13 +47,12 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
   const { source, target, record } = migration;
   const slot = await readSlot(source, record.name);
   const damage = slotDamage(record.name, slot, (await readStagingPosition(target)).lsn);
-  const drift =
-    record.planned && !migration.followsSchema
-      ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
-      : undefined;
+  const drift = record.planned
+    ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
+    : undefined;
   return those(
     damage !== undefined && blocker(damage, START_OVER),
-    drift && blocker(drift.problem, drift.fix),
+    drift && (migration.followsSchema ? warning(drift.problem, FOLLOWS) : blocker(drift.problem, drift.fix)),
     findChangedTransforms(migration),
   );
 }

@@ -125,7 +125,8 @@ export class Migration implements Sides {
 
   /** And the target's definitions are ours to change. */
   get followsSchema(): boolean {
-    const { planned, back, selection } = this.record;
+    if (!this.stored) return false;
+    const { planned, back, selection } = this.stored;
     return back ? selection.tracked === true : planned && this.mayFollowSchema && this.isClone && !this.hasTransforms;
   }
 

@@ -83,8 +83,8 @@ export async function followSchema(migration: Migration, again: number[]): Promi
 
 /** The tables to copy again, if following the schema may cure the failure. */
 async function findCure(migration: Migration, error: Error): Promise<number[] | undefined> {
-  const { source, target, record } = migration;
   if (!migration.followsSchema || error instanceof Busy) return undefined;
+  const { source, target, record } = migration;
   if (error instanceof SchemaChanged) return [];
   if (!(error instanceof Refusal || error instanceof Difference || error instanceof ServerError)) return undefined;
   await migration.settle();

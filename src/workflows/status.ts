@@ -10,7 +10,7 @@ import { findReplacedServer } from "../migration/replaced-servers.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
-import { type Finding, those, warning } from "../report/finding.js";
+import { blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
 import { countBacklog } from "../state/staging.js";
 
@@ -40,10 +40,11 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   const slot = await readSlot(source, name);
   const back =
     summary.sealed && !summary.rolledBack && stored?.wayBack ? await readRollbackStatus(migration) : undefined;
-  const blockers =
+  const obstacles =
     notes && !summary.sealed
       ? await findObstacles(migration)
-      : those(await findReplacedServer(migration), ...(back?.blockers ?? []));
+      : those(await findReplacedServer(migration), ...(back?.obstacles ?? []));
+  const blockers = blockersOf(obstacles);
   const kinds = (stored ? await readTaskKinds(target) : []).map(({ kind, done, pending, meanMs }) => ({
     kind,
     done,
@@ -76,6 +77,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     backlog: stored ? await countBacklog(target) : 0,
     tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
     warnings: [
+      ...obstacles.filter(({ level }) => level === "warning"),
       ...slotWarnings(slot),
       ...(notes && (summary.sealed || !summary.frozen) && (await readPause(source)) !== 0
         ? [pauseWarning(summary)]

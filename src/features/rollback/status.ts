@@ -20,9 +20,9 @@ export interface RollbackStatus {
 
 export async function readRollbackStatus(
   migration: Migration,
-): Promise<{ wayBack: RollbackStatus | null; blockers: Finding[]; warnings: Finding[] }> {
+): Promise<{ wayBack: RollbackStatus | null; obstacles: Finding[]; warnings: Finding[] }> {
   const mirror = await mirrorOf(migration);
-  if (!mirror.stored || !mirror.notes) return { wayBack: null, blockers: [], warnings: [] };
+  if (!mirror.stored || !mirror.notes) return { wayBack: null, obstacles: [], warnings: [] };
   const [slot, lease] = [await readSlot(mirror.source, mirror.record.name), await peekLease(mirror.source)];
   const worded = (findings: Finding[]): Finding[] =>
     findings.map(({ level, problem, fix }) => ({
@@ -36,7 +36,7 @@ export async function readRollbackStatus(
       lag: await readLag(mirror),
       frozenUntil: lease.frozen ? deadlineOf(lease) : null,
     },
-    blockers: worded(await findObstacles(mirror)),
+    obstacles: worded(await findObstacles(mirror)),
     warnings: worded(slotWarnings(slot)),
   };
 }

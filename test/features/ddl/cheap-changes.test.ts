@@ -149,7 +149,10 @@ cloneTest("several cheap changes between two looks are followed, logged, and cop
       .flatMap(({ change }) => change),
   );
   await move.source.run("alter table shop.item rename note to remark; alter table shop.visit rename to call");
-  expect((await move.json("status")).blockers).toEqual([]);
+  expect(await move.json("status")).toMatchObject({
+    blockers: [],
+    warnings: [{ problem: expect.stringContaining("shop.call was renamed") }],
+  });
   expect((await move.rcdml("merge")).said).toMatch(
     "Renamed table shop.visit to shop.call. Altered shop.item (renamed note to remark).",
   );
