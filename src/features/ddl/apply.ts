@@ -22,9 +22,9 @@ import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../s
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
 import { beginBaseline, endBaseline } from "./baseline.js";
 import type { Alteration } from "./definitions/alterations.js";
-import { isKind, isRoutine, oidOf } from "./definitions/dump.js";
+import { isKind, oidOf } from "./definitions/dump.js";
 import { renamingNotNulls } from "./definitions/not-null-names.js";
-import { hasOtherColumns, type Revision } from "./revision.js";
+import { guessedTables, hasOtherColumns, type Revision } from "./revision.js";
 import { type Copying, copyTable, refetchChanged, renewExtract } from "./rows/copying.js";
 import { mergeRuns, mergeWithin } from "./rows/merging.js";
 
@@ -108,34 +108,14 @@ class Application {
     }
   }
 
-  /** Whatever was worked out and not simply copied is doubted, until a checksum agrees. So is what `verify` has not seen. */
   private async recordTables(): Promise<void> {
-    const { target } = this;
-    const { look, now, survivors, kept, copied, rework, drift } = this.revision;
-    const forgotten = [...oidsOf(drift.gone), ...copied.keys()];
+    const { target, revision } = this;
+    const forgotten = [...oidsOf(revision.drift.gone), ...revision.copied.keys()];
     await forgetTables(target, forgotten);
     await this.copying.extract?.forget(target, forgotten);
-    await saveTables(target, look.catalog.tables);
-    const changed = [...kept].filter(([, { before, now }]) => before.stamp !== now.stamp).map(([oid]) => oid);
-    // The target computes a generated column for itself, by the function as it is now.
-    const replaced = new Set(
-      [...survivors.matches].flatMap(([old, fresh]) =>
-        isRoutine(old) && old.work.sql !== fresh.work.sql ? fresh.work.key : [],
-      ),
-    );
-    const recomputed = now.tasks.flatMap(({ tableOid, work }) =>
-      kept.get(tableOid ?? 0)?.now.columns.some(({ generated }) => generated) &&
-      work.needs.some((key) => replaced.has(key))
-        ? (tableOid ?? [])
-        : [],
-    );
-    await doubt(target, [
-      ...changed,
-      ...recomputed,
-      ...rework.keys(),
-      ...drift.doubted,
-      ...(this.isCopied ? copied.keys() : []),
-    ]);
+    await saveTables(target, revision.look.catalog.tables);
+    // No earlier `verify` has seen the new rows.
+    await doubt(target, [...guessedTables(revision), ...(this.isCopied ? revision.copied.keys() : [])]);
   }
 
   private async bringRows(pairs: Map<number, TablePair>): Promise<PassResult> {

@@ -11,7 +11,7 @@ import { oidsOf, readTableStates, type Relation, type Table } from "../../state/
 import { readTasks, STAGE } from "../../state/tasks.js";
 import { changedColumns, numbered, whyCopyAgain, withNumbers } from "./columns.js";
 import { type Alterations, planAlterations } from "./definitions/alterations.js";
-import { Dump, isKind } from "./definitions/dump.js";
+import { Dump, isKind, isRoutine } from "./definitions/dump.js";
 import { matchDefinitions } from "./definitions/matching.js";
 import { planMoves } from "./definitions/moves.js";
 import { Survivors } from "./definitions/survivors.js";
@@ -109,6 +109,18 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
     definitions.filter(({ done }) => !done),
   );
   return { look, before, now, survivors, alterations, kept, rework, copied, unfinished, drift, renames: moves.renames };
+}
+
+/** The tables whose rows were worked out and not copied, so that only a checksum can vouch for them. */
+export function guessedTables({ now, survivors, kept, rework, drift }: Revision): number[] {
+  const changed = [...kept].filter(([, table]) => table.before.stamp !== table.now.stamp).map(([oid]) => oid);
+  // The target computes a generated column for itself, by the function as it is now.
+  const replaced = [...survivors.matches].filter(([old, fresh]) => isRoutine(old) && old.work.sql !== fresh.work.sql);
+  const callers = now.tasks.filter(({ work }) => replaced.some(([, routine]) => work.needs.includes(routine.work.key)));
+  const recomputed = callers
+    .flatMap(({ tableOid }) => tableOid ?? [])
+    .filter((oid) => kept.get(oid)?.now.columns.some(({ generated }) => generated));
+  return [...changed, ...recomputed, ...rework.keys(), ...drift.doubted];
 }
 
 const HALF_COPIED = "has changed while it was half copied";

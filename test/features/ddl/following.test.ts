@@ -10,7 +10,7 @@ const moveOf = useServers();
 const REWRITE = "drop view shop.cheap; alter table shop.item alter price type numeric using price * 100";
 const DDL_STEPS = Object.keys(STEPS).filter((step) => step.startsWith("ddl."));
 
-slow(cloneTest)("a rewrite copies that table alone, staging goes on, and a reader sees it whole or waits", async () => {
+slow(cloneTest)("a rewrite copies that table alone, and a reader sees it whole or waits", async () => {
   const move = await moveOf({ setup: SHOP });
   await move.rcdml("run --until bulk-copy");
   const file = await move.target.value("select pg_relation_filenode('shop.visit')");
@@ -239,4 +239,19 @@ slow(cloneTest)("the copy of a new table gives way to an index that the deploy b
   expect(await move.source.attempt("create index concurrently by_v on other (v)")).toBe("ok");
   expect(await merge.release()).toMatchObject({ code: 0, said: expect.stringContaining("Made index public.by_v") });
   await move.finish({ schemas: true });
+});
+
+slow(cloneTest)("staging goes on while a rewritten table is copied", async () => {
+  const move = await moveOf({ setup: SHOP });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(REWRITE);
+  const reader = await move.target.session();
+  await reader.query("begin; lock table shop.item in access share mode");
+  const merge = move.start("merge");
+  await merge.logged(/ddl.define/);
+  await move.source.run("delete from shop.visit where item < 8");
+  await expect.poll(() => move.target.count("rcdml_staging.changes"), { timeout: 30_000 }).toBe(7);
+  await reader.query("commit");
+  expect(await merge.ended).toMatchObject({ code: 0, said: expect.stringContaining("Copied shop.item") });
+  await move.finish();
 });
