@@ -14,6 +14,7 @@ import { qualified } from "../postgres/identifiers.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { type PositionedSnapshot, TableRewritten } from "../postgres/snapshot.js";
+import { readSourceNotes } from "../state/source-notes.js";
 import { listedTables, type Relation } from "../state/tables.js";
 import { type NewTask, STAGE } from "../state/tasks.js";
 import { isPublished } from "./capture.js";
@@ -87,7 +88,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
       ? await cloneDefinitions(migration, { selection, session, archive, catalog, again: record.planned })
       : undefined,
     script: typeof schema === "object" && !record.planned,
-    finishing: schema === "clone" ? finishingStatements(migration, catalog) : [],
+    finishing: schema === "clone" ? await finishingStatements(migration, catalog) : [],
     emptied: emptied.length > 0 ? [...(await pairTables(target, emptied)).values()] : [],
   });
   if (record.planned && (planned.length > 0 || named.derived.length === 0))
@@ -99,11 +100,13 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
 }
 
 /** The dump has the replica identities that we set, and autovacuum never analyzes a partitioned table as a whole. */
-export function finishingStatements(
-  { notes }: Migration,
+export async function finishingStatements(
+  { source }: Migration,
   { chosen }: SourceCatalog,
   wanted: (oid: number) => boolean = () => true,
-): NewTask[] {
+): Promise<NewTask[]> {
+  // Any running command may have given a table its identity since ours were read.
+  const notes = await readSourceNotes(source);
   const task = (label: string, sql: string): NewTask => ({
     label,
     stage: STAGE.finish,

@@ -158,7 +158,7 @@ class Application {
     const isNew = (oid: number): boolean => !standing.has(String(oid));
     const hasChanged = (oid: number): boolean =>
       isNew(oid) || alterations.patched.has(oid) || kept.get(oid)?.before.stamp !== kept.get(oid)?.now.stamp;
-    const finishing = finishingStatements(migration, look.catalog, hasChanged);
+    const finishing = await finishingStatements(migration, look.catalog, hasChanged);
     const pins = await readTargetPins(target);
     await target.batch([
       ...finishing.map(statementOf),
@@ -195,7 +195,7 @@ class Application {
     await addTasks(target, [
       ...alterations.tasks.map((task) => ({ ...task, done: isCopied || task.done })),
       ...misnamed.flatMap(({ tableOid, weight }) => tasksAfterRows(pairs.get(tableOid ?? 0) as TablePair, weight)),
-      ...(isCopied ? [] : finishingStatements(migration, look.catalog)),
+      ...(isCopied ? [] : await finishingStatements(migration, look.catalog)),
     ]);
   }
 }

@@ -255,3 +255,21 @@ slow(cloneTest)("staging goes on while a rewritten table is copied", async () =>
   expect(await merge.ended).toMatchObject({ code: 0, said: expect.stringContaining("Copied shop.item") });
   await move.finish();
 });
+
+slow(cloneTest)(
+  "the identity that another command gave a table in mid-change does not stay on the target",
+  async () => {
+    const move = await moveOf({ setup: "create table t (id int primary key)" });
+    await move.rcdml("run --until bulk-copy");
+    const follower = move.start("replicate --follow");
+    await expect
+      .poll(() => move.source.count("pg_replication_slots where active and database = current_database()"))
+      .toBe(1);
+    await move.source.run("alter table t add v int");
+    const merge = await move.hold("merge", "ddl.look");
+    await move.source.run("alter table t drop constraint t_pkey");
+    await follower.logged(/no replica identity/);
+    expect((await merge.release()).code).toBe(0);
+    expect(await move.target.value("select relreplident from pg_class where relname = 't'")).toBe("d");
+  },
+);
