@@ -6,9 +6,8 @@ import { describeUnclear, type Field, type TableEntry } from "./wal2json.js";
 
 /** Makes of wal2json's change what pgoutput would have sent. One that does not fit the table keeps the columns that it has. */
 export function toMessage(table: PublishedTable, entry: TableEntry, bytes: Buffer, names: Charset): Message {
-  const { oid: relation, shape } = table;
+  const { oid: relation, shape, logged } = table;
   const { action: type, columns, identity, unclear } = entry;
-  const { logged } = table;
   if (type === "T") return { type: "truncate", relations: [{ relation, shape, logged }] };
   if (unclear) return unreadable(table, Buffer.from(describeUnclear(bytes, unclear, "latin1"), "latin1"));
 

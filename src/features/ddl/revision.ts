@@ -11,8 +11,8 @@ import { oidsOf, readTableStates, type Relation, type Table } from "../../state/
 import { readTasks, STAGE } from "../../state/tasks.js";
 import { changedColumns, numbered, whyCopyAgain, withNumbers } from "./columns.js";
 import { type Alterations, planAlterations } from "./definitions/alterations.js";
-import { Dump, isKind, isRoutine } from "./definitions/dump.js";
-import { matchDefinitions } from "./definitions/matching.js";
+import { Dump, isKind } from "./definitions/dump.js";
+import { isReplaced, matchDefinitions } from "./definitions/matching.js";
 import { planMoves } from "./definitions/moves.js";
 import { Survivors } from "./definitions/survivors.js";
 import type { Look } from "./look.js";
@@ -115,7 +115,7 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
 export function guessedTables({ now, survivors, kept, rework, drift }: Revision): number[] {
   const changed = [...kept].filter(([, table]) => table.before.stamp !== table.now.stamp).map(([oid]) => oid);
   // The target computes a generated column for itself, by the function as it is now.
-  const replaced = [...survivors.matches].filter(([old, fresh]) => isRoutine(old) && old.work.sql !== fresh.work.sql);
+  const replaced = [...survivors.matches].filter(([old, fresh]) => isReplaced(old, fresh));
   const callers = now.tasks.filter(({ work }) => replaced.some(([, routine]) => work.needs.includes(routine.work.key)));
   const recomputed = callers
     .flatMap(({ tableOid }) => tableOid ?? [])

@@ -2,7 +2,8 @@ import { groupedBy } from "../../../catalog/objects.js";
 import type { DefinitionTask } from "../../../copy/definitions.js";
 import { asSuccessor } from "../../../copy/revision.js";
 import { STAGE } from "../../../state/tasks.js";
-import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind, isRoutine } from "./dump.js";
+import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind } from "./dump.js";
+import { isReplaced } from "./matching.js";
 import type { Moves } from "./moves.js";
 import { outline } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
@@ -89,7 +90,7 @@ export function planAlterations(
     plan.tasks.push({ ...task, done: old !== undefined || task.stage === STAGE.schema });
     if (old) {
       alterInPlace(old);
-      if (isRoutine(old) && old.work.sql !== fresh.work.sql)
+      if (isReplaced(old, fresh))
         plan.define.push(altering(fresh, fresh.work.sql.replace(/^CREATE /, "CREATE OR REPLACE ")));
       if (isIndex(old)) plan.settle.push(...marksOnlyOf(fresh, old).map((sql) => altering(fresh, sql)));
       continue;

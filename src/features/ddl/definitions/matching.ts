@@ -19,6 +19,11 @@ export interface Matching {
 /** These hold rows, or what holds rows depends on them. They are known by their ids, and are altered where they stand. */
 export const isSteady = isKind("TABLE", "TYPE", "DOMAIN", "COLLATION", "SCHEMA");
 
+/** A routine that stays, with another body or other options. */
+export function isReplaced(old: DefinitionTask, fresh: DefinitionTask): boolean {
+  return isRoutine(old) && old.work.sql !== fresh.work.sql;
+}
+
 /** Any other definition is cheap to make again, so it is kept only if neither its text nor its id has changed. */
 export function matchDefinitions(before: Dump, now: Dump): Matching {
   const schemas = new Map(

@@ -14,7 +14,7 @@ export interface Patch {
 
 /** What has become of the things that an old definition names. */
 export interface Surroundings {
-  object: NonNullable<Renaming["object"]>;
+  object: Renaming["object"];
   /** Those that are dropped, if only to be made again. */
   gone: string[];
   /** On both sides, NOT NULL is a constraint with a name, as it is from version 18 on. */

@@ -40,14 +40,14 @@ export function skeleton(sql: string): string {
 
 export interface Renaming {
   /** Takes a name with its schema. */
-  object?: (schema: string, name: string) => string;
+  object: (schema: string, name: string) => string;
   /** By the quoted old name. */
   columns?: Map<string, string>;
 }
 
 export function renamed(sql: string, { object, columns }: Renaming): string {
   return sql.replace(NAMES, (whole, cast: string = "", first?: string, second?: string, call: string = "") => {
-    if (first && second) return object ? cast + object(first, second) + call : whole;
+    if (first && second) return cast + object(first, second) + call;
     return (first && !cast && !call && columns?.get(first)) || whole;
   });
 }

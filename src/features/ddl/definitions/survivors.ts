@@ -29,12 +29,9 @@ export class Survivors {
       size = matches.size;
       this.patches.clear();
       this.tablePatches.clear();
-      const detached = new Set(
-        before.tasks
-          .filter((task) => isKind("TABLE ATTACH")(task) && !matches.has(task))
-          .flatMap((task) => before.above(task)),
-      );
-      for (const [old, fresh] of matches) if (!this.stands(old, fresh, [...detached])) matches.delete(old);
+      const lost = before.tasks.filter((task) => isKind("TABLE ATTACH")(task) && !matches.has(task));
+      const detached = [...new Set(lost.flatMap((task) => before.above(task)))];
+      for (const [old, fresh] of matches) if (!this.stands(old, fresh, detached)) matches.delete(old);
       // Not before it is settled which partitions stay attached.
       if (size !== matches.size) continue;
       for (const index of before.tasks.filter((task) => this.goesOnlyWithParent(task)))

@@ -11,19 +11,19 @@ import type { Run } from "./staged.js";
 
 /**
  * Merges, in the caller's transaction, the changes of the tables that `must` be up to date; and those of all the others, if it
- * `may` and there is room for their locks. Says whether it has merged all.
+ * `may` and there is room for their locks.
  */
 export async function mergeWithin(
   target: Connection,
   pairs: Map<number, TablePair>,
   { upTo, must, may }: { upTo: Lsn; must: Set<number>; may: boolean },
-): Promise<PassResult & { all: boolean }> {
+): Promise<PassResult> {
   const found = await surveyStaging(target, upTo, may ? "true" : `relation = any (${arrayLiteral([...must])}::oid[])`);
   const all = may && (await cutIntoBatches(target, pairs, { pending: found, derived: [] })).length === 1;
   const pending = found.filter(({ oid }) => all || must.has(oid));
   const changes = await mergePending(target, pairs, pending);
   await target.run(all ? recordMerged(upTo, undefined) : purgeTables(oidsOf(pending), upTo));
-  return { all, changes, tables: oidsOf(pending) };
+  return { changes, tables: oidsOf(pending) };
 }
 
 /** Each run is merged by the key that it was logged with. Returns how many changes there were. */
