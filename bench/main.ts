@@ -5,6 +5,7 @@ import { benchCopy } from "./copy.js";
 import { benchDistance } from "./distance.js";
 import { benchFollow } from "./follow.js";
 import { benchPause, benchPooler } from "./pause.js";
+import { benchRepair } from "./repair.js";
 import { benchReshape } from "./reshape.js";
 import { benchStream } from "./stream.js";
 
@@ -23,6 +24,7 @@ for (const bench of [
   benchDistance,
   benchCatchUp,
   benchFollow,
+  benchRepair,
   benchPlugins,
   benchPause,
   benchPooler,

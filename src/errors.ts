@@ -66,6 +66,11 @@ export function redoCommand(names: string[]): string {
   return commandLine("bulk-copy", ...names.flatMap((name) => ["--redo", name]));
 }
 
+/** For these tables if they are few, and otherwise for all. */
+export function repairCommand(names: string[] = []): string {
+  return commandLine("repair", ...(names.length > 5 ? [] : names));
+}
+
 const culprits = new WeakMap<Error, number[]>();
 
 /** Notes which of the source's tables a failure is about, unless that is known already. */

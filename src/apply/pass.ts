@@ -1,4 +1,4 @@
-import { asError, blaming, Difference, redoCommand, Refusal, SchemaChanged } from "../errors.js";
+import { asError, blaming, Difference, redoCommand, Refusal, repairCommand, SchemaChanged } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
@@ -102,7 +102,7 @@ export async function mergeBatch(
       const { message } = asError(error);
       const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => message.startsWith(`${failureOf(pair)}: `));
       const difference = new Difference(
-        `${message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${repair(failed)}`,
+        `${message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${mend(failed)}`,
       );
       const clash = hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
       throw blaming(clash ? difference : error, failed ? [failed.table.oid] : []);
@@ -117,9 +117,9 @@ export async function mergeBatch(
 export function requireCopiedShape(pair: TablePair, pending: Pending): void {
   if (hasCopiedShape(pending, pair.table)) return;
   const { label } = pair.table;
-  if (pending.unreadable) throw new Refusal(`${label} ${pending.unreadable}.\n${repair(pair)}`);
+  if (pending.unreadable) throw new Refusal(`${label} ${pending.unreadable}.\n${redo(pair)}`);
   throw new SchemaChanged(
-    `${label} was written while its columns or its key differed from those that were copied.\n${repair(pair)}`,
+    `${label} was written while its columns or its key differed from those that were copied.\n${redo(pair)}`,
   );
 }
 
@@ -155,15 +155,19 @@ function failureOf({ table }: TablePair): string {
   return `Cannot merge ${table.label}`;
 }
 
-function repair(pair: TablePair | undefined): string {
-  return `Nothing of this pass was merged. Copy the table again with: ${redoCommand([pair?.table.label ?? "TABLE"])}`;
+function redo({ table }: TablePair): string {
+  return `Nothing of this pass was merged. Copy the table again with: ${redoCommand([table.label])}`;
+}
+
+function mend(pair: TablePair | undefined): string {
+  return `Nothing of this pass was merged. To copy the rows that differ, run: ${repairCommand(pair ? [pair.table.label] : [])}`;
 }
 
 function requireExpectedCounts(pair: TablePair, outcome: Outcome): void {
   const wrong = (expected: number, verb: string, actual: number): Error => {
     const message =
       `The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the target, ` +
-      `and it was ${actual}. Something other than rcdml has written to it.\n${repair(pair)}`;
+      `and it was ${actual}. Something other than rcdml has written to it.\n${mend(pair)}`;
     return blaming(new Difference(message), [pair.table.oid]);
   };
   if (outcome.deleted !== outcome.expectedDeleted) throw wrong(outcome.expectedDeleted, "deleted", outcome.deleted);

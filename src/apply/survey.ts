@@ -2,6 +2,7 @@ import type { Connection } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
 import { shapeOf, shapeOfTable } from "../state/staging.js";
 import type { Table } from "../state/tables.js";
+import type { KeySql } from "./key-sql.js";
 
 /** What is staged for one table, which decides the SQL that merges it. */
 export interface Pending {
@@ -73,4 +74,15 @@ export function placesOf(table: Table): (name: string) => number {
     table.columns.filter(({ published }) => published).map(({ name }, index) => [name, index + 1]),
   );
   return (name) => places.get(name) ?? 0;
+}
+
+/** Whether the changes tell every row that they touched. */
+export function namesItsKeys(pending: Pending, table: Table): boolean {
+  return table.key.length > 0 && pending.truncateSeq === null && hasCopiedShape(pending, table);
+}
+
+/** A relation called `changed`, with the texts of each key that the changes have touched. */
+export function changedKeys(key: KeySql, pending: Pending): string {
+  const changes = stagedChanges(pending);
+  return `(select ${key.before} from ${changes} union select ${key.of("new")} from ${changes} and op <> 'D') changed (${key.names()})`;
 }

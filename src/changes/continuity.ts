@@ -10,7 +10,6 @@ import { blocker, type Finding } from "../report/finding.js";
 import { type Life, type MigrationRecord, updateRecord } from "../state/record.js";
 import { FORMAT } from "../state/schema.js";
 import { readStagingPosition } from "../state/staging.js";
-import { START_OVER } from "./slot-health.js";
 
 /** What a source that has been restarted, or replaced by a copy of itself, turns out to be. */
 type Verdict = { lost: string } | Proof;
@@ -64,7 +63,7 @@ function lostChanges(evidence: string): Finding {
   return blocker(
     `The source has been replaced by an older copy of itself, in a failover or a restore: ${evidence}. ` +
       "So the target has changes that the source has lost.",
-    `If the earlier server can still be reached, give its address. If not, save what you need from the target. ${START_OVER}`,
+    `If the earlier server can still be reached, give its address. If not, save what you need from the target. Then, to make the target equal to this source, run: rcdml repair`,
   );
 }
 

@@ -7,7 +7,7 @@ import { describeInvalidation, readSlot, type Slot } from "../postgres/slots.js"
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { type Finding, warning } from "../report/finding.js";
 
-export const START_OVER = "Run rcdml abort, let it drop the copy (--drop-copy), and start again.";
+export const RENEW_SLOT = "To make a new slot, and copy only the rows that differ, run: rcdml repair";
 
 /** So much WAL takes a reader some tenths of a second. */
 export const FAR = 16 << 20;
@@ -30,8 +30,7 @@ export async function claimSlot(server: Server, source: Connection, name: string
   for (let tries = 0; ; tries++) {
     const slot = await readSlot(source, name);
     const damage = slotDamage(name, slot, staged);
-    if (damage || !slot)
-      throw new Refusal(`${damage}\nThe migration cannot go on, since a new slot would miss changes. ${START_OVER}`);
+    if (damage || !slot) throw new Refusal(`${damage}\nThe source is unharmed, and the copy is kept. ${RENEW_SLOT}`);
     if (!slot.active) return slot;
     const [reader] = await source.rows<{ pid: number; name: string }>(
       `select pid, application_name as name, case when application_name like 'rcdml %' then pg_terminate_backend(pid) end
@@ -80,7 +79,7 @@ export async function oversizedRowFailure(source: Connection, publication: strin
   const suspects = found.length > 0 ? found : candidates.map(({ label }) => label);
   return new Refusal(
     `A row of ${suspects.length > 1 ? "one of " : ""}${listed(suspects) || "a table"} was written that is larger than 1 GB as text, ` +
-      `which PostgreSQL cannot send.\nThe migration cannot get past it. Shrink the row or exclude the table. ${START_OVER}`,
+      `which PostgreSQL cannot send.\nThe migration cannot get past it. Shrink the row or exclude the table. Run rcdml abort, let it drop the copy (--drop-copy), and start again.`,
   );
 }
 

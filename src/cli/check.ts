@@ -2,6 +2,7 @@ import { Refusal } from "../errors.js";
 import { checkThoroughly } from "../migration/check.js";
 import { withMigration } from "../migration/open.js";
 import { counted } from "../plan/quantities.js";
+import { describeDisk } from "../preflight/disk.js";
 import { blockersOf } from "../report/finding.js";
 import { findingLines, paragraphs } from "../report/text.js";
 import type { Terminal } from "./terminal.js";
@@ -14,13 +15,17 @@ export function addCheck(terminal: Terminal): void {
       "rcdml check --source postgres://old-host/shop --target postgres://new-host/shop",
     )
     .action(async () => {
-      const findings = await withMigration(terminal.invocation(), { exclusive: false }, checkThoroughly);
+      const { findings, disk } = await withMigration(terminal.invocation(), { exclusive: false }, checkThoroughly);
       const blockers = blockersOf(findings);
       const warnings = findings.filter((finding) => !blockers.includes(finding));
       const ok = blockers.length === 0;
       terminal.print(
-        { ok, blockers, warnings },
-        paragraphs(findingLines([...blockers, ...warnings]), ok && "Nothing stands in the way.\nNext: rcdml run"),
+        { ok, blockers, warnings, disk },
+        paragraphs(
+          findingLines([...blockers, ...warnings]),
+          disk && describeDisk(disk),
+          ok && "Nothing stands in the way.\nNext: rcdml run",
+        ),
       );
       if (!ok)
         throw new Refusal(

@@ -1,5 +1,5 @@
-import { readFileSync } from "node:fs";
 import { Command, CommanderError, InvalidArgumentError } from "commander";
+import { readFileSync } from "node:fs";
 import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { inRollbackWords } from "../features/rollback/wording.js";
 import { openLog } from "../report/log.js";
@@ -17,6 +17,7 @@ import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
 import { addPrepare } from "./prepare.js";
 import { addRehearse } from "./rehearse.js";
+import { addRepair } from "./repair.js";
 import { addReplicate } from "./replicate.js";
 import { addReport } from "./report.js";
 import { addRollback } from "./rollback.js";
@@ -44,6 +45,7 @@ const COMMANDS = [
   addControls,
   addWorker,
   addVerify,
+  addRepair,
   addDuplicates,
   addReport,
   addAbort,

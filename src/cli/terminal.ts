@@ -1,5 +1,5 @@
-import { createInterface } from "node:readline/promises";
 import type { Command } from "commander";
+import { createInterface } from "node:readline/promises";
 import { Interruption, refusal, Refusal, UsageError } from "../errors.js";
 import type { Emit } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
@@ -7,6 +7,7 @@ import { DEFAULT_PLAN_FILE, loadPlan } from "../plan/load.js";
 import { migrationName, type PlanKey } from "../plan/plan.js";
 import { type Address, resolveAddress } from "../postgres/address.js";
 import type { Side } from "../postgres/sqlstate.js";
+import { type ServerName, sideOf } from "../postgres/sqlstate.js";
 import { historyFileOf } from "../report/history.js";
 import type { Log } from "../report/log.js";
 import type { Recording } from "../report/recorder.js";
@@ -110,14 +111,16 @@ export class Terminal {
       overridden,
       needs: needs && ["source", "target", "password", ...needs],
     });
+    const resolve = (text: string, name: ServerName): Address => {
+      const command = plan.password[name] ?? plan.password[sideOf(name)];
+      return {
+        ...resolveAddress(text, name, process.env),
+        passwordCommand: command ? { command, folder: plan.folder } : undefined,
+      };
+    };
     const address = (side: Side): Address => {
       const text = given[side] || plan[side];
-      const command = plan.password[side];
-      if (text)
-        return {
-          ...resolveAddress(text, side, process.env),
-          passwordCommand: command ? { command, folder: plan.folder } : undefined,
-        };
+      if (text) return resolve(text, side);
       throw new UsageError(
         `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in rcdml.yaml (rcdml init writes one).`,
       );
@@ -126,6 +129,7 @@ export class Terminal {
     return {
       plan,
       addresses: { source: address("source"), target: address("target") },
+      standby: plan.standby === undefined ? undefined : resolve(plan.standby, "standby"),
       emit: this.emit,
       signal: this.signal,
       confirm: (question) => (answer ??= this.ask(question)),

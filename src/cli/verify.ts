@@ -8,11 +8,10 @@ import type { Terminal } from "./terminal.js";
 export function addVerify(terminal: Terminal): void {
   terminal
     .command("verify", "Compare full counts and checksums, under live writes too.", "rcdml verify")
-    .action(async () => {
-      const found = await inEitherDirection(
-        terminal.recorded(),
-        { monitored: true, exclusive: false },
-        verifyBesideOthers,
+    .option("--afresh", "also compare what an unfinished verify, or one before a redo, has found equal")
+    .action(async ({ afresh = false }: { afresh?: boolean }) => {
+      const found = await inEitherDirection(terminal.recorded(), { monitored: true, exclusive: false }, (migration) =>
+        verifyBesideOthers(migration, { afresh }),
       );
       terminal.print(found, describe(found));
       if (!found.equal) throw differenceOf(found);
@@ -28,6 +27,8 @@ function describe(found: Verification): string {
     found.equal &&
       found.rules.length > 0 &&
       `Run afresh, the rules give what is in ${listed(found.rules.map(({ name }) => name))}.`,
+    found.earlier.length > 0 &&
+      `Found equal earlier, and not read again: ${listed(found.earlier)}. To read all, run: rcdml verify --afresh`,
     found.skipped.length > 0 && `Not compared while writes go on, being unlogged: ${listed(found.skipped)}.`,
   );
 }

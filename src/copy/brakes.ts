@@ -5,6 +5,7 @@ import type { Emit } from "../events.js";
 import type { Plan } from "../plan/plan.js";
 import { counted } from "../plan/quantities.js";
 import type { Servers, Sides } from "../postgres/crew.js";
+import { SnapshotExpired } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
 import { countCrews, readControls } from "../state/controls.js";
 import { LatencyGovernor } from "./latency.js";
@@ -23,12 +24,18 @@ export interface Braked extends Sides {
   /** It is a `worker`, which has its own number of jobs, and not the runner. */
   guest?: boolean;
   work?: Work;
+  /** The `performance.now()` from which the snapshot that is being read is to be given up. */
+  expiresAt?: number;
 }
 
 const TICK = 100;
 
 /** Runs `work` under the operator's controls and the plan's throttles. */
 export async function withBrakes<Result>(braked: Braked, work: (brakes: Brakes) => Promise<Result>): Promise<Result> {
+  const { servers, plan, source } = braked;
+  // The latency that counts is that of the server which is read.
+  if (plan.throttle.latency !== undefined && source.name !== servers.source.name)
+    return servers.source.withConnection("probe", (standby) => withBrakes({ ...braked, source: standby }, work));
   const brakes = new Brakes(braked);
   await brakes.look();
   const ended = new AbortController();
@@ -70,7 +77,11 @@ export class Brakes {
         : new LatencyGovernor(throttle.latency, braked.emit, braked.work ?? "copy");
   }
 
-  /** A paused chunk stands still where it is. Time spent idle earns no burst. Each side has the whole rate. */
+  get expired(): boolean {
+    return performance.now() >= (this.braked.expiresAt ?? Infinity);
+  }
+
+  /** A paused chunk stands still where it is, until its snapshot expires. Time spent idle earns no burst. Each side has the whole rate. */
   readonly pace = async (bytes: number, side: Side = "source"): Promise<void> => {
     const { rate } = this.braked.plan.throttle;
     if (rate !== undefined) {
@@ -78,8 +89,15 @@ export class Brakes {
       for (const dueAt = this.freeAt[side]; dueAt > performance.now() && !this.failure;)
         await this.braked.servers.source.sleep(Math.min(TICK, dueAt - performance.now()));
     }
-    await this.until(() => !this.paused && this.open);
+    await this.until(() => (this.paused ? this.expired : this.open));
+    if (this.paused) throw new SnapshotExpired();
   };
+
+  /** Waits while the work is paused, and says whether that has outlasted the snapshot. */
+  async pausedTooLong(): Promise<boolean> {
+    await this.until(() => !this.paused || this.expired);
+    return this.paused;
+  }
 
   whilePaused(): Promise<void> {
     return this.until(() => !this.paused);

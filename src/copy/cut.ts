@@ -1,15 +1,17 @@
-import { hasCopiedShape, surveyStaging } from "../apply/survey.js";
+import { MERGE_SETTINGS } from "../apply/pass.js";
+import { namesItsKeys, surveyStaging } from "../apply/survey.js";
 import { Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
-import { type Connected, givingWay } from "../postgres/crew.js";
+import { type Connected, givingWay, type Sides } from "../postgres/crew.js";
 import { identifier, qualified } from "../postgres/identifiers.js";
 import { inBatchesOfTables } from "../postgres/lock-table.js";
 import { formatLsn } from "../postgres/lsn.js";
 import { cutIntoRanges, measureTables, type PageRange, type Size } from "../postgres/pages.js";
 import type { PositionedSnapshot } from "../postgres/snapshot.js";
 import {
+  doubt,
   isMirrored,
   readTableStates,
   type Table,
@@ -17,7 +19,17 @@ import {
   type TableState,
   tablesWithRows,
 } from "../state/tables.js";
-import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../state/tasks.js";
+import type { Work } from "../state/tasks.js";
+import {
+  addTasks,
+  LOCK_QUEUE,
+  type NewTask,
+  readTasks,
+  removeTasks,
+  REPLAN,
+  STAGE,
+  type Task,
+} from "../state/tasks.js";
 import { emptyTable } from "./empty.js";
 import { repairChunks } from "./repair.js";
 import type { RowStore } from "./row-store.js";
@@ -26,6 +38,8 @@ export interface Cutting {
   snapshot: PositionedSnapshot;
   pairs: Map<number, TablePair>;
   chunk: number;
+  /** The largest table that can be counted in one snapshot, in bytes. */
+  countable: number;
   sourceVersion: number;
   extract: RowStore | undefined;
   /** Resolves once staging has every change before the snapshot. */
@@ -63,7 +77,10 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
   for (const { state, tasks } of unfinished) {
     const { table } = state;
     const finished = tasks.flatMap(({ work, done }) => (work.type === "chunk" && done ? [work] : []));
-    if (finished.length > 0 && (await keepChunks(sides, cutting, state, finished))) {
+    if (
+      finished.length > 0 &&
+      (await keepChunks(sides, cutting, state, { finished, bytes: sizes.get(table.oid)?.bytes ?? 0 }))
+    ) {
       emit({
         type: "note",
         message: `Keeping ${finished.length} of the ${tasks.filter(({ work }) => work.type === "chunk").length} chunks of ${table.label}.`,
@@ -116,22 +133,39 @@ async function keepChunks(
   sides: Connected,
   cutting: Cutting,
   { table, file }: TableState,
-  finished: PageRange[],
+  { finished, bytes }: { finished: PageRange[]; bytes: number },
 ): Promise<boolean> {
   if (file !== table.storage.file) return false;
   await cutting.stageSnapshot();
   const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, `relation = ${table.oid}`);
-  if (pending && (table.key.length === 0 || pending.truncateSeq !== null || !hasCopiedShape(pending, table)))
-    return false;
-  const repair = { snapshot: cutting.snapshot, extract: cutting.extract, finished, pending };
+  if (pending && !namesItsKeys(pending, table)) return false;
+  const { snapshot, extract } = cutting;
   const pair = cutting.pairs.get(table.oid) as TablePair;
-  // With no changes, the source is not read.
-  if (!pending) await repairChunks(sides, pair, repair);
-  else {
-    const name = `bring the chunks of ${table.label} up to date`;
-    await givingWay(sides.servers, { purpose: "reader", name }, (own) => repairChunks(own, pair, repair));
-  }
+  // Without an index, each repair reads all that has been copied. So it is left to the end, where a key may be there twice until then.
+  const later = pending !== undefined && !extract && !(await hasUniqueIndex(sides.target, pair));
+  const tie = (own: Sides): Promise<void> =>
+    own.target.transaction(async () => {
+      if (!later) await repairChunks(own, pair, { snapshot, extract, finished, pending });
+      await own.target.run("update rcdml.tables set snapshot = $1 where oid = $2", [snapshot.name, table.oid]);
+      await own.target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [table.oid, STAGE.count]);
+      const tooLarge = bytes > cutting.countable;
+      if (tooLarge) await doubt(own.target, [table.oid]);
+      const work: Work = { type: "count", tooLarge, upTo: later ? formatLsn(snapshot.position) : undefined };
+      await addTasks(own.target, [
+        { tableOid: table.oid, weight: 0, stage: STAGE.count, label: `count ${table.label}`, work },
+      ]);
+    }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
+  const name = `bring the chunks of ${table.label} up to date`;
+  await (pending && !later ? givingWay(sides.servers, { purpose: "reader", name }, tie) : tie(sides));
   return true;
+}
+
+function hasUniqueIndex(target: Connection, { into }: TablePair): Promise<boolean> {
+  return target.value<boolean>(
+    `select exists (
+       select from pg_index where (indisunique or indisexclusion) and (indrelid = $1 or indrelid in (select relid from pg_partition_tree($1))))`,
+    [into.oid],
+  );
 }
 
 function rowTasks(pair: TablePair, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {

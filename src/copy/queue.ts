@@ -1,7 +1,8 @@
 import { EventEmitter, once } from "node:events";
 import type { Emit } from "../events.js";
 import { type Member, type Servers, type Sides, withCrew } from "../postgres/crew.js";
-import { SnapshotGone, TableRewritten } from "../postgres/snapshot.js";
+import { SnapshotExpired, TableRewritten } from "../postgres/snapshot.js";
+import { SnapshotGone } from "../postgres/sqlstate.js";
 import { claimTask, countTasks } from "../state/tasks.js";
 import { doTask, prepareForBuilding, prepareForReading, type Workplace } from "./worker.js";
 
@@ -13,44 +14,55 @@ export interface QueueOptions extends Workplace {
 }
 
 /**
- * Works until every parallel task is done, or the round is over. That none can be claimed is not enough: a dead worker
- * may still hold one.
+ * Works until every parallel task is done, the round is over, or its snapshot has expired. That none can be claimed is
+ * not enough: a dead worker may still hold one.
  */
 export async function workQueue(servers: Servers, options: QueueOptions): Promise<void> {
   const { brakes, round, emit, onRowsRead } = options;
   const news = new EventEmitter().setMaxListeners(0);
   const ticker = setInterval(() => news.emit("change"), 200);
   let progress: { done: number; total: number } | undefined;
-  let [reading, lookedAt] = [true, 0];
+  let [reading, lookedAt, chunksInHand] = [true, 0, 0];
+  const stop = (): void => {
+    onRowsRead?.();
+    news.emit("change");
+  };
   const work = async (sides: Sides, { dismissed, begins }: Member): Promise<void> => {
     await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
     const counts = await countTasks(sides.target, round);
     progress ??= { done: 0, total: counts.parallel };
     for (;;) {
-      await brakes.whilePaused();
+      if (await brakes.pausedTooLong()) return stop();
       if (dismissed()) return;
-      const task = await claimTask(sides.target, round);
+      const late = reading && brakes.expired;
+      const task = await claimTask(sides.target, round, { late });
       if (!task || Date.now() - lookedAt > 200) {
         lookedAt = Date.now();
+        const idle = !task && chunksInHand === 0;
         const left = await countTasks(sides.target, round);
         // Other hosts' workers finish tasks too.
         progress.done = Math.max(progress.done, progress.total - left.parallel - brakes.jobs);
         reading &&= left.reading > 0;
         if (!reading) onRowsRead?.();
-        if (!task && left.parallel === 0) return void news.emit("change");
+        if (!task && (left.parallel === 0 || (late && idle && left.renewable))) return stop();
       }
       if (!task) {
         await once(news, "change");
         continue;
       }
       begins(task.label);
-      const finished = await doTask(sides, task, options).catch(async (error: unknown) => {
+      const chunks = Number(task.work.type === "chunk");
+      chunksInHand += chunks;
+      const doing = doTask(sides, task, options).finally(() => (chunksInHand -= chunks));
+      const finished = await doing.catch(async (error: unknown) => {
+        if (error instanceof SnapshotExpired) return undefined;
         if (!brakes.guest || !(error instanceof SnapshotGone || error instanceof TableRewritten)) throw error;
         // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.
         await sides.target.run("rollback");
         await servers.target.sleep(1000);
         return [];
       });
+      if (!finished) return stop();
       for (const { label } of finished)
         emit({ type: "task", task: label, done: Math.min(++progress.done, progress.total), total: progress.total });
       news.emit("change");

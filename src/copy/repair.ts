@@ -1,6 +1,5 @@
 import { KeySql } from "../apply/key-sql.js";
-import { MERGE_SETTINGS } from "../apply/pass.js";
-import { type Pending, stagedChanges } from "../apply/survey.js";
+import { changedKeys, type Pending } from "../apply/survey.js";
 import { suspending } from "../apply/suspensions.js";
 import { copyOut } from "../postgres/copy-out.js";
 import type { Sides } from "../postgres/crew.js";
@@ -10,45 +9,37 @@ import { formatLsn } from "../postgres/lsn.js";
 import { inRange, type PageRange } from "../postgres/pages.js";
 import { inSnapshot, type PositionedSnapshot } from "../postgres/snapshot.js";
 import { type TablePair, targetRows } from "../state/tables.js";
-import { addTasks, LOCK_QUEUE, STAGE } from "../state/tasks.js";
+import type { Pace } from "./brakes.js";
 import { loadRows } from "./load.js";
 import { type Keep, keeping, type RowStore } from "./row-store.js";
 
 const KEYS_AT_ONCE = 5000;
 
 export interface Repair {
-  snapshot: PositionedSnapshot;
+  snapshot: Pick<PositionedSnapshot, "name" | "position">;
   finished: PageRange[];
   /** The table's changes between the chunks' snapshot and this one. */
   pending: Pending | undefined;
   /** It gets the keys as one more file, and their rows as another. */
   extract: RowStore | undefined;
+  pace?: Pace;
 }
 
 /**
- * Makes finished chunks what they would be in a newer snapshot, in one transaction. A row that did not change is still
+ * Makes finished chunks what they would be in a newer snapshot, in the target's open transaction. A row that did not change is still
  * in its page. So it is enough to delete every key that changed, and to copy again those that now lie in a finished chunk.
  * The other chunks bring the rest, and no key is ever there twice, even for a moment.
  */
 export async function repairChunks(sides: Sides, pair: TablePair, repair: Repair): Promise<void> {
-  const { target } = sides;
   const { snapshot, pending } = repair;
-  const { oid } = pair.table;
-  await target.transaction(async () => {
-    const gained = pending
-      ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, repair))
-      : 0;
-    await target.run("update rcdml.tables set position = $1, snapshot = $2, bulk = bulk + $3 where oid = $4", [
-      formatLsn(snapshot.position),
-      snapshot.name,
-      gained,
-      oid,
-    ]);
-    await target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [oid, STAGE.count]);
-    await addTasks(target, [
-      { tableOid: oid, weight: 0, stage: STAGE.count, label: `count ${pair.table.label}`, work: { type: "count" } },
-    ]);
-  }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
+  const gained = pending
+    ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, repair))
+    : 0;
+  await sides.target.run("update rcdml.tables set position = $1, bulk = bulk + $2 where oid = $3", [
+    formatLsn(snapshot.position),
+    gained,
+    pair.table.oid,
+  ]);
 }
 
 /** In the target's open transaction, and the source's snapshot. Returns how many rows the table has gained. */
@@ -56,12 +47,11 @@ export async function replaceKeys(
   sides: Sides,
   pair: TablePair,
   pending: Pending,
-  { snapshot, finished, extract }: Repair,
+  { snapshot, finished, extract, pace }: Repair,
 ): Promise<number> {
   const { target } = sides;
   const key = new KeySql(pair);
-  const changes = stagedChanges(pending);
-  const changed = `(select ${key.before} from ${changes} union select ${key.of("new")} from ${changes} and op <> 'D') changed (${key.names()})`;
+  const changed = changedKeys(key, pending);
   const { before, after } = suspending(pair, "merge");
   if (before) await target.run(before);
   const removed = await target.run(
@@ -75,15 +65,16 @@ export async function replaceKeys(
     if (keep) await copyOut(target, `copy (select * from ${changed}) to stdout`, keep(encoding), encoding);
     return removed;
   });
-  const copy = (keep?: Keep): Promise<number> => copyKeys(sides, pair, changed, { finished, keep });
+  const copy = (keep?: Keep): Promise<number> => copyKeys(sides, pair, changed, { finished, keep, pace });
   return (await keeping(extract, target, { ...file, holds: "rows" }, copy)) - removed;
 }
 
-async function copyKeys(
+/** Copies the source's rows that have the keys in `changed`, a relation on the target, and lie in those pages. */
+export async function copyKeys(
   sides: Sides,
   pair: TablePair,
   changed: string,
-  { finished, keep }: { finished: PageRange[]; keep?: Keep },
+  { finished, keep, pace }: { finished: PageRange[]; keep?: Keep; pace?: Pace },
 ): Promise<number> {
   const { target } = sides;
   const key = new KeySql(pair);
@@ -102,7 +93,7 @@ async function copyKeys(
       (_, index) => `${arrayLiteral(batch.map((texts) => texts[index] ?? ""))}::text[]`,
     );
     const filter = `join unnest(${arrays.join(", ")}) changed (${key.names()}) on ${key.matches("changed", "from")} where ${sameText} and (${inFinished})`;
-    gained += await loadRows(sides, pair, { filter, keep });
+    gained += await loadRows(sides, pair, { filter, keep, pace });
   }
   await target.run("close changed");
   return gained;

@@ -1,11 +1,14 @@
+import { MERGE_SETTINGS } from "../apply/pass.js";
 import { type Pin, pinned, readTargetPins } from "../apply/pins.js";
+import { surveyStaging } from "../apply/survey.js";
 import { enterReplicaMode } from "../apply/writing.js";
 import { amend, redoCommand } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
 import { batchSize } from "../postgres/lock-table.js";
-import { inRange, isWhole, type PageRange } from "../postgres/pages.js";
+import { parseLsn } from "../postgres/lsn.js";
+import { inRange, isWhole, type PageRange, WHOLE_TABLE } from "../postgres/pages.js";
 import type { Statement } from "../postgres/script.js";
 import { OUR_SEARCH_PATH } from "../postgres/settings.js";
 import { inSnapshot } from "../postgres/snapshot.js";
@@ -16,6 +19,7 @@ import type { Brakes } from "./brakes.js";
 import { heldBack } from "./event-triggers.js";
 import { countsDiffer, loadRows } from "./load.js";
 import { withoutSuperuser } from "./ownership.js";
+import { type Repair, repairChunks } from "./repair.js";
 import { keeping, type RowStore } from "./row-store.js";
 import { copySmallTables } from "./small-tables.js";
 
@@ -63,8 +67,11 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
     else if (work.type === "load") {
       const file = { file: work.file, fresh: fresh(work.whole) };
       await record(await (place.extract as RowStore).load(sides.target, pair, file, () => place.brakes.whilePaused()));
-    } else if (work.type === "count") await countRows(sides, task, pair);
-    else return await runStatements(sides.target, task, place);
+    } else if (work.type === "count") {
+      if (work.upTo)
+        await levelChunks(sides, pair, { name: task.snapshot ?? "", position: parseLsn(work.upTo) }, place);
+      await (work.tooLarge ? sides.target.run(`${markDone([task])}; commit`) : countRows(sides, task, pair));
+    } else return await runStatements(sides.target, task, place);
     return [task];
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
@@ -129,6 +136,18 @@ function copyChunk(
       loadRows(sides, pair, { ...options, keep }),
     ),
   );
+}
+
+/** Brings a table whose chunks are from several snapshots to the last of them. */
+async function levelChunks(
+  sides: Sides,
+  pair: TablePair,
+  snapshot: Repair["snapshot"],
+  { extract, brakes: { pace } }: Workplace,
+): Promise<void> {
+  await sides.target.run(MERGE_SETTINGS);
+  const [pending] = await surveyStaging(sides.target, snapshot.position, `relation = ${pair.table.oid}`);
+  await repairChunks(sides, pair, { snapshot, pending, extract, pace, finished: [WHOLE_TABLE] });
 }
 
 /** Each chunk's rows are counted as they pass. Only a table put together from several snapshots is counted again, whole. */

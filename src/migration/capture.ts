@@ -70,10 +70,12 @@ export async function createNotes(migration: Migration, backTo?: string): Promis
   await createSourceSchema(migration.source, migration.notes);
 }
 
-/** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. Never after that. */
+/** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. After that, only `repair` may. */
 export async function startSlot(migration: Migration): Promise<Lsn> {
   const { source, servers, record, plan } = migration;
   await migration.mark();
   await dropSlot(source, record.name);
-  return createSlot(servers.source, record.name, record.selection.plugin, plan.wait.transactions);
+  return createSlot(servers.source, record.name, record.selection.plugin, plan.wait.transactions, {
+    failover: !record.rehearsal,
+  });
 }

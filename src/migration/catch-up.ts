@@ -1,3 +1,4 @@
+import { divertChanges } from "../apply/adrift.js";
 import type { DerivedTable } from "../apply/derived.js";
 import { mergePass, type PassResult } from "../apply/pass.js";
 import { purgeStaging } from "../apply/purge.js";
@@ -5,11 +6,12 @@ import { readCatalogToken } from "../catalog/catalogs.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../catalog/source.js";
 import { FAR } from "../changes/slot-health.js";
 import type { Pass } from "../changes/writer.js";
-import { ConnectionLost, Failure, Interruption } from "../errors.js";
+import { ConnectionLost, Difference, Failure, Interruption } from "../errors.js";
 import { commitMarker, peekLease } from "../freeze/lease.js";
 import { counted, formatDuration } from "../plan/quantities.js";
 import { later, type Lsn } from "../postgres/lsn.js";
 import { offerRestartPoint, readSlot } from "../postgres/slots.js";
+import { forgetRanges } from "../state/ranges.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
 import { following, requireNoDrift } from "./schema-changes.js";
@@ -103,7 +105,10 @@ async function mergeDirectly(
   if (!migration.hasIntake && (await readStagingPosition(target)).lsn >= pass.upTo) return false;
   const { intake } = migration;
   const possible =
-    record.selection.extract === undefined && !migration.hasTransforms && source.encoding === target.encoding;
+    record.selection.extract === undefined &&
+    !migration.hasTransforms &&
+    !record.adrift &&
+    source.encoding === target.encoding;
   while (possible && (await intake.merge(pass)) === "behind" && intake.staged < pass.upTo) {
     try {
       await mergeFromStaging(intake.staged);
@@ -155,5 +160,11 @@ export async function catchUpUntilClose(migration: Migration): Promise<void> {
 export async function mergeStaged(migration: Migration, upTo: Lsn, at?: number): Promise<PassResult> {
   const { target, features } = migration;
   const readDerived = (): Promise<DerivedTable[]> => features.transforms.read(target);
-  return mergePass(target, await migration.pairs(), { upTo, at, readDerived });
+  const pairs = await migration.pairs();
+  if (migration.record.adrift) await divertChanges(target, pairs, upTo);
+  return mergePass(target, pairs, { upTo, at, readDerived }).catch(async (error: unknown) => {
+    // Whatever has written to this table may have written to others since they were compared.
+    if (error instanceof Difference && !migration.command.repairs) await forgetRanges(target);
+    throw error;
+  });
 }

@@ -1,12 +1,14 @@
 import { describeDrift, findDrift } from "../catalog/drift.js";
-import { readSourceCatalogNow } from "../catalog/source.js";
-import { slotDamage, START_OVER } from "../changes/slot-health.js";
+import { chooseTables, readSourceCatalogNow } from "../catalog/source.js";
+import { RENEW_SLOT, slotDamage } from "../changes/slot-health.js";
 import { refusal } from "../errors.js";
 import { readSlot } from "../postgres/slots.js";
+import { beginDiskEstimate, checkWalLimit, type DiskEstimate } from "../preflight/disk.js";
 import { preflight } from "../preflight/preflight.js";
 import { trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { readStagingPosition } from "../state/staging.js";
+import { findAdrift } from "./adrift.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./replaced-servers.js";
 
@@ -28,15 +30,23 @@ export async function check(migration: Migration, { cutsOver = true } = {}): Pro
     ...(await features.traffic.check(migration, { cutsOver })),
     ...(await features.rehearsal.check(migration)),
     ...(await features.prepare.check(migration)),
+    ...(await features.standby.check(migration)),
   ];
 }
 
-/** The command `check` also tries the schema, once nothing else is in the way. A move makes it for good a moment later. */
-export async function checkThoroughly(migration: Migration): Promise<Finding[]> {
+/** The command `check` also tries the schema, once nothing else is in the way. A move makes it for good a moment later. And it sizes the disks. */
+export async function checkThoroughly(
+  migration: Migration,
+): Promise<{ findings: Finding[]; disk: DiskEstimate | null }> {
+  const { source, servers, scope, plan } = migration;
+  const supported = servers.source.version >= 13_00_00 && !migration.hasFinished("go-live");
+  const estimate = supported ? await beginDiskEstimate(source) : undefined;
   const findings = await check(migration);
-  const due =
-    migration.scope.selection.schema === "clone" && !migration.stored?.planned && blockersOf(findings).length === 0;
-  return due ? [...findings, ...(await trySchema(migration, migration.scope))] : findings;
+  if (scope.selection.schema === "clone" && !migration.stored?.planned && blockersOf(findings).length === 0)
+    findings.push(...(await trySchema(migration, scope)));
+  if (!estimate) return { findings, disk: null };
+  const disk = await estimate((await chooseTables(source, scope)).tables, plan.jobs);
+  return { findings: [...findings, ...checkWalLimit(disk)], disk };
 }
 
 /** What has happened since the start and stands in the way: to a server, to the slot, or to the source's schema. */
@@ -51,7 +61,8 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
     ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
     : undefined;
   return those(
-    damage !== undefined && blocker(damage, START_OVER),
+    damage !== undefined && blocker(damage, RENEW_SLOT),
+    damage === undefined && findAdrift(migration),
     drift && (migration.followsSchema ? warning(drift.problem, FOLLOWS) : blocker(drift.problem, drift.fix)),
     findChangedTransforms(migration),
   );

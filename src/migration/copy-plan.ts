@@ -35,7 +35,7 @@ export function findNamed(tables: Relation[], derived: Relation[], names: string
       throw new UsageError(
         found.length > 1
           ? `${given} could be ${listedTables(found)}. Give the schema too.`
-          : `No table named ${given} is being moved. Give its name as rcdml status shows it; or give --redo no name, to bring over whatever has changed.`,
+          : `No table named ${given} is being moved. Give its name as rcdml status shows it; or give no name, to bring over whatever has changed.`,
       );
     named[kind].push(...found.map(({ oid }) => oid));
   }
@@ -51,7 +51,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     if (!isPublished(tables.chosen)) throw new TableRewritten("The set of tables");
     return Promise.all([
       readSourceCatalog(holder, record, tables),
-      migration.isClone && dumpSchema(servers.source, { snapshot: snapshot.name, excluded: tables.chosen.excluded }),
+      migration.isClone && dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: tables.chosen.excluded }),
       readUserSession(servers.source),
     ]);
   });

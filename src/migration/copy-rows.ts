@@ -5,39 +5,53 @@ import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { EXTENSIONS_ALONE, runInOrder, runSchemaFile } from "../copy/in-order.js";
 import { workQueue } from "../copy/queue.js";
 import { loosenChecks } from "../copy/unsteady-checks.js";
+import { chunkSize, countableBytes } from "../plan/sizing.js";
+import { standbyOf } from "../postgres/crew.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { later } from "../postgres/lsn.js";
-import { type PositionedSnapshot, takePositionedSnapshot } from "../postgres/snapshot.js";
 import { closeRound, openRound } from "../state/controls.js";
 import { readTableStates, type TablePair } from "../state/tables.js";
-import { REPLAN, STAGE } from "../state/tasks.js";
+import { countTasks, REPLAN, STAGE } from "../state/tasks.js";
 import { admitTables } from "./capture.js";
 import { mergeStaged, mergeWaiting, stageWaiting } from "./catch-up.js";
 import { findNamed, type Named, planCopy } from "./copy-plan.js";
 import { carryExtensionRows } from "./extension-rows.js";
 import type { Migration } from "./migration.js";
 import { requireNoDrift } from "./schema-changes.js";
+import { expiryOf, inRounds, type RowSnapshot, serversFor, takeRowSnapshot } from "./snapshots.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
   redo?: string[];
   /** Rebuild the target from the extract or the mirrors. Cleared likewise. */
   reload?: boolean;
+  /** Repairs the tables that are adrift, once the others have their rows. */
+  mend?: () => Promise<void>;
 }
 
 /** Plans the copy if that is due, makes the schema, and brings over the rows that are still to come. */
 export async function copyRows(migration: Migration, request: CopyRequest): Promise<void> {
-  const { servers, target, plan, emit, features } = migration;
+  const progress = "select count(*) from rcdml.tasks where done";
+  await inRounds(
+    migration,
+    { work: "copy", progress },
+    async () => (await copyInOneSnapshot(migration, request)) || undefined,
+  );
+}
+
+/** Says whether all is done. */
+async function copyInOneSnapshot(migration: Migration, request: CopyRequest): Promise<boolean> {
+  const { source, servers, target, plan, emit, features } = migration;
   await closeRound(target);
   const planning = !migration.record.planned || request.redo !== undefined;
   const named = planning ? await prepareSource(migration, request) : { tables: [], derived: [] };
   const extract = features.extract.of(migration);
-  let snapshot: PositionedSnapshot | undefined;
+  let snapshot: RowSnapshot | undefined;
   try {
     if (planning || (await unfinishedTables(migration.target)).length > 0) {
       await extract?.begin({ anew: planning });
       migration.step("bulk-copy.snapshot");
-      snapshot = await takePositionedSnapshot(servers.source, plan.wait.transactions);
+      snapshot = await takeRowSnapshot(migration);
       await migration.mark();
       migration.step("bulk-copy.plan");
       const { holder } = snapshot;
@@ -57,21 +71,26 @@ export async function copyRows(migration: Migration, request: CopyRequest): Prom
     migration.step("bulk-copy.cut");
     if (snapshot) {
       const stageSnapshot = async (): Promise<void> => void (await stageWaiting(migration));
-      await cutTables(migration, {
-        snapshot,
-        pairs,
-        emit,
-        extract,
-        stageSnapshot,
-        chunk: plan.chunk,
-        sourceVersion: servers.source.version,
-      });
+      await cutTables(
+        { source, target, servers: serversFor(migration, snapshot) },
+        {
+          snapshot,
+          pairs,
+          emit,
+          extract,
+          stageSnapshot,
+          chunk: chunkSize(plan),
+          countable: countableBytes(plan),
+          sourceVersion: servers.source.version,
+        },
+      );
     }
     migration.step("bulk-copy.rows");
     // Once the rules have begun, the queue holds only their tasks.
-    if (!(await migration.features.transforms.hasBegunBuilding(migration)))
-      await runQueue(migration, pairs, () => snapshot?.holder.close());
+    if (!(await features.transforms.hasBegunBuilding(migration)) && !(await runQueue(migration, pairs, snapshot)))
+      return false;
     await extract?.complete();
+    return true;
   } finally {
     snapshot?.holder.close();
   }
@@ -135,15 +154,24 @@ export async function addConstraints(migration: Migration): Promise<void> {
   await withBrakes(migration, (brakes) => runInOrder(servers, { stage: STAGE.finish, brakes, emit, derived }));
 }
 
-/** Opens the queue to every host's workers, and works on it with our own until it is done. */
+/** Opens the queue to every host's workers, and works on it with our own. Says whether it is done: a snapshot may expire first. */
 export async function runQueue(
   migration: Migration,
   pairs: Map<number, TablePair>,
-  onRowsRead?: () => void,
-): Promise<void> {
-  const { target, servers, plan, emit } = migration;
+  snapshot?: RowSnapshot,
+): Promise<boolean> {
+  const { source, target, plan, emit } = migration;
   const extract = migration.features.extract.of(migration);
-  const round = await openRound(target, plan.throttle);
-  await withBrakes(migration, (brakes) => workQueue(servers, { round, pairs, extract, brakes, emit, onRowsRead }));
-  await closeRound(target);
+  const servers = snapshot ? serversFor(migration, snapshot) : migration.servers;
+  const { id: round, expiresAt } = await openRound(target, {
+    throttle: plan.throttle,
+    expiresAt: snapshot ? expiryOf(migration, snapshot) : Infinity,
+    standby: standbyOf(servers),
+  });
+  const onRowsRead = (): void => snapshot?.holder.close();
+  await withBrakes({ source, target, servers, plan, emit, expiresAt }, (brakes) =>
+    workQueue(servers, { round, pairs, extract, brakes, emit, onRowsRead }),
+  );
+  const [left] = await Promise.all([countTasks(target, round), closeRound(target)]);
+  return left.parallel === 0;
 }

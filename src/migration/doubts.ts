@@ -21,16 +21,15 @@ export class Doubts {
     this.doubted = tables.filter(({ oid }) => doubts.has(oid));
   }
 
-  /** Says whether some are to be copied and compared again. Those are taken out of `compared`. */
-  async settle(compared: Map<string, { equal: boolean }>, { checksums }: { checksums: boolean }): Promise<boolean> {
+  /** Says whether some of those that have been compared are to be copied and compared again. */
+  async settle(compared: { name: string; equal: boolean }[], { checksums }: { checksums: boolean }): Promise<boolean> {
     const { target, followsSchema } = this.migration;
     const judged = (equal: boolean): Table[] =>
-      this.doubted.filter(({ label }) => compared.get(label)?.equal === equal);
+      this.doubted.filter(({ label }) => compared.some((table) => table.name === label && table.equal === equal));
     if (checksums) await clearDoubts(target, judged(true));
-    for (const { oid, label } of judged(false).filter(({ oid }) => followsSchema && !this.copied.has(oid))) {
+    for (const { oid } of judged(false).filter(({ oid }) => followsSchema && !this.copied.has(oid))) {
       this.wrong.push(oid);
       this.copied.add(oid);
-      compared.delete(label);
     }
     return this.wrong.length > 0;
   }

@@ -4,7 +4,8 @@ import type { Drift } from "../catalog/drift.js";
 import type { RowStore } from "../copy/row-store.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
-import type { Snapshot } from "../postgres/snapshot.js";
+import type { Server } from "../postgres/server.js";
+import type { PositionedSnapshot, Snapshot } from "../postgres/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
 import type { Route } from "../state/record.js";
@@ -22,6 +23,16 @@ export interface Features {
   traffic: Traffic;
   rehearsal: Rehearsals;
   prepare: Preparations;
+  standby: Standbys;
+}
+
+export interface Standbys {
+  /** In preflight. */
+  check(migration: Migration): Promise<Finding[]>;
+  /** In place of a snapshot on the source, if the plan has a standby. It holds all that has been committed so far. */
+  snapshot(migration: Migration): Promise<PositionedSnapshot | undefined>;
+  /** For a worker: the standby that the runner reads from, known by when it was `started`. */
+  join(migration: Migration, started: string): Promise<Server>;
 }
 
 export interface SchemaChanges {

@@ -31,11 +31,15 @@ export async function loadMigration(migration: Migration, removing = false): Pro
     );
   }
   if (removing || !stored) return;
-  if (!notes && stored.phase !== "none") {
+  const repairable = !stored.back && stored.phase !== "go-live";
+  if (!notes && stored.phase !== "none" && !(repairable && migration.command.repairs)) {
     const ending = stored.phase === "go-live" ? "cleanup" : "abort";
+    const restored = repairable
+      ? "If the source was restored from before the migration, rcdml repair goes on with the copy. "
+      : "";
     throw refusal(
       `This migration was ended on the source, and only its state on the target is left.`,
-      `Remove that with: rcdml ${ending}`,
+      `${restored}Remove the state with: rcdml ${ending}`,
     );
   }
   migration.requireSameSelection();

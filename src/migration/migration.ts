@@ -38,10 +38,14 @@ export interface Command {
   /** Refuses now if that question would go unanswered later. */
   requireAnswerable: (question: string) => void;
   features: Features;
+  /** Where rows are read, if not on the source itself. */
+  standby?: Address | undefined;
   /** Only in a rehearsal: the name of its scratch database, which is then the target. */
   scratch?: string;
   /** It works on the rollback, whose source is the operator's target. */
   isRollback?: boolean;
+  /** It is `repair`, which goes on where the source and the target have parted. */
+  repairs?: boolean;
 }
 
 const UNSAID = { schemas: { exclude: [] }, extensions: { exclude: [] }, owners: {}, grants: "keep" };

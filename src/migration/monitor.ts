@@ -84,7 +84,7 @@ export async function monitor(migration: Migration): Promise<void> {
       });
       const progress = await reader.read(sides);
       // A reading that straddles the end of a part would be counted to the next.
-      if (migration.stored?.phase === phase && migration.comparing === comparing)
+      if (migration.stored?.phase === phase && !migration.comparing === !comparing)
         migration.emit({ type: "progress", ...progress });
       await pause(INTERVAL);
     }

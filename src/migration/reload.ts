@@ -5,11 +5,13 @@ import { releasingLocks } from "../postgres/lock-table.js";
 import { closeRound } from "../state/controls.js";
 import { isMirrored, readTableStates, type TablePair, targetRows } from "../state/tables.js";
 import { addTasks, REPLAN } from "../state/tasks.js";
+import { requireNoneAdrift } from "./adrift.js";
 import { requireSameSchema } from "./catch-up.js";
 import type { Migration } from "./migration.js";
 
 /** Refuses before anything is changed. */
 export async function requireReloadable(migration: Migration): Promise<void> {
+  requireNoneAdrift(migration);
   if (!migration.record.planned || (await unfinishedTables(migration.target)).length > 0)
     throw refusal(
       "It is too early for --reload: not every row has been read from the source.",

@@ -32,7 +32,7 @@ export async function findReplacedServer(migration: Migration): Promise<Finding 
       "The target is live, but the source has been replaced by a copy of itself from before the seal. What is written there now is lost to the target.",
       "Keep the application away from the source, then run: rcdml cleanup",
     );
-  if (lease.sealedAt !== null || record.phase === "none") return undefined;
+  if (lease.sealedAt !== null || record.phase === "none" || migration.command.repairs) return undefined;
   return findLostChanges(migration, servers, record);
 }
 

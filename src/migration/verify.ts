@@ -1,53 +1,57 @@
-import { type Brakes, withBrakes } from "../copy/brakes.js";
+import { withBrakes } from "../copy/brakes.js";
 import { firstDifferingObjects } from "../copy/differing-large-objects.js";
-import { amend, redoCommand, Refusal } from "../errors.js";
+import { amend, Refusal, repairCommand } from "../errors.js";
 import type { Count } from "../events.js";
-import { readLease } from "../freeze/lease.js";
 import { listed } from "../plan/quantities.js";
 import { givingWay } from "../postgres/crew.js";
-import {
-  despiteRewrites,
-  type Snapshot,
-  TableRewritten,
-  takePositionedSnapshot,
-  takeSnapshot,
-} from "../postgres/snapshot.js";
-import { ServerError, type Side } from "../postgres/sqlstate.js";
-import { setControls, shareThrottle } from "../state/controls.js";
+import { TableRewritten } from "../postgres/snapshot.js";
+import { ServerError } from "../postgres/sqlstate.js";
+import { setControls } from "../state/controls.js";
+import { closeComparison, openComparison } from "../state/ranges.js";
 import { readRecord } from "../state/record.js";
-import { type Destination, readDoubted, type TablePair, targetRows } from "../state/tables.js";
-import { compareTables, type TableComparison } from "../verify/compare.js";
+import { type Destination, readDoubted, type Table, type TablePair, targetRows } from "../state/tables.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
-import { markWithToken, mergeUpTo, requireSameSchemaAt } from "./catch-up.js";
+import { largestReading } from "../verify/spans.js";
+import { UnequalRanges } from "../verify/unequal-ranges.js";
+import { requireNoneAdrift } from "./adrift.js";
+import { COMPARING, Comparison, type ComparisonOptions, type Standing, type View } from "./comparison.js";
 import { Doubts } from "./doubts.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
-import { following } from "./schema-changes.js";
+import { inRounds } from "./snapshots.js";
+import { upgradeState } from "./upgrade.js";
 
-/** Comparing gains nothing from large chunks, as loading does, and smaller ones keep every worker busy. */
-const LARGEST_CHUNK = 128 << 20;
-
-export interface VerifyOptions {
-  checksums: boolean;
-  /** The tables to compare, if not all. */
-  only?: number[];
-  /** Runs `take`, which merges, with no other runner at work. */
-  alone: <Result>(take: () => Promise<Result>) => Promise<Result>;
+export interface VerifyOptions extends Pick<ComparisonOptions, "checksums" | "alone"> {
+  /** Takes over no verdict from an earlier command. */
+  afresh?: boolean;
 }
 
-/** Compares every row of both sides as they stood at one position, while the source goes on taking writes. */
-export async function verify(migration: Migration, options: Omit<VerifyOptions, "only">): Promise<Verification> {
+/** Compares every row of both sides, each range as it stood at one position, while the source goes on taking writes. */
+export async function verify(migration: Migration, options: VerifyOptions): Promise<Verification> {
+  const { target } = migration;
   migration.requireFinished("bulk-copy", "verify");
   await requireSameServers(migration);
+  requireNoneAdrift(migration);
   const began = migration.begin("verify");
-  const found = await compare(migration, options).catch(async (error: unknown) => {
+  let opened = false;
+  const alone: VerifyOptions["alone"] = (take) =>
+    options.alone(async () => {
+      migration.requireFinished("bulk-copy", "verify");
+      if (!opened) {
+        await upgradeState(migration);
+        if (options.afresh) await closeComparison(target, { goesOn: false });
+        await openComparison(target, "verify");
+      }
+      opened = true;
+      return take();
+    });
+  const { found, read } = await compare(migration, { ...options, alone }).catch(async (error: unknown) => {
     if (error instanceof ServerError) await requireSameCopy(migration);
     throw error;
   });
   await requireSameCopy(migration);
-  const rows = found.tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
-  migration.emit({ type: "compared", rows, bytes: Math.round(migration.comparing?.total ?? 0) });
-  migration.comparing = undefined;
+  migration.emit({ type: "compared", rows: read.rows, bytes: Math.round(read.bytes) });
+  await closeComparison(target, { goesOn: false });
   if (!found.equal) await migration.save({ verifiedLsn: null });
   else await migration.end("verify", began, { verifiedLsn: migration.record.schemaLsn });
   return found;
@@ -68,93 +72,81 @@ export async function requireEqual(migration: Migration): Promise<void> {
   if (!found.equal) throw amend(differenceOf(found), { before: `${describeDifferences(found).join("\n")}\n` });
 }
 
-async function compare(migration: Migration, { checksums, only, alone }: VerifyOptions): Promise<Verification> {
-  const { source, target, servers, plan, emit, features } = migration;
-  const braked = <Result>(work: (brakes: Brakes) => Promise<Result>): Promise<Result> =>
-    withBrakes({ source, target, servers, plan, emit, work: "comparison" }, work);
-  const compared = new Map<string, TableComparison>();
-  const copiesUnlogged = migration.record.selection.unlogged !== "empty";
+async function compare(
+  migration: Migration,
+  { checksums, only, alone }: VerifyOptions & { only?: number[] },
+): Promise<{ found: Verification; read: Comparison["read"] }> {
   const doubts = new Doubts(migration);
-  const attempt = async (): Promise<Verification | undefined> => {
-    migration.step("verify.snapshots");
-    const { snapshots, live } = await alone(async () => {
-      await doubts.copyWrongTables();
-      return following(migration, () => takeSnapshots(migration));
-    });
-    try {
-      migration.step("verify.compare");
-      const all = [...(await migration.pairs()).values()].filter(({ table }) => only?.includes(table.oid) ?? true);
-      const due = (): TablePair[] =>
-        all.filter(({ table }) => (table.logged || (live && copiesUnlogged)) && !compared.has(table.label));
-      const onProgress = (count: Count): void => void (migration.comparing = count);
-      const options = { snapshots, checksums, onProgress, chunk: Math.min(plan.chunk, LARGEST_CHUNK) };
-      await doubts.note(live ? [] : due().map(({ table }) => table));
-      await shareThrottle(target, plan.throttle);
-      for (const found of await braked((brakes) => compareTables(servers, migration, due(), { ...options, brakes })))
-        compared.set(found.name, found);
-      if (await doubts.settle(compared, { checksums })) return undefined;
-      const [rewritten] = due();
-      if (rewritten) throw new TableRewritten(rewritten.table.label);
+  const unequal = new UnequalRanges();
+  const isChosen = ({ oid }: Table): boolean => only?.includes(oid) ?? true;
+  const comparison = new Comparison(migration, {
+    checksums,
+    isChosen,
+    wholeShare: 0.5,
+    alone: (take) => alone(() => doubts.copyWrongTables().then(take)),
+    isDue: ({ range }) => !unequal.has(range),
+    onUnequal: (sides, part, view) => unequal.add(sides, part, view).then(() => false),
+  });
+  const chosen = async (): Promise<TablePair[]> =>
+    [...(await migration.pairs()).values()].filter(({ table }) => isChosen(table));
 
-      const tables = all.flatMap(({ table }) => compared.get(table.label) ?? []);
-      const rules =
-        only || !migration.hasTransforms
-          ? []
-          : await braked((brakes) => features.transforms.compare(migration, { ...options, brakes }));
-      await setControls(target, { paused: false });
-      const derived = live ? await features.transforms.read(migration.target) : [];
-      const largeObjects = live ? await firstDifferingObjects(servers, snapshots, migration.record.selection) : [];
-      return {
-        checksums,
-        live,
-        tables,
-        rules,
-        largeObjects,
-        equal: [...tables, ...rules].every(({ equal }) => equal) && largeObjects.length === 0,
-        skipped: all.map(({ table }) => table.label).filter((name) => !compared.has(name)),
-        writtenSinceLive: live ? await writtenSinceLive(migration, [...all, ...derived], [...tables, ...rules]) : [],
-      };
-    } finally {
-      Object.values(snapshots).forEach(({ holder }) => holder.close());
-    }
+  const conclude = async (standing: Standing): Promise<Verification | undefined> => {
+    const { tables: ranges, finished, rewritten, live } = standing;
+    const tables = finished.map((pair) => unequal.sumUp(pair, ranges.get(pair) ?? []));
+    if (!live && (await doubts.settle(tables, { checksums }))) return undefined;
+    if (rewritten) throw new TableRewritten(rewritten);
+    if (finished.length < ranges.size) return undefined;
+
+    const all = await chosen();
+    const { largeObjects, rules } = await compareTheRest(migration, standing, { checksums, rules: !only });
+    await setControls(migration.target, { paused: false });
+    const derived = live ? await migration.features.transforms.read(migration.target) : [];
+    return {
+      checksums,
+      live,
+      tables,
+      rules,
+      largeObjects,
+      equal: [...tables, ...rules].every(({ equal }) => equal) && largeObjects.length === 0,
+      earlier: finished.flatMap(({ table }) => (comparison.read.tables.has(table.oid) ? [] : table.label)),
+      skipped: all.flatMap((pair) => (ranges.has(pair) ? [] : pair.table.label)),
+      writtenSinceLive: live ? await writtenSinceLive(migration, [...all, ...derived], [...tables, ...rules]) : [],
+    };
   };
-  for (;;) {
-    const found = await despiteRewrites(emit, attempt);
-    if (found) return found;
-  }
+  const noteDoubts = async (): Promise<void> => doubts.note((await chosen()).map(({ table }) => table));
+  const found = await inRounds(migration, COMPARING, () => comparison.round(conclude, noteDoubts));
+  migration.comparing = undefined;
+  return { found, read: comparison.read };
+}
+
+/** Large objects, once the source is sealed; and the tables that rules fill, for which the source is not needed. */
+async function compareTheRest(
+  migration: Migration,
+  { snapshots, live }: View,
+  { checksums, rules }: { checksums: boolean; rules: boolean },
+): Promise<Pick<Verification, "largeObjects" | "rules">> {
+  const { source, target, servers, plan, emit, features, record } = migration;
+  const largeObjects = live ? await firstDifferingObjects(servers, snapshots, record.selection) : [];
+  snapshots.source.holder.close();
+  if (!rules || !migration.hasTransforms) return { largeObjects, rules: [] };
+  const onProgress = (count: Count): void => void (migration.comparing = count);
+  const options = { snapshots, checksums, onProgress, chunk: largestReading(plan) };
+  const compared = await withBrakes({ source, target, servers, plan, emit, work: "comparison" }, (brakes) =>
+    features.transforms.compare(migration, { ...options, brakes }),
+  );
+  return { largeObjects, rules: compared };
 }
 
 /** Compares the tables that were changed in place, or whose new file may have come with new values. */
 export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const only = (await readDoubted(migration.target)).map(({ oid }) => oid);
   if (only.length === 0) return;
-  const found = await compare(migration, { checksums: true, only, alone: (take) => take() });
-  migration.comparing = undefined;
+  const { found } = await compare(migration, { checksums: true, only, alone: (take) => take() });
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   if (names.length === 0) return;
   throw new Refusal(
-    `${listed(names)} was rewritten with other values, or written under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. Copy it again with: ${redoCommand(names)}`,
+    `${listed(names)} was rewritten with other values, or written under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
   );
-}
-
-async function takeSnapshots(migration: Migration): Promise<{ snapshots: Record<Side, Snapshot>; live: boolean }> {
-  const { servers, plan } = migration;
-  migration.requireFinished("bulk-copy", "verify");
-  if (migration.hasFinished("go-live") || (await readLease(migration.source)).sealedAt !== null) {
-    return {
-      live: true,
-      snapshots: { source: await takeSnapshot(servers.source), target: await takeSnapshot(servers.target) },
-    };
-  }
-  const source = await takePositionedSnapshot(servers.source, plan.wait.transactions);
-  try {
-    await requireSameSchemaAt(migration, await migration.acceptSource().then(() => markWithToken(migration)));
-    await mergeUpTo(migration, source.position);
-  } catch (error) {
-    source.holder.close();
-    throw error;
-  }
-  return { live: false, snapshots: { source, target: await takeSnapshot(servers.target) } };
 }
 
 /** A row that the target wrote shows by its transaction id. One that it deleted shows only in its count. */

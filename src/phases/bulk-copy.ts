@@ -1,5 +1,6 @@
 import { Refusal } from "../errors.js";
 import { readLease } from "../freeze/lease.js";
+import { requireNoneAdrift } from "../migration/adrift.js";
 import { requireSameTransforms } from "../migration/check.js";
 import { addConstraints, alignTables, type CopyRequest, copyRows } from "../migration/copy-rows.js";
 import { finishClone } from "../migration/definitions.js";
@@ -8,7 +9,6 @@ import { carryLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
 import { planReload, requireReloadable } from "../migration/reload.js";
 import { following } from "../migration/schema-changes.js";
-import { despiteRewrites } from "../postgres/snapshot.js";
 import { setControls } from "../state/controls.js";
 import { readCopied } from "../state/progress.js";
 import { openToBackups } from "../state/readers.js";
@@ -31,7 +31,10 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   await following(migration, async (followed) => {
     // A schema that is half made is planned again.
     if (followed && !(await isSchemaMade(migration.target))) request.redo ??= [];
-    await despiteRewrites(migration.emit, () => copyRows(migration, request));
+    await copyRows(migration, request);
+    // No constraint would hold for them.
+    if (migration.record.adrift) await request.mend?.();
+    requireNoneAdrift(migration);
     migration.step("bulk-copy.align");
     await alignTables(migration);
   });
@@ -51,7 +54,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   await migration.finish("bulk-copy", began, { reloading: false });
 }
 
-async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {
+export async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {
   const lease = await readLease(source);
   if (lease.sealedAt !== null)
     throw new Refusal(

@@ -1,5 +1,6 @@
 import { readLease } from "../freeze/lease.js";
 import { afterWriters } from "../freeze/writers.js";
+import { requireNoneAdrift } from "../migration/adrift.js";
 import { prepareFreeze } from "../migration/before-freeze.js";
 import { markWithToken, requireSameSchema, requireSameSchemaAt } from "../migration/catch-up.js";
 import { requireSameTransforms } from "../migration/check.js";
@@ -33,6 +34,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   await migration.features.traffic.requirePlanned(migration, options);
   if (await standingDowntime(migration, lease)) return;
   requireSameTransforms(migration);
+  requireNoneAdrift(migration);
   // A freeze that a killed run left behind is carried on with at once.
   if (!lease.frozen) {
     migration.command.requireAnswerable(FREEZE_QUESTION);

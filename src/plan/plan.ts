@@ -58,6 +58,7 @@ export const planSchema = section({
   name: text.optional(),
   source: text.optional(),
   target: text.optional(),
+  standby: text.optional(),
   plugin: word(["pgoutput", "wal2json"], "expected pgoutput or wal2json").optional(),
   schema: z
     .union([word(["clone", "existing"], ""), section({ file: text })], {
@@ -71,7 +72,7 @@ export const planSchema = section({
     .union([text, z.record(z.string(), text)], { error: "expected a role, or pairs such as { postgres: app }" })
     .optional(),
   grants: word(["keep", "drop"], "expected keep or drop").optional(),
-  password: section({ source: text.optional(), target: text.optional() }).prefault({}),
+  password: section({ source: text.optional(), target: text.optional(), standby: text.optional() }).prefault({}),
   timezone: text.optional(),
   unlogged: word(["copy", "empty"], "expected copy or empty").optional(),
   ddl: word(["follow", "stop"], "expected follow or stop").optional(),
@@ -83,6 +84,7 @@ export const planSchema = section({
   chunk: quantity(parseSize, "expected a size such as 256MB").default(2 ** 30),
   verify: word(["checksums", "counts"], "expected checksums or counts").default("checksums"),
   downtime: section({ max: duration.default(300_000) }).prefault({}),
+  snapshot: section({ max: duration.default(1_800_000) }).prefault({}),
   wait: section({
     reconnect: duration.default(300_000),
     silence: duration.default(30_000),

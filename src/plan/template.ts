@@ -5,6 +5,9 @@ export const PLAN_TEMPLATE = `# The plan of one migration. Every key is optional
 source: \${SOURCE_URL}
 target: \${TARGET_URL}
 
+# A physical standby of the source, from which the copy and verify read the rows.
+# standby: \${STANDBY_URL}
+
 # Names the slot and the publication. The default is the source database's name.
 # name: shop
 
@@ -57,6 +60,10 @@ verify: checksums
 downtime:
   # If Go Live is not reached in this time, the source takes writes again by itself.
   max: 5m
+
+# The copy and verify take a new snapshot this often, so that the source can go on removing dead rows.
+# snapshot:
+#   max: 30m
 
 # The copy and verify read the source no faster than this, and back off while the source answers more slowly than this.
 # throttle:

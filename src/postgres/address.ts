@@ -3,7 +3,7 @@ import { homedir, userInfo } from "node:os";
 import { join } from "node:path";
 import { UsageError } from "../errors.js";
 import { type Keywords, parseConninfo } from "./conninfo.js";
-import type { Side } from "./sqlstate.js";
+import type { ServerName } from "./sqlstate.js";
 
 /** The libpq keywords that are honoured, each with the variable that stands in for it. */
 const VARIABLES = {
@@ -47,7 +47,7 @@ export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
 /** Fills in a connection string, or its keywords, as psql would: from its service, then the environment, then the defaults. */
 export function resolveAddress(
   text: string | Keywords,
-  side: Side | "PgBouncer",
+  side: ServerName | "PgBouncer",
   environment: NodeJS.ProcessEnv,
 ): Address {
   const { service = environment.PGSERVICE, ...given } = typeof text === "string" ? parseConninfo(text, side) : text;

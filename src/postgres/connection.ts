@@ -5,7 +5,7 @@ import { type Charset, loadCharset, UTF8 } from "./encoding/charset.js";
 import { Wire } from "./encoding/wire.js";
 import { literal } from "./identifiers.js";
 import { Script, type Statement } from "./script.js";
-import { classify, ServerError, type Side, SQLSTATE } from "./sqlstate.js";
+import { classify, ServerError, type ServerName, type Side, sideOf, SQLSTATE } from "./sqlstate.js";
 
 /** Watches the wait for an answer, and rejects if the connection has gone silent. */
 export type Watch = <T>(connection: Connection, waiting: Promise<T>) => Promise<T>;
@@ -23,7 +23,7 @@ export class Connection {
   private broken: Error | undefined;
 
   constructor(
-    readonly side: Side,
+    readonly name: ServerName,
     readonly client: pg.Client,
     private readonly watcher: Watch,
   ) {
@@ -31,6 +31,10 @@ export class Connection {
     client.on("error", (error) => {
       this.broken ??= this.lost(error);
     });
+  }
+
+  get side(): Side {
+    return sideOf(this.name);
   }
 
   get socket(): Socket {
@@ -71,7 +75,7 @@ export class Connection {
 
   async row<Row>(sql: string, parameters?: unknown[]): Promise<Row> {
     const [row] = await this.rows<Row>(sql, parameters);
-    if (row === undefined) throw new Error(`The ${this.side} returned no row for: ${sql}`);
+    if (row === undefined) throw new Error(`The ${this.name} returned no row for: ${sql}`);
     return row;
   }
 
@@ -140,12 +144,12 @@ export class Connection {
     try {
       return await this.watcher(this, waiting);
     } catch (error) {
-      throw classify(this.side, error);
+      throw classify(this.name, error);
     }
   }
 
   /** Ends the connection at once. Whatever it was doing fails with `reason`, and the server rolls it back. */
-  close(reason: Error = new ConnectionLost(`The connection to the ${this.side} was closed.`)): void {
+  close(reason: Error = new ConnectionLost(`The connection to the ${this.name} was closed.`)): void {
     const idle = !this.broken && (this.client as pg.Client & { readyForQuery: boolean }).readyForQuery;
     this.broken ??= reason;
     // A goodbye keeps the server's log clean. It is written at once, so the socket can go straight after.
@@ -154,7 +158,7 @@ export class Connection {
   }
 
   private lost(error: Error): Error {
-    const reason = classify(this.side, error);
+    const reason = classify(this.name, error);
     return reason instanceof ServerError
       ? amend(new ConnectionLost(reason.message), { before: "Disconnected: " })
       : reason;
@@ -197,7 +201,7 @@ export class Connection {
       error.code = SQLSTATE.untranslatableCharacter;
       error.detail = `near: ${text.slice(Math.max(0, at - 80), at + 20)}`;
       if (text === sql) error.position = String([...sql.slice(0, at)].length + 1);
-      throw new ServerError(this.side, error);
+      throw new ServerError(this.name, error);
     }
   }
 }

@@ -132,3 +132,8 @@ export interface Connected extends Sides {
 
 /** Runs work that reads the application's tables, on whichever connections suit the moment. */
 export type ReadTables = <Result>(name: string, work: (sides: Sides) => Promise<Result>) => Promise<Result>;
+
+/** Tells other hosts which standby these read from, if any. */
+export function standbyOf({ source }: Servers): string | null {
+  return source.name === "standby" ? source.started : null;
+}

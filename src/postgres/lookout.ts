@@ -89,7 +89,8 @@ export class Lookout {
       // A backend may be ended by the role that logged in, and not by one that it has set.
       await connection.run("set role none");
       const names = GIVE_WAY[this.server.side].map((purpose) => backendName(purpose));
-      while (this.users > 0) await connection.run(watching(names, backendName("%")));
+      const inTheWay = this.server.name === "standby" ? IN_THE_WAY_OF_REPLAY : inTheWayOfSessions(backendName("%"));
+      while (this.users > 0) await connection.run(watching(names, inTheWay));
     } catch (error) {
       // Nothing may go on holding locks unwatched.
       if (connection && this.users > 0) this.server.close(asError(error));
@@ -101,15 +102,32 @@ export class Lookout {
 }
 
 /**
+ * It never reads `pg_locks`, which copies the whole lock table. A plain role cannot see what another role's backend
+ * waits for, but it can see that one is inside a statement or has written, and ask who blocks it.
+ */
+function inTheWayOfSessions(ownNames: string): string {
+  return `
+    with waiters as materialized (
+      select *, pg_blocking_pids(pid) as blockers from backends where may_wait and name not like ${literal(ownNames)}
+    )
+    select distinct on (ours.pid) ours.pid, ours.name, json_build_object('pid', waiters.pid, 'name', waiters.name) as waiter
+    from ours join waiters on ours.pid = any (blockers)`;
+}
+
+/** On a standby, only replay takes a lock that a reader is in the way of, and `pg_blocking_pids` does not know that process. */
+const IN_THE_WAY_OF_REPLAY = `
+  with locks as materialized (select pid, relation, granted, mode from pg_locks where database = here)
+  select distinct on (ours.pid) ours.pid, ours.name, json_build_object('pid', wanted.pid, 'name', 'replayed on the standby') as waiter
+  from ours join locks held on held.pid = ours.pid and held.granted
+  join locks wanted on wanted.relation = held.relation and not wanted.granted and wanted.mode = 'AccessExclusiveLock'`;
+
+/**
  * The loop runs on the server, so it is as quick from far away, and goes on while this process is busy or suspended. It
  * returns when there is nobody to watch: a new backend needs more round trips to get a lock than the next loop does to start.
  *
- * It never reads `pg_locks`, which copies the whole lock table. A plain role cannot see what another role's backend
- * waits for, but it can see that one is inside a statement or has written, and ask who blocks it.
- *
  * A cancel would not do: a backend ignores it between statements, and while it waits for us to take its rows.
  */
-function watching(names: string[], ownNames: string): string {
+function watching(names: string[], inTheWay: string): string {
   const loop = `
     declare
       here oid := (select oid from pg_database where datname = current_database());
@@ -126,13 +144,7 @@ function watching(names: string[], ownNames: string): string {
           from pg_stat_get_activity(null) where datid = here
         ),
         ours as materialized (select * from backends where name = any (${arrayLiteral(names)}::text[])),
-        waiters as materialized (
-          select *, pg_blocking_pids(pid) as blockers from backends where may_wait and name not like ${literal(ownNames)}
-        ),
-        in_the_way as materialized (
-          select distinct on (ours.pid) ours.pid, ours.name, json_build_object('pid', waiters.pid, 'name', waiters.name) as waiter
-          from ours join waiters on ours.pid = any (blockers)
-        )
+        in_the_way as materialized (${inTheWay})
         select exists (table ours), array(select to_json(in_the_way) from in_the_way where pg_terminate_backend(pid))
         into watched, evictions;
 

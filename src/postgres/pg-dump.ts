@@ -169,7 +169,7 @@ async function runPgDump(source: Server, dump: Dump, { lockWait }: DumpRequest):
     )
       throw new TableRewritten("The set of tables");
     if (
-      /server closed|terminating connection|Connection refused|database system is|could not (send|receive)|snapshot/.test(
+      /server closed|terminating connection|Connection refused|database system is|could not (send|receive)|snapshot|conflict with recovery/.test(
         said,
       )
     ) {

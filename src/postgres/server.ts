@@ -16,7 +16,7 @@ import {
   startupOptions,
   trySilencing,
 } from "./settings.js";
-import { hasCode, type Side, SQLSTATE } from "./sqlstate.js";
+import { hasCode, type ServerName, type Side, sideOf, SQLSTATE } from "./sqlstate.js";
 import { forgetRefusedToken } from "./token.js";
 import { IS_BUSY, watchForSilence } from "./watchdog.js";
 
@@ -78,13 +78,27 @@ export class Server {
   private facts: { version: number; encoding: string } | undefined;
 
   constructor(
-    readonly side: Side,
+    readonly name: ServerName,
     /** Of several hosts, it names the one that was chosen, from the first connection on. */
     public address: Address,
     /** How long a connection may be silent, in milliseconds. */
     readonly silence: number,
   ) {
     setMaxListeners(0, this.signal);
+  }
+
+  get side(): Side {
+    return sideOf(this.name);
+  }
+
+  /** A standby of this server, whose sessions are set up alike, and which is closed together with it. */
+  standbyAt(address: Address): Server {
+    const standby = new Server("standby", address, this.silence);
+    [standby.courtesy, standby.configured] = [this.courtesy, this.configured];
+    const close = (): void => standby.close(this.signal.reason as Error);
+    this.signal.addEventListener("abort", close, { signal: standby.signal });
+    if (this.signal.aborted) close();
+    return standby;
   }
 
   /** Aborted once the server is closed. */
@@ -171,7 +185,7 @@ export class Server {
     if ((this.started ||= started) === started) return connection;
     // What was read from the earlier server need not hold for this one, so the command has to start over.
     connection.close();
-    throw new ConnectionLost(`The ${this.side} has been restarted, or another server has taken its address.`);
+    throw new ConnectionLost(`The ${this.name} has been restarted, or another server has taken its address.`);
   }
 
   /** Runs these SET statements on `open`, and on every later connection. */
@@ -203,13 +217,13 @@ export class Server {
   }
 
   /** Ends every connection, and allows no new one. */
-  close(reason: Error = new ConnectionLost(`The connections to the ${this.side} were closed.`)): void {
+  close(reason: Error = new ConnectionLost(`The connections to the ${this.name} were closed.`)): void {
     this.closing.abort(reason);
     for (const connection of this.open) connection.close(reason);
   }
 
   private track(client: pg.Client): Connection {
-    const connection = new Connection(this.side, client, (watched, waiting) =>
+    const connection = new Connection(this.name, client, (watched, waiting) =>
       waiting.finally(this.watchForSilence(watched)),
     );
     this.open.add(connection);
@@ -310,7 +324,7 @@ export class Server {
     const unreachable = (why: string, lasting = true): Error =>
       new Unreachable(
         this.side,
-        `Cannot connect to the ${this.side} (${describeAddress(this.address)}): ${why}`,
+        `Cannot connect to the ${this.name} (${describeAddress(this.address)}): ${why}`,
         lasting,
         error,
       );
@@ -319,10 +333,10 @@ export class Server {
     const { code = "" } = error as NodeJS.ErrnoException;
     const advice: Record<string, string> = {
       [SQLSTATE.invalidPassword]: this.address.passwordCommand
-        ? `Check what the command in password.${this.side} prints.`
+        ? `Check what the command in password.${this.name} prints.`
         : "Check the password in the URL, in PGPASSWORD or in ~/.pgpass.",
       [SQLSTATE.invalidAuthorization]: "Check the user name, the sslmode and the server's pg_hba.conf.",
-      [SQLSTATE.unknownDatabase]: `${this.side === "target" ? "Make that database with rcdml prepare" : "Create that database"}, or correct its name.`,
+      [SQLSTATE.unknownDatabase]: `${this.name === "target" ? "Make that database with rcdml prepare" : "Create that database"}, or correct its name.`,
     };
     if (advice[code]) return unreachable(`${error.message}.\n${advice[code]}`);
     if (error instanceof pg.DatabaseError && !/^(08|57P0|53300)/.test(code)) return unreachable(`${error.message}.`);
@@ -337,7 +351,7 @@ export class Server {
 
   private poolerRefusal(): Refusal {
     return new Refusal(
-      `The ${this.side} (${describeAddress(this.address)}) is a connection pooler such as PgBouncer, which cannot hold ` +
+      `The ${this.name} (${describeAddress(this.address)}) is a connection pooler such as PgBouncer, which cannot hold ` +
         `a snapshot, a lock or a slot.\nGive the address of PostgreSQL itself.`,
     );
   }

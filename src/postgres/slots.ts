@@ -97,15 +97,19 @@ export function openTransactions(source: Connection): Promise<Activity[]> {
     order by seconds desc`);
 }
 
-/** Creates a slot, and returns the position from which it has every change. */
+/** Creates a slot, and returns the position from which it has every change. From 17 on, standbys can keep a `failover` slot too. */
 export async function createSlot(
   server: Server,
   name: string,
   plugin: string,
   patience: number,
-  { twoPhase = false } = {},
+  { twoPhase = false, failover = false } = {},
 ): Promise<Lsn> {
-  const what = `${identifier(name)} LOGICAL ${identifier(plugin)} NOEXPORT_SNAPSHOT ${twoPhase ? "TWO_PHASE" : ""}`;
+  const options =
+    failover && server.version >= 17_00_00
+      ? `(SNAPSHOT 'nothing', TWO_PHASE ${twoPhase}, FAILOVER)`
+      : `NOEXPORT_SNAPSHOT ${twoPhase ? "TWO_PHASE" : ""}`;
+  const what = `${identifier(name)} LOGICAL ${identifier(plugin)} ${options}`;
   const create = async (connection: Connection): Promise<Lsn> =>
     (await startSlot(server, connection, what, patience)).position;
   return server.withConnection("slot", create, { replication: true });

@@ -1,5 +1,5 @@
 import type pg from "pg";
-import { ConnectionLost, Refusal } from "../errors.js";
+import { Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
 import type { Connection } from "./connection.js";
 import { literal, qualified, type QualifiedName } from "./identifiers.js";
@@ -8,12 +8,14 @@ import type { Lsn } from "./lsn.js";
 import type { Statement } from "./script.js";
 import type { Server } from "./server.js";
 import { withSlotSnapshot } from "./slots.js";
-import { hasCode, ServerError, SQLSTATE } from "./sqlstate.js";
+import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "./sqlstate.js";
 
 export interface Snapshot {
   name: string;
   /** The transaction that keeps the snapshot alive. Its queries see the snapshot; closing it lets the snapshot go. */
   holder: Connection;
+  /** The only one on which it can be read. */
+  server: Server;
 }
 
 export interface PositionedSnapshot extends Snapshot {
@@ -27,18 +29,19 @@ export class TableRewritten extends Error {
   }
 }
 
-export class SnapshotGone extends ConnectionLost {}
+/** Work was paused for so long that its snapshot must go. */
+export class SnapshotExpired extends Error {}
 
-const BEGIN = "begin isolation level repeatable read read only";
+export const BEGIN_SNAPSHOT = "begin isolation level repeatable read read only";
 
 /** Begins a transaction that sees what the snapshot does. */
 export function importing(name: string): string {
-  return `${BEGIN}; set transaction snapshot ${literal(name)}`;
+  return `${BEGIN_SNAPSHOT}; set transaction snapshot ${literal(name)}`;
 }
 
 export async function takeSnapshot(server: Server): Promise<Snapshot> {
   const holder = await server.connect("snapshot");
-  return { holder, name: await holder.value<string>(`${BEGIN}; select pg_export_snapshot()`) };
+  return { holder, server, name: await holder.value<string>(`${BEGIN_SNAPSHOT}; select pg_export_snapshot()`) };
 }
 
 /** A snapshot with an exact log position. Its slot holds WAL, so the snapshot moves on to an ordinary transaction. */
@@ -46,6 +49,7 @@ export async function takePositionedSnapshot(server: Server, patience: number): 
   const holder = await server.connect("snapshot");
   return withSlotSnapshot(server, patience, async ({ name, position }) => ({
     holder,
+    server,
     position,
     name: await holder.value<string>(`${importing(name)}; select pg_export_snapshot()`),
   }));
@@ -71,7 +75,7 @@ export async function inSnapshot<Result>(
       .catch((error: unknown) => {
         if (hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)) return [];
         if (!hasCode(error, SQLSTATE.invalidParameterValue, SQLSTATE.undefinedObject)) throw error;
-        throw new SnapshotGone(`The snapshot on the ${connection.side} is gone.`, { cause: error });
+        throw new SnapshotGone(`The snapshot on the ${connection.name} is gone.`, { cause: error });
       });
     if (!sameFile[0]?.same) throw new TableRewritten(table.label);
     if (sameFile[0].inlines) await parseIndexExpressions(connection, `array[${literal(name)}::regclass]`);

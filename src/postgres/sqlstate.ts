@@ -2,6 +2,12 @@ import pg from "pg";
 import { amend, asError, ConnectionLost, Failure } from "../errors.js";
 
 export type Side = "source" | "target";
+/** What the operator calls a server. A standby is on the source's side. */
+export type ServerName = Side | "standby";
+
+export function sideOf(name: ServerName): Side {
+  return name === "target" ? name : "source";
+}
 
 export const SQLSTATE = {
   privilegeNotRevoked: "01006",
@@ -18,6 +24,7 @@ export const SQLSTATE = {
   invalidPassword: "28P01",
   unknownDatabase: "3D000",
   unknownSchema: "3F000",
+  serializationFailure: "40001",
   deadlock: "40P01",
   insufficientPrivilege: "42501",
   undefinedColumn: "42703",
@@ -42,18 +49,18 @@ export class ServerError extends Failure {
   /** For a syntax error, where in the text that was sent, counted in characters from 1. */
   readonly position: number | undefined;
 
-  constructor(side: Side, cause: pg.DatabaseError) {
+  constructor(name: ServerName, cause: pg.DatabaseError) {
     const detail = cause.detail ? ` (${cause.detail.slice(0, 500)})` : "";
     const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
-    const advice = adviceFor(side, cause);
-    super(`the ${side} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
+    const advice = adviceFor(name, cause);
+    super(`the ${name} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
     this.code = cause.code ?? "";
-    this.side = side;
+    this.side = sideOf(name);
     this.position = cause.position === undefined ? undefined : Number(cause.position);
   }
 }
 
-function adviceFor(side: Side, { code, hint = "", where = "" }: pg.DatabaseError): string {
+function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.DatabaseError): string {
   if (hint.includes("max_locks_per_transaction")) return `\nRaise max_locks_per_transaction on the ${side}.`;
   if (code === SQLSTATE.diskFull)
     return `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
@@ -71,9 +78,15 @@ export function hasCode(error: unknown, ...codes: string[]): error is ServerErro
   return error instanceof ServerError && codes.includes(error.code);
 }
 
+/** The snapshot's holder has ended, or a standby's recovery has cancelled a query in it. */
+export class SnapshotGone extends ConnectionLost {}
+
 /** Sorts what `pg` throws into what a server said and what a broken connection did. */
-export function classify(side: Side, thrown: unknown): Error {
+export function classify(side: ServerName, thrown: unknown): Error {
   if (thrown instanceof Failure) return thrown;
+  const conflicts: unknown[] = side === "standby" ? [SQLSTATE.serializationFailure, SQLSTATE.deadlock] : [];
+  if (thrown instanceof pg.DatabaseError && conflicts.includes(thrown.code))
+    return new SnapshotGone(`The standby's recovery has cancelled a query: ${thrown.message}.`, { cause: thrown });
   const endsConnection = (code = ""): boolean => /^(08|57P0)/.test(code);
   if (thrown instanceof pg.DatabaseError && !endsConnection(thrown.code)) return new ServerError(side, thrown);
   return new ConnectionLost(`Lost the connection to the ${side}: ${asError(thrown).message}`, { cause: thrown });

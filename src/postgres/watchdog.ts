@@ -26,7 +26,7 @@ export function watchForSilence(connection: Connection, silence: number, isBusy:
     if (stopped) return;
     [last, strikes] = [traffic(), alive ? 0 : strikes + 1];
     if (strikes < 2) timer.refresh();
-    else connection.close(new ConnectionLost(`The connection to the ${connection.side} has gone silent.`));
+    else connection.close(new ConnectionLost(`The connection to the ${connection.name} has gone silent.`));
   };
   const timer = setTimeout(() => void look(), silence / 2).unref();
   return () => {

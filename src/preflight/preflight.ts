@@ -11,6 +11,7 @@ import { checkEventTriggers } from "./event-triggers.js";
 import { checkExtensionRows } from "./extension-rows.js";
 import { checkLeftOut } from "./left-out.js";
 import { checkLockTables } from "./lock-table.js";
+import { checkLongTables } from "./long-tables.js";
 import { checkPlugin } from "./plugin.js";
 import { checkProvidersThings } from "./providers.js";
 import { checkRoles } from "./roles.js";
@@ -66,6 +67,7 @@ export async function preflight(
     ...(await checkOpenTransactions(source, plan.wait.transactions)),
     ...(await checkSubscriptions(source, oidsOf([...catalog.chosen.tables, ...catalog.chosen.ancestors]))),
     ...(await checkTables(source, catalog.chosen, servers.source.version)),
+    ...(await checkLongTables(sides, catalog.tables, plan, { copied: progress === "copying" })),
     ...(await checkOtherData(source, catalog)),
     ...(progress === "copying" ? [] : await checkExtensionRows(source, filter)),
     ...(await checkEventTriggers(servers.source, source)),

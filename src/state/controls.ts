@@ -25,20 +25,33 @@ export interface Round {
   id: string;
   /** The runner's, which holds for every worker. */
   throttle: Throttle;
+  /** The `performance.now()` from which its snapshot is to be given up. */
+  expiresAt: number;
+  /** If rows are read from a standby: when that was started. */
+  standby: string | null;
 }
 
-export async function openRound(target: Connection, throttle: Throttle): Promise<string> {
+export async function openRound(target: Connection, terms: Omit<Round, "id">): Promise<Round> {
   const id = randomUUID();
-  await target.run("update rcdml.controls set round = $1, throttle = $2", [id, throttle]);
-  return id;
+  const left = terms.expiresAt - performance.now();
+  await target.run(
+    "update rcdml.controls set round = $1, throttle = $2, standby = $3, expires = now() + $4 * interval '1 ms'",
+    [id, terms.throttle, terms.standby, Number.isFinite(left) ? left : null],
+  );
+  return { ...terms, id };
 }
 
 export async function closeRound(target: Connection): Promise<void> {
   await target.run("update rcdml.controls set round = null where round is not null");
 }
 
+/** By way of JSON, since a state of format 1 lacks some columns. */
 export async function readRound(target: Connection): Promise<Round | undefined> {
-  return (await target.rows<Round>("select round as id, throttle from rcdml.controls where round is not null"))[0];
+  const [found] = await target.rows<Omit<Round, "expiresAt"> & { left: number | null }>(`
+    select round as id, throttle, terms ->> 'standby' as standby,
+           1000 * extract(epoch from (terms ->> 'expires')::timestamptz - now())::float8 as left
+    from rcdml.controls, to_jsonb(controls) terms where round is not null`);
+  return found && { ...found, expiresAt: performance.now() + (found.left ?? Infinity) };
 }
 
 /** The runner's throttle holds for every worker that compares, too. */

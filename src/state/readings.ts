@@ -1,6 +1,7 @@
 import { READING_LOCKS } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
 import type { QualifiedName } from "../postgres/identifiers.js";
+import { literal } from "../postgres/identifiers.js";
 import type { PageRange } from "../postgres/pages.js";
 import type { Side } from "../postgres/sqlstate.js";
 
@@ -8,6 +9,8 @@ import type { Side } from "../postgres/sqlstate.js";
 export interface Reading {
   side: Side;
   snapshot: string;
+  /** If its comparison reads from a standby: when that was started. */
+  standby?: string | null;
   table: QualifiedName & { label: string };
   sql: string;
   bytes: number;
@@ -23,9 +26,12 @@ export interface QueuedReading extends Reading {
 
 const ALIVE = "owner in (select pid from pg_stat_activity where application_name like 'rcdml snapshot %')";
 
-/** Of one `verify`, or of any that is running. */
-function unread(owner: number | undefined): string {
-  return `result is null and ${owner === undefined ? ALIVE : `owner = ${owner}`}`;
+/** The readings of one `verify`; or for a worker, of any that is running and reads from the same server as it does. */
+export type Whose = { owner: number } | { standby: string | null };
+
+function unread(whose: Whose): string {
+  if ("owner" in whose) return `result is null and owner = ${whose.owner}`;
+  return `result is null and ${ALIVE} and coalesce(reading ->> 'standby', '') = ${literal(whose.standby ?? "")}`;
 }
 
 /** Returns their ids, in order. What a killed `verify` left goes. */
@@ -46,12 +52,12 @@ export async function queueReadings(target: Connection, owner: number, readings:
  * The claim is a lock of the session's, because the reading needs a transaction of its own on this connection. It can
  * be won just after another has finished the reading, which is then only done twice.
  */
-export async function claimReading(target: Connection, owner?: number): Promise<QueuedReading | undefined> {
+export async function claimReading(target: Connection, whose: Whose): Promise<QueuedReading | undefined> {
   const [claimed] = await target.values<QueuedReading>(`
     select reading || jsonb_build_object('id', id)
     from (
-      select * from rcdml.readings where ${unread(owner)}
-      order by bytes desc, id offset 0
+      select * from rcdml.readings where ${unread(whose)}
+      order by id offset 0
     ) waiting
     where pg_try_advisory_lock(${READING_LOCKS}, id)
     limit 1`);
@@ -59,19 +65,32 @@ export async function claimReading(target: Connection, owner?: number): Promise<
 }
 
 export async function finishReading(target: Connection, id: number, result: ReadingResult): Promise<void> {
-  await target.run("update rcdml.readings set result = $2 where id = $1", [id, result]);
-  await target.run(`select pg_advisory_unlock(${READING_LOCKS}, ${id})`);
+  await target.run(`
+    set local synchronous_commit = off;
+    update rcdml.readings set result = ${literal(JSON.stringify(result))} where id = ${id};
+    commit;
+    select pg_advisory_unlock(${READING_LOCKS}, ${id})`);
 }
 
-/** The bytes of the readings that are not finished, or null if there is none. */
-export function bytesUnread(target: Connection, owner?: number): Promise<number | null> {
-  return target.value(`select sum(bytes) from rcdml.readings where ${unread(owner)}`);
+/** One that a worker could take, if there is any. */
+export async function peekReading(target: Connection): Promise<Reading | undefined> {
+  return (
+    await target.values<Reading>(`select reading from rcdml.readings where result is null and ${ALIVE} limit 1`)
+  )[0];
 }
 
-export async function collectReadings(target: Connection, owner: number): Promise<Map<number, ReadingResult>> {
-  const finished = await target.rows<{ id: number; result: ReadingResult }>(
-    "delete from rcdml.readings where owner = $1 returning id, result",
-    [owner],
+/** The results from this id on. They stay until the queue is cleared, so that none is lost with a connection. */
+export function readResults(
+  target: Connection,
+  owner: number,
+  from: number,
+): Promise<{ id: number; result: ReadingResult }[]> {
+  return target.rows(
+    `select id, result from rcdml.readings where owner = ${owner} and id >= ${from} and result is not null`,
   );
-  return new Map(finished.map(({ id, result }) => [id, result]));
+}
+
+/** Takes back the readings after this id. */
+export async function withdrawReadings(target: Connection, owner: number, after = 0): Promise<void> {
+  await target.run(`delete from rcdml.readings where owner = ${owner} and id > ${after}`);
 }

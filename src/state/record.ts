@@ -131,6 +131,8 @@ export interface MigrationRecord {
   reloads: number;
   /** How many schema changes have been followed. */
   revisions: number;
+  /** Some table's rows take no changes until `repair` has been through them. */
+  adrift: boolean;
   catalogToken: string | null;
   schemaLsn: Lsn;
   mergedLsn: Lsn;
@@ -194,7 +196,8 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   );
   return target.row<MigrationRecord>(`
     select format, id, name, rehearsal, back, route, source_identity as "sourceIdentity", source_address as "sourceAddress",
-           objects is not null as planned, ${columns.join(", ")}
+           objects is not null as planned,
+           ${format < 2 ? "false" : "exists (select from rcdml.tables where adrift)"} as adrift, ${columns.join(", ")}
     from rcdml.migration`);
 }
 

@@ -20,7 +20,36 @@ export const FORMAT_2 = `
     add baseline jsonb,
     -- The names of the source's schemas and enum labels, by their ids; and how many schema changes have been followed.
     add landmarks jsonb,
-    add revisions int not null default 0;
+    add revisions int not null default 0,
+    -- The command whose comparison the next may go on with.
+    add comparison text;
+  -- When the round's snapshot must go; and the standby that it is on, by when that was started.
+  alter table rcdml.controls add expires timestamptz, add standby text;
+  -- Its rows cannot take changes. Until they are repaired, a merge only notes the keys of those among the suspects.
+  alter table rcdml.tables add adrift boolean not null default false;
+  create table rcdml.suspects (
+    table_oid oid not null,
+    -- Its columns' texts; or with no key, the hash of the row.
+    key text[] not null,
+    -- The source has no such row, so the texts are the target's.
+    gone boolean not null default false,
+    -- How many more such rows the target has. Null for a key that has only changed.
+    surplus int8
+  );
+  alter table rcdml.suspects replica identity full;
+  create index on rcdml.suspects (table_oid);
+  -- The parts in which tables are compared, and what was found of each at a position.
+  create table rcdml.ranges (
+    id int8 primary key generated always as identity,
+    table_oid oid not null,
+    basis text not null,
+    span jsonb not null,
+    verdict text,
+    rows int8,
+    position pg_lsn,
+    judged_at timestamptz
+  );
+  create index on rcdml.ranges (table_oid);
   -- The columns that staged changes were logged with, as JSON in UTF-8.
   create table rcdml_staging.shapes (shape int4 primary key, description bytea not null);
   -- Those that were copied.
@@ -106,7 +135,6 @@ export const CREATE_STATE = `
     bytes float8 not null,
     result jsonb
   );
-  create index on rcdml.readings (bytes desc, id) where result is null;
 
   create table rcdml.files (table_oid oid not null, file jsonb primary key);
 
@@ -176,6 +204,6 @@ export const CREATE_STATE = `
 export const DROP_STATE = `
   drop schema rcdml_staging cascade;
   drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
-    rcdml.controls, rcdml.found, rcdml.large_objects;
+    rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
   drop function rcdml.require_fit;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;

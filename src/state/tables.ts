@@ -5,6 +5,7 @@ import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgre
 import { parseIndexExpressions } from "../postgres/index-expressions.js";
 import { inBatchesOfTables } from "../postgres/lock-table.js";
 import type { Lsn } from "../postgres/lsn.js";
+import { forgetRanges } from "./ranges.js";
 
 export interface Relation extends QualifiedName {
   oid: number;
@@ -134,7 +135,9 @@ export async function saveTables(target: Connection, tables: Table[]): Promise<v
 
 /** Marks tables whose rows only a checksum can vouch for. */
 export async function doubt(target: Connection, oids: number[]): Promise<void> {
+  if (oids.length === 0) return;
   await target.run("update rcdml.tables set doubted = true where oid = any ($1)", [oids]);
+  await forgetRanges(target, oids);
 }
 
 /** For tables that were found equal. One that another command has changed meanwhile stays in doubt. */
@@ -151,7 +154,7 @@ export function readDoubted(target: Connection): Promise<{ oid: number; name: st
 }
 
 export async function forgetTables(target: Connection, oids: number[]): Promise<void> {
-  await target.run("delete from rcdml.tables where oid = any ($1)", [oids]);
+  await Promise.all([target.run("delete from rcdml.tables where oid = any ($1)", [oids]), forgetRanges(target, oids)]);
 }
 
 /** bulk + staged − overlap = rows. */

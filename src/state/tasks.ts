@@ -49,7 +49,8 @@ export type Work =
   | { type: "script" }
   | ({ type: "chunk" } & PageRange)
   | { type: "load"; file: ExtractFile; whole: boolean }
-  | { type: "count" };
+  /** With `upTo`, the chunks are from several snapshots, and are first brought to that position. One that is `tooLarge` is left to `verify`. */
+  | { type: "count"; upTo?: string; tooLarge?: boolean };
 
 export interface NewTask {
   stage: Stage;
@@ -103,6 +104,16 @@ const CLAIMABLE = `
     where earlier.table_oid = task.table_oid and (earlier.stage, earlier.step) < (task.stage, task.step) and not earlier.done
     offset 0)`;
 
+const IS_CHUNK = "not done and work ->> 'type' = 'chunk'";
+
+/** A chunk of a table with no key that is begun. In another snapshot, the table might have to start over. */
+const IS_TIED = `
+  ${IS_CHUNK} and (select definition -> 'key' = '[]' from rcdml.tables where oid = task.table_oid)
+  and exists (select from rcdml.tasks begun where begun.table_oid = task.table_oid and stage = ${STAGE.rows} and done)`;
+
+/** Once the snapshot has expired, only what must be read in it is begun, so that nothing holds up the next. */
+const IS_DUE_LATE = `(${IS_TIED} or not exists (select from rcdml.tasks where ${IS_CHUNK}))`;
+
 const CLAIMED = `${FIELDS}, (select snapshot from rcdml.tables where oid = table_oid) as snapshot,
   (select position from rcdml.tables where oid = table_oid) as position`;
 
@@ -116,12 +127,16 @@ export interface ClaimedTask extends Task {
  * Begins a transaction and claims the next task that can run in it. The task is done, and marked so, in that same
  * transaction, so a dead worker's task frees itself. Its commit need not wait for the disk: if lost, it is done again.
  */
-export async function claimTask(target: Connection, round: string): Promise<ClaimedTask | undefined> {
+export async function claimTask(
+  target: Connection,
+  round: string,
+  { late }: { late: boolean },
+): Promise<ClaimedTask | undefined> {
   const [task] = await target.rows<ClaimedTask>(`
     begin;
     set local synchronous_commit = off;
     select ${CLAIMED} from rcdml.tasks task
-    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)}
+    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)} ${late ? `and ${IS_DUE_LATE}` : ""}
     order by stage, weight desc, id
     limit 1
     for update skip locked`);
@@ -166,13 +181,16 @@ export interface QueueCounts {
   /** Unfinished tasks for the parallel workers, and those among them that need the snapshot. */
   parallel: number;
   reading: number;
+  /** There are chunks to read, and all of them can as well be read in a newer snapshot. */
+  renewable: boolean;
 }
 
 /** Once the round is over, it has none. */
 export function countTasks(target: Connection, round: string): Promise<QueueCounts> {
   return target.row<QueueCounts>(
-    `select count(*) as parallel, count(*) filter (where work ->> 'type' in ('chunk', 'count')) as reading
-     from rcdml.tasks
+    `select count(*) as parallel, count(*) filter (where work ->> 'type' in ('chunk', 'count')) as reading,
+            coalesce(bool_or(${IS_CHUNK}) and not bool_or(${IS_TIED}), false) as renewable
+     from rcdml.tasks task
      where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish} and (select round from rcdml.controls) = $1`,
     [round],
   );

@@ -1,100 +1,105 @@
-import { givingWay, type Servers, type Sides } from "../postgres/crew.js";
+import type { Connected, Sides } from "../postgres/crew.js";
 import { qualified } from "../postgres/identifiers.js";
-import { cutIntoRanges, cutRange, inRange, isWhole, measureTables } from "../postgres/pages.js";
-import { inSnapshot, TableRewritten } from "../postgres/snapshot.js";
+import { cutIntoRanges, cutRange, inRange, isWhole, measureTables, type Size } from "../postgres/pages.js";
+import { TableRewritten } from "../postgres/snapshot.js";
 import type { Side } from "../postgres/sqlstate.js";
+import type { Range } from "../state/ranges.js";
 import type { Reading } from "../state/readings.js";
-import type { TablePair } from "../state/tables.js";
-import { findDifferingRows, type RowDifference } from "./differing-rows.js";
-import { addUp, type ReadingOptions, takeReadings, tally } from "./readings.js";
-import { chooseHash, keyNames, rowSql } from "./row-sql.js";
+import type { Relation, TablePair } from "../state/tables.js";
+import { addUp, type ReadingOptions, takeReadings, tally, type Total } from "./readings.js";
+import { type Method, rowSql } from "./row-sql.js";
+import { inSpan, readingSpan } from "./spans.js";
 
 /** In bytes: what is read at a time under a throttle. */
 const STEP = 2 << 20;
-
-export interface TableComparison {
-  name: string;
-  sourceRows: number;
-  targetRows: number;
-  equal: boolean;
-  /** The first few rows that differ. */
-  differences: RowDifference[];
-}
 
 export interface CompareOptions extends ReadingOptions {
   checksums: boolean;
   chunk: number;
 }
 
+/** One range of one table. */
+export interface Part {
+  pair: TablePair;
+  range: Range;
+}
+
+/** What both sides have in it. */
+export interface ComparedPart extends Part {
+  source: Total;
+  target: Total;
+  equal: boolean;
+}
+
+export function tableOn(side: Side, pair: TablePair): Relation {
+  return side === "source" ? pair.table : pair.into;
+}
+
 /**
- * Counts each table and adds up its rows' hashes, on both sides. A sum does not depend on the order of the rows, so each
- * side is cut by its own pages, and nothing is sorted or sent. A table that is rewritten meanwhile is left out of the result.
+ * Counts each part and adds up its rows' hashes, on both sides, the largest table first. A sum does not depend on the order
+ * of the rows, so nothing is sorted or sent, and each side cuts a whole table by its own pages. Returns the names of the
+ * tables that were rewritten meanwhile.
  */
-export async function compareTables(
-  servers: Servers,
-  sides: Sides,
-  pairs: TablePair[],
-  options: CompareOptions,
-): Promise<TableComparison[]> {
-  const { snapshots, checksums, chunk, brakes } = options;
-  const hash = await chooseHash(sides);
-  const tableOn = (side: Side, pair: TablePair): TablePair["into"] => (side === "source" ? pair.table : pair.into);
-  const readingsOn = async (side: Side): Promise<Reading[][]> => {
+export async function compareParts(
+  { servers, ...sides }: Connected,
+  parts: Part[],
+  options: CompareOptions & { method: Method },
+  onCompared: (sides: Sides, parts: ComparedPart[]) => Promise<void>,
+): Promise<string[]> {
+  const { snapshots, checksums, chunk, brakes, method } = options;
+  const pairs = [...new Set(parts.map(({ pair }) => pair))];
+  const measure = async (side: Side): Promise<Map<TablePair, Size | undefined>> => {
     const oids = await sides[side].values<number>(
       "select coalesce(to_regclass(name)::oid, 0) from unnest($1::text[]) name",
       [pairs.map((pair) => qualified(tableOn(side, pair)))],
     );
     const sizes = await measureTables(sides[side], oids);
-    return pairs.map((pair, index) => {
-      const size = sizes.get(oids[index] ?? 0);
-      const ranges = cutIntoRanges(size, chunk, servers[side].version);
-      const { table, row } = rowSql(pair, side);
-      const { schema, name, label } = tableOn(side, pair);
-      const bytes = (size?.bytes ?? 0) / ranges.length;
-      return ranges.map((range) => {
-        const steps = brakes.throttles ? cutRange(range, size, STEP, servers[side].version) : [range];
-        const whole = isWhole(range) && steps.length === 1;
-        return {
-          side,
-          snapshot: snapshots[side].name,
-          table: { schema, name, label },
-          sql: tally(checksums ? hash(row) : "0", `${table} where ${inRange(range)}`, { whole }),
-          bytes,
-          steps: steps.length > 1 ? steps : undefined,
-        };
-      });
+    return new Map(pairs.map((pair, index) => [pair, sizes.get(oids[index] ?? 0)]));
+  };
+  const [source, target] = await Promise.all([measure("source"), measure("target")]);
+  const sizes = { source, target };
+
+  const readingsOn = (side: Side, { pair, range: { span } }: Part): Reading[] => {
+    const { table, row } = rowSql(pair, side, method);
+    const { schema, name, label } = tableOn(side, pair);
+    const common = { side, snapshot: snapshots[side].name, table: { schema, name, label } };
+    const sum = checksums ? method.hash(row) : "0";
+    const size = sizes[side].get(pair);
+    if (span.columns.length > 0) {
+      const sql = readingSpan(span) + tally(sum, `${table} where ${inSpan(pair, span)}`, { whole: false });
+      return [{ ...common, sql, bytes: (source.get(pair)?.bytes ?? 0) * span.share }];
+    }
+    const runs = cutIntoRanges(size, chunk, servers[side].version);
+    return runs.map((run) => {
+      const steps = brakes.throttles ? cutRange(run, size, STEP, servers[side].version) : [run];
+      return {
+        ...common,
+        sql: tally(sum, `${table} where ${inRange(run)}`, { whole: isWhole(run) && steps.length === 1 }),
+        bytes: (size?.bytes ?? 0) / runs.length,
+        steps: steps.length > 1 ? steps : undefined,
+      };
     });
   };
-  const [ours, theirs] = await Promise.all([readingsOn("source"), readingsOn("target")]);
-  const results = await takeReadings(servers, sides, [...ours, ...theirs].flat(), options);
+  const groups = parts
+    .toSorted((a, b) => (source.get(b.pair)?.bytes ?? 0) - (source.get(a.pair)?.bytes ?? 0))
+    .map((part) => {
+      const [ours, theirs] = [readingsOn("source", part), readingsOn("target", part)];
+      return { part, ours, theirs, readings: [...ours, ...theirs] };
+    });
 
-  const comparisons: TableComparison[] = [];
-  for (const [index, pair] of pairs.entries()) {
-    try {
-      const [source, target] = [addUp(ours[index] ?? [], results), addUp(theirs[index] ?? [], results)];
-      const equal = source.rows === target.rows && source.sum === target.sum;
-      const differences = equal
-        ? []
-        : await givingWay(
-            servers,
-            { purpose: "verify", name: `find the differing rows of ${pair.table.label}` },
-            (own) =>
-              findDifferingRows(keyNames(pair), hash, (side, query) =>
-                inSnapshot(own[side], snapshots[side].name, tableOn(side, pair), () =>
-                  own[side].rows(query(rowSql(pair, side))),
-                ),
-              ),
-          );
-      comparisons.push({
-        name: pair.table.label,
-        sourceRows: source.rows,
-        targetRows: target.rows,
-        equal,
-        differences,
-      });
-    } catch (error) {
-      if (!(error instanceof TableRewritten)) throw error;
-    }
-  }
-  return comparisons;
+  const rewritten: string[] = [];
+  await takeReadings(servers, sides, groups, options, (own, some, results) => {
+    const compared = some.flatMap(({ part, ours, theirs }): ComparedPart[] => {
+      try {
+        const [source, target] = [addUp(ours, results), addUp(theirs, results)];
+        return [{ ...part, source, target, equal: source.rows === target.rows && source.sum === target.sum }];
+      } catch (error) {
+        if (!(error instanceof TableRewritten)) throw error;
+        rewritten.push(error.label);
+        return [];
+      }
+    });
+    return onCompared(own, compared);
+  });
+  return rewritten;
 }

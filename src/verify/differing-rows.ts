@@ -15,7 +15,7 @@ interface Group {
 }
 
 const BITS = 12;
-const SHOWN = 20;
+export const SHOWN = 20;
 /** How many rows are fetched at most, to be compared one by one. */
 const FETCHED = 50_000;
 
@@ -54,13 +54,15 @@ export async function findDifferingRows(
   );
   const columns = keyNames.join(", ").slice(0, 200);
   return keys
-    .map(({ source, target }): RowDifference => {
-      const surplus = (target?.rows ?? 0) - (source?.rows ?? 0);
-      return {
-        key: `(${columns})=${(source ?? target)?.key}`,
-        problem: surplus === 0 ? "different" : surplus > 0 ? "extra" : "missing",
-      };
-    })
+    .map(({ source, target }): RowDifference => ({
+      key: `(${columns})=${(source ?? target)?.key}`,
+      problem: problemOf((target?.rows ?? 0) - (source?.rows ?? 0)),
+    }))
     .sort((a, b) => a.key.localeCompare(b.key, "en", { numeric: true }))
     .slice(0, SHOWN);
+}
+
+/** `surplus` is how many more rows with the key the target has. */
+export function problemOf(surplus: number): RowDifference["problem"] {
+  return surplus === 0 ? "different" : surplus > 0 ? "extra" : "missing";
 }

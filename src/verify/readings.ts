@@ -1,25 +1,22 @@
 import type { Brakes } from "../copy/brakes.js";
 import { amend } from "../errors.js";
 import type { Count } from "../events.js";
-import { type Member, type Servers, type Sides, withCrew } from "../postgres/crew.js";
+import { type Member, type Servers, type Sides, standbyOf, withCrew } from "../postgres/crew.js";
 import { literal } from "../postgres/identifiers.js";
 import { inRange, isWhole, WHOLE_TABLE } from "../postgres/pages.js";
-import { glanceInSnapshot, inSnapshot, type Snapshot, TableRewritten } from "../postgres/snapshot.js";
+import { glanceInSnapshot, inSnapshot, type Snapshot, SnapshotExpired, TableRewritten } from "../postgres/snapshot.js";
 import { ServerError, type Side } from "../postgres/sqlstate.js";
 import {
-  bytesUnread,
-  claimReading,
-  collectReadings,
   finishReading,
-  queueReadings,
+  type QueuedReading,
   type Reading,
   type ReadingResult,
+  withdrawReadings,
 } from "../state/readings.js";
+import { Agenda, bytesOf, type Group, type Results } from "./agenda.js";
 
-/** A smaller one is done sooner than it is handed to another host. */
-const WORTH_SHARING = 64 << 10;
-/** So many of those share a round trip. */
-const AT_ONCE = 50;
+/** So many groups of those share a round trip. */
+const AT_ONCE = 25;
 
 export interface ReadingOptions {
   snapshots: Record<Side, Snapshot>;
@@ -82,53 +79,64 @@ async function readSmall(
   }
 }
 
-/** Does one reading from the queue, of one `verify` or of any. Returns it, if there was one to be had. */
-export async function takeReading(sides: Sides, reader: Reader, owner?: number): Promise<Reading | undefined> {
-  const reading = await claimReading(sides.target, owner);
-  if (reading) await finishReading(sides.target, reading.id, await read(sides, reader, reading));
-  return reading;
+/** Does a reading that it has claimed. */
+export async function doReading(sides: Sides, reader: Reader, reading: QueuedReading): Promise<void> {
+  await finishReading(sides.target, reading.id, await read(sides, reader, reading));
 }
 
-/** Does the readings, the largest first, with the help of any host's workers. */
-export async function takeReadings(
+/**
+ * Does the groups' readings, with the help of any host's workers, and hands each group to `onRead` when it is whole. That
+ * must be fit to run again. Once the snapshots have expired, no further group is begun.
+ */
+export async function takeReadings<Each extends Group>(
   servers: Servers,
   { target }: Sides,
-  readings: Reading[],
+  groups: Each[],
   { snapshots, brakes, onProgress }: ReadingOptions,
-): Promise<Map<Reading, ReadingResult>> {
-  const owner = snapshots.target.holder.pid;
-  const shared = readings.filter(({ bytes }) => bytes >= WORTH_SHARING);
-  const own = readings.filter(({ bytes }) => bytes < WORTH_SHARING);
-  const ids = shared.length > 0 ? await queueReadings(target, owner, shared) : [];
-  const results = new Map<Reading, ReadingResult>();
-  const total = readings.reduce((sum, { bytes }) => sum + bytes, 0);
+  onRead?: (sides: Sides, groups: Each[], results: Results) => Promise<void>,
+): Promise<Results> {
+  const agenda = new Agenda(groups, snapshots.target.holder.pid);
+  const { own, ready, results } = agenda;
+  await agenda.queue(target, standbyOf(servers));
+  const total = bytesOf(groups.flatMap(({ readings }) => readings));
   const inHand = new Map<Member, number>();
-  let unread = total;
   const report = (): void =>
-    onProgress({ done: [...inHand.values()].reduce((sum, bytes) => sum + bytes, total - unread), total });
+    onProgress({ done: [...inHand.values()].reduce((sum, bytes) => sum + bytes, agenda.bytesRead), total });
+  /** What is taken from a list goes back for the member's next try, if it has given way. */
+  const withSome = async (list: Each[], work: (some: Each[]) => Promise<void> | undefined): Promise<void> => {
+    const some = list.splice(-AT_ONCE);
+    await work(some)?.catch((error: unknown) => {
+      list.push(...some);
+      throw error;
+    });
+  };
   report();
   await withCrew(servers, { purpose: "verify", jobs: () => brakes.jobs }, async (sides, member) => {
     const onStep = (bytes: number): void => void (inHand.set(member, bytes), report());
     const reader = { ...member, brakes, onStep };
-    for (let left: number | null = shared.length > 0 ? total : null; left !== null || own.length > 0;) {
-      if (member.dismissed()) return;
-      if (left === null || !(await takeReading(sides, reader, owner))) {
-        const small = own.splice(-AT_ONCE);
-        if (small.length === 0) await servers.target.sleep(20);
-        else
-          await readSmall(sides, reader, small, results).catch((error: unknown) => {
-            // For the member's next try, if it has given way.
-            own.push(...small);
-            throw error;
-          });
+    const readOwn = async (some: Each[]): Promise<void> => {
+      const readings = some.flatMap((group) => group.readings);
+      await readSmall(sides, reader, readings, results);
+      agenda.bytesRead += bytesOf(readings);
+      ready.push(...some);
+    };
+    while (ready.length > 0 || agenda.hasQueued || own.length > 0) {
+      if (ready.length > 0) {
+        await withSome(ready, (some) => onRead?.(sides, some, results));
+        continue;
       }
-      if (left !== null) left = await bytesUnread(sides.target, owner);
-      unread = left ?? 0;
+      if (member.dismissed()) return;
+      if (brakes.expired) await agenda.close(sides.target);
+      const reading = await agenda.claim(sides.target);
+      if (reading) await doReading(sides, reader, reading);
+      else if (own.length > 0) await withSome(own, readOwn);
+      else if (await brakes.pausedTooLong()) throw new SnapshotExpired();
+      else await servers.target.sleep(10);
+      await agenda.collect(sides.target);
       onStep(0);
     }
   });
-  const collected = shared.length > 0 ? await collectReadings(target, owner) : undefined;
-  shared.forEach((reading, index) => results.set(reading, collected?.get(ids[index] ?? 0) ?? { rewritten: true }));
+  if (agenda.shared.length > 0) await withdrawReadings(target, agenda.owner);
   return results;
 }
 

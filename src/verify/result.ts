@@ -1,7 +1,15 @@
-import { Difference, redoCommand } from "../errors.js";
+import { Difference, repairCommand } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
-import type { TableComparison } from "./compare.js";
 import type { RowDifference } from "./differing-rows.js";
+
+export interface TableComparison {
+  name: string;
+  sourceRows: number;
+  targetRows: number;
+  equal: boolean;
+  /** The first few rows that differ. */
+  differences: RowDifference[];
+}
 
 export interface Verification {
   equal: boolean;
@@ -10,6 +18,8 @@ export interface Verification {
   /** It was made on the way back, where the old source follows the target. */
   back?: true;
   tables: TableComparison[];
+  /** Those of them that an earlier command had found equal, and that were not read again. */
+  earlier: string[];
   /** The tables that rules fill. */
   rules: TransformedComparison[];
   /** Unlogged tables, which have no position and so are compared only once the source is sealed. */
@@ -66,7 +76,7 @@ export function differenceOf(found: Verification): Difference {
     return new Difference(
       found.live
         ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
-        : `${start}\nThe target is live, and has every row. Copy it back to the source with: ${redoCommand(names.slice(0, 20))}`,
+        : `${start}\nThe target is live, and has every row. Bring the source level with: ${repairCommand(names)}`,
     );
   if (
     !found.live &&
@@ -76,7 +86,9 @@ export function differenceOf(found: Verification): Difference {
       `${start}\nThe source is unharmed. Correct the rule or drop the constraint, then run: rcdml bulk-copy --reload`,
     );
   if (!found.live)
-    return new Difference(`${start}\nThe source is unharmed. Copy again with: ${redoCommand(names.slice(0, 20))}`);
+    return new Difference(
+      `${start}\nThe source is unharmed. To copy only the rows that differ, run: ${repairCommand(names)}`,
+    );
   return new Difference(
     found.writtenSinceLive.length > 0
       ? `${start}\nThe target has taken writes of its own since Go Live, in ${listed(found.writtenSinceLive)}, so it is expected to differ from the sealed source.`

@@ -16,24 +16,53 @@ export interface RowSql {
   key: string;
 }
 
+/** How the rows of two servers are compared. */
+export interface Method {
+  hash: Hash;
+  sameEncoding: boolean;
+}
+
 /** The built-in hash is several times faster, but it depends on the encoding and on the processor's byte order. */
-export async function chooseHash({ source, target }: Sides): Promise<Hash> {
+export async function chooseMethod({ source, target }: Sides): Promise<Method> {
   const sample = `select ${nativeHash("'a sample of more than twelve bytes'")}::text`;
   const [ours, theirs] = await Promise.all([source.value<string>(sample), target.value<string>(sample)]);
   const sameEncoding = source.encoding === target.encoding;
-  if (sameEncoding && ours === theirs) return nativeHash;
+  if (sameEncoding && ours === theirs) return { hash: nativeHash, sameEncoding };
   const encoding = literal(sameEncoding ? source.encoding : "UTF8");
-  return (text) => `('x' || encode(substr(sha256(convert_to(${text}, ${encoding})), 1, 8), 'hex'))::bit(64)::int8`;
+  const hash: Hash = (text) =>
+    `('x' || encode(substr(sha256(convert_to(${text}, ${encoding})), 1, 8), 'hex'))::bit(64)::int8`;
+  return { hash, sameEncoding };
 }
 
-export function rowSql(pair: TablePair, side: Side): RowSql {
+/** Quoting a row's values takes a third of the time, and these types need none. A function takes at most 100 arguments. */
+const NEVER_HAS_COMMA =
+  /^(smallint|integer|bigint|numeric|real|double precision|boolean|uuid|date|timestamp with(out)? time zone)$/;
+const TEXT = /^(text|character varying|bpchar)$/;
+const MOST_PLAIN = 32;
+
+/** NULL prints as nothing, as no value of these does: a text comes after its length. */
+function delimited({ from }: ColumnPair): string {
+  const value = `t.${identifier(from.name)}`;
+  return TEXT.test(from.base) ? `octet_length(${value}), ',', ${value}` : `${value}, ','`;
+}
+
+export function rowSql(pair: TablePair, side: Side, { sameEncoding }: Method): RowSql {
   const comparable = side === "source" ? comparableOnSource : comparableOnTarget;
   const image = (columns: ColumnPair[]): string =>
     `row(${columns.map((column) => comparable(`t.${identifier(column.from.name)}`, column)).join(", ")})::text`;
+  const isPlain = ({ from, to }: ColumnPair): boolean =>
+    from.builtIn &&
+    from.exactBase === to.exactBase &&
+    (NEVER_HAS_COMMA.test(from.base) || (sameEncoding && TEXT.test(from.base)));
+  const plain = pair.columns.filter(isPlain).slice(0, MOST_PLAIN);
+  const others = pair.columns.filter((column) => !plain.includes(column));
   const keyColumns = keyNames(pair).flatMap((name) => pair.columns.filter(({ from }) => from.name === name));
   return {
     table: `${side === "source" ? `only ${qualified(pair.table)}` : targetRows(pair)} t`,
-    row: image(pair.columns),
+    row:
+      plain.length === 0
+        ? image(others)
+        : `concat(${[...plain.map(delimited), ...(others.length > 0 ? [image(others)] : [])].join(", ")})`,
     key: image(keyColumns),
   };
 }

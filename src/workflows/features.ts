@@ -3,6 +3,7 @@ import { EXTRACTS } from "../features/extract/extract.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
 import { ROLLBACK } from "../features/rollback/preparation.js";
+import { STANDBYS } from "../features/standby/standby.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
 import type { Features } from "../migration/features.js";
@@ -17,5 +18,6 @@ export function allFeatures(): Features {
     traffic: new TrafficSwitch(),
     rehearsal: REHEARSALS,
     prepare: PREPARATIONS,
+    standby: STANDBYS,
   };
 }

@@ -64,7 +64,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
     next: stored?.rehearsal
       ? null
-      : (/rcdml (abort|cleanup( --unseal)?|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
+      : (/rcdml (abort|repair|cleanup( --unseal)?|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
     slot: slot
       ? {
           name,

@@ -4,9 +4,10 @@ import { verify } from "../migration/verify.js";
 import { lockRunner, unlockRunner } from "../state/runner-lock.js";
 import type { Verification } from "../verify/result.js";
 
-/** Keeps other runners out only until both snapshots are taken, and not for the hours that comparing may take. */
-export async function verifyBesideOthers(migration: Migration): Promise<Verification> {
+/** Keeps other runners out only while snapshots are taken, and not for the hours that comparing may take. */
+export async function verifyBesideOthers(migration: Migration, { afresh }: { afresh: boolean }): Promise<Verification> {
   const found = await verify(migration, {
+    afresh,
     checksums: true,
     alone: async (take) => {
       await lockRunner(migration.target);

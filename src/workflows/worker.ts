@@ -5,13 +5,13 @@ import type { Emit } from "../events.js";
 import { folderOf } from "../features/extract/extract.js";
 import { readManifest } from "../features/extract/manifest.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { withCrew } from "../postgres/crew.js";
-import { SnapshotGone } from "../postgres/snapshot.js";
-import { readRound, readThrottle, type Round } from "../state/controls.js";
-import { bytesUnread } from "../state/readings.js";
+import { type Servers, withCrew } from "../postgres/crew.js";
+import { SnapshotGone } from "../postgres/sqlstate.js";
+import { readControls, readRound, readThrottle, type Round } from "../state/controls.js";
+import { claimReading, peekReading } from "../state/readings.js";
 import { holdsRecord } from "../state/record.js";
 import { countTasks } from "../state/tasks.js";
-import { takeReading } from "../verify/readings.js";
+import { doReading } from "../verify/readings.js";
 import { observe } from "./observe.js";
 
 /** Between looks at an idle queue; and how long a migration that is started at the same time may take to appear. */
@@ -61,11 +61,15 @@ async function takeTasks(migration: Migration, jobs: number): Promise<boolean> {
   let round: Round | undefined;
   try {
     round = await readRound(target);
-    if (round && (await countTasks(target, round.id)).parallel > 0) {
+    const left = round && (await countTasks(target, round.id));
+    if (round && left?.parallel) {
+      const late = performance.now() >= round.expiresAt;
+      if (late && (left.renewable || (await readControls(target)).paused)) return false;
       await joinCopy(migration, round, jobs);
       return true;
     }
-    return (await bytesUnread(target)) !== null && (await joinVerify(migration, jobs));
+    const waiting = await peekReading(target);
+    return waiting !== undefined && (await joinVerify(migration, waiting.standby ?? null, jobs));
   } catch (error) {
     if (!(error instanceof Failure)) throw error;
     if (error instanceof SnapshotGone || !(await holdsRecord(target))) return true;
@@ -74,31 +78,52 @@ async function takeTasks(migration: Migration, jobs: number): Promise<boolean> {
   }
 }
 
-async function joinCopy(migration: Migration, { id, throttle }: Round, jobs: number): Promise<void> {
+/** Lends the servers that the runner reads from. */
+async function withRunnersServers(
+  migration: Migration,
+  standby: string | null,
+  use: (servers: Servers) => Promise<void>,
+): Promise<void> {
+  const source = standby === null ? undefined : await migration.features.standby.join(migration, standby);
+  await use({ ...migration.servers, ...(source && { source }) }).finally(() => source?.close());
+}
+
+async function joinCopy(
+  migration: Migration,
+  { id, throttle, expiresAt, standby }: Round,
+  jobs: number,
+): Promise<void> {
   await migration.load();
-  const { source, target, servers, emit } = migration;
+  const { source, target, emit } = migration;
   const [folder, extract] = [folderOf(migration), migration.features.extract.of(migration)];
   if (folder !== undefined) await readManifest(folder, migration.record);
   const pairs = await migration.pairs({ reread: true });
   migration.step("worker.copy");
-  await withBrakes({ source, target, servers, emit, plan: { jobs, throttle }, guest: true }, (brakes) =>
-    workQueue(servers, { round: id, pairs, extract, brakes, emit }),
+  await withRunnersServers(migration, standby, (servers) =>
+    withBrakes({ source, target, servers, emit, expiresAt, plan: { jobs, throttle }, guest: true }, (brakes) =>
+      workQueue(servers, { round: id, pairs, extract, brakes, emit }),
+    ),
   );
 }
 
-async function joinVerify({ source, target, servers, emit }: Migration, jobs: number): Promise<boolean> {
+async function joinVerify(migration: Migration, standby: string | null, jobs: number): Promise<boolean> {
+  const { source, target, emit } = migration;
   let done = 0;
   const plan = { jobs, throttle: await readThrottle(target) };
-  await withBrakes({ source, target, servers, emit, plan, guest: true, work: "comparison" }, (brakes) =>
-    withCrew(servers, { purpose: "verify", jobs }, async (sides, member) => {
-      for (let reading; (reading = await takeReading(sides, { ...member, brakes }));)
-        emit({
-          type: "task",
-          task: `compare ${reading.table.label} on the ${reading.side}`,
-          done: ++done,
-          total: done,
-        });
-    }),
+  await withRunnersServers(migration, standby, (servers) =>
+    withBrakes({ source, target, servers, emit, plan, guest: true, work: "comparison" }, (brakes) =>
+      withCrew(servers, { purpose: "verify", jobs }, async (sides, member) => {
+        for (let reading; (reading = await claimReading(sides.target, { standby }));) {
+          await doReading(sides, { ...member, brakes }, reading);
+          emit({
+            type: "task",
+            task: `compare ${reading.table.label} on the ${reading.side}`,
+            done: ++done,
+            total: done,
+          });
+        }
+      }),
+    ),
   );
   return done > 0;
 }

@@ -12,6 +12,7 @@ import { blaming } from "../../errors.js";
 import { guarding } from "../../freeze/guard.js";
 import { finishingStatements } from "../../migration/copy-plan.js";
 import { Migration } from "../../migration/migration.js";
+import { serversFor } from "../../migration/snapshots.js";
 import { Connection } from "../../postgres/connection.js";
 import { givingWay } from "../../postgres/crew.js";
 import { qualified } from "../../postgres/identifiers.js";
@@ -33,7 +34,8 @@ import { mergeRuns, mergeWithin } from "./rows/merging.js";
  * a deploy or none of it, and a kill leaves nothing to mend. During the bulk copy, new rows and indexes are left to its queue.
  */
 export async function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
-  const { servers, plan } = migration;
+  const { plan } = migration;
+  const servers = serversFor(migration, revision.look.snapshot);
   const begin = `${REPLAN}; select from rcdml.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
   // A deploy's CREATE INDEX CONCURRENTLY waits for every snapshot, so this one gives way as its reader does.
   const { holder } = revision.look.snapshot;

@@ -6,8 +6,8 @@ import { asError, Busy, ConnectionLost, culpritsOf, Failure, Interruption, Refus
 import { mergeUpTo, stageWaiting } from "../../migration/catch-up.js";
 import { Migration } from "../../migration/migration.js";
 import { mayBeWrongGuess, restless } from "../../migration/schema-changes.js";
-import { SnapshotGone, TableRewritten } from "../../postgres/snapshot.js";
-import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { TableRewritten } from "../../postgres/snapshot.js";
+import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/sqlstate.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { applyRevision } from "./apply.js";

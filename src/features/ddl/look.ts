@@ -12,14 +12,10 @@ import {
 import type { DefinitionTask } from "../../copy/definitions.js";
 import { admitTables, isPublished } from "../../migration/capture.js";
 import { Migration } from "../../migration/migration.js";
+import { takeRowSnapshot } from "../../migration/snapshots.js";
 import { releasingLocks } from "../../postgres/lock-table.js";
 import { dumpSchema } from "../../postgres/pg-dump.js";
-import {
-  type PositionedSnapshot,
-  type Snapshot,
-  TableRewritten,
-  takePositionedSnapshot,
-} from "../../postgres/snapshot.js";
+import { type PositionedSnapshot, type Snapshot, TableRewritten } from "../../postgres/snapshot.js";
 import { oidsOf } from "../../state/tables.js";
 import { type MissingValues, readMissingValues } from "./columns.js";
 
@@ -34,9 +30,9 @@ export interface Look {
 
 /** Publishes what is new, and lends a look to `use`. Throws `TableRewritten` if the schema has changed meanwhile. */
 export async function withLook<Result>(migration: Migration, use: (look: Look) => Promise<Result>): Promise<Result> {
-  const { source, servers, plan, record } = migration;
+  const { source, record } = migration;
   await admitTables(migration, await readSourceTables(source, record));
-  const snapshot = await takePositionedSnapshot(servers.source, plan.wait.transactions);
+  const snapshot = await takeRowSnapshot(migration);
   try {
     const { holder } = snapshot;
     const [token, tables, missing] = await releasingLocks(holder, () =>
@@ -68,7 +64,7 @@ export async function dumpDefinitions(
   const { servers, record } = migration;
   const { selection } = record;
   const [archive, session] = await Promise.all([
-    dumpSchema(servers.source, { snapshot: snapshot.name, excluded: catalog.chosen.excluded }),
+    dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: catalog.chosen.excluded }),
     selection.session ?? readUserSession(servers.source),
   ]);
   return cloneDefinitions(migration, { selection, session, archive, catalog, again: true, adopting: record.back });

@@ -1,5 +1,7 @@
+import { redoCommand, refusal } from "../../errors.js";
 import type { Extracts } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
+import { listed } from "../../plan/quantities.js";
 import { readStoredTables } from "../../state/tables.js";
 import { checkExtract } from "./check.js";
 import { extracting, requireIntact } from "./files.js";
@@ -35,9 +37,14 @@ export function folderOf({ record, plan }: Migration): string | undefined {
 async function requireWholeExtract({ target, record, plan, servers }: Migration, folder: string): Promise<void> {
   await requireTrueManifest(target, folder, record);
   const filesOf = await readFiles(target);
-  const files = (await readStoredTables(target)).flatMap((table) =>
-    (filesOf.get(table.oid) ?? []).map((file) => ({ table, file })),
-  );
+  const tables = await readStoredTables(target);
+  const lacking = tables.filter(({ oid, logged }) => logged && !filesOf.has(oid)).map(({ label }) => label);
+  if (lacking.length > 0)
+    throw refusal(
+      `The extract no longer has ${listed(lacking)}, since a repair went past changes that it lacks.`,
+      `Read that from the source again with: ${redoCommand(lacking)}`,
+    );
+  const files = tables.flatMap((table) => (filesOf.get(table.oid) ?? []).map((file) => ({ table, file })));
   const check = async (): Promise<void> => {
     for (let next; (next = files.pop());) await requireIntact(folder, next.table, next.file, servers.target.signal);
   };

@@ -9,7 +9,7 @@ import { inRollbackWords } from "./wording.js";
 /** The mirrored migration, on the same connections. It is for readying and for looking. */
 export async function mirrorOf({ command, servers, source, target, freeze }: Migration): Promise<Migration> {
   const mirror = new Migration(
-    { ...command, isRollback: true },
+    { ...command, isRollback: true, standby: undefined },
     { source: servers.target, target: servers.source },
     { source: target, target: source },
     freeze,
@@ -35,6 +35,7 @@ export async function withRollback<Result>(
     ...invocation,
     emit,
     isRollback: true,
+    standby: undefined,
     addresses: { source: addresses.target, target: addresses.source },
     plan: {
       ...plan,

@@ -82,7 +82,7 @@ export async function compareTransformed(
   const results = await takeReadings(
     servers,
     sides,
-    [...afresh, ...held, ...audits.flatMap(({ readings }) => readings)],
+    [{ readings: [...afresh, ...held, ...audits.flatMap(({ readings }) => readings)] }],
     options,
   );
   const [expected, found] = [addUp(afresh, results), addUp(held, results)];

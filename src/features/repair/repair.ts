@@ -1,0 +1,71 @@
+import { findNamed } from "../../migration/copy-plan.js";
+import { copyRows } from "../../migration/copy-rows.js";
+import type { Migration } from "../../migration/migration.js";
+import { requireEqual, verify, type VerifyOptions } from "../../migration/verify.js";
+import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
+import { closeComparison, openComparison } from "../../state/ranges.js";
+import { isVerified } from "../../state/record.js";
+import { readStoredTables } from "../../state/tables.js";
+import { Mending } from "./mending.js";
+import { findBreak, renewSlot } from "./new-slot.js";
+import type { RepairedTable } from "./replace.js";
+
+export interface RepairResult {
+  /** Why a new slot was made, if one was. */
+  newSlot: string | null;
+  repaired: RepairedTable[];
+  /** Tables that were copied again whole, or whose rules were run afresh. */
+  copied: string[];
+}
+
+const DISCARD = "Make the target equal to this source? The rows that only the target has will be gone for good.";
+
+/**
+ * Makes the target's rows equal to the source's, by copying only those that differ. `result` is filled in as it goes, so
+ * that it outlasts a lost connection.
+ */
+export async function repair(migration: Migration, names: string[], result: RepairResult): Promise<void> {
+  const { target, features, emit } = migration;
+  migration.requireFinished("replicate", "repair");
+  if (migration.notes) await requireSourceInUse(migration);
+  const derived = (await features.transforms.read(target)).map(({ into }) => into);
+  const named = findNamed(await readStoredTables(target), derived, names);
+  const broken = await findBreak(migration);
+  if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
+  if (broken) emit({ type: "warning", message: broken.problem });
+  if (broken?.diverged) await migration.command.confirm(DISCARD);
+
+  if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
+  await features.rollback.remove(migration);
+  if (broken) {
+    await renewSlot(migration);
+    result.newSlot = broken.problem;
+  }
+  if (!migration.record.planned) return;
+  migration.intake.follow();
+
+  const chosen = names.length > 0 && !broken ? named.tables : undefined;
+  await openComparison(target, "repair", chosen);
+  const mending = new Mending(migration, chosen && new Set(chosen), result.repaired);
+  const copyAgain = async (labels: string[]): Promise<void> => {
+    await bulkCopy(migration, { redo: labels.length > 0 ? labels : undefined, mend });
+    result.copied.push(...labels);
+  };
+  const mend = async (): Promise<void> => {
+    await mending.run();
+    const labels = mending.takeHopeless();
+    if (labels.length === 0) return;
+    await copyRows(migration, { redo: labels });
+    result.copied.push(...labels);
+  };
+  if (!migration.hasFinished("bulk-copy")) await copyAgain([]);
+  await mend();
+  await copyAgain(derived.flatMap(({ oid, label }) => (named.derived.includes(oid) ? label : [])));
+  await features.extract.of(migration)?.complete();
+  if (chosen) return closeComparison(target, { goesOn: true });
+
+  const options: VerifyOptions = { checksums: true, alone: (take) => take() };
+  const unequal = (await verify(migration, options)).rules.flatMap(({ name, equal }) => (equal ? [] : name));
+  if (unequal.length > 0) await copyAgain(unequal);
+  if (!isVerified(migration.record)) await requireEqual(migration);
+}

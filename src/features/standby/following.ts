@@ -1,0 +1,87 @@
+import { amend, ConnectionLost, Refusal } from "../../errors.js";
+import type { Migration } from "../../migration/migration.js";
+import { formatDuration, formatSize } from "../../plan/quantities.js";
+import { describeAddress } from "../../postgres/address.js";
+import type { Connection } from "../../postgres/connection.js";
+import type { Lsn } from "../../postgres/lsn.js";
+import { type Server, Unreachable } from "../../postgres/server.js";
+import { isStandby } from "../../postgres/timeline.js";
+import { blocker, type Finding } from "../../report/finding.js";
+import { databaseIdentity } from "../../state/source-notes.js";
+
+/** Undefined if the plan has no standby, or it has become the source. */
+export async function connectToStandby(
+  { command, servers, source }: Migration,
+  purpose: string,
+): Promise<{ server: Server; connection: Connection } | undefined> {
+  if (!command.standby) return undefined;
+  const server = servers.source.standbyAt(command.standby);
+  const connection = await server.connect(purpose).catch((error: unknown) => {
+    throw error instanceof Unreachable ? amend(error, { after: ` ${WITHOUT}` }) : error;
+  });
+  const [recovering, ours, theirs] = await Promise.all([
+    isStandby(connection),
+    databaseIdentity(source),
+    databaseIdentity(connection),
+  ]);
+  if (recovering && ours === theirs) return { server, connection };
+  server.close();
+  if (ours !== theirs) throw unfit(server, "is not a physical copy of the source's database", GIVE_ANOTHER);
+  if (server.started === servers.source.started) return undefined;
+  throw unfit(
+    server,
+    "is not in recovery, so it does not follow the source",
+    "If it has been promoted, and the application writes there now, give it as the source.",
+  );
+}
+
+const WITHOUT = "To read from the source itself, take standby out of the plan.";
+const GIVE_ANOTHER = "Give a streaming standby of this source, and the same database on it.";
+
+/** The plan's standby cannot give the source's rows at an exact position. */
+export class UnfitStandby extends Refusal {
+  constructor(readonly finding: Finding) {
+    super(`${finding.problem}\nNothing is lost. ${finding.fix}`);
+  }
+}
+
+export function unfit({ address }: Server, problem: string, fix: string): UnfitStandby {
+  return new UnfitStandby(blocker(`The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`));
+}
+
+/** Waits until the standby has replayed all that the source has on its disk now, and refuses one that has more than that. */
+export async function requireCaughtUp(
+  source: Connection,
+  { server, connection }: { server: Server; connection: Connection },
+  patience: number,
+): Promise<void> {
+  const readEnd = (): Promise<Lsn> => source.value<Lsn>("select pg_current_wal_flush_lsn()");
+  const end = await readEnd();
+  for (const giveUpAt = Date.now() + patience; ; await server.sleep(10)) {
+    const { replayed, streams, delayed, paused } = await connection.row<Replay>(`
+      select pg_last_wal_replay_lsn() as replayed, exists (select from pg_stat_wal_receiver) as streams,
+             current_setting('recovery_min_apply_delay') <> '0' as delayed,
+             case when pg_is_in_recovery() then pg_is_wal_replay_paused() end as paused`);
+    if (paused === null) throw new ConnectionLost("The standby has been promoted.");
+    if (delayed) throw unfit(server, "replays with a delay", "Set recovery_min_apply_delay = 0 there, and reload.");
+    if (replayed > end && replayed > (await readEnd()))
+      throw unfit(server, "has log that the source has not, so it follows another server", GIVE_ANOTHER);
+    if (replayed >= end && streams) return;
+    if (Date.now() < giveUpAt) continue;
+    if (paused) throw unfit(server, "has its replay paused", "On the standby: select pg_wal_replay_resume();");
+    if (!streams) throw unfit(server, "is not streaming", "See its log, and its primary_conninfo.");
+    throw unfit(
+      server,
+      `is still ${formatSize(Number(end - replayed))} behind the source after ${formatDuration(patience)}`,
+      "Make sure that it follows this source. Let it catch up, or raise wait.transactions.",
+    );
+  }
+}
+
+interface Replay {
+  replayed: Lsn;
+  streams: boolean;
+  delayed: boolean;
+  /** Null once it has been promoted. */
+  paused: boolean | null;
+}

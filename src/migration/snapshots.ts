@@ -1,0 +1,78 @@
+import type { Work } from "../copy/brakes.js";
+import { withBrakes } from "../copy/brakes.js";
+import { Refusal } from "../errors.js";
+import type { Servers } from "../postgres/crew.js";
+import {
+  despiteRewrites,
+  type PositionedSnapshot,
+  type Snapshot,
+  SnapshotExpired,
+  takePositionedSnapshot,
+} from "../postgres/snapshot.js";
+import { SnapshotGone } from "../postgres/sqlstate.js";
+import type { Migration } from "./migration.js";
+
+/** A snapshot that the application's rows are read from. */
+export interface RowSnapshot extends PositionedSnapshot {
+  /** As `performance.now()` had it. */
+  takenAt: number;
+}
+
+/** On the standby if there is one, and otherwise on the source. */
+export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot> {
+  const { servers, plan, features } = migration;
+  const snapshot =
+    (await features.standby.snapshot(migration)) ??
+    (await takePositionedSnapshot(servers.source, plan.wait.transactions));
+  return { ...snapshot, takenAt: performance.now() };
+}
+
+/** The servers for work that reads in this snapshot. */
+export function serversFor({ servers }: Migration, { server }: Snapshot): Servers {
+  return { source: server, target: servers.target };
+}
+
+/** When no more work is to be begun in a snapshot, so that the last ends at about `snapshot.max`. Some always gets done. */
+export function expiryOf({ plan }: Migration, { takenAt }: { takenAt: number }): number {
+  return Math.max(takenAt + 0.75 * plan.snapshot.max, performance.now() + 0.25 * plan.snapshot.max);
+}
+
+/** One cancelled query, or a few, is no sign that the work is hopeless. */
+const FEWEST_TRIES = 10;
+
+export interface Rounds {
+  work: Work;
+  /** SQL for a number on the target that changes as the work gets on. */
+  progress: string;
+}
+
+/**
+ * Runs `round`, which takes a snapshot and lets it go, until it has a result. No snapshot is taken while the work is
+ * paused. A table that is rewritten, or a query that a standby's recovery cancels, calls for another round too.
+ */
+export async function inRounds<Result>(
+  migration: Migration,
+  { work, progress }: Rounds,
+  round: () => Promise<Result | undefined>,
+): Promise<Result> {
+  const { source, target, servers, plan, emit, command } = migration;
+  for (let setback = { at: -1, since: 0, tries: 0 }; ;) {
+    try {
+      const result = await despiteRewrites(emit, round);
+      if (result !== undefined) return result;
+    } catch (error) {
+      if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
+        const at = await target.value<number>(progress);
+        setback = at === setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
+        if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= plan.wait.transactions)
+          throw new Refusal(
+            `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.\n` +
+              "What is finished is kept. On the standby, set hot_standby_feedback = on or raise max_standby_streaming_delay; " +
+              "or lower chunk in the plan. Then run the same command again.",
+          );
+        if (setback.tries === 1) emit({ type: "note", message: `${error.message} Taking a new snapshot.` });
+      } else if (!(error instanceof SnapshotExpired)) throw error;
+    }
+    await withBrakes({ source, target, servers, plan, emit, work }, (brakes) => brakes.whilePaused());
+  }
+}

@@ -1,0 +1,157 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { bank, Teller } from "../support/bank.js";
+import { type Move, useServers } from "../support/move.js";
+import { PLAIN_ROLE } from "../support/roles.js";
+import { slow } from "../support/sample.js";
+
+const moveOf = useServers({ versions: [15, 15] });
+const table = (name: string, rows: number, key = "n") => `
+  create table ${name} as select ${key} as id, md5(n::text) as note from generate_series(1, ${rows}) n;
+  alter table ${name} add primary key (id); analyze ${name};`;
+
+/** The age of the oldest snapshot that rcdml holds on the source, in seconds. */
+const oldest = async ({ source }: Move) =>
+  Number(
+    await source.value(`
+      select coalesce(max(extract(epoch from now() - xact_start)), 0) from pg_stat_activity
+      where application_name ~ '^rcdml (snapshot|worker|verify|reader)' and backend_xmin is not null`),
+  );
+
+async function sampled(move: Move, words: string) {
+  const command = move.start(words);
+  const ages = [];
+  for (; command.running; await sleep(50)) ages.push(await oldest(move));
+  expect(await command.ended).toMatchObject({ code: 0, error: "" });
+  return { ages, snapshots: command.lines("step").filter(({ step }) => /snapshots?$/.test(step)).length };
+}
+
+slow(test)("no snapshot gets much older than the limit, in a slow copy or a slow verify under writes", async () => {
+  const move = await moveOf({
+    ...PLAIN_ROLE,
+    setup: bank(40_000) + table("scattered", 30_000, "md5((-n)::text)::uuid"),
+    plan: { snapshot: { max: "2s" }, throttle: { rate: "500kB/s" } },
+  });
+  const teller = new Teller(move.source, 40_000);
+  for (const words of ["run --until bulk-copy", "verify"]) {
+    const { ages, snapshots } = await sampled(move, words);
+    expect(snapshots).toBeGreaterThan(4);
+    expect(Math.max(...ages)).toBeGreaterThan(1);
+    expect(Math.max(...ages)).toBeLessThan(5);
+  }
+  await move.rcdml("run --yes --reuse-verify");
+  await teller.expectServed(move);
+  await move.expectEqual();
+});
+
+slow(test)("a paused copy and a paused verify let their snapshots go", async () => {
+  const move = await moveOf({
+    setup: table("t", 40_000),
+    plan: { snapshot: { max: "2s" }, throttle: { rate: "500kB/s" } },
+  });
+  for (const [words, begun] of [
+    ["run --until bulk-copy", /"task":"copy/],
+    ["verify", /"compare":\{"done":[1-9]/],
+  ] as const) {
+    const command = move.start(words);
+    await command.logged(begun);
+    await move.rcdml("pause");
+    await command.logged(/is paused/);
+    await expect.poll(() => oldest(move)).toBe(0);
+    await move.source.run("update t set note = note || '!' where id % 1000 = 0");
+    await sleep(500);
+    expect([await oldest(move), command.running]).toEqual([0, true]);
+    await move.rcdml("resume");
+    expect(await command.ended).toMatchObject({ code: 0, error: "" });
+  }
+  await move.finish();
+});
+
+slow(test)("a large table with no key is named by check, and keeps its snapshot until it is copied", async () => {
+  const move = await moveOf({
+    setup: "create table log as select n, md5(n::text) from generate_series(1, 20000) n",
+    plan: { snapshot: { max: "1s" }, throttle: { rate: "400kB/s" } },
+  });
+  expect((await move.rcdml("check")).stdout).toMatch(/public.log \(.*more than snapshot.max: it has no key/);
+  const command = move.start("run --until bulk-copy");
+  for (; command.running; await sleep(100)) await move.source.run("update log set n = -n where n % 5000 = 0");
+  expect((await command.ended).said).not.toMatch("starts over");
+  move.setPlan({ throttle: {} });
+  await move.finish();
+});
+
+test("verify goes on where it was killed, and the one after that starts afresh", async () => {
+  const move = await moveOf({ setup: table("t", 40_000), plan: { chunk: "128kB" } });
+  await move.rcdml("run --until bulk-copy");
+  const compared = async (words = "verify") => {
+    const command = move.start(words);
+    expect((await command.ended).error).toBe("");
+    return command.lines("compared")[0].rows;
+  };
+  const killHalfway = async () => {
+    move.setPlan({ throttle: { rate: "1MB/s" } });
+    const command = move.start("verify");
+    await command.logged(/"compare":\{"done":\d{7}/);
+    await command.kill();
+    move.setPlan({ throttle: {} });
+  };
+  await killHalfway();
+  const done = Number(await move.target.value("select sum(rows) from rcdml.ranges where verdict = 'equal'"));
+  expect(done).toBeGreaterThan(1000);
+  expect([await compared(), await compared()]).toEqual([40_000 - done, 40_000]);
+  await killHalfway();
+  expect(await compared("verify --afresh")).toBe(40_000);
+});
+
+test("after one table was copied again, only that table is compared", async () => {
+  const move = await moveOf({ setup: table("a", 10) + table("b", 20) });
+  await move.rcdml("run --until bulk-copy");
+  await move.target.run("delete from a where id = 1");
+  await move.fails("verify", 4, "public.a differs");
+  await move.rcdml("bulk-copy --redo a");
+  expect(await move.json("verify")).toMatchObject({
+    equal: true,
+    earlier: ["public.b"],
+    tables: [{ sourceRows: 10 }, { sourceRows: 20 }],
+  });
+
+  // A merge that fails shows that something else writes to the target, so no earlier verdict is trusted.
+  await move.target.run("delete from a where id = 1; delete from b where id = 1");
+  await move.source.run("delete from a where id = 1");
+  await move.fails("merge", 4);
+  await move.rcdml("bulk-copy --redo a");
+  await move.fails("verify", 4, "public.b differs");
+});
+
+slow(test)("a key that the two sides sort differently is not cut into ranges", async () => {
+  const words = (collation: string) => `create table word (id text collate "${collation}" primary key)`;
+  const move = await moveOf({
+    setup: `${words("C")}; insert into word select case n % 2 when 0 then upper(md5(n::text)) else md5(n::text) end from generate_series(1, 20000) n`,
+    targetSetup: words("und-x-icu"),
+    plan: { schema: "existing", chunk: "128kB", throttle: { rate: "100MB/s" } },
+  });
+  await move.rcdml("run --until bulk-copy", "verify");
+  expect(await move.target.count("rcdml.ranges")).toBe(1);
+});
+
+test("a value that has moved to the next column, or from NULL to nothing, is a difference", async () => {
+  const move = await moveOf({
+    setup: `create table t (id int primary key, a text, b text, c int, d int); insert into t values (1, 'x', '', 1, null), (2, null, '0,', 12, 3), (3, '', null, 1, 1)`,
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.target.run(
+    "update t set c = null, d = 1 where id = 1; update t set c = 1, d = 23 where id = 2; update t set a = null, b = '' where id = 3",
+  );
+  await move.fails("verify", 4, "(id)=(1) differs", "(id)=(2) differs", "(id)=(3) differs");
+});
+
+test("check sizes the target and the WAL, and warns while nothing limits that", async () => {
+  const move = await moveOf({ setup: table("t", 40_000) });
+  const size = Number(await move.source.value("select pg_relation_size('t') + pg_relation_size('t_pkey')"));
+  const command = move.start("check --json");
+  for (; command.running;) await move.source.run("select pg_logical_emit_message(true, 'filler', repeat('x', 10000))");
+  const { disk, warnings } = JSON.parse((await command.ended).stdout);
+  expect(disk).toMatchObject({ targetBytes: size, walLimitBytes: null });
+  expect(disk.walBytesPerHour).toBeGreaterThan(3600 * 10_000);
+  expect(warnings).toMatchObject([{ problem: expect.stringMatching("Nothing limits the WAL") }]);
+});
