@@ -109,7 +109,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Verify",
       words: ["verify"],
-      expect: `\`The target equals the source\`. For a table that differs, type ${inline("bulk-copy", "--redo", "TABLE")} and verify again.`,
+      expect: `\`The target equals the source\`. If a table differs, type ${inline("repair")}.`,
       timing: took("verify"),
       back: giveUp,
     },
