@@ -1,6 +1,7 @@
 // One file starts in half the time of the several hundred that it is made of, and a command may start inside the freeze.
-import { rmSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
+import ts from "typescript";
 
 rmSync("dist", { recursive: true, force: true });
 await build({
@@ -29,3 +30,24 @@ await build({
   },
   logLevel: "warning",
 });
+
+// `rcdml/pg` uses the application's own `pg`.
+const pool = "src/features/pool";
+await build({
+  entryPoints: [`${pool}/pool.ts`],
+  outdir: "dist/pg",
+  bundle: true,
+  packages: "external",
+  platform: "node",
+  target: "node20",
+  format: "esm",
+  logLevel: "warning",
+});
+for (const fileName of readdirSync(pool)) {
+  const { outputText, diagnostics } = ts.transpileDeclaration(readFileSync(`${pool}/${fileName}`, "utf8"), {
+    fileName,
+  });
+  if (diagnostics.length > 0)
+    throw new Error(`${fileName}: ${ts.flattenDiagnosticMessageText(diagnostics[0].messageText, " ")}`);
+  writeFileSync(`dist/pg/${fileName.replace(/ts$/, "d.ts")}`, outputText);
+}

@@ -1,4 +1,4 @@
-import { counted } from "../plan/quantities.js";
+import { counted, formatDuration } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
 import { demo } from "../workflows/demo/demo.js";
 import { runReport } from "./run.js";
@@ -9,7 +9,7 @@ export function addDemo(terminal: Terminal): void {
     .command("demo", "Move a sample shop under load, between throwaway servers.", "rcdml demo")
     .action(async () => {
       const result = await demo(terminal.emit, terminal.signal);
-      const ending = `The shop took ${counted(result.purchases, "purchase")} during the move, and the target has each one.\nBoth servers are gone again.`;
+      const ending = `The shop took ${counted(result.purchases, "purchase")} during the move, and the target has each one.\nNone failed, and the slowest took ${formatDuration(result.longestPurchaseMs)}.\nBoth servers are gone again.`;
       terminal.print({ ...result, next: null }, paragraphs(runReport(result), ending));
     });
 }

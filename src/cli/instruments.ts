@@ -5,9 +5,11 @@ import { formatDuration } from "../plan/quantities.js";
 import { EarlyWarning } from "../report/early-warning.js";
 import { isWholeRehearsal, readHistory, type Run } from "../report/history.js";
 import { type Notice, Notifier } from "../report/notifier.js";
+import type { QueryComparison } from "../report/queries.js";
 import { Recorder, type Recording } from "../report/recorder.js";
 
-export type Result = Pick<Summary, "tables" | "rules" | "pauseMs"> & Partial<Pick<Summary, "frozen" | "sealed">>;
+export type Result = Pick<Summary, "tables" | "rules" | "pauseMs"> &
+  Partial<Pick<Summary, "frozen" | "sealed">> & { queries?: QueryComparison | null };
 
 /** Everything that listens to a command which moves the migration on: its history, early warnings and notifications. */
 export class Instruments {

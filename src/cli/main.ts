@@ -28,6 +28,7 @@ import { addStream } from "./stream.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
 import { addWorker } from "./worker.js";
+import { addQueries } from "./queries.js";
 
 const COMMANDS = [
   addInit,
@@ -46,6 +47,7 @@ const COMMANDS = [
   addWorker,
   addVerify,
   addRepair,
+  addQueries,
   addDuplicates,
   addReport,
   addAbort,

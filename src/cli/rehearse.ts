@@ -7,6 +7,7 @@ import { junitReport } from "../report/junit.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { writeOutput } from "./output-file.js";
 import type { Terminal } from "./terminal.js";
+import { describeQueries } from "../report/queries.js";
 
 interface Flags {
   scratch?: string;
@@ -72,10 +73,11 @@ function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
   );
 }
 
-function describe({ tables, rules, phaseMs, pauseMs, kept }: Rehearsal, history: string): string {
+function describe({ tables, rules, phaseMs, pauseMs, queries, kept }: Rehearsal, history: string): string {
   return paragraphs(
     tables.length > 0 && ledgerTable({ tables, rules }),
     timesTable(phaseMs),
+    queries && describeQueries(queries),
     [
       "The scratch database equalled the source, which was never frozen.",
       `The real run should pause writes for about ${formatDuration(pauseMs)}.`,

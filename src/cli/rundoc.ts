@@ -42,7 +42,9 @@ export function addRundoc(terminal: Terminal): void {
             ? ("pgbouncer" as const)
             : plan.switch.command !== undefined || filledKeys.has("switch.command")
               ? ("command" as const)
-              : ("none" as const),
+              : plan.switch.hosts
+                ? ("hosts" as const)
+                : ("none" as const),
         planFile,
         variables: [...needed, ...variables],
         route: source && target && { source: describeAddress(source), target: describeAddress(target) },

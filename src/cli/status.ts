@@ -1,4 +1,5 @@
 import { Interruption } from "../errors.js";
+import { describeCompany } from "../features/traffic/sessions.js";
 import type { Migration } from "../migration/migration.js";
 import { ProgressReader } from "../migration/monitor.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
@@ -64,6 +65,7 @@ function describe(now: Status): string {
     facts.filter(Boolean).join("\n"),
     progressBars(progress).join("\n"),
     copying ? columns([["tasks", "done", "pending", "mean time"], ...kinds]) : tables.length > 0 && ledgerTable(now),
+    now.remaining && describeCompany(now.remaining, now.rolledBack ? "the sealed target" : "the old source").join("\n"),
     now.blocked.map(describeBlocked).join("\n"),
     findingLines([...now.blockers, ...now.warnings]),
     standing(now),

@@ -8,7 +8,8 @@ import type { Server } from "../postgres/server.js";
 import type { PositionedSnapshot, Snapshot } from "../postgres/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
-import type { Route } from "../state/record.js";
+import type { QueryComparison } from "../report/queries.js";
+import type { FormerRoute } from "../state/record.js";
 import type { TablePair, TransformLine } from "../state/tables.js";
 import type { CompareOptions } from "../verify/compare.js";
 import type { TransformedComparison } from "../verify/result.js";
@@ -24,6 +25,14 @@ export interface Features {
   rehearsal: Rehearsals;
   prepare: Preparations;
   standby: Standbys;
+  readiness: Readiness;
+}
+
+export interface Readiness {
+  /** Before the freeze, after the comparison. */
+  warm(migration: Migration): Promise<void>;
+  /** At the end of a rehearsal. Null where the source keeps no statistics of its statements. */
+  queries(migration: Migration): Promise<QueryComparison | null>;
 }
 
 export interface Standbys {
@@ -119,7 +128,9 @@ export interface Traffic {
   /** Before the long work that precedes a freeze. */
   requireCommandStarts(plan: Plan): Promise<void>;
   /** Where clients are sent now. */
-  route(migration: Migration): Route | null;
+  route(migration: Migration): FormerRoute[] | null;
+  /** Before the question: says who is connected to the source, and who reads its changes. */
+  survey(migration: Migration): Promise<void>;
   /** Before the freeze. */
   prepare(migration: Migration): Promise<void>;
   /** At the freeze. Returns the deadline of the clients' wait, which the freeze then shares. */

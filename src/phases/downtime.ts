@@ -39,6 +39,8 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   if (!lease.frozen) {
     migration.command.requireAnswerable(FREEZE_QUESTION);
     await requireReady(migration, options);
+    await migration.features.readiness.warm(migration);
+    await migration.features.traffic.survey(migration);
     await migration.command.confirm(FREEZE_QUESTION);
   }
   const began = migration.begin("downtime");

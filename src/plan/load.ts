@@ -62,16 +62,15 @@ export function loadPlan(
     );
   }
   const folder = dirname(resolve(file));
-  const {
-    schema,
-    extract,
-    switch: { command, pgbouncer },
-  } = result.data;
+  const { schema, extract, switch: traffic } = result.data;
   return {
     ...result.data,
     folder,
     extract: extract && resolve(folder, extract),
-    switch: { command, pgbouncer: pgbouncer && { ...pgbouncer, file: resolve(folder, pgbouncer.file) } },
+    switch: {
+      ...traffic,
+      pgbouncer: traffic.pgbouncer?.map((each) => ({ ...each, file: resolve(folder, each.file) })),
+    },
     schema: typeof schema === "object" ? { file: resolve(folder, schema.file) } : schema,
   };
 }
@@ -104,9 +103,12 @@ function dropUnfillable(
   };
   visit(document, {
     Pair: (_, pair, path) => {
-      // `transforms`, and the two keys that name a file, have no meaning in part.
+      // These two, and a schema's file, have no meaning in part.
       const values: unknown[] = [];
-      if (isNode(pair.value) && (String(pair.key) === "transforms" || (isMap(pair.value) && pair.value.has("file"))))
+      if (
+        isNode(pair.value) &&
+        (["transforms", "pgbouncer"].includes(String(pair.key)) || (isMap(pair.value) && pair.value.has("file")))
+      )
         visit(pair.value, { Scalar: (role, node) => void (role !== "key" && values.push(node)) });
       else values.push(pair.value);
       return values.filter((value) => isUnfillable(value, [...path, pair])).length > 0 ? visit.REMOVE : undefined;

@@ -53,6 +53,18 @@ const pooler = section({
   port: text.regex(/^[1-9]\d{0,4}$/, "expected a port number").optional(),
 });
 
+/** One, or a list. A union would not say which key of which one is wrong. */
+const poolers = z.unknown().transform((given, context) => {
+  const list = z.array(pooler).min(1, "expected at least one");
+  const { data = [], error } = (Array.isArray(given) ? list : pooler.transform((one) => [one])).safeParse(given);
+  error?.issues.forEach((issue) => context.addIssue({ ...issue }));
+  return data;
+});
+
+const yesOrNo = word(["true", "yes", "on", "false", "no", "off"], "expected true or false").transform((answer) =>
+  ["true", "yes", "on"].includes(answer),
+);
+
 /** The file is read with every scalar as text, so `name: 010` and `name: no` mean what they say. */
 export const planSchema = section({
   name: text.optional(),
@@ -95,10 +107,8 @@ export const planSchema = section({
     rate: quantity(parseRate, "expected a rate such as 200MB/s").optional(),
     latency: duration.optional(),
   }).prefault({}),
-  switch: section({ command: text.optional(), pgbouncer: pooler.optional() }).prefault({}),
-  rollback: word(["true", "yes", "on", "false", "no", "off"], "expected true or false")
-    .transform((answer) => ["true", "yes", "on"].includes(answer))
-    .optional(),
+  switch: section({ command: text.optional(), pgbouncer: poolers.optional(), hosts: yesOrNo.optional() }).prefault({}),
+  rollback: yesOrNo.optional(),
   extract: text.optional(),
   transforms: z.array(transform, { error: "expected a list of rules, each starting with - from:" }).optional(),
   notify: section({
@@ -120,8 +130,8 @@ export type Throttle = Plan["throttle"];
 export type PoolerPlan = z.output<typeof pooler>;
 export type TableFilter = NonNullable<Plan["tables"]>;
 
-export function switchesTraffic({ switch: { command, pgbouncer } }: Plan): boolean {
-  return command !== undefined || pgbouncer !== undefined;
+export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan): boolean {
+  return command !== undefined || pgbouncer !== undefined || hosts === true;
 }
 
 /** What the slot and the publication are called. */
@@ -134,8 +144,10 @@ export function keysAt(path: PropertyKey[]): string[] {
   let schema: unknown = planSchema;
   for (const key of path) {
     if (schema instanceof z.ZodArray) schema = schema.element;
-    else schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
+    else if (typeof key !== "number")
+      schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
     if (schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault) schema = schema.unwrap();
+    if (schema === poolers) schema = pooler;
   }
   return schema instanceof z.ZodObject ? Object.keys(schema.shape) : ["file"];
 }

@@ -36,6 +36,7 @@ export const SQLSTATE = {
   tooManyConnections: "53300",
   configurationLimitExceeded: "53400",
   programLimitExceeded: "54000",
+  notInPrerequisiteState: "55000",
   objectInUse: "55006",
   lockNotAvailable: "55P03",
   undefinedFile: "58P01",

@@ -3,6 +3,7 @@ import { basename, dirname, join } from "node:path";
 import * as z from "zod";
 import { asError } from "../errors.js";
 import { type Emit, type Part, PARTS } from "../events.js";
+import { queryComparison } from "./queries.js";
 
 export const HISTORY_FORMAT = 1;
 
@@ -42,6 +43,7 @@ const resultLine = z.object({
       z.object({ from: z.string(), to: z.string(), rowsIn: z.number(), rowsOut: z.number(), duplicates: z.number() }),
     )
     .default([]),
+  queries: queryComparison.optional(),
 });
 
 export type PartLine = z.output<typeof partLine>;
@@ -50,7 +52,7 @@ export type Sample = PartLine["samples"][number];
 
 /** One migration or rehearsal. */
 export interface Run
-  extends Pick<PartLine, "run" | "kind" | "name" | "at">, Pick<ResultLine, "pauseMs" | "tables" | "rules"> {
+  extends Pick<PartLine, "run" | "kind" | "name" | "at">, Pick<ResultLine, "pauseMs" | "tables" | "rules" | "queries"> {
   /** In order, failed and repeated ones too. */
   parts: PartLine[];
 }
@@ -72,7 +74,8 @@ export function readHistory(file: string, emit: Emit): Run[] {
     const found = runs.get(run) ?? { run, kind, name, at, parts: [], pauseMs: null, tables: [], rules: [] };
     runs.set(run, found);
     if ("part" in line) found.parts.push(line);
-    else [found.pauseMs, found.tables, found.rules] = [line.pauseMs, line.tables, line.rules];
+    else
+      [found.pauseMs, found.tables, found.rules, found.queries] = [line.pauseMs, line.tables, line.rules, line.queries];
   });
   if (unread.length > 0) {
     const message = `${file}, line ${unread[0]}${unread.length > 1 ? ` and ${unread.length - 1} more` : ""}: damaged, or written by a newer rcdml, and passed over.`;

@@ -3,6 +3,7 @@ import { formatDuration, formatSize } from "../plan/quantities.js";
 import { byteChart, lengthOf, timeline } from "./charts.js";
 import { type Run, runLabel, timeOf } from "./history.js";
 import { markup, Markup } from "./markup.js";
+import { type QueryComparison, verdictOf, summarizeQueries } from "./queries.js";
 import { ledgerRows, transformRows } from "./text.js";
 
 /** Told apart with any kind of colour vision. */
@@ -29,6 +30,8 @@ const STYLE = new Markup(`
   .scroll { overflow-x: auto; }
   .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem 2rem; align-items: start; }
   .key { display: inline-block; width: 0.75em; height: 0.75em; margin-right: 0.45em; background: var(--colour); }
+  pre { overflow-x: auto; font-size: 13px; border-left: 3px solid var(--faint); padding-left: 0.6rem; }
+  .pair > * { min-width: 0; }
   svg { width: 100%; font-size: 13px; fill: currentColor; }
   rect { fill: var(--colour); }
   .band { opacity: 0.14; }
@@ -80,6 +83,15 @@ function waitsTable({ parts }: Run, side: "source" | "target"): Markup {
   return table([[side, "time", "share"], ...(rows.length > 0 ? rows : [["No backend was seen busy.", "", ""]])]);
 }
 
+function queriesSection(found: QueryComparison): Markup {
+  const alarms = found.alarms.map(
+    (alarm) => markup`<pre>${alarm.statement}</pre><p>${verdictOf(alarm)}</p>
+    <div class="pair"><div>On the source<pre>${alarm.source.plan}</pre></div>
+    ${alarm.target ? markup`<div>On the target<pre>${alarm.target.plan}</pre></div>` : ""}</div>`,
+  );
+  return markup`<h2>Statements <small>as both sides plan them</small></h2><p>${summarizeQueries(found)}</p>${alarms}`;
+}
+
 function outcome(run: Run): string {
   const last = run.parts.at(-1);
   const length = `Its steps took ${formatDuration(lengthOf(run))}.`;
@@ -113,6 +125,7 @@ ${byteChart(run, "Retained WAL", 4)}
 <h2>Ledger</h2>
 ${run.tables.length > 0 ? table(ledgerRows(run.tables)) : markup`<p>The run ended before it had one.</p>`}
 ${run.rules.length > 0 ? table(transformRows(run.rules)) : ""}
+${run.queries ? queriesSection(run.queries) : ""}
 <h2>Top wait events <small>in the time of all busy backends</small></h2>
 <div class="pair">${waitsTable(run, "source")}${waitsTable(run, "target")}</div>
 </html>

@@ -6,6 +6,7 @@ import type { LedgerLine, TransformLine } from "../state/tables.js";
 import { HISTORY_FORMAT, type PartLine, type ResultLine } from "./history.js";
 import { shareDone } from "./progress.js";
 import { largestTables } from "./text.js";
+import type { QueryComparison } from "./queries.js";
 
 /** However long a part runs, its line stays fit to commit. */
 const MOST_SAMPLES = 100;
@@ -101,7 +102,9 @@ export class Recorder {
 
   /** A part that is still open has failed. */
   async end(
-    result: { tables: LedgerLine[]; rules: TransformLine[]; pauseMs: number | null } | undefined,
+    result:
+      | { tables: LedgerLine[]; rules: TransformLine[]; pauseMs: number | null; queries?: QueryComparison | null }
+      | undefined,
   ): Promise<void> {
     this.close(false);
     if (result && this.parts.some(({ part }) => part === "bulk-copy" || part === "go-live")) {
@@ -112,6 +115,7 @@ export class Recorder {
         pauseMs: result.pauseMs,
         tables: largestTables(result.tables),
         rules: result.rules,
+        queries: result.queries ?? undefined,
       });
     }
     await this.writing;

@@ -9,6 +9,7 @@ const WEEK = 7 * 86_400_000;
 const TRAFFIC = {
   none: "The plan has no `switch`, so **point the application there as soon as this block ends**: until then its writes fail.",
   command: "The plan's `switch.command` then points the application there.",
+  hosts: "Clients that name both servers reconnect there by themselves.",
   pgbouncer: "PgBouncer's clients wait during the pause, and then go on there.",
 };
 

@@ -35,6 +35,8 @@ export interface Selection {
   ddl?: Plan["ddl"];
   /** A plan has said how traffic is switched, so a command that lacks that plan must not cut over. */
   switch?: boolean;
+  /** With `switch.hosts`: the target shows as read-only until Go Live, and the source from then on. */
+  hosts?: boolean;
   transforms?: Transform[];
   /** The extract's folder, on the host that started the copy. */
   extract?: string;
@@ -70,6 +72,8 @@ export interface Route {
   port: string;
   dbname: string;
 }
+
+export type FormerRoute = Route & { file: string };
 
 /** Texts that stay the same for as long as what they name is not written. */
 export type Witnesses = Record<string, string>;
@@ -117,8 +121,8 @@ export interface MigrationRecord {
   rehearsal: boolean;
   /** This is the way back, and its target is the old source. */
   back: boolean;
-  /** On the way back: where PgBouncer pointed before Go Live. */
-  route: Route | null;
+  /** On the way back: where each PgBouncer pointed before Go Live. Format 1 had only one, and not its file. */
+  route: Route | FormerRoute[] | null;
   /** A way back has been readied, or begun. */
   wayBack: boolean;
   /** The last one finished. */
@@ -214,7 +218,7 @@ export async function createRecord(
     await target.run(
       `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back, route)
        values ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route],
+      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route && JSON.stringify(route)],
     );
   });
 }

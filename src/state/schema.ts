@@ -54,6 +54,10 @@ export const FORMAT_2 = `
   create table rcdml_staging.shapes (shape int4 primary key, description bytea not null);
   -- Those that were copied.
   create table rcdml.large_objects (oid oid primary key);
+  -- Tells the application's SwitchingPool whether reads may try this database.
+  create view rcdml.in_sync as
+    select merged_at from rcdml.migration where phase = 'bulk-copy' and not exists (select from rcdml.tables where adrift);
+  grant select on rcdml.in_sync to public;
   grant usage on schema rcdml, rcdml_staging to public`;
 
 /** For the way back it is made on the source, whose schema `rcdml` then holds both halves. */
@@ -203,6 +207,7 @@ export const CREATE_STATE = `
 
 export const DROP_STATE = `
   drop schema rcdml_staging cascade;
+  drop view if exists rcdml.in_sync;
   drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
     rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
   drop function rcdml.require_fit;

@@ -27,6 +27,8 @@ export interface SourceNotes {
   identities: AlteredIdentity[];
   /** Only on the way back, where these notes are on the target: the identity of the old source. */
   backTo?: string;
+  /** With `switch.hosts`: once it is sealed, we make this database show as read-only. */
+  hosts?: true;
   /** Its removal has begun. */
   ending?: true;
   /** Only in a rehearsal: the name of its scratch database. */

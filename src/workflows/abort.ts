@@ -2,7 +2,8 @@ import { dropMirrors, readMirrored } from "../copy/mirrors.js";
 import { undoCopy, undoLargeObjects } from "../copy/undo.js";
 import { asError, type Refusal, refusal } from "../errors.js";
 import { removeRollback } from "../features/rollback/preparation.js";
-import { Pooler } from "../features/traffic/pooler.js";
+import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
+import { Poolers } from "../features/traffic/poolers.js";
 import { peekLease, readLease } from "../freeze/lease.js";
 import { withSide } from "../migration/connect.js";
 import { reopen } from "../migration/freeze.js";
@@ -55,17 +56,23 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   const { command, notes, stored } = migration;
   if (migration.hasFinished("go-live")) throw tooLate();
   if (notes && (await peekLease(migration.source)).sealedAt !== null) await requireSameServers(migration);
+  if (stored?.selection.hosts) await command.confirm(`${QUESTION} ${BOTH_OPEN}`);
   if (notes) await restoreSource(command, migration.source, notes);
   // That PgBouncer or its file is out of reach is no reason to keep a slot, and the entry does no harm.
-  const pooler = notes && command.plan.switch.pgbouncer && new Pooler(command.plan.switch.pgbouncer);
-  await pooler?.removeProbe().catch(() => undefined);
-  pooler?.close();
+  const poolers = new Poolers((notes && command.plan.switch.pgbouncer) ?? []);
+  await poolers.removeProbes().catch(() => undefined);
+  poolers.close();
   if (!stored) return { aborted: notes !== undefined, targetReached: true };
 
   await command.confirm(QUESTION);
   await removeRollback(migration);
   const dropping = stored.planned && (await dropsCopy());
   if (dropping) await dropCopy(migration);
+  if (stored.selection.hosts) {
+    await openDatabase(migration.target);
+    const message = "The target no longer shows as read-only. Take it out of the clients' list of hosts.";
+    command.emit({ type: "warning", message });
+  }
   await removeState(command, migration.target);
   return { aborted: true, targetReached: true, ...(dropping ? { copyDropped: true } : {}) };
 }

@@ -1,5 +1,6 @@
 import { refusal, Refusal } from "../errors.js";
 import { isRolledBack, removeCapture, removeRollback } from "../features/rollback/preparation.js";
+import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
 import { peekLease, readLease, unseal } from "../freeze/lease.js";
 import { withSide } from "../migration/connect.js";
@@ -61,7 +62,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
       : "";
     await command.confirm(
       unsealing
-        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${aside}`
+        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
         : `Remove the migration's state? ${lost}${aside}`,
     );
   }
@@ -78,6 +79,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
     await removeOrphanedRollback(migration);
   }
   if (unsealing) await unseal(left);
+  if (unsealing && leftNotes.hosts) await openDatabase(left);
   if (leftNotes) await stopReplication(command, left, leftNotes);
   if (unsealing) await removeSourceSchema(command, left);
   await removeState(command, target);

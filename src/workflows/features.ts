@@ -1,6 +1,7 @@
 import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
+import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
 import { ROLLBACK } from "../features/rollback/preparation.js";
 import { STANDBYS } from "../features/standby/standby.js";
@@ -19,5 +20,6 @@ export function allFeatures(): Features {
     rehearsal: REHEARSALS,
     prepare: PREPARATIONS,
     standby: STANDBYS,
+    readiness: READINESS,
   };
 }

@@ -3,6 +3,7 @@ import type { Progress } from "../events.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
 import { readPause } from "../features/traffic/pause.js";
+import { type Company, readCompany } from "../features/traffic/sessions.js";
 import { findObstacles } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
 import type { ProgressReader } from "../migration/monitor.js";
@@ -12,6 +13,7 @@ import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
 import { blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
+import { readSourceNotes } from "../state/source-notes.js";
 import { countBacklog } from "../state/staging.js";
 
 export interface Status extends Summary {
@@ -28,6 +30,8 @@ export interface Status extends Summary {
   progress: Progress;
   /** Who waits for whose lock, on either server. */
   blocked: Blocked[];
+  /** After Go Live: who is still on the database that was left. */
+  remaining: Company | null;
   blockers: Finding[];
   warnings: Finding[];
 }
@@ -57,6 +61,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   return {
     ...summary,
     blockers,
+    remaining: await readRemaining(migration, summary),
     progress,
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
     wayBack: back?.wayBack ?? null,
@@ -87,6 +92,12 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
       ...(await findRehearsal(migration)),
     ],
   };
+}
+
+async function readRemaining({ source, target }: Migration, { sealed, rolledBack }: Summary): Promise<Company | null> {
+  const left = rolledBack ? target : source;
+  const notes = sealed || rolledBack ? await readSourceNotes(left) : undefined;
+  return notes ? readCompany(left, notes.name) : null;
 }
 
 const STRANGER = warning(

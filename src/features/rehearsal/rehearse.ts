@@ -8,6 +8,7 @@ import { bulkCopy } from "../../phases/bulk-copy.js";
 import { replicate } from "../../phases/replicate.js";
 import type { Address } from "../../postgres/address.js";
 import { LOCK } from "../../postgres/advisory.js";
+import type { QueryComparison } from "../../report/queries.js";
 import { lockRunner } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { noteContents } from "./borrowed.js";
@@ -25,6 +26,8 @@ export interface RehearseOptions {
 export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs"> {
   /** What the real run should see. */
   pauseMs: number;
+  /** Null if the source keeps no statistics of its statements. */
+  queries: QueryComparison | null;
   /** The scratch database, if it stays. */
   kept: string | null;
 }
@@ -95,5 +98,6 @@ async function play(migration: Migration, { scratch }: RehearseOptions): Promise
   // Verify has merged more rows, and a database that is kept must take inserts.
   await (await readCutover(migration)).sequences.copy();
   const { tables, rules, phaseMs, pauseMs } = await summarize(migration);
-  return { tables, rules, phaseMs, pauseMs: pauseMs ?? 0 };
+  const queries = await migration.features.readiness.queries(migration);
+  return { tables, rules, phaseMs, queries, pauseMs: pauseMs ?? 0 };
 }

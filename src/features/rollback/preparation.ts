@@ -121,6 +121,7 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
     plugin: record.selection.plugin,
     timezone: record.selection.timezone,
     switch: record.selection.switch,
+    hosts: record.selection.hosts,
     unlogged: record.selection.unlogged,
     ddl: record.selection.ddl,
     schemas: record.selection.schemas,

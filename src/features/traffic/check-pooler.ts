@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { Failure } from "../../errors.js";
-import type { Plan, PoolerPlan } from "../../plan/plan.js";
+import type { Plan } from "../../plan/plan.js";
 import { formatDuration } from "../../plan/quantities.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import type { Route } from "../../state/record.js";
@@ -24,10 +24,10 @@ async function tried<Value>(
 /** Tries the admin console and the file, and changes neither. `ends` are where it must point now, and where it must not yet. */
 export async function checkPooler(
   pooler: Pooler,
-  { database, file }: PoolerPlan,
   plan: Plan,
   ends: { from: string; to: Route } | undefined,
 ): Promise<Finding[]> {
+  const { database, file } = pooler.plan;
   const findings: Finding[] = [];
   const inFile = await tried(
     findings,

@@ -1,7 +1,7 @@
 import { peekLease, TAKE_TURN } from "../../freeze/lease.js";
 import { NOW } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connection.js";
-import type { Pooler } from "./pooler.js";
+import type { Poolers } from "./poolers.js";
 
 /**
  * Notes on the source that we are about to pause PgBouncer, and returns the pause's deadline, which is also its name.
@@ -21,11 +21,11 @@ export async function forgetPause(source: Connection): Promise<void> {
 }
 
 /** Lets waiting clients back onto a source that is neither frozen nor sealed. Says whether it did. */
-export function resumeOntoSource(source: Connection, pooler: Pooler, only?: number): Promise<boolean> {
+export function resumeOntoSource(source: Connection, poolers: Poolers, only?: number): Promise<boolean> {
   return source.transaction(async () => {
     const pause = await readPause(source);
     if (pause === 0 || pause !== (only ?? pause) || (await peekLease(source)).frozen) return false;
-    await pooler.resume();
+    await poolers.resume();
     await forgetPause(source);
     return true;
   }, `begin; ${TAKE_TURN}`);

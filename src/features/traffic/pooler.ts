@@ -30,7 +30,7 @@ export class Pooler {
   readonly file: PoolerFile;
   private console: AdminConsole | undefined;
 
-  constructor(private readonly plan: PoolerPlan) {
+  constructor(readonly plan: PoolerPlan) {
     this.file = new PoolerFile(plan.file, plan.database);
   }
 

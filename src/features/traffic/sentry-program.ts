@@ -8,8 +8,9 @@ import { Server } from "../../postgres/server.js";
 import { tryLockRunner, unlockRunner } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { forgetPause, readPause, resumeOntoSource } from "./pause.js";
-import { Pooler } from "./pooler.js";
 import type { Briefing, News } from "./sentry.js";
+import { asError } from "../../errors.js";
+import { Poolers } from "./poolers.js";
 
 /** In milliseconds: between looks; for a server, or for rcdml's own switch, to answer; and for either to come back. */
 const [INTERVAL, SILENCE, GRACE] = [100, 2000, 600_000];
@@ -26,10 +27,10 @@ class Watch {
   /** No command will finish what this one began. */
   abandoned = false;
   dueAt: number;
-  private readonly pooler: Pooler;
+  private readonly poolers: Poolers;
 
   constructor(private readonly briefing: Briefing) {
-    this.pooler = new Pooler(briefing.pooler);
+    this.poolers = new Poolers(briefing.poolers);
     this.dueAt = performance.now() + briefing.milliseconds;
   }
 
@@ -64,7 +65,7 @@ class Watch {
     if ((await readPause(source)) !== this.briefing.pause) return true;
     const lease = await readLease(source);
     this.sealed ||= lease.sealedAt !== null;
-    if (!lease.frozen) return resumeOntoSource(source, this.pooler, this.briefing.pause);
+    if (!lease.frozen) return resumeOntoSource(source, this.poolers, this.briefing.pause);
     if (!this.sealed && !this.abandoned) return false;
 
     // A command that is at work is left to it, until the time is up.
@@ -81,16 +82,20 @@ class Watch {
     return false;
   }
 
+  /** Of several PgBouncers, one that could not be pointed is tried again, so that they all end on one side. */
   private async letGo(): Promise<true> {
-    const { route, unseal: other } = this.briefing;
+    const { routes, unseal: other } = this.briefing;
+    let failure: Error | undefined;
     try {
       if (this.sealed && other) await connected(other, unseal);
-      if (this.sealed) await this.pooler.point(route);
+      if (this.sealed) await this.poolers.point(routes);
     } catch (error) {
       // An error is better for a client than no answer.
       if (!this.overdue) throw error;
+      failure = asError(error);
     }
-    await this.pooler.resume();
+    await this.poolers.resume();
+    if (failure && routes.length > 1) throw failure;
     return true;
   }
 }

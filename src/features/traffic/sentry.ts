@@ -12,9 +12,9 @@ export interface Briefing {
   source: Address;
   /** On the way back, the database to unseal before clients are sent there. */
   unseal: Address | undefined;
-  pooler: PoolerPlan;
-  /** Where PgBouncer is to point once the source is sealed. */
-  route: Route;
+  poolers: PoolerPlan[];
+  /** Where each is to point once the source is sealed. */
+  routes: Route[];
   /** The pause's deadline on the source's clock, and how far off that is. */
   pause: number;
   milliseconds: number;

@@ -1,84 +1,91 @@
-import { amend, Failure, Refusal } from "../../errors.js";
+import { amend, asError, Failure } from "../../errors.js";
 import { peekLease } from "../../freeze/lease.js";
 import type { Traffic } from "../../migration/features.js";
 import type { Command, Migration } from "../../migration/migration.js";
-import { type Plan, type PoolerPlan, switchesTraffic } from "../../plan/plan.js";
-import { formatDuration, listed } from "../../plan/quantities.js";
+import { type Plan, switchesTraffic } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Server } from "../../postgres/server.js";
 import { blocker, type Finding, requireNoBlockers, warning } from "../../report/finding.js";
-import type { Route } from "../../state/record.js";
+import type { FormerRoute, Route } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
 import { checkSwitchCommand } from "./check-command.js";
 import { checkPooler } from "./check-pooler.js";
+import { keepTargetClosed, checkHosts, prepareHosts, switchHosts } from "./hosts.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch, requirePlannedSwitch } from "./planned-switch.js";
-import { Pooler } from "./pooler.js";
+import { Poolers } from "./poolers.js";
 import { Sentry } from "./sentry.js";
+import { surveySource } from "./sessions.js";
 import { runSwitchCommand } from "./switch-command.js";
 
-/** Sends one command's clients from the source to the target: by PgBouncer, by the plan's command, or both. */
+/** Sends one command's clients from the source to the target: by PgBouncer, by their list of hosts, by the plan's command, or by several. */
 export class TrafficSwitch implements Traffic {
   /** Stands by while PgBouncer is paused. It outlasts lost connections. */
   private sentry: Sentry | undefined;
-  private readonly poolers = new WeakMap<Server, Pooler>();
+  private readonly opened = new WeakMap<Server, Poolers>();
 
-  remember = rememberSwitch;
   requirePlanned = requirePlannedSwitch;
+  survey = surveySource;
+
+  async remember(migration: Migration): Promise<void> {
+    await rememberSwitch(migration);
+    await keepTargetClosed(migration);
+  }
 
   async check(migration: Migration, { cutsOver }: { cutsOver: boolean }): Promise<Finding[]> {
     const ofCommand = await checkSwitchCommand(migration.plan);
-    return [...(await this.checkPooler(migration)), ...(cutsOver ? ofCommand : asWarnings(ofCommand))];
+    const others = [...(await this.checkPoolers(migration)), ...(await checkHosts(migration))];
+    return [
+      // A rehearsal switches nothing, and may run on a host that is far from PgBouncer.
+      ...(migration.command.scratch === undefined ? others : asWarnings(others)),
+      ...(cutsOver ? ofCommand : asWarnings(ofCommand)),
+    ];
   }
 
   async requireCommandStarts(plan: Plan): Promise<void> {
     requireNoBlockers(await checkSwitchCommand(plan));
   }
 
-  route(migration: Migration): Route | null {
-    return this.pooler(migration)?.file.route() ?? null;
+  route(migration: Migration): FormerRoute[] | null {
+    return this.poolers(migration)?.all.map(({ file, plan }) => ({ ...file.route(), file: plan.file })) ?? null;
   }
 
   /** Everything that can fail is tried while clients are still being served. */
   async prepare(migration: Migration): Promise<void> {
-    const { plan } = migration;
-    const pooler = this.pooler(migration);
-    const given = plan.switch.pgbouncer;
-    if (!pooler || !given) return;
+    await prepareHosts(migration);
+    const poolers = this.poolers(migration);
+    if (!poolers) return;
     migration.step("downtime.pooler");
-    requireNoBlockers(await this.checkPooler(migration));
-    if (!(await pooler.readsOurFile()))
+    requireNoBlockers(await this.checkPoolers(migration));
+    // One at a time, since they may share a file.
+    for (const pooler of poolers.all) {
+      if (await pooler.readsOurFile()) continue;
       requireNoBlockers([
         blocker(
-          `A change to ${given.file} does not reach PgBouncer on RELOAD.`,
+          poolers.about(pooler, `A change to ${pooler.plan.file} does not reach PgBouncer on RELOAD.`),
           "%include that file in the [databases] section of pgbouncer.ini.",
         ),
       ]);
+    }
     await this.sentry?.tell("done");
     this.sentry = await Sentry.start();
   }
 
   async pause(migration: Migration): Promise<number | undefined> {
     const { plan, command, servers } = migration;
-    const pooler = this.pooler(migration);
-    const given = plan.switch.pgbouncer;
-    if (!pooler || !given || !this.sentry) return undefined;
+    const poolers = this.poolers(migration);
+    if (!poolers || !this.sentry) return undefined;
     migration.step("downtime.pause");
     const pause = await notePause(migration.source, plan.downtime.max);
     await this.sentry.tell({
       pause,
       milliseconds: plan.downtime.max,
-      pooler: given,
-      route: routeToTarget(migration, given),
+      poolers: poolers.all.map((pooler) => pooler.plan),
+      routes: routesToTarget(migration),
       source: servers.source.address,
       unseal: command.isRollback ? servers.target.address : undefined,
     });
-    const limit = Math.min(plan.wait.writers, plan.downtime.max);
-    await pooler.pause(limit).catch(async (error: unknown) => {
-      throw error instanceof ConsoleError && /timed out/.test(error.message)
-        ? await lingeringClients(pooler, limit)
-        : error;
-    });
+    await poolers.pause(Math.min(plan.wait.writers, plan.downtime.max));
     return pause;
   }
 
@@ -88,8 +95,10 @@ export class TrafficSwitch implements Traffic {
 
   async switch(migration: Migration): Promise<void> {
     const { plan, servers, record } = migration;
-    if (record.switched || !switchesTraffic(plan)) return;
-    await this.switchPooler(migration);
+    if (record.switched) return;
+    // Also if the rest is done by hand, or the target would stay read-only. PgBouncer's connections are to find it open.
+    await switchHosts(migration, () => this.switchPoolers(migration));
+    if (!switchesTraffic(plan)) return;
     if (plan.switch.command !== undefined) {
       const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address, record.back);
       if (said) migration.emit({ type: "note", message: `switch.command: ${said}` });
@@ -105,50 +114,55 @@ export class TrafficSwitch implements Traffic {
         "rcdml paused PgBouncer, and this command has no plan that reaches it. If it is still paused, type RESUME on its console.";
       return emit({ type: "warning", message });
     }
-    const pooler = new Pooler(plan.switch.pgbouncer);
+    const poolers = new Poolers(plan.switch.pgbouncer);
     try {
-      if (!(await resumeOntoSource(source, pooler))) return;
+      if (!(await resumeOntoSource(source, poolers))) return;
       await this.sentry?.tell("done");
       emit({ type: "note", message: "PgBouncer's clients are back on the source." });
     } catch (error) {
       if (!(error instanceof ConsoleError)) throw error;
       emit({ type: "warning", message: `${error.message}. If it is still paused, type RESUME on its console.` });
     } finally {
-      pooler.close();
+      poolers.close();
     }
   }
 
-  private pooler({ plan, servers: { source } }: Migration): Pooler | undefined {
-    if (!plan.switch.pgbouncer || this.poolers.has(source)) return this.poolers.get(source);
-    const pooler = new Pooler(plan.switch.pgbouncer);
-    source.signal.addEventListener("abort", () => pooler.close());
-    return this.poolers.set(source, pooler).get(source);
+  private poolers({ plan, servers: { source } }: Migration): Poolers | undefined {
+    if (!plan.switch.pgbouncer || this.opened.has(source)) return this.opened.get(source);
+    const poolers = new Poolers(plan.switch.pgbouncer);
+    source.signal.addEventListener("abort", () => poolers.close());
+    return this.opened.set(source, poolers).get(source);
   }
 
   /** On the way back PgBouncer may point at either side, since the first switch may have failed. */
-  private async checkPooler(migration: Migration): Promise<Finding[]> {
+  private async checkPoolers(migration: Migration): Promise<Finding[]> {
     const { plan, command, servers } = migration;
-    const pooler = this.pooler(migration);
-    const given = plan.switch.pgbouncer;
-    if (!pooler || !given) return [];
-    const ends = { from: servers.source.address.dbname, to: routeToTarget(migration, given) };
-    const findings = await checkPooler(pooler, given, plan, command.isRollback ? undefined : ends);
-    // A rehearsal switches nothing, and may run on a host that is far from PgBouncer.
-    return command.scratch === undefined ? findings : asWarnings(findings);
+    const [poolers, routes] = [this.poolers(migration), routesToTarget(migration)];
+    if (!poolers) return [];
+    const findings: Finding[] = [];
+    for (const [index, pooler] of poolers.all.entries()) {
+      const ends = { from: servers.source.address.dbname, to: routes[index] as Route };
+      for (const found of await checkPooler(pooler, plan, command.isRollback ? undefined : ends))
+        findings.push({ ...found, problem: poolers.about(pooler, found.problem) });
+    }
+    return findings;
   }
 
   /** After the seal. Clients are let go even if the switch fails, since an error is better for them than no answer. */
-  private async switchPooler(migration: Migration): Promise<void> {
-    const { plan, source } = migration;
-    const pooler = this.pooler(migration);
-    if (!pooler || !plan.switch.pgbouncer) return;
+  private async switchPoolers(migration: Migration): Promise<void> {
+    const { source } = migration;
+    const poolers = this.poolers(migration);
+    if (!poolers) return;
     try {
-      await pooler.point(routeToTarget(migration, plan.switch.pgbouncer)).finally(async () => {
-        migration.step("go-live.resume");
-        if (this.sentry || (await readPause(source)) !== 0) await pooler.resume();
+      const failure = await poolers.point(routesToTarget(migration)).catch(asError);
+      migration.step("go-live.resume");
+      if (this.sentry || (await readPause(source)) !== 0) await poolers.resume();
+      // The sentry goes on with one that has fallen out of step with the others.
+      if (!failure || !this.sentry || poolers.all.length === 1) {
         await forgetPause(source);
         await this.sentry?.tell("done");
-      });
+      }
+      if (failure) throw failure;
     } catch (error) {
       if (!(error instanceof Failure) || migration.servers.source.signal.aborted) throw error;
       throw amend(error, {
@@ -160,19 +174,17 @@ export class TrafficSwitch implements Traffic {
   }
 }
 
-/** Where PgBouncer is to point. On the way back, that is where it pointed before. */
-function routeToTarget({ stored, servers, command }: Migration, given: PoolerPlan): Route {
+/** Where each PgBouncer is to point. On the way back, that is where it pointed before. */
+function routesToTarget({ stored, servers, command, plan }: Migration): Route[] {
   const { hostaddr, host, port, dbname } = servers.target.address;
-  if (command.isRollback) return stored?.route ?? { host: hostaddr ?? host, port, dbname };
-  return { host: given.host ?? hostaddr ?? host, port: given.port ?? port, dbname };
-}
-
-async function lingeringClients(pooler: Pooler, limit: number): Promise<Refusal> {
-  const clients = await pooler.busyClients().catch(() => []);
-  return new Refusal(
-    `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.\n` +
-      `End that client's transaction or session, then run: rcdml downtime`,
-  );
+  const former = [stored?.route ?? []].flat();
+  return (plan.switch.pgbouncer ?? []).map((given, index) => {
+    if (!command.isRollback) return { host: given.host ?? hostaddr ?? host, port: given.port ?? port, dbname };
+    const route = former.find((each) => "file" in each && each.file === given.file) ?? former[index] ?? former[0];
+    return route
+      ? { host: route.host, port: route.port, dbname: route.dbname }
+      : { host: hostaddr ?? host, port, dbname };
+  });
 }
 
 function asWarnings(findings: Finding[]): Finding[] {

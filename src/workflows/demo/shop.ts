@@ -1,6 +1,7 @@
 import { randomInt } from "node:crypto";
-import type { Connection } from "../../postgres/connection.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { asError } from "../../errors.js";
+import type { SwitchingPool } from "../../features/pool/pool.js";
 
 export const SHOP_SCHEMA = `
 create table customer (
@@ -33,22 +34,58 @@ insert into purchase (customer, product, paid) select 1 + n % 20000, 1 + n % 500
 insert into page_view (path) select '/product/' || 1 + n % 500 from generate_series(1, 50000) n;
 `;
 
-const REFUSED_BY_GUARD = "25006";
+export interface Sales {
+  /** Those that were acknowledged. */
+  purchases: number;
+  failedPurchases: number;
+  longestPurchaseMs: number;
+}
 
-/** Shops until the source refuses a write, and returns how many purchases were acknowledged. */
-export async function keepShopping(source: Connection): Promise<number> {
-  for (let purchases = 0; ; purchases++) {
-    const [customer, product, earlier] = [randomInt(1, 20_001), randomInt(1, 501), randomInt(1, 100_001)];
-    try {
-      await source.run(`
-        insert into page_view (path) values ('/product/${product}');
-        update product set stock = stock - 1 where id = ${product};
-        insert into purchase (customer, product, paid) select ${customer}, id, price from product where id = ${product};
-        update purchase set status = 'shipped' where id = ${earlier};
-        select pg_sleep(0.002)`);
-    } catch (error) {
-      if (error instanceof ServerError && error.code === REFUSED_BY_GUARD) return purchases;
-      throw error;
+/** A customer who keeps buying, wherever the pool sends the purchases. */
+export class Shop {
+  lastFailure = "";
+  private readonly sales: Sales = { purchases: 0, failedPurchases: 0, longestPurchaseMs: 0 };
+  private left = Infinity;
+  private shopping = Promise.resolve();
+
+  constructor(private readonly pool: SwitchingPool) {}
+
+  open(): void {
+    this.shopping = this.keepShopping();
+  }
+
+  /** Closes after so many more purchases. */
+  async close({ after }: { after: number }): Promise<Sales> {
+    this.left = after;
+    await this.shopping;
+    return this.sales;
+  }
+
+  private async keepShopping(): Promise<void> {
+    const { sales } = this;
+    for (; this.left-- > 0; await sleep(2)) {
+      const began = performance.now();
+      try {
+        await this.buy();
+        sales.purchases++;
+      } catch (error) {
+        sales.failedPurchases++;
+        this.lastFailure = asError(error).message;
+      }
+      sales.longestPurchaseMs = Math.max(sales.longestPurchaseMs, Math.round(performance.now() - began));
     }
+  }
+
+  private buy(): Promise<void> {
+    const [customer, product, earlier] = [randomInt(1, 20_001), randomInt(1, 501), randomInt(1, 100_001)];
+    return this.pool.transaction(async (client) => {
+      await client.query("insert into page_view (path) values ($1)", [`/product/${product}`]);
+      await client.query("update product set stock = stock - 1 where id = $1", [product]);
+      await client.query(
+        "insert into purchase (customer, product, paid) select $1, id, price from product where id = $2",
+        [customer, product],
+      );
+      await client.query("update purchase set status = 'shipped' where id = $1", [earlier]);
+    });
   }
 }

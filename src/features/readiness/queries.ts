@@ -1,0 +1,77 @@
+import { asError } from "../../errors.js";
+import type { Migration } from "../../migration/migration.js";
+import type { Connection } from "../../postgres/connection.js";
+import type { Sides } from "../../postgres/crew.js";
+import { literal } from "../../postgres/identifiers.js";
+import { ServerError } from "../../postgres/sqlstate.js";
+import type { QueryComparison } from "../../report/queries.js";
+import { type HeavyStatement, readHeavyStatements } from "./statements.js";
+
+/** A plan of another shape is much worse if it costs this many times as much, and this much more. */
+const [TIMES, MORE] = [4, 25];
+
+interface Planned {
+  cost: number;
+  plan: string;
+}
+
+/** The plan that serves for any values. EXPLAIN runs nothing, and its transaction is read-only besides. */
+async function plan(connection: Connection, { text, searchPath }: HeavyStatement): Promise<Planned | ServerError> {
+  try {
+    await connection.run(`
+      begin read only;
+      set local plan_cache_mode = force_generic_plan; set local lock_timeout = '1s'; set local statement_timeout = '10s';
+      ${searchPath === null ? "" : `select pg_catalog.set_config('search_path', ${literal(searchPath)}, true)`}`);
+    await connection.runOne(`prepare rcdml_statement as ${text}`);
+    const count = await connection.value<number>(
+      "select pg_catalog.cardinality(parameter_types) from pg_catalog.pg_prepared_statements where name = 'rcdml_statement'",
+    );
+    const values = count > 0 ? `(${Array.from({ length: count }, () => "null").join(", ")})` : "";
+    const lines = await connection.values<string>(`explain execute rcdml_statement ${values}`);
+    return { cost: Number(/\(cost=[\d.]+?\.\.([\d.]+)/.exec(lines[0] ?? "")?.[1] ?? 0), plan: lines.join("\n") };
+  } catch (error) {
+    if (error instanceof ServerError) return error;
+    throw error;
+  } finally {
+    await connection.run("rollback; deallocate all");
+  }
+}
+
+/** Its steps, without their figures. Two servers may put other prices on the same work. */
+function shapeOfPlan({ plan }: Planned): string {
+  return [...plan.matchAll(/^(.*)\(cost=/gm)].map(([, step]) => step).join("\n");
+}
+
+function isMuchWorse(ours: Planned, theirs: Planned): boolean {
+  return theirs.cost >= Math.max(TIMES * ours.cost, ours.cost + MORE) && shapeOfPlan(ours) !== shapeOfPlan(theirs);
+}
+
+/** Has both sides plan the source's heaviest statements, as the application's sessions would. */
+export async function compareQueries(migration: Migration): Promise<QueryComparison> {
+  const { servers } = migration;
+  if (migration.stored) migration.requireFinished("bulk-copy", "queries");
+  const statements = await readHeavyStatements(migration.source);
+  migration.step("queries.plan");
+  const total = statements.reduce((sum, { milliseconds }) => sum + milliseconds, 0);
+  const found: QueryComparison = { compared: 0, skipped: 0, alarms: [] };
+  const compare = async (sides: Sides, statement: HeavyStatement): Promise<void> => {
+    const [source, target] = await Promise.all([plan(sides.source, statement), plan(sides.target, statement)]);
+    if (source instanceof ServerError) return void found.skipped++;
+    found.compared++;
+    const { text, calls, milliseconds } = statement;
+    const alarm = { source, calls, statement: text, share: milliseconds / total };
+    if (target instanceof ServerError)
+      found.alarms.push({ ...alarm, target: null, error: asError(target.cause).message });
+    else if (isMuchWorse(source, target)) found.alarms.push({ ...alarm, target, error: null });
+  };
+  const asApplication = { nativeFormats: true, triggers: true };
+  const compareAll = async (sides: Sides): Promise<void> => {
+    for (const statement of statements) await compare(sides, statement);
+  };
+  await servers.source.withConnection(
+    "queries",
+    (source) => servers.target.withConnection("queries", (target) => compareAll({ source, target }), asApplication),
+    asApplication,
+  );
+  return found;
+}

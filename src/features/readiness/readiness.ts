@@ -1,0 +1,14 @@
+import type { Readiness } from "../../migration/features.js";
+import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { compareQueries } from "./queries.js";
+import { NoStatistics } from "./statements.js";
+import { warmTarget } from "./warm.js";
+
+export const READINESS: Readiness = {
+  warm: warmTarget,
+  queries: (migration) =>
+    compareQueries(migration).catch((error: unknown) => {
+      if (error instanceof NoStatistics || hasCode(error, SQLSTATE.insufficientPrivilege)) return null;
+      throw error;
+    }),
+};

@@ -1,0 +1,85 @@
+import { asError, Refusal } from "../../errors.js";
+import type { Connection } from "../../postgres/connection.js";
+import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+
+/** One of the source's statements, with parameters in place of its constants. */
+export interface HeavyStatement {
+  text: string;
+  calls: number;
+  milliseconds: number;
+  /** That of the role which ran it, if that has one of its own. */
+  searchPath: string | null;
+}
+
+const MOST = 100;
+
+/** Ours name our schema or a function that hardly anyone else calls, or sample a table. */
+const OURS = String.raw`rcdml|hashtextextended\(|sha256\(convert_to|tablesample system|\mfrom only\M`;
+
+export class NoStatistics extends Refusal {}
+
+/** Those of this database that have taken the most time. */
+export async function readHeavyStatements(source: Connection): Promise<HeavyStatement[]> {
+  const [schema] = await source.values<string>(
+    "select extnamespace::regnamespace::text from pg_extension where extname = 'pg_stat_statements'",
+  );
+  const missing = new NoStatistics(
+    "The source keeps no statistics of this database's statements.\n" +
+      "Add pg_stat_statements to shared_preload_libraries there, and run: create extension pg_stat_statements; Then let the application work for a while.",
+  );
+  if (schema === undefined) throw missing;
+  // An extension that was never updated has the column's old name.
+  const found = await source
+    .rows<HeavyStatement>(
+      String.raw`
+      select query as text, sum(calls)::int8 as calls,
+             sum(coalesce(to_jsonb(s) ->> 'total_exec_time', to_jsonb(s) ->> 'total_time')::float8) as milliseconds,
+             (select substr(setting, length('search_path=') + 1) from pg_db_role_setting, unnest(setconfig) setting
+              where setrole = userid and setdatabase in (0, dbid) and starts_with(setting, 'search_path=')
+              order by setdatabase desc limit 1) as "searchPath"
+      from ${schema}.pg_stat_statements s
+      where dbid = (select oid from pg_database where datname = current_database()) and query !~* $1
+        and (query = '<insufficient privilege>' or query ~* '\m(from|into|update)\M' and query !~* '\m(from|join)\s+(pg_catalog\.|information_schema\.|pg_)')
+      group by query, userid, dbid order by 3 desc`,
+      [OURS],
+    )
+    .catch((error: unknown) =>
+      Promise.reject(hasCode(error, SQLSTATE.notInPrerequisiteState) ? missing : asError(error)),
+    );
+  const statements = found
+    .map((each) => ({ ...each, text: withoutConstants(each.text) }))
+    .filter(({ text }) => /^[(\s]*(select|insert|update|delete|merge|with)\b/i.test(text));
+  if (found.some(({ text }) => text === "<insufficient privilege>") && !(await source.value<boolean>(SEES_THE_WRITERS)))
+    throw new NoStatistics(
+      "This role may not read the statements of the source's other roles.\nOn the source, grant it pg_read_all_stats.",
+    );
+  return statements.slice(0, MOST);
+}
+
+/** What only a superuser has run, such as a monitor's statements, can be done without. */
+const SEES_THE_WRITERS = `
+  select not exists (
+    select from pg_roles r where rolcanlogin and not rolsuper and not pg_has_role(r.oid, 'usage') and exists (
+      select from pg_class c where c.oid >= 16384 and relkind in ('r', 'p') and has_table_privilege(r.oid, c.oid, 'insert, update')))`;
+
+const TOKEN =
+  /"[^"]*"|--[^\n]*|\/\*[^]*?\*\/|\b[eE]'(?:[^'\\]|\\[^]|'')*'|(?:\b(?:[bBxXnN]|[uU]&))?(?:'[^']*')+|\$([a-zA-Z_]\w*)?\$[^]*?\$\1\$|\$\d+|(?<=[=<>]\s*)-?\d[\d.]*/g;
+const TYPED = /\b(interval|date|time|timestamptz|timestamp(?: with(?:out)? time zone)?|uuid|jsonb?)\s+(\$\d+)/gi;
+
+/**
+ * The extension now and then keeps a statement as it was sent, and a comment may hold anything. It also puts parameters
+ * where none can stand, and leaves gaps in their numbers.
+ */
+export function withoutConstants(text: string): string {
+  const numbers = new Map<string, number>();
+  const parameter = (name: string): string => `$${numbers.get(name) ?? numbers.set(name, numbers.size + 1).size}`;
+  return text
+    .replace(/\bextract\s*\(\s*\$\d+\s+from\b/gi, "extract(epoch from")
+    .replace(TOKEN, (token: string, _: unknown, offset: number) => {
+      if (token.startsWith('"')) return token;
+      return /^(--|\/\*)/.test(token) ? " " : parameter(/^\$\d+$/.test(token) ? token : String(offset));
+    })
+    .replace(TYPED, "$2::$1")
+    .replace(/;\s*$/, "")
+    .trim();
+}

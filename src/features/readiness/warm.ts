@@ -1,0 +1,79 @@
+import type { Migration } from "../../migration/migration.js";
+import { formatSize } from "../../plan/quantities.js";
+import { inBatchesOf } from "../../postgres/lock-table.js";
+import { measureTables } from "../../postgres/pages.js";
+import { ServerError } from "../../postgres/sqlstate.js";
+import { oidsOf } from "../../state/tables.js";
+
+/** The share of `shared_buffers` that is filled, the most relations that are looked at, and the longest that it takes in milliseconds. */
+const [SHARE, MOST, PATIENCE] = [0.75, 500, 300_000];
+/** So many small ones share a round trip. */
+const AT_ONCE = 25;
+const PAGE = 8192;
+
+/** By how often each page has been read. An index counts for more, since a table's count includes our own scans. */
+const MOST_USED = `
+  with used (oid, blocks, is_index) as (
+    select relid, heap_blks_read + heap_blks_hit, false from pg_statio_user_tables
+    union all
+    select indexrelid, idx_blks_read + idx_blks_hit, true from pg_statio_user_indexes join pg_stat_user_indexes using (indexrelid) where idx_scan > 0
+  )
+  select c.oid::regclass::text from used join pg_class c using (oid) where blocks > 0
+  order by blocks::float8 / greatest(relpages, 1) * case when is_index then 4 else 1 end desc limit ${MOST}`;
+
+/**
+ * A query that brings each into the cache, which needs no extension. A bitmap is made of the whole index before the first
+ * row is fetched. And a scan by pages, unlike a plain one, does not confine a large table to a few buffers.
+ */
+const READING = `
+  select c.oid, case
+    when relkind = 'r' then format('select count(*) from only %s where ctid >= %L', c.oid::regclass, '(0,0)')
+    else format('select from only %s where (%s) is not null and (%s) limit 1',
+                indrelid::regclass, pg_get_indexdef(c.oid, 1, false), coalesce(pg_get_expr(indpred, indrelid), 'true')) end as sql
+  from unnest($1::text[]) with ordinality given (name, place)
+  join pg_class c on c.oid::regclass::text = name
+  left join pg_index on indexrelid = c.oid
+  where relnamespace not in ('rcdml'::regnamespace, 'rcdml_staging'::regnamespace)
+    and (relkind = 'r' or relkind = 'i' and relam = (select oid from pg_am where amname = 'btree'))
+  order by place`;
+
+const SETTINGS = `
+  set enable_seqscan = off; set enable_indexscan = off; set enable_indexonlyscan = off; set max_parallel_workers_per_gather = 0;
+  set lock_timeout = '100ms'`;
+
+/** Reads into the target's cache what the source reads most, as far as it fits. One that cannot be read is passed over. */
+export async function warmTarget(migration: Migration): Promise<void> {
+  const { source, servers, record, emit } = migration;
+  if (record.back) return;
+  migration.step("downtime.warm");
+  const names = await source.values<string>(MOST_USED);
+  if (names.length === 0) return;
+  await servers.target.withConnection("warm", async (target) => {
+    const [relations, cache] = await Promise.all([
+      target.rows<{ oid: number; sql: string }>(READING, [names]),
+      target.value<number>(`${SETTINGS}; select pg_size_bytes(current_setting('shared_buffers'))`),
+    ]);
+    const sizes = await measureTables(target, oidsOf(relations));
+    let room = SHARE * cache;
+    const chosen = relations.flatMap(({ oid, sql }) => {
+      const bytes = (sizes.get(oid)?.pages ?? 0) * PAGE;
+      if (bytes === 0 || bytes > room) return [];
+      room -= bytes;
+      return { sql, bytes };
+    });
+    const giveUpAt = Date.now() + PATIENCE;
+    let warmed = 0;
+    const read = async ({ sql, bytes }: { sql: string; bytes: number }): Promise<void> => {
+      try {
+        await target.run(`set local statement_timeout = ${PATIENCE}; ${sql}`);
+        warmed += bytes;
+      } catch (error) {
+        if (!(error instanceof ServerError)) throw error;
+      }
+    };
+    for (const batch of inBatchesOf(AT_ONCE, chosen)) if (Date.now() < giveUpAt) await Promise.all(batch.map(read));
+    if (warmed < 1 << 20) return;
+    const message = `Read ${formatSize(warmed)} of the most used tables and indexes into the target's cache.`;
+    emit({ type: "note", message });
+  });
+}

@@ -1,0 +1,68 @@
+import { amend, Refusal } from "../../errors.js";
+import type { PoolerPlan } from "../../plan/plan.js";
+import { formatDuration, listed } from "../../plan/quantities.js";
+import { resolveAddress } from "../../postgres/address.js";
+import type { Route } from "../../state/record.js";
+import { ConsoleError } from "./admin-console.js";
+import { Pooler } from "./pooler.js";
+
+/** Runs work on each, to its end even if another's fails, and then throws the first failure. */
+async function onEach<Item>(items: Item[], work: (item: Item, index: number) => Promise<void>): Promise<void> {
+  const failed = (await Promise.allSettled(items.map(work))).find((outcome) => outcome.status === "rejected");
+  if (failed) throw failed.reason;
+}
+
+/** All the PgBouncers in front of one database. What one of them fails to do does not keep the others from it. */
+export class Poolers {
+  readonly all: Pooler[];
+
+  constructor(plans: PoolerPlan[]) {
+    this.all = plans.map((plan) => new Pooler(plan));
+  }
+
+  /** Of several, says which one a text is about. */
+  about({ plan }: Pooler, text: string): string {
+    if (this.all.length === 1) return text;
+    const { host, port } = resolveAddress(plan.admin, "PgBouncer", process.env);
+    return `At ${host}:${port}: ${text}`;
+  }
+
+  pause(limit: number): Promise<void> {
+    return this.each((pooler) =>
+      pooler.pause(limit).catch(async (error: unknown) => {
+        throw error instanceof ConsoleError && /timed out/.test(error.message) ? await lingering(pooler, limit) : error;
+      }),
+    );
+  }
+
+  resume(): Promise<void> {
+    return this.each((pooler) => pooler.resume());
+  }
+
+  /** One route for each. A file is rewritten first, so a PgBouncer that is down comes back on the right side. */
+  point(routes: Route[]): Promise<void> {
+    return this.each((pooler, index) => pooler.point(routes[index] as Route));
+  }
+
+  removeProbes(): Promise<void> {
+    return this.each((pooler) => pooler.removeProbe());
+  }
+
+  close(): void {
+    this.all.forEach((pooler) => pooler.close());
+  }
+
+  private each(work: (pooler: Pooler, index: number) => Promise<void>): Promise<void> {
+    return onEach(this.all, (pooler, index) =>
+      work(pooler, index).catch((error: unknown) => Promise.reject(amend(error, { before: this.about(pooler, "") }))),
+    );
+  }
+}
+
+async function lingering(pooler: Pooler, limit: number): Promise<Refusal> {
+  const clients = await pooler.busyClients().catch(() => []);
+  return new Refusal(
+    `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.\n` +
+      `End that client's transaction or session, then run: rcdml downtime`,
+  );
+}

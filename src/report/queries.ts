@@ -1,0 +1,55 @@
+import { z } from "zod";
+import { counted } from "../plan/quantities.js";
+import { paragraphs } from "./text.js";
+
+/** A statement of the source's that the target cannot plan, or plans much worse. No text here holds one of its constants. */
+const alarm = z.object({
+  statement: z.string(),
+  calls: z.number(),
+  /** Its share of the time that the source has spent on all those that were tried. */
+  share: z.number(),
+  source: z.object({ cost: z.number(), plan: z.string() }),
+  target: z.object({ cost: z.number(), plan: z.string() }).nullable(),
+  error: z.string().nullable(),
+});
+
+export const queryComparison = z.object({
+  compared: z.number(),
+  /** Those that the source itself cannot plan without their constants, their session or their role. */
+  skipped: z.number(),
+  alarms: z.array(alarm),
+});
+
+export type QueryComparison = z.output<typeof queryComparison>;
+export type Alarm = z.output<typeof alarm>;
+
+export function summarizeQueries({ compared, skipped, alarms }: QueryComparison): string {
+  const outcome =
+    alarms.length === 0
+      ? "none fails or is"
+      : `${alarms.length} ${alarms.length === 1 ? "fails or is" : "fail or are"}`;
+  const others = skipped > 0 ? ` The source could not plan ${skipped} more by their text alone.` : "";
+  return `Of the source's ${counted(compared, "heaviest statement")}, ${outcome} much worse on the target.${others}`;
+}
+
+export function verdictOf({ source, target, error, calls, share }: Alarm): string {
+  const outcome = target
+    ? `Costs ${Math.round(target.cost / Math.max(1, source.cost)).toLocaleString("en-US")} times as much on the target.`
+    : `Fails on the target: ${error}.`;
+  return `${outcome} It had ${counted(calls, "call")}, and ${Math.round(100 * share)}% of the time.`;
+}
+
+export function describeQueries(found: QueryComparison): string {
+  const indented = (text: string): string => text.replace(/^/gm, "    ");
+  return paragraphs(
+    ...found.alarms.map((each) =>
+      [
+        each.statement,
+        `  ${verdictOf(each)}`,
+        `  On the source:\n${indented(each.source.plan)}`,
+        ...(each.target ? [`  On the target:\n${indented(each.target.plan)}`] : []),
+      ].join("\n"),
+    ),
+    summarizeQueries(found),
+  );
+}
