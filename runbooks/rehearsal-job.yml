@@ -25,16 +25,16 @@ jobs:
       - run: npm ci && echo "$PWD/node_modules/.bin" >> "$GITHUB_PATH"
 
       - name: Rehearse
-        run: rcdml rehearse --max-downtime 10s --junit rehearsal/junit.xml --json > rehearsal.json
+        run: rcdml rehearse --max-downtime 10s --junit rehearsal/junit.xml --log-format text --json > rehearsal.json
 
       # A cancelled job is killed, and its slot would hold WAL on the source until the next night.
       - name: Remove a rehearsal that was cut short
         if: failure() || cancelled()
-        run: rcdml abort --rehearsal
+        run: rcdml abort --rehearsal --log-format text
 
       - name: Write the report and the run-doc
         if: always()
-        run: rcdml report --output rehearsal/report.html && rcdml rundoc > rehearsal/cutover.md
+        run: rcdml report --output rehearsal/report.html && rcdml rundoc --log-format text > rehearsal/cutover.md
 
       - uses: actions/upload-artifact@v4
         if: always()

@@ -57,9 +57,16 @@ export function commandLine(...words: string[]): string {
   return ["rcdml", ...quoted].join(" ");
 }
 
-/** For a command that has not done anything yet. */
+const UNCHANGED = "Nothing was changed.";
+
+/** For a step that has not done anything yet. It cannot know what the command did before it: see `afterChanges`. */
 export function refusal(problem: string, fix: string): Refusal {
-  return new Refusal(`${problem}\nNothing was changed. ${fix}`);
+  return new Refusal(`${problem}\n${UNCHANGED} ${fix}`);
+}
+
+/** A failure's message, for a command whose earlier steps have changed something. `instead` says what became of that. */
+export function afterChanges(message: string, instead: string): string {
+  return message.replace(new RegExp(`(?<=\\n)${UNCHANGED} ?`, "g"), instead && `${instead} `).replace(/ +$/gm, "");
 }
 
 export function redoCommand(names: string[]): string {

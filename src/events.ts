@@ -121,3 +121,9 @@ export type Event =
   | { type: "warning"; message: string };
 
 export type Emit = (event: Event) => void;
+
+/** Whether a command that has got to this event may have changed a database. */
+export function isChange(event: Event): boolean {
+  if (event.type === "step") return event.step !== "replicate.check" && event.step !== "queries.plan";
+  return event.type === "note";
+}

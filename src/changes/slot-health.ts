@@ -83,6 +83,17 @@ export async function oversizedRowFailure(source: Connection, publication: strin
   );
 }
 
+/** For a slot that no command is at work on. */
+export function unreadWarnings(slot: Slot | undefined, command: string): Finding[] {
+  if (!slot || slot.active || slot.invalidated || slot.lagBytes < FAR) return [];
+  return [
+    warning(
+      `Nothing reads the slot, so the source keeps ${formatSize(slot.retainedBytes)} of WAL, and more with every write.`,
+      `Go on with the next step, or leave this running: ${command}`,
+    ),
+  ];
+}
+
 export function slotWarnings(slot: Slot | undefined): Finding[] {
   if (!slot || slot.headroomBytes === null || slot.headroomBytes > slot.retainedBytes) return [];
   return [

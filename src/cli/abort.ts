@@ -15,7 +15,8 @@ export function addAbort(terminal: Terminal): void {
         const aborted = await abortRehearsal(terminal.invocation([]));
         return terminal.print({ aborted }, aborted ? "The rehearsal is removed." : "There is no rehearsal to remove.");
       }
-      const result = await abort(terminal.invocation([]), async () => dropCopy || terminal.offer(OFFER));
+      const invocation = terminal.invocation([]);
+      const result = await abort(invocation, async () => dropCopy || invocation.offer(OFFER));
       terminal.print(result, describe(result));
     });
 }

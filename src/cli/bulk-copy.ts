@@ -39,7 +39,7 @@ export function addBulkCopy(terminal: Terminal): void {
       const text = copied
         ? paragraphs(ledgerTable(summary), "The copy is done.")
         : "The old source is brought up to date.";
-      terminal.conclude(summary, `${text} ${standing(summary)}`);
+      terminal.conclude(summary, `${text} ${standing(summary, terminal)}`);
     });
 }
 

@@ -21,11 +21,11 @@ export function addControls(terminal: Terminal): void {
     );
   };
   terminal
-    .command("pause", "Stop the workers of the copy or of verify where they are, on any host.", "rcdml pause")
+    .command("pause", "Suspend the copy or verify, on every host. The application is not affected.", "rcdml pause")
     .action(() =>
       steer(
         { paused: true },
-        (work) => `The ${work} is paused; a statement that is running will finish.\nTo go on: rcdml resume`,
+        (work) => `The ${work} is suspended; a statement that is running will finish.\nTo go on: rcdml resume`,
       ),
     );
   terminal

@@ -20,6 +20,6 @@ export function addDowntime(terminal: Terminal): void {
         return summarize(migration);
       },
     );
-    terminal.conclude(summary, standing(summary));
+    terminal.conclude(summary, standing(summary, terminal));
   });
 }

@@ -22,7 +22,7 @@ export function addGoLive(terminal: Terminal): void {
       );
       terminal.conclude(
         summary,
-        `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}. ${standing(summary)}`,
+        `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}. ${standing(summary, terminal)}`,
       );
     });
 }

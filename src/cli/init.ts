@@ -1,19 +1,41 @@
 import { writeFileSync } from "node:fs";
-import { asError, Failure, Refusal } from "../errors.js";
+import { dirname, join } from "node:path";
+import { Refusal, Failure, asError } from "../errors.js";
+import { planJsonSchema } from "../plan/json-schema.js";
 import { DEFAULT_PLAN_FILE } from "../plan/load.js";
-import { PLAN_TEMPLATE } from "../plan/template.js";
-import type { Terminal } from "./terminal.js";
+import { PLAN_TEMPLATE, SCHEMA_FILE } from "../plan/template.js";
+import { Terminal } from "./terminal.js";
 
 export function addInit(terminal: Terminal): void {
-  terminal.command("init", "Write a commented rcdml.yaml.", "rcdml init", "rcdml init --plan shop.yaml").action(() => {
-    const file = terminal.options.plan ?? DEFAULT_PLAN_FILE;
-    try {
-      writeFileSync(file, PLAN_TEMPLATE, { flag: "wx" });
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code === "EEXIST")
+  terminal
+    .command(
+      "init",
+      "Write a commented rcdml.yaml, and its schema for editors.",
+      "rcdml init",
+      "rcdml init --plan shop.yaml",
+    )
+    .action(() => {
+      const file = terminal.options.plan ?? DEFAULT_PLAN_FILE;
+      if (!writeNew(file, PLAN_TEMPLATE))
         throw new Refusal(`${file} is already there, and was left as it is. Edit it, or name another with --plan.`);
-      throw new Failure(`Cannot write ${file}: ${asError(error).message}. Name another with --plan.`);
-    }
-    terminal.print({ file }, `Wrote ${file}. Set SOURCE_URL and TARGET_URL, or edit it.\nNext: rcdml check`);
-  });
+      const schema = join(dirname(file), SCHEMA_FILE);
+      const beside = writeNew(schema, `${JSON.stringify(planJsonSchema(), null, 2)}\n`)
+        ? `, and ${schema} for your editor`
+        : "";
+      terminal.print(
+        { file },
+        `Wrote ${file}${beside}.\nSet SOURCE_URL and TARGET_URL, or edit the plan.\n${terminal.next("rcdml check")}`,
+      );
+    });
+}
+
+/** Says whether it was written. A file that is there already is left alone. */
+function writeNew(file: string, text: string): boolean {
+  try {
+    writeFileSync(file, text, { flag: "wx" });
+    return true;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === "EEXIST") return false;
+    throw new Failure(`Cannot write ${file}: ${asError(error).message}. Name another with --plan.`);
+  }
 }

@@ -1,14 +1,15 @@
-import { Command, CommanderError, InvalidArgumentError } from "commander";
+import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
 import { readFileSync } from "node:fs";
 import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { inRollbackWords } from "../features/rollback/wording.js";
-import { openLog } from "../report/log.js";
+import { logsOn, LOG_FORMATS } from "../report/log.js";
 import { serveMetrics } from "../report/metrics.js";
 import { addAbort } from "./abort.js";
 import { addBulkCopy } from "./bulk-copy.js";
 import { addCheck } from "./check.js";
 import { addCleanup } from "./cleanup.js";
-import { addControls } from "./controls.js";
+import { addCompletion } from "./completion.js";
+import { addControls, jobCount } from "./controls.js";
 import { addDemo } from "./demo.js";
 import { addDowntime } from "./downtime.js";
 import { addDuplicates } from "./duplicates.js";
@@ -23,6 +24,7 @@ import { addReport } from "./report.js";
 import { addRollback } from "./rollback.js";
 import { addRun } from "./run.js";
 import { addRundoc } from "./rundoc.js";
+import { addSchema } from "./schema.js";
 import { addStatus } from "./status.js";
 import { addStream } from "./stream.js";
 import { Terminal } from "./terminal.js";
@@ -55,6 +57,8 @@ const COMMANDS = [
   addCleanup,
   addStream,
   addDemo,
+  addSchema,
+  addCompletion,
 ];
 
 const EXAMPLE = `
@@ -69,7 +73,7 @@ export async function main(argv: string[]): Promise<never> {
   // Takes the arguments, which may hold a password, out of the process list.
   process.title = "rcdml";
   const program = defineProgram();
-  const terminal = new Terminal(program, await openLog(process.stderr, inRollbackWords), interruptSignal());
+  const terminal = new Terminal(program, await logsOn(process.stderr, inRollbackWords), interruptSignal());
   COMMANDS.forEach((add) => add(terminal));
   // A closed pipe or terminal is no reason to die in the middle of a freeze.
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => undefined);
@@ -102,6 +106,13 @@ function defineProgram(): Command {
     .option("--plan <file>", "the plan (default: rcdml.yaml, if there is one)")
     .option("--yes", "do not ask before a freeze or a removal")
     .option("--json", "print the result as one JSON document")
+    .addOption(
+      new Option(
+        "--log-format <format>",
+        "of standard error; by default text on a terminal, and json elsewhere",
+      ).choices(LOG_FORMATS),
+    )
+    .option("--jobs <number>", "how many workers copy or compare at once, in place of the plan's", jobCount)
     .option("--debug", "show the stack trace of a failure")
     .option("--metrics-port <port>", "serve Prometheus metrics at /metrics", portNumber)
     .option("--metrics-host <address>", "where to listen for that", "127.0.0.1")
@@ -134,7 +145,7 @@ function report(terminal: Terminal, thrown: unknown): { message: string; exitCod
   const exitCode = exitCodeOf(error);
   const message =
     error instanceof Failure
-      ? error.message.replace(/^the /, "The ")
+      ? terminal.whole(error.message.replace(/^the /, "The "))
       : `rcdml met a fault of its own: ${error.message}\nrcdml status shows where things stand. Add --debug for the stack trace.`;
   terminal.log.error(terminal.options.debug ? `${message}\n${error.stack}` : message, exitCode);
   if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error: { message, exitCode } }, "");

@@ -4,7 +4,7 @@ import { merge } from "../phases/merge.js";
 import { counted } from "../plan/quantities.js";
 import { ledgerTable, paragraphs } from "../report/text.js";
 import { keepInSync } from "../workflows/follow.js";
-import { standing } from "./standing.js";
+import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addMerge(terminal: Terminal): void {
@@ -19,10 +19,7 @@ export function addMerge(terminal: Terminal): void {
     .action(async ({ follow = false }: { follow?: boolean }) => {
       if (follow) {
         await keepInSync(terminal.recorded());
-        return terminal.print(
-          { following: false },
-          "No longer following. What was merged is kept.\nNext: rcdml status",
-        );
+        return printEndOfFollowing(terminal, "merged");
       }
       const result = await withMigration(
         terminal.recorded(),
@@ -34,7 +31,7 @@ export function addMerge(terminal: Terminal): void {
       );
       terminal.conclude(
         result,
-        paragraphs(ledgerTable(result), `Merged ${counted(result.changes, "change")}. ${standing(result)}`),
+        paragraphs(ledgerTable(result), `Merged ${counted(result.changes, "change")}. ${standing(result, terminal)}`),
       );
     });
 }

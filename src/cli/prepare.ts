@@ -16,12 +16,16 @@ export function addPrepare(terminal: Terminal): void {
         terminal.invocation(["schema", "tables", "schemas", "extensions", "owners", "grants"]),
         { dryRun },
       );
-      terminal.print(result, describe(result, dryRun));
+      terminal[dryRun ? "printVerbatim" : "print"](result, describe(result, dryRun, terminal));
     });
 }
 
 /** All but the statements is an SQL comment, so that a dry run can be given to psql. */
-function describe({ statements, undone, differences, needPasswords }: Preparation, dryRun: boolean): string {
+function describe(
+  { statements, undone, differences, needPasswords }: Preparation,
+  dryRun: boolean,
+  terminal: Terminal,
+): string {
   const comment = (heading: string, lines: string[] = []): string =>
     [heading, ...lines.map((line) => `  ${line}`)].join("\n").replace(/^/gm, dryRun ? "-- " : "");
   const done = statements.filter((sql) => !undone.some((step) => step.sql === sql));
@@ -41,8 +45,8 @@ function describe({ statements, undone, differences, needPasswords }: Preparatio
       ),
     comment(
       dryRun
-        ? "Nothing was changed.\nNext: rcdml prepare"
-        : `${statements.length > 0 ? outcome : "There was nothing to do."}\nNext: rcdml check`,
+        ? `Nothing was changed.\n${terminal.next("rcdml prepare")}`
+        : `${statements.length > 0 ? outcome : "There was nothing to do."}\n${terminal.next("rcdml check")}`,
     ),
   );
 }

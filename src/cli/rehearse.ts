@@ -1,11 +1,12 @@
 import { InvalidArgumentError } from "commander";
 import { asError, exitCodeOf, FreezeLapsed } from "../errors.js";
 import { type Rehearsal, rehearse } from "../features/rehearsal/rehearse.js";
-import { formatDuration, parseDuration } from "../plan/quantities.js";
+import { formatDuration, parseDuration, counted } from "../plan/quantities.js";
 import { type Address, resolveAddress } from "../postgres/address.js";
 import { junitReport } from "../report/junit.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { writeOutput } from "./output-file.js";
+import { startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 import { describeQueries } from "../report/queries.js";
 
@@ -41,7 +42,10 @@ export function addRehearse(terminal: Terminal): void {
         result = await rehearse(invocation, { scratch: given, keep });
         if (result.pauseMs > limit)
           error = tooLong(result.pauseMs, limit, maxDowntime ? "--max-downtime" : "downtime.max");
-        terminal.conclude({ ok: !error, ...result, maxDowntimeMs: limit }, describe(result, recording.file));
+        terminal.conclude(
+          { ok: !error, ...result, maxDowntimeMs: limit },
+          paragraphs(describe(result, recording.file), !error && onward(result, terminal)),
+        );
       } catch (thrown) {
         error = asError(thrown);
       }
@@ -82,8 +86,12 @@ function describe({ tables, rules, phaseMs, pauseMs, queries, kept }: Rehearsal,
       "The scratch database equalled the source, which was never frozen.",
       `The real run should pause writes for about ${formatDuration(pauseMs)}.`,
       kept ? `The scratch database is kept as ${kept}; drop it when done.` : "The rehearsal is removed.",
-      `Its timings are in ${history}.`,
-      "Next: rcdml report, or rcdml rundoc",
+      `Its timings are in ${history}, for rcdml report and rcdml rundoc.`,
     ].join("\n"),
   );
+}
+
+function onward({ queries }: Rehearsal, terminal: Terminal): string {
+  const alarms = queries?.alarms.length ?? 0;
+  return `${alarms > 0 ? `First look into the ${counted(alarms, "statement")} above.\n` : ""}${startingLines(terminal)}`;
 }

@@ -26,7 +26,7 @@ export function addRepair(terminal: Terminal): void {
       const summary = forward ?? (await withMigration(invocation, { exclusive: false }, summarize));
       terminal.conclude(
         { ...summary, ...result },
-        paragraphs(describe(result, forward ? "target" : "old source"), standing(summary)),
+        paragraphs(describe(result, forward ? "target" : "old source"), standing(summary, terminal)),
       );
     });
 }

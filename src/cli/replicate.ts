@@ -1,5 +1,5 @@
 import { followSlot, startReplication } from "../workflows/follow.js";
-import { standing } from "./standing.js";
+import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addReplicate(terminal: Terminal): void {
@@ -14,8 +14,8 @@ export function addReplicate(terminal: Terminal): void {
     .action(async ({ follow = false }: { follow?: boolean }) => {
       const invocation = terminal.recorded();
       const summary = await startReplication(invocation, { stage: !follow });
-      if (!follow) return terminal.conclude(summary, `Replication has started. ${standing(summary)}`);
+      if (!follow) return terminal.conclude(summary, `Replication has started. ${standing(summary, terminal)}`);
       await followSlot(invocation);
-      terminal.print({ following: false }, "No longer following. What was staged is kept.\nNext: rcdml status");
+      await printEndOfFollowing(terminal, "staged");
     });
 }

@@ -16,6 +16,6 @@ export function addRollback(terminal: Terminal): void {
     .option("--reuse-verify", "do not compare again if the last comparison passed");
   addCutoverFlags(command).action(async (flags: CutoverFlags) => {
     const summary = await rollback(terminal.recorded("rollback", ["switch", "downtime"]), downtimeOptions(flags));
-    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary)));
+    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary, terminal)));
   });
 }

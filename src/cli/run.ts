@@ -5,10 +5,18 @@ import { FREEZE_QUESTION } from "../phases/downtime.js";
 import { formatDuration } from "../plan/quantities.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { hasFinished, type Phase, PHASES } from "../state/record.js";
-import { run } from "../workflows/run.js";
+import { keepInSync } from "../workflows/follow.js";
+import { run, runUpToFreeze } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
-import { standing } from "./standing.js";
+import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
+
+interface Flags extends CutoverFlags {
+  until?: Phase;
+  follow?: boolean;
+}
+
+const RUNNING = { monitored: true, exclusive: true };
 
 export function addRun(terminal: Terminal): void {
   const command = terminal
@@ -16,23 +24,40 @@ export function addRun(terminal: Terminal): void {
       "run",
       "Run all five phases, from wherever the migration stands.",
       "rcdml run",
+      "rcdml run --follow",
       "rcdml run --until bulk-copy",
     )
     .addOption(new Option("--until <phase>", "stop after this phase").choices(PHASES))
+    .addOption(
+      new Option("--follow", "do all up to the freeze, then keep in sync until another command cuts over").conflicts(
+        "until",
+      ),
+    )
     .option("--reuse-verify", "do not compare again if rcdml verify has passed since the copy");
-  addCutoverFlags(command).action(async ({ until = "go-live", ...flags }: CutoverFlags & { until?: Phase }) => {
-    const summary = await withMigration(
-      terminal.recorded(),
-      { monitored: true, exclusive: true },
-      async (migration) => {
-        if (hasFinished({ phase: until }, "downtime") && !(await summarize(migration)).frozen)
-          terminal.requireAnswerable(FREEZE_QUESTION);
-        await run(migration, { until, ...downtimeOptions(flags) });
-        return summarize(migration);
-      },
-    );
-    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary)));
+  addCutoverFlags(command).action(async ({ until = "go-live", follow = false, ...flags }: Flags) => {
+    if (follow) return runAndFollow(terminal, flags);
+    const invocation = terminal.recorded();
+    const summary = await withMigration(invocation, RUNNING, async (migration) => {
+      if (hasFinished({ phase: until }, "downtime") && !(await summarize(migration)).frozen)
+        invocation.requireAnswerable(FREEZE_QUESTION);
+      await run(migration, { until, ...downtimeOptions(flags) });
+      return summarize(migration);
+    });
+    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary, terminal)));
   });
+}
+
+async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags): Promise<void> {
+  const invocation = terminal.recorded();
+  const { phase, verified } = await withMigration(invocation, RUNNING, async (migration) => {
+    await runUpToFreeze(migration, { compares: verify });
+    return summarize(migration);
+  });
+  const cutover = terminal.typed(`rcdml run ${verify ? "--reuse-verify" : "--no-verify"}`);
+  const message = `The target is copied${verified ? " and verified" : ""}. Leave this running.\nTo cut over, type in another terminal: ${cutover}`;
+  if (phase === "bulk-copy") invocation.emit({ type: "note", message });
+  await keepInSync(invocation);
+  await printEndOfFollowing(terminal, "merged");
 }
 
 export function runReport({ tables, rules, phaseMs, pauseMs }: Summary): string {

@@ -1,17 +1,72 @@
-import type { Summary } from "../migration/summary.js";
+import { withMigration } from "../migration/open.js";
+import { type Summary, summarize } from "../migration/summary.js";
+import { describeProcess } from "../postgres/process-name.js";
+import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
+import { Terminal } from "./terminal.js";
 
-/** Who takes writes, and what to type next. */
-export function standing({ phase, sealed, rolledBack, frozen, frozenUntil, next, verified }: Summary): string {
-  let writes = "The source is taking writes.";
-  if (frozen)
-    writes = `The source is frozen. It takes writes again by itself at ${frozenUntil?.replace(/T(.*)\..*/, " $1 UTC") ?? "no set time"}.`;
-  if (sealed) writes = phase === "go-live" ? "The target is live, and the source is sealed." : "The source is sealed.";
+export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil }: Summary): string {
   if (rolledBack)
-    writes = sealed
+    return sealed
       ? "A rollback has sealed the target, and the source is not unsealed yet."
       : "Rolled back: the source takes writes, and the target is sealed.";
-  if (!verified && hasFinished({ phase }, "downtime"))
-    writes += "\nNot verified: the rows of the two sides were not compared before the freeze.";
-  return next ? `${writes}\nNext: ${next}` : writes;
+  if (sealed)
+    return phase === "go-live" || phase === "none"
+      ? "The target is live, and the source is sealed."
+      : "The source is sealed.";
+  if (!frozen) return "The source is taking writes.";
+  return `The source is frozen. It takes writes again by itself at ${frozenUntil?.replace(/.*T(.*)\..*/, "$1 UTC") ?? "no set time"}.`;
+}
+
+export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
+  if (next) return terminal.next(next);
+  const busy = busyAmong(working);
+  if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
+  return canRollBack
+    ? `Next: once you are sure that you will not roll back, ${terminal.typed("rcdml cleanup")}`
+    : "Next: nothing.";
+}
+
+/** What the operator should know before typing the next command. */
+export function advice({ next, phase, verified, frozen, working, canRollBack }: Summary, terminal: Terminal): string[] {
+  const isWaiting = (phase === "replicate" || phase === "bulk-copy") && !frozen && working.length === 0;
+  return [
+    !verified &&
+      hasFinished({ phase }, "downtime") &&
+      "Not verified: the rows of the two sides were not compared before the freeze.",
+    isWaiting && `Between commands the source keeps its WAL. For a long wait: ${terminal.typed("rcdml run --follow")}`,
+    next === "rcdml downtime" &&
+      !frozen &&
+      `Writes stop from downtime until go-live. For the shortest pause, do those steps in one command: ${terminal.typed("rcdml run --reuse-verify")}`,
+    canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,
+    canRollBack &&
+      next === "rcdml merge --follow" &&
+      `The next command keeps the old source current. To give up the rollback instead: ${terminal.typed("rcdml cleanup")}`,
+  ].filter((line) => line !== false);
+}
+
+/** Who takes writes, and what to type next. */
+export function standing(summary: Summary, terminal: Terminal): string {
+  return [whoTakesWrites(summary), ...advice(summary, terminal), nextLine(summary, terminal)].join("\n");
+}
+
+/** The end of a command that stays until it is stopped. Ctrl-C has closed its connections, so this opens others. */
+export async function printEndOfFollowing(terminal: Terminal, kept: string): Promise<void> {
+  const invocation = { ...terminal.invocation([]), signal: AbortSignal.timeout(3000) };
+  const summary = await withMigration(invocation, { exclusive: false, removing: true }, summarize).catch(
+    () => undefined,
+  );
+  const stopped = summary?.canRollBack && summary.next === "rcdml merge --follow";
+  let ending = terminal.next("rcdml status");
+  if (stopped)
+    ending =
+      `The target keeps WAL for a rollback. To go on following: ${terminal.typed("rcdml merge --follow")}\n` +
+      `If you are sure that you will not roll back, end the migration.\n${terminal.next("rcdml cleanup")}`;
+  else if (summary && summary.phase !== "none") ending = standing(summary, terminal);
+  terminal.print({ following: false }, `No longer following. What was ${kept} is kept.\n${ending}`);
+}
+
+/** How the real move is begun. */
+export function startingLines(terminal: Terminal): string {
+  return `To copy now and cut over later: ${terminal.typed("rcdml run --follow")}\n${terminal.next("rcdml run")}`;
 }

@@ -1,7 +1,6 @@
 import type { Command } from "commander";
-import { createInterface } from "node:readline/promises";
-import { Interruption, refusal, Refusal, UsageError } from "../errors.js";
-import type { Emit } from "../events.js";
+import { UsageError, commandLine, afterChanges } from "../errors.js";
+import { type Emit, isChange } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
 import { DEFAULT_PLAN_FILE, loadPlan } from "../plan/load.js";
 import { migrationName, type PlanKey } from "../plan/plan.js";
@@ -9,11 +8,13 @@ import { type Address, resolveAddress } from "../postgres/address.js";
 import type { Side } from "../postgres/sqlstate.js";
 import { type ServerName, sideOf } from "../postgres/sqlstate.js";
 import { historyFileOf } from "../report/history.js";
-import type { Log } from "../report/log.js";
+import type { Log, LogFormat } from "../report/log.js";
 import type { Recording } from "../report/recorder.js";
 import { printable } from "../report/text.js";
+import { wrap } from "../report/wrap.js";
 import { allFeatures } from "../workflows/features.js";
 import { Instruments, type Result } from "./instruments.js";
+import { Questions } from "./questions.js";
 
 export interface GlobalOptions {
   source?: string;
@@ -22,26 +23,40 @@ export interface GlobalOptions {
   yes?: boolean;
   json?: boolean;
   debug?: boolean;
+  logFormat?: LogFormat;
+  jobs?: number;
   metricsPort?: number;
   metricsHost: string;
 }
+
+type Questioning = Pick<Questions, "offer">;
 
 /** What every command is given: the options that they share, and the ways to talk to the operator. */
 export class Terminal {
   /** Set with `--metrics-port`. */
   metrics: Emit | undefined;
+  /** For a command whose log is meant for people wherever it goes. */
+  prefersText = false;
+  private opened: Log | undefined;
+  private changed = false;
   private printed = false;
   private instruments: Instruments | undefined;
   private result: Result | undefined;
 
   constructor(
-    private readonly program: Command,
-    readonly log: Log,
+    readonly program: Command,
+    private readonly openLog: (format?: LogFormat) => Log,
     readonly signal: AbortSignal,
   ) {}
 
   get options(): GlobalOptions {
     return this.program.opts<GlobalOptions>();
+  }
+
+  /** Opened when it is first used, which is after the options have been read. */
+  get log(): Log {
+    const { logFormat, json } = this.options;
+    return (this.opened ??= this.openLog(logFormat ?? (this.prefersText && !json ? "text" : undefined)));
   }
 
   get hasPrinted(): boolean {
@@ -61,6 +76,7 @@ export class Terminal {
   }
 
   readonly emit: Emit = (event) => {
+    this.changed ||= isChange(event);
     this.log.emit(event);
     this.metrics?.(event);
   };
@@ -76,11 +92,41 @@ export class Terminal {
       );
   }
 
-  /** The result, on standard output. */
+  /** The result, on standard output. A terminal gets lines that fit it. */
   print(result: object, text: string): void {
+    this.printVerbatim(result, wrap(printable(text), process.stdout.columns || Infinity));
+  }
+
+  /** For a text that another program reads. */
+  printVerbatim(result: object, text: string): void {
     this.log.settle();
     this.printed = true;
     process.stdout.write(`${this.options.json ? JSON.stringify(result) : printable(text)}\n`);
+  }
+
+  /** A command as it has to be typed here, with the flags that name this migration. A password is never shown. */
+  typed(command: string): string {
+    const { plan, source, target } = this.options;
+    const flags = Object.entries({ plan, ...(this.hasSecretFlags ? {} : { source, target }) });
+    return (
+      command +
+      commandLine(...flags.flatMap(([name, value]) => (value ? [`--${name}`, value] : []))).slice("rcdml".length)
+    );
+  }
+
+  /** The line that ends a result. */
+  next(command: string): string {
+    return `${this.hasSecretFlags ? "Give the next command the same --source and --target.\n" : ""}Next: ${this.typed(command)}`;
+  }
+
+  private get hasSecretFlags(): boolean {
+    return [this.options.source, this.options.target].some((text = "") => /:[^/]*@|:.*:.*@|pass|%/i.test(text));
+  }
+
+  /** A failure's message, made true of all that this command has done. A rehearsal says itself what it has left. */
+  whole(message: string): string {
+    if (!this.changed) return message;
+    return afterChanges(message, this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.");
   }
 
   /** Prints a result that also goes into the history. */
@@ -95,7 +141,10 @@ export class Terminal {
   }
 
   /** For a command that moves the migration on: its steps are recorded and announced. */
-  recorded(kind: Recording["kind"] = "run", needs?: PlanKey[]): Invocation & { instruments: Instruments } {
+  recorded(
+    kind: Recording["kind"] = "run",
+    needs?: PlanKey[],
+  ): Invocation & Questioning & { instruments: Instruments } {
     const invocation = this.invocation(needs);
     const name = migrationName(invocation.plan, invocation.addresses.source.dbname);
     const instruments = new Instruments(invocation.plan, { kind, name, file: this.historyFile }, this.emit);
@@ -104,7 +153,7 @@ export class Terminal {
   }
 
   /** Flag beats environment beats plan. A command that says which keys it `needs` does without the others' variables. */
-  invocation(needs?: PlanKey[]): Invocation {
+  invocation(needs?: PlanKey[]): Invocation & Questioning {
     const { given } = this;
     const overridden = (["source", "target"] as const).filter((side) => given[side]);
     const plan = loadPlan(this.options.plan, process.env, {
@@ -125,46 +174,20 @@ export class Terminal {
         `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in rcdml.yaml (rcdml init writes one).`,
       );
     };
-    let answer: Promise<void> | undefined;
+    const addresses = { source: address("source"), target: address("target") };
+    const { confirm, requireAnswerable, offer } = new Questions(addresses, this);
+    const { jobs } = this.options;
     return {
-      plan,
-      addresses: { source: address("source"), target: address("target") },
+      plan: { ...plan, jobs: jobs ?? plan.jobs },
+      setsJobs: jobs !== undefined,
+      addresses,
       standby: plan.standby === undefined ? undefined : resolve(plan.standby, "standby"),
       emit: this.emit,
       signal: this.signal,
-      confirm: (question) => (answer ??= this.ask(question)),
-      requireAnswerable: (question) => this.requireAnswerable(question),
+      confirm,
+      requireAnswerable,
+      offer,
       features: allFeatures(),
     };
-  }
-
-  /** Refuses now if a question would go unanswered later. */
-  requireAnswerable(question: string): void {
-    if (this.options.yes || (process.stdin.isTTY && process.stderr.isTTY)) return;
-    throw refusal(`There is no terminal on which to ask: ${question}`, `To say yes, add --yes.`);
-  }
-
-  /** For something that is not done unless the operator is there to say yes. */
-  async offer(question: string): Promise<boolean> {
-    return !this.options.yes && process.stdin.isTTY && process.stderr.isTTY && this.prompt(question);
-  }
-
-  private async ask(question: string): Promise<void> {
-    this.requireAnswerable(question);
-    if (this.options.yes || (await this.prompt(question))) return;
-    throw new Refusal("The answer was no, so nothing more was done. To go on, run the same command again.");
-  }
-
-  private async prompt(question: string): Promise<boolean> {
-    this.log.settle();
-    const prompt = createInterface({ input: process.stdin, output: process.stderr });
-    try {
-      const answer = await prompt.question(`${question} [y/N] `, { signal: this.signal }).catch(() => {
-        throw new Interruption("Stopped before the question was answered. To go on, run the same command again.");
-      });
-      return /^y(es)?$/i.test(answer.trim());
-    } finally {
-      prompt.close();
-    }
   }
 }

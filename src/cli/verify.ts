@@ -1,8 +1,11 @@
 import { inEitherDirection } from "../features/rollback/mirror.js";
+import { withMigration } from "../migration/open.js";
+import { summarize } from "../migration/summary.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
 import { verifyBesideOthers } from "../workflows/verify.js";
+import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addVerify(terminal: Terminal): void {
@@ -13,7 +16,8 @@ export function addVerify(terminal: Terminal): void {
       const found = await inEitherDirection(terminal.recorded(), { monitored: true, exclusive: false }, (migration) =>
         verifyBesideOthers(migration, { afresh }),
       );
-      terminal.print(found, describe(found));
+      const summary = found.equal && (await withMigration(terminal.invocation([]), { exclusive: false }, summarize));
+      terminal.print(found, paragraphs(describe(found), summary && standing(summary, terminal)));
       if (!found.equal) throw differenceOf(found);
     });
 }

@@ -276,6 +276,8 @@ export class Migration implements Sides {
 
 export interface Invocation extends Command {
   addresses: Record<Side, Address>;
+  /** Its number of jobs takes the place of one that `rcdml jobs` set earlier. */
+  setsJobs?: boolean;
   /** Aborted by Ctrl-C. */
   signal: AbortSignal;
 }

@@ -3,6 +3,7 @@ import { amend, ConnectionLost, Interruption } from "../errors.js";
 import { formatDuration } from "../plan/quantities.js";
 import { Unreachable } from "../postgres/server.js";
 import { classify } from "../postgres/sqlstate.js";
+import { forgetJobs } from "../state/controls.js";
 import { lockRunner, requireTwoDatabases } from "../state/runner-lock.js";
 import { openServer } from "./connect.js";
 import { type Freeze, withFreeze } from "./freeze.js";
@@ -21,6 +22,8 @@ export interface Access {
   keepsFreeze?: boolean;
   /** Emits progress while it runs. */
   monitored?: boolean;
+  /** Says whether a connection was lost because another command has ended the work. It is then not tried again. */
+  hasEnded?: () => Promise<boolean>;
 }
 
 /**
@@ -52,7 +55,8 @@ async function reconnecting<Result>(
       if (
         !(error instanceof ConnectionLost) ||
         progress.connectedAt === 0 ||
-        (error instanceof Unreachable && error.lasting)
+        (error instanceof Unreachable && error.lasting) ||
+        (await access.hasEnded?.())
       )
         throw error;
       if (Date.now() - failingSince >= limit) {
@@ -94,6 +98,8 @@ async function attempt<Result>(
     await requireTwoDatabases(migration);
     if (access.exclusive) await becomeRunner(migration, access.removing);
     else await loadMigration(migration, access.removing);
+    if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)
+      await forgetJobs(target);
     if (access.monitored) void monitor(migration);
     const result = await work(migration);
     await migration.settle();

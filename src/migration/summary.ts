@@ -1,4 +1,5 @@
 import { type Lease, peekLease } from "../freeze/lease.js";
+import { type Working, busyAmong, readWorking } from "../state/processes.js";
 import { isSwitchDue, isVerified, type MigrationRecord, type Phase, PHASES, readRecord } from "../state/record.js";
 import { type LedgerLine, readLedger, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
@@ -15,7 +16,11 @@ export interface Summary {
   verified: boolean;
   /** When the freeze ends by itself. */
   frozenUntil: string | null;
-  /** The command to type. */
+  /** Go Live is done, and a rollback is still possible. */
+  canRollBack: boolean;
+  /** Other commands that are at work. */
+  working: Working[];
+  /** The command to type. Null if there is none, or if another command has to finish first. */
   next: string | null;
   tables: LedgerLine[];
   rules: TransformLine[];
@@ -36,14 +41,21 @@ export async function summarize(migration: Migration): Promise<Summary> {
     !(lease?.frozen && lease.deadline === stored.downtime.deadline);
   const phase = lapsed ? "bulk-copy" : (stored?.phase ?? "none");
   const rolledBack = await migration.features.rollback.hasHappened(migration);
-  return {
+  const canRollBack = phase === "go-live" && !rolledBack && stored?.wayBack === true;
+  const standing = {
     phase,
     sealed,
     rolledBack,
+    canRollBack,
     verified: stored !== undefined && ((lapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
     frozen: lease?.frozen ?? false,
     frozenUntil: lease?.frozen && !sealed ? deadlineOf(lease) : null,
-    next: rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, phase, sealed),
+    working: await readOthers(migration, canRollBack || rolledBack),
+  };
+  const next = rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, standing);
+  return {
+    ...standing,
+    next: busyAmong(standing.working) ? null : next,
     tables: stored ? await readLedger(migration.target) : [],
     rules: stored?.selection.transforms?.length ? await migration.features.transforms.readLedger(migration.target) : [],
     phaseMs: stored?.phaseMs ?? {},
@@ -55,10 +67,34 @@ export function deadlineOf({ deadline }: Lease): string | null {
   return new Date(deadline).toJSON();
 }
 
-function nextCommand({ stored, notes, plan }: Migration, phase: Summary["phase"], sealed: boolean): string | null {
+/** Inside the freeze it is not worth a round trip. The state of a rollback is on the source. */
+async function readOthers({ source, target, freeze }: Migration, mirrored: boolean): Promise<Working[]> {
+  if (freeze.isHeld) return [];
+  const found = (await Promise.all([target, ...(mirrored ? [source] : [])].map(readWorking))).flat();
+  return found.filter(
+    (one, index) => index === found.findIndex(({ pid, host }) => pid === one.pid && host === one.host),
+  );
+}
+
+function nextCommand(
+  { stored, notes, plan }: Migration,
+  {
+    phase,
+    sealed,
+    frozen,
+    verified,
+    canRollBack,
+    working,
+  }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs">,
+): string | null {
   if (!stored && notes) return sealed ? null : "rcdml abort";
-  if (phase === "go-live") return stored && isSwitchDue(stored, plan) ? "rcdml go-live" : "rcdml cleanup";
+  if (phase === "go-live") {
+    if (stored && isSwitchDue(stored, plan)) return "rcdml go-live";
+    if (!canRollBack) return "rcdml cleanup";
+    return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";
+  }
   if (phase !== "none" && !notes) return "rcdml abort";
+  if (phase === "bulk-copy" && !verified && !frozen) return "rcdml verify";
   return `rcdml ${PHASES[phase === "none" ? 0 : PHASES.indexOf(phase) + 1]}`;
 }
 

@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { distance } from "fastest-levenshtein";
 import { type Document, isMap, isNode, isPair, isScalar, isSeq, Lexer, parseDocument, Parser, visit } from "yaml";
 import type { z } from "zod";
 import { UsageError } from "../errors.js";
-import { keysAt, type Plan, type PlanKey, planSchema } from "./plan.js";
+import { type Plan, type PlanKey, planSchema } from "./plan.js";
 import { readTextFile } from "./text-file.js";
+import { explainUnknownKey } from "./unknown-key.js";
 
 export const DEFAULT_PLAN_FILE = "rcdml.yaml";
 const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
@@ -149,14 +149,10 @@ function toData(document: Document, fail: Fail): unknown {
 
 function describeIssue(issue: z.core.$ZodIssue): { path: PropertyKey[]; problem: string }[] {
   if (issue.code !== "unrecognized_keys") return [{ path: issue.path, problem: `${issue.message}.` }];
-  return issue.keys.map((key) => {
-    const known = keysAt(issue.path);
-    const [nearest] = known.toSorted((a, b) => distance(a, key.toLowerCase()) - distance(b, key.toLowerCase()));
-    return {
-      path: [...issue.path, /^[\w -]{1,40}$/.test(key) ? key : "…"],
-      problem: `unknown key. Did you mean ${nearest}?`,
-    };
-  });
+  return issue.keys.map((key) => ({
+    path: [...issue.path, /^[\w -]{1,40}$/.test(key) ? key : "…"],
+    problem: explainUnknownKey(issue.path, key),
+  }));
 }
 
 function offsetOf(document: Document, path: PropertyKey[]): number {

@@ -1,12 +1,24 @@
 import * as z from "zod";
 import { parseDuration, parseRate, parseSize } from "./quantities.js";
 
-function quantity(parse: (text: string) => number | undefined, expected: string): z.ZodType<number, string> {
-  return z.string({ error: expected }).transform((text, context) => {
-    const value = parse(text);
-    if (value === undefined) context.addIssue({ code: "custom", message: expected });
-    return value ?? 0;
-  });
+/** What an editor checks in a value that is read as text. A `${NAME}` may stand for any. */
+export const editorHints = z.registry<z.core.JSONSchema.BaseSchema>();
+
+const NUMBER = String.raw`\s*[\d.]+\s*`;
+
+function quantity(
+  parse: (text: string) => number | undefined,
+  expected: string,
+  pattern: string,
+): z.ZodType<number, string> {
+  return z
+    .string({ error: expected })
+    .register(editorHints, { type: "string", pattern: `^(${NUMBER}${pattern}\\s*)+$` })
+    .transform((text, context) => {
+      const value = parse(text);
+      if (value === undefined) context.addIssue({ code: "custom", message: expected });
+      return value ?? 0;
+    });
 }
 
 /** One of a few words, in any case. */
@@ -14,7 +26,8 @@ function word<const Words extends readonly [string, ...string[]]>(
   words: Words,
   error: string,
 ): z.ZodType<Words[number]> {
-  return z.string({ error }).trim().toLowerCase().pipe(z.enum(words, { error }));
+  const hint = { enum: words.map((each) => (each === "true" || each === "false" ? each === "true" : each)) };
+  return z.string({ error }).trim().toLowerCase().register(editorHints, hint).pipe(z.enum(words, { error }));
 }
 
 function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
@@ -22,7 +35,7 @@ function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, 
 }
 
 const text = z.string({ error: "expected text" }).trim().min(1, "expected text");
-const duration = quantity(parseDuration, "expected a time with its unit, such as 30s or 5m");
+const duration = quantity(parseDuration, "expected a time with its unit, such as 30s or 5m", "[hmsHMS][a-zA-Z]*");
 const patterns = z.union([text.transform((one) => [one]), z.array(text)], {
   error: "expected a list such as [public.*]",
 });
@@ -44,7 +57,7 @@ const transform = section({
   }).optional(),
 });
 
-const pooler = section({
+export const pooler = section({
   admin: text,
   database: text,
   file: text,
@@ -54,7 +67,7 @@ const pooler = section({
 });
 
 /** One, or a list. A union would not say which key of which one is wrong. */
-const poolers = z.unknown().transform((given, context) => {
+export const poolers = z.unknown().transform((given, context) => {
   const list = z.array(pooler).min(1, "expected at least one");
   const { data = [], error } = (Array.isArray(given) ? list : pooler.transform((one) => [one])).safeParse(given);
   error?.issues.forEach((issue) => context.addIssue({ ...issue }));
@@ -90,10 +103,11 @@ export const planSchema = section({
   ddl: word(["follow", "stop"], "expected follow or stop").optional(),
   jobs: z
     .string({ error: JOBS })
+    .register(editorHints, { type: "integer", minimum: 1, maximum: MOST_JOBS })
     .transform(Number)
     .pipe(z.int({ error: JOBS }).min(1, JOBS).max(MOST_JOBS, JOBS))
     .default(4),
-  chunk: quantity(parseSize, "expected a size such as 256MB").default(2 ** 30),
+  chunk: quantity(parseSize, "expected a size such as 256MB", "[bkmgtBKMGT][a-zA-Z]*").default(2 ** 30),
   verify: word(["checksums", "counts"], "expected checksums or counts").default("checksums"),
   downtime: section({ max: duration.default(300_000) }).prefault({}),
   snapshot: section({ max: duration.default(1_800_000) }).prefault({}),
@@ -104,7 +118,7 @@ export const planSchema = section({
     writers: duration.default(5000),
   }).prefault({}),
   throttle: section({
-    rate: quantity(parseRate, "expected a rate such as 200MB/s").optional(),
+    rate: quantity(parseRate, "expected a rate such as 200MB/s", String.raw`[a-zA-Z]+\s*/\s*[a-zA-Z]+`).optional(),
     latency: duration.optional(),
   }).prefault({}),
   switch: section({ command: text.optional(), pgbouncer: poolers.optional(), hosts: yesOrNo.optional() }).prefault({}),
@@ -137,17 +151,4 @@ export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan)
 /** What the slot and the publication are called. */
 export function migrationName(plan: Pick<Plan, "name">, sourceDatabase: string): string {
   return `rcdml_${(plan.name ?? sourceDatabase).toLowerCase().replace(/[^a-z0-9]/g, "_")}`.slice(0, 63);
-}
-
-/** The keys that may stand at a path, for suggesting the nearest. */
-export function keysAt(path: PropertyKey[]): string[] {
-  let schema: unknown = planSchema;
-  for (const key of path) {
-    if (schema instanceof z.ZodArray) schema = schema.element;
-    else if (typeof key !== "number")
-      schema = schema instanceof z.ZodObject ? (schema.shape as Record<PropertyKey, unknown>)[key] : undefined;
-    if (schema instanceof z.ZodOptional || schema instanceof z.ZodPrefault) schema = schema.unwrap();
-    if (schema === poolers) schema = pooler;
-  }
-  return schema instanceof z.ZodObject ? Object.keys(schema.shape) : ["file"];
 }

@@ -1,5 +1,9 @@
+/** Written beside the plan, for editors. */
+export const SCHEMA_FILE = "rcdml.schema.json";
+
 /** What `rcdml init` writes. As it stands it changes nothing: every value shown is the default or an example. */
-export const PLAN_TEMPLATE = `# The plan of one migration. Every key is optional, and \${NAME} is read from the environment.
+export const PLAN_TEMPLATE = `# yaml-language-server: $schema=./${SCHEMA_FILE}
+# The plan of one migration. Every key is optional, and \${NAME} is read from the environment.
 
 # The two databases. --source and --target, or RCDML_SOURCE and RCDML_TARGET, take their place.
 source: \${SOURCE_URL}

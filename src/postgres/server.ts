@@ -8,6 +8,7 @@ import { loginConfig } from "./authentication.js";
 import { Connection } from "./connection.js";
 import { tlsAttempts } from "./credentials.js";
 import { parseLsn } from "./lsn.js";
+import { THIS_PROCESS } from "./process-name.js";
 import {
   NOTICE_DEAD_CLIENT,
   OUR_SEARCH_PATH,
@@ -24,7 +25,8 @@ import { IS_BUSY, watchForSilence } from "./watchdog.js";
 const PROCESS_TOKEN = randomBytes(4).toString("hex");
 
 export function backendName(purpose: string): string {
-  return `rcdml ${purpose} ${PROCESS_TOKEN}`;
+  const holdsLocks = purpose === "main" || purpose === "rehearsal";
+  return `rcdml ${purpose}${holdsLocks ? ` ${THIS_PROCESS}` : ""} ${PROCESS_TOKEN}`;
 }
 
 const STARTED = "extract(epoch from pg_postmaster_start_time())::text";

@@ -110,6 +110,12 @@ export function isWholeRehearsal({ kind, pauseMs }: Run): boolean {
   return kind === "rehearsal" && pauseMs !== null;
 }
 
+const WEEK = 7 * 86_400_000;
+
+export function isRecentlyRehearsed(runs: Run[], now: Date): boolean {
+  return runs.some((run) => isWholeRehearsal(run) && now.getTime() - Date.parse(run.at) <= WEEK);
+}
+
 /** How long a part took, with its failed attempts and its repeats. Undefined if it never finished. */
 export function timeOf({ parts }: Run, part: Part): number | undefined {
   const attempts = parts.filter((line) => line.part === part);

@@ -3,8 +3,12 @@ import { type Emit, type Event, STEPS } from "../events.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
 import { progressBars, progressSentence } from "./progress.js";
 import { printable } from "./text.js";
+import { clipped, wrap } from "./wrap.js";
 
-/** Standard error: pino's JSON lines, or readable progress on a terminal. */
+export const LOG_FORMATS = ["text", "json"] as const;
+export type LogFormat = (typeof LOG_FORMATS)[number];
+
+/** Standard error: pino's JSON lines, plain lines, or on a terminal plain lines with bars under them. */
 export interface Log {
   emit: Emit;
   error: (message: string, exitCode: number) => void;
@@ -37,19 +41,28 @@ function sentence(event: Event, turn: Turn): string {
   }
 }
 
-export function openLog(stream: NodeJS.WriteStream, turn: Turn): Promise<Log> {
-  return stream.isTTY ? terminalLog(stream, turn) : Promise.resolve(jsonLog(stream, turn));
+/** Unless a format is asked for, it is text on a terminal and JSON elsewhere. */
+export async function logsOn(stream: NodeJS.WriteStream, turn: Turn): Promise<(format?: LogFormat) => Log> {
+  const live = stream.isTTY ? (await import("log-update")).createLogUpdate(stream, { showCursor: true }) : undefined;
+  return (format = live ? "text" : "json") => (format === "json" ? jsonLog(stream, turn) : textLog(stream, turn, live));
+}
+
+/** Says when a line of progress is due: often at first, and every minute in a command that runs for days. */
+function progressClock(first: number, least: number): () => boolean {
+  let due = first;
+  return () => {
+    const now = performance.now();
+    if (now < due) return false;
+    due = now + Math.min(Math.max(least, now / 20), 60_000);
+    return true;
+  };
 }
 
 function jsonLog(stream: NodeJS.WriteStream, turn: Turn): Log {
   const logger = pino({ base: undefined, timestamp: pino.stdTimeFunctions.isoTime }, stream);
-  let progressDue = 0;
+  const isProgressDue = progressClock(0, 900);
   const emit = (event: Event): void => {
-    if (event.type === "progress") {
-      if (performance.now() < progressDue) return;
-      // Every second at first, and every minute in a command that runs for days.
-      progressDue = performance.now() + Math.min(Math.max(900, performance.now() / 20), 60_000);
-    }
+    if (event.type === "progress" && !isProgressDue()) return;
     logger[event.type === "warning" ? "warn" : "info"]({ ...event, message: undefined }, sentence(event, turn));
   };
   return {
@@ -59,28 +72,34 @@ function jsonLog(stream: NodeJS.WriteStream, turn: Turn): Log {
   };
 }
 
-/** Bars and tasks are drawn over one another, so that what stays on the screen is what the operator needs to read. */
-async function terminalLog(stream: NodeJS.WriteStream, turn: Turn): Promise<Log> {
-  const { createLogUpdate } = await import("log-update");
-  const live = createLogUpdate(stream, { showCursor: true });
-  const began = performance.now();
+interface Redrawn {
+  (text: string): void;
+  clear: () => void;
+}
+
+/** Bars and tasks are drawn over one another in `live`, so that what stays on the screen is what the operator needs to read. */
+function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefined): Log {
+  const isProgressDue = progressClock(10_000, 10_000);
   let [part, bars, latest, settled] = ["", [] as string[], "", false];
 
   const draw = (): void => {
     const lines = [...bars, printable(latest).replaceAll("\n", " ")].filter(Boolean);
-    if (settled || lines.length === 0) return live.clear();
-    live(["", ...lines].map((line) => line.slice(0, (stream.columns || 80) - 1)).join("\n"));
+    if (settled || lines.length === 0) return live?.clear();
+    live?.(["", ...lines].map((line) => clipped(line, (stream.columns || 80) - 1)).join("\n"));
   };
-  const keep = (line: string): void => {
-    live.clear();
-    stream.write(`${printable(line)}\n`);
+  const keep = (text: string, indent?: number): void => {
+    live?.clear();
+    stream.write(`${wrap(printable(text), stream.columns || Infinity, indent)}\n`);
+  };
+  const keepStamped = (group: string, event: Event): void => {
+    const margin = `${new Date().toTimeString().slice(0, 8)}  ${group.padEnd(9)}  `;
+    keep(margin + sentence(event, turn).replaceAll("\n", `\n${" ".repeat(margin.length)}`), margin.length);
   };
   const emit = (event: Event): void => {
-    const stamp = `${((performance.now() - began) / 1000).toFixed(1).padStart(6)} s`;
     if (event.type === "warning") keep(`warning: ${event.message}`);
-    else if (event.type === "note" || event.type === "copied")
-      keep(`${stamp}  ${" ".repeat(9)}  ${sentence(event, turn)}`);
-    else if (event.type === "progress") bars = progressBars(event);
+    else if (event.type === "note" || event.type === "copied") keepStamped("", event);
+    else if (event.type === "progress" && live) bars = progressBars(event);
+    else if (event.type === "progress" && isProgressDue()) keepStamped("", event);
     else if (event.type === "ended") [bars, latest] = [[], ""];
     else if (event.type === "task" || event.type === "merged") latest = sentence(event, turn);
     else if (event.type === "step") {
@@ -89,17 +108,17 @@ async function terminalLog(stream: NodeJS.WriteStream, turn: Turn): Promise<Log>
       // A catch-up pass borrows the steps of merge, many times over.
       if (group === "merge" && part === "downtime") return;
       [part, latest] = [event.step === "downtime.record" ? "" : group, ""];
-      keep(`${stamp}  ${group.padEnd(9)}  ${sentence(event, turn)}`);
+      keepStamped(group, event);
     }
     draw();
   };
   const settle = (): void => {
     settled = true;
-    live.clear();
+    live?.clear();
   };
   const error = (message: string): void => {
     settle();
-    keep(part ? `\n${message}` : message);
+    keep(live ? `${part ? "\n" : ""}${message}` : `error: ${message}`);
   };
   return { emit, settle, error };
 }

@@ -53,21 +53,19 @@ function table([header = [], ...rows]: Cell[][]): Markup {
 }
 
 function partsTable(run: Run, before: Run | undefined): Markup {
-  const rows = PARTS.flatMap((part): Cell[][] => {
+  // In the order of the timeline.
+  const rows = [...new Set(run.parts.map(({ part }) => part))].map((part): Cell[] => {
     const attempts = run.parts.filter((line) => line.part === part);
-    if (attempts.length === 0) return [];
     const [time, earlier] = [timeOf(run, part), before && timeOf(before, part)];
     // A copy that is resumed, or a verify that is repeated, counts the same rows again.
     const counted = part === "bulk-copy" || part === "verify" ? attempts.slice(-1) : attempts;
     const sum = (field: "rows" | "bytes"): number => counted.reduce((total, line) => total + line[field], 0);
     return [
-      [
-        markup`<span class="key ${part}"></span>${part}`,
-        time === undefined ? "failed" : formatDuration(time),
-        earlier === undefined ? "" : formatDuration(earlier),
-        sum("rows") || "",
-        sum("bytes") > 0 ? formatSize(sum("bytes")) : "",
-      ],
+      markup`<span class="key ${part}"></span>${part}`,
+      time === undefined ? "failed" : formatDuration(time),
+      earlier === undefined ? "" : formatDuration(earlier),
+      sum("rows") || "",
+      sum("bytes") > 0 ? formatSize(sum("bytes")) : "",
     ];
   });
   return table([["step", "time", "the run before", "rows", "bytes"], ...rows]);

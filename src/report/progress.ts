@@ -55,7 +55,8 @@ function timeLeft({ done, total, secondsLeft }: Meter): string {
 /** They fit 80 columns. */
 export function progressBars(progress: Progress): string[] {
   const bars = rowsOf(progress).map(({ label, meter, amount, rate }) => {
-    const filled = Math.floor(fraction(meter) * BAR);
+    // The lag's bar shows what is left, against the most that there has been.
+    const filled = label === "lag" ? Math.ceil((1 - fraction(meter)) * BAR) : Math.floor(fraction(meter) * BAR);
     const name = [...printable(label).replaceAll("\n", " ")];
     const left = timeLeft(meter);
     return [
@@ -69,7 +70,7 @@ export function progressBars(progress: Progress): string[] {
       .join(" ")
       .trimEnd();
   });
-  return progress.paused ? [...bars, "Paused. To go on, run: rcdml resume"] : bars;
+  return progress.paused ? [...bars, "Suspended. To go on, run: rcdml resume"] : bars;
 }
 
 /** For a log line. */
@@ -85,6 +86,6 @@ export function progressSentence(progress: Progress): string {
         .filter(Boolean)
         .join(", "),
     );
-  const workers = progress.copy ? [progress.paused ? "paused" : counted(progress.copy.workers, "worker")] : [];
+  const workers = progress.copy ? [progress.paused ? "suspended" : counted(progress.copy.workers, "worker")] : [];
   return [...parts, ...workers].join("; ") || "Working";
 }

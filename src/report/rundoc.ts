@@ -2,9 +2,7 @@ import { commandLine } from "../errors.js";
 import type { Part } from "../events.js";
 import type { Plan } from "../plan/plan.js";
 import { counted, formatDuration } from "../plan/quantities.js";
-import { isWholeRehearsal, type Run, runLabel, timeOf } from "./history.js";
-
-const WEEK = 7 * 86_400_000;
+import { isWholeRehearsal, type Run, runLabel, timeOf, isRecentlyRehearsed } from "./history.js";
 
 const TRAFFIC = {
   none: "The plan has no `switch`, so **point the application there as soon as this block ends**: until then its writes fail.",
@@ -29,14 +27,13 @@ export interface RundocFacts {
 export function rehearsalWarnings({ runs, now }: Pick<RundocFacts, "runs" | "now">): string[] {
   const rehearsals = runs.filter(isWholeRehearsal);
   const last = rehearsals.at(-1);
-  const recent = last !== undefined && now.getTime() - Date.parse(last.at) <= WEEK;
   return [
     ...(rehearsals.length < 3
       ? [
           `This migration has had ${rehearsals.length === 0 ? "no rehearsal" : `only ${counted(rehearsals.length, "rehearsal")}`}, fewer than the three that it should have.`,
         ]
       : []),
-    ...(last && !recent
+    ...(last && !isRecentlyRehearsed(runs, now)
       ? [`There has been no rehearsal in the last week: the last was on ${last.at.slice(0, 10)}.`]
       : []),
   ];

@@ -7,7 +7,9 @@ export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\n]/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`);
 }
 
-/** The first column is set left, and the others right. */
+const WIDTH = 80;
+
+/** The first column is set left, and the others right. A name that would make the table too wide has a line to itself. */
 export function columns(rows: (string | number)[][]): string {
   const cells = rows.map((row) =>
     row.map((cell) =>
@@ -18,11 +20,19 @@ export function columns(rows: (string | number)[][]): string {
     (widest, row) => row.map((cell, index) => Math.max(cell.length, widest[index] ?? 0)),
     [],
   );
+  const room = Math.max(16, WIDTH - widths.slice(1).reduce((sum, width) => sum + 2 + width, 0));
+  const first = cells.reduce(
+    (widest, [name = ""]) => (name.length <= room ? Math.max(widest, name.length) : widest),
+    0,
+  );
   return cells
-    .map((row) =>
-      row
-        .map((cell, index) => (index === 0 ? cell.padEnd(widths[0] ?? 0) : cell.padStart(widths[index] ?? 0)))
-        .join("  "),
+    .map(([name = "", ...others]) =>
+      [
+        name.length > first ? `${name}\n${" ".repeat(first)}` : name.padEnd(first),
+        ...others.map((cell, index) => cell.padStart(widths[index + 1] ?? 0)),
+      ]
+        .join("  ")
+        .trimEnd(),
     )
     .join("\n");
 }
@@ -37,16 +47,19 @@ function addedUp(name: string, tables: LedgerLine[]): LedgerLine {
 }
 
 /** With many tables, the largest stand for the rest. `--json` has them all. */
-export function largestTables(tables: LedgerLine[]): LedgerLine[] {
-  if (tables.length <= SHOWN + 1) return tables;
-  const largest = new Set(tables.toSorted((a, b) => b.rows - a.rows).slice(0, SHOWN));
+export function largestTables(tables: LedgerLine[], most = SHOWN): LedgerLine[] {
+  if (tables.length <= most + 1) return tables;
+  const largest = new Set(tables.toSorted((a, b) => b.rows - a.rows).slice(0, most));
   const rest = tables.filter((table) => !largest.has(table));
-  return [...tables.filter((table) => largest.has(table)), addedUp(`(${rest.length} smaller tables)`, rest)];
+  return [
+    ...tables.filter((table) => largest.has(table)),
+    addedUp(`(${rest.length.toLocaleString("en-US")} smaller tables)`, rest),
+  ];
 }
 
 /** With their header. */
-export function ledgerRows(tables: LedgerLine[]): (string | number)[][] {
-  const lines = [...largestTables(tables), ...(tables.length > 1 ? [addedUp("total", tables)] : [])];
+export function ledgerRows(tables: LedgerLine[], most?: number): (string | number)[][] {
+  const lines = [...largestTables(tables, most), ...(tables.length > 1 ? [addedUp("total", tables)] : [])];
   return [
     ["table", "bulk", "+ staged", "- overlap", "= rows"],
     ...lines.map((line) => [line.name, ...FIELDS.map((field) => line[field])]),
@@ -55,13 +68,16 @@ export function ledgerRows(tables: LedgerLine[]): (string | number)[][] {
 
 export function transformRows(rules: TransformLine[]): (string | number)[][] {
   return [
-    ["rule", "rows in", "rows out", "duplicates"],
+    ["transform", "rows in", "rows out", "duplicates"],
     ...rules.map(({ from, to, rowsIn, rowsOut, duplicates }) => [`${from} -> ${to}`, rowsIn, rowsOut, duplicates]),
   ];
 }
 
-export function ledgerTable({ tables, rules }: { tables: LedgerLine[]; rules: TransformLine[] }): string {
-  return paragraphs(columns(ledgerRows(tables)), rules.length > 0 && columns(transformRows(rules)));
+export function ledgerTable(
+  { tables, rules }: { tables: LedgerLine[]; rules: TransformLine[] },
+  most?: number,
+): string {
+  return paragraphs(columns(ledgerRows(tables, most)), rules.length > 0 && columns(transformRows(rules)));
 }
 
 export function timesTable(times: Partial<Record<Part, number>>): string {

@@ -20,6 +20,10 @@ export function setControls(target: Connection, { paused, jobs }: Partial<Contro
   );
 }
 
+export async function forgetJobs(target: Connection): Promise<void> {
+  await target.run("update rcdml.controls set jobs = null where jobs is not null");
+}
+
 /** A stretch of the copy in which the queue's tasks are all planned, and any worker may take them. */
 export interface Round {
   id: string;

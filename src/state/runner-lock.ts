@@ -3,6 +3,7 @@ import { refusal } from "../errors.js";
 import { LOCK, LOCK_SPACE } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
+import { processOf, describeProcess } from "../postgres/process-name.js";
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 
 /** Keeps a second runner out for as long as the connection lives. A killed runner's backend needs a moment to go. */
@@ -11,15 +12,18 @@ export async function lockRunner(connection: Connection, lock: string = LOCK.run
     await connection.run(`set local lock_timeout = '5s'; select pg_advisory_lock(${lock})`);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
-    const holders = await connection.rows<{ who: string; follower: boolean }>(`
-      select format('pid %s, from %s', pid, coalesce(host(client_addr), 'its own host')) as who,
-             application_name like 'rcdml follower %' as follower
+    const holders = await connection.rows<{ name: string; backend: string; follower: boolean }>(`
+      select application_name as name, application_name like 'rcdml follower %' as follower,
+             format('backend %s on the ${connection.side}, from %s', pid, coalesce(host(client_addr), 'its own host')) as backend
       from pg_locks join pg_stat_activity using (pid)
       where locktype = 'advisory' and granted and (classid, objid) = (${lock}) and datname = current_database()`);
     // A follower lets go at the end of its pass, however long that is.
     if (holders.every(({ follower }) => follower)) return lockRunner(connection, lock);
+    const who = holders.map(({ name, backend }) =>
+      processOf(name).pid === null ? backend : describeProcess(processOf(name)),
+    );
     throw refusal(
-      `Another rcdml is working on this migration (on the ${connection.side}: ${holders.map(({ who }) => who).join("; ")}).`,
+      `Another rcdml is working on this migration: ${who.join("; ")}.`,
       `Let it finish, or stop it, then run the same command again.`,
     );
   }

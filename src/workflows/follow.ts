@@ -56,14 +56,14 @@ async function follow(
   within: typeof withMigration,
   work: (migration: Migration) => Promise<void>,
 ): Promise<void> {
-  await within(invocation, { ...OBSERVING, monitored: true }, async (migration) => {
+  // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
+  const hasEnded = (): Promise<boolean> => within(invocation, OBSERVING, isOver).catch(() => false);
+  await within(invocation, { ...OBSERVING, hasEnded, monitored: true }, async (migration) => {
     if (await isOver(migration)) return;
     migration.intake.follow();
     await work(migration);
   }).catch(async (error: unknown) => {
-    // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
-    if (!(error instanceof Interruption) && !(await within(invocation, OBSERVING, isOver).catch(() => false)))
-      throw error;
+    if (!(error instanceof Interruption) && !(await hasEnded())) throw error;
   });
 }
 

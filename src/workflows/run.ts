@@ -1,13 +1,14 @@
 import type { PassResult } from "../apply/pass.js";
-import { readLease } from "../freeze/lease.js";
+import { readLease, peekLease } from "../freeze/lease.js";
 import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema-changes.js";
+import { requireEqual } from "../migration/verify.js";
 import { bulkCopy } from "../phases/bulk-copy.js";
 import { downtime, type DowntimeOptions } from "../phases/downtime.js";
 import { goLive } from "../phases/go-live.js";
 import { merge } from "../phases/merge.js";
 import { replicate } from "../phases/replicate.js";
-import { hasFinished, type Phase } from "../state/record.js";
+import { hasFinished, type Phase, isVerified } from "../state/record.js";
 
 export interface RunOptions extends DowntimeOptions {
   until: Phase;
@@ -41,4 +42,13 @@ export function freezing(migration: Migration, options: DowntimeOptions, after?:
     await after?.();
   };
   return following(migration, attempt, { most: FREEZES });
+}
+
+/** All that comes before the freeze, and grows with the data. */
+export async function runUpToFreeze(migration: Migration, { compares }: { compares: boolean }): Promise<void> {
+  await replicate(migration);
+  await bulkCopy(migration);
+  if (!compares || isVerified(migration.record) || (await peekLease(migration.source)).frozen) return;
+  migration.intake.follow();
+  await requireEqual(migration);
 }

@@ -1,4 +1,4 @@
-import { slotWarnings } from "../changes/slot-health.js";
+import { slotWarnings, unreadWarnings } from "../changes/slot-health.js";
 import type { Progress } from "../events.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
@@ -12,12 +12,16 @@ import { summarize, type Summary } from "../migration/summary.js";
 import { type Blocked, readBlocked } from "../postgres/activity.js";
 import { readSlot, type Slot } from "../postgres/slots.js";
 import { blockersOf, type Finding, those, warning } from "../report/finding.js";
+import { busyAmong } from "../state/processes.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
+import { readRecord, isSwitchDue } from "../state/record.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { countBacklog } from "../state/staging.js";
 
 export interface Status extends Summary {
   slot: ({ name: string } & Pick<Slot, "active" | "lagBytes" | "retainedBytes" | "headroomBytes">) | null;
+  /** When `verify` last passed. */
+  verifiedAt: string | null;
   /** Changes that are staged and not yet merged. */
   backlog: number;
   /** How far the target is behind the source. Null before the copy is done, and after the seal. */
@@ -43,7 +47,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   const name = stored?.name ?? notes?.name ?? "";
   const slot = await readSlot(source, name);
   const back =
-    summary.sealed && !summary.rolledBack && stored?.wayBack ? await readRollbackStatus(migration) : undefined;
+    summary.sealed && !summary.rolledBack && stored?.wayBack ? await readRollbackStatus(migration, summary) : undefined;
   const obstacles =
     notes && !summary.sealed
       ? await findObstacles(migration)
@@ -61,6 +65,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   return {
     ...summary,
     blockers,
+    verifiedAt: null,
     remaining: await readRemaining(migration, summary),
     progress,
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
@@ -84,6 +89,8 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     warnings: [
       ...obstacles.filter(({ level }) => level === "warning"),
       ...slotWarnings(slot),
+      ...(summary.sealed || summary.working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
+      ...(await switchWarnings(migration, summary)),
       ...(notes && (summary.sealed || !summary.frozen) && (await readPause(source)) !== 0
         ? [pauseWarning(summary)]
         : []),
@@ -100,6 +107,21 @@ async function readRemaining({ source, target }: Migration, { sealed, rolledBack
   return notes ? readCompany(left, notes.name) : null;
 }
 
+/** The seal has been made, and the command that was to switch traffic has failed or was killed. */
+async function switchWarnings(
+  { source, stored, plan }: Migration,
+  { rolledBack, working }: Summary,
+): Promise<Finding[]> {
+  const record = rolledBack ? await readRecord(source) : stored;
+  if (record?.phase !== "go-live" || !isSwitchDue(record, plan) || busyAmong(working)) return [];
+  return [
+    warning(
+      `The switch of traffic failed or was cut short. Clients may still be on the sealed ${rolledBack ? "target" : "source"}, where they cannot write.`,
+      `Remove the cause, then repeat the switch with: rcdml ${rolledBack ? "rollback" : "go-live"}`,
+    ),
+  ];
+}
+
 const STRANGER = warning(
   "The source is in a migration that this target knows nothing of.",
   "Give that migration's target, or end it with rcdml abort.",
@@ -107,7 +129,7 @@ const STRANGER = warning(
 
 function pauseWarning({ sealed }: Summary): Finding {
   return warning(
-    "rcdml has paused PgBouncer, and has not resumed it.",
+    "rcdml has told PgBouncer to hold its clients, and has not released them.",
     `If no command is at work, run this with the plan: rcdml ${sealed ? "go-live" : "merge"}`,
   );
 }

@@ -17,6 +17,10 @@ export async function scratchName(source: Connection): Promise<string> {
   return `rcdml_rehearsal_${createHash("sha256").update(identity).digest("hex").slice(0, 12)}`;
 }
 
+export function mayCreateScratch(target: Connection): Promise<boolean> {
+  return target.value<boolean>("select rolcreatedb or rolsuper from pg_roles where rolname = current_user");
+}
+
 /**
  * Makes a copy of the target, with its schema and its extensions. That needs the target to be idle, and keeps others out
  * of it meanwhile. So in place of one that is large or in use, it makes an empty database with the same locale.

@@ -1,8 +1,8 @@
-import { slotWarnings } from "../../changes/slot-health.js";
+import { slotWarnings, unreadWarnings } from "../../changes/slot-health.js";
 import { peekLease } from "../../freeze/lease.js";
 import { findObstacles } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
-import { deadlineOf } from "../../migration/summary.js";
+import { deadlineOf, type Summary } from "../../migration/summary.js";
 import { readSlot } from "../../postgres/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
@@ -10,6 +10,9 @@ import { mirrorOf } from "./mirror.js";
 import { inRollbackWords } from "./wording.js";
 
 export interface RollbackStatus {
+  /** The name of its slot, and whether that is being read. */
+  slot: string;
+  active: boolean;
   /** WAL that its slot holds on the target. */
   retainedBytes: number;
   /** How far the old source is behind the target. */
@@ -20,6 +23,7 @@ export interface RollbackStatus {
 
 export async function readRollbackStatus(
   migration: Migration,
+  { working }: Summary,
 ): Promise<{ wayBack: RollbackStatus | null; obstacles: Finding[]; warnings: Finding[] }> {
   const mirror = await mirrorOf(migration);
   if (!mirror.stored || !mirror.notes) return { wayBack: null, obstacles: [], warnings: [] };
@@ -27,16 +31,21 @@ export async function readRollbackStatus(
   const worded = (findings: Finding[]): Finding[] =>
     findings.map(({ level, problem, fix }) => ({
       level,
-      problem: `On the way back: ${inRollbackWords(problem)}`,
+      problem: `For a rollback: ${inRollbackWords(problem)}`,
       fix: inRollbackWords(fix).replace("replicate --follow", "merge --follow"),
     }));
   return {
     wayBack: {
+      slot: mirror.record.name,
+      active: slot?.active ?? false,
       retainedBytes: slot?.retainedBytes ?? 0,
       lag: await readLag(mirror),
       frozenUntil: lease.frozen ? deadlineOf(lease) : null,
     },
     obstacles: worded(await findObstacles(mirror)),
-    warnings: worded(slotWarnings(slot)),
+    warnings: worded([
+      ...slotWarnings(slot),
+      ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml merge --follow")),
+    ]),
   };
 }

@@ -1,0 +1,64 @@
+import { createInterface } from "node:readline/promises";
+import { refusal, Refusal, Interruption } from "../errors.js";
+import { type Address, describeAddress } from "../postgres/address.js";
+import type { Side } from "../postgres/sqlstate.js";
+import type { Log } from "../report/log.js";
+import { printable } from "../report/text.js";
+import { wrap } from "../report/wrap.js";
+
+/** What is asked before a freeze or a removal. Each question names both databases. */
+export class Questions {
+  private answer: Promise<void> | undefined;
+
+  constructor(
+    private readonly addresses: Record<Side, Address>,
+    private readonly terminal: { options: { yes?: boolean }; log: Log; signal: AbortSignal },
+  ) {}
+
+  /** Asks once, however often it is called, and throws unless the answer is yes. */
+  readonly confirm = (question: string): Promise<void> => (this.answer ??= this.ask(question));
+
+  /** Refuses now if a question would go unanswered later. */
+  readonly requireAnswerable = (question: string): void => {
+    if (this.terminal.options.yes || hasTerminal()) return;
+    throw refusal(`There is no terminal on which to ask: ${question}\n${this.databases}`, `To say yes, add --yes.`);
+  };
+
+  /** For something that is not done unless the operator is there to say yes. */
+  readonly offer = async (question: string): Promise<boolean> =>
+    !this.terminal.options.yes && hasTerminal() && this.prompt(question);
+
+  private get databases(): string {
+    const { source, target } = this.addresses;
+    return `  source: ${describeAddress(source)}\n  target: ${describeAddress(target)}`;
+  }
+
+  private async ask(question: string): Promise<void> {
+    this.requireAnswerable(question);
+    if (this.terminal.options.yes || (await this.prompt(question))) return;
+    throw new Refusal("The answer was no, so nothing more was done. To go on, run the same command again.");
+  }
+
+  private async prompt(question: string): Promise<boolean> {
+    const { log, signal } = this.terminal;
+    log.settle();
+    const lines = wrap(printable(`\n${this.databases}\n${question} [y/N]`), (process.stderr.columns || 80) - 5).split(
+      "\n",
+    );
+    const last = lines.pop();
+    process.stderr.write(`${lines.join("\n")}\n`);
+    const prompt = createInterface({ input: process.stdin, output: process.stderr });
+    try {
+      const answer = await prompt.question(`${last} `, { signal }).catch(() => {
+        throw new Interruption("Stopped before the question was answered. To go on, run the same command again.");
+      });
+      return /^y(es)?$/i.test(answer.trim());
+    } finally {
+      prompt.close();
+    }
+  }
+}
+
+function hasTerminal(): boolean {
+  return process.stdin.isTTY && process.stderr.isTTY;
+}

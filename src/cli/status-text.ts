@@ -1,0 +1,144 @@
+import { describeCompany } from "../features/traffic/sessions.js";
+import { counted, formatSize, formatDuration } from "../plan/quantities.js";
+import type { Blocked } from "../postgres/activity.js";
+import { describeProcess } from "../postgres/process-name.js";
+import { progressBars } from "../report/progress.js";
+import { paragraphs, findingLines, ledgerTable, columns } from "../report/text.js";
+import { heightOf, wrap, clipped } from "../report/wrap.js";
+import { busyAmong } from "../state/processes.js";
+import type { Lag } from "../state/progress.js";
+import { type Phase, hasFinished } from "../state/record.js";
+import type { Status } from "../workflows/status.js";
+import { nextLine, whoTakesWrites, advice } from "./standing.js";
+import { Terminal } from "./terminal.js";
+
+/** Both sizes are infinite where the output is no terminal. */
+export interface Screen {
+  rows: number;
+  width: number;
+  /** The text is drawn again and again, so what does not fit is left out. */
+  redraws: boolean;
+}
+
+/** The first four lines say where the move is, who takes writes, whether anything is wrong, and what is next. */
+export function describeStatus(now: Status, terminal: Terminal, { rows, width, redraws }: Screen): string {
+  const findings = [...now.blockers, ...now.warnings];
+  const next = isUnbegun(now) ? terminal.next("rcdml check") : nextLine(now, terminal);
+  const head = [where(now), whoTakesWrites(now), whatIsWrong(now), ...next.split("\n").reverse()];
+  const text = paragraphs(
+    head.join("\n"),
+    findingLines(findings),
+    now.blocked.map(describeBlocked).join("\n"),
+    facts(now).join("\n"),
+    // One reading gives the lag no scale.
+    progressBars({ ...now.progress, lag: null }).join("\n"),
+    now.remaining && describeCompany(now.remaining, now.rolledBack ? "the sealed target" : "the old source").join("\n"),
+    findings.length === 0 && !now.rehearsal && advice(now, terminal).join("\n"),
+  );
+  if (rows === Infinity) return paragraphs(text, table(now));
+  const fitting = Array.from({ length: rows }, (_, fewer) => paragraphs(text, table(now, rows - 1 - fewer)));
+  const whole = fitting.find((each) => heightOf(each, width) <= rows) ?? text;
+  if (!redraws || heightOf(whole, width) <= rows) return whole;
+  const lines = wrap(whole, width)
+    .split("\n")
+    .slice(0, rows - 1);
+  return [...lines.map((line) => clipped(line, width)), "To see the rest, leave out --watch."].join("\n");
+}
+
+function isUnbegun({ phase, next, slot }: Status): boolean {
+  return phase === "none" && next === "rcdml replicate" && !slot;
+}
+
+const AFTER: Record<Phase, string> = {
+  replicate: "Phase 1 of 5, replicate, is done. The copy has not finished.",
+  "bulk-copy": "Phase 2 of 5, bulk-copy, is done.",
+  downtime: "Phase 3 of 5, downtime, is done. The last changes are not merged yet.",
+  merge: "Phase 4 of 5, merge, is done. The target is not live yet.",
+  "go-live": "All 5 phases are done.",
+};
+
+function where(now: Status): string {
+  const { phase, sealed, rolledBack, canRollBack, verified, rehearsal, working, progress } = now;
+  const busy = busyAmong(working);
+  const within = rehearsal ? "A rehearsal: " : "";
+  if (phase === "none" && (sealed || rolledBack)) return "The migration is over, and cleaned up.";
+  if (phase === "none")
+    return busy ? `${within}Phase 1 of 5, replicate, is running.` : "No migration is under way on this target.";
+  if (phase === "replicate" && busy)
+    return `${within}Phase 2 of 5, bulk-copy, is ${progress.paused ? "suspended" : "running"}.`;
+  if (phase === "bulk-copy" && busy?.doing === "verifying")
+    return `${within}${AFTER[phase]} Verify is ${progress.paused ? "suspended" : "running"}.`;
+  if (phase === "bulk-copy")
+    return `${within}${AFTER[phase]} The copy is ${verified ? "verified" : "not verified yet"}.`;
+  if (rolledBack) return "The migration went live, and was then rolled back.";
+  return `${within}${AFTER[phase]}${canRollBack ? " A rollback is possible until cleanup." : ""}`;
+}
+
+function whatIsWrong({ blockers, warnings, blocked }: Status): string {
+  const counts = [
+    blockers.length > 0 && counted(blockers.length, "blocker"),
+    warnings.length > 0 && counted(warnings.length, "warning"),
+    blocked.length > 0 && `${counted(blocked.length, "session")} waiting for a lock`,
+  ].filter(Boolean);
+  const [first] = [...blockers, ...warnings];
+  if (counts.length === 0) return "Nothing is wrong.";
+  return clipped(`${counts.join(", ")}: ${first?.problem.replaceAll("\n", " ") ?? "see below."}`, 80);
+}
+
+const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in sync", staging: "staging changes" };
+
+function facts(now: Status): string[] {
+  const { phase, slot, tasks, backlog, pauseMs, progress, lag, wayBack, working, verifiedAt, verified } = now;
+  const lines: [string, string | false | null][] = [
+    ...working.map((other): [string, string] => [
+      "Running",
+      `${describeProcess(other)}, ${phase === "replicate" && other.doing === "verifying" ? DOING.running : DOING[other.doing]}`,
+    ]),
+    [
+      "Copy",
+      progress.copy &&
+        `${tasks.done.toLocaleString("en-US")} of ${counted(tasks.total, "task")} done, ${counted(progress.copy.workers, "worker")}`,
+    ],
+    ["Verify", hasFinished({ phase }, "bulk-copy") && describeVerify(verifiedAt, verified)],
+    ["Slot", slot && `${slot.name}, ${slot.active ? "being read" : "not being read"}`],
+    ["WAL", slot && `${formatSize(slot.retainedBytes)} kept on the source, ${formatSize(slot.lagBytes)} of it unread`],
+    ["Staged", slot && `${counted(backlog, "change")} to be merged`],
+    ["Target", lag && describeLag(lag)],
+    [
+      "Rollback",
+      wayBack && `the slot ${wayBack.slot} on the target, ${wayBack.active ? "being read" : "not being read"}`,
+    ],
+    ["WAL", wayBack && `${formatSize(wayBack.retainedBytes)} kept on the target`],
+    ["Source", wayBack && describeLag(wayBack.lag)],
+    ["Frozen", wayBack?.frozenUntil ? `a rollback has frozen the target until ${wayBack.frozenUntil}` : null],
+    ["Pause", pauseMs !== null && `writes were paused for ${formatDuration(pauseMs)}`],
+  ];
+  return lines.flatMap(([label, text]) => (text ? `${`${label}:`.padEnd(11)}${text}` : []));
+}
+
+function describeVerify(at: string | null, holds: boolean): string {
+  if (at === null) return holds ? "passed" : "has not passed yet";
+  const ago = formatDuration(Math.max(1, Math.round((Date.now() - Date.parse(at)) / 1000)) * 1000);
+  return `last passed ${ago} ago, at ${at.slice(0, 16).replace("T", " ")} UTC${holds ? "" : "; it is due again"}`;
+}
+
+function table(now: Status, most?: number): string {
+  if (!now.progress.copy) return now.tables.length > 0 ? ledgerTable(now, most) : "";
+  const kinds = now.tasks.kinds.map(({ kind, done, pending, meanMs }) => [
+    kind,
+    done,
+    pending,
+    meanMs === null ? "" : formatDuration(meanMs),
+  ]);
+  return columns([["tasks", "done", "pending", "mean time"], ...kinds]);
+}
+
+function describeLag({ seconds, bytes }: Lag): string {
+  return `${seconds === null ? "" : `${formatDuration(seconds * 1000)} and `}${formatSize(bytes)} of WAL behind`;
+}
+
+function describeBlocked({ side, seconds, wants, by, ...waiting }: Blocked): string {
+  const who = ({ pid, name }: Blocked["by"][number]): string =>
+    pid === null ? "a prepared transaction" : `pid ${pid}${name && ` (${name})`}`;
+  return `On the ${side}, ${who(waiting)} waits for ${wants}${seconds === null ? "" : `, for ${seconds} s now`}.\n    blocked by: ${by.map(who).join(", ")}`;
+}
