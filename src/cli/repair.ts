@@ -1,9 +1,10 @@
-import { repair, type RepairResult } from "../features/repair/repair.js";
+import { repair, type RepairResult, noteCopied } from "../features/repair/repair.js";
 import { inEitherDirection } from "../features/rollback/mirror.js";
 import { withMigration } from "../migration/open.js";
 import { summarize } from "../migration/summary.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
+import type { Table } from "../state/tables.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -17,8 +18,13 @@ export function addRepair(terminal: Terminal): void {
     )
     .argument("[table...]", "look only at these tables")
     .action(async (names: string[]) => {
-      const invocation = { ...terminal.recorded(), repairs: true };
-      const result: RepairResult = { newSlot: null, repaired: [], copied: [] };
+      const result: RepairResult = { newSlot: null, repaired: [], copied: [], skipped: [] };
+      const onCopiedWhole = (tables: Table[]): void =>
+        noteCopied(
+          result,
+          tables.flatMap(({ logged, label }) => (logged ? label : [])),
+        );
+      const invocation = { ...terminal.recorded(), repairs: true, onCopiedWhole };
       const forward = await inEitherDirection(invocation, { monitored: true, exclusive: true }, async (migration) => {
         await repair(migration, names, result);
         return migration.command.isRollback ? undefined : summarize(migration);
@@ -26,22 +32,25 @@ export function addRepair(terminal: Terminal): void {
       const summary = forward ?? (await withMigration(invocation, { exclusive: false }, summarize));
       terminal.conclude(
         { ...summary, ...result },
-        paragraphs(describe(result, forward ? "target" : "old source"), standing(summary, terminal)),
+        paragraphs(describe(result, forward ? "target" : "old source", names), standing(summary, terminal)),
       );
     });
 }
 
-function describe({ newSlot, repaired, copied }: RepairResult, side: string): string {
+function describe({ newSlot, repaired, copied, skipped }: RepairResult, side: string, names: string[]): string {
   const done = { missing: "added", extra: "removed", different: "replaced" };
   const lines = [
     ...repaired.flatMap(({ name, added, removed, replaced, differences }) => [
       `${name}: ${counted(added, "row")} added, ${removed.toLocaleString("en-US")} removed, ${replaced.toLocaleString("en-US")} replaced.`,
       ...differences.slice(0, repaired.length > 3 ? 0 : 10).map(({ key, problem }) => `  ${key} ${done[problem]}`),
     ]),
-    ...(copied.length > 0 ? [`Copied again whole: ${listed(copied, 20)}.`] : []),
+    ...(copied.length > 0 ? [`Copied whole: ${listed(copied, 20)}.`] : []),
   ];
+  const comparedAny = names.length === 0 || newSlot !== null || new Set(names).size > skipped.length;
   return paragraphs(
     newSlot !== null && "A new slot was made.",
-    lines.length > 0 ? `Changed on the ${side}:\n${lines.join("\n")}` : "No row differed.",
+    lines.length > 0 ? `Changed on the ${side}:\n${lines.join("\n")}` : comparedAny && "No row differed.",
+    skipped.length > 0 &&
+      `Not compared or repaired, being unlogged: ${listed(skipped)}. Such a table is brought over only at the cutover, and then whole.`,
   );
 }

@@ -2,7 +2,7 @@ import { Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import { countLocks, findShortage, LOCKS_BESIDE_DROPPED_TABLE } from "../postgres/lock-table.js";
 import type { Lsn } from "../postgres/lsn.js";
-import { closeComparison } from "../state/ranges.js";
+import { reopenFailedVerify } from "../state/ranges.js";
 import {
   type Landmarks,
   type ObjectSums,
@@ -79,7 +79,7 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
     await saveLandmarks(target, plan.landmarks);
     await saveBaseline(target, null);
     await updateRecord(target, { phase: "replicate", downtime: null, lapsed: false, schemaLsn: plan.position });
-    await closeComparison(target, { goesOn: true });
+    await reopenFailedVerify(target);
     return plan.tables.filter(({ oid }) => !kept.has(oid));
   }, REPLAN);
 }

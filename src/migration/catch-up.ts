@@ -12,6 +12,7 @@ import { counted, formatDuration } from "../plan/quantities.js";
 import { later, type Lsn } from "../postgres/lsn.js";
 import { offerRestartPoint, readSlot } from "../postgres/slots.js";
 import { forgetRanges } from "../state/ranges.js";
+import { updateRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";
 import type { Migration } from "./migration.js";
 import { following, requireNoDrift } from "./schema-changes.js";
@@ -163,8 +164,10 @@ export async function mergeStaged(migration: Migration, upTo: Lsn, at?: number):
   const pairs = await migration.pairs();
   if (migration.record.adrift) await divertChanges(target, pairs, upTo);
   return mergePass(target, pairs, { upTo, at, readDerived }).catch(async (error: unknown) => {
-    // Whatever has written to this table may have written to others since they were compared.
-    if (error instanceof Difference && !migration.command.repairs) await forgetRanges(target);
+    if (!(error instanceof Difference)) throw error;
+    // Whatever has written to this table may have written to others since they were compared. A repair keeps its own verdicts.
+    if (!migration.command.repairs) await forgetRanges(target);
+    await updateRecord(target, { failedLsn: upTo, comparison: null });
     throw error;
   });
 }

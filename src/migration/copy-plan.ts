@@ -91,6 +91,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     finishing: schema === "clone" ? await finishingStatements(migration, catalog) : [],
     emptied: emptied.length > 0 ? [...(await pairTables(target, emptied)).values()] : [],
   });
+  if (record.planned) migration.command.onCopiedWhole?.(planned);
   if (record.planned && (planned.length > 0 || named.derived.length === 0))
     migration.emit({
       type: "note",

@@ -24,7 +24,7 @@ import {
   updateRecord,
 } from "../state/record.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
-import type { TablePair } from "../state/tables.js";
+import type { TablePair, Table } from "../state/tables.js";
 import type { Cutover } from "./cutover.js";
 import type { Features } from "./features.js";
 import type { Freeze } from "./freeze.js";
@@ -46,6 +46,8 @@ export interface Command {
   isRollback?: boolean;
   /** It is `repair`, which goes on where the source and the target have parted. */
   repairs?: boolean;
+  /** Is told of the tables that are to be copied whole after the first copy, for a redo or a schema change. */
+  onCopiedWhole?: (tables: Table[]) => void;
 }
 
 const UNSAID = { schemas: { exclude: [] }, extensions: { exclude: [] }, owners: {}, grants: "keep" };

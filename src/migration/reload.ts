@@ -53,6 +53,7 @@ export async function planReload(migration: Migration): Promise<void> {
       downtime: null,
       lapsed: false,
       verifiedLsn: null,
+      comparison: null,
     });
   }, REPLAN);
   await migration.load();

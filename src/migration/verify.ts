@@ -7,8 +7,8 @@ import { givingWay } from "../postgres/crew.js";
 import { TableRewritten } from "../postgres/snapshot.js";
 import { ServerError } from "../postgres/sqlstate.js";
 import { setControls } from "../state/controls.js";
-import { closeComparison, openComparison } from "../state/ranges.js";
-import { readRecord } from "../state/record.js";
+import { beginVerify } from "../state/ranges.js";
+import { readRecord, type RecordChanges } from "../state/record.js";
 import { type Destination, readDoubted, type Table, type TablePair, targetRows } from "../state/tables.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
 import { largestReading } from "../verify/spans.js";
@@ -26,6 +26,9 @@ export interface VerifyOptions extends Pick<ComparisonOptions, "checksums" | "al
   afresh?: boolean;
 }
 
+/** No verdict is left to go on from. */
+const CLOSED: RecordChanges = { comparison: null, repairing: [] };
+
 /** Compares every row of both sides, each range as it stood at one position, while the source goes on taking writes. */
 export async function verify(migration: Migration, options: VerifyOptions): Promise<Verification> {
   const { target } = migration;
@@ -39,8 +42,8 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
       migration.requireFinished("bulk-copy", "verify");
       if (!opened) {
         await upgradeState(migration);
-        if (options.afresh) await closeComparison(target, { goesOn: false });
-        await openComparison(target, "verify");
+        if (options.afresh) await migration.save(CLOSED);
+        await beginVerify(target);
       }
       opened = true;
       return take();
@@ -51,9 +54,13 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
   });
   await requireSameCopy(migration);
   migration.emit({ type: "compared", rows: read.rows, bytes: Math.round(read.bytes) });
-  await closeComparison(target, { goesOn: false });
-  if (!found.equal) await migration.save({ verifiedLsn: null });
-  else await migration.end("verify", began, { verifiedLsn: migration.record.schemaLsn });
+  if (!found.equal) await migration.save({ ...CLOSED, comparison: "failed", verifiedLsn: null });
+  else
+    await migration.end("verify", began, {
+      ...CLOSED,
+      verifiedLsn: migration.record.schemaLsn,
+      verifiedAt: Date.now(),
+    });
   return found;
 }
 

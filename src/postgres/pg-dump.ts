@@ -17,6 +17,7 @@ import { withReadAhead } from "./read-ahead.js";
 import { backendName, type Server } from "./server.js";
 import { NOTICE_DEAD_CLIENT, startupOptions } from "./settings.js";
 import { TableRewritten } from "./snapshot.js";
+import { SnapshotGone } from "./sqlstate.js";
 import { fetchToken } from "./token.js";
 
 const run = promisify(execFile);
@@ -168,12 +169,14 @@ async function runPgDump(source: Server, dump: Dump, { lockWait }: DumpRequest):
       )
     )
       throw new TableRewritten("The set of tables");
+    if (source.name === "standby" && /conflict with recovery|snapshot/.test(said))
+      throw new SnapshotGone("The standby's recovery has cancelled pg_dump.", { cause });
     if (
-      /server closed|terminating connection|Connection refused|database system is|could not (send|receive)|snapshot|conflict with recovery/.test(
+      /server closed|terminating connection|Connection refused|database system is|could not (send|receive)|snapshot/.test(
         said,
       )
     ) {
-      throw new ConnectionLost(`pg_dump lost its connection to the source: ${said}`, { cause });
+      throw new ConnectionLost(`pg_dump lost its connection to the ${source.name}: ${said}`, { cause });
     }
     throw new Failure(`Cannot read the source's schema. ${said}\nRemove the cause, then run the same command again.`, {
       cause,

@@ -37,6 +37,12 @@ const types = new pg.TypeOverrides();
 types.setTypeParser(INT8, Number);
 types.setTypeParser(PG_LSN, parseLsn);
 
+const UNKNOWN_DATABASE: Record<ServerName, string> = {
+  source: "Correct the database's name.",
+  standby: "Give the source's database, on a standby that has replayed its creation.",
+  target: "Make that database with rcdml prepare, or correct its name.",
+};
+
 /** No connection could be made. */
 export class Unreachable extends ConnectionLost {
   constructor(
@@ -338,7 +344,7 @@ export class Server {
         ? `Check what the command in password.${this.name} prints.`
         : "Check the password in the URL, in PGPASSWORD or in ~/.pgpass.",
       [SQLSTATE.invalidAuthorization]: "Check the user name, the sslmode and the server's pg_hba.conf.",
-      [SQLSTATE.unknownDatabase]: `${this.name === "target" ? "Make that database with rcdml prepare" : "Create that database"}, or correct its name.`,
+      [SQLSTATE.unknownDatabase]: UNKNOWN_DATABASE[this.name],
     };
     if (advice[code]) return unreachable(`${error.message}.\n${advice[code]}`);
     if (error instanceof pg.DatabaseError && !/^(08|57P0|53300)/.test(code)) return unreachable(`${error.message}.`);

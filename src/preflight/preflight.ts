@@ -67,7 +67,6 @@ export async function preflight(
     ...(await checkOpenTransactions(source, plan.wait.transactions)),
     ...(await checkSubscriptions(source, oidsOf([...catalog.chosen.tables, ...catalog.chosen.ancestors]))),
     ...(await checkTables(source, catalog.chosen, servers.source.version)),
-    ...(await checkLongTables(sides, catalog.tables, plan, { copied: progress === "copying" })),
     ...(await checkOtherData(source, catalog)),
     ...(progress === "copying" ? [] : await checkExtensionRows(source, filter)),
     ...(await checkEventTriggers(servers.source, source)),
@@ -85,6 +84,7 @@ export async function preflight(
   const rules = await tryTransforms({ catalog, schemaMade });
   findings.push(...rules.findings);
   const planned = progress === "copying";
+  findings.push(...(await checkLongTables(sides, catalog.tables, plan, { copied: planned, mirrored: rules.mirrored })));
   findings.push(...(await checkLockTables(sides, catalog.chosen, { schema, planned, mirrors: rules.mirrored.length })));
   if (progress !== "copying") {
     if (typeof schema === "object") readSchemaFile(schema.file);

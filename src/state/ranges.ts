@@ -26,27 +26,41 @@ export interface Range {
   rows: number | null;
 }
 
-export type Comparer = "verify" | "repair";
-
 const FIELDS = "id, table_oid as oid, basis, span, verdict, rows";
 
-/**
- * Keeps the verdicts that this command may go on from: those of an unfinished comparison, unless that has lain for a day.
- * `repair` is run because something is wrong, so it trusts only its own. With `only`, the other tables' stay as they are.
- */
-export async function openComparison(target: Connection, by: Comparer, only?: number[]): Promise<void> {
-  const trusted = by === "repair" ? "comparison = 'repair'" : "comparison is not null";
-  const chosen = only ? `table_oid = any (${arrayLiteral(only)}::oid[])` : "true";
-  await target.run(`
-    delete from rcdml.ranges
-    where (select max(judged_at) from rcdml.ranges) < now() - interval '1 day'
-       or ${chosen} and (select ${trusted} from rcdml.migration) is not true;
-    update rcdml.migration set comparison = '${by}' where comparison is distinct from 'repair'`);
+/** SQL that deletes these ranges, or all if the last verdict is a day old. An unfinished repair's are the newest there are. */
+function discarding(untrusted: string): string {
+  return `
+    delete from rcdml.ranges using rcdml.migration
+    where (select max(judged_at) from rcdml.ranges) < now() - interval '1 day' or ${untrusted} and table_oid <> all (repairing)`;
 }
 
-/** The next comparison starts afresh; or with `goesOn`, a `verify` compares only what has no verdict. */
-export async function closeComparison(target: Connection, { goesOn }: { goesOn: boolean }): Promise<void> {
-  await target.run("update rcdml.migration set comparison = $1", [goesOn ? "verify" : null]);
+/** A `verify` goes on from the verdicts of one that is open. */
+export async function beginVerify(target: Connection): Promise<void> {
+  await target.run(
+    `${discarding("comparison is distinct from 'open'")}; update rcdml.migration set comparison = 'open'`,
+  );
+}
+
+/** After some tables were copied again or repaired. What a failed `verify` found equal in the others need not be read again. */
+export async function reopenFailedVerify(target: Connection): Promise<void> {
+  await target.run("update rcdml.migration set comparison = 'open' where comparison = 'failed'");
+}
+
+/** `repair` is run because something is wrong, so it trusts no verdict on these tables but those of an unfinished repair. */
+export async function beginRepair(target: Connection, oids: number[]): Promise<void> {
+  const chosen = `${arrayLiteral(oids)}::oid[]`;
+  await target.run(`
+    ${discarding(`table_oid = any (${chosen})`)};
+    update rcdml.migration set repairing = array(select distinct unnest(repairing || ${chosen}))`);
+}
+
+export async function endRepair(target: Connection, oids: number[]): Promise<void> {
+  await target.run(
+    "update rcdml.migration set repairing = array(select unnest(repairing) except select unnest($1::oid[]))",
+    [oids],
+  );
+  await reopenFailedVerify(target);
 }
 
 export function readRanges(target: Connection): Promise<Range[]> {

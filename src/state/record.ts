@@ -11,7 +11,7 @@ import {
 } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import { withoutDefaults } from "../postgres/default-privileges.js";
-import { formatLsn, type Lsn } from "../postgres/lsn.js";
+import { formatLsn, type Lsn, later } from "../postgres/lsn.js";
 import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
 export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
@@ -142,6 +142,14 @@ export interface MigrationRecord {
   mergedLsn: Lsn;
   /** The same as `schemaLsn` if the last `verify` found no difference, and no table has been copied again since. */
   verifiedLsn: Lsn | null;
+  /** When a `verify` last passed, in milliseconds since 1970. Only `isVerified` tells whether that still counts. */
+  verifiedAt: number | null;
+  /** `open`: the next `verify` goes on from the verdicts. `failed`: the last found a difference, and nothing was mended since. */
+  comparison: "open" | "failed" | null;
+  /** The tables whose verdicts are those of a `repair` that has not finished. */
+  repairing: number[];
+  /** The position that a merge last failed to reach, because the target's rows were wrong. */
+  failedLsn: Lsn | null;
   downtime: Downtime | null;
   /** The last freeze ran out. */
   lapsed: boolean;
@@ -163,6 +171,10 @@ const COLUMNS = {
   schemaLsn: "schema_lsn",
   mergedLsn: "merged_lsn",
   verifiedLsn: "verified_lsn",
+  verifiedAt: "verified_at",
+  comparison: "comparison",
+  repairing: "repairing",
+  failedLsn: "failed_lsn",
   downtime: "downtime",
   lapsed: "lapsed",
   liveXid: "live_xid",
@@ -172,6 +184,16 @@ const COLUMNS = {
   phaseMs: "phase_ms",
 } as const;
 
+/** What is read in place of the columns that format 1 lacks. */
+const NOT_IN_FORMAT_1 = {
+  sourceLife: "null",
+  revisions: "0",
+  verifiedAt: "null",
+  comparison: "null",
+  repairing: "'{}'::oid[]",
+  failedLsn: "null",
+};
+
 export type RecordChanges = Partial<Pick<MigrationRecord, keyof typeof COLUMNS>>;
 
 export function hasFinished(record: Pick<MigrationRecord, "phase">, phase: Phase): boolean {
@@ -180,6 +202,11 @@ export function hasFinished(record: Pick<MigrationRecord, "phase">, phase: Phase
 
 export function isVerified({ verifiedLsn, schemaLsn }: MigrationRecord): boolean {
   return verifiedLsn === schemaLsn;
+}
+
+/** A merge or a `verify` has ended with exit 4, and nothing has put that right. The way on is `repair`. */
+export function needsRepair({ comparison, failedLsn, mergedLsn, schemaLsn }: MigrationRecord): boolean {
+  return comparison === "failed" || (failedLsn !== null && failedLsn > later(mergedLsn, schemaLsn));
 }
 
 export async function holdsRecord(connection: Connection): Promise<boolean> {
@@ -195,7 +222,7 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   if (!(await holdsRecord(target))) return undefined;
   const format = await target.value<number>("select format from rcdml.migration");
   requireKnownFormat(format, "target");
-  const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? { sourceLife: "null", revisions: "0" } : {}) }).map(
+  const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? NOT_IN_FORMAT_1 : {}) }).map(
     ([field, column]) => `${column} as "${field}"`,
   );
   return target.row<MigrationRecord>(`

@@ -21,8 +21,12 @@ export const FORMAT_2 = `
     -- The names of the source's schemas and enum labels, by their ids; and how many schema changes have been followed.
     add landmarks jsonb,
     add revisions int not null default 0,
-    -- The command whose comparison the next may go on with.
-    add comparison text;
+    -- Whether the next verify may go on from the last; and the tables whose ranges are an unfinished repair's.
+    add comparison text,
+    add repairing oid[] not null default '{}',
+    -- When verify last passed; and the position that a merge could not reach, because the target's rows were wrong.
+    add verified_at int8,
+    add failed_lsn pg_lsn;
   -- When the round's snapshot must go; and the standby that it is on, by when that was started.
   alter table rcdml.controls add expires timestamptz, add standby text;
   -- Its rows cannot take changes. Until they are repaired, a merge only notes the keys of those among the suspects.

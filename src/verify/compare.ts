@@ -35,6 +35,14 @@ export function tableOn(side: Side, pair: TablePair): Relation {
   return side === "source" ? pair.table : pair.into;
 }
 
+/** Each side has a throttle of its own. Taken one side after the other, a table would hold its snapshot twice as long. */
+function inStep(...sides: Reading[][]): Reading[] {
+  return sides
+    .flatMap((readings) => readings.map((reading, index) => ({ reading, at: index / readings.length })))
+    .toSorted((a, b) => a.at - b.at)
+    .map(({ reading }) => reading);
+}
+
 /**
  * Counts each part and adds up its rows' hashes, on both sides, the largest table first. A sum does not depend on the order
  * of the rows, so nothing is sorted or sent, and each side cuts a whole table by its own pages. Returns the names of the
@@ -84,7 +92,7 @@ export async function compareParts(
     .toSorted((a, b) => (source.get(b.pair)?.bytes ?? 0) - (source.get(a.pair)?.bytes ?? 0))
     .map((part) => {
       const [ours, theirs] = [readingsOn("source", part), readingsOn("target", part)];
-      return { part, ours, theirs, readings: [...ours, ...theirs] };
+      return { part, ours, theirs, readings: inStep(ours, theirs) };
     });
 
   const rewritten: string[] = [];

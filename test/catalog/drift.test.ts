@@ -206,8 +206,8 @@ slow(test)("a rewrite that the catalog cannot tell from maintenance is told by i
   });
   await move.rcdml("run --until bulk-copy");
   await move.source.run("alter table t alter price type int using price * 100; alter table t alter price set not null");
-  await move.fails("downtime --yes", 3, "public.t was rewritten with other values", "--redo public.t");
-  await move.rcdml("bulk-copy --redo public.t");
+  await move.fails("downtime --yes", 3, "public.t was rewritten with other values", "rcdml repair public.t");
+  await move.rcdml("repair public.t");
   await move.finish();
 });
 

@@ -13,7 +13,7 @@ const EXTRAS = `
   create materialized view branches as select 1 as n; create unlogged table cache as select 1 as n; select lo_from_bytea(7001, 'bytes');`;
 /** Steps that `run` does not have. `replicate` by itself is killed below, and the follower with the faults. */
 const ELSEWHERE =
-  /^(ddl|demo|rehearse|remove|worker|stream)\.|\.(extract|reload|reshape|follow|pooler|way-back|pause|unseal|resume)$|^replicate\.stage$/;
+  /^(ddl|demo|rehearse|remove|worker|stream|repair|queries)\.|\.(close|open|extract|reload|reshape|follow|pooler|way-back|pause|unseal|resume)$|^replicate\.stage$/;
 
 slow(test)("killed at every named step in turn, run goes on and ends exact", { timeout: 300_000 }, async () => {
   const move = await moveOf({ setup: bank() + EXTRAS, plan: { chunk: "128kB", switch: { command: "true" } } });

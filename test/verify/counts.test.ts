@@ -75,7 +75,7 @@ slow(test).each([
   await move.rcdml("run --until bulk-copy");
   await move.target.run(damage);
   await move.source.run("insert into child values (2, 2)", write);
-  await move.fails("merge", 4, message, `rcdml bulk-copy --redo public.${table}`);
+  await move.fails("merge", 4, message, `rcdml repair public.${table}`);
   expect(await move.target.count("child")).toBe(1);
   const file = await move.target.value("select pg_relation_filenode('child')");
   await move.rcdml(`bulk-copy --redo public.${table}`);
@@ -111,7 +111,7 @@ test("verify names the rows that differ, and run stops before the freeze", async
     equal: false,
     tables: [{ equal: true }, { sourceRows: 3000, targetRows: 3000, equal: false }, { targetRows: 4 }],
   });
-  await move.fails("run --yes", 4, "(id)=(42) differs", "--redo public.keyed --redo public.keyless");
+  await move.fails("run --yes", 4, "(id)=(42) differs", "rcdml repair public.keyed public.keyless");
   expect(await move.source.traces()).not.toContain("guard");
   await move.rcdml("bulk-copy --redo public.keyed --redo public.keyless");
   await move.finish();

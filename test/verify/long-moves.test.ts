@@ -72,12 +72,62 @@ slow(test)("a large table with no key is named by check, and keeps its snapshot 
     setup: "create table log as select n, md5(n::text) from generate_series(1, 20000) n",
     plan: { snapshot: { max: "1s" }, throttle: { rate: "400kB/s" } },
   });
-  expect((await move.rcdml("check")).stdout).toMatch(/public.log \(.*more than snapshot.max: it has no key/);
+  expect((await move.json("check")).warnings).toContainEqual(
+    expect.objectContaining({ problem: expect.stringMatching(/public.log \(.*more than snapshot.max: it has no key/) }),
+  );
   const command = move.start("run --until bulk-copy");
   for (; command.running; await sleep(100)) await move.source.run("update log set n = -n where n % 5000 = 0");
   expect((await command.ended).said).not.toMatch("starts over");
   move.setPlan({ throttle: {} });
   await move.finish();
+});
+
+slow(test)("check names the work that outlasts a snapshot, and advises only what would shorten it", async () => {
+  const move = await moveOf({
+    setup: table("t", 40_000) + table("floats", 40_000, "n::float8"),
+    targetSetup: "create table floats (id float8 primary key, note text); create table notes (id int primary key)",
+    plan: {
+      snapshot: { max: "10ms" },
+      schema: "existing",
+      transforms: [{ from: "t", to: "notes", select: "select id from rows" }],
+    },
+  });
+  const advice = async () =>
+    (await move.json("check")).warnings
+      .map(({ problem, fix }: { problem: string; fix: string }) => `${problem} ${fix}`)
+      .filter((text: string) => text.includes("snapshot.max"))
+      .toSorted();
+  const expected = (or: string) =>
+    [
+      `transforms fill needs one snapshot on the target.*${or}`,
+      `^public.floats .*a key of its type.*${or}`,
+      "^public.t .*in one step at the end.*that long.$",
+    ].map((pattern) => expect.stringMatching(new RegExp(pattern)));
+  expect(await advice()).toEqual(expected("or raise jobs"));
+  move.setPlan({ throttle: { rate: "1MB/s" } });
+  expect(await advice()).toEqual(expected("or raise throttle.rate"));
+});
+
+slow(test)("a schema change that outlasts a snapshot is warned of, with a way round it", async () => {
+  const move = await moveOf({ setup: table("t", 10) });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(table("added", 40_000));
+  move.setPlan({ snapshot: { max: "50ms" } });
+  const { said } = await (await move.hold("merge", "ddl.rows")).kill();
+  expect(said).toMatch(/copies public.added \(.*more than snapshot.max.*rcdml bulk-copy --redo/);
+  move.setPlan({ snapshot: {} });
+  await move.rcdml("bulk-copy --redo");
+  await move.finish();
+});
+
+slow(test)("under a throttle, the two sides of a table with no key are read in step", async () => {
+  const move = await moveOf({ setup: "create table log as select n, md5(n::text) from generate_series(1, 20000) n" });
+  await move.rcdml("run --until bulk-copy");
+  move.setPlan({ chunk: "128kB", throttle: { rate: "100kB/s" } });
+  move.start("verify");
+  await expect
+    .poll(() => move.target.value("select (array_agg(reading ->> 'side' order by id))[1:4] from rcdml.readings"))
+    .toEqual(["source", "target", "source", "target"]);
 });
 
 test("verify goes on where it was killed, and the one after that starts afresh", async () => {
@@ -114,6 +164,14 @@ test("after one table was copied again, only that table is compared", async () =
     earlier: ["public.b"],
     tables: [{ sourceRows: 10 }, { sourceRows: 20 }],
   });
+
+  // Only a verify that failed is gone on with.
+  for (const words of ["bulk-copy --redo a", "repair a"]) {
+    await move.rcdml(words);
+    expect(await move.json("verify")).toMatchObject({ equal: true, earlier: [] });
+  }
+  await move.target.run("delete from a where id = 2");
+  await move.fails("verify", 4, "public.a differs");
 
   // A merge that fails shows that something else writes to the target, so no earlier verdict is trusted.
   await move.target.run("delete from a where id = 1; delete from b where id = 1");

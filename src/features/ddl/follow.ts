@@ -8,6 +8,7 @@ import { Migration } from "../../migration/migration.js";
 import { mayBeWrongGuess, restless } from "../../migration/schema-changes.js";
 import { TableRewritten } from "../../postgres/snapshot.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/sqlstate.js";
+import { describeLongCopy } from "../../preflight/long-tables.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { applyRevision } from "./apply.js";
@@ -51,14 +52,18 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
 }
 
 async function revise(migration: Migration, revision: Revision): Promise<PassResult> {
-  const { target, emit, features } = migration;
+  const { source, target, plan, emit, features } = migration;
   const { look, before, now, survivors } = revision;
   const began = performance.now();
   const extract = features.extract.of(migration);
+  const copied = look.catalog.tables.filter(({ oid }) => revision.copied.has(oid));
+  const long = migration.hasFinished("bulk-copy") && (await describeLongCopy(source, copied, plan));
+  if (long) emit({ type: "warning", message: long });
   await extract?.begin({ anew: false });
   const labels = await addLabels(target, before, now, survivors.matches);
   const merged = await applyRevision(migration, revision);
   await migration.load();
+  migration.command.onCopiedWhole?.(copied);
   const message = describeRevision(revision, labels, { queued: !migration.hasFinished("bulk-copy") });
   if (message) emit({ type: "note", message });
   if (!migration.hasFinished("bulk-copy")) return merged;

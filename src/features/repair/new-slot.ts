@@ -54,7 +54,7 @@ export async function renewSlot(migration: Migration): Promise<void> {
     // A row may have moved from a finished chunk to another, unseen. With no file on record, such a table is cut anew.
     await target.run("update rcdml.tables set file = null where oid = any ($1)", [unfinished]);
     await target.run(`truncate rcdml_staging.changes, rcdml_staging.kept; ${standingAt(0n)}`);
-    await updateRecord(target, { sourceLife: life, catalogToken: null });
+    await updateRecord(target, { sourceLife: life, catalogToken: null, failedLsn: null });
   }, REPLAN);
   await migration.load();
 

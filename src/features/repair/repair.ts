@@ -3,9 +3,9 @@ import { copyRows } from "../../migration/copy-rows.js";
 import type { Migration } from "../../migration/migration.js";
 import { requireEqual, verify, type VerifyOptions } from "../../migration/verify.js";
 import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
-import { closeComparison, openComparison } from "../../state/ranges.js";
+import { beginRepair, endRepair } from "../../state/ranges.js";
 import { isVerified } from "../../state/record.js";
-import { readStoredTables } from "../../state/tables.js";
+import { readStoredTables, oidsOf } from "../../state/tables.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
 import type { RepairedTable } from "./replace.js";
@@ -16,6 +16,12 @@ export interface RepairResult {
   repaired: RepairedTable[];
   /** Tables that were copied again whole, or whose rules were run afresh. */
   copied: string[];
+  /** Unlogged tables, which have no position at which to compare them. */
+  skipped: string[];
+}
+
+export function noteCopied(result: RepairResult, labels: string[]): void {
+  result.copied = [...new Set([...result.copied, ...labels])];
 }
 
 const DISCARD = "Make the target equal to this source? The rows that only the target has will be gone for good.";
@@ -29,7 +35,8 @@ export async function repair(migration: Migration, names: string[], result: Repa
   migration.requireFinished("replicate", "repair");
   if (migration.notes) await requireSourceInUse(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
-  const named = findNamed(await readStoredTables(target), derived, names);
+  const tables = await readStoredTables(target);
+  const named = findNamed(tables, derived, names);
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
   if (broken) emit({ type: "warning", message: broken.problem });
@@ -45,24 +52,28 @@ export async function repair(migration: Migration, names: string[], result: Repa
   migration.intake.follow();
 
   const chosen = names.length > 0 && !broken ? named.tables : undefined;
-  await openComparison(target, "repair", chosen);
+  result.skipped = tables.flatMap(({ oid, logged, label }) =>
+    !logged && (chosen?.includes(oid) ?? true) ? label : [],
+  );
+  await beginRepair(target, chosen ?? oidsOf(tables));
   const mending = new Mending(migration, chosen && new Set(chosen), result.repaired);
   const copyAgain = async (labels: string[]): Promise<void> => {
     await bulkCopy(migration, { redo: labels.length > 0 ? labels : undefined, mend });
-    result.copied.push(...labels);
+    noteCopied(result, labels);
   };
   const mend = async (): Promise<void> => {
     await mending.run();
     const labels = mending.takeHopeless();
-    if (labels.length === 0) return;
-    await copyRows(migration, { redo: labels });
-    result.copied.push(...labels);
+    if (labels.length > 0) await copyRows(migration, { redo: labels });
   };
   if (!migration.hasFinished("bulk-copy")) await copyAgain([]);
   await mend();
   await copyAgain(derived.flatMap(({ oid, label }) => (named.derived.includes(oid) ? label : [])));
   await features.extract.of(migration)?.complete();
-  if (chosen) return closeComparison(target, { goesOn: true });
+  if (chosen) {
+    await endRepair(target, chosen);
+    return migration.load();
+  }
 
   const options: VerifyOptions = { checksums: true, alone: (take) => take() };
   const unequal = (await verify(migration, options)).rules.flatMap(({ name, equal }) => (equal ? [] : name));

@@ -44,7 +44,7 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
           "The standby has hot_standby_feedback off. Where the source removes dead rows, a snapshot there holds up replay until it is cancelled, and its work in hand is done again.",
           "On the standby: alter system set hot_standby_feedback = on; then reload. Dead rows then stay for up to snapshot.max.",
         ),
-      ...(await checkFailover(migration, settings)),
+      ...(await checkFailover(migration, standby.connection)),
     );
   } catch (error) {
     if (error instanceof UnfitStandby) return [error.finding];
@@ -58,8 +58,12 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
 
 const FOR_SYNC = { sync_replication_slots: "on", hot_standby_feedback: "on" };
 
-/** Whether the slot would outlive a failover. `standby` has the settings of the plan's; of any other, nothing is known. */
-async function checkFailover({ source, servers }: Migration, standby: Settings | undefined): Promise<Finding[]> {
+const COST = "a failover loses the slot, and rcdml repair must compare every table";
+
+/** Whether the slot would outlive a failover. `connection` is to the plan's standby; of any other, nothing is known. */
+async function checkFailover(migration: Migration, connection: Connection | undefined): Promise<Finding[]> {
+  const { source, servers } = migration;
+  const standby = connection && (await readSettings(connection));
   const { senders, slots } = await source.row<{ senders: boolean; slots: string[] }>(`
     select exists (select from pg_stat_replication join pg_stat_activity using (pid) where datid is null) as senders,
            array(select slot_name::text from pg_replication_slots where slot_type = 'physical' and active) as slots`);
@@ -73,9 +77,8 @@ async function checkFailover({ source, servers }: Migration, standby: Settings |
       ),
     ];
   if (!senders && !standby) return [];
-  const cost = "a failover loses the slot, and rcdml repair must compare every table";
   if (servers.source.version < 17_00_00)
-    return [warning(`Before PostgreSQL 17, ${cost}.`, "If you can, plan no failover during the move.")];
+    return [warning(`Before PostgreSQL 17, ${COST}.`, "If you can, plan no failover during the move.")];
 
   const unknown = !standby && awaited.length === 0;
   const lacking = [
@@ -89,5 +92,26 @@ async function checkFailover({ source, servers }: Migration, standby: Settings |
     awaited.length === 0 &&
       "The source needs that standby's slot in synchronized_standby_slots, so that rcdml never gets ahead of it.",
   ].filter(Boolean);
-  return needs.length > 0 ? [warning(`Unless the standby keeps up with the slot, ${cost}.`, needs.join(" "))] : [];
+  if (needs.length > 0) return [warning(`Unless the standby keeps up with the slot, ${COST}.`, needs.join(" "))];
+  return connection && migration.hasFinished("replicate") ? checkSyncedSlot(connection, migration.record.name) : [];
+}
+
+/** The standby's copy of a slot is temporary until the source's has got past the point from which the standby can decode. */
+async function checkSyncedSlot(standby: Connection, name: string): Promise<Finding[]> {
+  const [temporary] = await standby.values<boolean>(
+    "select temporary from pg_replication_slots where slot_name = $1 and synced and invalidation_reason is null",
+    [name],
+  );
+  return those(
+    temporary === undefined &&
+      warning(
+        `The standby has no usable copy of the slot ${name}. Until it has, ${COST}.`,
+        "It can take 30 s to notice a new slot. If this stays, see its log, and give it a dbname in primary_conninfo.",
+      ),
+    temporary === true &&
+      warning(
+        `The standby's copy of the slot ${name} is still temporary. Until that changes, ${COST}.`,
+        "It becomes permanent once the slot has moved on. Keep rcdml replicate --follow running, then run rcdml check again.",
+      ),
+  );
 }

@@ -68,6 +68,27 @@ test("only the rows that differ are written, and each is named", async () => {
   await move.finish();
 });
 
+test("a repair of all tables trusts no earlier verdict, also after a repair of one was killed", async () => {
+  const move = await copied();
+  await move.target.run("delete from big where id = 1");
+  await move.fails("verify", 4, "public.big differs");
+  await (await move.hold("repair big", "repair.rows")).kill();
+  await move.target.run("delete from log where at = 1");
+  expect((await move.json("repair")).repaired).toMatchObject([
+    { name: "public.big", added: 1 },
+    { name: "public.log", added: 10 },
+  ]);
+  await move.expectEqual();
+});
+
+test("an unlogged table is said to be left alone", async () => {
+  const move = await copied("create unlogged table cache as select 1 as n; create table t (n int)");
+  const { stdout } = await move.rcdml("repair cache");
+  expect(stdout).toMatch("Not compared or repaired, being unlogged: public.cache");
+  expect(stdout).not.toMatch("No row differed");
+  expect((await move.json("repair t")).skipped).toEqual([]);
+});
+
 test("it is the way on after a merge has failed, under live writes", async () => {
   const move = await copied(bank());
   await move.target.run(
@@ -192,7 +213,7 @@ slow(test)("a deploy while there was no slot is followed", async () => {
   await dropSlot(move);
   await move.source.run(`set role ${PLAIN_ROLE.user};
     alter table big add flag int default 1; update big set flag = 2 where id < 5; create table fresh as select 1 as one; drop table log`);
-  await move.rcdml("repair");
+  expect((await move.json("repair")).copied).toEqual(["public.fresh"]);
   await move.finish();
 });
 

@@ -1,3 +1,5 @@
+import { existsSync, renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import { type Move, type Scene, stage, startServer } from "../../support/move.js";
@@ -116,6 +118,28 @@ slow(describe)("a standby", () => {
     await move.finish();
   });
 
+  test("whose recovery cancels pg_dump says so, and is tried again", async () => {
+    const { move, standby } = await withStandby(
+      15,
+      { setup: "create table t as select 1 as n" },
+      { hot_standby_feedback: "off", max_standby_streaming_delay: "0" },
+    );
+    const [program, waiting] = ["pg_dump", "waiting"].map((name) => join(move.folder, name)) as [string, string];
+    const script = `case "$*" in *--snapshot*) [ -e ${waiting}.done ] || touch ${waiting}; while [ -e ${waiting} ]; do sleep 0.05; done; esac`;
+    await move.rcdml("replicate");
+    writeFileSync(program, `#!/bin/sh\n${script}\nexec ${move.env.PG_DUMP} "$@"`, { mode: 0o755 });
+    move.env.PG_DUMP = program;
+    const command = move.start("bulk-copy");
+    await expect.poll(() => existsSync(waiting)).toBe(true);
+    await move.source.run("update t set n = 2", "vacuum t");
+    await standby.caughtUp();
+    renameSync(waiting, `${waiting}.done`);
+    const { code, said } = await command.ended;
+    expect([code, said]).toEqual([0, expect.stringMatching("standby's recovery has cancelled")]);
+    expect(said).not.toMatch(/lost (its|the) connection/i);
+    await move.finish();
+  });
+
   test("is not kept from replaying a lock", async () => {
     const { move, standby } = await withStandby(
       15,
@@ -151,6 +175,8 @@ slow(describe)("a standby", () => {
     await move.fails("bulk-copy", 3, "is not in recovery", "give it as the source");
     move.setPlan({ standby: move.target.url() });
     await move.fails("check", 3, "is not a physical copy");
+    move.setPlan({ standby: standby.url().replace(standby.name, "absent") });
+    await move.fails("check", 3, "Give the source's database, on a standby");
     await standby.server.stop();
     move.setPlan({ standby: standby.url() });
     await move.fails("check", 3, "Cannot connect to the standby");
@@ -185,13 +211,23 @@ slow(describe)("a standby that is promoted in mid-move", () => {
 
     const hosts = [move.source, standby].map(({ server }) => `127.0.0.1:${server.port}`).join(",");
     move.env.RCDML_SOURCE = `postgres://${PLAIN_ROLE.user}@${hosts}/${standby.name}?target_session_attrs=read-write`;
+    await standby.run("alter system set sync_replication_slots = off", "select pg_reload_conf()");
+    await expect.poll(() => standby.count("pg_stat_activity where backend_type = 'slotsync worker'")).toBe(0);
     await move.rcdml("run --until bulk-copy");
+    // The standby can keep the slot only from a later point than the slot is at.
+    await move.source.run("insert into trail values ('later')", "checkpoint");
+    await standby.caughtUp();
+    await standby.run("checkpoint", "alter system set sync_replication_slots = on", "select pg_reload_conf()");
+    await expect.poll(() => standby.count("pg_replication_slots where synced and temporary")).toBe(1);
+    expect(await advice()).toMatchObject([{ problem: expect.stringMatching("is still temporary") }]);
+
     const follower = move.start("merge --follow");
     const synced = async () => {
       await move.source.run("insert into trail values ('tick')", "select pg_log_standby_snapshot()");
       return standby.count("pg_replication_slots where synced and not temporary");
     };
     await expect.poll(synced, { timeout: 60_000, interval: 300 }).toBe(1);
+    expect(await advice()).toEqual([]);
     await standby.caughtUp();
     await move.source.server.crash();
     await standby.run("select pg_promote()", "insert into trail values ('after')");

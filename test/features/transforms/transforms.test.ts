@@ -233,7 +233,7 @@ slow(test)(
       4,
       "(person, other)=(300,1033) is missing",
       "2 duplicates should have won",
-      "--redo public.person_match",
+      "rcdml repair public.person_match",
     );
     await move.source.run("delete from match where (person1, person2) = (300, 1033)");
     await move.fails(
