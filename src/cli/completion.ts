@@ -62,7 +62,7 @@ function zsh(shared: Flag[], commands: Entry[]): string {
         return quoted(`${name}[${about.replace(/[[\]:]/g, "\\$&")}]${value}`);
       })
       .join(" ");
-  const argument = ({ words }: Entry): string => quoted(words.length > 0 ? `1: :(${words.join(" ")})` : "*: : ");
+  const argument = ({ words }: Entry): string => (words.length > 0 ? quoted(`1: :(${words.join(" ")})`) : "");
   return `#compdef rcdml
 _rcdml() {
   local state line

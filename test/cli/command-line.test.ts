@@ -44,6 +44,8 @@ test.each([
 test("init writes a plan, and never over one", async () => {
   const { folder, rcdml } = inEmptyFolder();
   expect(await rcdml("init")).toMatchObject({ code: 0 });
+  const [, schema] = /^# yaml-language-server: \$schema=(.*)/.exec(readFileSync(join(folder, "rcdml.yaml"), "utf8"))!;
+  expect(readFileSync(join(folder, schema!), "utf8")).toBe((await rcdml("schema")).stdout);
   expect(await rcdml("check")).toMatchObject({ code: 2, error: expect.stringContaining("SOURCE_URL is not set") });
   writeFileSync(join(folder, "rcdml.yaml"), "jobs: 1");
   expect(await rcdml("init")).toMatchObject({ code: 3 });
@@ -65,8 +67,11 @@ test("a flag beats the environment, which beats the plan", async () => {
 
 test("the demo moves its shop, with purchases going on", async () => {
   const { code, stdout } = await inEmptyFolder().rcdml("demo", "--json");
-  const { phase, purchases, tables } = JSON.parse(stdout);
+  const { phase, purchases, failedPurchases, tables } = JSON.parse(stdout);
   expect({ code, phase }).toEqual({ code: 0, phase: "go-live" });
-  expect(purchases).toBeGreaterThan(0);
-  expect(tables).toContainEqual(expect.objectContaining({ name: "public.purchase", rows: 100_000 + purchases }));
+  // The last purchases went straight to the target.
+  const moved = tables.find(({ name }: { name: string }) => name === "public.purchase").rows - 100_000;
+  expect(moved).toBeGreaterThan(0);
+  expect(purchases).toBeGreaterThan(moved);
+  expect(failedPurchases).toBe(0);
 });

@@ -82,6 +82,9 @@ const laughs = Array.from(
 test.each([
   ["jobs: 2\ndowntme:\n  max: 1m", "line 2: downtme: unknown key. Did you mean downtime?"],
   ["tables:\n  include: [a]\n  exlude: [b]", "line 3: tables.exlude: unknown key. Did you mean exclude?"],
+  ["downtime:\nmax: 1m", "line 2: max: unknown key here. It belongs under downtime or snapshot"],
+  ["downtime:\n  max: 1m\n  jobs: 2", "line 3: downtime.jobs: unknown key here. It belongs at the left margin"],
+  ["throttle: { speed: 1MB/s }", "throttle.speed: unknown key. The keys here are rate, latency."],
   ["\ndowntime:\n  max: 300", "line 3: downtime.max: expected a time with its unit"],
   ["downtime: { max: '1,5m' }", "expected a time"],
   ["downtime: { max: 0s }", "expected a time"],

@@ -199,3 +199,10 @@ test("bars fit 80 columns, and a table's name cannot steer the terminal", () => 
   expect(bars[0]).toBe("tables 999/1000  ████████░░░░░░░░  50% of 1023.9 GB      200 MB/s  27.8 h left");
   expect(bars.filter((bar) => bar.length >= 80 || /\p{Cc}/u.test(bar))).toEqual([]);
 });
+
+test("the lag's bar is empty when there is no lag, and full at its worst", () => {
+  const barOf = (bytes: number) =>
+    progressBars({ ...progress(0, 0), copy: null, lag: { ...meter(2 ** 30 - bytes, 2 ** 30), bytes } })[0];
+  expect(barOf(0)).toContain("░".repeat(16));
+  expect(barOf(2 ** 30)).toContain("█".repeat(16));
+});

@@ -43,5 +43,13 @@ needing("chromium", executablePath)(
       expect((await page.getByRole("img", { name }).locator("polyline").boundingBox())?.width).toBeGreaterThan(0);
     expect(await page.locator(".pair").textContent()).toMatch(/source.*target.*Client:ClientRead/s);
     expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(400);
+
+    // A rehearsal compares last.
+    await move.rcdml("report --back 1 --output out/report.html");
+    await page.reload();
+    const drawn = await page.getByRole("img", { name: "Timeline" }).locator("rect title").allTextContents();
+    const listed = await page.locator("td:has(.key)").allTextContents();
+    expect(listed.at(-1)).toBe("verify");
+    expect(listed).toEqual(drawn.map((title) => title.split(":")[0]));
   },
 );

@@ -1,0 +1,133 @@
+import { renameSync } from "node:fs";
+import { hostname } from "node:os";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { bank, Teller } from "../support/bank.js";
+import { type Move, useServers } from "../support/move.js";
+import { PLAIN_ROLE, role } from "../support/roles.js";
+import { ALL } from "../support/sample.js";
+import { paste } from "../support/shell.js";
+
+const moveOf = useServers();
+
+const nextIn = (output: string) => /^Next: (rcdml .*)$/m.exec(output)?.[1];
+
+/** Pastes each `Next:` until there is none. One that stays is stopped, as with Ctrl-C, once it follows. */
+async function pasteEachNext(move: Move, first: string) {
+  const pasted: string[] = [];
+  for (let line: string | undefined = first; line && pasted.length < 15;) {
+    pasted.push(line);
+    if (line.includes("cleanup")) expect(await move.json("status")).toMatchObject({ phase: "go-live", verified: true });
+    if (line.includes("--follow")) {
+      const following = move.start(line.split(" ").slice(1));
+      await following.logged(/merge\.follow/);
+      line = nextIn((await following.kill("SIGINT")).stdout);
+    } else line = nextIn(await paste(`${line} --yes`, move.folder, move.env));
+  }
+  return pasted.map((line) => line.replace("rcdml ", ""));
+}
+
+const AFTERWARDS = [
+  { rollback: false, last: ["cleanup"] },
+  { rollback: true, last: ["merge --follow", "cleanup"] },
+];
+
+test.each(AFTERWARDS)(
+  "each Next from check on is a verified migration, with rollback: $rollback",
+  async ({ rollback, last }) => {
+    const move = await moveOf({ ...PLAIN_ROLE, setup: bank(500), plan: { rollback } });
+    const teller = new Teller(move.source, 500);
+    expect(await pasteEachNext(move, "rcdml check")).toEqual(["check", "rehearse", "run", ...last]);
+    await teller.expectServed(move);
+    await move.expectEqual();
+    expect(await move.target.traces()).toEqual([]);
+    expect((await move.rcdml("status")).stdout).toMatch(/^The migration is over, and cleaned up\.\nThe target is live/);
+  },
+);
+
+test.each(AFTERWARDS.slice(ALL ? 0 : 1))(
+  "so is each Next from replicate on, with rollback: $rollback",
+  async ({ rollback, last }) => {
+    const move = await moveOf({ setup: bank(500), plan: { rollback } });
+    const teller = new Teller(move.source, 500);
+    const phases = ["replicate", "bulk-copy", "verify", "downtime", "merge", "go-live"];
+    expect(await pasteEachNext(move, "rcdml replicate")).toEqual([...phases, ...last]);
+    await teller.expectServed(move);
+    await move.expectEqual();
+  },
+);
+
+test("check passes over a rehearsal that has been done, or that the role cannot do", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  await move.rcdml("rehearse");
+  expect(nextIn((await move.rcdml("check")).stdout)).toBe("rcdml run");
+
+  const roles = `${role("humble", "login replication")} grant set on parameter session_replication_role to humble`;
+  const { stdout } = await (await moveOf({ setup: bank(10), user: "humble", roles })).rcdml("check");
+  expect(stdout).toContain("rcdml rehearse --scratch NAME");
+  expect(nextIn(stdout)).toBe("rcdml run");
+});
+
+test("Next repeats the flags that name the migration, but no password", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  renameSync(join(move.folder, "rcdml.yaml"), join(move.folder, "my plan.yaml"));
+  const [source, target] = [move.source.url(), move.target.url()];
+  move.env = { PG_DUMP: move.env.PG_DUMP };
+  const { stdout } = await move.rcdml(["replicate", "--plan", "my plan.yaml", "--source", source, "--target", target]);
+  expect(nextIn(stdout)).toMatch(/^rcdml bulk-copy --plan 'my plan.yaml' --source /);
+  expect(await paste(nextIn(stdout)!, move.folder, move.env)).toContain("The copy is done");
+
+  const { said } = await move.rcdml(["status", "--source", source.replace("@", ":hunter2@"), "--target", target]);
+  expect(said).not.toContain("hunter2");
+  expect(said).toContain("Next: rcdml verify\nGive the next command the same --source and --target.");
+});
+
+test("while a copy runs, the next step is to wait, and a second copy is told which process to wait for", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  await move.rcdml("replicate");
+  const copy = await move.hold("bulk-copy", "bulk-copy.rows");
+  const who = new RegExp(`pid ${copy.child.pid} on \\S*${hostname().split(".")[0]!.slice(-20)}`);
+  const [where, , , next] = (await move.rcdml("status")).stdout.split("\n");
+  expect(where).toBe("Phase 2 of 5, bulk-copy, is running.");
+  expect(next).toMatch(/^Next: wait/);
+  expect(next).toMatch(who);
+  expect(await move.json("status")).toMatchObject({ next: null, working: [{ pid: copy.child.pid }] });
+  await move.fails("bulk-copy", 3, "Another rcdml", who);
+  await copy.kill();
+  await expect.poll(async () => (await move.json("status")).next).toBe("rcdml bulk-copy");
+});
+
+test.each([false, true])(
+  "run --follow does all up to the freeze, and sees a cutover through with no warning, with rollback: %s",
+  async (rollback) => {
+    const move = await moveOf({ ...PLAIN_ROLE, setup: bank(500), plan: { rollback } });
+    const teller = new Teller(move.source, 500);
+    const follower = move.start("run --follow");
+    await follower.logged(/merge\.follow/);
+    const warned = follower.lines("warning").length;
+    expect(follower.stderr).toContain("To cut over, type in another terminal: rcdml run --reuse-verify");
+    expect(await move.json("status")).toMatchObject({
+      phase: "bulk-copy",
+      verified: true,
+      frozen: false,
+      next: "rcdml downtime",
+    });
+    const { acknowledged } = teller;
+    await expect.poll(() => move.target.count("entry where amount > 0")).toBeGreaterThan(acknowledged);
+    expect(teller.refused).toBe(0);
+
+    await move.rcdml("run --reuse-verify --yes");
+    await teller.expectServed(move);
+    if (rollback) {
+      await move.target.run("insert into visit values (-1, '{}')");
+      await expect.poll(() => move.source.count("visit where account = -1")).toBe(1);
+      const { stdout } = await move.rcdml("status");
+      expect(stdout).toContain("Next: once you are sure that you will not roll back, rcdml cleanup");
+      expect(stdout).toMatch(/Rollback: +the slot rcdml_\w+ on the target, being read/);
+      await move.rcdml("cleanup --yes");
+    }
+    expect(await follower.ended).toMatchObject({ code: 0, error: "" });
+    expect(follower.lines("warning").slice(warned)).toEqual([]);
+    await move.expectEqual();
+  },
+);
