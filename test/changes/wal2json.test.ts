@@ -110,8 +110,8 @@ slow(wal2jsonTest)("what is written under another name, or with other columns, i
     "downtime --yes",
     3,
     "under another name",
-    "--redo public.t",
-    "--redo 's.\"inner\"'",
+    /rcdml repair.* public.t\b/,
+    /rcdml repair.* 's."inner"'/,
   );
   expect(error).not.toMatch("quiet");
 });

@@ -124,15 +124,15 @@ slow(test).each([
     "select pg_replication_slot_advance(':slot', pg_current_wal_lsn())",
     /past the last staged/,
   ],
-])("a slot that was %s is detected, and never made again", async (_, sql, message) => {
+])("a slot that was %s is detected, and no phase makes it again", async (_, sql, message) => {
   const move = await moveOf({ setup: bank(100) });
   await move.rcdml("run --until bulk-copy");
   await expect.poll(() => move.source.count("pg_replication_slots where active")).toBe(0);
   await move.source.run("delete from visit", ...sql.replaceAll(":slot", `rcdml_${move.source.name}`).split(";"));
   const before = await move.source.run("select slot_name, confirmed_flush_lsn from pg_replication_slots");
-  for (const command of ["replicate", "run --yes", "check"]) await move.fails(command, 3, message, "rcdml abort");
+  for (const command of ["replicate", "run --yes", "check"]) await move.fails(command, 3, message, "rcdml repair");
   expect(await move.json("status")).toMatchObject({
-    next: "rcdml abort",
+    next: "rcdml repair",
     blockers: [{ problem: expect.stringMatching(message) }],
   });
   expect(

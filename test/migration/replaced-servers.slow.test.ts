@@ -51,7 +51,7 @@ test.each([
   );
   for (const command of ["run --yes --no-verify", "merge", "replicate", "verify", "check"])
     await move.fails(command, 3, OLDER_SOURCE);
-  expect(await move.json("status")).toMatchObject({ next: "rcdml abort", frozen: false });
+  expect(await move.json("status")).toMatchObject({ next: "rcdml repair", frozen: false });
   await move.rcdml("abort --yes");
   expect([await move.source.count("t"), await move.source.traces()]).toEqual([101, []]);
 });
