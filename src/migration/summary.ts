@@ -1,6 +1,14 @@
 import { type Lease, peekLease } from "../freeze/lease.js";
 import { type Working, busyAmong, readWorking } from "../state/processes.js";
-import { isSwitchDue, isVerified, type MigrationRecord, type Phase, PHASES, readRecord } from "../state/record.js";
+import {
+  isSwitchDue,
+  isVerified,
+  type MigrationRecord,
+  type Phase,
+  PHASES,
+  readRecord,
+  needsRepair,
+} from "../state/record.js";
 import { type LedgerLine, readLedger, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
@@ -87,14 +95,19 @@ function nextCommand(
     working,
   }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs">,
 ): string | null {
+  const isInSync = working.some(({ doing }) => doing === "syncing");
   if (!stored && notes) return sealed ? null : "rcdml abort";
   if (phase === "go-live") {
     if (stored && isSwitchDue(stored, plan)) return "rcdml go-live";
     if (!canRollBack) return "rcdml cleanup";
-    return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";
+    return isInSync ? null : "rcdml merge --follow";
   }
   if (phase !== "none" && !notes) return "rcdml abort";
-  if (phase === "bulk-copy" && !verified && !frozen) return "rcdml verify";
+  if (phase === "bulk-copy" && !frozen) {
+    if (stored && needsRepair(stored)) return "rcdml repair";
+    if (!verified) return "rcdml verify";
+    if (isInSync) return "rcdml run --reuse-verify";
+  }
   return `rcdml ${PHASES[phase === "none" ? 0 : PHASES.indexOf(phase) + 1]}`;
 }
 

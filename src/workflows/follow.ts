@@ -8,6 +8,7 @@ import type { Invocation, Migration } from "../migration/migration.js";
 import { becomeRunner, withMigration } from "../migration/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { replicate } from "../phases/replicate.js";
+import { ServerError } from "../postgres/sqlstate.js";
 import { readRecord } from "../state/record.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -57,7 +58,11 @@ async function follow(
   work: (migration: Migration) => Promise<void>,
 ): Promise<void> {
   // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
-  const hasEnded = (): Promise<boolean> => within(invocation, OBSERVING, isOver).catch(() => false);
+  let ended = false;
+  const look = (): Promise<boolean> => within(invocation, OBSERVING, isOver);
+  // A look fails if it meets the state in the moment when that is dropped.
+  const hasEnded = async (): Promise<boolean> =>
+    (ended ||= await look().catch((error: unknown) => error instanceof ServerError && look().catch(() => false)));
   await within(invocation, { ...OBSERVING, hasEnded, monitored: true }, async (migration) => {
     if (await isOver(migration)) return;
     migration.intake.follow();

@@ -65,7 +65,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   return {
     ...summary,
     blockers,
-    verifiedAt: null,
+    verifiedAt: stored?.verifiedAt ? new Date(stored.verifiedAt).toJSON() : null,
     remaining: await readRemaining(migration, summary),
     progress,
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
@@ -88,6 +88,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
     warnings: [
       ...obstacles.filter(({ level }) => level === "warning"),
+      ...(summary.next === "rcdml repair" && blockers.length === 0 ? [DIFFERS] : []),
       ...slotWarnings(slot),
       ...(summary.sealed || summary.working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
       ...(await switchWarnings(migration, summary)),
@@ -121,6 +122,11 @@ async function switchWarnings(
     ),
   ];
 }
+
+const DIFFERS = warning(
+  "The last merge or verify found that the target's rows differ from the source's.",
+  "The source is unharmed. To copy only the rows that differ, run: rcdml repair",
+);
 
 const STRANGER = warning(
   "The source is in a migration that this target knows nothing of.",

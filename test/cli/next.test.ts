@@ -110,7 +110,7 @@ test.each([false, true])(
       phase: "bulk-copy",
       verified: true,
       frozen: false,
-      next: "rcdml downtime",
+      next: "rcdml run --reuse-verify",
     });
     const { acknowledged } = teller;
     await expect.poll(() => move.target.count("entry where amount > 0")).toBeGreaterThan(acknowledged);
