@@ -32,7 +32,7 @@ jobs:
         if: failure() || cancelled()
         run: rcdml abort --rehearsal --log-format text
 
-      - name: Write the report and the run-doc
+      - name: Write the report and the runbook
         if: always()
         run: rcdml report --output rehearsal/report.html && rcdml rundoc --log-format text > rehearsal/cutover.md
 

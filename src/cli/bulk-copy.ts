@@ -22,9 +22,10 @@ export function addBulkCopy(terminal: Terminal): void {
       addTable,
     )
     .addOption(
-      new Option("--reload", "rebuild the target from the extract or the mirrors, with today's rules").conflicts(
-        "redo",
-      ),
+      new Option(
+        "--reload",
+        "rebuild the target from the extract or the raw copies, with the plan's transforms",
+      ).conflicts("redo"),
     )
     .action(async ({ redo, reload }: { redo?: string[] | true; reload?: boolean }) => {
       const request = { reload, redo: redo === true ? [] : redo };

@@ -3,7 +3,7 @@ import type { Terminal } from "./terminal.js";
 
 export function addCleanup(terminal: Terminal): void {
   terminal
-    .command("cleanup", "After Go Live: remove the state, and end the way back.", "rcdml cleanup --yes")
+    .command("cleanup", "After Go Live: remove the state. No rollback is possible then.", "rcdml cleanup --yes")
     .option("--unseal", "also let the sealed database take writes again")
     .option("--switched", "traffic was switched by hand, after the plan's switch failed")
     .action(async ({ unseal = false, switched = false }: Partial<CleanupOptions>) => {

@@ -18,11 +18,11 @@ export function addDuplicates(terminal: Terminal): void {
   terminal
     .command(
       "duplicates",
-      "List the rows that a rule's dedupe has set aside.",
+      "List the rows that a transform's dedupe has set aside.",
       "rcdml duplicates",
       "rcdml duplicates public.person_match --output losers.csv",
     )
-    .argument("[table]", "the table that the rule fills")
+    .argument("[table]", "the table that the transform fills")
     .option("--limit <rows>", "how many to show for each table", rowCount, 20)
     .option("--output <file>", "write them all to this file, as CSV")
     .option("--exact", "in that file, put no apostrophe before what a spreadsheet would run as a formula")

@@ -30,7 +30,7 @@ function describe(found: Verification): string {
       : describeDifferences(found).join("\n"),
     found.equal &&
       found.rules.length > 0 &&
-      `Run afresh, the rules give what is in ${listed(found.rules.map(({ name }) => name))}.`,
+      `Run afresh, the transforms give what is in ${listed(found.rules.map(({ name }) => name))}.`,
     found.earlier.length > 0 &&
       `Found equal earlier, and not read again: ${listed(found.earlier)}. To read all, run: rcdml verify --afresh`,
     found.skipped.length > 0 && `Not compared while writes go on, being unlogged: ${listed(found.skipped)}.`,

@@ -58,7 +58,10 @@ export async function planReload(migration: Migration): Promise<void> {
   }, REPLAN);
   await migration.load();
   if (extract === undefined)
-    migration.emit({ type: "note", message: "There is no extract, so only the tables that rules fill are rebuilt." });
+    migration.emit({
+      type: "note",
+      message: "There is no extract, so only the tables that transforms fill are rebuilt.",
+    });
 }
 
 /** Meanwhile the operator may have changed a rule, or made a table anew. */

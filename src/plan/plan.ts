@@ -124,7 +124,7 @@ export const planSchema = section({
   switch: section({ command: text.optional(), pgbouncer: poolers.optional(), hosts: yesOrNo.optional() }).prefault({}),
   rollback: yesOrNo.optional(),
   extract: text.optional(),
-  transforms: z.array(transform, { error: "expected a list of rules, each starting with - from:" }).optional(),
+  transforms: z.array(transform, { error: "expected a list of transforms, each starting with - from:" }).optional(),
   notify: section({
     webhook: text
       .pipe(z.url({ protocol: /^https?$/, error: "expected a URL that starts with https:// or http://" }))

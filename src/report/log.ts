@@ -80,7 +80,7 @@ interface Redrawn {
 /** Bars and tasks are drawn over one another in `live`, so that what stays on the screen is what the operator needs to read. */
 function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefined): Log {
   const isProgressDue = progressClock(10_000, 10_000);
-  let [part, bars, latest, settled] = ["", [] as string[], "", false];
+  let [part, step, bars, latest, settled] = ["", "", [] as string[], "", false];
 
   const draw = (): void => {
     const lines = [...bars, printable(latest).replaceAll("\n", " ")].filter(Boolean);
@@ -106,7 +106,8 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
       const [group = ""] = event.step.split(".");
       settled = false;
       // A catch-up pass borrows the steps of merge, many times over.
-      if (group === "merge" && part === "downtime") return;
+      if ((group === "merge" && part === "downtime") || event.step === step) return;
+      ({ step } = event);
       [part, latest] = [event.step === "downtime.record" ? "" : group, ""];
       keepStamped(group, event);
     }

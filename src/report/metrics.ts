@@ -21,7 +21,7 @@ export async function serveMetrics(host: string, port: number): Promise<Emit> {
 
   const running = gauge("running", "1 for the part that is running.", "part");
   const took = gauge("part_duration_seconds", "How long each finished part took.", "part");
-  const paused = gauge("paused", "1 while the copy is paused.");
+  const paused = gauge("paused", "1 while the copy is suspended.");
   const workers = gauge("workers", "The copy's workers.");
   const rows = gauge("copied_rows", "Rows copied so far.");
   const done = gauge("work_done", "Tables, indexes, copy_bytes and verify_bytes that are done.", "what");

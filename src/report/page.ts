@@ -120,8 +120,8 @@ ${byteChart(run, "Throughput", 2, "/s")}
 ${byteChart(run, "Lag", 3)}
 <h2>Retained WAL <small>on the source</small></h2>
 ${byteChart(run, "Retained WAL", 4)}
-<h2>Ledger</h2>
-${run.tables.length > 0 ? table(ledgerRows(run.tables)) : markup`<p>The run ended before it had one.</p>`}
+<h2>Row counts</h2>
+${run.tables.length > 0 ? table(ledgerRows(run.tables)) : markup`<p>The run ended before it had any.</p>`}
 ${run.rules.length > 0 ? table(transformRows(run.rules)) : ""}
 ${run.queries ? queriesSection(run.queries) : ""}
 <h2>Top wait events <small>in the time of all busy backends</small></h2>

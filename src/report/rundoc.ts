@@ -125,7 +125,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
       expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}`,
       timing: cutoverTook,
       back:
-        `${plan.rollback ? "Once the source is sealed, it is [a rollback](#roll-back)." : "**Once the source is sealed there is none.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
+        `${plan.rollback ? "Once the source is sealed, you can still [roll back](#roll-back)." : "**Once the source is sealed, you cannot return to it.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
         `If rcdml dies, the source takes writes again by itself within ${formatDuration(plan.downtime.max)}; ${inline("status")} says which side takes them. ` +
         `If only the switch failed, ${inline("go-live")} repeats it.`,
     },
@@ -148,7 +148,7 @@ const BESIDE: Entry[] = [
     title: "Keep in sync",
     words: ["merge", "--follow"],
     expect:
-      "After the copy, in place of the follower: the target stays about a second behind, and can be tried for reads. It stays until Ctrl-C or an abort. At Go Live it ends, or keeps the old source current if there is a way back.",
+      "After the copy, in place of the follower: the target stays about a second behind, and can be tried for reads. It stays until Ctrl-C or an abort. At Go Live it ends, or keeps the old source current if the plan has `rollback: true`.",
   },
 ];
 
@@ -188,14 +188,14 @@ export function rundoc(facts: RundocFacts): string {
     const notes = [
       `- Expect: ${expect}`,
       ...(timing ? [`- Earlier timings:${times.length === 0 ? " none yet." : ""}`, ...times.reverse()] : []),
-      ...(back ? [`- The way back: ${back}`] : []),
+      ...(back ? [`- If it goes wrong: ${back}`] : []),
     ];
     return [`### ${number ? `${number}. ` : ""}${title}`, `${fence}sh\n${line}\n${fence}`, notes.join("\n")];
   };
 
   const steps = mainPath(facts, inline).map((entry, index) => section(entry, index + 1));
   return [
-    "# Run-doc",
+    "# Runbook",
     `${route ? `Moves ${code(route.source)} to ${code(route.target)}. ` : ""}Written on ${now.toISOString().slice(0, 10)}; times are in UTC.`,
     ...rehearsalWarnings(facts).map(
       (warning) => `> **Warning.** ${warning} Run ${inline("rehearse")}, then ${inline("rundoc")} again.`,

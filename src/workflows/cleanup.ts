@@ -56,7 +56,8 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   const [left, leftNotes] = rolledBack ? [target, await readSourceNotes(target)] : [source, notes];
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
-    const lost = stored?.wayBack && !rolledBack ? "There will be no way back." : "rcdml verify will no longer work.";
+    const lost =
+      stored?.wayBack && !rolledBack ? "You will no longer be able to roll back." : "rcdml verify will no longer work.";
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
       ? " The duplicates that were set aside go too."
       : "";
@@ -102,7 +103,7 @@ async function cleanTargetAlone(
   requireSwitched(command, record, options);
   command.emit({ type: "warning", message: `${why.message.split("\n")[0]} Going on with the target alone.` });
   await command.confirm(
-    `Remove the migration's state from the target?${record.wayBack ? " There will be no way back." : ""}`,
+    `Remove the migration's state from the target?${record.wayBack ? " You will no longer be able to roll back." : ""}`,
   );
   if (record.wayBack) await removeCapture(command, target);
   await removeState(command, target);

@@ -36,7 +36,7 @@ async function requireRollback(migration: Migration, { switchByHand }: SwitchOpt
   }
   if (!migration.record.wayBack) {
     throw refusal(
-      "There is no way back: the plan did not have rollback: true at the freeze, or cleanup has ended it.",
+      "A rollback is not possible: the plan did not have rollback: true at the freeze, or cleanup has been run.",
       "To return with every write, migrate the target into a new database.",
     );
   }
