@@ -32,34 +32,15 @@ import { addVerify } from "./verify.js";
 import { addWorker } from "./worker.js";
 import { addQueries } from "./queries.js";
 
-const COMMANDS = [
-  addInit,
-  addPrepare,
-  addCheck,
-  addRehearse,
-  addRundoc,
-  addRun,
-  addReplicate,
-  addBulkCopy,
-  addDowntime,
-  addMerge,
-  addGoLive,
-  addStatus,
-  addControls,
-  addWorker,
-  addVerify,
-  addRepair,
-  addQueries,
-  addDuplicates,
-  addReport,
-  addAbort,
-  addRollback,
-  addCleanup,
-  addStream,
-  addDemo,
-  addSchema,
-  addCompletion,
-];
+/** By their headings in the help. */
+const COMMANDS = {
+  "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addStatus, addCleanup],
+  "The steps of run, one at a time:": [addReplicate, addBulkCopy, addVerify, addDowntime, addMerge, addGoLive],
+  "While a copy runs:": [addControls, addWorker],
+  "When something has gone wrong:": [addRepair, addAbort, addRollback],
+  "Reports:": [addQueries, addDuplicates, addRundoc, addReport],
+  "Others:": [addStream, addDemo, addSchema, addCompletion],
+};
 
 const EXAMPLE = `
 Example:
@@ -74,7 +55,11 @@ export async function main(argv: string[]): Promise<never> {
   process.title = "rcdml";
   const program = defineProgram();
   const terminal = new Terminal(program, await logsOn(process.stderr, inRollbackWords), interruptSignal());
-  COMMANDS.forEach((add) => add(terminal));
+  for (const [heading, commands] of Object.entries(COMMANDS)) {
+    program.commandsGroup(heading);
+    commands.forEach((add) => add(terminal));
+  }
+  program.helpCommand(true);
   // A closed pipe or terminal is no reason to die in the middle of a freeze.
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => undefined);
   process.on("uncaughtException", (error) => process.exit(report(terminal, error).exitCode));
@@ -107,16 +92,13 @@ function defineProgram(): Command {
     .option("--yes", "do not ask before a freeze or a removal")
     .option("--json", "print the result as one JSON document")
     .addOption(
-      new Option(
-        "--log-format <format>",
-        "of standard error; by default text on a terminal, and json elsewhere",
-      ).choices(LOG_FORMATS),
+      new Option("--log-format <format>", "the default is text on a terminal, and json elsewhere").choices(LOG_FORMATS),
     )
     .option("--jobs <number>", "how many workers copy or compare at once, in place of the plan's", jobCount)
     .option("--debug", "show the stack trace of a failure")
     .option("--metrics-port <port>", "serve Prometheus metrics at /metrics", portNumber)
     .option("--metrics-host <address>", "where to listen for that", "127.0.0.1")
-    .configureHelp({ showGlobalOptions: true })
+    .configureHelp({ showGlobalOptions: true, subcommandTerm: (command) => command.name() })
     .configureOutput({ outputError: () => undefined })
     .addHelpText("after", EXAMPLE)
     .exitOverride();

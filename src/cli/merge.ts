@@ -29,9 +29,9 @@ export function addMerge(terminal: Terminal): void {
           return { ...(await summarize(migration)), changes, final };
         },
       );
-      terminal.conclude(
-        result,
-        paragraphs(ledgerTable(result), `Merged ${counted(result.changes, "change")}. ${standing(result, terminal)}`),
-      );
+      const merged = result.sealed
+        ? "There is nothing more to merge into the target."
+        : `Merged ${counted(result.changes, "change")}.`;
+      terminal.conclude(result, paragraphs(ledgerTable(result), `${merged}\n${standing(result, terminal)}`));
     });
 }

@@ -42,7 +42,7 @@ export class Questions {
   private async prompt(question: string): Promise<boolean> {
     const { log, signal } = this.terminal;
     log.settle();
-    const lines = wrap(printable(`\n${this.databases}\n${question} [y/N]`), (process.stderr.columns || 80) - 5).split(
+    const lines = wrap(printable(`${this.databases}\n${question} [y/N]`), (process.stderr.columns || 80) - 5).split(
       "\n",
     );
     const last = lines.pop();

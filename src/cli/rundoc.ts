@@ -53,6 +53,6 @@ export function addRundoc(terminal: Terminal): void {
       };
       const [markdown, warnings] = [rundoc(facts), rehearsalWarnings(facts)];
       warnings.forEach((message) => terminal.emit({ type: "warning", message }));
-      terminal.printVerbatim({ markdown, warnings }, markdown);
+      terminal.print({ markdown, warnings }, markdown);
     });
 }

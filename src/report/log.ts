@@ -12,7 +12,7 @@ export type LogFormat = (typeof LOG_FORMATS)[number];
 export interface Log {
   emit: Emit;
   error: (message: string, exitCode: number) => void;
-  /** Leaves the cursor at the start of an empty line, and draws no more bars until the next step. */
+  /** Sets off what it has said from what comes next, and draws no more bars until the next step. */
   settle: () => void;
 }
 
@@ -81,6 +81,7 @@ interface Redrawn {
 function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefined): Log {
   const isProgressDue = progressClock(10_000, 10_000);
   let [part, step, bars, latest, settled] = ["", "", [] as string[], "", false];
+  let hasSpoken = false;
 
   const draw = (): void => {
     const lines = [...bars, printable(latest).replaceAll("\n", " ")].filter(Boolean);
@@ -89,6 +90,7 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
   };
   const keep = (text: string, indent?: number): void => {
     live?.clear();
+    hasSpoken = true;
     stream.write(`${wrap(printable(text), stream.columns || Infinity, indent)}\n`);
   };
   const keepStamped = (group: string, event: Event): void => {
@@ -106,8 +108,8 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
       const [group = ""] = event.step.split(".");
       settled = false;
       // A catch-up pass borrows the steps of merge, many times over.
-      if ((group === "merge" && part === "downtime") || event.step === step) return;
-      ({ step } = event);
+      if ((group === "merge" && part === "downtime") || sentence(event, turn) === step) return;
+      step = sentence(event, turn);
       [part, latest] = [event.step === "downtime.record" ? "" : group, ""];
       keepStamped(group, event);
     }
@@ -116,10 +118,12 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
   const settle = (): void => {
     settled = true;
     live?.clear();
+    if (live && hasSpoken) stream.write("\n");
+    hasSpoken = false;
   };
   const error = (message: string): void => {
     settle();
-    keep(live ? `${part ? "\n" : ""}${message}` : `error: ${message}`);
+    keep(live ? message : `error: ${message}`);
   };
   return { emit, settle, error };
 }

@@ -1,5 +1,5 @@
 /** A command that ends a line stays whole, so that it can be pasted. So does anything in quotes. */
-const WORD = /(?<=: )rcdml [a-z](?:(?![.,;] | \().)*$|(?:(?<![\w)])(?:'[^']*'|"[^"]*")|\S)+/g;
+const WORD = /(?<=: |^)rcdml [a-z](?:(?![.,;] | \().)*$|(?:(?<![\w)])(?:'[^']*'|"[^"]*")|\S)+/g;
 /** What a line's later parts are indented past. */
 const LEAD = /^ *(- |(warning|blocker|[Ff]ix): |[A-Z][\w ]{1,9}: {2,})?/;
 
