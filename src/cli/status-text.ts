@@ -2,6 +2,7 @@ import { describeCompany } from "../features/traffic/sessions.js";
 import { counted, formatSize, formatDuration } from "../plan/quantities.js";
 import type { Blocked } from "../postgres/activity.js";
 import { describeProcess } from "../postgres/process-name.js";
+import { readHistory } from "../report/history.js";
 import { progressBars } from "../report/progress.js";
 import { paragraphs, findingLines, ledgerTable, columns } from "../report/text.js";
 import { heightOf, wrap, clipped } from "../report/wrap.js";
@@ -23,7 +24,8 @@ export interface Screen {
 /** The first four lines say where the move is, who takes writes, whether anything is wrong, and what is next. */
 export function describeStatus(now: Status, terminal: Terminal, { rows, width, redraws }: Screen): string {
   const findings = [...now.blockers, ...now.warnings];
-  const next = isUnbegun(now) ? terminal.next("rcdml check") : nextLine(now, terminal);
+  if (isUnbegun(now) && findings.length === 0) return describeNoMigration(terminal);
+  const next = nextLine(now, terminal);
   const head = [where(now), whoTakesWrites(now), whatIsWrong(now), ...next.split("\n").reverse()];
   const text = paragraphs(
     head.join("\n"),
@@ -47,6 +49,16 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
 
 function isUnbegun({ phase, next, slot }: Status): boolean {
   return phase === "none" && next === "rcdml replicate" && !slot;
+}
+
+/** `cleanup --unseal` leaves no trace on either server, so only the history knows of it. */
+function describeNoMigration(terminal: Terminal): string {
+  const last = readHistory(terminal.historyFile, terminal.emit).findLast(({ kind }) => kind !== "rehearsal");
+  const ended = last?.parts.findLast(({ part, ok }) => part === "go-live" && ok);
+  const standing = "The source is taking writes.\nNothing is wrong.";
+  if (!last || !ended) return `No migration is under way on this target.\n${standing}\n${terminal.next("rcdml check")}`;
+  const what = last.kind === "rollback" ? "was rolled back" : "went live";
+  return `No migration is under way. The last in the history ${what} on ${ended.at.slice(0, 10)}.\n${standing}\nNext: nothing. To start another: ${terminal.typed("rcdml check")}`;
 }
 
 const AFTER: Record<Phase, string> = {

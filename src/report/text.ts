@@ -37,7 +37,8 @@ export function columns(rows: (string | number)[][]): string {
     .join("\n");
 }
 
-const SHOWN = 40;
+/** How many tables are listed: in a file, and where the result has to fit a screen. */
+const [SHOWN, ON_SCREEN] = [40, 6];
 
 const FIELDS = ["bulk", "staged", "overlap", "rows"] as const;
 
@@ -75,7 +76,7 @@ export function transformRows(rules: TransformLine[]): (string | number)[][] {
 
 export function ledgerTable(
   { tables, rules }: { tables: LedgerLine[]; rules: TransformLine[] },
-  most?: number,
+  most = process.stdout.isTTY ? ON_SCREEN : SHOWN,
 ): string {
   return paragraphs(columns(ledgerRows(tables, most)), rules.length > 0 && columns(transformRows(rules)));
 }

@@ -42,6 +42,8 @@ test.each(AFTERWARDS)(
     await move.expectEqual();
     expect(await move.target.traces()).toEqual([]);
     expect((await move.rcdml("status")).stdout).toMatch(/^The migration is over, and cleaned up\.\nThe target is live/);
+    await move.rcdml("cleanup --unseal --yes");
+    expect((await move.rcdml("status")).stdout).toMatch(/^No migration is under way.*went live.*Next: nothing/s);
   },
 );
 
