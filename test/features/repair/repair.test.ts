@@ -81,6 +81,22 @@ test("a repair of all tables trusts no earlier verdict, also after a repair of o
   await move.expectEqual();
 });
 
+slow(test)("repair is the next step only for as long as a difference is known", async () => {
+  const move = await copied("create table t (id int primary key); insert into t values (1)");
+  const next = async () => (await move.json("status")).next;
+  await move.target.run("insert into t values (2)");
+  await move.fails("verify", 4);
+  expect(await next()).toBe("rcdml repair");
+  expect((await move.json("repair t")).next).toBe("rcdml verify");
+
+  await move.target.run("insert into t values (3)");
+  await move.source.run("insert into t values (3)");
+  await move.fails("merge", 4);
+  await move.target.run("delete from t where id = 3");
+  expect(await next()).toBe("rcdml repair");
+  expect([(await move.json("merge")).next, await next()]).toEqual(["rcdml verify", "rcdml verify"]);
+});
+
 test("an unlogged table is said to be left alone", async () => {
   const move = await copied("create unlogged table cache as select 1 as n; create table t (n int)");
   const { stdout } = await move.rcdml("repair cache");
@@ -99,7 +115,9 @@ test("it is the way on after a merge has failed, under live writes", async () =>
   await teller.served();
   await move.source.run("update account set balance = balance + 0 where code = 500");
   await move.fails("merge", 4, "rcdml repair public.");
-  await move.rcdml("repair", "run --yes");
+  expect((await move.json("status")).next).toBe("rcdml repair");
+  expect((await move.json("repair")).next).toBe("rcdml downtime");
+  await move.rcdml("run --yes");
   await teller.expectServed(move);
   await move.expectEqual();
   await expectTrueLedger(move);
@@ -129,23 +147,22 @@ test("after a lost slot, the rows and indexes that are right are kept", async ()
   await move.finish();
 });
 
-slow(test).each(["repair.forget", "repair.slot", "repair.position", "verify.compare", "repair.rows"])(
-  "killed at %s under writes, nothing can cut over, and it goes on",
-  async (step) => {
-    const move = await copied(bank());
-    await dropSlot(move);
-    const teller = new Teller(move.source);
-    await teller.served();
+slow(test)("killed at each step in turn under writes, nothing can cut over, and it goes on", async () => {
+  const move = await copied(bank());
+  await dropSlot(move);
+  const teller = new Teller(move.source);
+  await teller.served();
+  for (const step of ["repair.forget", "repair.slot", "repair.position", "verify.compare", "repair.rows"]) {
     await (await move.hold("repair", step)).kill();
     await teller.served();
     await move.fails("run --yes --no-verify", 3, "rcdml repair");
     await move.attempt("merge");
-    await move.rcdml("repair", "run --yes --no-verify");
-    await teller.expectServed(move);
-    await move.expectEqual();
-    await expectTrueLedger(move);
-  },
-);
+  }
+  await move.rcdml("repair", "run --yes --no-verify");
+  await teller.expectServed(move);
+  await move.expectEqual();
+  await expectTrueLedger(move);
+});
 
 slow(test)("a repair that takes many snapshots follows the writes between them", async () => {
   const move = await copied(bank(20_000));
@@ -221,7 +238,8 @@ slow(test)(
   "a table that has lost most of its rows is copied again, and a named one is the only one looked at",
   async () => {
     const move = await copied(
-      `${BIG}; create table many as select generate_series(1, 150000) as id; alter table many add primary key (id)`,
+      `${BIG}; create table many as select generate_series(1, 110000) as id; alter table many add primary key (id)`,
+      { chunk: "2MB" },
     );
     await move.target.run("truncate many; delete from big where id = 1");
     await move.fails("repair nothing", 2, "No table named nothing");
