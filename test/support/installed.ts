@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 
-export const MAJORS = [13, 15, 17, 18, 19] as const;
+export const MAJORS = [13, 15, 16, 17, 18, 19] as const;
 export type Version = (typeof MAJORS)[number];
 
 /** The folder of that version's programs: Debian's, or one in the folder that POSTGRES_DIR names. */

@@ -2,8 +2,8 @@ import { asError } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Sides } from "../../postgres/crew.js";
-import { literal } from "../../postgres/identifiers.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import { identifier, literal } from "../../postgres/identifiers.js";
+import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type HeavyStatement, readHeavyStatements } from "./statements.js";
 
@@ -16,12 +16,18 @@ interface Planned {
 }
 
 /** The plan that serves for any values. EXPLAIN runs nothing, and its transaction is read-only besides. */
-async function plan(connection: Connection, { text, searchPath }: HeavyStatement): Promise<Planned | ServerError> {
+async function plan(
+  connection: Connection,
+  { text, role, searchPath }: HeavyStatement,
+): Promise<Planned | ServerError> {
+  const path = searchPath === null ? "pg_catalog.current_setting('search_path')" : literal(searchPath);
   try {
+    // The nulls that stand for its values would prune every partition.
     await connection.run(`
       begin read only;
-      set local plan_cache_mode = force_generic_plan; set local lock_timeout = '1s'; set local statement_timeout = '10s';
-      ${searchPath === null ? "" : `select pg_catalog.set_config('search_path', ${literal(searchPath)}, true)`}`);
+      set local plan_cache_mode = force_generic_plan; set local enable_partition_pruning = off;
+      set local lock_timeout = '1s'; set local statement_timeout = '10s';
+      select pg_catalog.set_config('search_path', pg_catalog.replace(${path}, '"$user"', ${literal(identifier(role))}), true)`);
     await connection.runOne(`prepare rcdml_statement as ${text}`);
     const count = await connection.value<number>(
       "select pg_catalog.cardinality(parameter_types) from pg_catalog.pg_prepared_statements where name = 'rcdml_statement'",
@@ -35,6 +41,18 @@ async function plan(connection: Connection, { text, searchPath }: HeavyStatement
   } finally {
     await connection.run("rollback; deallocate all");
   }
+}
+
+/** A merge may be holding the table. */
+function isLockedOut(outcome: Planned | ServerError): boolean {
+  return hasCode(outcome, SQLSTATE.lockNotAvailable);
+}
+
+/** Many of our own statements only call functions, and cannot be told from the application's by their text. */
+function touchesTable({ plan }: Planned): boolean {
+  return /((Seq|Index|Only|Heap|Tid|Range|Sample|Foreign|Custom) Scan|Insert on|Update on|Delete on|Merge on) /.test(
+    plan,
+  );
 }
 
 /** Its steps, without their figures. Two servers may put other prices on the same work. */
@@ -56,10 +74,11 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
   const found: QueryComparison = { compared: 0, skipped: 0, alarms: [] };
   const compare = async (sides: Sides, statement: HeavyStatement): Promise<void> => {
     const [source, target] = await Promise.all([plan(sides.source, statement), plan(sides.target, statement)]);
-    if (source instanceof ServerError) return void found.skipped++;
+    if (source instanceof ServerError || isLockedOut(target)) return void found.skipped++;
+    if (!(target instanceof ServerError || touchesTable(source))) return;
     found.compared++;
     const { text, calls, milliseconds } = statement;
-    const alarm = { source, calls, statement: text, share: milliseconds / total };
+    const alarm = { source, calls, statement: text, share: total > 0 ? milliseconds / total : 0 };
     if (target instanceof ServerError)
       found.alarms.push({ ...alarm, target: null, error: asError(target.cause).message });
     else if (isMuchWorse(source, target)) found.alarms.push({ ...alarm, target, error: null });

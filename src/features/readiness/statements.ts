@@ -1,3 +1,4 @@
+import { withoutConstants } from "./constants.js";
 import { asError, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
@@ -7,7 +8,8 @@ export interface HeavyStatement {
   text: string;
   calls: number;
   milliseconds: number;
-  /** That of the role which ran it, if that has one of its own. */
+  /** The role that ran it, and its own path if it has one. */
+  role: string;
   searchPath: string | null;
 }
 
@@ -32,7 +34,7 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
   const found = await source
     .rows<HeavyStatement>(
       String.raw`
-      select query as text, sum(calls)::int8 as calls,
+      select query as text, pg_get_userbyid(userid) as role, sum(calls)::int8 as calls,
              sum(coalesce(to_jsonb(s) ->> 'total_exec_time', to_jsonb(s) ->> 'total_time')::float8) as milliseconds,
              (select substr(setting, length('search_path=') + 1) from pg_db_role_setting, unnest(setconfig) setting
               where setrole = userid and setdatabase in (0, dbid) and starts_with(setting, 'search_path=')
@@ -49,7 +51,8 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
   const statements = found
     .map((each) => ({ ...each, text: withoutConstants(each.text) }))
     .filter(({ text }) => /^[(\s]*(select|insert|update|delete|merge|with)\b/i.test(text));
-  if (found.some(({ text }) => text === "<insufficient privilege>") && !(await source.value<boolean>(SEES_THE_WRITERS)))
+  const hides = found.some(({ text }) => text === "<insufficient privilege>");
+  if (hides && (statements.length === 0 || !(await source.value<boolean>(SEES_THE_WRITERS))))
     throw new NoStatistics(
       "This role may not read the statements of the source's other roles.\nOn the source, grant it pg_read_all_stats.",
     );
@@ -61,25 +64,3 @@ const SEES_THE_WRITERS = `
   select not exists (
     select from pg_roles r where rolcanlogin and not rolsuper and not pg_has_role(r.oid, 'usage') and exists (
       select from pg_class c where c.oid >= 16384 and relkind in ('r', 'p') and has_table_privilege(r.oid, c.oid, 'insert, update')))`;
-
-const TOKEN =
-  /"[^"]*"|--[^\n]*|\/\*[^]*?\*\/|\b[eE]'(?:[^'\\]|\\[^]|'')*'|(?:\b(?:[bBxXnN]|[uU]&))?(?:'[^']*')+|\$([a-zA-Z_]\w*)?\$[^]*?\$\1\$|\$\d+|(?<=[=<>]\s*)-?\d[\d.]*/g;
-const TYPED = /\b(interval|date|time|timestamptz|timestamp(?: with(?:out)? time zone)?|uuid|jsonb?)\s+(\$\d+)/gi;
-
-/**
- * The extension now and then keeps a statement as it was sent, and a comment may hold anything. It also puts parameters
- * where none can stand, and leaves gaps in their numbers.
- */
-export function withoutConstants(text: string): string {
-  const numbers = new Map<string, number>();
-  const parameter = (name: string): string => `$${numbers.get(name) ?? numbers.set(name, numbers.size + 1).size}`;
-  return text
-    .replace(/\bextract\s*\(\s*\$\d+\s+from\b/gi, "extract(epoch from")
-    .replace(TOKEN, (token: string, _: unknown, offset: number) => {
-      if (token.startsWith('"')) return token;
-      return /^(--|\/\*)/.test(token) ? " " : parameter(/^\$\d+$/.test(token) ? token : String(offset));
-    })
-    .replace(TYPED, "$2::$1")
-    .replace(/;\s*$/, "")
-    .trim();
-}

@@ -22,14 +22,36 @@ const MOST_USED = `
   order by blocks::float8 / greatest(relpages, 1) * case when is_index then 4 else 1 end desc limit ${MOST}`;
 
 /**
- * A query that brings each into the cache, which needs no extension. A bitmap is made of the whole index before the first
- * row is fetched. And a scan by pages, unlike a plain one, does not confine a large table to a few buffers.
+ * Asks for all from the least key on, as a bitmap, which is made of the whole index before the first row is fetched.
+ * IS NOT NULL would not do: from 17 on, the planner drops it where the column can have no null.
+ */
+const INDEX_READING = `
+  declare least_one record;
+  begin
+    set local enable_indexscan = on;
+    select %2$s as key into least_one from only %1$s where %2$s is not null and (%3$s) order by %2$s using %4$s limit 1;
+    set local enable_indexscan = off;
+    perform from only %1$s where %2$s %5$s least_one.key and (%3$s) limit 1;
+  end`;
+
+/** SQL for one of a B-tree's operators on its first column, by its number. */
+function operator(strategy: number): string {
+  return `(
+    select format('operator(%s.%s)', oprnamespace::regnamespace, oprname)
+    from pg_opclass k join pg_amop on (amopfamily, amoplefttype, amoprighttype) = (opcfamily, opcintype, opcintype)
+    join pg_operator o on o.oid = amopopr where k.oid = indclass[0] and amopstrategy = ${strategy})`;
+}
+
+/**
+ * SQL that brings each into the cache, and needs no extension. A scan by pages, unlike a plain one, does not confine a
+ * large table to a few buffers.
  */
 const READING = `
   select c.oid, case
     when relkind = 'r' then format('select count(*) from only %s where ctid >= %L', c.oid::regclass, '(0,0)')
-    else format('select from only %s where (%s) is not null and (%s) limit 1',
-                indrelid::regclass, pg_get_indexdef(c.oid, 1, false), coalesce(pg_get_expr(indpred, indrelid), 'true')) end as sql
+    else format('do %L', format($2, indrelid::regclass,
+      format('((%s)%s)', pg_get_indexdef(c.oid, 1, false), ' collate ' || nullif(indcollation[0], 0)::regcollation),
+      coalesce(pg_get_expr(indpred, indrelid), 'true'), ${operator(1)}, ${operator(4)})) end as sql
   from unnest($1::text[]) with ordinality given (name, place)
   join pg_class c on c.oid::regclass::text = name
   left join pg_index on indexrelid = c.oid
@@ -50,7 +72,7 @@ export async function warmTarget(migration: Migration): Promise<void> {
   if (names.length === 0) return;
   await servers.target.withConnection("warm", async (target) => {
     const [relations, cache] = await Promise.all([
-      target.rows<{ oid: number; sql: string }>(READING, [names]),
+      target.rows<{ oid: number; sql: string }>(READING, [names, INDEX_READING]),
       target.value<number>(`${SETTINGS}; select pg_size_bytes(current_setting('shared_buffers'))`),
     ]);
     const sizes = await measureTables(target, oidsOf(relations));
@@ -65,7 +87,7 @@ export async function warmTarget(migration: Migration): Promise<void> {
     let warmed = 0;
     const read = async ({ sql, bytes }: { sql: string; bytes: number }): Promise<void> => {
       try {
-        await target.run(`set local statement_timeout = ${PATIENCE}; ${sql}`);
+        await target.run(`set local statement_timeout = ${Math.max(1, giveUpAt - Date.now())}; ${sql}`);
         warmed += bytes;
       } catch (error) {
         if (!(error instanceof ServerError)) throw error;

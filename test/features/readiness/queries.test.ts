@@ -1,0 +1,138 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { withoutConstants } from "../../../src/features/readiness/constants.js";
+import { Database } from "../../support/database.js";
+import { isInstalled, type Version } from "../../support/installed.js";
+import { type Move, useServers } from "../../support/move.js";
+import { PLAIN_ROLE, role } from "../../support/roles.js";
+import { ALL, slow } from "../../support/sample.js";
+
+const settings = { shared_preload_libraries: "pg_stat_statements" };
+const HOSTILE = `</pre><script>alert('&lt;')</script>\x1b[2J`;
+const SECRETS = /hunter2|41111111|73737/;
+
+const SHOP = `
+  create table customer (id int primary key, email text not null, born date, "${HOSTILE}" int);
+  insert into customer select n, 'c' || n || '@example.com', date '2000-01-01' + n % 999, n from generate_series(1, 20000) n;
+  create index by_email on customer (email);
+  create index by_hostile on customer ("${HOSTILE}");
+  create table event (at int, customer int) partition by range (at);
+  create table early partition of event for values from (0) to (10000);
+  create table late partition of event default;
+  insert into event select n, n from generate_series(1, 20000) n;
+  create index by_customer on event (customer);
+  create schema app;
+  create table app.note (id int primary key, body text);
+  create function shout(text) returns text language sql as 'select upper($1)';
+  grant usage on schema app to app;
+  grant all on all tables in schema public, app to app;
+  analyze customer, event;`;
+
+const WORK = [
+  "select id from customer where email = 'hunter2@example.com' /* card 41111111 /* nested */ hunter2 */",
+  `select id from customer where "${HOSTILE}" = 73737`,
+  "select count(*) from event where customer = 73737 and at > 5",
+  "select shout(email) from customer where id in (1, 2, 73737)",
+  "select extract(year from born), count(*)::numeric(10, 2) from customer where born > now() - interval '73737 days' group by 1 order by 2 limit 3",
+  "update customer set born = date '2001-01-01' where id = 73737",
+  // By the role's own schema.
+  "insert into note values (73737, 'hunter2') on conflict do nothing",
+  "prepare by_id (int) as delete from customer where id = $1",
+  "execute by_id (73737)",
+  "create temp table basket (n int)",
+  "select * from basket",
+];
+
+function useShop(versions: Version[]) {
+  const moveOf = useServers({ versions, settings });
+  return async ({ superuser = false, sees = true } = {}) => {
+    const move = await moveOf({
+      ...(superuser ? {} : PLAIN_ROLE),
+      roles: `${role("app", "login")} ${PLAIN_ROLE.roles}; ${sees ? "grant pg_read_all_stats to" : "revoke pg_read_all_stats from"} mover`,
+      setup: `${SHOP} reset role; create extension pg_stat_statements; select pg_stat_statements_reset()`,
+      targetSetup: superuser ? "" : "create extension pg_stat_statements",
+    });
+    await move.source.run("set role app", "set search_path = app, public", ...WORK);
+    return move;
+  };
+}
+
+async function alarmsOf(move: Move) {
+  const { code, stdout, stderr } = await move.attempt("queries --json");
+  expect(stdout + stderr).not.toMatch(SECRETS);
+  const found = JSON.parse(stdout);
+  expect(code).toBe(found.alarms.length > 0 ? 4 : 0);
+  return found;
+}
+
+const PAIRS: Version[][] = [[15, 18], ...(ALL ? ([15, 16, 17, 18] as const).map((each) => [each, each]) : [])];
+
+describe.each(PAIRS)("from %i to %i", (...versions) => {
+  if (!versions.every(isInstalled)) return void test.skip("needs both versions installed", () => undefined);
+  const shop = useShop(versions);
+
+  test("an equal copy raises no alarm; a dropped index and a missing function are named, with no constant", async () => {
+    const move = await shop();
+    await move.rcdml("run --until bulk-copy");
+    expect(await alarmsOf(move)).toEqual({ ok: true, compared: 8, skipped: 1, alarms: [] });
+
+    await move.target.run("drop index by_email, by_customer; drop function shout");
+    const { alarms } = await alarmsOf(move);
+    expect(alarms.toSorted((a, b) => a.statement.localeCompare(b.statement))).toMatchObject([
+      { statement: "select count(*) from event where customer = $1 and at > $2", error: null },
+      {
+        statement: "select id from customer where email = $1",
+        calls: 1,
+        source: { plan: expect.stringContaining("by_email") },
+        target: { plan: expect.stringContaining("Seq Scan on customer") },
+      },
+      { target: null, error: "function shout(text) does not exist" },
+    ]);
+    const { said } = await move.fails("queries", 4, /Costs \d+ times as much/, "Fails on the target", "3 statements");
+    expect(said).not.toMatch(SECRETS);
+    // The INSERT was planned, and not run.
+    await move.expectEqual();
+  });
+});
+
+describe("on the usual version", () => {
+  const shop = useShop([15, 15]);
+
+  test("rehearse runs it, and a hostile name stays text in the terminal and in the report", async () => {
+    const move = await shop({ superuser: true });
+    const rehearsal = await move.hold("rehearse", "queries.plan");
+    const [scratch] = await move.target.run("select datname from pg_database where datname ~ '^rcdml'");
+    await new Database(move.target.server, scratch![0] as string).run("drop index by_hostile");
+    const { code, stdout } = await rehearsal.release();
+    expect([code, stdout]).toEqual([0, expect.stringMatching(/<script>.*Seq Scan.*1 fails or is much worse/s)]);
+    expect(stdout).not.toContain("\x1b");
+
+    await move.rcdml("report --output report.html");
+    const page = readFileSync(join(move.folder, "report.html"), "utf8");
+    expect(page).toMatch(/&(lt|#60);script.*On the source.*by_hostile.*On the target.*Seq Scan/s);
+    expect(page).not.toMatch(/<script/);
+    expect(page).not.toMatch(SECRETS);
+  });
+
+  slow(test)("it says what it lacks: the copy, the right to see, or the extension; rehearse does without", async () => {
+    const move = await shop({ sees: false });
+    expect(await move.json("rehearse")).toMatchObject({ queries: null, pauseMs: expect.any(Number) });
+    await move.rcdml("replicate");
+    await move.fails("queries", 3, "bulk-copy");
+    await move.rcdml("bulk-copy");
+    await move.fails("queries", 3, "pg_read_all_stats");
+    await move.source.run("drop extension pg_stat_statements");
+    await move.fails("queries", 3, "create extension pg_stat_statements");
+  });
+});
+
+test.each([
+  ["insert into t1 values (41111111, -1.5e-3, .5, 0xFF, 'it''s')", "insert into t1 values ($1, $2, $3, $4, $5)"],
+  ["select a[2] from t where b between 1 and 2 limit 3", "select a[$1] from t where b between $2 and $3 limit $4"],
+  ["select E'a\\'b', $x$ ' $x$, U&'c' from t -- d", "select $1, $2, $3 from t"],
+  ['select "a 1", é1, b$2 from t where c = $7 or d = $7', 'select "a 1", é1, b$2 from t where c = $1 or d = $1'],
+  ["select a::varchar(20) from t group by f(a, 7), 1", "select a::varchar(20) from t group by f(a, $1), 1"],
+])("a statement that was kept as it was sent loses its constants: %s", (sent, shown) => {
+  expect(withoutConstants(sent)).toBe(shown);
+});
