@@ -8,6 +8,7 @@ import { benchPause, benchPooler } from "./pause.js";
 import { benchRepair } from "./repair.js";
 import { benchReshape } from "./reshape.js";
 import { benchStream } from "./stream.js";
+import { benchSwitch } from "./switch.js";
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -28,6 +29,7 @@ for (const bench of [
   benchPlugins,
   benchPause,
   benchPooler,
+  benchSwitch,
   benchReshape,
   benchStream,
 ])
