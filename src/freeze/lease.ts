@@ -1,6 +1,7 @@
 import { LOCK } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
+import { changingSignposts } from "./signposts.js";
 import { NEVER, NOW, SEALED_AT } from "./source-schema.js";
 
 /** Times are the source's, in milliseconds since 1970. */
@@ -58,9 +59,12 @@ export function seal(source: Connection, deadline: number): Promise<number | nul
   return source.value<number | null>("select rcdml.seal($1)", [deadline]);
 }
 
-/** The seal's note stays, so that a killed `cleanup` is still known to come after Go Live. */
+/**
+ * The seal's note stays, so that a killed `cleanup` is still known to come after Go Live. The signpost must
+ * go: whoever was sent here has been sent on since.
+ */
 export async function unseal(source: Connection): Promise<void> {
-  await source.run(`${TAKE_TURN}; select setval('rcdml.deadline', 0)`);
+  await source.run(`${changingSignposts(["here"])}; ${TAKE_TURN}; select setval('rcdml.deadline', 0)`);
 }
 
 /**

@@ -41,13 +41,21 @@ export class Bouncer {
     );
     const account = serverAccount();
     if (account) chownSync(file, account.uid, account.gid);
+    await bouncer.run();
+    return bouncer;
+  }
+
+  async run() {
     const env = { PATH: `${process.env.PATH}:/usr/sbin` };
-    bouncer.child = spawn("pgbouncer", [join(folder, "main.ini")], { ...account, env, stdio: "ignore" });
-    while (!(await bouncer.entry().catch(() => undefined))) {
-      if (bouncer.child.exitCode !== null) throw new Error("pgbouncer did not start");
+    this.child = spawn("pgbouncer", [join(this.folder, "main.ini")], { ...serverAccount(), env, stdio: "ignore" });
+    while (!(await this.entry().catch(() => undefined))) {
+      if (this.child.exitCode !== null) throw new Error("pgbouncer did not start");
       await sleep(20);
     }
-    return bouncer;
+  }
+
+  async crash() {
+    if (this.child?.kill("SIGKILL")) await once(this.child, "exit");
   }
 
   url(database = "shop", user = "postgres") {
@@ -77,7 +85,7 @@ export class Bouncer {
   }
 
   async remove() {
-    if (this.child?.kill("SIGKILL")) await once(this.child, "exit");
+    await this.crash();
     rmSync(this.folder, { recursive: true, force: true });
   }
 }

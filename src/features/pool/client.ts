@@ -1,35 +1,44 @@
 import pg from "pg";
 import type { Compass, Side } from "./compass.js";
-import { isPlainRead, mayCommitMidway } from "./statements.js";
-import { isOpen, type WaitingRoom } from "./waiting-room.js";
+import { type Send, Session } from "./session.js";
+import { type Nature, natureOf } from "./statements.js";
+import { isOpen, SwitchingError, type WaitingRoom } from "./waiting-room.js";
 
 /** What the clients of one pool share. */
 export interface Switchboard {
   pools: Record<Side, pg.Pool>;
+  /** For each connection, how often the side had changed when it was opened. */
+  generations: WeakMap<pg.PoolClient, number>;
   compass: Compass;
   room: WaitingRoom;
   maxStaleMillis: number;
   /** The errors with which the move has cut work short, and after which nothing of it can have committed. */
   interruptions: WeakSet<object>;
   /** Runs a read on the target, if it is chosen for that and works there. */
-  sample: (send: Send, isRead: () => boolean) => Promise<pg.QueryResult | undefined>;
+  sample: (send: Send) => Promise<pg.QueryResult | undefined>;
 }
 
-export type Send = (client: pg.PoolClient) => Promise<pg.QueryResult>;
 type Query = string | pg.QueryConfig | pg.QueryArrayConfig;
 
-const [READ_ONLY, TERMINATED] = ["25006", "57P01"];
+const READ_ONLY = "25006";
+/** A session that has made more settings than this is not given them again. */
+const MOST_SETTINGS = 100;
 
 function ignore(): void {}
 
 /**
  * One session. Outside a transaction, a statement that the move cuts short waits and is sent again, and the session
- * follows to the other side, without its settings. Inside one, the error is thrown.
+ * follows to the other side with its settings. Inside one, or with a lock or the like to lose, the error is thrown.
  */
 export class SwitchingClient {
   /** Set once the move has cut one of its transactions short. */
   interruption: Error | undefined;
-  private held: { side: Side; client: pg.PoolClient; broken: boolean; onError: () => void } | undefined;
+  /** One of its transactions has committed, or may have. */
+  hasCommitted = false;
+  private held: Session | undefined;
+  private readonly settings: Send[] = [];
+  /** Its session holds something that another could not be given. */
+  private isTied = false;
   /** Statements go one after another, as on any client. */
   private turn: Promise<unknown> = Promise.resolve();
   private released = false;
@@ -60,106 +69,138 @@ export class SwitchingClient {
   /** With `true` or an error, the connection is closed. So is one that is still in a transaction. */
   release(destroy?: boolean | Error): void {
     this.released = true;
-    void this.turn.then(() => this.letGo(Boolean(destroy) || this.inTransaction));
+    void this.turn.then(() => this.letGo(Boolean(destroy)));
   }
 
   /** Takes a connection to the side that is in use, unless it has one. */
   async connect(since: number = performance.now()): Promise<void> {
-    const { compass, room, pools, maxStaleMillis } = this.board;
+    const { compass, room, maxStaleMillis } = this.board;
     for (;;) {
       const { side, opening } = await compass.recent(maxStaleMillis);
-      if (side === this.held?.side && !this.held.broken && !opening) return;
-      this.letGo();
+      if (side === this.held?.side && this.held.switches === compass.switches && !opening) return;
+      if (this.isTied) throw this.cutShort("The database has moved, and this session's state could not go with it.");
+      // One from before a switch may be read-only for good, or about to be ended.
+      this.letGo(true);
       if (opening) await room.wait(since);
-      else {
-        const client = await pools[side].connect();
-        const held = { side, client, broken: false, onError: () => void (held.broken = true) };
-        client.on("error", held.onError);
-        this.held = held;
+      else await this.take(side);
+    }
+  }
+
+  private async take(side: Side): Promise<void> {
+    const { compass, pools, generations } = this.board;
+    const { switches } = compass;
+    try {
+      const client = await pools[side].connect();
+      if (!generations.has(client)) generations.set(client, switches);
+      this.held = new Session(client, side, generations.get(client) ?? switches);
+      for (const setting of this.settings) await this.held.send(setting);
+    } catch (error) {
+      this.letGo(true);
+      if ((await compass.since(performance.now())).side === side) throw error;
+    }
+  }
+
+  private letGo(destroy = false): void {
+    this.held?.release(destroy);
+    this.held = undefined;
+  }
+
+  private async run(query: Query, values: unknown[] | undefined): Promise<pg.QueryResult> {
+    const nature = natureOf(typeof query === "string" ? query : query.text);
+    // pg writes its callback into the object that it is given.
+    const send = (client: pg.PoolClient): Promise<pg.QueryResult> =>
+      client.query(typeof query === "string" ? query : { ...query }, values);
+    const within = this.held?.inTransaction ? this.held : undefined;
+    this.hasCommitted ||= nature.commitsMidway && nature.commits;
+    const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature));
+    this.hasCommitted ||= nature.commits;
+    if (nature.leaves === "settings" && !within && this.settings.length < MOST_SETTINGS) this.settings.push(send);
+    else if (nature.leaves !== "nothing") this.isTied = true;
+    return result;
+  }
+
+  private async runWithin(session: Session, send: Send, nature: Nature): Promise<pg.QueryResult> {
+    if (nature.passesGuard) {
+      const { side, frozen } = await this.board.compass.recent(0);
+      if (frozen || side !== session.side) throw this.cutShort("The database is moving, and its sequences with it.");
+    }
+    return this.attempt(session, send, nature);
+  }
+
+  private async runAlone(send: Send, nature: Nature): Promise<pg.QueryResult> {
+    const { compass, sample } = this.board;
+    const since = performance.now();
+    const sampled = nature.isPlainRead && !this.isTied && this.settings.length === 0 && (await sample(send));
+    if (sampled) return sampled;
+    for (;;) {
+      await this.connect(since);
+      const session = this.held as Session;
+      // The one cannot be sent twice, and the other would not be refused. So neither is sent into a freeze.
+      const isCareful = nature.commitsMidway || nature.passesGuard;
+      if (isCareful && !(isOpen(await compass.recent(0)) && session.switches === compass.switches)) {
+        await this.wait(since);
+        continue;
+      }
+      try {
+        return await this.attempt(session, send, nature);
+      } catch (error) {
+        if (nature.isPlainRead && session.lost && !this.isTied && session.switches !== compass.switches)
+          return this.readAgain(send, since, error);
+        if (error !== this.interruption || this.isTied) throw error;
+        this.interruption = undefined;
+        await this.wait(since);
       }
     }
   }
 
-  private get inTransaction(): boolean {
-    return this.held !== undefined && this.held.client.getTransactionStatus() !== "I";
-  }
-
-  private letGo(destroy = false): void {
-    const { held } = this;
-    this.held = undefined;
-    // The pool listens again only to a connection that it keeps.
-    if (held && !destroy && !held.broken) held.client.off("error", held.onError);
-    held?.client.release(destroy || held.broken);
-  }
-
-  private async run(query: Query, values: unknown[] | undefined): Promise<pg.QueryResult> {
-    const { compass, room, sample } = this.board;
-    const text = typeof query === "string" ? query : query.text;
-    // pg writes its callback into the object that it is given.
-    const send = (client: pg.PoolClient): Promise<pg.QueryResult> =>
-      client.query(typeof query === "string" ? query : { ...query }, values);
-    if (this.inTransaction) return this.attempt(send, text);
-    const since = performance.now();
-    const sampled = await sample(send, () => isPlainRead(text));
-    if (sampled) return sampled;
-    // It cannot be sent twice, so it is not sent into a freeze.
-    if (mayCommitMidway(text) && !isOpen(await compass.since(since))) await this.wait(since);
-    for (;;) {
-      await this.connect(since);
-      try {
-        return await this.attempt(send, text);
-      } catch (error) {
-        if (error !== this.interruption) throw error;
-        this.interruption = undefined;
-        // A failed transaction may be open, and its connection of no use.
-        this.letGo(/\b(begin|start\s+transaction)\b/i.test(text));
-        await room.wait(since);
-      }
+  /** For a query that the switch has ended. It may call a function that writes, so this time it is not let write. */
+  private async readAgain(send: Send, since: number, lost: unknown): Promise<pg.QueryResult> {
+    this.interruption = undefined;
+    await this.connect(since);
+    const session = this.held as Session;
+    try {
+      await session.send((client) => client.query("begin read only"));
+      return await session.send(send);
+    } catch (error) {
+      throw (error as pg.DatabaseError).code === READ_ONLY ? lost : error;
+    } finally {
+      await session.client.query("rollback").catch(ignore);
     }
   }
 
   private wait(since: number): Promise<void> {
-    this.letGo();
+    // Its settings are not for whoever gets that connection next.
+    if (!this.isTied) this.letGo(this.settings.length > 0);
     return this.board.room.wait(since);
   }
 
-  private async attempt(send: Send, text: string): Promise<pg.QueryResult> {
-    const { held } = this;
-    if (!held) throw new Error("This client has no connection.");
-    const sentAt = performance.now();
+  private async attempt(session: Session, send: Send, nature: Nature): Promise<pg.QueryResult> {
     try {
-      return await send(held.client);
+      return await session.send(send, nature.commits);
     } catch (error) {
-      const { code, severity } = error as pg.DatabaseError;
-      const lost = code === TERMINATED || (held.broken && severity === undefined);
-      held.broken ||= lost || severity === "FATAL";
-      if (
-        error instanceof Error &&
-        !mayCommitMidway(text) &&
-        (await this.isInterruption(error, held.side, { lost, sentAt }))
-      ) {
-        this.board.interruptions.add(error);
-        this.interruption = error;
-      }
+      if (error instanceof Error && !nature.commitsMidway && (await this.isInterruption(error, session)))
+        this.note(error);
       throw error;
     }
   }
 
-  /**
-   * The guard's refusal is one. So is a session that is lost after its side was sealed, since every writer had ended by then:
-   * as the server says by ending it, or as the clock shows.
-   */
-  private async isInterruption(
-    error: Error,
-    side: Side,
-    { lost, sentAt }: { lost: boolean; sentAt: number },
-  ): Promise<boolean> {
+  /** The guard's refusal is one. So is a session that is lost on a sealed side, unless it may have committed before that freeze. */
+  private async isInterruption(error: Error, { side, lost, doubtedSince }: Session): Promise<boolean> {
     const { compass } = this.board;
     const { code, where = "" } = error as pg.DatabaseError;
     if (code === READ_ONLY && where.includes("rcdml.guard()")) return true;
     if (code !== READ_ONLY && !lost) return false;
     await compass.since(performance.now());
-    const sealedBy = compass.sealedBy(side);
-    return sealedBy !== undefined && (code === READ_ONLY || code === TERMINATED || sentAt >= sealedBy);
+    const shutSince = compass.shutSince(side);
+    return shutSince !== undefined && doubtedSince >= shutSince;
+  }
+
+  private cutShort(why: string): Error {
+    return this.note(new SwitchingError("RCDML_SESSION_LOST", `${why} Release this client, and take another.`));
+  }
+
+  private note(interruption: Error): Error {
+    this.board.interruptions.add(interruption);
+    return (this.interruption = interruption);
   }
 }

@@ -1,4 +1,5 @@
 import pg from "pg";
+import { POOL_NAME } from "../../freeze/signposts.js";
 import { AS_JSON, readStanding, type Standing } from "./standing.js";
 
 export type Side = "source" | "target";
@@ -20,31 +21,39 @@ const MOST_LAG = 5000;
 /** Finds out from the two databases which of them is in use, on one connection of its own to each. */
 export class Compass {
   bearing: Bearing | undefined;
+  /** How often the side has changed. */
+  switches = 0;
+  /** The target has been copied, and is being kept in sync. It is looked for only if `watchesSync`. */
+  isTargetInSync = false;
   private readonly pools: Record<Side, pg.Pool>;
   private readonly seen: Partial<Record<Side, Standing>> = {};
+  /** The `performance.now()` by which each side's latest freeze is known to have begun. */
+  private readonly freezes: Partial<Record<Side, { deadline: number | null; begunBy: number }>> = {};
   private readonly timer: NodeJS.Timeout;
   /** When the last look that has ended began. */
   private lookedAt = -Infinity;
   private looking: Promise<void> | undefined;
-  /** The time of a seal on the source that a rollback has undone. */
-  private undone: number | undefined;
-  private synced = { at: -Infinity, is: false };
+  private ticking = false;
+  /** A seal or a signpost on the source that has been found not to lead to the target. */
+  private undone: number | string | undefined;
 
   constructor(
     configs: Record<Side, pg.PoolConfig>,
-    private readonly onSwitch: (side: Side) => void,
+    private readonly options: { watchesSync: boolean; onSwitch: (side: Side) => void },
   ) {
     const open = (config: pg.PoolConfig): pg.Pool =>
       new pg.Pool({
         ...config,
+        application_name: POOL_NAME,
         max: 1,
         min: 0,
+        idleTimeoutMillis: 3 * IDLE,
         allowExitOnIdle: true,
         connectionTimeoutMillis: PATIENCE,
         query_timeout: PATIENCE,
       }).on("error", () => undefined);
     this.pools = { source: open(configs.source), target: open(configs.target) };
-    this.timer = setInterval(() => void this.since(performance.now() - IDLE).catch(() => undefined), IDLE).unref();
+    this.timer = setInterval(() => void this.tick(), IDLE).unref();
   }
 
   /** A bearing that is at most `age` milliseconds old. A busy process renews it ahead of time, and so never waits. */
@@ -52,9 +61,9 @@ export class Compass {
     const now = performance.now();
     if (this.bearing?.side === "target" && !this.bearing.opening && this.seen.target?.plain) return this.bearing;
     // A seal can only come out of a freeze.
-    if (!this.bearing || this.bearing.frozen || now - this.lookedAt >= age) return this.since(now);
-    if (now - this.lookedAt >= age / 2) this.since(now - age / 2).catch(() => undefined);
-    return this.bearing;
+    const bearing = await this.since(this.bearing?.frozen ? now : now - age);
+    if (now - this.lookedAt >= age / 2) void this.since(now - age / 2);
+    return bearing;
   }
 
   /** A bearing from a look that began at `time` or later. If the databases do not answer, the last one stands. */
@@ -64,60 +73,106 @@ export class Compass {
     return this.bearing;
   }
 
-  /** The `performance.now()` by which that side had been sealed, if it is known to be. */
-  sealedBy(side: Side): number | undefined {
-    const { sealedAt = null, frozen = false, now = 0, learnedAt = 0 } = this.seen[side] ?? {};
-    return sealedAt === null || !frozen ? undefined : learnedAt - (now - sealedAt);
-  }
-
-  /** Whether the target has been copied, and is being kept in sync. It answers from what it last found, and never waits. */
-  isTargetInSync(): boolean {
-    const at = performance.now();
-    if (at - this.synced.at > IDLE) {
-      this.synced = { at, is: this.synced.is && at - this.synced.at < 2 * IDLE };
-      const text = "select pg_catalog.to_json(extract(epoch from merged_at) * 1000) as at from rcdml.in_sync";
-      void this.pools.target.query<{ at: number | null }>({ text, types: AS_JSON }).then(
-        ({ rows }) => (this.synced.is = (this.seen.source?.now ?? Infinity) - (rows[0]?.at ?? 0) < MOST_LAG),
-        () => (this.synced.is = false),
-      );
-    }
-    return this.synced.is;
+  /** If that side is sealed: the `performance.now()` from which no statement that was sent there can have written. */
+  shutSince(side: Side): number | undefined {
+    const standing = this.seen[side];
+    return standing?.frozen && standing.sealedAt !== null ? this.freezes[side]?.begunBy : undefined;
   }
 
   async end(): Promise<void> {
     clearInterval(this.timer);
+    await this.looking?.catch(() => undefined);
     await Promise.all(Object.values(this.pools).map((pool) => pool.end()));
+  }
+
+  private async tick(): Promise<void> {
+    if (this.ticking) return;
+    this.ticking = true;
+    try {
+      const { side } = await this.since(performance.now() - IDLE / 2);
+      this.isTargetInSync = this.options.watchesSync && side === "source" && (await this.readLag()) < MOST_LAG;
+    } catch {
+      this.isTargetInSync = false;
+    }
+    this.ticking = false;
+  }
+
+  private async readLag(): Promise<number> {
+    const { source } = this.seen;
+    if (!source || source.plain || source.sealedAt !== null) return Infinity;
+    const text = "select pg_catalog.to_json(extract(epoch from merged_at) * 1000) as at from rcdml.in_sync";
+    const { rows } = await this.pools.target.query<{ at: number | null }>({ text, types: AS_JSON });
+    return source.now - (rows[0]?.at ?? 0);
   }
 
   private async look(): Promise<void> {
     const [began, before] = [performance.now(), this.bearing];
     try {
-      // The switch may have ended the first one's session.
-      this.bearing = await this.findBearing().catch(() => this.findBearing());
+      this.bearing = await this.findBearing();
     } catch (error) {
       if (!before) throw error;
     }
     this.lookedAt = began;
-    if (before && this.bearing && before.side !== this.bearing.side) this.onSwitch(this.bearing.side);
+    if (!before || !this.bearing || before.side === this.bearing.side) return;
+    this.switches++;
+    this.options.onSwitch(this.bearing.side);
+  }
+
+  private async read(side: Side): Promise<Standing> {
+    const once = (): Promise<Standing> => readStanding(this.pools[side], this.seen[side]?.sealedAt);
+    // The switch may have ended the session, or `cleanup` dropped what was being read.
+    const standing = await once().catch((error: Error) =>
+      /timeout/.test(error.message) ? Promise.reject(error) : once(),
+    );
+    const { frozen, deadline, sealedAt, now, learnedAt } = standing;
+    if (frozen) {
+      const known = this.freezes[side]?.deadline === deadline ? this.freezes[side].begunBy : Infinity;
+      this.freezes[side] = { deadline, begunBy: Math.min(known, learnedAt - (now - (sealedAt ?? now))) };
+    }
+    return (this.seen[side] = standing);
   }
 
   private async findBearing(): Promise<Bearing> {
-    const read = async (side: Side): Promise<Standing> =>
-      (this.seen[side] = await readStanding(this.pools[side], this.seen[side]?.sealedAt));
-    if (this.bearing?.side !== "target") {
-      const { sealedAt, frozen, closed } = await read("source");
-      if (sealedAt === null) return { side: "source", frozen, opening: false };
-      if (sealedAt === this.undone) return { side: "source", frozen, opening: closed };
-    }
-    // If the target does not answer, reads must not go on with a source that is out of date.
-    const target = await read("target").catch((error: unknown) => {
-      if (this.bearing?.side === "source" && this.seen.source?.frozen) return undefined;
+    if (this.bearing?.side === "target") return this.followSeal();
+    let source: Standing;
+    try {
+      source = await this.read("source");
+    } catch (error) {
+      const target = await this.read("target").catch(() => undefined);
+      if (target?.movedHere && !isRolledBack(target)) return bearingOf("target", target);
       throw error;
-    });
-    if (!target || target.sealedAt === null)
-      return { side: "target", frozen: target?.frozen ?? true, opening: target?.closed ?? false };
-    const { sealedAt, frozen, closed } = await read("source");
-    this.undone = sealedAt ?? undefined;
-    return { side: "source", frozen, opening: closed };
+    }
+    const sign = source.sealedAt ?? source.movedAway;
+    if (sign === null) return { side: "source", frozen: source.frozen, opening: false };
+    if (sign === this.undone) return bearingOf("source", source);
+    if (source.sealedAt !== null) return this.followSeal();
+    const target = await this.read("target");
+    if (target.movedHere === sign) return bearingOf("target", target);
+    this.undone = sign;
+    return bearingOf("source", source);
   }
+
+  /** The source has been sealed. So it is the target, unless there has been a rollback. */
+  private async followSeal(): Promise<Bearing> {
+    const target = await this.read("target").catch(() => undefined);
+    if (target?.plain && target.movedAway !== null) {
+      const source = await this.read("source");
+      if (source.movedHere === target.movedAway) return bearingOf("source", source);
+    }
+    if (target && !isRolledBack(target)) return bearingOf("target", target);
+    // Nothing but a rollback unseals a source while it has the way back's state.
+    const source = target || this.bearing?.side === "target" ? await this.read("source") : this.seen.source;
+    if (!source || (!target && (source.frozen || !source.hasState || source.sealedAt === null)))
+      return { side: "target", frozen: true, opening: false };
+    this.undone = source.sealedAt ?? undefined;
+    return bearingOf("source", source);
+  }
+}
+
+function isRolledBack({ sealedAt, leadsBack }: Standing): boolean {
+  return sealedAt !== null && leadsBack;
+}
+
+function bearingOf(side: Side, { frozen, closed }: Standing): Bearing {
+  return { side, frozen, opening: closed };
 }

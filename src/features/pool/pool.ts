@@ -1,8 +1,9 @@
 // What `rcdml/pg` exports. This folder loads no package but `pg`.
 import { EventEmitter } from "node:events";
 import pg from "pg";
-import { type Send, type Switchboard, SwitchingClient } from "./client.js";
+import { type Switchboard, SwitchingClient } from "./client.js";
 import { Compass, type Side } from "./compass.js";
+import type { Send } from "./session.js";
 import { WaitingRoom } from "./waiting-room.js";
 
 export type { SwitchingClient } from "./client.js";
@@ -10,7 +11,7 @@ export type { Side } from "./compass.js";
 export { SwitchingError } from "./waiting-room.js";
 
 /** Any other option is `pg.Pool`'s, and holds for both sides. */
-export interface SwitchingPoolOptions extends pg.PoolConfig {
+export interface SwitchingPoolOptions extends Omit<pg.PoolConfig, "connectionString"> {
   /** A connection string, or the options for `pg.Pool` that differ on that side. */
   source: string | pg.PoolConfig;
   target: string | pg.PoolConfig;
@@ -32,6 +33,9 @@ export interface SwitchingPoolEvents {
   error: [error: Error];
 }
 
+/** How long a read may try the target, in milliseconds. */
+const SAMPLE_PATIENCE = 5000;
+
 /** A pool of connections to whichever of two databases is in use, which holds writes while rcdml moves from one to the other. */
 export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
   private readonly board: Switchboard;
@@ -51,6 +55,9 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     } = options;
     for (const [name, value] of Object.entries({ source, target }))
       if (!value) throw new TypeError(`SwitchingPool needs ${name}: a connection string, or options for pg.Pool.`);
+    // It would win over a side's own host and port.
+    if ("connectionString" in common)
+      throw new TypeError("SwitchingPool takes no connectionString. Give one as source, and one as target.");
     for (const [name, value] of Object.entries({ maxWaiting, maxWaitMillis, maxStaleMillis }))
       if (!(value >= 0)) throw new TypeError(`SwitchingPool's ${name} must be a number from 0 up.`);
     if (typeof sampleReads !== "function" && !(sampleReads >= 0 && sampleReads <= 1))
@@ -63,16 +70,20 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     const configs = { source: configOf(source), target: configOf(target) };
     const open = (config: pg.PoolConfig): pg.Pool =>
       new pg.Pool(config).on("error", (error) => void (this.listenerCount("error") > 0 && this.emit("error", error)));
-    const compass = new Compass(configs, (side) => process.nextTick(() => this.emit("switch", side)));
-    this.sampling = open({ connectionTimeoutMillis: 1000, ...configs.target, min: 0 });
+    const compass = new Compass(configs, {
+      watchesSync: sampleReads !== 0,
+      onSwitch: (side) => process.nextTick(() => this.emit("switch", side)),
+    });
+    this.sampling = open({ ...configs.target, min: 0, connectionTimeoutMillis: 1000, query_timeout: SAMPLE_PATIENCE });
     this.isSampled = typeof sampleReads === "function" ? sampleReads : (): boolean => Math.random() < sampleReads;
     this.board = {
       compass,
       maxStaleMillis,
       pools: { source: open(configs.source), target: open(configs.target) },
+      generations: new WeakMap(),
       room: new WaitingRoom(compass, { maxWaiting, maxWaitMillis }),
       interruptions: new WeakSet(),
-      sample: (send, isRead) => this.sample(send, isRead),
+      sample: (send) => this.sample(send),
     };
   }
 
@@ -111,8 +122,11 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
   transaction<Result>(work: (client: SwitchingClient) => Promise<Result>): Promise<Result> {
     return this.retry(async () => {
       const client = new SwitchingClient(this.board);
+      await client.query("begin").catch((error: unknown) => {
+        client.release();
+        throw error;
+      });
       try {
-        await client.query("begin");
         const result = await work(client);
         // `work` may have caught it.
         if (client.interruption) throw client.interruption;
@@ -122,6 +136,7 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
       } catch (error) {
         const cause = client.interruption ?? error;
         await client.query("rollback").catch(() => undefined);
+        if (client.hasCommitted && client.interruption) this.board.interruptions.delete(cause as Error);
         throw cause;
       } finally {
         client.release();
@@ -153,9 +168,8 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     return this.board.interruptions.has(error) || this.isInterruption(error.cause, depth + 1);
   }
 
-  private async sample(send: Send, isRead: () => boolean): Promise<pg.QueryResult | undefined> {
-    if (this.side !== "source" || !this.isSampled() || !isRead() || !this.board.compass.isTargetInSync())
-      return undefined;
+  private async sample(send: Send): Promise<pg.QueryResult | undefined> {
+    if (this.side !== "source" || !this.board.compass.isTargetInSync || !this.isSampled()) return undefined;
     const began = performance.now();
     let client: pg.PoolClient | undefined;
     let result: pg.QueryResult | undefined;
@@ -163,7 +177,7 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     const ignore = (): void => undefined;
     try {
       client = (await this.sampling.connect()).on("error", ignore);
-      await client.query("begin read only");
+      await client.query(`begin read only; set local statement_timeout = ${SAMPLE_PATIENCE}`);
       result = await send(client);
       await client.query("rollback");
       client.off("error", ignore);

@@ -1,26 +1,22 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Bearing, Compass } from "./compass.js";
 
-/** A statement was not run, because the freeze went on for too long or too many were waiting. */
+/** A statement was not run, because of the move. */
 export class SwitchingError extends Error {
   override readonly name = "SwitchingError";
 
   constructor(
-    readonly code: "RCDML_QUEUE_FULL" | "RCDML_WAIT_TIMEOUT" | "RCDML_ENDED",
+    readonly code: "RCDML_QUEUE_FULL" | "RCDML_WAIT_TIMEOUT" | "RCDML_ENDED" | "RCDML_SESSION_LOST",
     message: string,
   ) {
     super(`${message} Nothing of it was written.`);
   }
 }
 
-interface Waiter {
-  giveUpAt: number;
-  resolve: () => void;
-  reject: (error: Error) => void;
-}
-
 /** Between two looks while somebody is waiting, in milliseconds. */
 const INTERVAL = 10;
+/** The longest that a timer can be set for. */
+const FOREVER = 2 ** 31 - 1;
 
 export function isOpen({ frozen, opening }: Bearing): boolean {
   return !frozen && !opening;
@@ -28,8 +24,9 @@ export function isOpen({ frozen, opening }: Bearing): boolean {
 
 /** Where statements wait, holding no connection, until a side takes writes. They leave in the order in which they came. */
 export class WaitingRoom {
-  private readonly waiters: Waiter[] = [];
+  private readonly waiters = new Set<(error?: Error) => void>();
   private watching = false;
+  private ended = false;
 
   constructor(
     private readonly compass: Compass,
@@ -37,39 +34,48 @@ export class WaitingRoom {
   ) {}
 
   get count(): number {
-    return this.waiters.length;
+    return this.waiters.size;
   }
 
   /** `since` is when the statement was first tried. */
-  wait(since: number): Promise<void> {
+  async wait(since: number): Promise<void> {
     const { maxWaiting, maxWaitMillis } = this.limits;
+    if (this.ended) throw ended();
     if (this.count >= maxWaiting) {
       const message = `The database is moving, and ${maxWaiting} statements are waiting already (maxWaiting).`;
-      return Promise.reject(new SwitchingError("RCDML_QUEUE_FULL", message));
+      throw new SwitchingError("RCDML_QUEUE_FULL", message);
     }
     return new Promise((resolve, reject) => {
-      this.waiters.push({ resolve, reject, giveUpAt: since + maxWaitMillis });
+      const leave = (error?: Error): void => {
+        clearTimeout(timer);
+        this.waiters.delete(leave);
+        if (error) reject(error);
+        else resolve();
+      };
+      const message = `The database is moving, and has taken no write for ${maxWaitMillis} ms (maxWaitMillis).`;
+      const timer = setTimeout(
+        () => leave(new SwitchingError("RCDML_WAIT_TIMEOUT", message)),
+        Math.max(0, Math.min(FOREVER, since + maxWaitMillis - performance.now())),
+      );
+      this.waiters.add(leave);
       if (!this.watching) void this.watch();
     });
   }
 
   end(): void {
-    for (const { reject } of this.waiters.splice(0))
-      reject(new SwitchingError("RCDML_ENDED", "The pool was ended while this statement waited."));
+    this.ended = true;
+    this.waiters.forEach((leave) => leave(ended()));
   }
 
   private async watch(): Promise<void> {
     for (this.watching = true; this.count > 0;) {
       await sleep(INTERVAL);
-      const bearing = await this.compass.since(performance.now());
-      const now = performance.now();
-      const message = `The database is moving, and has taken no write for ${this.limits.maxWaitMillis} ms (maxWaitMillis).`;
-      for (const waiter of this.waiters.splice(0)) {
-        if (now >= waiter.giveUpAt) waiter.reject(new SwitchingError("RCDML_WAIT_TIMEOUT", message));
-        else if (isOpen(bearing)) waiter.resolve();
-        else this.waiters.push(waiter);
-      }
+      if (isOpen(await this.compass.since(performance.now()))) this.waiters.forEach((leave) => leave());
     }
     this.watching = false;
   }
+}
+
+function ended(): SwitchingError {
+  return new SwitchingError("RCDML_ENDED", "The pool was ended while this statement waited.");
 }

@@ -4,7 +4,6 @@ import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connection.js";
-import { arrayLiteral } from "../../postgres/identifiers.js";
 import { blocker, type Finding, requireNoBlockers, those, warning } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
 import { mayEnd, OTHER_SESSIONS } from "./sessions.js";
@@ -29,15 +28,18 @@ function ending(only: string): string {
 }
 
 /** New sessions are read-only from now on. */
-async function closeDatabase(database: Connection): Promise<void> {
+export async function closeDatabase(database: Connection): Promise<void> {
   await database.run(altering(`set ${READ_ONLY} = on`));
 }
 
 /** New sessions may write again. The others are read-only for good, so they are ended, and no newer one is. */
 export async function openDatabase(database: Connection): Promise<void> {
   if (!(await database.value<boolean>(IS_CLOSED))) return;
-  const earlier = await database.values<number>(`${altering(`reset ${READ_ONLY}`)}; select pid from ${OTHER_SESSIONS}`);
-  await database.run(ending(`pid = any (${arrayLiteral(earlier)}::int[])`));
+  // A session that is ended in this transaction may come back before its commit. So those that were there are ended after it.
+  await database.run(`
+    begin; ${altering(`reset ${READ_ONLY}`)};
+    select set_config('rcdml.earlier', array(select pid from ${OTHER_SESSIONS})::text, false); commit;
+    ${ending("pid = any (current_setting('rcdml.earlier')::int[])")}`);
 }
 
 /** For a closed database. */
@@ -90,7 +92,18 @@ export async function switchHosts(migration: Migration, meanwhile: () => Promise
 
 export async function checkHosts(migration: Migration): Promise<Finding[]> {
   if (!(migration.plan.switch.hosts ?? migration.stored?.selection.hosts)) return [];
-  return [...(await checkSide(migration.source)), ...(await checkSide(migration.target))];
+  const { include = [], exclude = [] } = migration.plan.tables ?? {};
+  const isPartial = include.length + exclude.length + (migration.plan.schemas?.exclude?.length ?? 0) > 0;
+  return [
+    ...(await Promise.all([checkSide(migration.source), checkSide(migration.target)])).flat(),
+    ...those(
+      isPartial &&
+        warning(
+          "switch.hosts makes a whole database read-only and ends its sessions, and the plan moves only a part of it.",
+          "If the rest is to stay in use on either side, switch traffic in another way.",
+        ),
+    ),
+  ];
 }
 
 async function checkSide(database: Connection): Promise<Finding[]> {

@@ -7,6 +7,7 @@ import type { Connection } from "../../postgres/connection.js";
 import { Server } from "../../postgres/server.js";
 import { tryLockRunner, unlockRunner } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";
+import { closeDatabase, openDatabase } from "./hosts.js";
 import { forgetPause, readPause, resumeOntoSource } from "./pause.js";
 import type { Briefing, News } from "./sentry.js";
 import { asError } from "../../errors.js";
@@ -84,11 +85,16 @@ class Watch {
 
   /** Of several PgBouncers, one that could not be pointed is tried again, so that they all end on one side. */
   private async letGo(): Promise<true> {
-    const { routes, unseal: other } = this.briefing;
+    const { routes, source, target, back, hosts } = this.briefing;
+    const openTarget = async (): Promise<void> => {
+      if (!hosts) return;
+      await connected(source, closeDatabase);
+      await connected(target, openDatabase);
+    };
     let failure: Error | undefined;
     try {
-      if (this.sealed && other) await connected(other, unseal);
-      if (this.sealed) await this.poolers.point(routes);
+      if (this.sealed && back) await connected(target, unseal);
+      if (this.sealed) await this.poolers.point(routes).finally(openTarget);
     } catch (error) {
       // An error is better for a client than no answer.
       if (!this.overdue) throw error;

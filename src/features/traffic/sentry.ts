@@ -10,8 +10,10 @@ import type { Route } from "../../state/record.js";
 /** It goes by a pipe, where no process list shows its passwords. */
 export interface Briefing {
   source: Address;
-  /** On the way back, the database to unseal before clients are sent there. */
-  unseal: Address | undefined;
+  target: Address;
+  /** Before clients are sent to the target, it must be unsealed on the way back, and opened with `switch.hosts`. */
+  back: boolean;
+  hosts: boolean;
   poolers: PoolerPlan[];
   /** Where each is to point once the source is sealed. */
   routes: Route[];

@@ -11,6 +11,7 @@ import { ConsoleError } from "./admin-console.js";
 import { checkSwitchCommand } from "./check-command.js";
 import { checkPooler } from "./check-pooler.js";
 import { keepTargetClosed, checkHosts, prepareHosts, switchHosts } from "./hosts.js";
+import { clearTargetsSignpost, findsPool, putUpSignposts } from "./late-pools.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch, requirePlannedSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
@@ -30,6 +31,7 @@ export class TrafficSwitch implements Traffic {
   async remember(migration: Migration): Promise<void> {
     await rememberSwitch(migration);
     await keepTargetClosed(migration);
+    await clearTargetsSignpost(migration);
   }
 
   async check(migration: Migration, { cutsOver }: { cutsOver: boolean }): Promise<Finding[]> {
@@ -83,7 +85,9 @@ export class TrafficSwitch implements Traffic {
       poolers: poolers.all.map((pooler) => pooler.plan),
       routes: routesToTarget(migration),
       source: servers.source.address,
-      unseal: command.isRollback ? servers.target.address : undefined,
+      target: servers.target.address,
+      back: command.isRollback === true,
+      hosts: migration.record.selection.hosts === true,
     });
     await poolers.pause(Math.min(plan.wait.writers, plan.downtime.max));
     return pause;
@@ -94,16 +98,21 @@ export class TrafficSwitch implements Traffic {
   }
 
   async switch(migration: Migration): Promise<void> {
-    const { plan, servers, record } = migration;
+    const { plan, record } = migration;
     if (record.switched) return;
     // Also if the rest is done by hand, or the target would stay read-only. PgBouncer's connections are to find it open.
-    await switchHosts(migration, () => this.switchPoolers(migration));
-    if (!switchesTraffic(plan)) return;
-    if (plan.switch.command !== undefined) {
-      const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address, record.back);
-      if (said) migration.emit({ type: "note", message: `switch.command: ${said}` });
-    }
-    await migration.save({ switched: true });
+    const [hasPool] = await Promise.all([
+      findsPool(migration),
+      switchHosts(migration, () => this.switchPoolers(migration)),
+    ]);
+    await Promise.all([hasPool && putUpSignposts(migration), this.runCommand(migration)]);
+    if (switchesTraffic(plan)) await migration.save({ switched: true });
+  }
+
+  private async runCommand({ plan, servers, record, emit }: Migration): Promise<void> {
+    if (plan.switch.command === undefined) return;
+    const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address, record.back);
+    if (said) emit({ type: "note", message: `switch.command: ${said}` });
   }
 
   /** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */
@@ -180,7 +189,9 @@ function routesToTarget({ stored, servers, command, plan }: Migration): Route[] 
   const former = [stored?.route ?? []].flat();
   return (plan.switch.pgbouncer ?? []).map((given, index) => {
     if (!command.isRollback) return { host: given.host ?? hostaddr ?? host, port: given.port ?? port, dbname };
-    const route = former.find((each) => "file" in each && each.file === given.file) ?? former[index] ?? former[0];
+    // The plan may list them in another order by now, and several may share a file.
+    const byFile = [former[index], ...former].find((each) => each && "file" in each && each.file === given.file);
+    const route = byFile ?? former[index] ?? former[0];
     return route
       ? { host: route.host, port: route.port, dbname: route.dbname }
       : { host: hostaddr ?? host, port, dbname };

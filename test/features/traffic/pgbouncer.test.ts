@@ -26,6 +26,32 @@ async function pooled(scene: Scene = {}, settings: Record<string, string> = {}) 
   return { move, bouncer };
 }
 
+/** Two in front of one database. */
+async function pooledTwice(scene: Scene = {}, traffic = {}) {
+  const { move, bouncer } = await pooled(scene);
+  const other = await Bouncer.start(move.source.server.port, move.source.name);
+  onTestFinished(() => other.remove());
+  move.setPlan({ switch: { pgbouncer: [bouncer.plan, other.plan], ...traffic } });
+  const bouncers = [bouncer, other] as const;
+  const expectBothOn = async (side: Move["source"], step?: string) => {
+    const entry = { port: side.server.port, paused: false };
+    await expect
+      .poll(() => Promise.all(bouncers.map((each) => each.entry())), { message: step })
+      .toEqual([entry, entry]);
+  };
+  return { move, bouncers, expectBothOn };
+}
+
+/** For a teller: a session that sends each transaction through the next PgBouncer. */
+function inTurn(bouncers: readonly Bouncer[]) {
+  const session = async () => {
+    const clients = await Promise.all(bouncers.map((bouncer) => bouncer.session("teller")));
+    let turn = 0;
+    return { query: (text: string) => clients[turn++ % clients.length]!.query(text) } as (typeof clients)[number];
+  };
+  return { session };
+}
+
 /** The sides that take a write, asked directly. */
 async function writable({ source, target }: Move) {
   const answers = await Promise.all([source, target].map((side) => side.attempt("delete from visit where false")));
@@ -76,10 +102,10 @@ for (const [forward, back] of [
   ["go-live.release", "go-live.resume"],
 ] as const) {
   const early = forward === "go-live.record" ? BEFORE_THE_SEAL : [];
-  const name = `killed at ${early.length > 0 ? "each step up to " : ""}${forward}, and at ${back} on the way back, clients go on with no error`;
+  const name = `killed at ${early.length > 0 ? "each step up to " : ""}${forward}, and at ${back} on the way back, the clients of two PgBouncers go on with no error`;
   slow(pooledTest)(name, async () => {
-    const { move, bouncer } = await pooled({ plan: { rollback: true, jobs: 1 } });
-    const teller = new Teller(bouncer, 100);
+    const { move, bouncers, expectBothOn } = await pooledTwice({ plan: { rollback: true, jobs: 1 } });
+    const teller = new Teller(inTurn(bouncers), 100);
     const directions = [
       { command: "run --yes --reuse-verify", last: forward, from: "source", to: "target" },
       { command: "rollback --yes --reuse-verify", last: back, from: "target", to: "source" },
@@ -91,10 +117,12 @@ for (const [forward, back] of [
         const left = (await writable(move)).filter((side) => side === from || from === "target");
         expect(left.length, step).toBeLessThan(2);
         if (step === last) expect(left).not.toContain(from);
+        if (step === "downtime.freeze")
+          for (const bouncer of bouncers) expect(await bouncer.entry()).toMatchObject({ paused: true });
         await held.kill();
         await teller.served();
         const side = step === last ? to : from;
-        expect(await bouncer.entry(), step).toEqual({ port: move[side].server.port, paused: false });
+        await expectBothOn(move[side], step);
         if (side !== from || from === "target") expect(await writable(move), step).toEqual([side]);
       }
       await move.rcdml(command);
@@ -103,6 +131,57 @@ for (const [forward, back] of [
     expect(teller.refused).toBe(0);
   });
 }
+
+slow(pooledTest)("with one of two PgBouncers down at any point, both end on one side", async () => {
+  const { move, bouncers, expectBothOn } = await pooledTwice({ plan: { jobs: 1 } });
+  const [failing, steady] = bouncers;
+  const teller = new Teller(steady, 100);
+  const run = "run --yes --reuse-verify";
+  const named = `At 127.0.0.1:${failing.port}`;
+  await move.rcdml("run --until bulk-copy");
+  await failing.crash();
+  await move.fails(run, 3, named);
+  await failing.run();
+
+  const pausing = await move.hold(run, "downtime.pause");
+  await failing.crash();
+  expect(await pausing.release()).toMatchObject({ code: 1, error: expect.stringContaining(named) });
+  await teller.served();
+  await failing.run();
+  await expectBothOn(move.source);
+
+  const sealing = await move.hold(run, "go-live.seal");
+  await failing.crash();
+  expect(await sealing.release()).toMatchObject({
+    code: 1,
+    error: expect.stringMatching(`${named}.*\n.*rcdml go-live`),
+  });
+  await teller.served();
+  await failing.run();
+  await expectBothOn(move.target);
+  await move.rcdml("go-live", "cleanup --yes");
+  await teller.expectServed(move);
+  expect(teller.refused).toBe(0);
+});
+
+slow(pooledTest)(
+  "with switch.hosts too, a kill does not leave PgBouncer's clients on a target that is read-only",
+  async () => {
+    const { move, bouncers, expectBothOn } = await pooledTwice({ plan: { rollback: true, jobs: 1 } }, { hosts: true });
+    const teller = new Teller(inTurn(bouncers), 100);
+    for (const [command, step, side] of [
+      ["run --yes", "go-live.close", move.target],
+      ["rollback --yes", "go-live.open", move.source],
+    ] as const) {
+      await (await move.hold(command, step)).kill();
+      await teller.served();
+      await expectBothOn(side);
+      await move.rcdml(command);
+    }
+    await teller.expectServed({ target: move.source });
+    expect(teller.refused).toBe(0);
+  },
+);
 
 slow(pooledTest)("clients go on at downtime.max, when rcdml hangs and when no command follows the freeze", async () => {
   const { move, bouncer } = await pooled({ plan: { downtime: { max: "3s" } } });

@@ -1,0 +1,65 @@
+import pg from "pg";
+import type { Side } from "./compass.js";
+
+export type Send = (client: pg.PoolClient) => Promise<pg.QueryResult>;
+
+const TERMINATED = "57P01";
+
+/** One connection, for as long as it is out of its pool. */
+export class Session {
+  /** The server or the network has ended it. */
+  lost = false;
+  /**
+   * The `performance.now()` at which it was sent the first statement that may have committed with no word of that. Later
+   * failures, as of the ROLLBACK that a library sends next, do not make that any surer.
+   */
+  doubtedSince: number = Infinity;
+  /** It may still be at work on a statement, as after a `query_timeout`. */
+  private spoiled = false;
+  private readonly onError = (): void => void (this.lost = true);
+
+  constructor(
+    readonly client: pg.PoolClient,
+    readonly side: Side,
+    /** How often the side had changed when it was opened. */
+    readonly switches: number,
+  ) {
+    client.on("error", this.onError);
+  }
+
+  get inTransaction(): boolean {
+    return this.client.getTransactionStatus() !== "I";
+  }
+
+  /** `commits`: the statement may end a transaction that is open. */
+  async send(send: Send, commits = false): Promise<pg.QueryResult> {
+    const sentAt = performance.now();
+    const mayCommit = !this.lost && (commits || !this.inTransaction);
+    // pg-native has no connection to listen to.
+    const { connection } = this.client as Partial<pg.Client>;
+    let completed = connection === undefined;
+    const onComplete = (): void => void (completed = true);
+    connection?.once("commandComplete", onComplete);
+    try {
+      return await send(this.client);
+    } catch (error) {
+      const { code, severity } = error as pg.DatabaseError;
+      // pg reports an error before it hears whether a transaction is still open, or the session is.
+      if (severity === undefined) this.spoiled = true;
+      else await this.client.query("").catch(this.onError);
+      // A server that commits a statement says that it is complete before it says anything else.
+      const isUndone = code === TERMINATED ? !completed : !this.lost && !this.spoiled;
+      if (mayCommit && !isUndone) this.doubtedSince = Math.min(this.doubtedSince, sentAt);
+      throw error;
+    } finally {
+      connection?.off("commandComplete", onComplete);
+    }
+  }
+
+  release(destroy = false): void {
+    const closing = destroy || this.lost || this.spoiled || this.inTransaction;
+    // The pool listens again only to a connection that it keeps.
+    if (!closing) this.client.off("error", this.onError);
+    this.client.release(closing);
+  }
+}

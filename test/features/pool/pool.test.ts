@@ -1,0 +1,226 @@
+import { Kysely, PostgresDialect, sql } from "kysely";
+import { expect, onTestFinished, test } from "vitest";
+import { SwitchingPool, type SwitchingPoolOptions } from "../../../src/features/pool/pool.js";
+import type { Database } from "../../support/database.js";
+import { type Move, useServers } from "../../support/move.js";
+import { Proxy } from "../../support/proxy.js";
+import { slow } from "../../support/sample.js";
+import { LEDGER } from "./ledger.js";
+
+const moveOf = useServers();
+const INSERT = "insert into entry (token) values ($1)";
+const PORT = "select inet_server_port() as port";
+
+function poolOf({ source, target }: Move, options: Partial<SwitchingPoolOptions> = {}) {
+  const pool = new SwitchingPool({ source: source.url("app"), target: target.url("app"), ...options });
+  // It would wait for a client that a failed test still holds.
+  onTestFinished(() => void pool.end().catch(() => undefined));
+  return pool;
+}
+
+const kyselyOn = (pool: SwitchingPool) =>
+  new Kysely<{ entry: { token: string } }>({ dialect: new PostgresDialect({ pool }) });
+const tokensOn = async (side: Database) => (await side.run("select token from entry order by 1")).flat();
+const outcomeOf = (work: Promise<unknown>) =>
+  work.then(
+    () => "ok",
+    (error) => error.code ?? error.message,
+  );
+const blocked = (side: Database, sessions: number) =>
+  expect.poll(() => side.count("pg_locks where locktype = 'advisory' and not granted")).toBe(sessions);
+
+test("in a freeze reads go on, and writes wait in a bounded queue, for a bounded time", async () => {
+  const move = await moveOf(LEDGER);
+  const [pool, hasty, ending] = [
+    poolOf(move, { maxWaiting: 3, max: 1 }),
+    poolOf(move, { maxWaitMillis: 200 }),
+    poolOf(move),
+  ];
+  const switches: string[] = [];
+  pool.on("switch", (side) => switches.push(side));
+  await move.rcdml("run --yes --until merge");
+
+  const waiting = [
+    pool.query(INSERT, ["a"]),
+    pool.query("begin; insert into entry (token) values ('b; commit;'); commit"),
+    pool.query("call twice('c')"),
+  ];
+  await expect.poll(() => pool.waitingCount).toBe(3);
+  expect((await pool.query(PORT)).rows).toEqual([{ port: move.source.server.port }]);
+  expect(await outcomeOf(pool.query(INSERT, ["one too many"]))).toBe("RCDML_QUEUE_FULL");
+  expect(await outcomeOf(hasty.query(INSERT, ["too late"]))).toBe("RCDML_WAIT_TIMEOUT");
+  expect(await outcomeOf(hasty.transaction((client) => client.query(INSERT, ["too late"])))).toBe("RCDML_WAIT_TIMEOUT");
+  const ended = outcomeOf(ending.query(INSERT, ["ended"]));
+  await expect.poll(() => ending.waitingCount).toBe(1);
+  await ending.end();
+  expect(await ended).toBe("RCDML_ENDED");
+
+  await move.rcdml("go-live");
+  await Promise.all(waiting);
+  expect([await tokensOn(move.source), await tokensOn(move.target)]).toEqual([[], ["a", "b; commit;", "c", "c"]]);
+  expect([pool.side, switches]).toEqual(["target", ["target"]]);
+});
+
+test("a commit whose answer is lost is not repeated, even if the source is sealed by the time that is known", async () => {
+  const move = await moveOf(LEDGER);
+  const proxy = await Proxy.before(move.source);
+  const pool = poolOf(move, { source: proxy.url });
+  await move.rcdml("run --until bulk-copy");
+  const db = kyselyOn(pool);
+  proxy.tamper = (bytes) => {
+    if (/COMMIT|INSERT 0 2|swallowed/.test(bytes.toString("latin1"))) return Buffer.alloc(0);
+    // As if the backend were ended just after its commit, before it could say that it is ready.
+    return bytes.includes("INSERT 0 3") ? bytes.subarray(0, -6) : bytes;
+  };
+  const outcomes = [
+    pool.query("insert into entry (token) values ('a'), ('b')"),
+    pool.transaction((client) => client.query(INSERT, ["c"])),
+    pool.query("select add('d') as swallowed"),
+    pool.retry(() => db.transaction().execute((each) => each.insertInto("entry").values({ token: "e" }).execute())),
+    pool.query("insert into entry (token) values ($1), ('g'), ('h')", ["f"]),
+  ].map(outcomeOf);
+  await expect.poll(() => tokensOn(move.source)).toEqual([..."abcdefgh"]);
+
+  await move.rcdml("run --yes");
+  await expect.poll(() => pool.side).toBe("target");
+  await move.source.run("select pg_terminate_backend(pid) from pg_stat_activity where query like '%''h'')'");
+  expect(await outcomes.pop()).toBe("57P01");
+  proxy.cut();
+  expect(await Promise.all(outcomes)).toEqual(Array(4).fill(expect.stringMatching(/terminated|not queryable/)));
+  expect(await tokensOn(move.target)).toEqual([..."abcdefgh"]);
+});
+
+test("what has committed in part is not run again, and what has not is: in transaction(), and under Kysely", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move);
+  const db = kyselyOn(pool);
+  await move.rcdml("run --until bulk-copy");
+  const gate = await move.source.session();
+  await gate.query("select pg_advisory_lock(7)");
+  const PASS_GATE = "select pg_advisory_xact_lock_shared(7)";
+  let runs = 0;
+  const outcomes = [
+    pool.query("call twice('called')"),
+    pool.transaction(async (client) => {
+      await client.query(INSERT, ["committed"]);
+      for (const text of ["commit", "begin", PASS_GATE]) await client.query(text);
+      await client.query(INSERT, ["refused"]);
+    }),
+    pool.transaction(async (client) => {
+      runs++;
+      await client.query(PASS_GATE);
+      await client.query(INSERT, ["swallowing"]).catch(() => undefined);
+    }),
+    pool.retry(() =>
+      db.transaction().execute(async (transaction) => {
+        await sql.raw(PASS_GATE).execute(transaction);
+        await transaction.insertInto("entry").values({ token: "Kysely's transaction" }).execute();
+      }),
+    ),
+  ].map(outcomeOf);
+  await blocked(move.source, 4);
+
+  await move.rcdml("run --yes --until merge");
+  await gate.end();
+  outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
+  await expect.poll(() => pool.waitingCount).toBe(3);
+  await move.rcdml("go-live");
+  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "ok", "ok"]);
+  expect(runs).toBe(2);
+  expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
+    ["Kysely's statement", "Kysely's transaction", "called", "committed", "swallowing"].map((token) => ({ token })),
+  );
+});
+
+test("a session follows with its settings, one with a lock does not, and no key is drawn on the sealed source", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { maxStaleMillis: 600_000 });
+  const [tenant, locker] = [await pool.connect(), await pool.connect()];
+  await tenant.query("set search_path = tenant");
+  await locker.query("select pg_advisory_lock(1)");
+  await move.rcdml("run --yes --until merge");
+  const waiting = [tenant.query(INSERT, ["the tenant's"]), pool.query("select nextval('entry_id_seq')")];
+  await expect.poll(() => pool.waitingCount).toBe(2);
+  expect(await outcomeOf(locker.query(INSERT, ["locked"]))).toBe("25006");
+
+  await move.rcdml("go-live");
+  await Promise.all(waiting);
+  expect(await outcomeOf(locker.query(PORT))).toBe("RCDML_SESSION_LOST");
+  expect([await tokensOn(move.target), await move.target.count("tenant.entry")]).toEqual([[], 1]);
+  const drawn = "select is_called from entry_id_seq";
+  expect([await move.source.value(drawn), await move.target.value(drawn)]).toEqual([false, true]);
+  [tenant, locker].forEach((client) => client.release());
+});
+
+slow(test)("a read or a transaction whose session switch.hosts ends goes on at the target", async () => {
+  const move = await moveOf({ ...LEDGER, plan: { switch: { hosts: true } } });
+  const pool = poolOf(move);
+  const slowOnSource = `${PORT}, pg_sleep(600 * (inet_server_port() = ${move.source.server.port})::int)`;
+  await move.rcdml("run --until bulk-copy");
+  const reads = Promise.all([pool.query(slowOnSource), pool.transaction((client) => client.query(slowOnSource))]);
+  await expect.poll(() => move.source.count("pg_stat_activity where wait_event = 'PgSleep'")).toBe(2);
+  await move.rcdml("run --yes");
+  expect((await reads).map(({ rows }) => rows[0].port)).toEqual(Array(2).fill(move.target.server.port));
+});
+
+test("with no migration, and no target yet, it fails and recovers as pg's pool does", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { max: 1, target: move.target.server.url("absent") });
+  for (let round = 0; round < 20; round++) {
+    expect(await outcomeOf(pool.query("begin; select 1 / 0; commit"))).toBe("22012");
+    expect(await outcomeOf(pool.query("select 1"))).toBe("ok");
+  }
+  const swallowing = pool.transaction((client) => client.query("select 1 / 0").catch(() => undefined));
+  expect(await outcomeOf(swallowing)).toMatch("rolled back");
+
+  // A session that is lost is not replaced behind its holder's back.
+  const client = await pool.connect();
+  expect(await outcomeOf(client.query("select pg_terminate_backend(pg_backend_pid())"))).toBe("57P01");
+  expect(await outcomeOf(client.query("select 1"))).toMatch("not queryable");
+  client.release();
+  expect(await outcomeOf(pool.query("select 1"))).toBe("ok");
+
+  // With the source down, a target that is not live is not taken for it.
+  const lost = poolOf(move, { source: move.source.server.url("absent") });
+  expect(await outcomeOf(lost.query("select 1"))).toBe("3D000");
+  for (const bad of [{ target: "" }, { maxWaiting: -1 }, { sampleReads: 2 }, { connectionString: "postgres://" }])
+    expect(() => poolOf(move, bad)).toThrow(Object.keys(bad)[0]);
+});
+
+slow(test)("sampled reads try the target only while it is in sync, write nothing there, and fall back", async () => {
+  const move = await moveOf(LEDGER);
+  let chosen = true;
+  const pool = poolOf(move, { sampleReads: () => chosen });
+  const errors: string[] = [];
+  pool.on("sample", ({ error }) => error && errors.push(error.message));
+  const [source, target] = [move.source.server.port, move.target.server.port];
+  const port = async (from = "") => (await pool.query(PORT + from)).rows[0].port;
+  await move.rcdml("replicate");
+  expect(await port()).toBe(source);
+
+  await move.rcdml("bulk-copy");
+  const follower = move.start("merge --follow");
+  // However seldom it reads.
+  await expect.poll(port, { interval: 2500 }).toBe(target);
+  expect((await pool.transaction((client) => client.query(PORT))).rows[0].port).toBe(source);
+  await expect.poll(async () => [await port(", add('a')"), errors.length > 0]).toEqual([source, true]);
+  expect(errors).toEqual(["cannot execute INSERT in a read-only transaction"]);
+  chosen = false;
+  expect(await port()).toBe(source);
+  chosen = true;
+
+  await follower.kill("SIGINT");
+  await expect.poll(port).toBe(source);
+  await move.finish({ schemas: false });
+});
+
+slow(test)("a later migration of the target does not send it back to a source that was unsealed", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { maxWaitMillis: 300 });
+  await pool.query(INSERT, ["first"]);
+  await move.rcdml("run --yes", "cleanup --unseal --yes");
+  const next = await moveOf(LEDGER);
+  await next.rcdml(`run --yes --source ${move.target.url("mover")}`);
+  expect(await outcomeOf(pool.query(INSERT, ["second"]))).toBe("RCDML_WAIT_TIMEOUT");
+  expect(await tokensOn(move.source)).toEqual(["first"]);
+});
