@@ -21,12 +21,14 @@ export function addAbort(terminal: Terminal): void {
     });
 }
 
-function describe({ aborted, targetReached, copyDropped }: AbortResult): string {
+function describe({ aborted, targetReached, copyDropped, nothingCopied }: AbortResult): string {
   if (!aborted) return "There is no migration to abort.";
   if (copyDropped)
     return "Aborted. The source is as it was found, and what was copied is gone from the target.\nTo start again: rcdml run";
+  if (nothingCopied)
+    return "Aborted. The source is as it was found, and nothing had been copied.\nTo start again: rcdml run";
   const target = targetReached
-    ? "What was copied stays on the target. To start again, use an empty database."
+    ? "What was copied stays on the target. To start again, drop that database, and have rcdml prepare make it anew."
     : "If the target comes back, run rcdml abort again to remove the state there.";
   return `Aborted. The source is as it was found, and is taking writes.\n${target}`;
 }

@@ -12,17 +12,20 @@ export function addGoLive(terminal: Terminal): void {
     .command("go-live", "Set the sequences, seal the source, and switch traffic.", "rcdml go-live")
     .addOption(switchByHandFlag())
     .action(async (flags: SwitchOptions) => {
+      let repeats: boolean | undefined;
       const summary = await withMigration(
         terminal.recorded(),
         { monitored: true, exclusive: true, keepsFreeze: true },
         async (migration) => {
+          repeats ??= migration.hasFinished("go-live");
           await goLive(migration, flags);
           return summarize(migration);
         },
       );
       terminal.conclude(
         summary,
-        `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}. ${standing(summary, terminal)}`,
+        // After a switch that failed, clients have waited for longer than the pause that was recorded.
+        `${repeats ? "Go Live is finished." : `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}.`} ${standing(summary, terminal)}`,
       );
     });
 }

@@ -24,7 +24,7 @@ export function addInit(terminal: Terminal): void {
         : "";
       terminal.print(
         { file },
-        `Wrote ${file}${beside}.\nSet SOURCE_URL and TARGET_URL, or edit the plan.\n${terminal.next("rcdml check")}`,
+        `Wrote ${file}${beside}.\nIt reads the two addresses from SOURCE_URL and TARGET_URL.\nIf the target database does not exist yet, first run: ${terminal.typed("rcdml prepare")}\n${terminal.next("rcdml check")}`,
       );
     });
 }

@@ -50,6 +50,7 @@ export class Questions {
     const prompt = createInterface({ input: process.stdin, output: process.stderr });
     try {
       const answer = await prompt.question(`${last} `, { signal }).catch(() => {
+        process.stderr.write("\n");
         throw new Interruption("Stopped before the question was answered. To go on, run the same command again.");
       });
       return /^y(es)?$/i.test(answer.trim());

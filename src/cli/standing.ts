@@ -19,7 +19,8 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil 
 }
 
 export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
-  if (next) return terminal.next(next);
+  // Pasted one by one, the last three phases would pause writes for as long as the operator takes.
+  if (next) return terminal.next(next === "rcdml downtime" ? "rcdml run --reuse-verify" : next);
   const busy = busyAmong(working);
   if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
   return canRollBack
@@ -28,16 +29,18 @@ export function nextLine({ next, working, canRollBack }: Summary, terminal: Term
 }
 
 /** What the operator should know before typing the next command. */
-export function advice({ next, phase, verified, frozen, working, canRollBack }: Summary, terminal: Terminal): string[] {
+export function advice(
+  { next, phase, expired, verified, frozen, working, canRollBack }: Summary,
+  terminal: Terminal,
+): string[] {
   const isWaiting = (phase === "replicate" || phase === "bulk-copy") && !frozen && working.length === 0;
   return [
     !verified &&
       hasFinished({ phase }, "downtime") &&
       "Not verified: the rows of the two sides were not compared before the freeze.",
     isWaiting && `Between commands the source keeps its WAL. For a long wait: ${terminal.typed("rcdml run --follow")}`,
-    next === "rcdml downtime" &&
-      !frozen &&
-      `Writes stop from downtime until go-live. For the shortest pause, do those steps in one command: ${terminal.typed("rcdml run --reuse-verify")}`,
+    expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
+    next === "rcdml downtime" && "The next command cuts over, and pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,
     canRollBack &&
       next === "rcdml merge --follow" &&

@@ -26,7 +26,7 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
   const findings = [...now.blockers, ...now.warnings];
   if (isUnbegun(now) && findings.length === 0) return describeNoMigration(terminal);
   const next = nextLine(now, terminal);
-  const head = [where(now), whoTakesWrites(now), whatIsWrong(now), ...next.split("\n").reverse()];
+  const head = [where(now), whoTakesWrites(now), clipped(whatIsWrong(now), width), ...next.split("\n").reverse()];
   const text = paragraphs(
     head.join("\n"),
     findingLines(findings),
@@ -47,8 +47,8 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
   return [...lines.map((line) => clipped(line, width)), "To see the rest, leave out --watch."].join("\n");
 }
 
-function isUnbegun({ phase, next, slot }: Status): boolean {
-  return phase === "none" && next === "rcdml replicate" && !slot;
+function isUnbegun({ started, next }: Status): boolean {
+  return !started && next === "rcdml replicate";
 }
 
 /** `cleanup --unseal` leaves no trace on either server, so only the history knows of it. */
@@ -74,8 +74,11 @@ function where(now: Status): string {
   const busy = busyAmong(working);
   const within = rehearsal ? "A rehearsal: " : "";
   if (phase === "none" && (sealed || rolledBack)) return "The migration is over, and cleaned up.";
-  if (phase === "none")
-    return busy ? `${within}Phase 1 of 5, replicate, is running.` : "No migration is under way on this target.";
+  if (phase === "none" && (busy || now.started))
+    return `${within}Phase 1 of 5, replicate, ${busy ? "is running" : "was cut short"}.`;
+  if (phase === "none") return "No migration is under way on this target.";
+  if (now.next === "rcdml go-live" && phase === "go-live")
+    return "Phase 5 of 5, go-live, has sealed the source, but has not switched traffic.";
   if (phase === "replicate" && busy)
     return `${within}Phase 2 of 5, bulk-copy, is ${progress.paused ? "suspended" : "running"}.`;
   if (phase === "bulk-copy" && busy?.doing === "verifying")
@@ -83,7 +86,7 @@ function where(now: Status): string {
   if (phase === "bulk-copy")
     return `${within}${AFTER[phase]} The copy is ${verified ? "verified" : "not verified yet"}.`;
   if (rolledBack) return "The migration went live, and was then rolled back.";
-  return `${within}${AFTER[phase]}${canRollBack ? " A rollback is possible until cleanup." : ""}`;
+  return `${within}${AFTER[phase]}${canRollBack && now.blockers.length === 0 ? " A rollback is possible until cleanup." : ""}`;
 }
 
 function whatIsWrong({ blockers, warnings, blocked }: Status): string {
@@ -94,7 +97,7 @@ function whatIsWrong({ blockers, warnings, blocked }: Status): string {
   ].filter(Boolean);
   const [first] = [...blockers, ...warnings];
   if (counts.length === 0) return "Nothing is wrong.";
-  return clipped(`${counts.join(", ")}: ${first?.problem.replaceAll("\n", " ") ?? "see below."}`, 80);
+  return `${counts.join(", ")}: ${first?.problem.replaceAll("\n", " ") ?? "see below."}`;
 }
 
 const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in sync", staging: "staging changes" };
@@ -123,7 +126,10 @@ function facts(now: Status): string[] {
     ["WAL", wayBack && `${formatSize(wayBack.retainedBytes)} kept on the target`],
     ["Source", wayBack && describeLag(wayBack.lag)],
     ["Frozen", wayBack?.frozenUntil ? `a rollback has frozen the target until ${wayBack.frozenUntil}` : null],
-    ["Pause", pauseMs !== null && `writes were paused for ${formatDuration(pauseMs)}`],
+    [
+      "Pause",
+      pauseMs !== null && !now.rolledBack && `${formatDuration(pauseMs)}, from the freeze to the start of the switch`,
+    ],
   ];
   return lines.flatMap(([label, text]) => (text ? `${`${label}:`.padEnd(11)}${text}` : []));
 }

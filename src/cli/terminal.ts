@@ -123,10 +123,14 @@ export class Terminal {
     return [this.options.source, this.options.target].some((text = "") => /:[^/]*@|:.*:.*@|pass|%/i.test(text));
   }
 
-  /** A failure's message, made true of all that this command has done. A rehearsal says itself what it has left. */
+  /** A failure's message, made true of all that this command has done, and with the plan in what it says to type. A rehearsal says itself what it has left. */
   whole(message: string): string {
-    if (!this.changed) return message;
-    return afterChanges(message, this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.");
+    const { plan } = this.options;
+    const named = message.replace(/(?<=: )rcdml [a-z](?:(?![.,;] | \(| --plan ).)*(?<!\.)$/gm, (command) =>
+      plan === undefined ? command : command + commandLine("--plan", plan).slice("rcdml".length),
+    );
+    if (!this.changed) return named;
+    return afterChanges(named, this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.");
   }
 
   /** Prints a result that also goes into the history. */

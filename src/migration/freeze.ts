@@ -119,7 +119,7 @@ export async function reopen(command: Command, source: Connection): Promise<bool
 export function freezeLapsed(): FreezeLapsed {
   return new FreezeLapsed(
     "The freeze ended before Go Live, at downtime.max or after a failure.\nThe source is taking writes again, and nothing is lost. " +
-      "Raise downtime.max if it was too short, then run: rcdml run (or rcdml downtime, merge and go-live)",
+      "Raise downtime.max if it was too short, then run: rcdml run --reuse-verify",
   );
 }
 

@@ -1,4 +1,5 @@
 import { refusal } from "../errors.js";
+import { peekLease } from "../freeze/lease.js";
 import { holdsRecord } from "../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
 import type { Migration } from "./migration.js";
@@ -25,6 +26,11 @@ export async function loadMigration(migration: Migration, removing = false): Pro
   if (migration.rehearsal && migration.command.scratch !== undefined)
     throw refusal("This source is in another rehearsal.", "Let it finish, then run the same command again.");
   if (notes && notes.id !== stored?.id && (stored || !removing)) {
+    if (!stored && notes.ending && (await peekLease(source)).sealedAt !== null)
+      throw refusal(
+        "This source has been moved already, and is sealed. That migration is over, and cleaned up.",
+        "Nothing more needs doing. Only if this source is to take writes again: rcdml cleanup --unseal",
+      );
     throw refusal(
       "This source is in a migration that this target knows nothing of.",
       "Give that migration's target. To end it instead, run rcdml abort; or, if it went live, rcdml cleanup --unseal.",

@@ -24,6 +24,10 @@ export interface Summary {
   verified: boolean;
   /** When the freeze ends by itself. */
   frozenUntil: string | null;
+  /** `replicate` has begun, and the state has not been removed since. */
+  started: boolean;
+  /** The last freeze ended without Go Live. */
+  expired: boolean;
   /** Go Live is done, and a rollback is still possible. */
   canRollBack: boolean;
   /** Other commands that are at work. */
@@ -55,6 +59,8 @@ export async function summarize(migration: Migration): Promise<Summary> {
     sealed,
     rolledBack,
     canRollBack,
+    started: stored !== undefined,
+    expired: phase === "bulk-copy" && !lease?.frozen && (Boolean(lapsed) || stored?.lapsed === true),
     verified: stored !== undefined && ((lapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
     frozen: lease?.frozen ?? false,
     frozenUntil: lease?.frozen && !sealed ? deadlineOf(lease) : null,
@@ -95,18 +101,16 @@ function nextCommand(
     working,
   }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs">,
 ): string | null {
-  const isInSync = working.some(({ doing }) => doing === "syncing");
   if (!stored && notes) return sealed ? null : "rcdml abort";
   if (phase === "go-live") {
     if (stored && isSwitchDue(stored, plan)) return "rcdml go-live";
     if (!canRollBack) return "rcdml cleanup";
-    return isInSync ? null : "rcdml merge --follow";
+    return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";
   }
-  if (phase !== "none" && !notes) return "rcdml abort";
+  if (notes ? notes.ending : phase !== "none") return "rcdml abort";
   if (phase === "bulk-copy" && !frozen) {
     if (stored && needsRepair(stored)) return "rcdml repair";
     if (!verified) return "rcdml verify";
-    if (isInSync) return "rcdml run --reuse-verify";
   }
   return `rcdml ${PHASES[phase === "none" ? 0 : PHASES.indexOf(phase) + 1]}`;
 }

@@ -1,3 +1,4 @@
+import { amend } from "../errors.js";
 import { readLease } from "../freeze/lease.js";
 import { afterWriters } from "../freeze/writers.js";
 import { requireNoneAdrift } from "../migration/adrift.js";
@@ -16,6 +17,9 @@ import { type Downtime, isVerified, type Phase } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
+
+const UNTIL_THEN =
+  "\nThe source keeps its WAL until then, unless you leave this running: rcdml run --follow\nTo give up: rcdml abort";
 
 export interface DowntimeOptions extends SwitchOptions {
   /** When to compare the two sides before the freeze. */
@@ -41,7 +45,9 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
     await requireReady(migration, options);
     await migration.features.readiness.warm(migration);
     await migration.features.traffic.survey(migration);
-    await migration.command.confirm(FREEZE_QUESTION);
+    await migration.command
+      .confirm(FREEZE_QUESTION)
+      .catch((error: unknown) => Promise.reject(amend(error, { after: migration.record.back ? "" : UNTIL_THEN })));
   }
   const began = migration.begin("downtime");
   const { until = "downtime" } = options;

@@ -10,6 +10,11 @@ import { explainUnknownKey } from "./unknown-key.js";
 export const DEFAULT_PLAN_FILE = "rcdml.yaml";
 const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
 
+const YAML_ADVICE: Record<string, string | undefined> = {
+  DUPLICATE_KEY: "That key stands twice. Put all that belongs under it in one place.",
+  BLOCK_AS_IMPLICIT_KEY: "Either the next line is indented too far, or a value with a colon needs quotes.",
+};
+
 const VARIABLE = /\$(\$?)\{(\w+)\}/g;
 
 type OnVariable = (name: string, key: string) => void;
@@ -43,7 +48,7 @@ export function loadPlan(
   if (error)
     fail(
       error.pos[0],
-      `this is not valid YAML (${error.code.toLowerCase().replaceAll("_", " ")}). Check its indentation and quotes.`,
+      `this is not valid YAML (${error.code.toLowerCase().replaceAll("_", " ")}). ${YAML_ADVICE[error.code] ?? "Check its indentation and quotes."}`,
     );
   if (isMap(document.contents)) overridden.forEach((key) => document.delete(key));
   if (needs ?? onVariable) dropUnfillable(document, environment, { needs, onVariable });

@@ -115,7 +115,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
       title: "Catch up",
       words: ["merge"],
       expect:
-        "`Next: rcdml downtime`; the next block does that. Paste this one again until it is quick, then tell whoever needs to know that writes are about to pause.",
+        "`Next: rcdml run --reuse-verify`, which is the next block. Paste this one again until it is quick, then tell whoever needs to know that writes are about to pause.",
       timing: (run) => milliseconds(timeOf(run, "catch-up") ?? stepTook(run, "downtime", "merge.apply")),
       back: giveUp,
     },

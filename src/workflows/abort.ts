@@ -26,6 +26,8 @@ export interface AbortResult {
   targetReached: boolean;
   /** Only if what the copy made there was removed. */
   copyDropped?: true;
+  /** Only if the copy had not begun. */
+  nothingCopied?: true;
 }
 
 const QUESTION = "Give up this migration? To move the database later, it will have to be copied again.";
@@ -74,7 +76,12 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
     command.emit({ type: "warning", message });
   }
   await removeState(command, migration.target);
-  return { aborted: true, targetReached: true, ...(dropping ? { copyDropped: true } : {}) };
+  return {
+    aborted: true,
+    targetReached: true,
+    ...(dropping ? { copyDropped: true } : {}),
+    ...(stored.planned ? {} : { nothingCopied: true }),
+  };
 }
 
 async function dropCopy(migration: Migration): Promise<void> {
@@ -93,7 +100,7 @@ async function dropCopy(migration: Migration): Promise<void> {
 }
 
 async function restoreSource(command: Command, source: Connection, notes: SourceNotes): Promise<void> {
-  if ((await readLease(source)).sealedAt !== null) throw tooLate();
+  if ((await readLease(source)).sealedAt !== null) throw tooLate(notes);
   await command.confirm(QUESTION);
   if (!(await reopen(command, source))) throw tooLate();
   await endTasks(source);
@@ -103,7 +110,9 @@ async function restoreSource(command: Command, source: Connection, notes: Source
   await removeSourceSchema(command, source);
 }
 
-function tooLate(): Refusal {
+function tooLate(notes?: SourceNotes): Refusal {
+  if (notes?.ending)
+    return refusal("It is too late to abort: the migration is over, and the source is sealed.", "See: rcdml status");
   return refusal(
     "It is too late to abort: the source is sealed, and the target may have taken writes.",
     "Finish with rcdml go-live, then rcdml cleanup. If the plan had rollback: true, rcdml rollback returns to the source.",

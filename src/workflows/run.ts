@@ -1,5 +1,6 @@
 import type { PassResult } from "../apply/pass.js";
 import { readLease, peekLease } from "../freeze/lease.js";
+import { stageWaiting } from "../migration/catch-up.js";
 import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema-changes.js";
 import { requireEqual } from "../migration/verify.js";
@@ -48,7 +49,15 @@ export function freezing(migration: Migration, options: DowntimeOptions, after?:
 export async function runUpToFreeze(migration: Migration, { compares }: { compares: boolean }): Promise<void> {
   await replicate(migration);
   await bulkCopy(migration);
-  if (!compares || isVerified(migration.record) || (await peekLease(migration.source)).frozen) return;
+  const { frozen, sealedAt } = await peekLease(migration.source);
+  if (sealedAt !== null) return;
+  if (frozen)
+    return migration.emit({
+      type: "warning",
+      message: "The source is frozen, and this command does not cut over. To do that: rcdml run",
+    });
   migration.intake.follow();
-  await requireEqual(migration);
+  // Either finds a slot that is lost.
+  if (compares && !isVerified(migration.record)) await requireEqual(migration);
+  else await stageWaiting(migration);
 }

@@ -42,6 +42,8 @@ test.each(AFTERWARDS)(
     await move.expectEqual();
     expect(await move.target.traces()).toEqual([]);
     expect((await move.rcdml("status")).stdout).toMatch(/^The migration is over, and cleaned up\.\nThe target is live/);
+    await move.fails("run --yes", 3, "That migration is over");
+    await move.fails("abort --yes", 3, "the migration is over");
     await move.rcdml("cleanup --unseal --yes");
     expect((await move.rcdml("status")).stdout).toMatch(/^No migration is under way.*went live.*Next: nothing/s);
   },
@@ -52,7 +54,7 @@ test.each(AFTERWARDS.slice(ALL ? 0 : 1))(
   async ({ rollback, last }) => {
     const move = await moveOf({ setup: bank(500), plan: { rollback } });
     const teller = new Teller(move.source, 500);
-    const phases = ["replicate", "bulk-copy", "verify", "downtime", "merge", "go-live"];
+    const phases = ["replicate", "bulk-copy", "verify", "run --reuse-verify"];
     expect(await pasteEachNext(move, "rcdml replicate")).toEqual([...phases, ...last]);
     await teller.expectServed(move);
     await move.expectEqual();
@@ -78,6 +80,12 @@ test("Next repeats the flags that name the migration, but no password", async ()
   const { stdout } = await move.rcdml(["replicate", "--plan", "my plan.yaml", "--source", source, "--target", target]);
   expect(nextIn(stdout)).toMatch(/^rcdml bulk-copy --plan 'my plan.yaml' --source /);
   expect(await paste(nextIn(stdout)!, move.folder, move.env)).toContain("The copy is done");
+
+  await move.fails(
+    ["go-live", "--plan", "my plan.yaml", "--source", source, "--target", target],
+    3,
+    /: rcdml \w+ --plan 'my plan.yaml'$/m,
+  );
 
   const { said } = await move.rcdml(["status", "--source", source.replace("@", ":hunter2@"), "--target", target]);
   expect(said).not.toContain("hunter2");
@@ -112,7 +120,7 @@ test.each([false, true])(
       phase: "bulk-copy",
       verified: true,
       frozen: false,
-      next: "rcdml run --reuse-verify",
+      next: "rcdml downtime",
     });
     const { acknowledged } = teller;
     await expect.poll(() => move.target.count("entry where amount > 0")).toBeGreaterThan(acknowledged);
@@ -133,3 +141,31 @@ test.each([false, true])(
     await move.expectEqual();
   },
 );
+
+test.each([
+  ["rehearse", "bulk-copy.rows", /A rehearsal was killed/, "rcdml abort --rehearsal"],
+  ["replicate", "replicate.slot", /^Phase 1 of 5, replicate, was cut short/, "rcdml replicate"],
+  ["run --yes", "go-live.prove", /1 warning: The source refuses writes, and no command/, "rcdml go-live"],
+  ["abort --yes", "remove.tables", /1 blocker: An abort has begun/, "rcdml abort"],
+])("after %s is killed at %s, status says so, and its Next works", async (words, step, said, next) => {
+  const move = await moveOf({ setup: bank(10) });
+  if (words === "abort --yes") await move.rcdml("run --until bulk-copy");
+  await (await move.hold(words, step)).kill();
+  const status = async () => (await move.rcdml("status")).stdout;
+  await expect.poll(async () => nextIn(await status())).toBe(next);
+  expect(await status()).toMatch(said);
+  await paste(`${next} --yes`, move.folder, move.env);
+  expect(await status()).toContain("Nothing is wrong.");
+});
+
+test("a freeze that has expired is named by status and by merge", async () => {
+  const move = await moveOf({ setup: bank(10), plan: { downtime: { max: "3s" } } });
+  await move.rcdml("run --until bulk-copy");
+  expect(nextIn((await move.rcdml("downtime --yes")).stdout)).toBe("rcdml merge");
+  await expect.poll(async () => (await move.json("status")).expired).toBe(true);
+  for (const words of ["status", "merge", "status"]) {
+    const { stdout } = await move.rcdml(words);
+    expect(stdout).toContain("The last freeze ended before Go Live");
+    expect(nextIn(stdout)).toBe("rcdml run --reuse-verify");
+  }
+});

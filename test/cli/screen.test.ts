@@ -20,7 +20,7 @@ terminalTest("status fits a small screen with many tables, and begins with what 
     "Phase 2 of 5, bulk-copy, is done. The copy is verified.",
     "The source is taking writes.",
     "Nothing is wrong.",
-    "Next: rcdml downtime",
+    "Next: rcdml run --reuse-verify",
   ]);
   expect(lines.join("\n")).toMatch(/Verify: +last passed \d+ s ago.*smaller tables/s);
 
@@ -29,7 +29,7 @@ terminalTest("status fits a small screen with many tables, and begins with what 
   watch.type("\x03");
   expect((await watch.ended).code).toBe(0);
   for (const shown of [lines, watch.frames()[0]!]) {
-    expect(shown[3]).toBe("Next: rcdml downtime");
+    expect(shown[3]).toBe("Next: rcdml run --reuse-verify");
     expect(shown.length).toBeLessThan(24);
     expect(shown.filter((line) => line.length > 80)).toEqual([]);
   }

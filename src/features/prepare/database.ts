@@ -15,11 +15,17 @@ export interface Database {
   extensions: { name: string; schema: string }[];
 }
 
+/** `switch.hosts` makes a sealed source read-only, and the live target must not follow it. */
+const CLOSED_BY_US = `(
+  setrole = 0 and setting = 'default_transaction_read_only=on'
+  and coalesce(obj_description(to_regnamespace('rcdml'), 'pg_namespace') like '%"hosts":true%', false))`;
+
 export function readDatabase(connection: Connection): Promise<Database> {
   return connection.row<Database>(`
     select datname as name, pg_get_userbyid(datdba) as owner,
            array(select json_build_object('role', pg_get_userbyid(nullif(setrole, 0)), 'setting', setting)
-                 from pg_db_role_setting, unnest(setconfig) setting where setdatabase = d.oid order by setrole) as settings,
+                 from pg_db_role_setting, unnest(setconfig) setting
+                 where setdatabase = d.oid and not ${CLOSED_BY_US} order by setrole) as settings,
            array(select json_build_object('role', pg_get_userbyid(nullif(grantee, 0)), 'privilege', lower(privilege_type), 'grantable', is_grantable)
                  from aclexplode(coalesce(datacl, acldefault('d', datdba))) where grantee <> datdba) as grants,
            array(select json_build_object('name', extname, 'schema', extschema) from ${MOVED_EXTENSIONS} e order by oid) as extensions

@@ -12,7 +12,10 @@ export function swapSides(text: string): string {
 /** What the operator reads and types on the way back, in place of what the mirrored migration says. */
 export function inRollbackWords(text: string): string {
   return swapSides(text)
-    .replace(/[Rr]un rcdml abort,.*? start again\./g, "There is no way back any more. End it with: rcdml cleanup")
-    .replace(/rcdml (run( \(or .*?\))?|downtime|go-live)(?![\w-])/g, "rcdml rollback")
+    .replace(
+      /[Rr]un rcdml abort,.*? start again\./g,
+      "A rollback is no longer possible. End the migration with: rcdml cleanup",
+    )
+    .replace(/rcdml (run|downtime|go-live)(?![\w-])/g, "rcdml rollback")
     .replace(/\b(before|until|without|Recording) Go Live\b/g, "$1 the switch back");
 }

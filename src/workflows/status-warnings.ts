@@ -1,0 +1,69 @@
+import { slotWarnings, unreadWarnings } from "../changes/slot-health.js";
+import { findRehearsal } from "../features/rehearsal/leftovers.js";
+import { readPause } from "../features/traffic/pause.js";
+import { Migration } from "../migration/migration.js";
+import type { Summary } from "../migration/summary.js";
+import type { Slot } from "../postgres/slots.js";
+import { type Finding, those, warning, blocker } from "../report/finding.js";
+import { busyAmong } from "../state/processes.js";
+import { readRecord, isSwitchDue } from "../state/record.js";
+
+/** What is wrong with how things were left, though it stops no command. The most urgent comes first. */
+export async function findWarnings(migration: Migration, summary: Summary, slot: Slot | undefined): Promise<Finding[]> {
+  const { source, stored, notes } = migration;
+  const { frozen, sealed, expired, working } = summary;
+  return those(
+    frozen && !sealed && !busyAmong(working) && FROZEN,
+    ...(await switchWarnings(migration, summary)),
+    notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
+    expired && !busyAmong(working) && EXPIRED,
+    ...slotWarnings(slot),
+    ...(sealed || frozen || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
+    notes && !stored && !sealed && STRANGER,
+    ...(await findRehearsal(migration)),
+  );
+}
+
+const FROZEN = warning(
+  "The source refuses writes, and no command is at work on the cutover.",
+  "Go on at once with the next step. To give up, and lift the freeze: rcdml abort",
+);
+
+const EXPIRED = warning(
+  "The last freeze ended before Go Live, at downtime.max or after a failure.",
+  "Nothing is lost. Raise downtime.max if it was too short, and cut over again.",
+);
+
+export const HALF_ABORTED = blocker("An abort has begun, and has not finished.", "Finish it with: rcdml abort");
+
+/** The seal has been made, and the command that was to switch traffic has failed or was killed. */
+async function switchWarnings(
+  { source, stored, plan }: Migration,
+  { rolledBack, working }: Summary,
+): Promise<Finding[]> {
+  const record = rolledBack ? await readRecord(source) : stored;
+  if (record?.phase !== "go-live" || !isSwitchDue(record, plan) || busyAmong(working)) return [];
+  return [
+    warning(
+      `The switch of traffic failed or was cut short. Clients may still be on the sealed ${rolledBack ? "target" : "source"}, where they cannot write.`,
+      `If you have switched by hand, give --switched to cleanup. Otherwise remove the cause, and repeat the switch with: rcdml ${rolledBack ? "rollback" : "go-live"}`,
+    ),
+  ];
+}
+
+export const DIFFERS = warning(
+  "The last merge or verify found that the target's rows differ from the source's.",
+  "The source is unharmed. To copy only the rows that differ, run: rcdml repair",
+);
+
+const STRANGER = warning(
+  "The source is in a migration that this target knows nothing of.",
+  "Give that migration's target, or end it with rcdml abort.",
+);
+
+function pauseWarning({ sealed }: Summary): Finding {
+  return warning(
+    "rcdml has told PgBouncer to hold its clients, and has not released them.",
+    `If no command is at work, run this with the plan: rcdml ${sealed ? "go-live" : "merge"}`,
+  );
+}
