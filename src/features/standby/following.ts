@@ -57,7 +57,8 @@ export async function requireCaughtUp(
 ): Promise<void> {
   const readEnd = (): Promise<Lsn> => source.value<Lsn>("select pg_current_wal_flush_lsn()");
   const end = await readEnd();
-  for (const giveUpAt = Date.now() + patience; ; await server.sleep(10)) {
+  const giveUpAt = Date.now() + patience;
+  for (let looks = 1; ; looks++, await server.sleep(10)) {
     const { replayed, streams, delayed, paused } = await connection.row<Replay>(`
       select pg_last_wal_replay_lsn() as replayed, exists (select from pg_stat_wal_receiver) as streams,
              current_setting('recovery_min_apply_delay') <> '0' as delayed,
@@ -67,6 +68,8 @@ export async function requireCaughtUp(
     if (replayed > end && replayed > (await readEnd()))
       throw unfit(server, "has log that the source has not, so it follows another server", GIVE_ANOTHER);
     if (replayed >= end && streams) return;
+    // A quiet source may have flushed only part of a record, which cannot be replayed. Any commit brings the rest to disk.
+    if (looks === 5) await source.run("select pg_current_xact_id()");
     if (Date.now() < giveUpAt) continue;
     if (paused) throw unfit(server, "has its replay paused", "On the standby: select pg_wal_replay_resume();");
     if (!streams) throw unfit(server, "is not streaming", "See its log, and its primary_conninfo.");

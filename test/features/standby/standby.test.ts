@@ -158,6 +158,16 @@ slow(describe)("a standby", () => {
     await standby.caughtUp();
   });
 
+  test("of a quiet source is not taken to lag, when that has flushed only part of a record", async () => {
+    const { move } = await withStandby(15, { plan: { wait: { transactions: "3s" } } });
+    await move.rcdml("check");
+    await move.source.run(
+      "begin; select pg_logical_emit_message(false, 'filler', repeat('x', 20000)); rollback",
+      "select pg_sleep(0.5)",
+    );
+    expect((await move.json("check")).blockers).toEqual([]);
+  });
+
   test("that cannot be exact is refused by name", async () => {
     const { move, standby } = await withStandby(15, {
       setup: "create table t (id int)",
