@@ -17,7 +17,7 @@ export function addControls(terminal: Terminal): void {
         ? said("copy") + idle
         : result.verifying
           ? said("comparison")
-          : "The copy has finished and no verify is running, so there is nothing to steer.",
+          : "The copy has finished and no verify is running, so this has no effect.",
     );
   };
   terminal

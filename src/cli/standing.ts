@@ -1,11 +1,14 @@
 import { withMigration } from "../migration/open.js";
 import { type Summary, summarize } from "../migration/summary.js";
+import { timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
 import { Terminal } from "./terminal.js";
 
-export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil }: Summary): string {
+export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil, targetFrozenUntil }: Summary): string {
+  if (targetFrozenUntil !== null)
+    return `A rollback has frozen the target. It takes writes again at ${timeOfDay(targetFrozenUntil)}.`;
   if (rolledBack)
     return sealed
       ? "A rollback has sealed the target, and the source is not unsealed yet."
@@ -15,7 +18,7 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil 
       ? "The target is live, and the source is sealed."
       : "The source is sealed.";
   if (!frozen) return "The source is taking writes.";
-  return `The source is frozen. It takes writes again by itself at ${frozenUntil?.replace(/.*T(.*)\..*/, "$1 UTC") ?? "no set time"}.`;
+  return `The source is frozen. It takes writes again by itself at ${timeOfDay(frozenUntil)}.`;
 }
 
 export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
@@ -30,7 +33,7 @@ export function nextLine({ next, working, canRollBack }: Summary, terminal: Term
 
 /** What the operator should know before typing the next command. */
 export function advice(
-  { next, phase, expired, verified, frozen, working, canRollBack }: Summary,
+  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack }: Summary,
   terminal: Terminal,
 ): string[] {
   const isWaiting = (phase === "replicate" || phase === "bulk-copy") && !frozen && working.length === 0;
@@ -39,6 +42,11 @@ export function advice(
       hasFinished({ phase }, "downtime") &&
       "Not verified: the rows of the two sides were not compared before the freeze.",
     isWaiting && `Between commands the source keeps its WAL. For a long wait: ${terminal.typed("rcdml run --follow")}`,
+    phase === "go-live" &&
+      !switched &&
+      !rolledBack &&
+      next !== "rcdml go-live" &&
+      "The plan has no switch. If you have not yet, point the application at the target now: its writes to the source fail.",
     expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
     next === "rcdml downtime" && "The next command cuts over, and pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,
@@ -63,8 +71,8 @@ export async function printEndOfFollowing(terminal: Terminal, kept: string): Pro
   let ending = terminal.next("rcdml status");
   if (stopped)
     ending =
-      `The target keeps WAL for a rollback. To go on following: ${terminal.typed("rcdml merge --follow")}\n` +
-      `If you are sure that you will not roll back, end the migration.\n${terminal.next("rcdml cleanup")}`;
+      `The target now keeps its WAL for a rollback. To go on following: ${terminal.typed("rcdml merge --follow")}\n` +
+      nextLine({ ...summary, next: null }, terminal);
   else if (summary && summary.phase !== "none") ending = standing(summary, terminal);
   terminal.print({ following: false }, `No longer following. What was ${kept} is kept.\n${ending}`);
 }

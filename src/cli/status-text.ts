@@ -125,7 +125,6 @@ function facts(now: Status): string[] {
     ],
     ["WAL", wayBack && `${formatSize(wayBack.retainedBytes)} kept on the target`],
     ["Source", wayBack && describeLag(wayBack.lag)],
-    ["Frozen", wayBack?.frozenUntil ? `a rollback has frozen the target until ${wayBack.frozenUntil}` : null],
     [
       "Pause",
       pauseMs !== null && !now.rolledBack && `${formatDuration(pauseMs)}, from the freeze to the start of the switch`,

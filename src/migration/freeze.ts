@@ -1,7 +1,10 @@
 import { amend, asError, ConnectionLost, Failure, FreezeLapsed, Interruption, Refusal } from "../errors.js";
-import { freezeSource, type Lease, liftFreeze, readLease, seal } from "../freeze/lease.js";
+import { freezeSource, type Lease, liftFreeze, readLease, seal, peekLease } from "../freeze/lease.js";
+import { timeOfDay } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
+import { Unreachable } from "../postgres/server.js";
 import type { Downtime } from "../state/record.js";
+import { readSourceNotes } from "../state/source-notes.js";
 import { withSide } from "./connect.js";
 import type { Command, Invocation, Migration } from "./migration.js";
 
@@ -73,7 +76,7 @@ export class Freeze {
   /** Lifts the freeze, so that the application does not wait for the deadline, and adds to the error how things stand. */
   async release(error: Error, { keepsFreeze = false }): Promise<Error> {
     if (this.state === "sealed" && error instanceof ConnectionLost) return amend(error, { after: SEALED });
-    if (!this.isHeld) return error;
+    if (!this.isHeld) return error instanceof Unreachable && error.side === "target" ? this.tellOfFreeze(error) : error;
     const byItself = `the source takes writes again by itself at the freeze's deadline`;
     if (error instanceof Interruption && keepsFreeze)
       return amend(error, { after: `\nThe source is still frozen. Unless you go on, ${byItself}.` });
@@ -86,6 +89,20 @@ export class Freeze {
       if (!(failure instanceof Failure)) throw failure;
       return amend(error, { after: `\nThe freeze could not be lifted. Unless it was sealed, ${byItself}.` });
     }
+  }
+
+  /** Another command's freeze is not ours to lift, since the target may be out of reach only from here. */
+  private async tellOfFreeze(error: Error): Promise<Error> {
+    const look = async (source: Connection): Promise<Lease | undefined> =>
+      (await readSourceNotes(source)) && peekLease(source);
+    const lease = this.invocation.isRollback
+      ? undefined
+      : await withSide(this.invocation, "source", look).catch(() => undefined);
+    if (!lease?.frozen || lease.sealedAt !== null) return error;
+    const until = timeOfDay(new Date(lease.deadline).toJSON());
+    return amend(error, {
+      after: `\nThe source is frozen, and refuses writes until ${until}. To give up the move, and lift the freeze now: rcdml abort`,
+    });
   }
 
   private lift(): Promise<boolean> {

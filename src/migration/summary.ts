@@ -9,6 +9,7 @@ import {
   readRecord,
   needsRepair,
 } from "../state/record.js";
+import { readSourceNotes } from "../state/source-notes.js";
 import { type LedgerLine, readLedger, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
@@ -30,6 +31,10 @@ export interface Summary {
   expired: boolean;
   /** Go Live is done, and a rollback is still possible. */
   canRollBack: boolean;
+  /** A rollback has frozen the target, until then. */
+  targetFrozenUntil: string | null;
+  /** The plan's switch has sent the application to the target. */
+  switched: boolean;
   /** Other commands that are at work. */
   working: Working[];
   /** The command to type. Null if there is none, or if another command has to finish first. */
@@ -54,11 +59,14 @@ export async function summarize(migration: Migration): Promise<Summary> {
   const phase = lapsed ? "bulk-copy" : (stored?.phase ?? "none");
   const rolledBack = await migration.features.rollback.hasHappened(migration);
   const canRollBack = phase === "go-live" && !rolledBack && stored?.wayBack === true;
+  const back = canRollBack && (await readSourceNotes(migration.target)) ? await peekLease(migration.target) : undefined;
   const standing = {
     phase,
     sealed,
     rolledBack,
     canRollBack,
+    targetFrozenUntil: back?.frozen ? deadlineOf(back) : null,
+    switched: stored?.switched ?? false,
     started: stored !== undefined,
     expired: phase === "bulk-copy" && !lease?.frozen && (Boolean(lapsed) || stored?.lapsed === true),
     verified: stored !== undefined && ((lapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
@@ -98,11 +106,13 @@ function nextCommand(
     frozen,
     verified,
     canRollBack,
+    targetFrozenUntil,
     working,
   }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs">,
 ): string | null {
   if (!stored && notes) return sealed ? null : "rcdml abort";
   if (phase === "go-live") {
+    if (targetFrozenUntil !== null) return "rcdml rollback --reuse-verify";
     if (stored && isSwitchDue(stored, plan)) return "rcdml go-live";
     if (!canRollBack) return "rcdml cleanup";
     return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";

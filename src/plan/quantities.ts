@@ -52,6 +52,11 @@ export function formatDuration(milliseconds: number): string {
     : `${(milliseconds / 3_600_000).toFixed(1)} h`;
 }
 
+/** Of an ISO time, such as a freeze's deadline. */
+export function timeOfDay(time: string | null): string {
+  return time?.replace(/.*T(.*)\..*/, "$1 UTC") ?? "no set time";
+}
+
 export function formatSize(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   return `${Number((bytes / 1024 ** power).toFixed(1))} ${["bytes", "kB", "MB", "GB", "TB"][power]}`;

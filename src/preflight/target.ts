@@ -65,7 +65,9 @@ export async function checkReplicaMode(target: Connection, { role, provider }: S
         `${role} may not set session_replication_role on the target.`,
         provider
           ? `Connect to the target as ${provider.name}'s admin role, which is ${provider.admin} or a member of it. Or, as that role: grant ${provider.admin} to ${role};`
-          : `On the target (15 or later): grant set on parameter session_replication_role to ${role};`,
+          : (await target.value<boolean>("select current_setting('server_version_num')::int >= 150000"))
+            ? `On the target: grant set on parameter session_replication_role to ${role};`
+            : "Before version 15 that cannot be granted. Connect to the target as a superuser.",
       ),
     ];
   }

@@ -63,7 +63,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
       : "";
     await command.confirm(
       unsealing
-        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
+        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${stored ? ` ${lost}` : ""}${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
         : `Remove the migration's state? ${lost}${aside}`,
     );
   }

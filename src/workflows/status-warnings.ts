@@ -14,6 +14,7 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
   const { frozen, sealed, expired, working } = summary;
   return those(
     frozen && !sealed && !busyAmong(working) && FROZEN,
+    summary.targetFrozenUntil !== null && !busyAmong(working) && TARGET_FROZEN,
     ...(await switchWarnings(migration, summary)),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && !busyAmong(working) && EXPIRED,
@@ -27,6 +28,11 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
 const FROZEN = warning(
   "The source refuses writes, and no command is at work on the cutover.",
   "Go on at once with the next step. To give up, and lift the freeze: rcdml abort",
+);
+
+const TARGET_FROZEN = warning(
+  "Neither database takes writes: a rollback has frozen the target, and was cut short.",
+  "Finish it at once with the next step. Or wait until the freeze expires, and stay on the target.",
 );
 
 const EXPIRED = warning(

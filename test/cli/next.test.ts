@@ -10,7 +10,7 @@ import { paste } from "../support/shell.js";
 
 const moveOf = useServers();
 
-const nextIn = (output: string) => /^Next: (rcdml .*)$/m.exec(output)?.[1];
+const nextIn = (output: string) => /^Next: (?:once you are sure.*, )?(rcdml .*)$/m.exec(output)?.[1];
 
 /** Pastes each `Next:` until there is none. One that stays is stopped, as with Ctrl-C, once it follows. */
 async function pasteEachNext(move: Move, first: string) {
@@ -168,4 +168,25 @@ test("a freeze that has expired is named by status and by merge", async () => {
     expect(stdout).toContain("The last freeze ended before Go Live");
     expect(nextIn(stdout)).toBe("rcdml run --reuse-verify");
   }
+});
+
+test("a rollback that is killed in its freeze is the first thing that status says, and a missing switch the last that run says", async () => {
+  const move = await moveOf({ setup: bank(10), plan: { rollback: true } });
+  expect((await move.rcdml("run --yes")).stdout).toContain("point the application at the target now");
+  await (await move.hold("rollback --yes", "go-live.prove")).kill();
+  const status = async () => (await move.rcdml("status")).stdout;
+  await expect
+    .poll(status)
+    .toMatch(
+      /^.*\nA rollback has frozen the target.*\n1 warning: Neither database takes writes.*\nNext: rcdml rollback/,
+    );
+  expect(await paste(`${nextIn(await status())} --yes`, move.folder, move.env)).toContain("Rolled back");
+});
+
+test("a command that cannot reach the target says that the source is frozen", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  await move.rcdml("run --until downtime --yes");
+  move.env.RCDML_TARGET = move.target.server.url("absent");
+  for (const words of ["status", "merge"])
+    await move.fails(words, 1, "Cannot connect", /The source is frozen.*: rcdml abort/);
 });
