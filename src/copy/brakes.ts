@@ -113,7 +113,7 @@ export class Brakes {
     const [paused, jobs] = [controls.paused, (this.guest ? null : controls.jobs) ?? plan.jobs];
     if (plan.throttle.rate !== undefined) this.crews = Math.max(1, await countCrews(target));
     if (paused && !this.paused)
-      emit({ type: "warning", message: `The ${work} is paused. To go on, run: rcdml resume` });
+      emit({ type: "warning", message: `The ${work} is suspended. To go on, run: rcdml resume` });
     if (!paused && this.paused) emit({ type: "note", message: `The ${work} is resumed.` });
     if (this.looked && jobs !== this.jobs) emit({ type: "note", message: `Working with ${counted(jobs, "job")}.` });
     [this.paused, this.jobs, this.open, this.looked] = [paused, jobs, open, true];

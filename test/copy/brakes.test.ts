@@ -64,7 +64,7 @@ slow(test)("verify keeps to throttle.rate, can be paused, and still finds a diff
   const verify = move.start("verify");
   await expect.poll(() => move.target.count("pg_stat_activity where application_name like 'rcdml verify %'")).toBe(1);
   expect(await move.json("pause")).toMatchObject({ verifying: true, paused: true });
-  await verify.logged(/The comparison is paused/);
+  await verify.logged(/The comparison is suspended/);
   expect(await move.json("status")).toMatchObject({ next: "rcdml resume" });
   await sleep(7000);
   expect(verify.running).toBe(true);
@@ -81,7 +81,7 @@ slow(test)("pause stops the copy, gives way to the application, and loses no fin
   const copy = move.start("run --until bulk-copy");
   await copy.logged(/"task":"copy public.t/);
   await move.rcdml("pause");
-  await copy.logged(/The copy is paused/);
+  await copy.logged(/The copy is suspended/);
   await sleep(1500);
   const status = await move.json("status");
   expect(status).toMatchObject({ next: "rcdml resume", progress: { paused: true } });

@@ -152,7 +152,7 @@ slow(test)("status warns before max_slot_wal_keep_size, and an invalidated slot 
     expect((await move.json("status")).warnings).toEqual([]);
     await waste(4);
     expect((await move.rcdml("status")).stdout).toMatch(
-      /Retained: +\d\d(\.\d)? MB.*warning: .*max_slot_wal_keep_size/s,
+      /warning: .*max_slot_wal_keep_size.*WAL: +\d\d(\.\d)? MB kept on the source/s,
     );
     await waste(4);
     await move.source.run("checkpoint");

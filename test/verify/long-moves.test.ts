@@ -56,7 +56,7 @@ slow(test)("a paused copy and a paused verify let their snapshots go", async () 
     const command = move.start(words);
     await command.logged(begun);
     await move.rcdml("pause");
-    await command.logged(/is paused/);
+    await command.logged(/is suspended/);
     await expect.poll(() => oldest(move)).toBe(0);
     await move.source.run("update t set note = note || '!' where id % 1000 = 0");
     await sleep(500);
