@@ -59,7 +59,7 @@ export function describeDifferences({ tables, rules, largeObjects }: Verificatio
     ...rules
       .filter(({ equal }) => !equal)
       .flatMap(({ name, ruleRows: transformRows, targetRows, differences, problems }) => [
-        `${name} differs: its rules give ${counted(transformRows, "row")}, and it has ${targetRows.toLocaleString("en-US")} with its duplicates.`,
+        `${name} differs: its transforms give ${counted(transformRows, "row")}, and it has ${targetRows.toLocaleString("en-US")} with its duplicates.`,
         ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
         ...problems.map((problem) => `  ${problem}`),
       ]),
@@ -83,7 +83,7 @@ export function differenceOf(found: Verification): Difference {
     found.rules.some(({ differences, problems }) => differences.length === 0 && problems.some(isOfConstraint))
   )
     return new Difference(
-      `${start}\nThe source is unharmed. Correct the rule or drop the constraint, then run: rcdml bulk-copy --reload`,
+      `${start}\nThe source is unharmed. Correct the transform or drop the constraint, then run: rcdml bulk-copy --reload`,
     );
   if (!found.live)
     return new Difference(

@@ -12,9 +12,10 @@ export const STANDBYS: Standbys = {
     standby?.connection.close();
     if (standby?.server.started === started) return standby.server;
     standby?.server.close();
-    const fix = "Give this worker the same standby as the runner, with standby in its plan.";
+    const fix = "Give this worker the same standby as the main command, with standby in its plan.";
     // A standby that was restarted is another one too, until the runner has taken a new snapshot.
-    if (migration.command.standby) throw new ConnectionLost(`The runner reads its rows from another standby.\n${fix}`);
-    throw new Refusal(`The runner reads its rows from a standby.\n${fix}`);
+    if (migration.command.standby)
+      throw new ConnectionLost(`The main command reads its rows from another standby.\n${fix}`);
+    throw new Refusal(`The main command reads its rows from a standby.\n${fix}`);
   },
 };

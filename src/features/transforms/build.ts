@@ -64,8 +64,8 @@ export async function installTransforms(migration: Migration, { emptied = false 
   if (moved.length > 0) {
     const names = moved.map(({ label }) => label);
     throw new Refusal(
-      `With these rules, the rows of ${listed(names)} belong in another table than the one that they were copied to.\n` +
-        `The rules were not changed. Run: ${record.selection.extract ? "rcdml bulk-copy --reload" : redoCommand(names)}`,
+      `With these transforms, the rows of ${listed(names)} belong in another table than the one that they were copied to.\n` +
+        `The transforms were not changed. Run: ${record.selection.extract ? "rcdml bulk-copy --reload" : redoCommand(names)}`,
     );
   }
   await dropMirrors(
@@ -89,7 +89,7 @@ export async function installTransforms(migration: Migration, { emptied = false 
   );
   if (occupied.length > 0)
     throw new Refusal(
-      `The target already holds rows in ${listed(occupied)}, which a rule is to fill.\nEmpty it there, then run the same command again.`,
+      `The target already holds rows in ${listed(occupied)}, which a transform is to fill.\nEmpty it there, then run the same command again.`,
     );
   for (const { definition, access } of fresh) await addTransformed(target, definition, access);
   await migration.save({ selection: { ...record.selection, transforms } });
@@ -146,7 +146,7 @@ export async function buildTransformed(migration: Migration): Promise<void> {
     error.message = error.message.replace(/\nWhat is finished is kept.*/, "");
     throw amend(error, {
       after:
-        `.\nThe copied rows are kept. Correct the rule${error.code === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +
+        `.\nThe copied rows are kept. Correct the transform${error.code === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +
         "then run the same command again.",
     });
   }

@@ -37,7 +37,7 @@ export async function tryTransforms(
       }
     } catch (error) {
       if (!(error instanceof ServerError)) throw error;
-      const problem = `The rules cannot be tried yet, because the schema cannot be made on trial: ${error.message}.`;
+      const problem = `The transforms cannot be tried yet, because the schema cannot be made on trial: ${error.message}.`;
       return {
         ...NO_TRANSFORMS,
         findings: [warning(problem, "They are tried once it is made, before any row is copied.")],

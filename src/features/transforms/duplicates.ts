@@ -23,7 +23,8 @@ export interface Duplicates {
 export async function findDeduplicated(migration: Migration, name: string | undefined): Promise<TransformedTable[]> {
   migration.requireFinished("bulk-copy", "duplicates");
   const outputs = (await readTransformed(migration.target)).filter(({ dedupe }) => dedupe);
-  if (outputs.length === 0) throw new Refusal("No rule of this migration has a dedupe, so there are no duplicates.");
+  if (outputs.length === 0)
+    throw new Refusal("No transform of this migration has a dedupe, so there are no duplicates.");
   if (name === undefined) return outputs;
   const named = tablesNamed(
     outputs.map(({ into }) => into),

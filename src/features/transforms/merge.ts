@@ -107,7 +107,7 @@ async function mergeTransformed(
       throw new Difference(
         `The counts of ${label} are off: the changes call for ${counted(expected, "row")} to be deleted, and it was ${removed}. ` +
           `Something other than rcdml has written to it.\nNothing of this pass was merged. ` +
-          `Run its rules afresh with: ${redoCommand([label])}`,
+          `Run its transforms afresh with: ${redoCommand([label])}`,
       );
     await target.run([supply, ...advanceSequences(transformed, delta), OUR_SETTINGS, after].join(";"));
   } catch (error) {
@@ -118,7 +118,7 @@ async function mergeTransformed(
 
 const MEND_TRANSFORM =
   "Nothing of this pass was merged. Correct the row on the source and run the same command again; " +
-  "or correct the rule and run: rcdml bulk-copy --reload";
+  "or correct the transform and run: rcdml bulk-copy --reload";
 
 /** A change to a column that the rule does not use comes to nothing. */
 function reduce(transformed: TransformedTable): string {

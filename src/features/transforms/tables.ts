@@ -18,7 +18,7 @@ export async function completeTransformed(target: Connection, transformed: Trans
   const off = (problem: string): Difference =>
     new Difference(
       `The counts of ${transformed.into.label} are off: ${problem}. Something other than rcdml has written to the target.\n` +
-        `Copy the rule's table again with: rcdml bulk-copy --redo TABLE`,
+        `Copy the transform's table again with: rcdml bulk-copy --redo TABLE`,
     );
   for (const [place, { from, inputs }] of transformed.rules.entries()) {
     const { read, held } = await target.row<{ read: number; held: number }>(
@@ -26,7 +26,7 @@ export async function completeTransformed(target: Connection, transformed: Trans
        from rcdml.rules where (output, place) = ($1, $2)`,
       [transformed.id, place, inputs],
     );
-    if (read !== held) throw off(`the ledger has ${counted(held, "row")} of ${from}, and the rule found ${read}`);
+    if (read !== held) throw off(`rcdml counted ${counted(held, "row")} of ${from}, and the transform found ${read}`);
   }
   const { produced, ranked } = await target.row<{ produced: number; ranked: number }>(
     `select winners + duplicates as ranked, (select sum(produced)::int8 from rcdml.rules where output = id) as produced
@@ -34,7 +34,7 @@ export async function completeTransformed(target: Connection, transformed: Trans
     [transformed.id],
   );
   if (transformed.dedupe && ranked !== produced)
-    throw off(`its rules gave ${counted(produced, "row")}, and ${ranked} were de-duplicated`);
+    throw off(`its transforms gave ${counted(produced, "row")}, and ${ranked} were de-duplicated`);
   await target.run(
     `drop table if exists ${piecesOf(transformed)}; update rcdml.outputs set built = true where id = ${transformed.id}`,
   );

@@ -125,7 +125,7 @@ slow(cloneTest)(
       "run --yes",
       4,
       "the foreign key login_account_fkey of public.login is broken by 1 row",
-      "Correct the rule",
+      "Correct the transform",
     );
     await move.source.run("delete from account where id = 1");
     await move.rcdml("run --yes", "cleanup --unseal --yes");
@@ -206,7 +206,7 @@ test("check names every rule that is unfit, tries a schema file without keeping 
   const { blockers, warnings } = await move.json("check");
   const about = (findings: { problem: string; fix: string }[], n: number) =>
     findings
-      .filter(({ problem }) => problem.startsWith(`Rule ${n + 1} `))
+      .filter(({ problem }) => problem.startsWith(`Transform ${n + 1} `))
       .map(({ problem, fix }) => `${problem} ${fix}`);
   expect(cases.map((_, n) => about(blockers, n))).toEqual(
     cases.map(([, why]) => (why ? [expect.stringContaining(why)] : [])),

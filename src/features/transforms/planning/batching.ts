@@ -78,5 +78,6 @@ export function requireRowByRow(query: TreeNode, rows: number, nameOf: (oid: num
     if (found && across) throw batched(`uses ${across[1]} over rows`);
     return found;
   };
-  if (!reads([query])) throw batched("does not read rows", "A rule reads its table by that name: select … from rows");
+  if (!reads([query]))
+    throw batched("does not read rows", "A transform reads its table by that name: select … from rows");
 }

@@ -94,7 +94,7 @@ export async function planTransforms(
       );
       if (filled.some((other) => other !== to && familyOf(other, targets).includes(to)))
         throw new Unfit(
-          "fills a partition of a table that another rule fills",
+          "fills a partition of a table that another transform fills",
           "Have both fill the partitioned table.",
         );
       const query = await parseQuery(sides.target, transform.select, reads ?? [], settings);
@@ -122,7 +122,7 @@ export async function planTransforms(
       if (rival)
         throw new Unfit(
           `fills ${to.label}, and so would the source's ${rival.label}`,
-          `Add a rule from ${rival.label} to it, or leave that table out with tables.exclude.`,
+          `Add a transform from ${rival.label} to it, or leave that table out with tables.exclude.`,
         );
       plan.outputs.push(await planTransformed(sides.target, to, its, settings));
       const unchecked = (await readUncheckedConstraints(sides.target, [to.oid])).map(({ name }) => name);
@@ -130,7 +130,7 @@ export async function planTransforms(
         warn(
           transform,
           `could break ${listed(unchecked)}. Only verify checks that, so a row written after it goes unchecked`,
-          "If the rule can break it, add it after Go Live.",
+          "If the transform can break it, add it after Go Live.",
         );
     });
   }
@@ -138,7 +138,7 @@ export async function planTransforms(
 }
 
 function nameOf(transform: Transform, all: Transform[]): string {
-  return `Rule ${all.indexOf(transform) + 1} (${transform.from} to ${transform.to})`;
+  return `Transform ${all.indexOf(transform) + 1} (${transform.from} to ${transform.to})`;
 }
 
 function findingOf(transform: Transform, all: Transform[], error: unknown, incomplete: boolean): Finding {
@@ -154,7 +154,7 @@ function findingOf(transform: Transform, all: Transform[], error: unknown, incom
   return blocker(
     `${name} does not work: ${error.message}.`,
     hasCode(error, SQLSTATE.undefinedTable)
-      ? "A rule reads its table as rows, and no other."
+      ? "A transform reads its table as rows, and no other."
       : "Correct it in the plan.",
   );
 }

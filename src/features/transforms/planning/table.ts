@@ -51,7 +51,7 @@ export async function planTransformed(
 
   const [dedupe, ...others] = rules.map(({ transform }) => transform.dedupe);
   if (others.some((other) => !isDeepStrictEqual(other, dedupe)))
-    throw new Unfit("has another dedupe than a rule that fills the same table", "Give them the same, or none.");
+    throw new Unfit("has another dedupe than a transform that fills the same table", "Give them the same, or none.");
   if (dedupe) definition.dedupe = await parseDedupe(target, definition, dedupe);
 
   return { definition, access: await planAccess(target, table, definition, feeds) };
@@ -61,7 +61,7 @@ function givenColumns(table: CatalogTable, rules: ParsedTransform[]): CatalogCol
   const [names = [], ...others] = rules.map(({ query }) => query.columns.map(({ name }) => name).toSorted());
   if (others.some((other) => !isDeepStrictEqual(other, names)))
     throw new Unfit(
-      "gives other columns than a rule that fills the same table",
+      "gives other columns than a transform that fills the same table",
       "Have them give the same columns, with NULL where need be.",
     );
   const strangers = names.filter((name) => !table.columns.some((column) => column.name === name));
