@@ -21,25 +21,28 @@ async function plan(
   { text, role, searchPath }: HeavyStatement,
 ): Promise<Planned | ServerError> {
   const path = searchPath === null ? "pg_catalog.current_setting('search_path')" : literal(searchPath);
-  try {
-    // The nulls that stand for its values would prune every partition.
-    await connection.run(`
+  const end = (): Promise<number> => connection.run("rollback; deallocate all");
+  // Two round trips. The nulls that stand for its values would prune every partition.
+  const prepared = Promise.all([
+    connection.run(`
       begin read only;
       set local plan_cache_mode = force_generic_plan; set local enable_partition_pruning = off;
       set local lock_timeout = '1s'; set local statement_timeout = '10s';
-      select pg_catalog.set_config('search_path', pg_catalog.replace(${path}, '"$user"', ${literal(identifier(role))}), true)`);
-    await connection.runOne(`prepare rcdml_statement as ${text}`);
-    const count = await connection.value<number>(
+      select pg_catalog.set_config('search_path', pg_catalog.replace(${path}, '"$user"', ${literal(identifier(role))}), true)`),
+    connection.runOne(`prepare rcdml_statement as ${text}`),
+    connection.value<number>(
       "select pg_catalog.cardinality(parameter_types) from pg_catalog.pg_prepared_statements where name = 'rcdml_statement'",
-    );
+    ),
+  ]);
+  try {
+    const [, , count] = await prepared;
     const values = count > 0 ? `(${Array.from({ length: count }, () => "null").join(", ")})` : "";
-    const lines = await connection.values<string>(`explain execute rcdml_statement ${values}`);
+    const [lines] = await Promise.all([connection.values<string>(`explain execute rcdml_statement ${values}`), end()]);
     return { cost: Number(/\(cost=[\d.]+?\.\.([\d.]+)/.exec(lines[0] ?? "")?.[1] ?? 0), plan: lines.join("\n") };
   } catch (error) {
-    if (error instanceof ServerError) return error;
-    throw error;
-  } finally {
-    await connection.run("rollback; deallocate all");
+    if (!(error instanceof ServerError)) throw error;
+    await end();
+    return error;
   }
 }
 
