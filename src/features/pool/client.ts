@@ -106,11 +106,11 @@ export class SwitchingClient {
   }
 
   private async run(query: Query, values: unknown[] | undefined): Promise<pg.QueryResult> {
-    const nature = natureOf(typeof query === "string" ? query : query.text);
+    const within = this.held?.inTransaction ? this.held : undefined;
+    const nature = natureOf(typeof query === "string" ? query : query.text, within !== undefined);
     // pg writes its callback into the object that it is given.
     const send = (client: pg.PoolClient): Promise<pg.QueryResult> =>
       client.query(typeof query === "string" ? query : { ...query }, values);
-    const within = this.held?.inTransaction ? this.held : undefined;
     this.hasCommitted ||= nature.commitsMidway && nature.commits;
     const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature));
     this.hasCommitted ||= nature.commits;
@@ -120,15 +120,21 @@ export class SwitchingClient {
   }
 
   private async runWithin(session: Session, send: Send, nature: Nature): Promise<pg.QueryResult> {
-    if (nature.passesGuard) {
-      const { side, frozen } = await this.board.compass.recent(0);
-      if (frozen || side !== session.side) throw this.cutShort("The database is moving, and its sequences with it.");
-    }
-    return this.attempt(session, send, nature);
+    const moving = (): Error => this.cutShort("The database is moving, and its sequences with it.");
+    if (nature.draws && !(await this.takesWrites(session, this.board.maxStaleMillis))) throw moving();
+    const result = await this.attempt(session, send, nature);
+    if (nature.draws && !nature.commits && !(await this.takesWrites(session, 0))) throw moving();
+    return result;
+  }
+
+  /** A key is sure to be carried to the other side only if its own still takes writes after it was drawn. */
+  private async takesWrites({ switches }: Session, age: number): Promise<boolean> {
+    const { compass } = this.board;
+    return isOpen(await compass.recent(age)) && switches === compass.switches;
   }
 
   private async runAlone(send: Send, nature: Nature): Promise<pg.QueryResult> {
-    const { compass, sample } = this.board;
+    const { compass, sample, maxStaleMillis } = this.board;
     const since = performance.now();
     const sampled = nature.isPlainRead && !this.isTied && this.settings.length === 0 && (await sample(send));
     if (sampled) return sampled;
@@ -136,20 +142,21 @@ export class SwitchingClient {
       await this.connect(since);
       const session = this.held as Session;
       // The one cannot be sent twice, and the other would not be refused. So neither is sent into a freeze.
-      const isCareful = nature.commitsMidway || nature.passesGuard;
-      if (isCareful && !(isOpen(await compass.recent(0)) && session.switches === compass.switches)) {
+      const isCareful = nature.commitsMidway || nature.draws;
+      if (isCareful && !(await this.takesWrites(session, nature.onlyDraws ? maxStaleMillis : 0))) {
         await this.wait(since);
         continue;
       }
       try {
-        return await this.attempt(session, send, nature);
+        const result = await this.attempt(session, send, nature);
+        if (!nature.onlyDraws || (await this.takesWrites(session, 0))) return result;
       } catch (error) {
         if (nature.isPlainRead && session.lost && !this.isTied && session.switches !== compass.switches)
           return this.readAgain(send, since, error);
         if (error !== this.interruption || this.isTied) throw error;
         this.interruption = undefined;
-        await this.wait(since);
       }
+      await this.wait(since);
     }
   }
 

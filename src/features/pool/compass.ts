@@ -118,12 +118,16 @@ export class Compass {
     this.options.onSwitch(this.bearing.side);
   }
 
-  private async read(side: Side): Promise<Standing> {
-    const once = (): Promise<Standing> => readStanding(this.pools[side], this.seen[side]?.sealedAt);
-    // The switch may have ended the session, or `cleanup` dropped what was being read.
-    const standing = await once().catch((error: Error) =>
-      /timeout/.test(error.message) ? Promise.reject(error) : once(),
-    );
+  /** It tries again because the switch may end the session, more than once, and `cleanup` may drop what is being read. */
+  private async read(side: Side, tries = 4): Promise<Standing> {
+    let standing: Standing;
+    try {
+      standing = await readStanding(this.pools[side], this.seen[side]?.sealedAt);
+    } catch (error) {
+      if (tries === 1 || /timeout|ECONNREFUSED|^(28|3D)/.test(`${(error as pg.DatabaseError).code} ${String(error)}`))
+        throw error;
+      return this.read(side, tries - 1);
+    }
     const { frozen, deadline, sealedAt, now, learnedAt } = standing;
     if (frozen) {
       const known = this.freezes[side]?.deadline === deadline ? this.freezes[side].begunBy : Infinity;
@@ -142,6 +146,9 @@ export class Compass {
       if (target?.movedHere && !isRolledBack(target)) return bearingOf("target", target);
       throw error;
     }
+    // The login is then no part of the pause.
+    if (source.frozen && source.sealedAt === null && !this.bearing?.frozen)
+      this.pools.target.query("").catch(() => undefined);
     const sign = source.sealedAt ?? source.movedAway;
     if (sign === null) return { side: "source", frozen: source.frozen, opening: false };
     if (sign === this.undone) return bearingOf("source", source);

@@ -1,5 +1,6 @@
 /** Comments, and what is in quotes. */
-const NOT_CODE = /--[^\n]*|\/\*[^]*?\*\/|\b[eE]'(?:[^'\\]|\\[^]|'')*'|'[^']*'|"[^"]*"|\$([a-zA-Z_]\w*)?\$[^]*?\$\1\$/g;
+const NOT_CODE =
+  /--[^\n]*|\/\*[^]*?\*\/|\b[eE]'[^'\\]*(?:(?:\\[^]|'')[^'\\]*)*'|'[^']*'|"[^"]*"|\$([a-zA-Z_]\w*)?\$[^]*?\$\1\$/g;
 
 /** What can be told from a query's text. */
 export interface Nature {
@@ -7,8 +8,10 @@ export interface Nature {
   commits: boolean;
   /** Some of it could have committed before the rest of it failed. */
   commitsMidway: boolean;
-  /** It only takes a sequence's value or sets one, which the guard would let it do on a sealed database. */
-  passesGuard: boolean;
+  /** It takes a sequence's value or sets one, which the guard would let it do on a sealed database. */
+  draws: boolean;
+  /** It does nothing else, so to run it again only leaves a gap. */
+  onlyDraws: boolean;
   /** Its only effect is its rows. What else it might write, a read-only transaction refuses. */
   isPlainRead: boolean;
   /** What it leaves in the session: settings that it could make again in another, or something else. */
@@ -16,13 +19,15 @@ export interface Nature {
 }
 
 const COMMIT = /^(commit|end|prepare\s+transaction)\b/;
+const ROLLBACK = /^(rollback|abort)\b(?![^]*\bto\b)/;
+const DRAWING = /\b(nextval|setval|pg_get_serial_sequence|cast|from\s+generate_series)\s*\(/g;
 const SETTING =
   /^(reset\b|set\s+(?!(local|transaction|constraints)\b))|^select\s+(pg_catalog\.)?set_config\s*\([^()]*\)$/;
 const LOCAL_SETTING = /set_config\s*\([^()]*,\s*true\s*\)/g;
 const LASTING =
   /^(listen|prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock|set_config/;
 
-export function natureOf(text: string): Nature {
+export function natureOf(text: string, inTransaction: boolean): Nature {
   const statements = text
     .replace(NOT_CODE, " ")
     .toLowerCase()
@@ -33,10 +38,15 @@ export function natureOf(text: string): Nature {
   const lasting = statements.map((statement) => statement.replace(LOCAL_SETTING, ""));
   const isSetting = lasting.length > 0 && lasting.every((statement) => SETTING.test(statement));
   const isQuery = statements.length === 1 && any(/^(select|with)\b/);
+  const draws = any(/^select\b[^]*\b(next|set)val\s*\(/);
+  // What is left of a nested comment may hide anything.
+  const endsMidway = any(/\*\//) || [COMMIT, ROLLBACK].some((ending) => any(ending, statements.slice(0, -1)));
   return {
-    commits: any(COMMIT),
-    commitsMidway: any(/^(call|do)\b/) || any(COMMIT, statements.slice(0, -1)),
-    passesGuard: any(/^select\b[^]*\b(next|set)val\s*\(/),
+    commits: endsMidway || any(COMMIT),
+    // Inside a transaction, a procedure may not commit.
+    commitsMidway: endsMidway || (!inTransaction && any(/^(call|do)\b/)),
+    draws,
+    onlyDraws: draws && isQuery && !/\(|\bfrom\b/.test(statements.join().replace(DRAWING, "")),
     isPlainRead:
       isQuery &&
       !any(

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { peekLease } from "../../freeze/lease.js";
+import { POOL_NAME } from "../../freeze/signposts.js";
 import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
@@ -23,8 +24,9 @@ function altering(change: string): string {
   return `do $$ begin execute format('alter database %I ${change}', current_database()); end $$`;
 }
 
+/** The session on which a SwitchingPool looks only reads, and is what lets its writes go on. */
 function ending(only: string): string {
-  return `select count(pg_terminate_backend(pid)) from (select pid from ${OTHER_SESSIONS} and ${mayEnd("usesysid")} and ${only} offset 0) chosen`;
+  return `select count(pg_terminate_backend(pid)) from (select pid from ${OTHER_SESSIONS} and ${mayEnd("usesysid")} and application_name <> '${POOL_NAME}' and ${only} offset 0) chosen`;
 }
 
 /** New sessions are read-only from now on. */

@@ -101,6 +101,10 @@ test("what has committed in part is not run again, and what has not is: in trans
   let runs = 0;
   const outcomes = [
     pool.query("call twice('called')"),
+    pool.query("/* a /* nested */ comment */ call twice('commented')"),
+    pool.transaction((client) =>
+      client.query("do $$ begin perform pg_advisory_xact_lock_shared(7); perform add('done'); end $$"),
+    ),
     pool.transaction(async (client) => {
       await client.query(INSERT, ["committed"]);
       for (const text of ["commit", "begin", PASS_GATE]) await client.query(text);
@@ -118,23 +122,25 @@ test("what has committed in part is not run again, and what has not is: in trans
       }),
     ),
   ].map(outcomeOf);
-  await blocked(move.source, 4);
+  await blocked(move.source, 6);
 
   await move.rcdml("run --yes --until merge");
   await gate.end();
   outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
-  await expect.poll(() => pool.waitingCount).toBe(3);
+  await expect.poll(() => pool.waitingCount).toBe(4);
   await move.rcdml("go-live");
-  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "ok", "ok"]);
+  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "ok"]);
   expect(runs).toBe(2);
   expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
-    ["Kysely's statement", "Kysely's transaction", "called", "committed", "swallowing"].map((token) => ({ token })),
+    ["Kysely's statement", "Kysely's transaction", "called", "commented", "committed", "done", "swallowing"].map(
+      (token) => ({ token }),
+    ),
   );
 });
 
 test("a session follows with its settings, one with a lock does not, and no key is drawn on the sealed source", async () => {
   const move = await moveOf(LEDGER);
-  const pool = poolOf(move, { maxStaleMillis: 600_000 });
+  const pool = poolOf(move, { maxStaleMillis: 0 });
   const [tenant, locker] = [await pool.connect(), await pool.connect()];
   await tenant.query("set search_path = tenant");
   await locker.query("select pg_advisory_lock(1)");
@@ -150,6 +156,23 @@ test("a session follows with its settings, one with a lock does not, and no key 
   const drawn = "select is_called from entry_id_seq";
   expect([await move.source.value(drawn), await move.target.value(drawn)]).toEqual([false, true]);
   [tenant, locker].forEach((client) => client.release());
+});
+
+test("a key that was drawn on the source after its seal is not handed out", async () => {
+  // It holds a statement up on its way, and looks like no more than a count.
+  const gate =
+    "create function generate_series(text) returns void language sql as 'select pg_advisory_xact_lock_shared(7)'";
+  const move = await moveOf({ ...LEDGER, setup: `${LEDGER.setup}; ${gate}` });
+  const pool = poolOf(move);
+  const keeper = await move.source.session();
+  await keeper.query("select pg_advisory_lock(7)");
+  const DRAW = "select nextval('entry_id_seq')::int as key from generate_series('gate')";
+  const drawing = Promise.all([pool.query(DRAW), pool.transaction((client) => client.query(DRAW))]);
+  await blocked(move.source, 2);
+  await move.rcdml("run --yes");
+  await pool.query(INSERT, ["has the first key"]);
+  await keeper.end();
+  expect((await drawing).map(({ rows }) => rows[0].key).sort()).toEqual([2, 3]);
 });
 
 slow(test)("a read or a transaction whose session switch.hosts ends goes on at the target", async () => {
