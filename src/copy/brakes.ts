@@ -61,7 +61,7 @@ export class Brakes {
   /** Whether the source's latency allows reading during this tick. */
   private open = true;
   private looked = false;
-  private readonly freeAt = { source: performance.now(), target: performance.now() };
+  private readonly freeAt = { source: 0, target: 0 };
   private failure: Error | undefined;
   private readonly ticks = new EventEmitter().setMaxListeners(0);
   private readonly governor: LatencyGovernor | undefined;
@@ -81,15 +81,11 @@ export class Brakes {
     return performance.now() >= (this.braked.expiresAt ?? Infinity);
   }
 
-  /**
-   * A paused chunk stands still where it is, until its snapshot expires. Each side has the whole rate. Time spent
-   * idle, or waiting for the other side, pays for the next reading and earns no further burst.
-   */
+  /** A paused chunk stands still where it is, until its snapshot expires. Time spent idle earns no burst. Each side has the whole rate. */
   readonly pace = async (bytes: number, side: Side = "source"): Promise<void> => {
     const { rate } = this.braked.plan.throttle;
     if (rate !== undefined) {
-      const cost = ((bytes * this.crews) / rate) * 1000;
-      this.freeAt[side] = Math.max(this.freeAt[side], performance.now() - Math.max(50, cost)) + cost;
+      this.freeAt[side] = Math.max(this.freeAt[side], performance.now() - 50) + ((bytes * this.crews) / rate) * 1000;
       for (const dueAt = this.freeAt[side]; dueAt > performance.now() && !this.failure;)
         await this.braked.servers.source.sleep(Math.min(TICK, dueAt - performance.now()));
     }
