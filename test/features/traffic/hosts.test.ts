@@ -139,7 +139,8 @@ describe("on the usual version", () => {
       await expectLanding(move, "source");
 
       move.setPlan({ downtime: {} });
-      await move.rcdml("run --yes", "cleanup --yes");
+      // The source's setting is not one for `prepare` to copy.
+      await move.rcdml("run --yes", "cleanup --yes", "prepare --yes");
       await expectLanding(move, "target");
       await move.rcdml("cleanup --unseal --yes");
       expect(await landings(move)).toEqual(BOTH);
