@@ -3,7 +3,7 @@ import type { Sides } from "../postgres/crew.js";
 import { type Baseline, readBaseline } from "../state/record.js";
 import { type CatalogDefinition, checksum, groupedBy, readDefinitions } from "./objects.js";
 
-/** The way back gives the target's tables the replica identities that it needs. */
+/** The rollback gives the target's tables the replica identities that it needs. */
 const OURS = ["relreplident", "indisreplident"];
 
 export interface Divergence {

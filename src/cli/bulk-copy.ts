@@ -30,7 +30,7 @@ export function addBulkCopy(terminal: Terminal): void {
     .action(async ({ redo, reload }: { redo?: string[] | true; reload?: boolean }) => {
       const request = { reload, redo: redo === true ? [] : redo };
       const invocation = terminal.recorded();
-      // With a way back, it is the old source's table that needs copying again.
+      // With a rollback, it is the old source's table that needs copying again.
       const within = request.redo ? inEitherDirection : withMigration;
       const copied = await within(invocation, { monitored: true, exclusive: true }, async (migration) => {
         await bulkCopy(migration, request);

@@ -31,7 +31,7 @@ export interface LargeObject {
   checksum: string;
   /** The SQL that gives it its owner, grants and comment, as the other side is to have them. */
   definition: string;
-  /** The same as this side has them. Only the way back reads it. */
+  /** The same as this side has them. Only the rollback reads it. */
   own: string | null;
 }
 
@@ -61,7 +61,7 @@ export async function* differingLargeObjects(
       .filter((oid) => oid <= end)
       .flatMap((oid) => {
         const [found, onTarget] = [ours.get(oid), theirs.get(oid)];
-        // On the way back, rights that are still as the move made them stay as the old source has them.
+        // In a rollback, rights that are still as the move made them stay as the old source has them.
         const same = access.forward
           ? found?.own === onTarget?.definition || found?.definition === onTarget?.own
           : found?.definition === onTarget?.definition;

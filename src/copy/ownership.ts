@@ -15,7 +15,7 @@ export function ownerOf(role: string, access: Ownership): string {
   return typeof access.owners === "string" ? access.owners : granteeOf(role, access);
 }
 
-/** For the way back: gives what is new to the roles that the plan had replaced, unless the source has a use for the new ones too. */
+/** For a rollback: gives what is new to the roles that the plan had replaced, unless the source has a use for the new ones too. */
 export async function reverseOwners(source: Connection, { owners }: Ownership): Promise<Record<string, string>> {
   if (owners === undefined) return {};
   const used = await source.values<string>(`

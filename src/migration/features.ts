@@ -51,7 +51,7 @@ export interface SchemaChanges {
   mendKeys(migration: Migration, source: Connection, patience: number): Promise<void>;
   /** For a target whose definitions are the operator's: what the operator might run there. */
   level(drift: Drift): string[];
-  /** When the way back is readied, and when the operator has brought the old source level by hand. */
+  /** When the rollback is readied, and when the operator has brought the old source level by hand. */
   track(migration: Migration, snapshot: Snapshot): Promise<void>;
 }
 

@@ -40,13 +40,13 @@ export interface Selection {
   transforms?: Transform[];
   /** The extract's folder, on the host that started the copy. */
   extract?: string;
-  /** On the way back: tables were left on the old source, and may have been using its sequences and large objects. */
+  /** In a rollback: tables were left on the old source, and may have been using its sequences and large objects. */
   shared?: boolean;
-  /** On the way back: what the plan did to owners and grants on the way there. */
+  /** In a rollback: what the plan did to owners and grants on the way there. */
   forward?: Pick<Selection, "owners" | "grants">;
-  /** On the way back: the foreign keys that were NOT VALID on the target at Go Live, for rows that both sides had. */
+  /** In a rollback: the foreign keys that were NOT VALID on the target at Go Live, for rows that both sides had. */
   lenientKeys?: number[];
-  /** On the way back: the definitions were dumped at Go Live, so that what is deployed later can be followed. */
+  /** In a rollback: the definitions were dumped at Go Live, so that what is deployed later can be followed. */
   tracked?: boolean;
 }
 
@@ -119,11 +119,11 @@ export interface MigrationRecord {
   sourceLife: Life | null;
   selection: Selection;
   rehearsal: boolean;
-  /** This is the way back, and its target is the old source. */
+  /** This is the rollback, and its target is the old source. */
   back: boolean;
-  /** On the way back: where each PgBouncer pointed before Go Live. Format 1 had only one, and not its file. */
+  /** In a rollback: where each PgBouncer pointed before Go Live. Format 1 had only one, and not its file. */
   route: Route | FormerRoute[] | null;
-  /** A way back has been readied, or begun. */
+  /** A rollback has been readied, or begun. */
   wayBack: boolean;
   /** The last one finished. */
   phase: Phase | "none";

@@ -64,7 +64,7 @@ export const FORMAT_2 = `
   grant select on rcdml.in_sync to public;
   grant usage on schema rcdml, rcdml_staging to public`;
 
-/** For the way back it is made on the source, whose schema `rcdml` then holds both halves. */
+/** For a rollback it is made on the source, whose schema `rcdml` then holds both halves. */
 export const CREATE_STATE = `
   create schema if not exists rcdml;
   create schema rcdml_staging;
@@ -77,10 +77,10 @@ export const CREATE_STATE = `
     source_address text not null,
     selection jsonb not null,
     rehearsal boolean not null,
-    -- This is the way back's state; and where PgBouncer pointed before Go Live.
+    -- This is the rollback's state; and where PgBouncer pointed before Go Live.
     back boolean not null,
     route jsonb,
-    -- Some of a way back may exist.
+    -- Some of a rollback may exist.
     way_back boolean not null default false,
     phase text not null default 'none',
     reloading boolean not null default false,

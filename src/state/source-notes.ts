@@ -25,7 +25,7 @@ export interface SourceNotes {
   /** Of the slot and the publication. */
   name: string;
   identities: AlteredIdentity[];
-  /** Only on the way back, where these notes are on the target: the identity of the old source. */
+  /** Only in a rollback, where these notes are on the target: the identity of the old source. */
   backTo?: string;
   /** With `switch.hosts`: once it is sealed, we make this database show as read-only. */
   hosts?: true;

@@ -105,7 +105,7 @@ async function restoreSource(command: Command, source: Connection, notes: Source
   if (!(await reopen(command, source))) throw tooLate();
   await endTasks(source);
   await stopReplication(command, source, notes);
-  // The way back's state, if it was readied.
+  // The rollback's state, if it was readied.
   await removeState(command, source);
   await removeSourceSchema(command, source);
 }

@@ -42,7 +42,7 @@ export async function followSlot(invocation: Invocation): Promise<void> {
   });
 }
 
-/** Keeps merging, beside any other command. At Go Live it turns round, if there is a way back. */
+/** Keeps merging, beside any other command. At Go Live it turns round, if there is a rollback. */
 export async function keepInSync(invocation: Invocation): Promise<void> {
   await withMigration(invocation, { exclusive: false }, (migration) =>
     Promise.resolve(migration.requireFinished("bulk-copy", "merge")),

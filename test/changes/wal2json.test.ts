@@ -139,7 +139,7 @@ slow(wal2jsonTest)(
   },
 );
 
-slow(wal2jsonTest)("another encoding, a filter of awkward names, and the way back", async () => {
+slow(wal2jsonTest)("another encoding, a filter of awkward names, and the rollback", async () => {
   const move = await moveOf({
     options: "encoding 'WIN1251'",
     setup: `create table "город" ("имя" text primary key, n float8); create table "left, out.\\*" (n int); insert into "left, out.\\*" values (1)`,

@@ -175,7 +175,7 @@ class Application {
       await target.run(
         renamingNotNulls([...pairs.values()].flatMap(({ table, into }) => (hasChanged(table.oid) ? into.oid : []))),
       );
-    // On the way back, the target is the old source, which must stay sealed.
+    // In a rollback, the target is the old source, which must stay sealed.
     const { tables, ancestors } = look.catalog.chosen;
     for (const table of migration.record.back ? [...tables, ...ancestors] : [])
       if (isNew(table.oid)) await target.run(guarding(table));

@@ -13,7 +13,7 @@ export interface Baselines {
   found: Baseline;
 }
 
-/** Undefined during the bulk copy, and on the way back. */
+/** Undefined during the bulk copy, and in a rollback. */
 export async function beginBaseline(target: Connection): Promise<Baselines | undefined> {
   const noted = await readBaseline(target);
   return noted ? { noted, found: await readTargetDefinitions(target) } : undefined;

@@ -7,7 +7,7 @@ import { saveLandmarks, saveObjectSums } from "../../state/record.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
 import { dumpDefinitions } from "./look.js";
 
-/** For the way back: takes the old source to have all that the snapshot has, so that later dumps can be set against that. */
+/** For a rollback: takes the old source to have all that the snapshot has, so that later dumps can be set against that. */
 export async function track(migration: Migration, snapshot: Snapshot): Promise<void> {
   const { target, record } = migration;
   const selection = { ...record.selection, tracked: true };

@@ -22,7 +22,7 @@ const BLOCK = 1 << 20;
 
 export function cannotWrite(path: string, error: unknown): Failure {
   return new Failure(
-    `Cannot write ${path}: ${asError(error).message}\nWhat is finished is kept. Mend that, then run the same command again.`,
+    `Cannot write ${path}: ${asError(error).message}\nWhat is finished is kept. Fix that, then run the same command again.`,
   );
 }
 

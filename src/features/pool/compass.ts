@@ -167,7 +167,7 @@ export class Compass {
       if (source.movedHere === target.movedAway) return bearingOf("source", source);
     }
     if (target && !isRolledBack(target)) return bearingOf("target", target);
-    // Nothing but a rollback unseals a source while it has the way back's state.
+    // Nothing but a rollback unseals a source while it has the rollback's state.
     const source = target || this.bearing?.side === "target" ? await this.read("source") : this.seen.source;
     if (!source || (!target && (source.frozen || !source.hasState || source.sealedAt === null)))
       return { side: "target", frozen: true, opening: false };

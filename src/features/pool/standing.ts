@@ -12,9 +12,9 @@ export interface Standing {
   deadline: number | null;
   /** By the server's clock. It stays when a rollback unseals the database. */
   sealedAt: number | null;
-  /** Its guard is for the way back, and not for a later migration. */
+  /** Its guard is for the rollback, and not for a later migration. */
   leadsBack: boolean;
-  /** It has the state that a target has, which on the source is the way back's. */
+  /** It has the state that a target has, which on the source is the rollback's. */
   hasState: boolean;
   /** The ids on its signposts. */
   movedAway: string | null;

@@ -54,22 +54,22 @@ export async function checkRollback(
       ),
     publication !== undefined &&
       blocker(
-        `The source's publication ${publication} is FOR ALL TABLES, and would send the way back's staging to its subscribers.`,
+        `The source's publication ${publication} is FOR ALL TABLES, and would send the rollback's staging to its subscribers.`,
         "Have it list its tables.",
       ),
   );
   return [...mirrored, ...own].map((finding) =>
     finding.level === "blocker"
-      ? blocker(`There can be no way back. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
+      ? blocker(`A rollback would not be possible. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
       : {
           ...finding,
-          problem: `For the way back: ${finding.problem}`,
+          problem: `For a rollback: ${finding.problem}`,
           fix: finding.fix.replace("replicate --follow", "merge --follow"),
         },
   );
 }
 
-/** Of the way back's slot and publication. Both databases may be on one server. */
+/** Of the rollback's slot and publication. Both databases may be on one server. */
 export function rollbackName(name: string): string {
   return `${name.slice(0, 58)}_back`;
 }

@@ -61,7 +61,7 @@ export async function canRollBack({ stored, notes, source }: Migration): Promise
   return stored?.wayBack === true && !stored.back && notes !== undefined && (await peekLease(source)).sealedAt !== null;
 }
 
-/** For a command that, once there is a way back, is about that. */
+/** For a command that, once there is a rollback, is about that. */
 export async function inEitherDirection<Result>(
   invocation: Invocation,
   access: Access,
@@ -73,7 +73,7 @@ export async function inEitherDirection<Result>(
   return forward ? forward.result : withRollback(invocation, access, work);
 }
 
-/** The way back's comparison, with the two sides as the operator calls them. */
+/** The rollback's comparison, with the two sides as the operator calls them. */
 export function turnedRound(found: Verification): Verification {
   const opposite = { missing: "extra", extra: "missing", different: "different" } as const;
   const tables = found.tables.map((table) => ({

@@ -44,7 +44,7 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
   const { source, target } = migration.servers;
   if (!wantsRollback(migration) || Math.min(source.version, target.version) < 13_00_00) return [];
   if (migration.transforms.length > 0)
-    return [blocker("There can be no way back. Transforms cannot be undone.", "Set rollback: false.")];
+    return [blocker("A rollback would not be possible. Transforms cannot be undone.", "Set rollback: false.")];
   return checkRollback(migration.servers, migration, migration.scope, migration.stored?.wayBack ?? false);
 }
 
@@ -136,7 +136,7 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
   const { tables } = await chooseTables(target, { name: "", selection });
   if (tables.length === moved.size) return selection;
   throw new Refusal(
-    "There can be no way back: the plan's table filter does not choose the same tables on the target as on the source.\n" +
+    "A rollback would not be possible: the plan's table filter does not choose the same tables on the target as on the source.\n" +
       "The source is taking writes. Set rollback: false, then run the same command again.",
   );
 }
@@ -155,7 +155,7 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
   ]);
   if (slot?.invalidated !== false)
     throw new Refusal(
-      "The way back is not ready: its slot is gone from the target.\nTo make it again, run: rcdml downtime",
+      "A rollback is not prepared: its slot is gone from the target.\nTo make it again, run: rcdml downtime",
     );
   await source.run(
     `with counts as (
@@ -174,7 +174,7 @@ export async function dropIdleRollbackSlot({ target, record }: Migration): Promi
   if (record.wayBack) await dropSlot(target, rollbackName(record.name));
 }
 
-/** Removes a way back that has not been taken, or as much of one as there is. */
+/** Removes a rollback that has not been taken, or as much of one as there is. */
 export async function removeRollback(migration: Migration): Promise<void> {
   if (!migration.stored?.wayBack) return;
   await removeCapture(migration.command, migration.target);
@@ -182,7 +182,7 @@ export async function removeRollback(migration: Migration): Promise<void> {
   await migration.save({ wayBack: false });
 }
 
-/** The way back's half on the target: its slot, publication, identities and guards. */
+/** The rollback's half on the target: its slot, publication, identities and guards. */
 export async function removeCapture(command: Command, target: Connection): Promise<void> {
   const notes = await readSourceNotes(target);
   if (!notes) return;
@@ -192,7 +192,7 @@ export async function removeCapture(command: Command, target: Connection): Promi
   await removeSourceSchema(command, target);
 }
 
-/** The way back's steps would read as those of the migration itself. */
+/** The rollback's steps would read as those of the migration itself. */
 function quietly(command: Command): Command {
   return { ...command, emit: () => undefined };
 }

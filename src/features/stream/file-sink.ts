@@ -164,7 +164,7 @@ export class FileSink implements Sink {
     } catch (error) {
       if (error instanceof Failure || !(error instanceof Error && "syscall" in error)) throw error;
       throw new Failure(
-        `Cannot write ${this.path}: ${asError(error).message}.\nNothing is lost. Mend that, then run the same command again.`,
+        `Cannot write ${this.path}: ${asError(error).message}.\nNothing is lost. Fix that, then run the same command again.`,
         { cause: error },
       );
     }

@@ -11,7 +11,7 @@ import type { Route } from "../../state/record.js";
 export interface Briefing {
   source: Address;
   target: Address;
-  /** Before clients are sent to the target, it must be unsealed on the way back, and opened with `switch.hosts`. */
+  /** Before clients are sent to the target, it must be unsealed in a rollback, and opened with `switch.hosts`. */
   back: boolean;
   hosts: boolean;
   poolers: PoolerPlan[];
@@ -40,7 +40,7 @@ export class Sentry {
     ]).catch(() => false);
     if (started) return new Sentry(child);
     throw new Failure(
-      `Cannot start ${program}, which ends PgBouncer's pause if rcdml dies.\nNothing was paused. Reinstall rcdml, then run the same command again.`,
+      `Cannot start ${program}, which releases PgBouncer's clients if rcdml dies.\nNo client was held. Reinstall rcdml, then run the same command again.`,
     );
   }
 
@@ -52,6 +52,8 @@ export class Sentry {
     );
     if (line === "done" || line === "handover") this.child.stdin.end();
     if (written || line === "done" || line === "sealed") return;
-    throw new Failure("The process that ends PgBouncer's pause if rcdml dies has gone.\nRun the same command again.");
+    throw new Failure(
+      "The process that releases PgBouncer's clients if rcdml dies has gone.\nRun the same command again.",
+    );
   }
 }

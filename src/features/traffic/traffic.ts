@@ -120,7 +120,7 @@ export class TrafficSwitch implements Traffic {
     if (!plan.switch.pgbouncer) {
       if ((await readPause(source)) === 0 || (await peekLease(source)).frozen) return;
       const message =
-        "rcdml paused PgBouncer, and this command has no plan that reaches it. If it is still paused, type RESUME on its console.";
+        "rcdml told PgBouncer to hold its clients, and this command has no plan that reaches it. If it still holds them, type RESUME on its console.";
       return emit({ type: "warning", message });
     }
     const poolers = new Poolers(plan.switch.pgbouncer);
@@ -130,7 +130,10 @@ export class TrafficSwitch implements Traffic {
       emit({ type: "note", message: "PgBouncer's clients are back on the source." });
     } catch (error) {
       if (!(error instanceof ConsoleError)) throw error;
-      emit({ type: "warning", message: `${error.message}. If it is still paused, type RESUME on its console.` });
+      emit({
+        type: "warning",
+        message: `${error.message}. If it still holds its clients, type RESUME on its console.`,
+      });
     } finally {
       poolers.close();
     }
@@ -143,7 +146,7 @@ export class TrafficSwitch implements Traffic {
     return this.opened.set(source, poolers).get(source);
   }
 
-  /** On the way back PgBouncer may point at either side, since the first switch may have failed. */
+  /** In a rollback PgBouncer may point at either side, since the first switch may have failed. */
   private async checkPoolers(migration: Migration): Promise<Finding[]> {
     const { plan, command, servers } = migration;
     const [poolers, routes] = [this.poolers(migration), routesToTarget(migration)];
@@ -177,13 +180,13 @@ export class TrafficSwitch implements Traffic {
       throw amend(error, {
         after:
           ".\nThe target has every row and takes writes; the source is sealed and takes none. " +
-          "Mend that, then repeat only the switch with: rcdml go-live",
+          "Fix that, then repeat only the switch with: rcdml go-live",
       });
     }
   }
 }
 
-/** Where each PgBouncer is to point. On the way back, that is where it pointed before. */
+/** Where each PgBouncer is to point. In a rollback, that is where it pointed before. */
 function routesToTarget({ stored, servers, command, plan }: Migration): Route[] {
   const { hostaddr, host, port, dbname } = servers.target.address;
   const former = [stored?.route ?? []].flat();

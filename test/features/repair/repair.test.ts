@@ -305,7 +305,7 @@ slow(test)("an extract that a repair has left behind is not reloaded", async () 
   await move.finish();
 });
 
-slow(test)("after Go Live it restores a way back whose slot is lost, and otherwise refuses", async () => {
+slow(test)("after Go Live it restores a rollback whose slot is lost, and otherwise refuses", async () => {
   const move = await copied(BIG, { rollback: true });
   await move.rcdml("run --yes");
   await move.target.run(

@@ -114,7 +114,7 @@ describe("from 15 to 17", () => {
     },
   );
 
-  slow(test)("cleanup waits for the switch, and with the source gone takes the way back off the target", async () => {
+  slow(test)("cleanup waits for the switch, and with the source gone takes the rollback off the target", async () => {
     const move = await moveOf({ setup: bank(100), plan: { ...plan, switch: { command: "false" } } });
     await move.fails("run --yes", 1, "switch.command failed");
     await move.fails("cleanup --unseal --yes", 3, "Traffic has not been switched", "--switched");
@@ -167,7 +167,7 @@ describe("from 15 to 17", () => {
   });
 
   slow(cloneTest)(
-    "an owner is enough, nobody else gets past the seal, and cleanup or abort ends the way back",
+    "an owner is enough, nobody else gets past the seal, and cleanup or abort ends the rollback",
     async () => {
       const roles =
         "create role keeper login replication; create role clerk login; grant set on parameter session_replication_role to keeper";
@@ -200,7 +200,7 @@ describe("from 15 to 17", () => {
   );
 });
 
-test("check says before the start that there can be no way back", async () => {
+test("check says before the start that there can be no rollback", async () => {
   const servers = await Promise.all([startServer(), startServer(15, { wal_level: "replica" })]);
   const move = await stage(servers, {
     setup:
@@ -218,7 +218,7 @@ test("check says before the start that there can be no way back", async () => {
   await move.fails(
     "replicate",
     3,
-    "no way back. The target's wal_level is replica",
+    "no rollback. The target's wal_level is replica",
     "On the target: alter system set wal_level = logical",
     `The source's public.t has no column "more"`,
     "public.p is partitioned on the target only",

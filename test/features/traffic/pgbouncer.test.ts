@@ -102,7 +102,7 @@ for (const [forward, back] of [
   ["go-live.release", "go-live.resume"],
 ] as const) {
   const early = forward === "go-live.record" ? BEFORE_THE_SEAL : [];
-  const name = `killed at ${early.length > 0 ? "each step up to " : ""}${forward}, and at ${back} on the way back, the clients of two PgBouncers go on with no error`;
+  const name = `killed at ${early.length > 0 ? "each step up to " : ""}${forward}, and at ${back} in a rollback, the clients of two PgBouncers go on with no error`;
   slow(pooledTest)(name, async () => {
     const { move, bouncers, expectBothOn } = await pooledTwice({ plan: { rollback: true, jobs: 1 } });
     const teller = new Teller(inTurn(bouncers), 100);

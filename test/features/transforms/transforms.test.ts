@@ -213,7 +213,7 @@ test("check names every rule that is unfit, tries a schema file without keeping 
   );
   expect(about(warnings, cases.length - 1)).toEqual([expect.stringContaining("has no dedupe.keep")]);
   expect(blockers).toContainEqual(
-    expect.objectContaining({ problem: "There can be no way back. Transforms cannot be undone." }),
+    expect.objectContaining({ problem: "A rollback would not be possible. Transforms cannot be undone." }),
   );
   expect(await move.target.count("pg_class where relnamespace = 'public'::regnamespace")).toBe(0);
 });
