@@ -218,7 +218,7 @@ test("check says before the start that there can be no rollback", async () => {
   await move.fails(
     "replicate",
     3,
-    "no rollback. The target's wal_level is replica",
+    "would not be possible. The target's wal_level is replica",
     "On the target: alter system set wal_level = logical",
     `The source's public.t has no column "more"`,
     "public.p is partitioned on the target only",
