@@ -76,7 +76,7 @@ describe.each<[Version, Version]>([
     }
   });
 
-  test.runIf(ALL)("a rehearsal, an abort, and a move with its way back", async () => {
+  test.runIf(ALL)("a rehearsal, an abort, and a move with its rollback", async () => {
     const rollback = versions[0] >= 15;
     const move = await plainMove(moveOf, versions, "returner", { setup: bank(100), plan: { rollback } });
     await move.target.run("alter role returner createdb");
