@@ -158,7 +158,7 @@ describe("from 15 to 17", () => {
     await expect.poll(() => move.target.attempt(WRITE)).toBe("ok");
     expect(await late.release()).toMatchObject({
       code: 5,
-      error: expect.stringMatching(/The target is taking writes again.*run: rcdml rollback$/s),
+      error: expect.stringMatching(/The target is taking writes again.*run: rcdml rollback --reuse-verify$/s),
     });
     expect(await move.source.attempt(WRITE)).toBe("25006");
     move.setPlan({ downtime: {} });
