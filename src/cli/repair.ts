@@ -8,6 +8,9 @@ import type { Table } from "../state/tables.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
+/** How many tables are named. `--json` has them all. */
+const SHOWN = 20;
+
 export function addRepair(terminal: Terminal): void {
   terminal
     .command(
@@ -40,11 +43,14 @@ export function addRepair(terminal: Terminal): void {
 function describe({ newSlot, repaired, copied, skipped }: RepairResult, side: string, names: string[]): string {
   const done = { missing: "added", extra: "removed", different: "replaced" };
   const lines = [
-    ...repaired.flatMap(({ name, added, removed, replaced, differences }) => [
-      `${name}: ${counted(added, "row")} added, ${removed.toLocaleString("en-US")} removed, ${replaced.toLocaleString("en-US")} replaced.`,
-      ...differences.slice(0, repaired.length > 3 ? 0 : 10).map(({ key, problem }) => `  ${key} ${done[problem]}`),
-    ]),
-    ...(copied.length > 0 ? [`Copied whole: ${listed(copied, 20)}.`] : []),
+    ...repaired
+      .slice(0, SHOWN)
+      .flatMap(({ name, added, removed, replaced, differences }) => [
+        `${name}: ${counted(added, "row")} added, ${removed.toLocaleString("en-US")} removed, ${replaced.toLocaleString("en-US")} replaced.`,
+        ...differences.slice(0, repaired.length > 3 ? 0 : 10).map(({ key, problem }) => `  ${key} ${done[problem]}`),
+      ]),
+    ...(repaired.length > SHOWN ? [`And ${counted(repaired.length - SHOWN, "more table")}.`] : []),
+    ...(copied.length > 0 ? [`Copied whole: ${listed(copied, SHOWN)}.`] : []),
   ];
   const comparedAny = names.length === 0 || newSlot !== null || new Set(names).size > skipped.length;
   return paragraphs(

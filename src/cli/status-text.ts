@@ -24,8 +24,8 @@ export interface Screen {
 /** The first four lines say where the move is, who takes writes, whether anything is wrong, and what is next. */
 export function describeStatus(now: Status, terminal: Terminal, { rows, width, redraws }: Screen): string {
   const findings = [...now.blockers, ...now.warnings];
-  if (isUnbegun(now) && findings.length === 0) return describeNoMigration(terminal);
-  const next = nextLine(now, terminal);
+  if (isUnbegun(now) && findings.length + now.blocked.length === 0) return describeNoMigration(terminal);
+  const next = isUnbegun(now) ? terminal.next("rcdml check") : nextLine(now, terminal);
   const head = [where(now), whoTakesWrites(now), clipped(whatIsWrong(now), width), ...next.split("\n").reverse()];
   const text = paragraphs(
     head.join("\n"),

@@ -47,15 +47,24 @@ function isOfConstraint(problem: string): boolean {
   return problem.includes(BROKEN);
 }
 
+/** How many tables are named, and for how many of them the rows are. */
+const [MOST_TABLES, WITH_KEYS] = [20, 5];
+
 export function describeDifferences({ tables, rules, largeObjects }: Verification): string[] {
   const words = { missing: "is missing from the target", extra: "is only on the target", different: "differs" };
+  const unequal = tables.filter(({ equal }) => !equal);
   return [
-    ...tables
-      .filter(({ equal }) => !equal)
-      .flatMap(({ name, sourceRows, targetRows, differences }) => [
+    ...unequal
+      .slice(0, MOST_TABLES)
+      .flatMap(({ name, sourceRows, targetRows, differences }, index) => [
         `${name} differs: ${counted(sourceRows, "row")} on the source, ${targetRows.toLocaleString("en-US")} on the target.`,
-        ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
+        ...differences
+          .slice(0, index < WITH_KEYS ? undefined : 0)
+          .map(({ key, problem }) => `  ${key} ${words[problem]}`),
       ]),
+    ...(unequal.length > MOST_TABLES
+      ? [`And ${counted(unequal.length - MOST_TABLES, "more table")}. rcdml verify --json lists them all.`]
+      : []),
     ...rules
       .filter(({ equal }) => !equal)
       .flatMap(({ name, ruleRows: transformRows, targetRows, differences, problems }) => [
@@ -76,7 +85,7 @@ export function differenceOf(found: Verification): Difference {
     return new Difference(
       found.live
         ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
-        : `${start}\nThe target is live, and has every row. Bring the source level with: ${repairCommand(names)}`,
+        : `${start}\nThe target is live, and has every row. Correct the source with: ${repairCommand(names)}`,
     );
   if (
     !found.live &&
