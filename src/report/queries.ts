@@ -11,6 +11,8 @@ const alarm = z.object({
   source: z.object({ cost: z.number(), plan: z.string() }),
   target: z.object({ cost: z.number(), plan: z.string() }).nullable(),
   error: z.string().nullable(),
+  /** Only where the plans do not show it: the index that the statement probably uses, and that the target lacks. */
+  index: z.string().optional(),
 });
 
 export const queryComparison = z.object({
@@ -32,10 +34,11 @@ export function summarizeQueries({ compared, skipped, alarms }: QueryComparison)
   return `Of the source's ${counted(compared, "heaviest statement")}, ${outcome} much worse on the target.${others}`;
 }
 
-export function verdictOf({ source, target, error, calls, share }: Alarm): string {
-  const outcome = target
+export function verdictOf({ source, target, error, index, calls, share }: Alarm): string {
+  let outcome = target
     ? `Costs ${Math.round(target.cost / Math.max(1, source.cost)).toLocaleString("en-US")} times as much on the target.`
     : `Fails on the target: ${error}.`;
+  if (index !== undefined) outcome = `With its constants it probably uses the index ${index}, which the target lacks.`;
   return `${outcome} It had ${counted(calls, "call")}, and ${Math.round(100 * share)}% of the time.`;
 }
 

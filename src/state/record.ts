@@ -11,6 +11,7 @@ import {
 } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
 import { withoutDefaults } from "../postgres/default-privileges.js";
+import { literal } from "../postgres/identifiers.js";
 import { formatLsn, type Lsn, later } from "../postgres/lsn.js";
 import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
@@ -241,6 +242,8 @@ export async function createRecord(
 ): Promise<void> {
   await target.transaction(async () => {
     await target.run(withoutDefaults(CREATE_STATE));
+    // Any role can read it, and so a SwitchingPool can tell that it has been given this migration's target.
+    await target.run(`comment on schema rcdml_staging is ${literal(record.id)}`);
     const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route } = record;
     await target.run(
       `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back, route)

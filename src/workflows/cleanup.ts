@@ -80,7 +80,11 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
     await removeOrphanedRollback(migration);
   }
   if (unsealing) await unseal(left);
-  if (unsealing && leftNotes.hosts) await openDatabase(left);
+  if (unsealing && leftNotes.hosts) {
+    await openDatabase(left);
+    const message = `Both databases now show as writable. Take the ${rolledBack ? "target" : "old source"} out of the clients' list of hosts.`;
+    command.emit({ type: "warning", message });
+  }
   if (leftNotes) await stopReplication(command, left, leftNotes);
   if (unsealing) await removeSourceSchema(command, left);
   await removeState(command, target);

@@ -1,5 +1,5 @@
 import pg from "pg";
-import type { Compass, Side } from "./compass.js";
+import { type Compass, type Side, WRONG_TARGET } from "./compass.js";
 import { type Send, Session } from "./session.js";
 import { type Nature, natureOf } from "./statements.js";
 import { isOpen, SwitchingError, type WaitingRoom } from "./waiting-room.js";
@@ -26,6 +26,12 @@ const MOST_SETTINGS = 100;
 
 function ignore(): void {}
 
+/** It would never be called. */
+export function refuseCallback(...given: unknown[]): void {
+  if (given.some((each) => typeof each === "function"))
+    throw new TypeError("SwitchingPool takes no callback. Use the promise that it returns.");
+}
+
 /**
  * One session. Outside a transaction, a statement that the move cuts short waits and is sent again, and the session
  * follows to the other side with its settings. Inside one, or with a lock or the like to lose, the error is thrown.
@@ -43,7 +49,14 @@ export class SwitchingClient {
   private turn: Promise<unknown> = Promise.resolve();
   private released = false;
 
-  constructor(private readonly board: Switchboard) {}
+  /** The interruption that has failed the transaction that is open. */
+  private doom: Error | undefined;
+
+  constructor(
+    private readonly board: Switchboard,
+    /** Nobody is known to run its transactions again, so none is begun in a freeze. */
+    private readonly isLent = false,
+  ) {}
 
   /** As `pg`'s, but that it takes no callback. A cursor or a stream is passed on as it is, and is never repeated. */
   query<Submitted extends pg.Submittable>(cursor: Submitted): Submitted;
@@ -55,7 +68,12 @@ export class SwitchingClient {
     query: string | pg.QueryConfig,
     values?: readonly unknown[],
   ): Promise<pg.QueryResult<Row>>;
-  query(query: Query | pg.Submittable, values?: readonly unknown[]): pg.Submittable | Promise<pg.QueryResult> {
+  query(
+    query: Query | pg.Submittable,
+    values?: readonly unknown[],
+    ...more: unknown[]
+  ): pg.Submittable | Promise<pg.QueryResult> {
+    refuseCallback(values, ...more);
     if (this.released) throw new Error("This client has been released.");
     if (typeof query !== "string" && "submit" in query) {
       if (!this.held) throw new Error("This client is waiting for the move, and cannot open a cursor.");
@@ -76,7 +94,8 @@ export class SwitchingClient {
   async connect(since: number = performance.now()): Promise<void> {
     const { compass, room, maxStaleMillis } = this.board;
     for (;;) {
-      const { side, opening } = await compass.recent(maxStaleMillis);
+      const { side, opening, astray } = await compass.recent(maxStaleMillis);
+      if (astray) throw new SwitchingError("RCDML_WRONG_TARGET", WRONG_TARGET);
       if (side === this.held?.side && this.held.switches === compass.switches && !opening) return;
       if (this.isTied) throw this.cutShort("The database has moved, and this session's state could not go with it.");
       // One from before a switch may be read-only for good, or about to be ended.
@@ -113,6 +132,9 @@ export class SwitchingClient {
       client.query(typeof query === "string" ? query : { ...query }, values);
     this.hasCommitted ||= nature.commitsMidway && nature.commits;
     const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature));
+    // The application has caught the refusal, and would take this for a commit.
+    if (within && this.doom && nature.commits && result.command === "ROLLBACK") throw this.doom;
+    if (!within) this.doom = undefined;
     this.hasCommitted ||= nature.commits;
     if (nature.leaves === "settings" && !within && this.settings.length < MOST_SETTINGS) this.settings.push(send);
     else if (nature.leaves !== "nothing") this.isTied = true;
@@ -143,7 +165,8 @@ export class SwitchingClient {
       const session = this.held as Session;
       // The one cannot be sent twice, and the other would not be refused. So neither is sent into a freeze.
       const isCareful = nature.commitsMidway || nature.draws;
-      if (isCareful && !(await this.takesWrites(session, nature.onlyDraws ? maxStaleMillis : 0))) {
+      const age = isCareful && !nature.onlyDraws ? 0 : maxStaleMillis;
+      if ((isCareful || (nature.begins && this.isLent)) && !(await this.takesWrites(session, age))) {
         await this.wait(since);
         continue;
       }
@@ -208,6 +231,6 @@ export class SwitchingClient {
 
   private note(interruption: Error): Error {
     this.board.interruptions.add(interruption);
-    return (this.interruption = interruption);
+    return (this.interruption = this.doom = interruption);
   }
 }

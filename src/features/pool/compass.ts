@@ -1,6 +1,6 @@
 import pg from "pg";
 import { POOL_NAME } from "../../freeze/signposts.js";
-import { AS_JSON, readStanding, type Standing } from "./standing.js";
+import { AS_JSON, readStanding, type Standing, isTargetOf } from "./standing.js";
 
 export type Side = "source" | "target";
 
@@ -11,7 +11,12 @@ export interface Bearing {
   frozen: boolean;
   /** It is about to be opened, and its sessions ended. */
   opening: boolean;
+  /** The source is sealed, and the pool's target is not the database that it moved to. */
+  astray?: true;
 }
+
+export const WRONG_TARGET =
+  "SwitchingPool's target is not the database that rcdml moves its source to. Correct it, and restart.";
 
 /** In milliseconds: how long a look may take, and between two looks of an idle process. */
 const [PATIENCE, IDLE] = [5000, 1000];
@@ -36,6 +41,9 @@ export class Compass {
   private ticking = false;
   /** A seal or a signpost on the source that has been found not to lead to the target. */
   private undone: number | string | undefined;
+  /** The migration whose target the pool's has been found to be, or not to be. */
+  private readonly verdicts = new Map<string, boolean>();
+  private warnedOf: string | undefined;
 
   constructor(
     configs: Record<Side, pg.PoolConfig>,
@@ -59,7 +67,8 @@ export class Compass {
   /** A bearing that is at most `age` milliseconds old. A busy process renews it ahead of time, and so never waits. */
   async recent(age: number): Promise<Bearing> {
     const now = performance.now();
-    if (this.bearing?.side === "target" && !this.bearing.opening && this.seen.target?.plain) return this.bearing;
+    if (this.bearing?.side === "target" && !this.bearing.opening && !this.bearing.frozen && this.seen.target?.plain)
+      return this.bearing;
     // A seal can only come out of a freeze.
     const bearing = await this.since(this.bearing?.frozen ? now : now - age);
     if (now - this.lookedAt >= age / 2) void this.since(now - age / 2);
@@ -90,11 +99,41 @@ export class Compass {
     this.ticking = true;
     try {
       const { side } = await this.since(performance.now() - IDLE / 2);
-      this.isTargetInSync = this.options.watchesSync && side === "source" && (await this.readLag()) < MOST_LAG;
+      this.isTargetInSync =
+        side === "source" && (await this.tryTarget()) && this.options.watchesSync && (await this.readLag()) < MOST_LAG;
     } catch {
       this.isTargetInSync = false;
     }
     this.ticking = false;
+  }
+
+  /** While the source is being moved, says whether the target is the right one, and warns once if it is not. */
+  private async tryTarget(): Promise<boolean> {
+    const id = this.seen.source?.sourceOf;
+    if (!id) return false;
+    if (this.verdicts.get(id)) return true;
+    const problem = await readStanding(this.pools.target, undefined).then(
+      (target) => (isTargetOf(id, target) ? undefined : WRONG_TARGET),
+      // The target's sessions are ended when switch.hosts makes it read-only.
+      (error: pg.DatabaseError) =>
+        error.code === "57P01" ? "" : `SwitchingPool cannot use its target: ${error.message}`,
+    );
+    if (problem === undefined) this.verdicts.set(id, true);
+    else if (problem && this.warnedOf !== id) {
+      this.warnedOf = id;
+      process.emitWarning(problem, { code: "RCDML_WRONG_TARGET" });
+    }
+    return problem === undefined;
+  }
+
+  /** Once the migration is cleaned up, nothing tells any more, and the last verdict stands. */
+  private async isAstray(target: Standing): Promise<boolean> {
+    const id = this.seen.source?.sourceOf ?? [...this.verdicts.keys()].at(-1);
+    if (id === undefined) return false;
+    if (this.verdicts.get(id) || isTargetOf(id, target)) this.verdicts.set(id, true);
+    // `cleanup` may have come between the two looks.
+    else if ((await this.read("source").catch(() => undefined))?.sourceOf === id) this.verdicts.set(id, false);
+    return this.verdicts.get(id) === false;
   }
 
   private async readLag(): Promise<number> {
@@ -166,7 +205,9 @@ export class Compass {
       const source = await this.read("source");
       if (source.movedHere === target.movedAway) return bearingOf("source", source);
     }
-    if (target && !isRolledBack(target)) return bearingOf("target", target);
+    if (target && (await this.isAstray(target))) {
+      if (this.seen.source?.frozen) return { side: "target", frozen: true, opening: false, astray: true };
+    } else if (target && !isRolledBack(target)) return bearingOf("target", target);
     // Nothing but a rollback unseals a source while it has the rollback's state.
     const source = target || this.bearing?.side === "target" ? await this.read("source") : this.seen.source;
     if (!source || (!target && (source.frozen || !source.hasState || source.sealedAt === null)))

@@ -1,7 +1,7 @@
 // What `rcdml/pg` exports. This folder loads no package but `pg`.
 import { EventEmitter } from "node:events";
 import pg from "pg";
-import { type Switchboard, SwitchingClient } from "./client.js";
+import { type Switchboard, SwitchingClient, refuseCallback } from "./client.js";
 import { Compass, type Side } from "./compass.js";
 import type { Send } from "./session.js";
 import { WaitingRoom } from "./waiting-room.js";
@@ -27,6 +27,8 @@ export interface SwitchingPoolOptions extends Omit<pg.PoolConfig, "connectionStr
 
 export interface SwitchingPoolEvents {
   switch: [side: Side];
+  /** A connection has been opened, to either side. */
+  connect: [client: pg.PoolClient];
   /** A read has tried the target. With an error, it is then sent to the source. */
   sample: [outcome: { milliseconds: number; error?: Error }];
   /** An idle connection has failed, and is replaced. Nobody has to listen. */
@@ -69,7 +71,9 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     });
     const configs = { source: configOf(source), target: configOf(target) };
     const open = (config: pg.PoolConfig): pg.Pool =>
-      new pg.Pool(config).on("error", (error) => void (this.listenerCount("error") > 0 && this.emit("error", error)));
+      new pg.Pool(config)
+        .on("connect", (client) => this.emit("connect", client))
+        .on("error", (error) => void (this.listenerCount("error") > 0 && this.emit("error", error)));
     const compass = new Compass(configs, {
       watchesSync: sampleReads !== 0,
       onSwitch: (side) => process.nextTick(() => this.emit("switch", side)),
@@ -106,16 +110,17 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     query: string | pg.QueryConfig,
     values?: readonly unknown[],
   ): Promise<pg.QueryResult<Row>>;
-  async query(query: string | pg.QueryConfig, values?: readonly unknown[]): Promise<pg.QueryResult> {
+  query(query: string | pg.QueryConfig, values?: readonly unknown[], ...more: unknown[]): Promise<pg.QueryResult> {
+    refuseCallback(values, ...more);
     const client = new SwitchingClient(this.board);
     return client.query(query, values).finally(() => client.release());
   }
 
   /** For a library that takes a pool. Put its transactions inside `retry`. */
-  async connect(): Promise<SwitchingClient> {
-    const client = new SwitchingClient(this.board);
-    await client.connect();
-    return client;
+  connect(...none: never[]): Promise<SwitchingClient> {
+    refuseCallback(...none);
+    const client = new SwitchingClient(this.board, true);
+    return client.connect().then(() => client);
   }
 
   /** Runs `work` in a transaction. If the move cuts that short, `work` is run again, so it must do nothing else that cannot be repeated. */

@@ -16,6 +16,9 @@ export interface Standing {
   leadsBack: boolean;
   /** It has the state that a target has, which on the source is the rollback's. */
   hasState: boolean;
+  /** The id of the migration that it is the source of, until that is cleaned up; and of the one whose state it has. */
+  sourceOf: string | null;
+  targetOf: string | null;
   /** The ids on its signposts. */
   movedAway: string | null;
   movedHere: string | null;
@@ -30,12 +33,18 @@ function lastValue(sequence: string): string {
   return `pg_catalog.pg_sequence_last_value(pg_catalog.to_regclass('rcdml.${sequence}'))`;
 }
 
+function commentOn(schema: string): string {
+  return `pg_catalog.obj_description(pg_catalog.to_regnamespace('${schema}'), 'pg_namespace')`;
+}
+
 /** The name is set here because one in a connection string would win over an option. */
 const STANDING = `
   select pg_catalog.set_config('application_name', '${POOL_NAME}', false),
          pg_catalog.to_regclass('rcdml.deadline') is null as plain, coalesce(deadline > now, false) as frozen, now::float8,
          ${lastValue("sealed")} as "sealedAt", coalesce(${lastValue("sealed_freeze")}, deadline) as deadline,
-         coalesce(pg_catalog.obj_description(pg_catalog.to_regnamespace('rcdml'), 'pg_namespace') like '%"backTo":%', false) as "leadsBack",
+         coalesce(notes like '%"backTo":%', false) as "leadsBack",
+         case when notes !~ '"(ending|scratch|backTo)":' then substring(notes from '"id":"([^"]*)"') end as "sourceOf",
+         ${commentOn("rcdml_staging")} as "targetOf",
          pg_catalog.to_regclass('rcdml.migration') is not null as "hasState",
          ${readingSignpost("away")} as "movedAway", ${readingSignpost("here")} as "movedHere",
          coalesce((
@@ -46,7 +55,7 @@ const STANDING = `
              and setrole in (0, (select oid from pg_catalog.pg_roles where rolname = session_user))
            order by setrole desc, setdatabase desc limit 1
          ), false) as closed
-  from (select extract(epoch from clock_timestamp()) * 1000 as now, ${lastValue("deadline")} as deadline) facts`;
+  from (select extract(epoch from clock_timestamp()) * 1000 as now, ${lastValue("deadline")} as deadline, ${commentOn("rcdml")} as notes) facts`;
 
 /** The application may have set type parsers of its own. */
 export const AS_JSON: pg.CustomTypesConfig = { getTypeParser: () => JSON.parse };
@@ -61,4 +70,9 @@ export async function readStanding(pool: pg.Pool, known: number | null | undefin
   const standing = await read();
   if (standing.sealedAt === null || standing.sealedAt === known) return standing;
   return read(`select from pg_catalog.pg_advisory_xact_lock_shared(${LOCK.freeze});`);
+}
+
+/** A state that an earlier release made does not say whose it is. */
+export function isTargetOf(id: string, { targetOf, hasState, movedHere }: Standing): boolean {
+  return targetOf === id || movedHere === id || (hasState && targetOf === null);
 }

@@ -4,6 +4,8 @@ const NOT_CODE =
 
 /** What can be told from a query's text. */
 export interface Nature {
+  /** It only begins a transaction, in which it may write. */
+  begins: boolean;
   /** It may commit a transaction. */
   commits: boolean;
   /** Some of it could have committed before the rest of it failed. */
@@ -42,6 +44,7 @@ export function natureOf(text: string, inTransaction: boolean): Nature {
   // What is left of a nested comment may hide anything.
   const endsMidway = any(/\*\//) || [COMMIT, ROLLBACK].some((ending) => any(ending, statements.slice(0, -1)));
   return {
+    begins: statements.length === 1 && any(/^(begin|start\s+transaction)\b(?![^]*\bread\s+only)/),
     commits: endsMidway || any(COMMIT),
     // Inside a transaction, a procedure may not commit.
     commitsMidway: endsMidway || (!inTransaction && any(/^(call|do)\b/)),

@@ -6,7 +6,8 @@ export class SwitchingError extends Error {
   override readonly name = "SwitchingError";
 
   constructor(
-    readonly code: "RCDML_QUEUE_FULL" | "RCDML_WAIT_TIMEOUT" | "RCDML_ENDED" | "RCDML_SESSION_LOST",
+    readonly code:
+      "RCDML_QUEUE_FULL" | "RCDML_WAIT_TIMEOUT" | "RCDML_ENDED" | "RCDML_SESSION_LOST" | "RCDML_WRONG_TARGET",
     message: string,
   ) {
     super(`${message} Nothing of it was written.`);
@@ -70,7 +71,8 @@ export class WaitingRoom {
   private async watch(): Promise<void> {
     for (this.watching = true; this.count > 0;) {
       await sleep(INTERVAL);
-      if (isOpen(await this.compass.since(performance.now()))) this.waiters.forEach((leave) => leave());
+      const bearing = await this.compass.since(performance.now());
+      if (isOpen(bearing) || bearing.astray) this.waiters.forEach((leave) => leave());
     }
     this.watching = false;
   }

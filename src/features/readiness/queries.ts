@@ -5,6 +5,7 @@ import type { Sides } from "../../postgres/crew.js";
 import { identifier, literal } from "../../postgres/identifiers.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import type { QueryComparison } from "../../report/queries.js";
+import { readMissingIndexes, missedBy } from "./missing-indexes.js";
 import { type HeavyStatement, readHeavyStatements } from "./statements.js";
 
 /** A plan of another shape is much worse if it costs this many times as much, and this much more. */
@@ -73,6 +74,7 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
   if (migration.stored) migration.requireFinished("bulk-copy", "queries");
   const statements = await readHeavyStatements(migration.source);
   migration.step("queries.plan");
+  const missing = await readMissingIndexes(migration);
   const total = statements.reduce((sum, { milliseconds }) => sum + milliseconds, 0);
   const found: QueryComparison = { compared: 0, skipped: 0, alarms: [] };
   const compare = async (sides: Sides, statement: HeavyStatement): Promise<void> => {
@@ -85,6 +87,10 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
     if (target instanceof ServerError)
       found.alarms.push({ ...alarm, target: null, error: asError(target.cause).message });
     else if (isMuchWorse(source, target)) found.alarms.push({ ...alarm, target, error: null });
+    else {
+      const index = missedBy(target.plan, missing)?.name;
+      if (index !== undefined) found.alarms.push({ ...alarm, target, index, error: null });
+    }
   };
   const asApplication = { nativeFormats: true, triggers: true };
   const compareAll = async (sides: Sides): Promise<void> => {

@@ -135,7 +135,7 @@ async function checkSide(database: Connection): Promise<Finding[]> {
       ),
     lasting.length > 0 &&
       warning(
-        `${me} may not end the sessions of ${listed(lasting)} on the ${side}. At the switch they would stay where they are, unable to write.`,
+        `${me} may not end the sessions of ${listed(lasting)} on the ${side}. At the switch they would stay where they are, and those on the sealed side could not write.`,
         `On the ${side}: grant pg_signal_backend to ${me}; Only a superuser can end a superuser's.`,
       ),
   );

@@ -247,3 +247,46 @@ slow(test)("a later migration of the target does not send it back to a source th
   expect(await outcomeOf(pool.query(INSERT, ["second"]))).toBe("RCDML_WAIT_TIMEOUT");
   expect(await tokensOn(move.source)).toEqual(["first"]);
 });
+
+test("a pool whose target is another database warns of that early, and sends nothing there", async () => {
+  const [move, other] = [await moveOf(LEDGER), await moveOf(LEDGER)];
+  const pool = poolOf(move, { target: other.source.url("app") });
+  const warnings: string[] = [];
+  const hear = ({ message }: Error) => warnings.push(message);
+  process.on("warning", hear);
+  onTestFinished(() => void process.off("warning", hear));
+  await move.rcdml("run --until bulk-copy");
+  await expect.poll(() => warnings).toContainEqual(expect.stringContaining("target is not the database"));
+
+  await move.rcdml("run --yes --until merge");
+  const waiting = outcomeOf(pool.query(INSERT, ["waiting"]));
+  await expect.poll(() => pool.waitingCount).toBe(1);
+  await move.rcdml("go-live");
+  const late = poolOf(move, { target: other.source.url("app") });
+  const outcomes = [await waiting, await outcomeOf(late.query(PORT))];
+  await move.rcdml("cleanup --yes");
+  outcomes.push(await outcomeOf(pool.query(INSERT, ["after cleanup"])));
+  expect(outcomes).toEqual(Array(3).fill("RCDML_WRONG_TARGET"));
+  expect(await tokensOn(other.source)).toEqual([]);
+});
+
+test("code written for pg's pool: a BEGIN waits, a commit that was none is an error, and no listener or callback is dropped", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move).on("connect", (client) => void client.query("set timezone = 'Asia/Tokyo'"));
+  expect(() => Reflect.apply(pool.query, pool, [INSERT, ["a"], () => undefined])).toThrow("takes no callback");
+  expect(() => Reflect.apply(pool.connect, pool, [() => undefined])).toThrow("takes no callback");
+  await move.rcdml("run --until bulk-copy");
+  const [early, late] = [await pool.connect(), await pool.connect()];
+  await early.query("begin");
+
+  await move.rcdml("run --yes --until merge");
+  await early.query(INSERT, ["caught"]).catch(() => undefined);
+  expect(await outcomeOf(early.query("commit"))).toBe("25006");
+  const writing = Promise.all([late.query("begin"), late.query(INSERT, ["b"]), late.query("commit")]);
+  await expect.poll(() => pool.waitingCount).toBe(1);
+  await move.rcdml("go-live");
+  await writing;
+  expect((await late.query("show timezone")).rows).toEqual([{ TimeZone: "Asia/Tokyo" }]);
+  expect(await tokensOn(move.target)).toEqual(["b"]);
+  for (const client of [early, late]) client.release();
+});

@@ -99,6 +99,26 @@ describe.each(PAIRS)("from %i to %i", (...versions) => {
 describe("on the usual version", () => {
   const shop = useShop([15, 15]);
 
+  test("it names a statement that uses a dropped index only with its constants", async () => {
+    const move = await shop();
+    await move.source.run(
+      `create table job as select n as id, 'done' as state, 'j' || n as name, jsonb_build_object('k', n) as meta,
+                                  now() - n * interval '1 hour' as at from generate_series(1, 20000) n;
+       alter table job owner to mover;
+       create index fresh on job (id) where state = 'new'; create index by_name on job (name text_pattern_ops);
+       create index by_k on job ((meta ->> 'k')); create index by_time on job (at); analyze job`,
+      ...["state = 'new'", "name like 'j777%'", "meta ->> 'k' = '7'", "at > now() - interval '1 hour'"].map(
+        (filter) => `select * from job where ${filter}`,
+      ),
+    );
+    await move.rcdml("run --until bulk-copy");
+    await move.target.run("alter index by_k rename to by_key");
+    expect((await alarmsOf(move)).alarms).toEqual([]);
+    await move.target.run("drop index fresh, by_name, by_key, by_time");
+    const { alarms } = await alarmsOf(move);
+    expect(alarms.map(({ index }) => index).sort()).toEqual(["by_k", "by_name", "by_time", "fresh"]);
+  });
+
   test("rehearse runs it, and a hostile name stays text in the terminal and in the report", async () => {
     const move = await shop({ superuser: true });
     const rehearsal = await move.hold("rehearse", "queries.plan");
