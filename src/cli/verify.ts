@@ -13,10 +13,16 @@ export function addVerify(terminal: Terminal): void {
     .command("verify", "Compare full counts and checksums, under live writes too.", "rcdml verify")
     .option("--afresh", "also compare what an unfinished verify, or one before a redo, has found equal")
     .action(async ({ afresh = false }: { afresh?: boolean }) => {
-      const found = await inEitherDirection(terminal.recorded(), { monitored: true, exclusive: false }, (migration) =>
-        verifyBesideOthers(migration, { afresh }),
+      const invocation = terminal.recorded();
+      const { found, forward } = await inEitherDirection(
+        invocation,
+        { monitored: true, exclusive: false },
+        async (migration) => ({
+          found: await verifyBesideOthers(migration, { afresh }),
+          forward: migration.command.isRollback ? undefined : await summarize(migration),
+        }),
       );
-      const summary = found.equal && (await withMigration(terminal.invocation([]), { exclusive: false }, summarize));
+      const summary = found.equal && (forward ?? (await withMigration(invocation, { exclusive: false }, summarize)));
       terminal.print(found, paragraphs(describe(found), summary && standing(summary, terminal)));
       if (!found.equal) throw differenceOf(found);
     });

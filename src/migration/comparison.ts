@@ -30,6 +30,8 @@ export interface ComparisonOptions {
   alone: <Result>(take: () => Promise<Result>) => Promise<Result>;
   /** The share of a snapshot's life in which a table that is not clustered must be read, to be left whole. */
   wholeShare: number;
+  /** Cuts tables into small ranges, for rows that are expected to differ. */
+  fine: boolean;
   /** Whether a range that is not known to be equal is to be read. */
   isDue: (part: Part) => boolean;
   /** On a worker's own connections, while the snapshots last. It may be run again. Says whether it has noted the suspects. */
@@ -95,7 +97,7 @@ export class Comparison {
 
   private async findRanges({ snapshots, servers, live, method }: View): Promise<Map<TablePair, Range[]>> {
     const { source, target, plan, record } = this.migration;
-    const { checksums, isChosen = (): boolean => true, wholeShare } = this.options;
+    const { checksums, isChosen = (): boolean => true, wholeShare, fine } = this.options;
     const unlogged = live && record.selection.unlogged !== "empty";
     const [all, stored] = await Promise.all([this.migration.pairs(), readRanges(target)]);
     const pairs = [...all.values()].filter(({ table }) => isChosen(table) && (table.logged || unlogged));
@@ -117,6 +119,7 @@ export class Comparison {
     const spans = await cutIntoSpans({ source, target, servers }, [...anew], {
       plan,
       wholeUpTo,
+      fine,
       snapshot: snapshots.source,
     });
     const ranges = [...spans].flatMap(([pair, some]) => {

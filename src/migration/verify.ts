@@ -90,6 +90,7 @@ async function compare(
     checksums,
     isChosen,
     wholeShare: 0.5,
+    fine: false,
     alone: (take) => alone(() => doubts.copyWrongTables().then(take)),
     isDue: ({ range }) => !unequal.has(range),
     onUnequal: (sides, part, view) => unequal.add(sides, part, view).then(() => false),

@@ -66,7 +66,7 @@ export async function claimReading(target: Connection, whose: Whose): Promise<Qu
 
 export async function finishReading(target: Connection, id: number, result: ReadingResult): Promise<void> {
   await target.run(`
-    set local synchronous_commit = off;
+    begin; set local synchronous_commit = off;
     update rcdml.readings set result = ${literal(JSON.stringify(result))} where id = ${id};
     commit;
     select pg_advisory_unlock(${READING_LOCKS}, ${id})`);

@@ -14,6 +14,8 @@ const WHOLE: Span = { columns: [], share: 1 };
 
 /** In bytes. A smaller range is not worth its round trips, and a larger one costs too much to narrow down or to do again. */
 const [SMALLEST, LARGEST] = [4 << 20, 128 << 20];
+/** From this size on, the work that each range costs by itself no longer shows. */
+const COARSE = 48 << 20;
 /** So many pages are looked at for each bound. */
 const SAMPLED = 16;
 
@@ -22,6 +24,8 @@ export interface Spanning {
   snapshot: Snapshot;
   /** A table that is not clustered is read by its pages, which is quicker, up to this size. */
   wholeUpTo: number;
+  /** Rows are expected to differ, and small ranges find them sooner. */
+  fine: boolean;
 }
 
 /** The most that is read at a time: by its pages, of a table that is compared whole. */
@@ -29,10 +33,20 @@ export function largestReading(plan: Plan): number {
   return Math.min(chunkSize(plan), LARGEST);
 }
 
-function rangeSize(bytes: number, total: number, servers: Servers, plan: Plan): number {
+function rangeSize(
+  bytes: number,
+  total: number,
+  servers: Servers,
+  { plan, fine }: Pick<Spanning, "plan" | "fine">,
+): number {
   const { rate, latency } = plan.throttle;
   const roundTrip = Math.max(servers.source.roundTrip, servers.target.roundTrip);
-  const worthwhile = Math.max(SMALLEST * Math.max(1, roundTrip / 2), bytes / 128, total / 4096);
+  const worthwhile = Math.max(
+    SMALLEST * Math.max(1, roundTrip / 2),
+    bytes / 128,
+    total / 4096,
+    fine ? 0 : Math.min(COARSE, bytes / (2 * plan.jobs)),
+  );
   // A throttle acts between two ranges.
   const gentle = Math.min((rate ?? Infinity) / 4, latency === undefined ? Infinity : 2 * SMALLEST);
   return Math.max(Math.min(largestReading(plan), worthwhile, gentle), bytes / 20_000);
@@ -42,7 +56,7 @@ function rangeSize(bytes: number, total: number, servers: Servers, plan: Plan): 
 export async function cutIntoSpans(
   sides: Connected,
   pairs: TablePair[],
-  { plan, snapshot, wholeUpTo }: Spanning,
+  { plan, snapshot, wholeUpTo, fine }: Spanning,
 ): Promise<Map<TablePair, Span[]>> {
   const sizes = await measureTables(
     sides.source,
@@ -51,7 +65,7 @@ export async function cutIntoSpans(
   const sizeOf = ({ table }: TablePair): Size => sizes.get(table.oid) ?? { bytes: 0, pages: 0 };
   const total = pairs.reduce((sum, pair) => sum + sizeOf(pair).bytes, 0);
   const countOf = (pair: TablePair): number =>
-    Math.round(sizeOf(pair).bytes / rangeSize(sizeOf(pair).bytes, total, sides.servers, plan));
+    Math.round(sizeOf(pair).bytes / rangeSize(sizeOf(pair).bytes, total, sides.servers, { plan, fine }));
   const large = pairs.filter((pair) => pair.table.key.length > 0 && countOf(pair) > 1);
   const orders = await findKeyOrders(sides, large);
   const cut = large.flatMap((pair) => {

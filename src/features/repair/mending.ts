@@ -52,6 +52,7 @@ export class Mending {
       checksums: true,
       // Narrowing a whole table down takes one worker several more readings of it.
       wholeShare: 0.05,
+      fine: true,
       isChosen: ({ oid }) => !this.hopeless.has(oid) && (this.named?.has(oid) ?? true),
       alone: (take) => this.despiteFailedMerges(take),
       isDue: ({ range }) => range.verdict === null && !this.hopeless.has(range.oid),
