@@ -13,8 +13,9 @@ import { tableOn } from "../../verify/compare.js";
 import { type Method, rowSql } from "../../verify/row-sql.js";
 import { inSpan, readingSpan } from "../../verify/spans.js";
 
-/** Rows fall into this many buckets by their key's hash, and only the buckets that differ are looked at row by row. */
-const BUCKETS = 4096;
+/** Rows fall into this many buckets by their ids, and only the buckets that differ are looked at row by row. It is a prime. */
+const BUCKETS = 4093;
+const INTEGER = /^(smallint|integer|bigint)$/;
 
 /** SQL for a row of `t`: what identifies it as a number, its checksum, and what a suspect's key holds. */
 export function identitySql(
@@ -26,7 +27,16 @@ export function identitySql(
   const sum = method.hash(row);
   if (pair.table.key.length === 0) return { table, sum, id: sum, key: `array[${sum}::text]` };
   const texts = pair.table.key.map((name) => printed(`t.${identifier(name)}`));
-  return { table, sum, id: method.hash(key), key: `array[${texts.join(", ")}]` };
+  const [only, more] = pair.columns.filter(({ from }) => pair.table.key.includes(from.name));
+  // To print a key and hash that costs as much as the row's checksum.
+  const isNumber =
+    only && !more && pair.table.key.length === 1 && [only.from, only.to].every(({ base }) => INTEGER.test(base));
+  return {
+    table,
+    sum,
+    id: isNumber ? `t.${identifier(only.from.name)}::int8` : method.hash(key),
+    key: `array[${texts.join(", ")}]`,
+  };
 }
 
 async function findUnequalBuckets(sides: Sides, { pair, range }: Part, { snapshots, method }: View): Promise<number[]> {
@@ -35,7 +45,7 @@ async function findUnequalBuckets(sides: Sides, { pair, range }: Part, { snapsho
     const buckets = await inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), () =>
       sides[side].rows<{ bucket: number; total: string }>(`
         ${readingSpan(range.span)} set local enable_sort = off;
-        select ${id} & ${BUCKETS - 1} as bucket, count(*) || ' ' || sum(${sum}) as total
+        select ${id} % ${BUCKETS} as bucket, count(*) || ' ' || sum(${sum}) as total
         from ${table} where ${inSpan(pair, range.span)} group by 1`),
     );
     return new Map(buckets.map(({ bucket, total }) => [bucket, total]));
@@ -54,7 +64,7 @@ export async function noteSuspects(sides: Sides, part: Part, view: View): Promis
   const buckets = arrayLiteral(await findUnequalBuckets(sides, part, view));
   const rowsOn = (side: Side): string => {
     const { table, id, sum, key } = identitySql(pair, side, view.method);
-    return `select ${id}, ${sum}, ${key} from ${table} where ${inSpan(pair, range.span)} and (${id} & ${BUCKETS - 1}) = any (${buckets}::int8[])`;
+    return `select ${id}, ${sum}, ${key} from ${table} where ${inSpan(pair, range.span)} and (${id} % ${BUCKETS}) = any (${buckets}::int8[])`;
   };
   const byKey = (rows: string): string =>
     `select id, count(*) as rows, sum(sum) as sum, min(key) as key from (${rows}) found (id, sum, key) group by id`;
