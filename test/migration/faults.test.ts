@@ -107,7 +107,8 @@ test("a full disk on the target stops it with nothing lost", async () => {
     create function full_disk() returns trigger language plpgsql as $$ begin raise disk_full using message = 'No space left on device'; end $$;
     create trigger full_disk after insert on rcdml_staging.changes execute function full_disk();
     alter table rcdml_staging.changes enable always trigger full_disk`);
-  await move.fails("run --yes", 1, "disk is full", "Nothing is lost");
+  // A merge may take changes straight from the slot, where this always stages them.
+  await move.fails("replicate", 1, "disk is full", "Nothing is lost");
   await move.target.run("drop function full_disk cascade");
   await move.finish();
 });
