@@ -15,6 +15,8 @@ import { inSpan, readingSpan } from "../../verify/spans.js";
 
 /** Rows fall into this many buckets by their ids, and only the buckets that differ are looked at row by row. It is a prime. */
 const BUCKETS = 4093;
+/** Stands for a null key, which only the target can have. */
+const NO_KEY = -(2n ** 63n - 1n);
 const INTEGER = /^(smallint|integer|bigint)$/;
 
 /** SQL for a row of `t`: what identifies it as a number, its checksum, and what a suspect's key holds. */
@@ -34,7 +36,7 @@ export function identitySql(
   return {
     table,
     sum,
-    id: isNumber ? `t.${identifier(only.from.name)}::int8` : method.hash(key),
+    id: isNumber ? `coalesce(t.${identifier(only.from.name)}::int8, ${NO_KEY})` : method.hash(key),
     key: `array[${texts.join(", ")}]`,
   };
 }
