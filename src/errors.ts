@@ -16,6 +16,9 @@ export class Refusal extends Failure {
 /** The source's definitions are no longer those that the target has. */
 export class SchemaChanged extends Refusal {}
 
+/** The operator has answered a question with no. */
+export class Declined extends Refusal {}
+
 /** Something that the application is doing is in the way, and will pass. */
 export class Busy extends Refusal {}
 
@@ -56,6 +59,9 @@ export function commandLine(...words: string[]): string {
   const quoted = words.map((word) => (/^[\w./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`));
   return ["rcdml", ...quoted].join(" ");
 }
+
+/** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
+export const CUT_OVER = "rcdml run --reuse-verify";
 
 const UNCHANGED = "Nothing was changed.";
 

@@ -41,7 +41,7 @@ export function addCheck(terminal: Terminal): void {
       );
       if (!ok)
         throw new Refusal(
-          `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Fix that, then run: ${terminal.typed("rcdml check")}`,
+          `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Apply each fix, then run: ${terminal.typed("rcdml check")}`,
         );
     });
 }

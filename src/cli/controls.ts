@@ -30,7 +30,7 @@ export function addControls(terminal: Terminal): void {
     );
   terminal
     .command("resume", "Let the workers go on.", "rcdml resume")
-    .action(() => steer({ paused: false }, (work) => `The ${work} goes on.`));
+    .action(() => steer({ paused: false }, (work) => `The ${work} is no longer suspended.`));
   terminal
     .command("jobs", "Change the number of workers while they run.", "rcdml jobs 8")
     .argument("<number>", `from 1 to ${MOST_JOBS}`, jobCount)

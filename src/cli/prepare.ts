@@ -35,7 +35,7 @@ function describe(
     undone.length > 0 &&
       comment(
         "The target refused these. If they are needed, have a role that may run them:",
-        undone.map(({ sql, reason }) => `${sql} -- ${reason}`),
+        undone.flatMap(({ sql, reason }) => [sql, `  (${reason})`]),
       ),
     differences.length > 0 && comment("These differ, and are left as the target has them:", differences),
     needPasswords.length > 0 &&

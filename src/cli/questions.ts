@@ -1,5 +1,5 @@
 import { createInterface } from "node:readline/promises";
-import { refusal, Refusal, Interruption } from "../errors.js";
+import { Declined, Interruption, refusal } from "../errors.js";
 import { type Address, describeAddress } from "../postgres/address.js";
 import type { Side } from "../postgres/sqlstate.js";
 import type { Log } from "../report/log.js";
@@ -36,7 +36,9 @@ export class Questions {
   private async ask(question: string): Promise<void> {
     this.requireAnswerable(question);
     if (this.terminal.options.yes || (await this.prompt(question))) return;
-    throw new Refusal("The answer was no, so nothing more was done. To go on, run the same command again.");
+    throw new Declined(
+      "The answer was no, so nothing more was done. If you change your mind, run the same command again.",
+    );
   }
 
   private async prompt(question: string): Promise<boolean> {

@@ -2,7 +2,7 @@ import { InvalidArgumentError } from "commander";
 import { asError, exitCodeOf, FreezeLapsed } from "../errors.js";
 import { type Rehearsal, rehearse } from "../features/rehearsal/rehearse.js";
 import { formatDuration, parseDuration, counted } from "../plan/quantities.js";
-import { type Address, resolveAddress } from "../postgres/address.js";
+import { type Address, neighbourOf, resolveAddress } from "../postgres/address.js";
 import { junitReport } from "../report/junit.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { writeOutput } from "./output-file.js";
@@ -67,7 +67,7 @@ function duration(text: string): number {
 }
 
 function scratchAddress(given: string, target: Address): Address {
-  return /[=:@/]/.test(given) ? resolveAddress(given, "target", process.env) : { ...target, dbname: given };
+  return /[=:@/]/.test(given) ? resolveAddress(given, "target", process.env) : neighbourOf(target, given);
 }
 
 function tooLong(pause: number, limit: number, key: string): FreezeLapsed {

@@ -33,9 +33,11 @@ export function addRepair(terminal: Terminal): void {
         return migration.command.isRollback ? undefined : summarize(migration);
       });
       const summary = forward ?? (await withMigration(invocation, { exclusive: false }, summarize));
+      const proved =
+        names.length === 0 && forward?.verified && "The target equals the source, which counts as a verify.";
       terminal.conclude(
         { ...summary, ...result },
-        paragraphs(describe(result, forward ? "target" : "old source", names), standing(summary, terminal)),
+        paragraphs(describe(result, forward ? "target" : "old source", names), proved, standing(summary, terminal)),
       );
     });
 }

@@ -1,3 +1,4 @@
+import { CUT_OVER } from "../errors.js";
 import { withMigration } from "../migration/open.js";
 import { type Summary, summarize } from "../migration/summary.js";
 import { timeOfDay } from "../plan/quantities.js";
@@ -22,8 +23,7 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil,
 }
 
 export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
-  // Pasted one by one, the last three phases would pause writes for as long as the operator takes.
-  if (next) return terminal.next(next === "rcdml downtime" ? "rcdml run --reuse-verify" : next);
+  if (next) return terminal.next(next === "rcdml downtime" ? CUT_OVER : next);
   const busy = busyAmong(working);
   if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
   return canRollBack
@@ -41,18 +41,23 @@ export function advice(
     !verified &&
       hasFinished({ phase }, "downtime") &&
       "Not verified: the rows of the two sides were not compared before the freeze.",
-    isWaiting && `Between commands the source keeps its WAL. For a long wait: ${terminal.typed("rcdml run --follow")}`,
+    isWaiting &&
+      `While no command runs, WAL piles up on the source. For a long wait: ${terminal.typed("rcdml run --follow")}`,
     phase === "go-live" &&
       !switched &&
       !rolledBack &&
       next !== "rcdml go-live" &&
       "The plan has no switch. If you have not yet, point the application at the target now: its writes to the source fail.",
+    rolledBack &&
+      !switched &&
+      next === "rcdml cleanup" &&
+      "The plan has no switch. If you have not yet, point the application back at the source now: its writes to the target fail.",
     expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
-    next === "rcdml downtime" && "The next command cuts over, and pauses writes for a moment.",
+    next === "rcdml downtime" && "What comes next is the cutover, which pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,
     canRollBack &&
       next === "rcdml merge --follow" &&
-      `The next command keeps the old source current. To give up the rollback instead: ${terminal.typed("rcdml cleanup")}`,
+      `To give up the chance of that: ${terminal.typed("rcdml cleanup")}\nUntil you do either, keep the old source up to date with merge --follow.`,
   ].filter((line) => line !== false);
 }
 

@@ -85,18 +85,23 @@ function where(now: Status): string {
     return `${within}${AFTER[phase]} Verify is ${progress.paused ? "suspended" : "running"}.`;
   if (phase === "bulk-copy")
     return `${within}${AFTER[phase]} The copy is ${verified ? "verified" : "not verified yet"}.`;
-  if (rolledBack) return "The migration went live, and was then rolled back.";
+  if (rolledBack)
+    return `The migration went live, and ${now.next === "rcdml cleanup" ? "was then rolled back" : "its rollback has not finished"}.`;
   return `${within}${AFTER[phase]}${canRollBack && now.blockers.length === 0 ? " A rollback is possible until cleanup." : ""}`;
 }
 
-function whatIsWrong({ blockers, warnings, blocked }: Status): string {
+function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string {
   const counts = [
     blockers.length > 0 && counted(blockers.length, "blocker"),
     warnings.length > 0 && counted(warnings.length, "warning"),
     blocked.length > 0 && `${counted(blocked.length, "session")} waiting for a lock`,
   ].filter(Boolean);
   const [first] = [...blockers, ...warnings];
-  if (counts.length === 0) return "Nothing is wrong.";
+  const left = remaining?.clients.reduce((sum, { sessions }) => sum + sessions, 0) ?? 0;
+  if (counts.length === 0)
+    return left > 0
+      ? `Nothing has failed, but the sealed side still has ${counted(left, "session")}.`
+      : "Nothing is wrong.";
   return `${counts.join(", ")}: ${first?.problem.replaceAll("\n", " ") ?? "see below."}`;
 }
 

@@ -1,4 +1,4 @@
-import { Refusal } from "../errors.js";
+import { CUT_OVER, Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connection.js";
 import { arrayLiteral, literal } from "../postgres/identifiers.js";
 import { type Activity, describeActivity, LOCK_HOLDER } from "../postgres/locks.js";
@@ -75,6 +75,6 @@ async function refuse(source: Connection, tables: number[], writers: string[]): 
   if (!writer) return;
   throw new Refusal(
     `Cannot freeze the source: a transaction ${writer.table === null ? "that has written is still open" : `is still writing to ${writer.table}`} (${describeActivity(writer)}).\n` +
-      `${writer.pid === null ? "Commit it or roll it back" : "End that transaction"}, then run: rcdml downtime`,
+      `${writer.pid === null ? "Commit it or roll it back" : "End that transaction"}, then run: ${CUT_OVER}`,
   );
 }

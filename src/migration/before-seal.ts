@@ -3,7 +3,7 @@ import { readJobs } from "../copy/cron.js";
 import { sumLargeObjects } from "../copy/large-object-sums.js";
 import type { SequenceState } from "../copy/sequences.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
-import { Difference, Refusal, SchemaChanged } from "../errors.js";
+import { CUT_OVER, Difference, Refusal, SchemaChanged } from "../errors.js";
 import { unguarded } from "../freeze/guard.js";
 import { readLease } from "../freeze/lease.js";
 import { afterWriters } from "../freeze/writers.js";
@@ -89,7 +89,7 @@ export async function carryWhatIsNotLogged(migration: Migration): Promise<Look> 
     if (changedSince(sums, look.largeObjects).length === 0) break;
     if (rounds === 3)
       throw new Refusal(
-        "Large objects are still being written on the source, and no freeze can stop that.\nStop what writes them, then run: rcdml downtime",
+        `Large objects are still being written on the source, and no freeze can stop that.\nStop what writes them, then run: ${CUT_OVER}`,
       );
     sums = await carryLargeObjects(migration, sums);
   }
@@ -110,17 +110,17 @@ export async function proveNothingSlippedIn(migration: Migration, look: Look): P
     const { writable } = await readCutover(migration);
     const names = writable.filter(({ oid }) => slipped.includes(oid)).map(({ label }) => label);
     throw new Difference(
-      `Something wrote to ${listed(names)} on the source during the freeze.\nNothing is lost. Find out what got past the guard, then run: rcdml downtime`,
+      `Something wrote to ${listed(names)} on the source during the freeze.\nNothing is lost. Find out what got past the guard, then run: ${CUT_OVER}`,
     );
   }
   if (doubted.length > 0)
     throw new SchemaChanged(
-      `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: rcdml downtime`,
+      `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: ${CUT_OVER}`,
     );
   if (migration.record.back) await requireConstraintsHold(migration);
   if (look.unguarded.length > 0)
     throw new Refusal(
-      `The guard on ${listedTables(look.unguarded)} was dropped or disabled.\nTo put it back, run: rcdml downtime`,
+      `The guard on ${listedTables(look.unguarded)} was dropped or disabled.\nTo put it back, run: ${CUT_OVER}`,
     );
   requireNoBlockers(look.subscriptions);
   await migration.settle();

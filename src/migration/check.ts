@@ -14,6 +14,11 @@ import { findReplacedServer } from "./replaced-servers.js";
 
 const FOLLOWS = "The next command that copies or merges will follow that.";
 
+export const DIFFERS = warning(
+  "The last merge or verify found that the target's rows differ from the source's.",
+  "The source is unharmed. To copy only the rows that differ, run: rcdml repair",
+);
+
 /** Unless this host `cutsOver`, the switch may well be meant for another. */
 export async function check(migration: Migration, { cutsOver = true } = {}): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];

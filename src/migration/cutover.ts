@@ -5,6 +5,7 @@ import { hasCron } from "../copy/cron.js";
 import { readEventTriggerStates } from "../copy/event-triggers.js";
 import { mayReadPages } from "../copy/large-object-sums.js";
 import { SequenceCopier } from "../copy/sequences.js";
+import { listed } from "../plan/quantities.js";
 import { lockAllowance } from "../postgres/lock-table.js";
 import { hasDump } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
@@ -45,4 +46,16 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
   });
   const unlogged = new UnloggedTables(migration, writable);
   return (migration.cutover = { writable, sequences, unlogged, extensionTables, eventTriggers, hasCron: cron });
+}
+
+/** What a yes to the freeze will set off. The operator may be in another folder than they think. */
+export function describeCutover({ plan, record }: Migration): string {
+  const { pgbouncer, hosts = record.selection.hosts, command } = plan.switch;
+  const ways = Object.entries({ pgbouncer, hosts, command }).flatMap(([key, given]) => (given ? `switch.${key}` : []));
+  const traffic =
+    ways.length > 0
+      ? `Traffic will be switched by ${listed(ways)}.`
+      : "The plan has no switch to move the application.";
+  if (record.back) return traffic;
+  return `${traffic}\nA rollback will ${(plan.rollback ?? record.selection.rollback) ? "" : "not "}be possible afterwards.`;
 }

@@ -99,7 +99,7 @@ export interface Extract extends RowStore {
 }
 
 export interface Rollback {
-  /** In preflight. */
+  /** In preflight; and before the long work that precedes a freeze, since the plan may have changed. */
   check(migration: Migration): Promise<Finding[]>;
   /** Before the freeze, once the guards are on. */
   prepare(migration: Migration): Promise<void>;

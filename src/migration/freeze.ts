@@ -1,4 +1,14 @@
-import { amend, asError, ConnectionLost, Failure, FreezeLapsed, Interruption, Refusal } from "../errors.js";
+import {
+  amend,
+  asError,
+  ConnectionLost,
+  CUT_OVER,
+  Declined,
+  Failure,
+  FreezeLapsed,
+  Interruption,
+  Refusal,
+} from "../errors.js";
 import { freezeSource, type Lease, liftFreeze, readLease, seal, peekLease } from "../freeze/lease.js";
 import { timeOfDay } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
@@ -76,7 +86,8 @@ export class Freeze {
   /** Lifts the freeze, so that the application does not wait for the deadline, and adds to the error how things stand. */
   async release(error: Error, { keepsFreeze = false }): Promise<Error> {
     if (this.state === "sealed" && error instanceof ConnectionLost) return amend(error, { after: SEALED });
-    if (!this.isHeld) return error instanceof Unreachable && error.side === "target" ? this.tellOfFreeze(error) : error;
+    const leavesFreeze = error instanceof Declined || (error instanceof Unreachable && error.side === "target");
+    if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
     const byItself = `the source takes writes again by itself at the freeze's deadline`;
     if (error instanceof Interruption && keepsFreeze)
       return amend(error, { after: `\nThe source is still frozen. Unless you go on, ${byItself}.` });
@@ -100,8 +111,12 @@ export class Freeze {
       : await withSide(this.invocation, "source", look).catch(() => undefined);
     if (!lease?.frozen || lease.sealedAt !== null) return error;
     const until = timeOfDay(new Date(lease.deadline).toJSON());
+    const way =
+      error instanceof Declined
+        ? "To finish the cutover: rcdml run"
+        : "To give up the move, and lift the freeze now: rcdml abort";
     return amend(error, {
-      after: `\nThe source is frozen, and refuses writes until ${until}. To give up the move, and lift the freeze now: rcdml abort`,
+      after: `\nThe source is frozen, and refuses writes until ${until}. ${way}`,
     });
   }
 
@@ -136,7 +151,7 @@ export async function reopen(command: Command, source: Connection): Promise<bool
 export function freezeLapsed(): FreezeLapsed {
   return new FreezeLapsed(
     "The freeze ended before Go Live, at downtime.max or after a failure.\nThe source is taking writes again, and nothing is lost. " +
-      "Raise downtime.max if it was too short, then run: rcdml run --reuse-verify",
+      `Raise downtime.max if it was too short, then run: ${CUT_OVER}`,
   );
 }
 

@@ -1,22 +1,15 @@
-import { refusal } from "../errors.js";
+import { type Refusal, refusal } from "../errors.js";
 import { peekLease } from "../freeze/lease.js";
-import { holdsRecord } from "../state/record.js";
-import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
+import type { Connection } from "../postgres/connection.js";
+import { databaseIdentity, isMovingAway } from "../state/source-notes.js";
 import type { Migration } from "./migration.js";
 
 /** Reads what both databases know, and refuses a pair that is not the two ends of one migration, or of none yet. */
 export async function loadMigration(migration: Migration, removing = false): Promise<void> {
   await migration.load();
   const { source, target, stored, notes } = migration;
-  const swapped = stored
-    ? stored.back !== (migration.command.isRollback ?? false)
-    : !notes && (await holdsRecord(source)) && (await readSourceNotes(target)) !== undefined;
-  if (swapped) {
-    throw refusal(
-      "The source and the target are swapped: the migration's state is on the database given as the source.",
-      "Give them the other way round.",
-    );
-  }
+  if (stored && stored.back !== (migration.command.isRollback ?? false)) throw swapped();
+  if (!stored && !notes) await requireNotMovingAway(target);
   if (stored && stored.sourceIdentity !== (await databaseIdentity(source))) {
     throw refusal(
       `This target is being filled from another source (${stored.sourceAddress}).`,
@@ -49,4 +42,15 @@ export async function loadMigration(migration: Migration, removing = false): Pro
     );
   }
   migration.requireSameSelection();
+}
+
+export async function requireNotMovingAway(target: Connection): Promise<void> {
+  if (await isMovingAway(target)) throw swapped();
+}
+
+function swapped(): Refusal {
+  return refusal(
+    "The source and the target are swapped: the database given as the target is, or was, a migration's source.",
+    "Give them the other way round.",
+  );
 }

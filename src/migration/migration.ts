@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { leftOutBy, type Scope, scopeOf } from "../catalog/source.js";
 import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
-import { Refusal, refusal } from "../errors.js";
+import { CUT_OVER, Refusal, refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
 import { commitMarker } from "../freeze/lease.js";
 import type { Plan, Transform } from "../plan/plan.js";
@@ -168,17 +168,17 @@ export class Migration implements Sides {
     return this.stored !== undefined && hasFinished(this.stored, phase);
   }
 
-  /** The phase that is due, if any. */
-  get due(): Phase | undefined {
-    return PHASES.find((phase) => !this.hasFinished(phase));
+  /** For a command that comes too early: a sentence that names the phase that is due. */
+  get due(): string {
+    const phase = PHASES.find((each) => !this.hasFinished(each));
+    return phase === "downtime"
+      ? `The phase that is due is downtime. To do the whole cutover, run: ${CUT_OVER}`
+      : `The command that is due is: rcdml ${phase}`;
   }
 
   requireFinished(phase: Phase, wanted: string): void {
     if (this.hasFinished(phase)) return;
-    throw refusal(
-      `It is too early for ${wanted}: ${phase} has not finished.`,
-      `The command that is due is: rcdml ${this.due}`,
-    );
+    throw refusal(`It is too early for ${wanted}: ${phase} has not finished.`, this.due);
   }
 
   requireSameSelection(): void {

@@ -88,8 +88,10 @@ async function attempt<Result>(
     if (invocation.signal.aborted) throw interruption();
     const [source, target] = await Promise.all([servers.source.connect("main"), servers.target.connect("main")]);
     progress.connectedAt = Date.now();
-    if (progress.attempts++ > 0)
+    if (progress.attempts++ > 0) {
       await Promise.all([servers.source.endStrays(source), servers.target.endStrays(target)]);
+      invocation.emit({ type: "note", message: "Connected again." });
+    }
     // The runner's locks go with these two connections, so nothing may go on without them.
     for (const { client, side } of [source, target])
       client.on("error", (error) => close(new ConnectionLost(classify(side, error).message)));

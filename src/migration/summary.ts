@@ -1,3 +1,4 @@
+import { type Refusal, refusal } from "../errors.js";
 import { type Lease, peekLease } from "../freeze/lease.js";
 import { type Working, busyAmong, readWorking } from "../state/processes.js";
 import {
@@ -83,6 +84,16 @@ export async function summarize(migration: Migration): Promise<Summary> {
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
   };
+}
+
+/** For a command that would move forward, or give up, once a rollback has sealed the target. */
+export function afterRollback({ sealed }: Pick<Summary, "sealed">): Refusal {
+  return sealed
+    ? refusal("A rollback has sealed the target, and has not finished.", "Finish it with: rcdml rollback")
+    : refusal(
+        "This migration has been rolled back: the source takes writes, and the target is sealed.",
+        "A new migration needs an empty target. To see how to end this one: rcdml status",
+      );
 }
 
 export function deadlineOf({ deadline }: Lease): string | null {

@@ -5,7 +5,7 @@ import { requireNoneAdrift } from "../migration/adrift.js";
 import { prepareFreeze } from "../migration/before-freeze.js";
 import { markWithToken, requireSameSchema, requireSameSchemaAt } from "../migration/catch-up.js";
 import { requireSameTransforms } from "../migration/check.js";
-import { readCutover } from "../migration/cutover.js";
+import { describeCutover, readCutover } from "../migration/cutover.js";
 import { requireSameDefinitions } from "../migration/definitions.js";
 import type { SwitchOptions } from "../migration/features.js";
 import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
@@ -13,13 +13,14 @@ import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema-changes.js";
 import { requireEqual, verifyDoubtedTables } from "../migration/verify.js";
 import { formatLsn } from "../postgres/lsn.js";
+import { requireNoBlockers } from "../report/finding.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
 
 const UNTIL_THEN =
-  "\nThe source keeps its WAL until then, unless you leave this running: rcdml run --follow\nTo give up: rcdml abort";
+  "\nUntil then, keep this running, or WAL piles up on the source: rcdml run --follow\nTo give up: rcdml abort";
 
 export interface DowntimeOptions extends SwitchOptions {
   /** When to compare the two sides before the freeze. */
@@ -45,6 +46,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
     await requireReady(migration, options);
     await migration.features.readiness.warm(migration);
     await migration.features.traffic.survey(migration);
+    migration.emit({ type: "note", message: describeCutover(migration) });
     await migration.command
       .confirm(FREEZE_QUESTION)
       .catch((error: unknown) => Promise.reject(amend(error, { after: migration.record.back ? "" : UNTIL_THEN })));
@@ -79,6 +81,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
 
 async function requireReady(migration: Migration, { verify }: DowntimeOptions): Promise<void> {
   await migration.features.traffic.requireCommandStarts(migration.plan);
+  requireNoBlockers(await migration.features.rollback.check(migration));
   migration.intake.follow();
   const comparing = verify !== "never" && migration.isClone;
   await following(migration, () =>

@@ -1,5 +1,4 @@
 import type { SequenceState } from "../copy/sequences.js";
-import { refusal } from "../errors.js";
 import { unseal } from "../freeze/lease.js";
 import { finishTarget } from "../migration/after-switch.js";
 import { carryWhatIsNotLogged, proveNothingSlippedIn } from "../migration/before-seal.js";
@@ -7,6 +6,7 @@ import { readCutover } from "../migration/cutover.js";
 import type { SwitchOptions } from "../migration/features.js";
 import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
+import { afterRollback, summarize } from "../migration/summary.js";
 import { dropSlot } from "../postgres/slots.js";
 
 /** Sets the sequences, seals the source and switches traffic. */
@@ -87,9 +87,5 @@ async function readAfterSeal(migration: Migration): Promise<Pick<Sealed, "values
 }
 
 async function requireNoRollback(migration: Migration): Promise<void> {
-  if (!(await migration.features.rollback.hasHappened(migration))) return;
-  throw refusal(
-    "This migration has been rolled back, and the target is sealed.",
-    "To move again, run rcdml cleanup and start over with an empty target.",
-  );
+  if (await migration.features.rollback.hasHappened(migration)) throw afterRollback(await summarize(migration));
 }

@@ -11,7 +11,7 @@ export const DEFAULT_PLAN_FILE = "rcdml.yaml";
 const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
 
 const YAML_ADVICE: Record<string, string | undefined> = {
-  DUPLICATE_KEY: "That key stands twice. Put all that belongs under it in one place.",
+  DUPLICATE_KEY: "That key is given twice. Put all that belongs under it in one place.",
   BLOCK_AS_IMPLICIT_KEY: "Either the next line is indented too far, or a value with a colon needs quotes.",
 };
 
@@ -132,7 +132,11 @@ function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: F
       node.value = String(node.value).replace(VARIABLE, (whole, escaped: string, name: string) =>
         escaped
           ? whole.slice(1)
-          : (environment[name] ?? fail(node.range?.[0] ?? 0, `the environment variable ${name} is not set.`)),
+          : (environment[name] ??
+            fail(
+              node.range?.[0] ?? 0,
+              `the environment variable ${name} is not set. Export it, then run the same command again.`,
+            )),
       );
     },
   });

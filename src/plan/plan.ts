@@ -31,7 +31,9 @@ function word<const Words extends readonly [string, ...string[]]>(
 }
 
 function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
-  return z.strictObject(shape, { error: `expected keys indented under it: ${Object.keys(shape).join(", ")}` });
+  return z.strictObject(shape, {
+    error: `expected keys indented under it: ${Object.keys(shape).join(", ")}. A colon needs a space after it`,
+  });
 }
 
 const text = z.string({ error: "expected text" }).trim().min(1, "expected text");

@@ -11,7 +11,7 @@ export function explainUnknownKey(within: PropertyKey[], key: string): string {
   if (!known.includes(typed) && homes.includes(""))
     return "unknown key here. It belongs at the left margin: remove its indentation.";
   if (!known.includes(typed) && homes.length > 0)
-    return `unknown key here. It belongs under ${homes.join(" or ")}: indent it below that key.`;
+    return `unknown key here. It belongs under ${homes.join(" or ")}: indent it below that key, which must not be commented out.`;
 
   const [nearest = ""] = known.toSorted((a, b) => distance(a, typed) - distance(b, typed));
   const isNear = distance(nearest, typed) <= Math.ceil(typed.length / 3) || typed.startsWith(nearest);

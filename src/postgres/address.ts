@@ -40,6 +40,8 @@ export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
   Record<"host" | "port" | "dbname" | "user" | "sslmode", string> & {
     /** Each of them, if several were given. `host` and `port` are then the first's. */
     hosts?: Host[];
+    /** The database that the operator named, where this is another of its server. Its line in `~/.pgpass` serves too. */
+    namedDatabase?: string;
     /** Prints the password, and is run in that folder. */
     passwordCommand?: { command: string; folder: string };
   };
@@ -131,6 +133,11 @@ function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
   return Object.fromEntries(
     [...section.matchAll(/^\s*(\w+)=(.*?)\s*$/gm)].map(([, key = "", value = ""]) => [key, value] as const).reverse(),
   );
+}
+
+/** Another database of the same server, with the same login. */
+export function neighbourOf(address: Address, dbname: string): Address {
+  return { ...address, dbname, namedDatabase: address.namedDatabase ?? address.dbname };
 }
 
 /** The address without its password. */

@@ -17,8 +17,10 @@ export async function findPassword(address: Address): Promise<string> {
     throw new Failure(`it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`);
   }
   const hosts = address.host.startsWith("/") ? [address.host, "localhost"] : [address.host];
-  for (const host of stats?.isFile() ? hosts : []) {
-    const login = { host, port: Number(address.port), database: address.dbname, user: address.user };
+  const logins = [address.dbname, address.namedDatabase ?? []]
+    .flat()
+    .flatMap((database) => hosts.map((host) => ({ host, database, port: Number(address.port), user: address.user })));
+  for (const login of stats?.isFile() ? logins : []) {
     const password = await new Promise<string | undefined>((done) =>
       pgpass.getPassword(login, createReadStream(file), done),
     );

@@ -66,7 +66,7 @@ export function checkWalLimit({ walLimitBytes }: DiskEstimate): Finding[] {
     walLimitBytes === null &&
       warning(
         "Nothing limits the WAL that the slot holds while rcdml is not running, so it could fill the source's disk.",
-        "On the source, set max_slot_wal_keep_size to what its disk can spare, and reload. A slot that is lost there costs an rcdml repair.",
+        "On the source, set max_slot_wal_keep_size to what its disk can spare, and reload. If the slot ever exceeds that, it is lost, and rcdml repair makes a new one.",
       ),
   );
 }

@@ -100,7 +100,7 @@ async function tryTasks(target: Connection, tasks: DefinitionTask[]): Promise<Fi
     if (held + size * LOCKS_OF_STATEMENT > allowance)
       return findings.concat(
         warning(
-          `Only ${index * size} of the ${counted(tasks.length, "definition")} were tried, since the target's lock table holds no more in one transaction.`,
+          `Only ${(index * size).toLocaleString("en-US")} of the ${counted(tasks.length, "definition")} were tried, since the target's lock table holds no more in one transaction.`,
           "rcdml rehearse tries them all.",
         ),
       );

@@ -152,7 +152,7 @@ export async function checkTargetTables(
     occupied.length > 0 &&
       blocker(
         `The target already holds rows in ${listed(occupied, 10)}.`,
-        "If this is the right target, empty those tables, or use a new database.",
+        "Use a new database. Empty those tables only if you are sure that this one is not in use, as it is after an earlier Go Live.",
       ),
   );
 }

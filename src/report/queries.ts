@@ -26,12 +26,11 @@ export type QueryComparison = z.output<typeof queryComparison>;
 export type Alarm = z.output<typeof alarm>;
 
 export function summarizeQueries({ compared, skipped, alarms }: QueryComparison): string {
-  const outcome =
-    alarms.length === 0
-      ? "none fails or is"
-      : `${alarms.length} ${alarms.length === 1 ? "fails or is" : "fail or are"}`;
-  const others = skipped > 0 ? ` The source could not plan ${skipped} more by their text alone.` : "";
-  return `Of the source's ${counted(compared, "heaviest statement")}, ${outcome} much worse on the target.${others}`;
+  const others = skipped > 0 ? ` Skipped ${skipped} that the source cannot plan from the text alone.` : "";
+  if (compared === 0)
+    return `No statement of the application's could be compared, so nothing is known of its plans on the target.${others}`;
+  const outcome = `${alarms.length || "None"} ${alarms.length > 1 ? "fail or are" : "fails or is"}`;
+  return `Compared ${compared} of the source's heaviest statements. ${outcome} much worse on the target.${others}`;
 }
 
 export function verdictOf({ source, target, error, index, calls, share }: Alarm): string {

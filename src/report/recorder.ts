@@ -126,6 +126,8 @@ export class Recorder {
     if (!open) return;
     this.open = undefined;
     open.enter(undefined);
+    // It was refused before it did anything.
+    if (!ok && Object.keys(open.found.steps).length === 0) return;
     // A migration that preflight refused never began.
     const begun = this.run !== undefined || this.recording.kind === "rehearsal";
     const line = { ...this.heading(), at: open.at, part: open.part, ok, ms: open.elapsed, ...open.found };

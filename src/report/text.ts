@@ -54,7 +54,7 @@ export function largestTables(tables: LedgerLine[], most = SHOWN): LedgerLine[] 
   const rest = tables.filter((table) => !largest.has(table));
   return [
     ...tables.filter((table) => largest.has(table)),
-    addedUp(`(${rest.length.toLocaleString("en-US")} smaller tables)`, rest),
+    addedUp(`(${rest.length.toLocaleString("en-US")} ${most > 0 ? "smaller " : ""}tables)`, rest),
   ];
 }
 
@@ -83,7 +83,7 @@ export function ledgerTable(
 
 export function timesTable(times: Partial<Record<Part, number>>): string {
   return columns([
-    ["phase", "time"],
+    ["step", "time"],
     ...PARTS.flatMap((part) => (times[part] === undefined ? [] : [[part, formatDuration(times[part])]])),
   ]);
 }

@@ -48,8 +48,8 @@ const CHUNKS = `
 
 export function readCopied(target: Connection): Promise<{ rows: number; bytes: number }> {
   return target.row(`
-    select (select coalesce(sum(bulk), 0)::int8 from rcdml.tables) as rows, coalesce(sum(done), 0)::int8 as bytes
-    from (${CHUNKS}) chunks`);
+    select coalesce(sum(bulk), 0)::int8 as rows, coalesce(sum(done), 0)::int8 as bytes
+    from (${CHUNKS}) chunks left join rcdml.tables on oid = table_oid`);
 }
 
 export interface CopyReading {

@@ -1,4 +1,3 @@
-import { Refusal } from "../errors.js";
 import type { Part } from "../events.js";
 import {
   type Owners,
@@ -13,7 +12,7 @@ import type { Connection } from "../postgres/connection.js";
 import { withoutDefaults } from "../postgres/default-privileges.js";
 import { literal } from "../postgres/identifiers.js";
 import { formatLsn, type Lsn, later } from "../postgres/lsn.js";
-import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
+import { anotherRoles, CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
 export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
 export type Phase = (typeof PHASES)[number];
@@ -211,12 +210,11 @@ export function needsRepair({ comparison, failedLsn, mergedLsn, schemaLsn }: Mig
 }
 
 export async function holdsRecord(connection: Connection): Promise<boolean> {
-  const [found] = await connection.values<boolean>(`
-    select pg_has_role(relowner, 'usage') from pg_class
+  const [stranger] = await connection.values<string | null>(`
+    select case when not pg_has_role(relowner, 'usage') then relowner::regrole::text end from pg_class
     where relname = 'migration' and relnamespace = to_regnamespace('rcdml') and to_regnamespace('rcdml_staging') is not null`);
-  if (found === false)
-    throw new Refusal(`The migration's state on the ${connection.side} belongs to another role. Connect as that role.`);
-  return found === true;
+  if (stranger) throw anotherRoles(connection.side, stranger);
+  return stranger === null;
 }
 
 export async function readRecord(target: Connection): Promise<MigrationRecord | undefined> {

@@ -1,4 +1,4 @@
-import { refusal } from "../errors.js";
+import { refusal, Refusal } from "../errors.js";
 
 /** The version of what is stored, on both servers. */
 export const FORMAT = 2;
@@ -216,3 +216,9 @@ export const DROP_STATE = `
     rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
   drop function rcdml.require_fit;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;
+
+export function anotherRoles(side: string, owner: string): Refusal {
+  return new Refusal(
+    `The migration's state on the ${side} belongs to another role, ${owner}.\nConnect to the ${side} as that role, then run the same command again.`,
+  );
+}

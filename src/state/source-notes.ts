@@ -1,8 +1,7 @@
-import { Refusal } from "../errors.js";
 import { LOCK } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
 import { literal } from "../postgres/identifiers.js";
-import { FORMAT, requireKnownFormat } from "./schema.js";
+import { anotherRoles, FORMAT, requireKnownFormat } from "./schema.js";
 
 /** `pg_class.relreplident`, with the index's name for `i`. */
 export interface ReplicaIdentity {
@@ -36,15 +35,30 @@ export interface SourceNotes {
 }
 
 export async function readSourceNotes(connection: Connection): Promise<SourceNotes | undefined> {
-  const [schema] = await connection.rows<{ comment: string | null; usable: boolean }>(`
-    select obj_description(oid, 'pg_namespace') as comment, pg_has_role(nspowner, 'usage') as usable
-    from pg_namespace where nspname = 'rcdml'`);
-  if (!schema?.comment?.startsWith('{"format":')) return undefined;
-  if (!schema.usable)
-    throw new Refusal(`The migration's state on the ${connection.side} belongs to another role. Connect as that role.`);
-  const { format, ...notes } = JSON.parse(schema.comment) as SourceNotes & { format: number };
+  const found = await peekNotes(connection);
+  if (!found) return undefined;
+  if (found.stranger !== null) throw anotherRoles(connection.side, found.stranger);
+  const { format, ...notes } = found.notes;
   requireKnownFormat(format, connection.side);
   return notes;
+}
+
+/** It is the source of a migration, or has been left sealed by one. Any role can tell. */
+export async function isMovingAway(connection: Connection): Promise<boolean> {
+  const found = await peekNotes(connection);
+  return found !== undefined && found.notes.backTo === undefined;
+}
+
+/** `stranger` is their owner, if this role lacks its rights. */
+async function peekNotes(
+  connection: Connection,
+): Promise<{ notes: SourceNotes & { format: number }; stranger: string | null } | undefined> {
+  const [schema] = await connection.rows<{ comment: string | null; stranger: string | null }>(`
+    select obj_description(oid, 'pg_namespace') as comment,
+           case when not pg_has_role(nspowner, 'usage') then nspowner::regrole::text end as stranger
+    from pg_namespace where nspname = 'rcdml'`);
+  if (!schema?.comment?.startsWith('{"format":')) return undefined;
+  return { notes: JSON.parse(schema.comment) as SourceNotes & { format: number }, stranger: schema.stranger };
 }
 
 export function writeSourceNotes(notes: SourceNotes): string {

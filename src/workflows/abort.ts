@@ -11,6 +11,7 @@ import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/removal.js";
 import { requireSameServers } from "../migration/replaced-servers.js";
+import { afterRollback, summarize } from "../migration/summary.js";
 import type { Connection } from "../postgres/connection.js";
 import { Unreachable } from "../postgres/server.js";
 import { dismissWorkers, endTasks } from "../state/controls.js";
@@ -56,7 +57,7 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
 
 async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>): Promise<AbortResult> {
   const { command, notes, stored } = migration;
-  if (migration.hasFinished("go-live")) throw tooLate();
+  if (migration.hasFinished("go-live")) throw await alreadyLive(migration);
   if (notes && (await peekLease(migration.source)).sealedAt !== null) await requireSameServers(migration);
   if (stored?.selection.hosts) await command.confirm(`${QUESTION} ${BOTH_OPEN}`);
   if (notes) await restoreSource(command, migration.source, notes);
@@ -110,11 +111,22 @@ async function restoreSource(command: Command, source: Connection, notes: Source
   await removeSourceSchema(command, source);
 }
 
+async function alreadyLive(migration: Migration): Promise<Refusal> {
+  const { rolledBack, canRollBack, sealed } = await summarize(migration);
+  if (rolledBack) return afterRollback({ sealed });
+  return refusal(
+    "It is too late to abort: the target is live, and may have taken writes that the source lacks.",
+    canRollBack
+      ? "To return to the source with those writes, run: rcdml rollback"
+      : "The plan had no rollback: true, so rcdml cannot bring them back. See: rcdml status",
+  );
+}
+
 function tooLate(notes?: SourceNotes): Refusal {
   if (notes?.ending)
     return refusal("It is too late to abort: the migration is over, and the source is sealed.", "See: rcdml status");
   return refusal(
     "It is too late to abort: the source is sealed, and the target may have taken writes.",
-    "Finish with rcdml go-live, then rcdml cleanup. If the plan had rollback: true, rcdml rollback returns to the source.",
+    "Finish with rcdml go-live. After that, if the plan had rollback: true, rcdml rollback returns to the source.",
   );
 }

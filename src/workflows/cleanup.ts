@@ -8,6 +8,7 @@ import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/removal.js";
 import { isBehindSeal, requireSameServers } from "../migration/replaced-servers.js";
+import { afterRollback, summarize } from "../migration/summary.js";
 import type { Connection } from "../postgres/connection.js";
 import { Unreachable } from "../postgres/server.js";
 import { isSwitchDue, type MigrationRecord, readRecord } from "../state/record.js";
@@ -57,7 +58,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
     const lost =
-      stored?.wayBack && !rolledBack ? "You will no longer be able to roll back." : "rcdml verify will no longer work.";
+      stored?.wayBack && !rolledBack ? await describeLostRollback(migration) : "rcdml verify will no longer work.";
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
       ? " The duplicates that were set aside go too."
       : "";
@@ -92,6 +93,12 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   return { removed: stored !== undefined || unsealing, sealed, rolledBack };
 }
 
+async function describeLostRollback(migration: Migration): Promise<string> {
+  return (await summarize(migration)).targetFrozenUntil === null
+    ? "You will no longer be able to roll back."
+    : "This gives up the rollback that has frozen the target, and you cannot begin another.";
+}
+
 /** An old server that has been switched off must not leave a slot on the live one. Undefined unless the target is that. */
 async function cleanTargetAlone(
   command: Command,
@@ -124,9 +131,10 @@ async function requireLive(migration: Migration): Promise<void> {
   if (migration.hasFinished("go-live")) return;
   if (migration.stored) {
     await requireSameServers(migration);
+    const { sealed } = await summarize(migration);
     throw refusal(
       `It is too early for cleanup: go-live has not finished.`,
-      `The command that is due is: rcdml ${migration.due}\nTo give up instead: rcdml abort`,
+      `${migration.due}${sealed ? "" : "\nTo give up instead: rcdml abort"}`,
     );
   }
   if (migration.notes && !(await isRolledBack(migration)) && (await readLease(migration.source)).sealedAt === null)
@@ -154,6 +162,6 @@ async function requireRollbackFinished(
   const mirrored = await readRecord(source);
   if (!mirrored) return;
   if (mirrored.phase !== "go-live" || (notes && (await readLease(source)).frozen))
-    throw refusal("A rollback has sealed the target, and has not finished.", "Finish it with: rcdml rollback");
+    throw afterRollback({ sealed: true });
   requireSwitched(command, mirrored, options, await readPause(target));
 }

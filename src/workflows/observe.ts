@@ -1,6 +1,7 @@
 import { ConnectionLost } from "../errors.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
+import { neighbourOf } from "../postgres/address.js";
 import { isRehearsing } from "../state/runner-lock.js";
 
 /**
@@ -13,7 +14,7 @@ export async function observe<Result>(
 ): Promise<Result> {
   const followed = new Set<string>();
   for (let scratch: string | undefined; ;) {
-    const target = { ...invocation.addresses.target, ...(scratch ? { dbname: scratch } : {}) };
+    const target = scratch ? neighbourOf(invocation.addresses.target, scratch) : invocation.addresses.target;
     const here = { ...invocation, addresses: { ...invocation.addresses, target } };
     const look = async (migration: Migration): Promise<{ result: Result } | { scratch: string | undefined }> => {
       for (; ; await migration.load()) {

@@ -15,6 +15,11 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
   return those(
     frozen && !sealed && !busyAmong(working) && FROZEN,
     summary.targetFrozenUntil !== null && !busyAmong(working) && TARGET_FROZEN,
+    sealed &&
+      stored &&
+      (summary.rolledBack || stored.phase !== "go-live") &&
+      !busyAmong(working) &&
+      leftSealed(summary),
     ...(await switchWarnings(migration, summary)),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && !busyAmong(working) && EXPIRED,
@@ -34,6 +39,13 @@ const TARGET_FROZEN = warning(
   "Neither database takes writes: a rollback has frozen the target, and was cut short.",
   "Finish it at once with the next step. Or wait until the freeze expires, and stay on the target.",
 );
+
+function leftSealed({ rolledBack }: Summary): Finding {
+  return warning(
+    `The application cannot write: ${rolledBack ? "the rollback" : "Go Live"} was cut short after the seal.`,
+    "No row is lost, but this does not end by itself. Go on at once with the next step.",
+  );
+}
 
 const EXPIRED = warning(
   "The last freeze ended before Go Live, at downtime.max or after a failure.",
@@ -56,11 +68,6 @@ async function switchWarnings(
     ),
   ];
 }
-
-export const DIFFERS = warning(
-  "The last merge or verify found that the target's rows differ from the source's.",
-  "The source is unharmed. To copy only the rows that differ, run: rcdml repair",
-);
 
 const STRANGER = warning(
   "The source is in a migration that this target knows nothing of.",

@@ -1,7 +1,7 @@
 import type { Progress } from "../events.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
 import { type Company, readCompany } from "../features/traffic/sessions.js";
-import { findObstacles } from "../migration/check.js";
+import { DIFFERS, findObstacles } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
 import type { ProgressReader } from "../migration/monitor.js";
 import { findReplacedServer } from "../migration/replaced-servers.js";
@@ -13,7 +13,7 @@ import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progre
 import { isRehearsing } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { countBacklog } from "../state/staging.js";
-import { HALF_ABORTED, findWarnings, DIFFERS } from "./status-warnings.js";
+import { HALF_ABORTED, findWarnings } from "./status-warnings.js";
 
 export interface Status extends Summary {
   slot: ({ name: string } & Pick<Slot, "active" | "lagBytes" | "retainedBytes" | "headroomBytes">) | null;
@@ -60,12 +60,13 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   }));
   const sum = (field: "done" | "pending"): number => kinds.reduce((total, kind) => total + kind[field], 0);
   const progress = await reader.read(migration);
+  const verifiedAt = back?.verifiedAt ?? stored?.verifiedAt;
   let next = progress.paused ? "rcdml resume" : summary.next;
   if (migration.rehearsal || stored?.rehearsal) next = (await isRehearsing(source)) ? null : "rcdml abort --rehearsal";
   return {
     ...summary,
     blockers,
-    verifiedAt: stored?.verifiedAt ? new Date(stored.verifiedAt).toJSON() : null,
+    verifiedAt: verifiedAt ? new Date(verifiedAt).toJSON() : null,
     remaining: await readRemaining(migration, summary),
     progress,
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,

@@ -44,6 +44,8 @@ test.each(AFTERWARDS)(
     expect((await move.rcdml("status")).stdout).toMatch(/^The migration is over, and cleaned up\.\nThe target is live/);
     await move.fails("run --yes", 3, "That migration is over");
     await move.fails("abort --yes", 3, "the migration is over");
+    for (const command of ["status", "check", "cleanup --unseal --yes"])
+      await move.fails(`${command} --source ${move.target.url()} --target ${move.source.url()}`, 3, "swapped");
     await move.rcdml("cleanup --unseal --yes");
     expect((await move.rcdml("status")).stdout).toMatch(/^No migration is under way.*went live.*Next: nothing/s);
   },
@@ -173,6 +175,7 @@ test("a freeze that has expired is named by status and by merge", async () => {
 test("a rollback that is killed in its freeze is the first thing that status says, and a missing switch the last that run says", async () => {
   const move = await moveOf({ setup: bank(10), plan: { rollback: true } });
   expect((await move.rcdml("run --yes")).stdout).toContain("point the application at the target now");
+  await move.fails("abort --yes", 3, "the target is live", "run: rcdml rollback");
   await (await move.hold("rollback --yes", "go-live.prove")).kill();
   const status = async () => (await move.rcdml("status")).stdout;
   await expect
@@ -180,7 +183,43 @@ test("a rollback that is killed in its freeze is the first thing that status say
     .toMatch(
       /^.*\nA rollback has frozen the target.*\n1 warning: Neither database takes writes.*\nNext: rcdml rollback/,
     );
-  expect(await paste(`${nextIn(await status())} --yes`, move.folder, move.env)).toContain("Rolled back");
+  expect(await paste(`${nextIn(await status())} --yes`, move.folder, move.env)).toMatch(
+    /Rolled back.*point the application back at the source now/s,
+  );
+});
+
+test("after a kill between a seal and the switch, status says that nobody can write, and no command misleads", async () => {
+  const move = await moveOf({ setup: bank(10), plan: { rollback: true } });
+  const status = async () => (await move.rcdml("status")).stdout;
+  await (await move.hold("run --yes", "go-live.record")).kill();
+  await expect.poll(status).toMatch(/^1 warning: The application cannot write: Go Live.*\nNext: rcdml go-live$/m);
+  expect((await move.fails("cleanup --yes", 3, "rcdml go-live")).said).not.toContain("rcdml abort");
+  await move.rcdml("go-live");
+
+  const { verifiedAt } = await move.json("status");
+  await move.rcdml("verify");
+  expect(Date.parse((await move.json("status")).verifiedAt)).toBeGreaterThan(Date.parse(verifiedAt));
+  await move.source.run("set rcdml.way_back = on; delete from account where id = 1");
+  await move.fails("verify", 4);
+  expect(await status()).toMatch(/^1 warning: For a rollback: The last merge or verify found/m);
+  await move.rcdml("repair");
+
+  await (await move.hold("rollback --yes", "go-live.record")).kill();
+  await expect.poll(status).toMatch(/^.*rollback has not finished.*\n.*\n1 warning: The application cannot write/);
+  for (const words of ["abort --yes", "go-live"]) await move.fails(words, 3, "Finish it with: rcdml rollback");
+  await move.rcdml("rollback --yes");
+  await move.fails("abort --yes", 3, "the source takes writes, and the target is sealed");
+});
+
+test("a rollback that is asked for late is checked before the question, which says what a yes sets off", async () => {
+  const move = await moveOf({ setup: bank(10), plan: { switch: { command: "true" } } });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("create publication everything for all tables");
+  move.setPlan({ rollback: true });
+  await move.fails("run --yes", 3, "A rollback would not be possible");
+  expect(await move.source.traces()).not.toContain("guard");
+  move.setPlan({ rollback: false });
+  expect((await move.rcdml("run --yes")).said).toMatch(/switched by switch.command.\nA rollback will not be possible/);
 });
 
 test("a command that cannot reach the target says that the source is frozen", async () => {

@@ -52,13 +52,22 @@ terminalTest("the questions before a freeze and a removal name both databases", 
   }
 });
 
+terminalTest("a no to abort in the freeze says that the source is still frozen", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  await move.rcdml("run --until downtime --yes");
+  const asking = onTerminal(move, "abort");
+  await expect.poll(() => asking.lines().at(-1)).toContain("[y/N]");
+  asking.type("n\n");
+  expect((await asking.ended).lines.join(" ")).toMatch(/The source is frozen.*To finish the cutover: rcdml run/);
+});
+
 test("status warns of a slot that nothing reads, and of a switch that failed", async () => {
   const move = await moveOf({
     setup: `${bank(10)} create table load (filler text)`,
     plan: { switch: { command: "exit 1" } },
   });
   const third = async () => (await move.rcdml("status")).stdout.split("\n")[2];
-  expect((await move.rcdml("replicate")).stdout).toContain("Between commands the source keeps its WAL");
+  expect((await move.rcdml("replicate")).stdout).toContain("While no command runs, WAL piles up on the source");
   await move.source.run("insert into load select repeat('x', 1000) from generate_series(1, 20000)");
   expect(await third()).toMatch(/^1 warning: Nothing reads the slot, so the source keeps [\d.]+ MB of WAL/);
   await move.rcdml("bulk-copy");

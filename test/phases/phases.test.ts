@@ -50,8 +50,8 @@ test("a phase out of order is refused, with the command that is due", async () =
   await move.rcdml("replicate");
   await move.fails("downtime --yes", 3, "due is: rcdml bulk-copy");
   await move.rcdml("bulk-copy");
-  await move.fails("go-live", 3, "due is: rcdml downtime");
-  await move.fails("cleanup --yes", 3, "due is: rcdml downtime");
+  await move.fails("go-live", 3, "due is downtime", "run: rcdml run --reuse-verify");
+  await move.fails("cleanup --yes", 3, "due is downtime", "run: rcdml run --reuse-verify");
   await move.rcdml("downtime --yes");
   await move.fails("go-live", 3, "due is: rcdml merge");
   expect(await move.source.attempt("delete from t")).toBe("25006");
@@ -73,7 +73,7 @@ slow(test)("with no terminal and no --yes, nothing is frozen or removed", async 
 slow(test)("cleanup leaves the source sealed until it is told to unseal", async () => {
   const move = await moveOf({ setup: SMALL });
   await move.rcdml("run --yes");
-  await move.fails("abort --yes", 3, "too late");
+  await move.fails("abort --yes", 3, "too late", "had no rollback: true");
   await move.rcdml("cleanup --yes", "cleanup --yes");
   expect(await move.target.traces()).toEqual([]);
   expect(await move.source.traces()).toEqual(["guard", "schema rcdml"]);

@@ -66,6 +66,15 @@ test.each([
   );
 });
 
+test("the target's line in .pgpass also serves where prepare makes the database, and for a rehearsal's own", async () => {
+  const move = await moveOf({ setup, roles: "create role listed login superuser password 'sesame'" });
+  await setRules(move.target, "host all listed 127.0.0.1/32 scram-sha-256");
+  move.env.RCDML_TARGET = move.target.server.url("unmade", "listed");
+  writeFileSync(join(move.folder, ".pgpass"), "127.0.0.1:*:unmade:listed:sesame\n", { mode: 0o600 });
+  expect((await move.json("prepare")).statements).toEqual([expect.stringMatching(/^create database "unmade"/)]);
+  expect(await move.json("rehearse")).toMatchObject({ ok: true });
+});
+
 test("a password with odd characters works by SCRAM, from each place that psql reads, and is never shown", async () => {
   const move = await moveOf({
     setup,

@@ -158,7 +158,7 @@ test("after one table was copied again, only that table is compared", async () =
   await move.rcdml("run --until bulk-copy");
   await move.target.run("delete from a where id = 1");
   await move.fails("verify", 4, "public.a differs");
-  await move.rcdml("bulk-copy --redo a");
+  expect((await move.rcdml("bulk-copy --redo a")).said).toContain("Copied 10 rows");
   expect(await move.json("verify")).toMatchObject({
     equal: true,
     earlier: ["public.b"],

@@ -4,6 +4,8 @@ import { refusal, Refusal } from "../../errors.js";
 import { openServer, withSide } from "../../migration/connect.js";
 import type { Preparations } from "../../migration/features.js";
 import type { Invocation } from "../../migration/migration.js";
+import { requireNotMovingAway } from "../../migration/load.js";
+import { neighbourOf } from "../../postgres/address.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Sides } from "../../postgres/crew.js";
 import { identifier, leavingOut } from "../../postgres/identifiers.js";
@@ -90,7 +92,10 @@ export function prepare(invocation: Invocation, { dryRun }: { dryRun: boolean })
   return withSide(invocation, "source", async (source) => {
     await source.run(leavingOut(leftOutBy(scope.selection)) || "select");
     return onTargetServer(invocation, async (lobby, exists) => {
-      if (exists) await requireTwoDatabases({ source, target: lobby });
+      if (exists) {
+        await requireTwoDatabases({ source, target: lobby });
+        await requireNotMovingAway(lobby);
+      }
       const { wanted, roles } = await survey({ source, target: lobby }, scope);
       await apply(lobby, roles);
       result.needPasswords = roles.needPasswords;
@@ -116,20 +121,20 @@ async function onTargetServer<Result>(
   work: (connection: Connection, exists: boolean) => Promise<Result>,
 ): Promise<Result> {
   const { target } = invocation.addresses;
-  let first: unknown;
+  const failures: Error[] = [];
   for (const dbname of [target.dbname, ...LOBBIES]) {
     const server = openServer(
-      { ...invocation, addresses: { ...invocation.addresses, target: { ...target, dbname } } },
+      { ...invocation, addresses: { ...invocation.addresses, target: neighbourOf(target, dbname) } },
       "target",
     );
     try {
       const connection = await server.connect("prepare").catch((error: unknown) => {
         if (
           !(error instanceof Unreachable) ||
-          (!first && (error.cause as { code?: string }).code !== SQLSTATE.unknownDatabase)
+          (failures.length === 0 && (error.cause as { code?: string }).code !== SQLSTATE.unknownDatabase)
         )
           throw error;
-        first ??= error;
+        failures.push(error);
       });
       if (connection) return await work(connection, dbname === target.dbname);
     } finally {
@@ -137,8 +142,8 @@ async function onTargetServer<Result>(
     }
   }
   throw refusal(
-    `The target's server has no database ${target.dbname}, and this role can connect to neither ${LOBBIES.join(" nor ")} to make it.`,
-    "Make it by hand, then run the same command again.",
+    `The target's server has no database ${target.dbname}, and this role can connect to neither ${LOBBIES.join(" nor ")} to make it.\n${failures[1]?.message.split("\n")[0]}`,
+    "Let it connect, or make the database by hand. Then run the same command again.",
   );
 }
 

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { refusal, UsageError } from "../../errors.js";
 import type { Invocation } from "../../migration/migration.js";
 import { removeSourceSchema, removeState, stopReplication } from "../../migration/removal.js";
-import type { Address } from "../../postgres/address.js";
+import { type Address, neighbourOf } from "../../postgres/address.js";
 import type { Connection } from "../../postgres/connection.js";
 import { Server } from "../../postgres/server.js";
 import type { Side } from "../../postgres/sqlstate.js";
@@ -39,7 +39,7 @@ export class Stage {
     private readonly name: string,
     private readonly given: Address | undefined,
   ) {
-    this.address = given ?? { ...invocation.addresses.target, dbname: name };
+    this.address = given ?? neighbourOf(invocation.addresses.target, name);
     this.extract = invocation.plan.extract && join(invocation.plan.extract, name);
   }
 

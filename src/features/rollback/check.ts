@@ -4,6 +4,7 @@ import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
 import { qualified } from "../../postgres/identifiers.js";
+import { findPgDump, pgDumpNeeded } from "../../postgres/pg-dump.js";
 import { checkPlugin } from "../../preflight/plugin.js";
 import { checkReplication, readServerFacts } from "../../preflight/source-server.js";
 import { checkTables } from "../../preflight/source-tables.js";
@@ -40,6 +41,7 @@ export async function checkRollback(
   ].map((finding) => ({ ...finding, problem: swapSides(finding.problem), fix: swapSides(finding.fix) }));
 
   const [publication] = await source.values<string>("select pubname::text from pg_publication where puballtables");
+  const needed = pgDumpNeeded(servers.target);
   const own = those(
     ...present
       .filter(({ kind }) => kind === "partitioned")
@@ -51,6 +53,12 @@ export async function checkRollback(
       warning(
         "Excluded tables may go on using the source's large objects, so a rollback refuses to overwrite any.",
         "Before a rollback, copy back by hand those that have changed.",
+      ),
+    scope.selection.schema === "clone" &&
+      needed > ((await findPgDump(needed))?.major ?? 0) &&
+      warning(
+        `No pg_dump here can read the target, so schema changes that are made after Go Live would not be brought back.`,
+        `Install pg_dump ${needed} or later (Debian: postgresql-client-${needed}), or name it in PG_DUMP.`,
       ),
     publication !== undefined &&
       blocker(

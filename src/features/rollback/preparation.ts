@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables } from "../../catalog/source.js";
 import { reverseOwners } from "../../copy/ownership.js";
-import { ConnectionLost, Failure, Interruption, Refusal } from "../../errors.js";
+import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { installGuards } from "../../freeze/guard.js";
 import { commitMarker, peekLease } from "../../freeze/lease.js";
@@ -155,7 +155,7 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
   ]);
   if (slot?.invalidated !== false)
     throw new Refusal(
-      "A rollback is not prepared: its slot is gone from the target.\nTo make it again, run: rcdml downtime",
+      `A rollback is not prepared: its slot is gone from the target.\nTo make it again, run: ${CUT_OVER}`,
     );
   await source.run(
     `with counts as (

@@ -1,11 +1,12 @@
 import { slotWarnings, unreadWarnings } from "../../changes/slot-health.js";
 import { peekLease } from "../../freeze/lease.js";
-import { findObstacles } from "../../migration/check.js";
+import { DIFFERS, findObstacles } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
 import { deadlineOf, type Summary } from "../../migration/summary.js";
 import { readSlot } from "../../postgres/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
+import { needsRepair } from "../../state/record.js";
 import { mirrorOf } from "./mirror.js";
 import { inRollbackWords } from "./wording.js";
 
@@ -24,7 +25,7 @@ export interface RollbackStatus {
 export async function readRollbackStatus(
   migration: Migration,
   { working }: Summary,
-): Promise<{ wayBack: RollbackStatus | null; obstacles: Finding[]; warnings: Finding[] }> {
+): Promise<{ wayBack: RollbackStatus | null; verifiedAt?: number | null; obstacles: Finding[]; warnings: Finding[] }> {
   const mirror = await mirrorOf(migration);
   if (!mirror.stored || !mirror.notes) return { wayBack: null, obstacles: [], warnings: [] };
   const [slot, lease] = [await readSlot(mirror.source, mirror.record.name), await peekLease(mirror.source)];
@@ -42,8 +43,10 @@ export async function readRollbackStatus(
       lag: await readLag(mirror),
       frozenUntil: lease.frozen ? deadlineOf(lease) : null,
     },
+    verifiedAt: mirror.record.verifiedAt,
     obstacles: worded(await findObstacles(mirror)),
     warnings: worded([
+      ...(needsRepair(mirror.record) ? [DIFFERS] : []),
       ...slotWarnings(slot),
       ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml merge --follow")),
     ]),

@@ -21,7 +21,7 @@ export async function requirePlannedSwitch(migration: Migration, { switchByHand 
   if (!stored || !isSwitchDue(stored, plan)) return;
   if (switchByHand) return migration.save({ selection: { ...stored.selection, switch: false } });
   throw refusal(
-    "This migration was planned with a switch of traffic, and this command has no plan with one.",
-    "Name the plan with --plan. If you switch traffic yourself, add --switch-by-hand.",
+    "This migration was planned with a switch of traffic, by an earlier command's plan. This command has no plan with one.",
+    "Name that plan with --plan. If it was the wrong one, or you switch traffic yourself, add --switch-by-hand.",
   );
 }

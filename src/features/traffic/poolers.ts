@@ -1,4 +1,4 @@
-import { amend, Refusal } from "../../errors.js";
+import { amend, CUT_OVER, Refusal } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
 import { formatDuration, listed } from "../../plan/quantities.js";
 import { resolveAddress } from "../../postgres/address.js";
@@ -63,6 +63,6 @@ async function lingering(pooler: Pooler, limit: number): Promise<Refusal> {
   const clients = await pooler.busyClients().catch(() => []);
   return new Refusal(
     `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.\n` +
-      `End that client's transaction or session, then run: rcdml downtime`,
+      `End that client's transaction or session, then run: ${CUT_OVER}`,
   );
 }

@@ -31,7 +31,7 @@ export async function runSwitchCommand(command: string, folder: string, to: Addr
     const said = tail.toString("utf8", 0, length).trim();
     if (code === 0) return said;
     throw new Failure(
-      `switch.command failed (${code === null ? signal : `exit ${code}`})${said && `: ${said}`}\n` +
+      `switch.command failed (${code === null ? signal : `exit ${code}`})${said ? `: ${said}` : "."}\n` +
         `The target has every row and takes writes; the source is sealed and takes none. ` +
         `Point the application at the target by hand, or repeat only the switch with: rcdml go-live`,
     );

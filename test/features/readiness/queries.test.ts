@@ -135,6 +135,13 @@ describe("on the usual version", () => {
     expect(page).not.toMatch(SECRETS);
   });
 
+  test("it does not call the target ready when there was no statement to compare", async () => {
+    const move = await shop();
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run("select pg_stat_statements_reset()");
+    expect((await move.rcdml("queries")).stdout).toMatch(/^No statement of the application's could be compared/);
+  });
+
   slow(test)("it says what it lacks: the copy, the right to see, or the extension; rehearse does without", async () => {
     const move = await shop({ sees: false });
     expect(await move.json("rehearse")).toMatchObject({ queries: null, pauseMs: expect.any(Number) });

@@ -64,7 +64,7 @@ test("only the rows that differ are written, and each is named", async () => {
   ]);
   expect(await versions(move, "id between 100 and 19000")).toEqual(before);
   await expectTrueLedger(move);
-  expect((await move.rcdml("repair")).stdout).toMatch("No row differed.");
+  expect((await move.rcdml("repair")).stdout).toMatch("No row differed.\n\nThe target equals the source");
   await move.finish();
 });
 

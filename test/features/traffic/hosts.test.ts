@@ -129,6 +129,9 @@ describe("on the usual version", () => {
       expect(await landings(move)).toEqual(BOTH);
 
       await move.rcdml("replicate");
+      // It would give the source the target's setting.
+      await move.fails(["prepare", "--source", move.target.url(), "--target", move.source.url()], 3, "swapped");
+      await expectLanding(move, "source");
       move.setPlan({ switch: { hosts: false } });
       await move.rcdml("bulk-copy");
       expect(await landings(move)).toEqual(BOTH);
