@@ -31,7 +31,8 @@ await build({
   logLevel: "warning",
 });
 
-// `rcdml/pg` uses the application's own `pg`.
+// `rcdml/pg` uses the application's own `pg`, and with it its `pg.defaults`. That is why package.json admits old
+// versions of it. The command needs the one in the lock file, and has it in its bundle.
 const pool = "src/features/pool";
 await build({
   entryPoints: [`${pool}/pool.ts`],

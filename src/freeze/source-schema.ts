@@ -3,6 +3,7 @@ import type { Connection } from "../postgres/connection.js";
 import { withoutDefaults } from "../postgres/default-privileges.js";
 import { PASS } from "../postgres/settings.js";
 import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
+import { POOL_NAME } from "./signposts.js";
 
 /** The source's clock, in milliseconds since 1970. */
 export const NOW = "floor(extract(epoch from clock_timestamp()) * 1000)::int8";
@@ -38,6 +39,8 @@ export async function createSourceSchema(source: Connection, notes: SourceNotes)
       moment int8 := ${NOW};
       deadline int8 := pg_sequence_last_value('rcdml.deadline');
       mark regclass := to_regclass('${WRITE_MARK}' || tg_relid);
+      callers text;
+      code text := 'read_only_sql_transaction';
     begin
       -- Not nextval, which would change what lastval() tells the application.
       if mark is not null and pg_sequence_last_value(mark) is null then perform setval(mark, moment); end if;
@@ -46,7 +49,12 @@ export async function createSourceSchema(source: Connection, notes: SourceNotes)
         if current_setting('${PASS}', true) = 'on' and pg_has_role(session_user, current_user, 'member') then
           return null;
         end if;
-        raise read_only_sql_transaction using message = format(
+        -- A function's WHEN OTHERS would hide the refusal from a SwitchingPool, and so drop a write that could have waited.
+        get diagnostics callers = pg_context;
+        if strpos(callers, chr(10)) > 0 and exists (
+          select from pg_stat_activity where (datname, usename, application_name) = (current_database(), session_user, '${POOL_NAME}')
+        ) then code := 'assert_failure'; end if;
+        raise using errcode = code, message = format(
           case deadline when ${NEVER} then 'cannot write to %I.%I: this database has moved to another server'
                         else 'cannot write to %I.%I: this database is moving to another server, try again shortly' end,
           tg_table_schema, tg_table_name);

@@ -20,11 +20,17 @@ export interface Switchboard {
 
 type Query = string | pg.QueryConfig | pg.QueryArrayConfig;
 
-const READ_ONLY = "25006";
+const [READ_ONLY, ASSERT_FAILURE] = ["25006", "P0004"];
 /** A session that has made more settings than this is not given them again. */
 const MOST_SETTINGS = 100;
 
 function ignore(): void {}
+
+/** The guard's. Inside a function it has a code that no WHEN OTHERS can swallow. */
+function isRefusal(error: unknown): error is pg.DatabaseError {
+  const { code = "", where = "" } = error as pg.DatabaseError;
+  return [READ_ONLY, ASSERT_FAILURE].includes(code) && where.includes("rcdml.guard()");
+}
 
 /** It would never be called. */
 export function refuseCallback(...given: unknown[]): void {
@@ -48,6 +54,8 @@ export class SwitchingClient {
   /** Statements go one after another, as on any client. */
   private turn: Promise<unknown> = Promise.resolve();
   private released = false;
+  /** One of its statements has succeeded. */
+  private hasRun = false;
 
   /** The interruption that has failed the transaction that is open. */
   private doom: Error | undefined;
@@ -58,7 +66,11 @@ export class SwitchingClient {
     private readonly isLent = false,
   ) {}
 
-  /** As `pg`'s, but that it takes no callback. A cursor or a stream is passed on as it is, and is never repeated. */
+  get inTransaction(): boolean {
+    return this.held?.inTransaction ?? false;
+  }
+
+  /** As `pg`'s, but that it takes no callback. A cursor or a stream is opened on the side that is in use, and never repeated. */
   query<Submitted extends pg.Submittable>(cursor: Submitted): Submitted;
   query<Row extends unknown[]>(
     query: pg.QueryArrayConfig,
@@ -76,8 +88,8 @@ export class SwitchingClient {
     refuseCallback(values, ...more);
     if (this.released) throw new Error("This client has been released.");
     if (typeof query !== "string" && "submit" in query) {
-      if (!this.held) throw new Error("This client is waiting for the move, and cannot open a cursor.");
-      return this.held.client.query(query);
+      this.turn = this.turn.then(() => this.submit(query)).catch(ignore);
+      return query;
     }
     const result = this.turn.then(() => this.run(query, values as unknown[] | undefined));
     this.turn = result.catch(ignore);
@@ -105,6 +117,17 @@ export class SwitchingClient {
     }
   }
 
+  private async submit(cursor: pg.Submittable): Promise<void> {
+    try {
+      if (!this.inTransaction) await this.connect();
+      this.hasRun = true;
+      (this.held as Session).client.query(cursor);
+    } catch (error) {
+      // That is how pg fails one that it cannot send.
+      (cursor as pg.Submittable & { handleError: (error: unknown) => void }).handleError(error);
+    }
+  }
+
   private async take(side: Side): Promise<void> {
     const { compass, pools, generations } = this.board;
     const { switches } = compass;
@@ -112,6 +135,8 @@ export class SwitchingClient {
       const client = await pools[side].connect();
       if (!generations.has(client)) generations.set(client, switches);
       this.held = new Session(client, side, generations.get(client) ?? switches);
+      // Or lastval() would give it the key of whoever had this connection before.
+      if (this.hasRun) await this.held.send((fresh) => fresh.query("discard sequences"));
       for (const setting of this.settings) await this.held.send(setting);
     } catch (error) {
       this.letGo(true);
@@ -135,6 +160,7 @@ export class SwitchingClient {
     // The application has caught the refusal, and would take this for a commit.
     if (within && this.doom && nature.commits && result.command === "ROLLBACK") throw this.doom;
     if (!within) this.doom = undefined;
+    this.hasRun = true;
     this.hasCommitted ||= nature.commits;
     if (nature.leaves === "settings" && !within && this.settings.length < MOST_SETTINGS) this.settings.push(send);
     else if (nature.leaves !== "nothing") this.isTied = true;
@@ -208,6 +234,7 @@ export class SwitchingClient {
     try {
       return await session.send(send, nature.commits);
     } catch (error) {
+      if (isRefusal(error)) error.code = READ_ONLY;
       if (error instanceof Error && !nature.commitsMidway && (await this.isInterruption(error, session)))
         this.note(error);
       throw error;
@@ -217,9 +244,8 @@ export class SwitchingClient {
   /** The guard's refusal is one. So is a session that is lost on a sealed side, unless it may have committed before that freeze. */
   private async isInterruption(error: Error, { side, lost, doubtedSince }: Session): Promise<boolean> {
     const { compass } = this.board;
-    const { code, where = "" } = error as pg.DatabaseError;
-    if (code === READ_ONLY && where.includes("rcdml.guard()")) return true;
-    if (code !== READ_ONLY && !lost) return false;
+    if (isRefusal(error)) return true;
+    if ((error as pg.DatabaseError).code !== READ_ONLY && !lost) return false;
     await compass.since(performance.now());
     const shutSince = compass.shutSince(side);
     return shutSince !== undefined && doubtedSince >= shutSince;

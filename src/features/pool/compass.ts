@@ -11,12 +11,12 @@ export interface Bearing {
   frozen: boolean;
   /** It is about to be opened, and its sessions ended. */
   opening: boolean;
-  /** The source is sealed, and the pool's target is not the database that it moved to. */
+  /** The source is sealed, and the pool's target is not the database that it moved to; or the two are swapped. */
   astray?: true;
 }
 
 export const WRONG_TARGET =
-  "SwitchingPool's target is not the database that rcdml moves its source to. Correct it, and restart.";
+  "SwitchingPool's target is not the database that rcdml moves its source to, or the two are swapped. Correct that, and restart.";
 
 /** In milliseconds: how long a look may take, and between two looks of an idle process. */
 const [PATIENCE, IDLE] = [5000, 1000];
@@ -43,6 +43,8 @@ export class Compass {
   private undone: number | string | undefined;
   /** The migration whose target the pool's has been found to be, or not to be. */
   private readonly verdicts = new Map<string, boolean>();
+  /** The migration whose state the source has, once that is known not to be filling it from the target. */
+  private filledElsewhere: string | undefined;
   private warnedOf: string | undefined;
 
   constructor(
@@ -136,6 +138,15 @@ export class Compass {
     return this.verdicts.get(id) === false;
   }
 
+  /** Its source is being filled from its target. One that has gone live may well be the source of the next move. */
+  private async isSwapped({ targetOf, sourceOf }: Standing): Promise<boolean> {
+    if (targetOf === null || sourceOf !== null || targetOf === this.filledElsewhere) return false;
+    const target = await this.read("target").catch(() => undefined);
+    if (target?.sourceOf === targetOf && target.sealedAt === null) return true;
+    this.filledElsewhere = targetOf;
+    return false;
+  }
+
   private async readLag(): Promise<number> {
     const { source } = this.seen;
     if (!source || source.plain || source.sealedAt !== null) return Infinity;
@@ -189,6 +200,7 @@ export class Compass {
     if (source.frozen && source.sealedAt === null && !this.bearing?.frozen)
       this.pools.target.query("").catch(() => undefined);
     const sign = source.sealedAt ?? source.movedAway;
+    if (await this.isSwapped(source)) return { side: "source", frozen: true, opening: false, astray: true };
     if (sign === null) return { side: "source", frozen: source.frozen, opening: false };
     if (sign === this.undone) return bearingOf("source", source);
     if (source.sealedAt !== null) return this.followSeal();

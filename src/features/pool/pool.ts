@@ -38,8 +38,16 @@ export interface SwitchingPoolEvents {
 /** How long a read may try the target, in milliseconds. */
 const SAMPLE_PATIENCE = 5000;
 
+const LEFT_OPEN =
+  "This query left a transaction open, which is rolled back: the next would get another connection. Use transaction() or connect().";
+
 /** A pool of connections to whichever of two databases is in use, which holds writes while rcdml moves from one to the other. */
 export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
+  static {
+    // Drizzle knows a pool by this name, which a minifier would change, and would then send BEGIN as a plain query.
+    Object.defineProperty(this, "name", { value: "SwitchingPool" });
+  }
+
   private readonly board: Switchboard;
   private readonly sampling: pg.Pool;
   private readonly isSampled: () => boolean;
@@ -113,7 +121,10 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
   query(query: string | pg.QueryConfig, values?: readonly unknown[], ...more: unknown[]): Promise<pg.QueryResult> {
     refuseCallback(values, ...more);
     const client = new SwitchingClient(this.board);
-    return client.query(query, values).finally(() => client.release());
+    return client
+      .query(query, values)
+      .then((result) => (client.inTransaction ? Promise.reject(new Error(LEFT_OPEN)) : result))
+      .finally(() => client.release());
   }
 
   /** For a library that takes a pool. Put its transactions inside `retry`. */

@@ -17,6 +17,11 @@ export class Session {
   /** It may still be at work on a statement, as after a `query_timeout`. */
   private spoiled = false;
   private readonly onError = (): void => void (this.lost = true);
+  /** As the server last told it. An older `pg` does not keep that. */
+  private status = "I";
+  private readonly onReady = ({ status }: { status: string }): void => void (this.status = status);
+  /** pg-native has none to listen to. */
+  private readonly connection: pg.Connection | undefined;
 
   constructor(
     readonly client: pg.PoolClient,
@@ -25,18 +30,18 @@ export class Session {
     readonly switches: number,
   ) {
     client.on("error", this.onError);
+    this.connection = (client as Partial<pg.Client>).connection?.on("readyForQuery", this.onReady);
   }
 
   get inTransaction(): boolean {
-    return this.client.getTransactionStatus() !== "I";
+    return (this.connection ? this.status : this.client.getTransactionStatus()) !== "I";
   }
 
   /** `commits`: the statement may end a transaction that is open. */
   async send(send: Send, commits = false): Promise<pg.QueryResult> {
     const sentAt = performance.now();
     const mayCommit = !this.lost && (commits || !this.inTransaction);
-    // pg-native has no connection to listen to.
-    const { connection } = this.client as Partial<pg.Client>;
+    const { connection } = this;
     let completed = connection === undefined;
     const onComplete = (): void => void (completed = true);
     connection?.once("commandComplete", onComplete);
@@ -58,6 +63,7 @@ export class Session {
 
   release(destroy = false): void {
     const closing = destroy || this.lost || this.spoiled || this.inTransaction;
+    this.connection?.off("readyForQuery", this.onReady);
     // The pool listens again only to a connection that it keeps.
     if (!closing) this.client.off("error", this.onError);
     this.client.release(closing);

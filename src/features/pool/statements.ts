@@ -24,14 +24,14 @@ const COMMIT = /^(commit|end|prepare\s+transaction)\b/;
 const ROLLBACK = /^(rollback|abort)\b(?![^]*\bto\b)/;
 const DRAWING = /\b(nextval|setval|pg_get_serial_sequence|cast|from\s+generate_series)\s*\(/g;
 const SETTING =
-  /^(reset\b|set\s+(?!(local|transaction|constraints)\b))|^select\s+(pg_catalog\.)?set_config\s*\([^()]*\)$/;
+  /^(reset\b|discard\s+all\b|set\s+(?!(local|transaction|constraints)\b))|^select\s+(pg_catalog\.)?set_config\s*\([^()]*\)$/;
 const LOCAL_SETTING = /set_config\s*\([^()]*,\s*true\s*\)/g;
 const LASTING =
   /^(listen|prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock|set_config/;
 
 export function natureOf(text: string, inTransaction: boolean): Nature {
   const statements = text
-    .replace(NOT_CODE, " ")
+    .replace(NOT_CODE, (found) => /^"((?:next|set)val)"$/.exec(found)?.[1] ?? " ")
     .toLowerCase()
     .split(";")
     .map((statement) => statement.trim())
@@ -40,7 +40,7 @@ export function natureOf(text: string, inTransaction: boolean): Nature {
   const lasting = statements.map((statement) => statement.replace(LOCAL_SETTING, ""));
   const isSetting = lasting.length > 0 && lasting.every((statement) => SETTING.test(statement));
   const isQuery = statements.length === 1 && any(/^(select|with)\b/);
-  const draws = any(/^select\b[^]*\b(next|set)val\s*\(/);
+  const draws = any(/^[(\s]*(select|with|values)\b[^]*\b(next|set)val\s*\(/);
   // What is left of a nested comment may hide anything.
   const endsMidway = any(/\*\//) || [COMMIT, ROLLBACK].some((ending) => any(ending, statements.slice(0, -1)));
   return {

@@ -4,6 +4,7 @@ import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { promisify } from "node:util";
+import { build } from "esbuild";
 import { expect, onTestFinished, test } from "vitest";
 import type { Database } from "../../support/database.js";
 import { type Move, useServers } from "../../support/move.js";
@@ -155,6 +156,20 @@ test("it loads with no package but pg, by import and by require", async () => {
   const code = readFileSync(join(folder, "node_modules/rcdml/dist/pg/pool.js"), "utf8");
   const imported = [...code.matchAll(/(?:from|import|require)[ (]"(?!node:)(.*?)"/g)].map(([, name]) => name);
   expect(new Set(imported)).toEqual(new Set(["pg"]));
+});
+
+test("its class keeps its name in a minified bundle, since Drizzle knows a pool by that", async () => {
+  const contents = 'import { SwitchingPool } from "rcdml/pg"; console.log(SwitchingPool.name)';
+  const outfile = join(folder, "minified.cjs");
+  await build({
+    stdin: { contents, resolveDir: folder },
+    outfile,
+    bundle: true,
+    minify: true,
+    platform: "node",
+    external: ["pg"],
+  });
+  expect((await node(outfile)).stdout).toBe("SwitchingPool\n");
 });
 
 slow(test)("its types compile from the tarball, under Kysely too", async () => {

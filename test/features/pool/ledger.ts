@@ -10,6 +10,8 @@ export const LEDGER = {
     create table counter as select 0 as total;
     create schema tenant; create table tenant.entry (token text);
     create function add(token text) returns int language sql as 'insert into entry (token) values (token) returning 1';
+    create function quietly(token text) returns int language plpgsql as $$
+      begin return add(token); exception when others then return 0; end $$;
     create procedure twice(token text) language plpgsql as $$
       begin perform add(token); commit; perform pg_advisory_xact_lock(7); perform add(token); end $$;
     grant usage on schema tenant to app;

@@ -1,4 +1,7 @@
+import { text } from "node:stream/consumers";
 import { Kysely, PostgresDialect, sql } from "kysely";
+import { to } from "pg-copy-streams";
+import oldest from "pg-oldest";
 import { expect, onTestFinished, test } from "vitest";
 import { SwitchingPool, type SwitchingPoolOptions } from "../../../src/features/pool/pool.js";
 import type { Database } from "../../support/database.js";
@@ -158,6 +161,41 @@ test("a session follows with its settings, one with a lock does not, and no key 
   [tenant, locker].forEach((client) => client.release());
 });
 
+test("a function cannot swallow the freeze, every form of nextval waits, and nothing of another session or side is given", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { maxStaleMillis: 0 });
+  const [parent, reader, discarder] = [await pool.connect(), await pool.connect(), await pool.connect()];
+  await parent.query(INSERT, ["parent"]);
+  for (const text of ["set timezone = 'Asia/Tokyo'", "discard all"]) await discarder.query(text);
+  await move.rcdml("run --yes --until merge");
+  const draws = ["values (nextval($1))", "with k as (select nextval($1)) table k", '(select "nextval"($1))'];
+  const waiting = draws.map((text) => pool.query(text, ["entry_id_seq"]));
+  const swallowing = pool.query("select quietly('waited')");
+  await expect.poll(() => pool.waitingCount).toBe(4);
+  // Any other role's functions see what they always did.
+  expect(await move.source.value("select quietly('dropped')")).toBe(0);
+
+  await move.rcdml("go-live");
+  await Promise.all(waiting);
+  expect([(await swallowing).rows, await tokensOn(move.target)]).toEqual([[{ quietly: 1 }], ["parent", "waited"]]);
+  expect(await outcomeOf(parent.query("select lastval()"))).toBe("55000");
+  expect(await text(reader.query(to(`copy (${PORT}) to stdout`)))).toBe(`${move.target.server.port}\n`);
+  expect((await discarder.query("show timezone")).rows).not.toEqual([{ TimeZone: "Asia/Tokyo" }]);
+  for (const client of [parent, reader, discarder]) client.release();
+});
+
+test("it works on the oldest pg that it admits, and a BEGIN that is sent to the pool itself is an error", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { Client: oldest.Client });
+  expect(await outcomeOf(pool.query("begin"))).toMatch("left a transaction open");
+  await move.rcdml("run --yes --until merge");
+  const writing = pool.transaction((client) => client.query(INSERT, ["old"]));
+  await expect.poll(() => pool.waitingCount).toBe(1);
+  await move.rcdml("go-live");
+  await writing;
+  expect(await tokensOn(move.target)).toEqual(["old"]);
+});
+
 test("a key that was drawn on the source after its seal is not handed out", async () => {
   // It holds a statement up on its way, and looks like no more than a count.
   const gate =
@@ -257,6 +295,8 @@ test("a pool whose target is another database warns of that early, and sends not
   onTestFinished(() => void process.off("warning", hear));
   await move.rcdml("run --until bulk-copy");
   await expect.poll(() => warnings).toContainEqual(expect.stringContaining("target is not the database"));
+  const swapped = poolOf(move, { source: move.target.url("app"), target: move.source.url("app") });
+  expect(await outcomeOf(swapped.query(INSERT, ["into the copy"]))).toBe("RCDML_WRONG_TARGET");
 
   await move.rcdml("run --yes --until merge");
   const waiting = outcomeOf(pool.query(INSERT, ["waiting"]));
