@@ -18,6 +18,7 @@ export const STEPS = {
   "bulk-copy.reload": "Emptying what is to be rebuilt",
   "bulk-copy.reshape": "Running the transforms, and indexing their tables",
   "bulk-copy.constraints": "Adding foreign keys, triggers and grants",
+  "bulk-copy.vacuum": "Vacuuming the tables that were loaded in chunks",
   "bulk-copy.large-objects": "Copying large objects",
   "bulk-copy.record": "Recording the copy",
   "downtime.warm": "Warming the target's cache",

@@ -3,7 +3,7 @@ import { belongsToExtension, isUserSchema, literal, qualified, type QualifiedNam
 import { VALUE_STYLES } from "../postgres/settings.js";
 import { isUtc } from "../postgres/zones.js";
 import type { UserSession } from "../state/record.js";
-import type { Suspension } from "../state/tables.js";
+import type { Relation, Suspension } from "../state/tables.js";
 import { suspending } from "./suspensions.js";
 
 /**
@@ -105,4 +105,16 @@ export async function readTargetPins(target: Connection): Promise<Pin[]> {
 export function pinned(sql: string, pins: Suspension[]): string {
   const { before, after } = suspending({ suspensions: pins }, "merge");
   return `${before}${sql}\n${after}`;
+}
+
+/** ANALYZE computes what a table's indexes do, so it needs their pins. */
+export async function analyzeTables(target: Connection, tables: Relation[]): Promise<void> {
+  if (tables.length === 0) return;
+  const pins = await readTargetPins(target);
+  await target.batch(
+    tables.map((table) => {
+      const needed = pins.filter((pin) => pin.tables.includes(table.oid));
+      return { sql: pinned(`analyze ${qualified(table)}`, needed), onError: `Cannot analyze ${table.label}` };
+    }),
+  );
 }

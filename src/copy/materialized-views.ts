@@ -43,7 +43,8 @@ export function refreshViews(
     if (session) await target.run("select pg_catalog.set_config('search_path', $1, false)", [session.searchPath]);
     const styles = session ? takingStyles(session) : "";
     for (const view of views) {
-      await target.run(pinned(`${styles}refresh materialized view ${qualified(view)}`, pins)).catch(
+      const name = qualified(view);
+      await target.run(pinned(`${styles}refresh materialized view ${name}; analyze ${name}`, pins)).catch(
         explaining({
           before: `Cannot refresh ${view.schema}.${view.name}: `,
           after: "\nRemove the cause, then run the same command again.",

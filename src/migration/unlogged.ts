@@ -1,3 +1,4 @@
+import { analyzeTables } from "../apply/pins.js";
 import type { CatalogTable } from "../catalog/relations.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
 import { Refusal } from "../errors.js";
@@ -32,7 +33,7 @@ export class UnloggedTables {
   /** Once the guards are on. Returns the witnesses of those whose copy is exact so far. */
   async copyAhead(): Promise<Witnesses> {
     if (this.ways.size === 0) return {};
-    const { source, plan, record, readTables, emit } = this.migration;
+    const { source, target, plan, record, readTables, emit } = this.migration;
     await this.followPlan();
     if (this.staysEmpty) {
       const tables = await this.writtenSince({}, {});
@@ -50,9 +51,11 @@ export class UnloggedTables {
       () => true,
       (error: unknown) => (error instanceof Refusal ? false : Promise.reject(error as Error)),
     );
+    const pairs = await this.writtenSince({}, before);
     const began = performance.now();
-    await copyUnloggedTables(readTables, await this.writtenSince({}, before));
+    await copyUnloggedTables(readTables, pairs);
     const took = performance.now() - began;
+    for (const { into } of pairs) await analyzeTables(target, [into]);
     const busy = (await this.writtenSince(before, await this.witness())).map(({ table }) => table);
     if (busy.length > 0 && took > NOTICEABLE)
       emit({

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { counted } from "../plan/quantities.js";
 import { paragraphs } from "./text.js";
+import { clipped } from "./wrap.js";
 
 /** A statement of the source's that the target cannot plan, or plans much worse. No text here holds one of its constants. */
 const alarm = z.object({
@@ -20,6 +21,8 @@ export const queryComparison = z.object({
   /** Those that the source itself cannot plan without their constants, their session or their role. */
   skipped: z.number(),
   alarms: z.array(alarm),
+  /** The skipped ones themselves, the heaviest first. A rehearsal only counts them. */
+  unplanned: z.array(z.object({ statement: z.string(), error: z.string() })).optional(),
 });
 
 export type QueryComparison = z.output<typeof queryComparison>;
@@ -52,6 +55,10 @@ export function describeQueries(found: QueryComparison): string {
         ...(each.target ? [`  On the target:\n${indented(each.target.plan)}`] : []),
       ].join("\n"),
     ),
+    (found.unplanned ?? [])
+      .slice(0, 5)
+      .map(({ statement, error }) => `Skipped: ${clipped(statement.replace(/\s+/g, " "), 200)}\n  (${error})`)
+      .join("\n"),
     summarizeQueries(found),
   );
 }

@@ -1,5 +1,5 @@
 import { MERGE_SETTINGS, type PassResult } from "../../apply/pass.js";
-import { pinned, readTargetPins } from "../../apply/pins.js";
+import { analyzeTables } from "../../apply/pins.js";
 import { pairTables } from "../../catalog/target.js";
 import { withBrakes } from "../../copy/brakes.js";
 import { tasksAfterRows } from "../../copy/cut.js";
@@ -161,15 +161,11 @@ class Application {
     const hasChanged = (oid: number): boolean =>
       isNew(oid) || alterations.patched.has(oid) || kept.get(oid)?.before.stamp !== kept.get(oid)?.now.stamp;
     const finishing = await finishingStatements(migration, look.catalog, hasChanged);
-    const pins = await readTargetPins(target);
-    await target.batch([
-      ...finishing.map(statementOf),
-      ...[...copied.keys()].map((oid) => {
-        const { into } = pairs.get(oid) as TablePair;
-        const needed = pins.filter(({ tables }) => tables.includes(into.oid));
-        return { sql: pinned(`analyze ${qualified(into)}`, needed), onError: `Cannot analyze ${into.label}` };
-      }),
-    ]);
+    await target.batch(finishing.map(statementOf));
+    await analyzeTables(
+      target,
+      [...copied.keys()].map((oid) => (pairs.get(oid) as TablePair).into),
+    );
     const { source: from, target: to } = migration.servers;
     if (from.version < 18_00_00 && to.version >= 18_00_00)
       await target.run(

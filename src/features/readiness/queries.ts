@@ -5,11 +5,16 @@ import type { Sides } from "../../postgres/crew.js";
 import { identifier, literal } from "../../postgres/identifiers.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import type { QueryComparison } from "../../report/queries.js";
+import { type Homes, mended, type Wording } from "./guesses.js";
 import { readMissingIndexes, missedBy } from "./missing-indexes.js";
-import { type HeavyStatement, readHeavyStatements } from "./statements.js";
+import { type HeavyStatement, readHeavyStatements, readHomes } from "./statements.js";
 
 /** A plan of another shape is much worse if it costs this many times as much, and this much more. */
 const [TIMES, MORE] = [4, 25];
+
+const PREPARE = "prepare rcdml_statement as ";
+/** For one statement. Each may cost two round trips. */
+const MOST_GUESSES = 50;
 
 interface Planned {
   cost: number;
@@ -19,9 +24,11 @@ interface Planned {
 /** The plan that serves for any values. EXPLAIN runs nothing, and its transaction is read-only besides. */
 async function plan(
   connection: Connection,
-  { text, role, searchPath }: HeavyStatement,
+  { role, searchPath }: HeavyStatement,
+  { text, schemas }: Wording,
 ): Promise<Planned | ServerError> {
-  const path = searchPath === null ? "pg_catalog.current_setting('search_path')" : literal(searchPath);
+  const own = searchPath === null ? "pg_catalog.current_setting('search_path')" : literal(searchPath);
+  const path = `pg_catalog.concat_ws(', ', nullif(${own}, ''), ${["null", ...schemas.map(identifier).map(literal)].join(", ")})`;
   const end = (): Promise<number> => connection.run("rollback; deallocate all");
   // Two round trips. The nulls that stand for its values would prune every partition.
   const prepared = Promise.all([
@@ -30,7 +37,7 @@ async function plan(
       set local plan_cache_mode = force_generic_plan; set local enable_partition_pruning = off;
       set local lock_timeout = '1s'; set local statement_timeout = '10s';
       select pg_catalog.set_config('search_path', pg_catalog.replace(${path}, '"$user"', ${literal(identifier(role))}), true)`),
-    connection.runOne(`prepare rcdml_statement as ${text}`),
+    connection.runOne(PREPARE + text),
     connection.value<number>(
       "select pg_catalog.cardinality(parameter_types) from pg_catalog.pg_prepared_statements where name = 'rcdml_statement'",
     ),
@@ -47,8 +54,26 @@ async function plan(
   }
 }
 
+/** Has the source plan it, with as many guesses as that takes. If none helps, the error is the first. */
+async function planOnSource(
+  source: Connection,
+  statement: HeavyStatement,
+  homes: Homes,
+): Promise<{ wording: Wording; planned: Planned } | ServerError> {
+  const errors: ServerError[] = [];
+  let wording: Wording | undefined = { text: statement.text, schemas: [] };
+  while (wording && errors.length < MOST_GUESSES) {
+    const planned: Planned | ServerError = await plan(source, statement, wording);
+    if (!(planned instanceof ServerError)) return { wording, planned };
+    errors.push(planned);
+    const before: string[] = [...wording.text].slice(0, Math.max(0, (planned.position ?? 0) - 1 - PREPARE.length));
+    wording = mended(wording, planned, before.join("").length, homes);
+  }
+  return errors[0] as ServerError;
+}
+
 /** A merge may be holding the table. */
-function isLockedOut(outcome: Planned | ServerError): boolean {
+function isLockedOut(outcome: Planned | ServerError): outcome is ServerError & { code: "55P03" } {
   return hasCode(outcome, SQLSTATE.lockNotAvailable);
 }
 
@@ -74,12 +99,18 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
   if (migration.stored) migration.requireFinished("bulk-copy", "queries");
   const statements = await readHeavyStatements(migration.source);
   migration.step("queries.plan");
-  const missing = await readMissingIndexes(migration);
+  const [missing, homes] = await Promise.all([readMissingIndexes(migration), readHomes(migration.source)]);
   const total = statements.reduce((sum, { milliseconds }) => sum + milliseconds, 0);
-  const found: QueryComparison = { compared: 0, skipped: 0, alarms: [] };
+  const found: QueryComparison = { compared: 0, skipped: 0, alarms: [], unplanned: [] };
   const compare = async (sides: Sides, statement: HeavyStatement): Promise<void> => {
-    const [source, target] = await Promise.all([plan(sides.source, statement), plan(sides.target, statement)]);
-    if (source instanceof ServerError || isLockedOut(target)) return void found.skipped++;
+    const skip = ({ cause }: ServerError): void => {
+      found.skipped++;
+      found.unplanned?.push({ statement: statement.text, error: asError(cause).message });
+    };
+    const ours = await planOnSource(sides.source, statement, homes);
+    if (ours instanceof ServerError) return skip(ours);
+    const [source, target] = [ours.planned, await plan(sides.target, statement, ours.wording)];
+    if (isLockedOut(target)) return skip(target);
     if (!(target instanceof ServerError || touchesTable(source))) return;
     found.compared++;
     const { text, calls, milliseconds } = statement;

@@ -7,8 +7,11 @@ import { warmTarget } from "./warm.js";
 export const READINESS: Readiness = {
   warm: warmTarget,
   queries: (migration) =>
-    compareQueries(migration).catch((error: unknown) => {
-      if (error instanceof NoStatistics || hasCode(error, SQLSTATE.insufficientPrivilege)) return null;
-      throw error;
-    }),
+    compareQueries(migration).then(
+      (found) => ({ ...found, unplanned: undefined }),
+      (error: unknown) => {
+        if (error instanceof NoStatistics || hasCode(error, SQLSTATE.insufficientPrivilege)) return null;
+        throw error;
+      },
+    ),
 };

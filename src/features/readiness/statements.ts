@@ -1,7 +1,9 @@
-import { withoutConstants } from "./constants.js";
 import { asError, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connection.js";
+import { isUserSchema } from "../../postgres/identifiers.js";
 import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { withoutConstants } from "./constants.js";
+import type { Homes } from "./guesses.js";
 
 /** One of the source's statements, with parameters in place of its constants. */
 export interface HeavyStatement {
@@ -17,6 +19,9 @@ const MOST = 100;
 
 /** Ours name our schema or a function that hardly anyone else calls, or sample a table. */
 const OURS = String.raw`rcdml|hashtextextended\(|sha256\(convert_to|tablesample system|\mfrom only\M`;
+
+const CALLS_THEIRS = String.raw`query ~* '^\s*select' and exists (
+  select from pg_proc where oid >= 16384 and proname !~ '^pg_' and strpos(replace(lower(query), '"', ''), lower(proname) || '(') > 0)`;
 
 export class NoStatistics extends Refusal {}
 
@@ -41,7 +46,7 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
               order by setdatabase desc limit 1) as "searchPath"
       from ${schema}.pg_stat_statements s
       where dbid = (select oid from pg_database where datname = current_database()) and query !~* $1
-        and (query = '<insufficient privilege>' or query ~* '\m(from|into|update)\M' and query !~* '\m(from|join)\s+(pg_catalog\.|information_schema\.|pg_)')
+        and (query = '<insufficient privilege>' or (query ~* '\m(from|into|update)\M' or ${CALLS_THEIRS}) and query !~* '\m(from|join)\s+(pg_catalog\.|information_schema\.|pg_)')
       group by query, userid, dbid order by 3 desc`,
       [OURS],
     )
@@ -57,6 +62,14 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
       "This role may not read the statements of the source's other roles.\nOn the source, grant it pg_read_all_stats.",
     );
   return statements.slice(0, MOST);
+}
+
+export async function readHomes(source: Connection): Promise<Homes> {
+  const found = await source.rows<{ name: string; schemas: string[] }>(`
+    select relname as name, array_agg(nspname::text order by pg_stat_get_blocks_fetched(c.oid) desc) as schemas
+    from pg_class c join pg_namespace n on n.oid = relnamespace
+    where relkind in ('r', 'p', 'v', 'm', 'f') and ${isUserSchema("nspname")} and has_schema_privilege(n.oid, 'usage') group by 1`);
+  return new Map(found.map(({ name, schemas }) => [name, schemas]));
 }
 
 /** What only a superuser has run, such as a monitor's statements, can be done without. */

@@ -75,7 +75,13 @@ describe.each(PAIRS)("from %i to %i", (...versions) => {
   test("an equal copy raises no alarm; a dropped index and a missing function are named, with no constant", async () => {
     const move = await shop();
     await move.rcdml("run --until bulk-copy");
-    expect(await alarmsOf(move)).toEqual({ ok: true, compared: 8, skipped: 1, alarms: [] });
+    expect(await alarmsOf(move)).toEqual({
+      ok: true,
+      compared: 8,
+      skipped: 1,
+      alarms: [],
+      unplanned: [{ statement: "select * from basket", error: 'relation "basket" does not exist' }],
+    });
 
     await move.target.run("drop index by_email, by_customer; drop function shout");
     const { alarms } = await alarmsOf(move);
@@ -117,6 +123,43 @@ describe("on the usual version", () => {
     await move.target.run("drop index fresh, by_name, by_key, by_time");
     const { alarms } = await alarmsOf(move);
     expect(alarms.map(({ index }) => index).sort()).toEqual(["by_k", "by_name", "by_time", "fresh"]);
+  });
+
+  test("it guesses a session's search path and the types of constants, and tries a call that reads no table", async () => {
+    const move = await shop();
+    await move.source.run(
+      `create schema "Tenant" authorization mover; create table "Tenant"."Orders" as select n as id, n as who, now() as at from generate_series(1, 20000) n;
+       alter table "Tenant"."Orders" owner to mover; create index by_who on "Tenant"."Orders" (who); analyze "Tenant"."Orders";
+       select pg_stat_statements_reset()`,
+      'set search_path = "Tenant", public',
+      ...[
+        "count(1)",
+        "json_build_object('é', id, 'b', 2)",
+        "sum(case when id = 3 then 1 else 0 end)",
+        "generate_series(1, 3)",
+      ].map((what) => `select ${what} from "Orders" where who = 7`),
+      `select date_trunc('day', at), count(*) from "Orders" where who = 7 group by date_trunc('day', at) limit 5`,
+      "select shout('a')",
+    );
+    await move.rcdml("run --until bulk-copy");
+    expect(await alarmsOf(move)).toMatchObject({ unplanned: [], alarms: [] });
+    await move.target.run('drop index "Tenant".by_who; drop function shout');
+    expect((await alarmsOf(move)).alarms).toHaveLength(6);
+  });
+
+  test("a table that came in chunks keeps its index-only scans, and what is filled late has statistics", async () => {
+    const move = await shop();
+    move.setPlan({ chunk: "1MB" });
+    await move.source.run(
+      `set role mover; create table flat as select n % 10 as k, md5(n::text) from generate_series(1, 50000) n; create index on flat (k);
+       create unlogged table cache as select 1 as n; create materialized view summary as select 1 as n`,
+      "vacuum analyze flat",
+      "select count(*) from flat where k = 3",
+    );
+    await move.rcdml("run --yes");
+    expect(await move.target.count("pg_class where relname = 'flat' and relallvisible > 0.9 * relpages")).toBe(1);
+    expect(await move.target.count("pg_stats where tablename in ('cache', 'summary')")).toBe(2);
+    expect((await alarmsOf(move)).alarms).toEqual([]);
   });
 
   test("rehearse runs it, and a hostile name stays text in the terminal and in the report", async () => {
