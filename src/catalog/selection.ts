@@ -53,3 +53,16 @@ export function tablesNamed<Table extends Relation>(tables: Table[], given: stri
     spellings.map((spell) => tables.filter((table) => spell(table) === given)).find((some) => some.length > 0) ?? []
   );
 }
+
+/** The name of a partitioned table stands for those of its partitions that move. */
+export function byPartition({ tables, ancestors }: Chosen, names: string[]): string[] {
+  const all = [...tables, ...ancestors];
+  const expand = (table: CatalogTable): string[] =>
+    table.kind === "partitioned"
+      ? all.filter(({ parents }) => parents.includes(table.oid)).flatMap(expand)
+      : [table.label];
+  return names.flatMap((given) => {
+    const [found, more] = tablesNamed(all, given);
+    return found?.kind === "partitioned" && !more ? expand(found) : given;
+  });
+}

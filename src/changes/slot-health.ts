@@ -103,3 +103,18 @@ export function slotWarnings(slot: Slot | undefined): Finding[] {
     ),
   ];
 }
+
+/** From 17 on, a failover slot gives nothing that the standbys in `synchronized_standby_slots` have not received. */
+export async function findAbsentStandby(source: Connection, name: string): Promise<Finding | undefined> {
+  const absent = await source.values<string>(
+    `select awaited[1] from regexp_matches(lower(current_setting('synchronized_standby_slots', true)), '\\w+', 'g') awaited
+     where not exists (select from pg_replication_slots where slot_name = awaited[1] and slot_type = 'physical' and active)
+       and not exists (select from pg_replication_slots slot where slot_name = $1 and to_jsonb(slot) ->> 'failover' = 'false')`,
+    [name],
+  );
+  if (absent.length === 0) return undefined;
+  return warning(
+    `The source's synchronized_standby_slots names ${listed(absent)}, which no standby is reading. Until one does, rcdml gets no changes.`,
+    "Start that standby, or take its slot out of the setting and reload.",
+  );
+}

@@ -10,14 +10,13 @@ import type { Terminal } from "./terminal.js";
 export function addControls(terminal: Terminal): void {
   const steer = async (changes: Partial<Controls>, said: (work: string) => string): Promise<void> => {
     const result = await observe(terminal.invocation([]), (migration) => control(migration, changes));
-    const idle = result.workers === 0 ? "\nNo worker is running now. This holds for the next rcdml bulk-copy." : "";
+    const [work, command] = result.copying ? ["copy", "bulk-copy"] : ["comparison", "verify"];
+    const idle = result.idle ? `\nNo worker is running now. This holds for the next rcdml ${command}.` : "";
     terminal.print(
       result,
-      result.copying
-        ? said("copy") + idle
-        : result.verifying
-          ? said("comparison")
-          : "The copy has finished and no verify is running, so this has no effect.",
+      result.copying || result.verifying
+        ? said(work) + idle
+        : "The copy has finished and no verify is running, so this has no effect.",
     );
   };
   terminal

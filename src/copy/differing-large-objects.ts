@@ -22,8 +22,10 @@ export const CHECKSUM = `(
   from (select lo_get(object.oid, 0, ${PIECE}) as first offset 0) start)`;
 
 /** Large objects are watched in a fixed number of groups, so that one write does not have them all compared again. */
+export const BUCKETS = 256;
+
 export function bucketOf(oid: string): string {
-  return `(${oid}::int8 % 256)::int`;
+  return `(${oid}::int8 % ${BUCKETS})::int`;
 }
 
 export interface LargeObject {

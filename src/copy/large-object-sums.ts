@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connection.js";
+import { arrayLiteral } from "../postgres/identifiers.js";
 import type { Witnesses } from "../state/record.js";
 import { bucketOf, CHECKSUM, PIECE } from "./differing-large-objects.js";
 
@@ -16,17 +17,20 @@ export async function mayReadPages(source: Connection): Promise<boolean> {
  * For each bucket of large objects, a sum that changes with any write to one of them. It is of the ids of the transactions that
  * wrote their pages. A role that cannot see those has to read every byte.
  */
-export async function sumLargeObjects(source: Connection): Promise<Witnesses> {
+export async function sumLargeObjects(source: Connection, buckets?: number[]): Promise<Witnesses> {
+  const isChosen = (oid: string): string =>
+    buckets ? `${bucketOf(oid)} = any (${arrayLiteral(buckets)}::int[])` : "true";
+  const chosen = `pg_largeobject_metadata where ${isChosen("oid")}`;
   const contents = (await mayReadPages(source))
-    ? "select loid, xmin::text::int8 from pg_largeobject"
+    ? `select loid, xmin::text::int8 from pg_largeobject ${buckets ? `where loid in (select oid from ${chosen})` : ""}`
     : `select oid, hash_array_extended(array[case when length(head) < ${PIECE} then head else ${CHECKSUM} end], oid::int8)
-       from (select oid, lo_get(oid, 0, ${PIECE}) as head from pg_largeobject_metadata offset 0) object`;
+       from (select oid, lo_get(oid, 0, ${PIECE}) as head from ${chosen} offset 0) object`;
   return source.value<Witnesses>(`
     select coalesce(json_object_agg(bucket, sum), '{}') from (
       select ${bucketOf("oid")} as bucket, concat(count(*), '/', sum(version)) as sum
       from (
-        select oid, xmin::text::int8 from pg_largeobject_metadata
-        union all select objoid, xmin::text::int8 from pg_description where classoid = 'pg_largeobject'::regclass
+        select oid, xmin::text::int8 from ${chosen}
+        union all select objoid, xmin::text::int8 from pg_description where classoid = 'pg_largeobject'::regclass and ${isChosen("objoid")}
         union all ${contents}
       ) written (oid, version)
       group by 1

@@ -15,7 +15,7 @@ export interface QueueOptions extends Workplace {
 
 /**
  * Works until every parallel task is done, the round is over, or its snapshot has expired. That none can be claimed is
- * not enough: a dead worker may still hold one.
+ * not enough: a dead worker may still hold one. A table that was rewritten ends the round as an expiry does, and is then thrown.
  */
 export async function workQueue(servers: Servers, options: QueueOptions): Promise<void> {
   const { brakes, round, emit, onRowsRead } = options;
@@ -23,6 +23,7 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
   const ticker = setInterval(() => news.emit("change"), 200);
   let progress: { done: number; total: number } | undefined;
   let [reading, lookedAt, chunksInHand] = [true, 0, 0];
+  const rewritten = new Map<number, TableRewritten>();
   const stop = (): void => {
     onRowsRead?.();
     news.emit("change");
@@ -35,16 +36,18 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
       if (await brakes.pausedTooLong()) return stop();
       if (dismissed()) return;
       const late = reading && brakes.expired;
-      const task = await claimTask(sides.target, round, { late });
+      const spoiled = [...rewritten.keys()];
+      const task = await claimTask(sides.target, round, { late, spoiled });
       if (!task || Date.now() - lookedAt > 200) {
         lookedAt = Date.now();
         const idle = !task && chunksInHand === 0;
-        const left = await countTasks(sides.target, round);
+        const left = await countTasks(sides.target, round, spoiled);
         // Other hosts' workers finish tasks too.
         progress.done = Math.max(progress.done, progress.total - left.parallel - brakes.jobs);
         reading &&= left.reading > 0;
         if (!reading) onRowsRead?.();
-        if (!task && (left.parallel === 0 || (late && idle && left.renewable))) return stop();
+        const renewing = spoiled.length > 0 ? !left.tied : late && left.renewable;
+        if (!task && (left.parallel === 0 || (renewing && idle))) return stop();
       }
       if (!task) {
         await once(news, "change");
@@ -56,10 +59,11 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
       const doing = doTask(sides, task, options).finally(() => (chunksInHand -= chunks));
       const finished = await doing.catch(async (error: unknown) => {
         if (error instanceof SnapshotExpired) return undefined;
-        if (!brakes.guest || !(error instanceof SnapshotGone || error instanceof TableRewritten)) throw error;
-        // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.
+        if (!(error instanceof TableRewritten || (brakes.guest && error instanceof SnapshotGone))) throw error;
         await sides.target.run("rollback");
-        await servers.target.sleep(1000);
+        // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.
+        if (brakes.guest) await servers.target.sleep(1000);
+        else rewritten.set(task.tableOid ?? 0, error as TableRewritten);
         return [];
       });
       if (!finished) return stop();
@@ -73,4 +77,5 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
   } finally {
     clearInterval(ticker);
   }
+  for (const error of rewritten.values()) throw error;
 }

@@ -4,6 +4,7 @@ import { FAR } from "../changes/slot-health.js";
 import { withBrakes } from "../copy/brakes.js";
 import type { Count } from "../events.js";
 import { readLease } from "../freeze/lease.js";
+import { counted, formatDuration } from "../plan/quantities.js";
 import { bytesPerSnapshot } from "../plan/sizing.js";
 import type { Servers, Sides } from "../postgres/crew.js";
 import { later, type Lsn } from "../postgres/lsn.js";
@@ -11,7 +12,7 @@ import { type Snapshot, TableRewritten, takeSnapshot } from "../postgres/snapsho
 import type { Side } from "../postgres/sqlstate.js";
 import { shareThrottle } from "../state/controls.js";
 import type { Range } from "../state/ranges.js";
-import { readRanges, replaceRanges, saveVerdicts } from "../state/ranges.js";
+import { readRanges, replaceRanges, saveVerdicts, sumVerdicts } from "../state/ranges.js";
 import type { Table, TablePair } from "../state/tables.js";
 import type { Part } from "../verify/compare.js";
 import { type ComparedPart, compareParts } from "../verify/compare.js";
@@ -58,6 +59,18 @@ export interface Standing extends View {
 }
 
 export const COMPARING: Rounds = { work: "comparison", progress: "select count(verdict) from rcdml.ranges" };
+
+/** Call it before the first round. What has been written to the target since such a verdict goes unseen. */
+export async function tellOfEarlierVerdicts({ target, emit }: Migration, oids?: number[]): Promise<void> {
+  const { rows, age } = await sumVerdicts(target, oids);
+  if (rows === 0) return;
+  emit({
+    type: "note",
+    message:
+      `Going on from an earlier comparison, which found ${counted(rows, "row")} equal in the last ${formatDuration(Math.max(age, 1000))}. ` +
+      "To read those again, run: rcdml verify --afresh",
+  });
+}
 
 /** Compares ranges of rows, each in whichever pair of snapshots is at hand, and keeps the verdicts in the state. */
 export class Comparison {

@@ -1,10 +1,12 @@
 import { readExtensionTables } from "../catalog/extension-tables.js";
+import { byPartition } from "../catalog/selection.js";
 import { readSourceCatalog, readSourceTables } from "../catalog/source.js";
 import { withBrakes } from "../copy/brakes.js";
 import { cutTables, unfinishedTables } from "../copy/cut.js";
 import { EXTENSIONS_ALONE, runInOrder, runSchemaFile } from "../copy/in-order.js";
 import { workQueue } from "../copy/queue.js";
 import { loosenChecks } from "../copy/unsteady-checks.js";
+import { findUnvacuumed, vacuumTables } from "../copy/vacuum.js";
 import { chunkSize, countableBytes } from "../plan/sizing.js";
 import { standbyOf } from "../postgres/crew.js";
 import { releasingLocks } from "../postgres/lock-table.js";
@@ -105,7 +107,7 @@ async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): 
   const named = findNamed(
     catalog.tables,
     (await migration.features.transforms.read(migration.target)).map(({ into }) => into),
-    redo,
+    byPartition(catalog.chosen, redo),
   );
   await admitTables(migration, catalog);
   return named;
@@ -152,6 +154,13 @@ export async function addConstraints(migration: Migration): Promise<void> {
   const { servers, emit, features } = migration;
   const derived = (await features.transforms.read(migration.target)).map(({ into }) => into.oid);
   await withBrakes(migration, (brakes) => runInOrder(servers, { stage: STAGE.finish, brakes, emit, derived }));
+}
+
+export async function vacuumCopied(migration: Migration): Promise<void> {
+  const names = await findUnvacuumed(migration.target, (await migration.pairs()).values());
+  if (names.length === 0) return;
+  migration.step("bulk-copy.vacuum");
+  await vacuumTables(migration.servers.target, names, migration.plan.jobs);
 }
 
 /** Opens the queue to every host's workers, and works on it with our own. Says whether it is done: a snapshot may expire first. */

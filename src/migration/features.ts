@@ -38,6 +38,8 @@ export interface Readiness {
 export interface Standbys {
   /** In preflight. */
   check(migration: Migration): Promise<Finding[]>;
+  /** Before the freeze, and in `status`. */
+  findPromotion(migration: Migration): Promise<Finding | undefined>;
   /** In place of a snapshot on the source, if the plan has a standby. It holds all that has been committed so far. */
   snapshot(migration: Migration): Promise<PositionedSnapshot | undefined>;
   /** For a worker: the standby that the runner reads from, known by when it was `started`. */

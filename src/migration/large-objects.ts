@@ -1,31 +1,76 @@
-import { differingLargeObjects } from "../copy/differing-large-objects.js";
+import { type Pace, withBrakes } from "../copy/brakes.js";
+import { BUCKETS, differingLargeObjects } from "../copy/differing-large-objects.js";
 import { sumLargeObjects } from "../copy/large-object-sums.js";
 import { syncLargeObjects } from "../copy/large-objects.js";
 import type { Ownership } from "../copy/ownership.js";
 import { Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
+import { chunkSize } from "../plan/sizing.js";
 import type { Sides } from "../postgres/crew.js";
+import { inBatchesOf } from "../postgres/lock-table.js";
+import { BEGIN_SNAPSHOT } from "../postgres/snapshot.js";
 import type { Witnesses } from "../state/record.js";
 import type { Migration } from "./migration.js";
+import { expiryOf, inRounds, type Rounds } from "./snapshots.js";
 
 const ANY = "select exists (select from pg_largeobject_metadata)";
 
+/** With the rows, and under the same brakes. */
+export async function copyLargeObjects(migration: Migration): Promise<void> {
+  const { source, target, servers, plan, emit } = migration;
+  const rounds: Rounds = { work: "copy", progress: "select count(*) from rcdml.large_objects" };
+  for (const buckets of await cutIntoPortions(migration))
+    await inRounds(migration, rounds, () => {
+      const expiresAt = expiryOf(migration, { takenAt: performance.now() });
+      return withBrakes({ source, target, servers, plan, emit, expiresAt }, ({ pace }) =>
+        carry(migration, { buckets, pace }),
+      );
+    });
+}
+
 /**
  * Brings the large objects over, and returns the sums of the source's as they then were. Those are passed over whose sums are
- * as they were `before`. In a shared target, nothing tells whose they are, so they are only compared.
+ * as they were `before`.
  */
 export async function carryLargeObjects(migration: Migration, before?: Witnesses): Promise<Witnesses> {
+  const sums: Witnesses = {};
+  for (const buckets of await cutIntoPortions(migration, { whole: before !== undefined || migration.freeze.isHeld }))
+    Object.assign(sums, await carry(migration, { buckets, before }));
+  return sums;
+}
+
+/** Groups of buckets that each fit into one snapshot. Undefined stands for them all. There are none if neither side has an object. */
+async function cutIntoPortions(
+  { source, target, plan }: Migration,
+  { whole = false } = {},
+): Promise<(number[] | undefined)[]> {
+  const [ours, theirs, bytes] = await Promise.all([
+    source.value<boolean>(ANY),
+    target.value<boolean>(ANY),
+    source.value<number>("select pg_relation_size('pg_largeobject')"),
+  ]);
+  if (!ours && !theirs) return [];
+  const count = Math.ceil(bytes / chunkSize({ ...plan, chunk: Infinity }));
+  if (whole || count <= 1) return [undefined];
+  return inBatchesOf(Math.max(1, Math.floor(BUCKETS / count)), [...Array(BUCKETS).keys()]);
+}
+
+/** In one snapshot. In a shared target, nothing tells whose the objects are, so they are only compared. */
+function carry(
+  migration: Migration,
+  { buckets, before, pace }: { buckets: number[] | undefined; before?: Witnesses | undefined; pace?: Pace },
+): Promise<Witnesses> {
   const { selection } = migration.record;
-  if (!(await Promise.all([migration.source.value<boolean>(ANY), migration.target.value<boolean>(ANY)])).includes(true))
-    return {};
-  const carry = async (sides: Sides): Promise<Witnesses> => {
-    const sums = await sumLargeObjects(sides.source);
-    const buckets = before && changedSince(before, sums).map(Number);
-    await (selection.shared ? requireSameObjects : syncLargeObjects)(sides, selection, buckets);
+  const work = async (sides: Sides): Promise<Witnesses> => {
+    const sums = await sumLargeObjects(sides.source, buckets);
+    const due = before ? changedSince(before, sums).map(Number) : buckets;
+    await (selection.shared
+      ? requireSameObjects(sides, selection, due)
+      : syncLargeObjects(sides, selection, due, pace));
     return sums;
   };
   return migration.readTables(`${selection.shared ? "compare" : "copy"} the large objects`, (sides) =>
-    sides.source.transaction(() => carry(sides), "begin isolation level repeatable read read only"),
+    sides.source.transaction(() => work(sides), BEGIN_SNAPSHOT),
   );
 }
 

@@ -1,6 +1,8 @@
+import { findAbsentStandby } from "../changes/slot-health.js";
 import { Busy, Failure } from "../errors.js";
 import type { Progress } from "../events.js";
 import { readWaits } from "../postgres/activity.js";
+import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { readSlot } from "../postgres/slots.js";
@@ -65,7 +67,7 @@ export class ProgressReader {
 }
 
 /**
- * Emits progress, and mends a dropped key, until the migration's connections are closed. It has connections of its own, does
+ * Emits progress, tells of a stalled slot and mends a dropped key, until the migration's connections are closed. It has connections of its own, does
  * nothing inside the freeze, and never fails the command.
  */
 export async function monitor(migration: Migration): Promise<void> {
@@ -75,6 +77,12 @@ export async function monitor(migration: Migration): Promise<void> {
     do await source.sleep(milliseconds);
     while (migration.freeze.isHeld);
   };
+  let stalled = false;
+  const tellOfStall = async (connection: Connection): Promise<void> => {
+    const absent = source.version >= 17_00_00 && (await findAbsentStandby(connection, migration.scope.name));
+    if (absent && !stalled) migration.emit({ type: "warning", message: `${absent.problem} ${absent.fix}` });
+    stalled = !!absent;
+  };
   const watch = async (sides: Sides): Promise<never> => {
     for (;;) {
       const { stored, comparing } = migration;
@@ -82,6 +90,7 @@ export async function monitor(migration: Migration): Promise<void> {
       await migration.features.ddl.mendKeys(migration, sides.source, 0).catch((error: unknown) => {
         if (!(error instanceof Busy || error instanceof ServerError)) throw error;
       });
+      await tellOfStall(sides.source);
       const progress = await reader.read(sides);
       // A reading that straddles the end of a part would be counted to the next.
       if (migration.stored?.phase === phase && !migration.comparing === !comparing)

@@ -1,3 +1,4 @@
+import { findAbsentStandby } from "../changes/slot-health.js";
 import type { Work } from "../copy/brakes.js";
 import { withBrakes } from "../copy/brakes.js";
 import { Refusal } from "../errors.js";
@@ -20,7 +21,9 @@ export interface RowSnapshot extends PositionedSnapshot {
 
 /** On the standby if there is one, and otherwise on the source. */
 export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot> {
-  const { servers, plan, features } = migration;
+  const { source, servers, plan, features, record } = migration;
+  // The snapshot would be held for as long as the slot stands still. The monitor tells the operator.
+  while (await findAbsentStandby(source, record.name)) await servers.source.sleep(500);
   const snapshot =
     (await features.standby.snapshot(migration)) ??
     (await takePositionedSnapshot(servers.source, plan.wait.transactions));
@@ -39,10 +42,11 @@ export function expiryOf({ plan }: Migration, { takenAt }: { takenAt: number }):
 
 /** One cancelled query, or a few, is no sign that the work is hopeless. */
 const FEWEST_TRIES = 10;
+const NO_SETBACK = { at: -1, since: 0, tries: 0 };
 
 export interface Rounds {
   work: Work;
-  /** SQL for a number on the target that changes as the work gets on. */
+  /** SQL for a number on the target that grows as the work gets on. */
   progress: string;
 }
 
@@ -56,14 +60,16 @@ export async function inRounds<Result>(
   round: () => Promise<Result | undefined>,
 ): Promise<Result> {
   const { source, target, servers, plan, emit, command } = migration;
-  for (let setback = { at: -1, since: 0, tries: 0 }; ;) {
+  for (let setback = NO_SETBACK; ;) {
     try {
       const result = await despiteRewrites(emit, round);
       if (result !== undefined) return result;
+      setback = NO_SETBACK;
     } catch (error) {
       if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
         const at = await target.value<number>(progress);
-        setback = at === setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
+        // A table that starts over takes the number back, and getting as far again is no progress.
+        setback = at <= setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
         if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= plan.wait.transactions)
           throw new Refusal(
             `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.\n` +

@@ -110,7 +110,7 @@ async function readOthers({ source, target, freeze }: Migration, mirrored: boole
 }
 
 function nextCommand(
-  { stored, notes, plan }: Migration,
+  { stored, notes, plan, servers }: Migration,
   {
     phase,
     sealed,
@@ -128,7 +128,12 @@ function nextCommand(
     if (!canRollBack) return "rcdml cleanup";
     return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";
   }
-  if (notes ? notes.ending : phase !== "none") return "rcdml abort";
+  if (notes?.ending) return "rcdml abort";
+  // A source that has lost its notes without a restart has not been restored, but aborted alone.
+  if (!notes && phase !== "none")
+    return (stored?.sourceLife?.started ?? servers.source.started) === servers.source.started
+      ? "rcdml abort"
+      : "rcdml repair";
   if (phase === "bulk-copy" && !frozen) {
     if (stored && needsRepair(stored)) return "rcdml repair";
     if (!verified) return "rcdml verify";

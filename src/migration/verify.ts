@@ -14,7 +14,14 @@ import { describeDifferences, differenceOf, type Verification } from "../verify/
 import { largestReading } from "../verify/spans.js";
 import { UnequalRanges } from "../verify/unequal-ranges.js";
 import { requireNoneAdrift } from "./adrift.js";
-import { COMPARING, Comparison, type ComparisonOptions, type Standing, type View } from "./comparison.js";
+import {
+  COMPARING,
+  Comparison,
+  type ComparisonOptions,
+  type Standing,
+  type View,
+  tellOfEarlierVerdicts,
+} from "./comparison.js";
 import { Doubts } from "./doubts.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
@@ -24,6 +31,8 @@ import { upgradeState } from "./upgrade.js";
 export interface VerifyOptions extends Pick<ComparisonOptions, "checksums" | "alone"> {
   /** Takes over no verdict from an earlier command. */
   afresh?: boolean;
+  /** The verdicts that it goes on from are this command's own. */
+  continues?: boolean;
 }
 
 /** No verdict is left to go on from. */
@@ -44,6 +53,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
         await upgradeState(migration);
         if (options.afresh) await migration.save(CLOSED);
         await beginVerify(target);
+        if (!options.continues) await tellOfEarlierVerdicts(migration);
       }
       opened = true;
       return take();

@@ -2,10 +2,10 @@ import { Refusal } from "../errors.js";
 import { readLease } from "../freeze/lease.js";
 import { requireNoneAdrift } from "../migration/adrift.js";
 import { requireSameTransforms } from "../migration/check.js";
-import { addConstraints, alignTables, type CopyRequest, copyRows } from "../migration/copy-rows.js";
+import { addConstraints, alignTables, type CopyRequest, copyRows, vacuumCopied } from "../migration/copy-rows.js";
 import { finishClone } from "../migration/definitions.js";
 import { reopen } from "../migration/freeze.js";
-import { carryLargeObjects } from "../migration/large-objects.js";
+import { copyLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
 import { planReload, requireReloadable } from "../migration/reload.js";
 import { following } from "../migration/schema-changes.js";
@@ -42,10 +42,11 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   migration.step("bulk-copy.constraints");
   await addConstraints(migration);
   await finishClone(migration);
+  await vacuumCopied(migration);
   await openToBackups(migration.target);
   migration.step("bulk-copy.large-objects");
   // They are brought over again before the freeze, so a reload can leave the source alone.
-  if (!migration.record.reloading) await carryLargeObjects(migration);
+  if (!migration.record.reloading) await copyLargeObjects(migration);
 
   migration.step("bulk-copy.record");
   migration.forgetPairs();

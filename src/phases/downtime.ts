@@ -13,7 +13,7 @@ import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema-changes.js";
 import { requireEqual, verifyDoubtedTables } from "../migration/verify.js";
 import { formatLsn } from "../postgres/lsn.js";
-import { requireNoBlockers } from "../report/finding.js";
+import { requireNoBlockers, those } from "../report/finding.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 
@@ -82,6 +82,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
 async function requireReady(migration: Migration, { verify }: DowntimeOptions): Promise<void> {
   await migration.features.traffic.requireCommandStarts(migration.plan);
   requireNoBlockers(await migration.features.rollback.check(migration));
+  requireNoBlockers(those(await migration.features.standby.findPromotion(migration)));
   migration.intake.follow();
   const comparing = verify !== "never" && migration.isClone;
   await following(migration, () =>

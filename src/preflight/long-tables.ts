@@ -55,7 +55,7 @@ export async function checkLongTables(
   const sameOrder = (await source.value(defaultCollation)) === (await target.value(defaultCollation));
   const reason = ({ key, columns }: Table): string | undefined => {
     const keyColumns = columns.filter(({ name }) => key.includes(name));
-    if (key.length === 0) return "it has no key";
+    if (key.length === 0) return "it has no key that rcdml can use";
     if (!chunked && !copied) return "PostgreSQL 13 cannot copy a table in chunks";
     if (!keyColumns.every((column) => sortsAlike({ from: column, to: column })))
       return "verify cannot cut a key of its type into ranges";

@@ -63,6 +63,15 @@ export async function endRepair(target: Connection, oids: number[]): Promise<voi
   await reopenFailedVerify(target);
 }
 
+/** The rows that are taken to be equal without being read, and the age of the oldest such verdict in milliseconds. */
+export function sumVerdicts(target: Connection, oids?: number[]): Promise<{ rows: number; age: number }> {
+  return target.row(
+    `select coalesce(sum(rows), 0)::int8 as rows, coalesce(1000 * extract(epoch from now() - min(judged_at)), 0)::int8 as age
+     from rcdml.ranges where verdict = 'equal' and coalesce(table_oid = any ($1), true)`,
+    [oids],
+  );
+}
+
 export function readRanges(target: Connection): Promise<Range[]> {
   return target.rows<Range>(`select ${FIELDS} from rcdml.ranges order by id`);
 }

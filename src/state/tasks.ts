@@ -111,6 +111,11 @@ const IS_TIED = `
   ${IS_CHUNK} and (select definition -> 'key' = '[]' from rcdml.tables where oid = task.table_oid)
   and exists (select from rcdml.tasks begun where begun.table_oid = task.table_oid and stage = ${STAGE.rows} and done)`;
 
+/** The `spoiled` tables have been rewritten, and cannot be read in this snapshot any more. */
+function isTied(spoiled: number[]): string {
+  return `${IS_TIED} and table_oid <> all (${arrayLiteral(spoiled)}::oid[])`;
+}
+
 /** Once the snapshot has expired, only what must be read in it is begun, so that nothing holds up the next. */
 const IS_DUE_LATE = `(${IS_TIED} or not exists (select from rcdml.tasks where ${IS_CHUNK}))`;
 
@@ -130,13 +135,14 @@ export interface ClaimedTask extends Task {
 export async function claimTask(
   target: Connection,
   round: string,
-  { late }: { late: boolean },
+  { late, spoiled }: { late: boolean; spoiled: number[] },
 ): Promise<ClaimedTask | undefined> {
+  const due = spoiled.length > 0 ? isTied(spoiled) : late ? IS_DUE_LATE : "true";
   const [task] = await target.rows<ClaimedTask>(`
     begin;
     set local synchronous_commit = off;
     select ${CLAIMED} from rcdml.tasks task
-    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)} ${late ? `and ${IS_DUE_LATE}` : ""}
+    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)} and ${due}
     order by stage, weight desc, id
     limit 1
     for update skip locked`);
@@ -183,13 +189,16 @@ export interface QueueCounts {
   reading: number;
   /** There are chunks to read, and all of them can as well be read in a newer snapshot. */
   renewable: boolean;
+  /** Some cannot. */
+  tied: boolean;
 }
 
 /** Once the round is over, it has none. */
-export function countTasks(target: Connection, round: string): Promise<QueueCounts> {
+export function countTasks(target: Connection, round: string, spoiled: number[] = []): Promise<QueueCounts> {
   return target.row<QueueCounts>(
     `select count(*) as parallel, count(*) filter (where work ->> 'type' in ('chunk', 'count')) as reading,
-            coalesce(bool_or(${IS_CHUNK}) and not bool_or(${IS_TIED}), false) as renewable
+            coalesce(bool_or(${IS_CHUNK}) and not bool_or(${IS_TIED}), false) as renewable,
+            coalesce(bool_or(${isTied(spoiled)}), false) as tied
      from rcdml.tasks task
      where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish} and (select round from rcdml.controls) = $1`,
     [round],

@@ -3,28 +3,34 @@ import type { Migration } from "../migration/migration.js";
 import { counted } from "../plan/quantities.js";
 import { readServerFacts } from "../preflight/source-server.js";
 import { type Controls, countReaders, readControls, setControls } from "../state/controls.js";
+import { busyAmong, readWorking } from "../state/processes.js";
 import { readCopyProgress } from "../state/progress.js";
 
 export interface ControlResult extends Controls {
   /** False once the copy has finished. */
   copying: boolean;
-  /** The two sides are being compared, and that is what was steered. */
+  /** A comparison of the two sides is running or unfinished, and that is what was steered. */
   verifying: boolean;
   /** Those that were connected at the time. */
   workers: number;
+  /** No command is at work, so the change holds for the next. */
+  idle: boolean;
 }
 
 /** Tells the workers of the copy or of a comparison, on whatever host they run. It holds for a copy that starts later, too. */
 export async function control(migration: Migration, changes: Partial<Controls>): Promise<ControlResult> {
   const { target, servers } = migration;
   migration.requireFinished("replicate", changes.jobs ? "jobs" : changes.paused ? "pause" : "resume");
+  const { record } = migration;
   const copying = !migration.hasFinished("bulk-copy");
   const workers = copying
     ? (await readCopyProgress(target, servers.target.version)).workers
     : await countReaders(target);
-  const standing = { workers, copying, verifying: !copying && workers > 0 };
-  // A comparison that was killed may have left a pause behind.
-  if (!copying && workers === 0 && changes.paused !== false) return { ...(await readControls(target)), ...standing };
+  // Between two snapshots, a comparison has no worker.
+  const verifying = !copying && (workers > 0 || record.comparison === "open" || record.repairing.length > 0);
+  const standing = { workers, copying, verifying, idle: workers === 0 && !busyAmong(await readWorking(target)) };
+  // A pause may have been left behind.
+  if (!copying && !verifying && changes.paused !== false) return { ...(await readControls(target)), ...standing };
   if (changes.jobs) await requireConnections(migration, changes.jobs - workers);
   return { ...(await setControls(target, changes)), ...standing };
 }

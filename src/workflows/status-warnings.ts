@@ -1,4 +1,4 @@
-import { slotWarnings, unreadWarnings } from "../changes/slot-health.js";
+import { findAbsentStandby, slotWarnings, unreadWarnings } from "../changes/slot-health.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readPause } from "../features/traffic/pause.js";
 import { Migration } from "../migration/migration.js";
@@ -23,9 +23,16 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
     ...(await switchWarnings(migration, summary)),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && !busyAmong(working) && EXPIRED,
+    slot && stored && !sealed && (await findAbsentStandby(source, stored.name)),
     ...slotWarnings(slot),
     ...(sealed || frozen || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
     notes && !stored && !sealed && STRANGER,
+    !notes &&
+      stored &&
+      !stored.rehearsal &&
+      !["none", "go-live"].includes(stored.phase) &&
+      !busyAmong(working) &&
+      FORGOTTEN,
     ...(await findRehearsal(migration)),
   );
 }
@@ -72,6 +79,11 @@ async function switchWarnings(
 const STRANGER = warning(
   "The source is in a migration that this target knows nothing of.",
   "Give that migration's target, or end it with rcdml abort.",
+);
+
+const FORGOTTEN = warning(
+  "The source has no trace of this migration: it was restored from a backup, or the migration was aborted there alone.",
+  "To keep the copy and go on: rcdml repair. To give up: rcdml abort",
 );
 
 function pauseWarning({ sealed }: Summary): Finding {

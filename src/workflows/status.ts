@@ -49,7 +49,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     notes && !summary.sealed
       ? notes.ending && !summary.rolledBack
         ? [HALF_ABORTED]
-        : await findObstacles(migration)
+        : those(await migration.features.standby.findPromotion(migration), ...(await findObstacles(migration)))
       : those(await findReplacedServer(migration), ...(back?.obstacles ?? []));
   const blockers = blockersOf(obstacles);
   const kinds = (stored ? await readTaskKinds(target) : []).map(({ kind, done, pending, meanMs }) => ({
@@ -89,7 +89,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     tasks: { kinds, done: sum("done"), total: sum("done") + sum("pending") },
     warnings: [
       ...(await findWarnings(migration, summary, slot)),
-      ...(summary.next === "rcdml repair" && blockers.length === 0 ? [DIFFERS] : []),
+      ...(notes && summary.next === "rcdml repair" && blockers.length === 0 ? [DIFFERS] : []),
       ...obstacles.filter(({ level }) => level === "warning"),
       ...(back?.warnings ?? []),
     ],

@@ -86,7 +86,7 @@ test("Next repeats the flags that name the migration, but no password", async ()
   await move.fails(
     ["go-live", "--plan", "my plan.yaml", "--source", source, "--target", target],
     3,
-    /: rcdml \w+ --plan 'my plan.yaml'$/m,
+    /: rcdml run --reuse-verify --plan 'my plan.yaml'$/m,
   );
 
   const { said } = await move.rcdml(["status", "--source", source.replace("@", ":hunter2@"), "--target", target]);
@@ -199,10 +199,11 @@ test("after a kill between a seal and the switch, status says that nobody can wr
   const { verifiedAt } = await move.json("status");
   await move.rcdml("verify");
   expect(Date.parse((await move.json("status")).verifiedAt)).toBeGreaterThan(Date.parse(verifiedAt));
-  await move.source.run("set rcdml.way_back = on; delete from account where id = 1");
+  await move.source.run("set rcdml.way_back = on; delete from entry where id = 1");
   await move.fails("verify", 4);
   expect(await status()).toMatch(/^1 warning: For a rollback: The last merge or verify found/m);
   await move.rcdml("repair");
+  expect((await move.rcdml("bulk-copy --redo")).said).toContain("Copied 0 rows");
 
   await (await move.hold("rollback --yes", "go-live.record")).kill();
   await expect.poll(status).toMatch(/^.*rollback has not finished.*\n.*\n1 warning: The application cannot write/);

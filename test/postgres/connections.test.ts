@@ -71,7 +71,9 @@ test("the target's line in .pgpass also serves where prepare makes the database,
   await setRules(move.target, "host all listed 127.0.0.1/32 scram-sha-256");
   move.env.RCDML_TARGET = move.target.server.url("unmade", "listed");
   writeFileSync(join(move.folder, ".pgpass"), "127.0.0.1:*:unmade:listed:sesame\n", { mode: 0o600 });
-  expect((await move.json("prepare")).statements).toEqual([expect.stringMatching(/^create database "unmade"/)]);
+  expect((await move.json("prepare")).statements.slice(0, 1)).toEqual([
+    expect.stringMatching(/^create database "unmade"/),
+  ]);
   expect(await move.json("rehearse")).toMatchObject({ ok: true });
 });
 

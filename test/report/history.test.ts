@@ -1,4 +1,4 @@
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
@@ -96,6 +96,15 @@ test("a damaged line, or one from a newer format, costs only itself", async () =
     error: expect.stringContaining("from 0 to 0"),
   });
   expect(await inFolder({})("report")).toMatchObject({ code: 3, error: expect.stringContaining("rcdml rehearse") });
+});
+
+test("a step that is refused before it does anything is not recorded as a failure", async () => {
+  const move = await moveOf({ setup: "create table t (id int primary key)" });
+  await move.rcdml("replicate");
+  const read = () => readFileSync(join(move.folder, "rcdml.history.jsonl"), "utf8");
+  const before = read();
+  await move.fails("go-live", 3, "too early");
+  expect(read()).toBe(before);
 });
 
 test("a history that cannot be written stops nothing", async () => {

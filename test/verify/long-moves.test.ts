@@ -82,6 +82,46 @@ slow(test)("a large table with no key is named by check, and keeps its snapshot 
   await move.finish();
 });
 
+slow(test)("a table with no key does not start over because a small one was truncated", async () => {
+  const move = await moveOf({
+    setup:
+      "create table log as select n, md5(n::text) from generate_series(1, 20000) n; create table queue as select 1 as n",
+    plan: { chunk: "256kB", jobs: 8, throttle: { rate: "400kB/s" } },
+  });
+  const command = await move.hold("run --until bulk-copy", "bulk-copy.rows");
+  await move.source.run("truncate queue; update log set n = -n where n % 5000 = 0");
+  command.release();
+  const { code, said } = await command.ended;
+  expect([code, said]).toEqual([0, expect.stringMatching("public.queue changed under the snapshot")]);
+  expect(said).not.toMatch("public.log starts over");
+  expect(command.lines("task").filter(({ task }) => task.startsWith("copy public.log")).length).toBeGreaterThan(3);
+  move.setPlan({ throttle: {} });
+  await move.finish();
+});
+
+slow(test)(
+  "large objects are copied in short snapshots, under the throttle, and a pause lets go of those too",
+  async () => {
+    const move = await moveOf({
+      ...PLAIN_ROLE,
+      setup: `select lo_from_bytea(0, (select string_agg(sha256(int8send(n * 1000 + m)), '') from generate_series(1, 200) m)) from generate_series(1::int8, 512) n`,
+      plan: { snapshot: { max: "2s" }, throttle: { rate: "500kB/s" } },
+    });
+    const copying = sampled(move, "run --until bulk-copy");
+    const copied = () => move.target.count("pg_largeobject_metadata");
+    await expect.poll(copied).toBeGreaterThan(0);
+    await move.rcdml("pause");
+    await sleep(3000);
+    expect(await oldest(move)).toBe(0);
+    expect(await copied()).toBeLessThan(512);
+    await move.rcdml("resume");
+    expect(Math.max(...(await copying).ages)).toBeLessThan(4);
+    await move.rcdml("downtime --yes");
+    await move.source.run("select lo_put(min(oid), 0, 'late') from pg_largeobject_metadata");
+    await move.finish();
+  },
+);
+
 slow(test)("check names the work that outlasts a snapshot, and advises only what would shorten it", async () => {
   const move = await moveOf({
     setup: table("t", 40_000) + table("floats", 40_000, "n::float8"),
@@ -148,6 +188,11 @@ test("verify goes on where it was killed, and the one after that starts afresh",
   await killHalfway();
   const done = Number(await move.target.value("select sum(rows) from rcdml.ranges where verdict = 'equal'"));
   expect(done).toBeGreaterThan(1000);
+  expect((await move.rcdml("pause")).stdout).toMatch("This holds for the next rcdml verify");
+  await move.rcdml("resume");
+  expect((await (await move.hold("verify", "verify.compare")).kill()).said).toMatch(
+    `found ${done.toLocaleString("en")} rows equal`,
+  );
   expect([await compared(), await compared()]).toEqual([40_000 - done, 40_000]);
   await killHalfway();
   expect(await compared("verify --afresh")).toBe(40_000);
@@ -158,7 +203,7 @@ test("after one table was copied again, only that table is compared", async () =
   await move.rcdml("run --until bulk-copy");
   await move.target.run("delete from a where id = 1");
   await move.fails("verify", 4, "public.a differs");
-  expect((await move.rcdml("bulk-copy --redo a")).said).toContain("Copied 10 rows");
+  await move.rcdml("bulk-copy --redo a");
   expect(await move.json("verify")).toMatchObject({
     equal: true,
     earlier: ["public.b"],

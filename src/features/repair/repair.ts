@@ -1,3 +1,6 @@
+import { byPartition } from "../../catalog/selection.js";
+import { chooseTables } from "../../catalog/source.js";
+import { tellOfEarlierVerdicts } from "../../migration/comparison.js";
 import { findNamed } from "../../migration/copy-plan.js";
 import { copyRows } from "../../migration/copy-rows.js";
 import type { Migration } from "../../migration/migration.js";
@@ -36,7 +39,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
   if (migration.notes) await requireSourceInUse(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
   const tables = await readStoredTables(target);
-  const named = findNamed(tables, derived, names);
+  const named = findNamed(tables, derived, byPartition(await chooseTables(migration.source, migration.record), names));
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
   if (broken) emit({ type: "warning", message: broken.problem });
@@ -56,6 +59,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
     !logged && (chosen?.includes(oid) ?? true) ? label : [],
   );
   await beginRepair(target, chosen ?? oidsOf(tables));
+  await tellOfEarlierVerdicts(migration, chosen);
   const mending = new Mending(migration, chosen && new Set(chosen), result.repaired);
   const copyAgain = async (labels: string[]): Promise<void> => {
     await bulkCopy(migration, { redo: labels.length > 0 ? labels : undefined, mend });
@@ -75,7 +79,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
     return migration.load();
   }
 
-  const options: VerifyOptions = { checksums: true, alone: (take) => take() };
+  const options: VerifyOptions = { checksums: true, continues: true, alone: (take) => take() };
   const unequal = (await verify(migration, options)).rules.flatMap(({ name, equal }) => (equal ? [] : name));
   if (unequal.length > 0) await copyAgain(unequal);
   if (!isVerified(migration.record)) await requireEqual(migration);

@@ -1,5 +1,5 @@
+import { findAbsentStandby } from "../../changes/slot-health.js";
 import type { Migration } from "../../migration/migration.js";
-import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connection.js";
 import { Unreachable } from "../../postgres/server.js";
 import { readServerFacts } from "../../preflight/source-server.js";
@@ -64,18 +64,12 @@ const COST = "a failover loses the slot, and rcdml repair must compare every tab
 async function checkFailover(migration: Migration, connection: Connection | undefined): Promise<Finding[]> {
   const { source, servers } = migration;
   const standby = connection && (await readSettings(connection));
-  const { senders, slots } = await source.row<{ senders: boolean; slots: string[] }>(`
-    select exists (select from pg_stat_replication join pg_stat_activity using (pid) where datid is null) as senders,
-           array(select slot_name::text from pg_replication_slots where slot_type = 'physical' and active) as slots`);
+  const absent = await findAbsentStandby(source, migration.scope.name);
+  if (absent) return [absent];
+  const senders = await source.value<boolean>(
+    "select exists (select from pg_stat_replication join pg_stat_activity using (pid) where datid is null)",
+  );
   const awaited = (await readSettings(source)).synchronized_standby_slots?.match(/\w+/g) ?? [];
-  const absent = awaited.filter((name) => !slots.includes(name));
-  if (absent.length > 0)
-    return [
-      warning(
-        `The source's synchronized_standby_slots names ${listed(absent)}, which no standby is reading. Until one does, rcdml gets no changes.`,
-        "Start that standby, or take its slot out of the setting and reload.",
-      ),
-    ];
   if (!senders && !standby) return [];
   if (servers.source.version < 17_00_00)
     return [warning(`Before PostgreSQL 17, ${COST}.`, "If you can, plan no failover during the move.")];

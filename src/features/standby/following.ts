@@ -1,7 +1,7 @@
-import { amend, ConnectionLost, Refusal } from "../../errors.js";
+import { amend, ConnectionLost, Refusal, Failure } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import { formatDuration, formatSize } from "../../plan/quantities.js";
-import { describeAddress } from "../../postgres/address.js";
+import { type Address, describeAddress } from "../../postgres/address.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Lsn } from "../../postgres/lsn.js";
 import { type Server, Unreachable } from "../../postgres/server.js";
@@ -13,10 +13,12 @@ import { databaseIdentity } from "../../state/source-notes.js";
 export async function connectToStandby(
   { command, servers, source }: Migration,
   purpose: string,
+  options: Partial<Address> = {},
 ): Promise<{ server: Server; connection: Connection } | undefined> {
   if (!command.standby) return undefined;
-  const server = servers.source.standbyAt(command.standby);
+  const server = servers.source.standbyAt({ ...command.standby, ...options });
   const connection = await server.connect(purpose).catch((error: unknown) => {
+    server.close();
     throw error instanceof Unreachable ? amend(error, { after: ` ${WITHOUT}` }) : error;
   });
   const [recovering, ours, theirs] = await Promise.all([
@@ -28,11 +30,19 @@ export async function connectToStandby(
   server.close();
   if (ours !== theirs) throw unfit(server, "is not a physical copy of the source's database", GIVE_ANOTHER);
   if (server.started === servers.source.started) return undefined;
-  throw unfit(
-    server,
-    "is not in recovery, so it does not follow the source",
-    "If it has been promoted, and the application writes there now, give it as the source.",
-  );
+  const fix = "If it has been promoted, and the application writes there now, give it as the source.";
+  throw new PromotedStandby(unfit(server, "is not in recovery, so it does not follow the source", fix).finding);
+}
+
+/** After a failover that left the old primary running, the newest rows may be on the standby. One that is down tells nothing. */
+export async function findPromotion(migration: Migration): Promise<Finding | undefined> {
+  try {
+    (await connectToStandby(migration, "probe", { connect_timeout: "3" }))?.server.close();
+    return undefined;
+  } catch (error) {
+    if (!(error instanceof Failure) || migration.servers.source.signal.aborted) throw error;
+    return error instanceof PromotedStandby ? error.finding : undefined;
+  }
 }
 
 const WITHOUT = "To read from the source itself, take standby out of the plan.";
@@ -44,6 +54,8 @@ export class UnfitStandby extends Refusal {
     super(`${finding.problem}\nNothing is lost. ${finding.fix}`);
   }
 }
+
+class PromotedStandby extends UnfitStandby {}
 
 export function unfit({ address }: Server, problem: string, fix: string): UnfitStandby {
   return new UnfitStandby(blocker(`The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`));

@@ -1,11 +1,12 @@
 import { ConnectionLost, Refusal } from "../../errors.js";
 import type { Standbys } from "../../migration/features.js";
 import { checkStandby } from "./check.js";
-import { connectToStandby } from "./following.js";
+import { connectToStandby, findPromotion } from "./following.js";
 import { takeStandbySnapshot } from "./snapshot.js";
 
 export const STANDBYS: Standbys = {
   check: checkStandby,
+  findPromotion,
   snapshot: takeStandbySnapshot,
   join: async (migration, started) => {
     const standby = await connectToStandby(migration, "main");

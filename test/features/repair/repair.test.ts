@@ -198,6 +198,10 @@ slow(test)("a source that was restored from before the migration keeps the copy"
   const before = await versions(move, "id > 1");
   await restore();
   await move.fails("run --yes", 3, "rcdml repair");
+  expect(await move.json("status")).toMatchObject({
+    next: "rcdml repair",
+    warnings: [{ problem: expect.stringMatching("no trace of this migration") }],
+  });
   await move.fails("repair", 3, "gone for good", "--yes");
   expect((await move.json("repair --yes")).repaired).toMatchObject([{ added: 1 }]);
   expect(await versions(move, "id > 1")).toEqual(before);
@@ -323,4 +327,18 @@ slow(test)("after Go Live it restores a rollback whose slot is lost, and otherwi
   await plain.target.run("delete from big where id = 2");
   await plain.fails("repair", 3, "sealed");
   expect(await plain.target.count("big")).toBe(39_999);
+});
+
+test("a partitioned table's name stands for its partitions", async () => {
+  const move = await moveOf({
+    setup: `create table p (id int primary key) partition by hash (id);
+      create table p0 partition of p for values with (modulus 2, remainder 0);
+      create table p1 partition of p for values with (modulus 2, remainder 1); insert into p select generate_series(1, 10)`,
+  });
+  await move.rcdml("run --until bulk-copy");
+  for (const words of ["repair p", "bulk-copy --redo public.p"]) {
+    await move.target.run("delete from p");
+    await move.rcdml(words);
+    expect(await move.target.count("p")).toBe(10);
+  }
 });

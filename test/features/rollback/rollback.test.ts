@@ -227,3 +227,14 @@ test("check says before the start that there can be no rollback", async () => {
   move.setPlan({ rollback: false });
   await move.rcdml("check");
 });
+
+slow(test)("check warns if the rollback would have no pg_dump that can read the target", async () => {
+  const servers = await Promise.all([startServer(15), startServer(18)]);
+  const move = await stage(servers, { setup: "create table t (id int primary key)" });
+  onTestFinished(async () => {
+    await move.close();
+    await Promise.all(servers.map((server) => server.remove()));
+  });
+  move.setPlan(plan);
+  expect((await move.rcdml("check")).stdout).toMatch("No pg_dump here can read the target");
+});

@@ -168,6 +168,21 @@ slow(describe)("a standby", () => {
     expect((await move.json("check")).blockers).toEqual([]);
   });
 
+  test("that the slot waits for is named while it is down, and no snapshot is held meanwhile", async () => {
+    const { move, standby } = await withStandby(17, { setup: "create table t (id int)" });
+    move.setPlan({ standby: undefined });
+    await move.source.run(`alter system set synchronized_standby_slots = '${standby.slot}'`, "select pg_reload_conf()");
+    await move.rcdml("run --until bulk-copy");
+    await standby.server.stop();
+    const named = `names ${standby.slot}, which no standby is reading`;
+    expect((await move.json("status")).warnings).toMatchObject([{ problem: expect.stringMatching(named) }]);
+    const command = move.start("verify");
+    await command.logged(new RegExp(named));
+    expect(await move.source.count("pg_stat_activity where application_name like 'rcdml snapshot%'")).toBe(0);
+    await standby.server.start();
+    expect((await command.ended).code).toBe(0);
+  });
+
   test("that cannot be exact is refused by name", async () => {
     const { move, standby } = await withStandby(15, {
       setup: "create table t (id int)",
@@ -244,6 +259,16 @@ slow(describe)("a standby that is promoted in mid-move", () => {
     await expect.poll(() => move.target.count("trail where note = 'after'"), { timeout: 30_000 }).toBe(1);
     await follower.kill("SIGINT");
     await finishOn(move, standby);
+  });
+
+  test("while the old primary still runs, there is no cutover from that", async () => {
+    const { move, standby } = await withStandby(15, { setup: "create table t (id int)" });
+    await move.rcdml("run --until bulk-copy", "verify");
+    await standby.run("select pg_promote()", "insert into t values (1)");
+    expect((await move.json("status")).blockers).toMatchObject([{ problem: expect.stringMatching("not in recovery") }]);
+    await move.fails("run --yes --reuse-verify", 3, "give it as the source");
+    await standby.server.stop();
+    await move.rcdml("run --yes --reuse-verify");
   });
 
   test("without the slot, repair copies only what is new", async () => {
