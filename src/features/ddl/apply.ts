@@ -15,7 +15,6 @@ import { Migration } from "../../migration/migration.js";
 import { serversFor } from "../../migration/snapshots.js";
 import { Connection } from "../../postgres/connection.js";
 import { givingWay } from "../../postgres/crew.js";
-import { qualified } from "../../postgres/identifiers.js";
 import type { Lsn } from "../../postgres/lsn.js";
 import { backendName } from "../../postgres/server.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
