@@ -55,6 +55,8 @@ export interface Standing extends View {
   tables: Map<TablePair, Range[]>;
   /** Those that have no range left to read. */
   finished: TablePair[];
+  /** Those that had every range still to read. Once such a table is finished, its ranges' rows add up to the source's count. */
+  readWhole: Set<TablePair>;
   rewritten: string | undefined;
 }
 
@@ -100,9 +102,10 @@ export class Comparison {
         );
       const pairs = [...tables.keys()];
       const uncut = pairs.filter((pair) => tables.get(pair)?.length === 0);
+      const readWhole = new Set(pairs.filter((pair) => due(pair).length === tables.get(pair)?.length));
       const [rewritten = uncut[0]?.table.label] = await this.readParts(view, pairs.flatMap(due));
       const finished = pairs.filter((pair) => !uncut.includes(pair) && due(pair).length === 0);
-      return await use({ ...view, tables, finished, rewritten });
+      return await use({ ...view, tables, finished, readWhole, rewritten });
     } finally {
       Object.values(view.snapshots).forEach(({ holder }) => holder.close());
     }

@@ -15,8 +15,10 @@ import {
 } from "../state/readings.js";
 import { Agenda, bytesOf, type Group, type Results } from "./agenda.js";
 
-/** So many groups of those share a round trip. */
+/** So many small groups share a round trip. */
 const AT_ONCE = 25;
+/** In bytes. Up to this size, a reading is sooner made twice now and then than always in three round trips. */
+const QUICK = 8 << 20;
 
 export interface ReadingOptions {
   snapshots: Record<Side, Snapshot>;
@@ -81,7 +83,9 @@ async function readSmall(
 
 /** Does a reading that it has claimed. */
 export async function doReading(sides: Sides, reader: Reader, reading: QueuedReading): Promise<void> {
-  await finishReading(sides.target, reading.id, await read(sides, reader, reading));
+  const results: Results = new Map();
+  if (reading.bytes <= QUICK && !reading.steps) await readSmall(sides, reader, [reading], results);
+  await finishReading(sides.target, reading.id, results.get(reading) ?? (await read(sides, reader, reading)));
 }
 
 /**

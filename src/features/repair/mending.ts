@@ -117,12 +117,12 @@ export class Mending {
 
   /** For tables that are equal. One that was adrift has had no change since any of its ranges was counted. */
   private async anchor(pairs: TablePair[], tables: Map<TablePair, Range[]>): Promise<void> {
-    const counts = pairs.map((pair) => (tables.get(pair) ?? []).reduce((sum, { rows }) => sum + (rows ?? 0), 0));
+    const counts = pairs.map((pair) => rowsOf(tables.get(pair)));
     const given = `unnest(${arrayLiteral(pairs.map(({ table }) => table.oid))}::oid[], ${arrayLiteral(counts)}::int8[])`;
     await this.migration.target.run(`${anchoring(given)} and adrift`);
   }
 
-  private async replace(pairs: TablePair[], view: View): Promise<void> {
+  private async replace(pairs: TablePair[], view: Standing): Promise<void> {
     const { migration } = this;
     const { source, target, plan, emit } = migration;
     const { servers } = view;
@@ -139,13 +139,14 @@ export class Mending {
     );
   }
 
-  private async replaceIn(sides: Sides, pair: TablePair, view: View, pace: Pace): Promise<void> {
+  private async replaceIn(sides: Sides, pair: TablePair, view: Standing, pace: Pace): Promise<void> {
     const { oid, label } = pair.table;
     const now = await sides.target
       .transaction(async () => {
         if (isMirrored(pair)) await dropDerived(this.migration, sides.target, [], new Set([oid]));
         const repaired = await replaceSuspects(sides, pair, view, pace);
-        await sides.target.run(anchoring(`(select ${oid}::oid, count(*) from ${targetRows(pair)})`));
+        const count = view.readWhole.has(pair) ? rowsOf(view.tables.get(pair)) : `count(*) from ${targetRows(pair)}`;
+        await sides.target.run(anchoring(`(select ${oid}::oid, ${count})`));
         return repaired;
       }, BEGIN_MERGE)
       .catch(explaining({ before: `Cannot repair ${label}: `, after: `\n${STRICTER}` }));
@@ -167,6 +168,10 @@ const FORGET_KEYLESS = `
   with keyless as (select oid from rcdml.tables where definition -> 'key' = '[]'),
        forgotten as (delete from rcdml.suspects where table_oid in (table keyless))
   update rcdml.ranges set verdict = null where verdict = 'noted' and table_oid in (table keyless)`;
+
+function rowsOf(ranges: Range[] = []): number {
+  return ranges.reduce((sum, { rows }) => sum + (rows ?? 0), 0);
+}
 
 function isNoted({ verdict }: Range): boolean {
   return verdict === "noted";

@@ -8,13 +8,15 @@ import { printed } from "../../postgres/layout.js";
 import { inSnapshot } from "../../postgres/snapshot.js";
 import type { Side } from "../../postgres/sqlstate.js";
 import type { TablePair } from "../../state/tables.js";
-import type { Part } from "../../verify/compare.js";
-import { tableOn } from "../../verify/compare.js";
+import { type ComparedPart, tableOn } from "../../verify/compare.js";
 import { type Method, rowSql } from "../../verify/row-sql.js";
 import { inSpan, readingSpan } from "../../verify/spans.js";
 
 /** Rows fall into this many buckets by their ids, and only the buckets that differ are looked at row by row. It is a prime. */
-const BUCKETS = 4093;
+function bucketsFor({ source }: ComparedPart): number {
+  return source.rows < 100_000 ? 251 : 4093;
+}
+
 /** Stands for a null key, which only the target can have. */
 const NO_KEY = -(2n ** 63n - 1n);
 const INTEGER = /^(smallint|integer|bigint)$/;
@@ -41,13 +43,14 @@ export function identitySql(
   };
 }
 
-async function findUnequalBuckets(sides: Sides, { pair, range }: Part, { snapshots, method }: View): Promise<number[]> {
+async function findUnequalBuckets(sides: Sides, part: ComparedPart, { snapshots, method }: View): Promise<number[]> {
+  const { pair, range } = part;
   const read = async (side: Side): Promise<Map<number, string>> => {
     const { table, id, sum } = identitySql(pair, side, method);
     const buckets = await inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), () =>
       sides[side].rows<{ bucket: number; total: string }>(`
         ${readingSpan(range.span)} set local enable_sort = off;
-        select ${id} % ${BUCKETS} as bucket, count(*) || ' ' || sum(${sum}) as total
+        select ${id} % ${bucketsFor(part)} as bucket, count(*) || ' ' || sum(${sum}) as total
         from ${table} where ${inSpan(pair, range.span)} group by 1`),
     );
     return new Map(buckets.map(({ bucket, total }) => [bucket, total]));
@@ -60,13 +63,13 @@ async function findUnequalBuckets(sides: Sides, { pair, range }: Part, { snapsho
  * Notes the keys whose rows differ in a range, and returns how many. The source's checksums are piped to the target and
  * compared there, so memory does not grow with their number. As the runner, we find the target as its snapshot has it.
  */
-export async function noteSuspects(sides: Sides, part: Part, view: View): Promise<number> {
+export async function noteSuspects(sides: Sides, part: ComparedPart, view: View): Promise<number> {
   const { source, target } = sides;
   const { pair, range } = part;
   const buckets = arrayLiteral(await findUnequalBuckets(sides, part, view));
   const rowsOn = (side: Side): string => {
     const { table, id, sum, key } = identitySql(pair, side, view.method);
-    return `select ${id}, ${sum}, ${key} from ${table} where ${inSpan(pair, range.span)} and (${id} % ${BUCKETS}) = any (${buckets}::int8[])`;
+    return `select ${id}, ${sum}, ${key} from ${table} where ${inSpan(pair, range.span)} and (${id} % ${bucketsFor(part)}) = any (${buckets}::int8[])`;
   };
   const byKey = (rows: string): string =>
     `select id, count(*) as rows, sum(sum) as sum, min(key) as key from (${rows}) found (id, sum, key) group by id`;
