@@ -8,11 +8,13 @@ import { listed } from "../plan/quantities.js";
 import { chunkSize } from "../plan/sizing.js";
 import type { Sides } from "../postgres/crew.js";
 import { inBatchesOf } from "../postgres/lock-table.js";
+import { measureTables } from "../postgres/pages.js";
 import { BEGIN_SNAPSHOT } from "../postgres/snapshot.js";
 import type { Witnesses } from "../state/record.js";
 import type { Migration } from "./migration.js";
 import { expiryOf, inRounds, type Rounds } from "./snapshots.js";
 
+const PG_LARGEOBJECT = 2613;
 const ANY = "select exists (select from pg_largeobject_metadata)";
 
 /** With the rows, and under the same brakes. */
@@ -44,14 +46,11 @@ async function cutIntoPortions(
   { source, target, plan }: Migration,
   { whole = false } = {},
 ): Promise<(number[] | undefined)[]> {
-  const [ours, theirs, bytes] = await Promise.all([
-    source.value<boolean>(ANY),
-    target.value<boolean>(ANY),
-    source.value<number>("select pg_relation_size('pg_largeobject')"),
-  ]);
-  if (!ours && !theirs) return [];
-  const count = Math.ceil(bytes / chunkSize({ ...plan, chunk: Infinity }));
-  if (whole || count <= 1) return [undefined];
+  if (!(await Promise.all([source.value<boolean>(ANY), target.value<boolean>(ANY)])).includes(true)) return [];
+  if (whole) return [undefined];
+  const sizes = await measureTables(source, [PG_LARGEOBJECT]);
+  const count = Math.ceil((sizes.get(PG_LARGEOBJECT)?.bytes ?? 0) / chunkSize({ ...plan, chunk: Infinity }));
+  if (count <= 1) return [undefined];
   return inBatchesOf(Math.max(1, Math.floor(BUCKETS / count)), [...Array(BUCKETS).keys()]);
 }
 

@@ -11,12 +11,16 @@ const KILLS = Number(process.env.KILLS ?? (ALL ? 15 : 6));
 const moveOf = useServers();
 const EXTRAS = `
   create materialized view branches as select 1 as n; create unlogged table cache as select 1 as n; select lo_from_bytea(7001, 'bytes');`;
+const WORTH_A_VACUUM = "create table padded as select n, repeat('x', 1000) from generate_series(1, 2000) n";
 /** Steps that `run` does not have. `replicate` by itself is killed below, and the follower with the faults. */
 const ELSEWHERE =
   /^(ddl|demo|rehearse|remove|worker|stream|repair|queries)\.|\.(close|open|extract|reload|reshape|follow|pooler|way-back|pause|unseal|resume)$|^replicate\.stage$/;
 
 slow(test)("killed at every named step in turn, run goes on and ends exact", { timeout: 300_000 }, async () => {
-  const move = await moveOf({ setup: bank() + EXTRAS, plan: { chunk: "128kB", switch: { command: "true" } } });
+  const move = await moveOf({
+    setup: bank() + EXTRAS + WORTH_A_VACUUM,
+    plan: { chunk: "128kB", switch: { command: "true" } },
+  });
   const teller = new Teller(move.source);
   const steps = Object.keys(STEPS).filter((step) => !ELSEWHERE.test(step));
   const order = ["replicate", "bulk-copy", "verify", "downtime", "merge", "go-live"];
