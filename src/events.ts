@@ -25,6 +25,7 @@ export const STEPS = {
   "downtime.guard": "Putting the guard on each table",
   "downtime.pooler": "Trying PgBouncer's console and file",
   "downtime.way-back": "Preparing for a rollback",
+  "downtime.carry": "Bringing over sequences, unlogged tables and large objects",
   "downtime.catch-up": "Catching up",
   "downtime.views": "Refreshing materialized views",
   "downtime.pause": "Having PgBouncer hold its clients",

@@ -3,13 +3,12 @@ import { MOST_JOBS } from "../plan/plan.js";
 import { counted } from "../plan/quantities.js";
 import type { Controls } from "../state/controls.js";
 import { control } from "../workflows/controls.js";
-import { observe } from "../workflows/observe.js";
 import type { Terminal } from "./terminal.js";
 
 /** `pause`, `resume` and `jobs`. */
 export function addControls(terminal: Terminal): void {
   const steer = async (changes: Partial<Controls>, said: (work: string) => string): Promise<void> => {
-    const result = await observe(terminal.invocation([]), (migration) => control(migration, changes));
+    const result = await control(terminal.invocation([]), changes);
     const [work, command] = result.copying ? ["copy", "bulk-copy"] : ["comparison", "verify"];
     const idle = result.idle ? `\nNo worker is running now. This holds for the next rcdml ${command}.` : "";
     terminal.print(
@@ -29,7 +28,7 @@ export function addControls(terminal: Terminal): void {
     );
   terminal
     .command("resume", "Let the workers go on.", "rcdml resume")
-    .action(() => steer({ paused: false }, (work) => `The ${work} is no longer suspended.`));
+    .action(() => steer({ paused: false }, (work) => `The ${work} may go on.`));
   terminal
     .command("jobs", "Change the number of workers while they run.", "rcdml jobs 8")
     .argument("<number>", `from 1 to ${MOST_JOBS}`, jobCount)

@@ -145,6 +145,8 @@ function describeVerify(at: string | null, holds: boolean): string {
 }
 
 function table(now: Status, most?: number): string {
+  if ((now.sealed || now.rolledBack) && now.tables.length > 0)
+    return `Rows at Go Live:\n${ledgerTable(now, most && Math.max(1, most - 1))}`;
   if (!now.progress.copy) return now.tables.length > 0 ? ledgerTable(now, most) : "";
   const kinds = now.tasks.kinds.map(({ kind, done, pending, meanMs }) => [
     kind,

@@ -24,7 +24,9 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
   let progress: { done: number; total: number } | undefined;
   let [reading, lookedAt, chunksInHand] = [true, 0, 0];
   const rewritten = new Map<number, TableRewritten>();
+  let stopped = false;
   const stop = (): void => {
+    stopped = true;
     onRowsRead?.();
     news.emit("change");
   };
@@ -58,7 +60,8 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
       chunksInHand += chunks;
       const doing = doTask(sides, task, options).finally(() => (chunksInHand -= chunks));
       const finished = await doing.catch(async (error: unknown) => {
-        if (error instanceof SnapshotExpired) return undefined;
+        // Another worker may have let the snapshot go just as this task was claimed.
+        if (error instanceof SnapshotExpired || (stopped && error instanceof SnapshotGone)) return undefined;
         if (!(error instanceof TableRewritten || (brakes.guest && error instanceof SnapshotGone))) throw error;
         await sides.target.run("rollback");
         // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.

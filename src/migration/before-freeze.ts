@@ -55,6 +55,7 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
       type: "warning",
       message: `The target has no sequence for ${listed(sequences.unmatched)}, so none is set.`,
     });
+  migration.step("downtime.carry");
   await sequences.copy();
   const ahead = {
     extensionRows,

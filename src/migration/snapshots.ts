@@ -62,7 +62,7 @@ export async function inRounds<Result>(
   const { source, target, servers, plan, emit, command } = migration;
   for (let setback = NO_SETBACK; ;) {
     try {
-      const result = await despiteRewrites(emit, round);
+      const result = await despiteRewrites({ emit, patience: plan.wait.transactions }, round);
       if (result !== undefined) return result;
       setback = NO_SETBACK;
     } catch (error) {

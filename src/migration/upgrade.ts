@@ -24,7 +24,11 @@ export async function upgradeState(migration: Migration): Promise<void> {
 
   const watched =
     stored.planned && stored.selection.schema === "clone" && notes && (await peekLease(source)).sealedAt === null;
-  const anew = watched ? await despiteRewrites(migration.emit, () => sumAnew(migration)) : undefined;
+  const anew = watched
+    ? await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, () =>
+        sumAnew(migration),
+      )
+    : undefined;
   await target.transaction(async () => {
     await target.run(`
       ${FORMAT_2};

@@ -120,18 +120,22 @@ export async function glanceInSnapshot(
   return (entry?.at(-1)?.rows[0] as { same: boolean } | undefined)?.same ? results : undefined;
 }
 
-/** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot. */
-export async function despiteRewrites<Result>(emit: Emit, attempt: () => Promise<Result>): Promise<Result> {
-  for (let tries = 1; ; tries++) {
+/** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot, for `patience` milliseconds. */
+export async function despiteRewrites<Result>(
+  { emit, patience }: { emit: Emit; patience: number },
+  attempt: () => Promise<Result>,
+): Promise<Result> {
+  for (let tries = 1, since = 0; ; tries++) {
     try {
       return await attempt();
     } catch (error) {
       if (!(error instanceof TableRewritten)) throw error;
-      if (tries === 10)
+      since ||= Date.now();
+      if (tries >= 10 && Date.now() - since >= patience)
         throw new Refusal(
           `${error.label} is truncated or rewritten faster than it can be read.\nPause whatever does that, then run the same command again.`,
         );
-      emit({ type: "note", message: `${error.label} changed under the snapshot. Taking a new one.` });
+      if (tries < 10) emit({ type: "note", message: `${error.label} changed under the snapshot. Taking a new one.` });
     }
   }
 }

@@ -1,10 +1,12 @@
 import { refusal } from "../errors.js";
-import type { Migration } from "../migration/migration.js";
+import { canRollBack, withRollback } from "../features/rollback/mirror.js";
+import type { Invocation, Migration } from "../migration/migration.js";
 import { counted } from "../plan/quantities.js";
 import { readServerFacts } from "../preflight/source-server.js";
 import { type Controls, countReaders, readControls, setControls } from "../state/controls.js";
 import { busyAmong, readWorking } from "../state/processes.js";
 import { readCopyProgress } from "../state/progress.js";
+import { observe } from "./observe.js";
 
 export interface ControlResult extends Controls {
   /** False once the copy has finished. */
@@ -18,7 +20,14 @@ export interface ControlResult extends Controls {
 }
 
 /** Tells the workers of the copy or of a comparison, on whatever host they run. It holds for a copy that starts later, too. */
-export async function control(migration: Migration, changes: Partial<Controls>): Promise<ControlResult> {
+export function control(invocation: Invocation, changes: Partial<Controls>): Promise<ControlResult> {
+  const work = (migration: Migration): Promise<ControlResult> => steer(migration, changes);
+  return observe(invocation, async (migration) =>
+    (await canRollBack(migration)) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
+  );
+}
+
+async function steer(migration: Migration, changes: Partial<Controls>): Promise<ControlResult> {
   const { target, servers } = migration;
   migration.requireFinished("replicate", changes.jobs ? "jobs" : changes.paused ? "pause" : "resume");
   const { record } = migration;

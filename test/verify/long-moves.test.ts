@@ -258,3 +258,23 @@ test("check sizes the target and the WAL, and warns while nothing limits that", 
   expect(disk.walBytesPerHour).toBeGreaterThan(3600 * 10_000);
   expect(warnings).toMatchObject([{ problem: expect.stringMatching("Nothing limits the WAL") }]);
 });
+
+slow(test)("a table that is truncated all the time is tried for wait.transactions, and then named", async () => {
+  const move = await moveOf({ setup: `${table("t", 2000)} create table queue as select 1 as n` });
+  await move.rcdml("run --until bulk-copy");
+  const writer = await move.source.session();
+  let truncating = true;
+  const truncates = (async () => {
+    while (truncating) await writer.query("truncate queue; insert into queue values (1)").then(() => sleep(2));
+  })();
+  move.setPlan({ wait: { transactions: "2s" } });
+  await move.fails("verify", 3, "public.queue is truncated or rewritten faster");
+  move.setPlan({ wait: {} });
+  const command = move.start("verify");
+  const snapshots = () => command.lines("step").filter(({ step }) => step === "verify.snapshots").length;
+  await expect.poll(snapshots, { timeout: 50_000 }).toBeGreaterThan(11);
+  truncating = false;
+  await truncates;
+  expect(await command.ended).toMatchObject({ code: 0, said: expect.not.stringMatching("Trying again") });
+  await move.finish();
+});

@@ -1,4 +1,4 @@
-import { type ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, type ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import { withoutConstants } from "./constants.js";
 
 /** What is given to the planner for a statement. */
@@ -8,7 +8,7 @@ export interface Wording {
   schemas: string[];
 }
 
-/** Where the source has relations: for each name, its schemas, the most used first. */
+/** Where the source has relations and functions: for each name, its schemas, the most used first. */
 export type Homes = Map<string, string[]>;
 
 const UNTYPED = String.raw`\$\d+(?!\d|\s*::)`;
@@ -18,10 +18,10 @@ const UNTYPED = String.raw`\$\d+(?!\d|\s*::)`;
  * source gave, this guesses at what is missing. `at` is the error's place in the text. Undefined if there is nothing to try.
  */
 export function mended({ text, schemas }: Wording, error: ServerError, at: number, homes: Homes): Wording | undefined {
-  if (error.code === SQLSTATE.undefinedTable) {
+  if (hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.undefinedFunction)) {
     const [, quoted, bare = ""] = /^(?:"((?:[^"]|"")*)"|([^\s,;().]+))/.exec(text.slice(at)) ?? [];
     const [home] = homes.get(quoted?.replaceAll('""', '"') ?? bare.toLowerCase()) ?? [];
-    return home === undefined || schemas.includes(home) ? undefined : { text, schemas: [...schemas, home] };
+    if (home !== undefined && !schemas.includes(home)) return { text, schemas: [...schemas, home] };
   }
   const next = retyped(text, error, at);
   return next === text ? undefined : { text: next, schemas };

@@ -54,7 +54,7 @@ async function plan(
   }
 }
 
-/** Has the source plan it, with as many guesses as that takes. If none helps, the error is the first. */
+/** Has the source plan it, with as many guesses as that takes. If none helps, the error is the first that a search path did not mend. */
 async function planOnSource(
   source: Connection,
   statement: HeavyStatement,
@@ -69,7 +69,7 @@ async function planOnSource(
     const before: string[] = [...wording.text].slice(0, Math.max(0, (planned.position ?? 0) - 1 - PREPARE.length));
     wording = mended(wording, planned, before.join("").length, homes);
   }
-  return errors[0] as ServerError;
+  return (errors.find((error) => !hasCode(error, SQLSTATE.undefinedTable)) ?? errors.at(-1)) as ServerError;
 }
 
 /** A merge may be holding the table. */

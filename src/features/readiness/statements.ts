@@ -66,9 +66,12 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
 
 export async function readHomes(source: Connection): Promise<Homes> {
   const found = await source.rows<{ name: string; schemas: string[] }>(`
-    select relname as name, array_agg(nspname::text order by pg_stat_get_blocks_fetched(c.oid) desc) as schemas
-    from pg_class c join pg_namespace n on n.oid = relnamespace
-    where relkind in ('r', 'p', 'v', 'm', 'f') and ${isUserSchema("nspname")} and has_schema_privilege(n.oid, 'usage') group by 1`);
+    select name, array_agg(nspname::text order by use desc) as schemas
+    from (
+      select relname, relnamespace, pg_stat_get_blocks_fetched(oid) from pg_class where relkind in ('r', 'p', 'v', 'm', 'f')
+      union all select proname, pronamespace, 0 from pg_proc where oid >= 16384
+    ) object (name, schema, use) join pg_namespace n on n.oid = schema
+    where ${isUserSchema("nspname")} and has_schema_privilege(n.oid, 'usage') group by 1`);
   return new Map(found.map(({ name, schemas }) => [name, schemas]));
 }
 

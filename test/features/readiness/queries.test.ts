@@ -130,6 +130,7 @@ describe("on the usual version", () => {
     await move.source.run(
       `create schema "Tenant" authorization mover; create table "Tenant"."Orders" as select n as id, n as who, now() as at from generate_series(1, 20000) n;
        alter table "Tenant"."Orders" owner to mover; create index by_who on "Tenant"."Orders" (who); analyze "Tenant"."Orders";
+       create function "Tenant".one() returns int language sql as 'select 1'; alter function "Tenant".one owner to mover;
        select pg_stat_statements_reset()`,
       'set search_path = "Tenant", public',
       ...[
@@ -140,11 +141,12 @@ describe("on the usual version", () => {
       ].map((what) => `select ${what} from "Orders" where who = 7`),
       `select date_trunc('day', at), count(*) from "Orders" where who = 7 group by date_trunc('day', at) limit 5`,
       "select shout('a')",
+      "select one()",
     );
     await move.rcdml("run --until bulk-copy");
     expect(await alarmsOf(move)).toMatchObject({ unplanned: [], alarms: [] });
-    await move.target.run('drop index "Tenant".by_who; drop function shout');
-    expect((await alarmsOf(move)).alarms).toHaveLength(6);
+    await move.target.run('drop index "Tenant".by_who; drop function shout, "Tenant".one');
+    expect((await alarmsOf(move)).alarms).toHaveLength(7);
   });
 
   test("a table that came in chunks keeps its index-only scans, and what is filled late has statistics", async () => {

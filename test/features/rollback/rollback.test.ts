@@ -114,6 +114,20 @@ describe("from 15 to 17", () => {
     },
   );
 
+  slow(test)("pause holds the comparison before a rollback, and status dates its row counts", async () => {
+    const move = await moveOf({ setup: bank(100), plan });
+    await move.rcdml("run --yes");
+    expect((await move.rcdml("status")).stdout).toMatch("Rows at Go Live:");
+    const command = await move.hold("rollback --yes", "verify.compare");
+    expect(await move.json("pause")).toMatchObject({ paused: true, verifying: true });
+    const ended = command.release();
+    await command.logged(/is suspended/);
+    expect(await move.target.attempt("delete from visit")).toBe("ok");
+    await move.rcdml("resume");
+    expect((await ended).code).toBe(0);
+    await move.expectEqual();
+  });
+
   slow(test)("cleanup waits for the switch, and with the source gone takes the rollback off the target", async () => {
     const move = await moveOf({ setup: bank(100), plan: { ...plan, switch: { command: "false" } } });
     await move.fails("run --yes", 1, "switch.command failed");
