@@ -28,7 +28,10 @@ async function begin(database: Database, sql: string) {
 async function crossLocks(database: Database, command: RunningCommand, first: string, second: string) {
   const application = await begin(database, first);
   const ended = command.release();
-  await expect.poll(() => database.count("pg_locks where not granted")).toBeGreaterThan(0);
+  // A first, quick try at a small table gives up by itself.
+  const waiting =
+    "pg_stat_activity where wait_event_type = 'Lock' and query_start < clock_timestamp() - interval '300 ms'";
+  await expect.poll(() => database.count(waiting)).toBeGreaterThan(0);
   await application.query(`${second}; commit`);
   return ended;
 }
