@@ -8,8 +8,10 @@ import type { Migration } from "./migration.js";
 export async function loadMigration(migration: Migration, removing = false): Promise<void> {
   await migration.load();
   const { source, target, stored, notes } = migration;
-  if (stored && stored.back !== (migration.command.isRollback ?? false)) throw swapped();
-  if (!stored && !notes) await requireNotMovingAway(target);
+  const { isRollback = false } = migration.command;
+  if (stored && stored.back !== isRollback) throw swapped();
+  // A rollback's target is always a migration's source, also once cleanup has removed the rollback.
+  if (!stored && !notes && !isRollback) await requireNotMovingAway(target);
   if (stored && stored.sourceIdentity !== (await databaseIdentity(source))) {
     throw refusal(
       `This target is being filled from another source (${stored.sourceAddress}).`,

@@ -48,8 +48,20 @@ export async function keepInSync(invocation: Invocation): Promise<void> {
     Promise.resolve(migration.requireFinished("bulk-copy", "merge")),
   );
   await follow(invocation, withMigration, keepMerging);
-  if (!invocation.signal.aborted && (await withMigration(invocation, OBSERVING, canRollBack)))
+  if (!invocation.signal.aborted && (await look(invocation, withMigration, canRollBack)))
     await follow(invocation, withRollback, keepMerging);
+}
+
+/** It is tried twice, since it fails if it meets the state in the moment when that is dropped. */
+function look(
+  invocation: Invocation,
+  within: typeof withMigration,
+  question: (migration: Migration) => Promise<boolean>,
+): Promise<boolean> {
+  return within(invocation, OBSERVING, question).catch((error: unknown) => {
+    if (!(error instanceof ServerError)) throw error;
+    return within(invocation, OBSERVING, question);
+  });
 }
 
 async function follow(
@@ -59,10 +71,7 @@ async function follow(
 ): Promise<void> {
   // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
   let ended = false;
-  const look = (): Promise<boolean> => within(invocation, OBSERVING, isOver);
-  // A look fails if it meets the state in the moment when that is dropped.
-  const hasEnded = async (): Promise<boolean> =>
-    (ended ||= await look().catch((error: unknown) => error instanceof ServerError && look().catch(() => false)));
+  const hasEnded = async (): Promise<boolean> => (ended ||= await look(invocation, within, isOver).catch(() => false));
   await within(invocation, { ...OBSERVING, hasEnded, monitored: true }, async (migration) => {
     if (await isOver(migration)) return;
     migration.intake.follow();
