@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { counted } from "../plan/quantities.js";
+import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "./text.js";
 import { clipped } from "./wrap.js";
 
@@ -14,11 +14,13 @@ const alarm = z.object({
   error: z.string().nullable(),
   /** Only where the plans do not show it: the index that the statement probably uses, and that the target lacks. */
   index: z.string().optional(),
+  /** Only if its names were not on its role's search path: the schemas that they were taken to be in. */
+  guessedSchemas: z.array(z.string()).optional(),
 });
 
 export const queryComparison = z.object({
   compared: z.number(),
-  /** Those that the source itself cannot plan without their constants, their session or their role. */
+  /** Those that the source itself cannot plan without their constants, their session or their role, or that met a lock. */
   skipped: z.number(),
   alarms: z.array(alarm),
   /** The skipped ones themselves, the heaviest first. A rehearsal only counts them. */
@@ -29,19 +31,23 @@ export type QueryComparison = z.output<typeof queryComparison>;
 export type Alarm = z.output<typeof alarm>;
 
 export function summarizeQueries({ compared, skipped, alarms }: QueryComparison): string {
-  const others = skipped > 0 ? ` Skipped ${skipped} that the source cannot plan from the text alone.` : "";
+  const others =
+    skipped > 0
+      ? ` Skipped ${skipped} that the source cannot plan from the text alone, or whose table was locked.`
+      : "";
   if (compared === 0)
     return `No statement of the application's could be compared, so nothing is known of its plans on the target.${others}`;
   const outcome = `${alarms.length || "None"} ${alarms.length > 1 ? "fail or are" : "fails or is"}`;
   return `Compared ${compared} of the source's heaviest statements. ${outcome} much worse on the target.${others}`;
 }
 
-export function verdictOf({ source, target, error, index, calls, share }: Alarm): string {
+export function verdictOf({ source, target, error, index, calls, share, guessedSchemas }: Alarm): string {
   let outcome = target
     ? `Costs ${Math.round(target.cost / Math.max(1, source.cost)).toLocaleString("en-US")} times as much on the target.`
     : `Fails on the target: ${error}.`;
   if (index !== undefined) outcome = `With its constants it probably uses the index ${index}, which the target lacks.`;
-  return `${outcome} It had ${counted(calls, "call")}, and ${Math.round(100 * share)}% of the time.`;
+  const guess = guessedSchemas ? ` Its search path is a guess: ${listed(guessedSchemas)}.` : "";
+  return `${outcome} It had ${counted(calls, "call")}, and ${Math.round(100 * share)}% of the time.${guess}`;
 }
 
 export function describeQueries(found: QueryComparison): string {

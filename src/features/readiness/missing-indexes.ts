@@ -1,4 +1,7 @@
+import type { Connection } from "../../postgres/connection.js";
 import type { Sides } from "../../postgres/crew.js";
+import { arrayLiteral } from "../../postgres/identifiers.js";
+import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
 
 /** An index that has been used on the source. Its table is on the target too, and lacks it. */
 export interface MissingIndex {
@@ -9,14 +12,17 @@ export interface MissingIndex {
 }
 
 interface Index extends MissingIndex {
-  schema: string;
-  definition: string;
+  oid: number;
+  /** With its schema. */
+  fullTable: string;
   used: boolean;
 }
 
+const FULL_TABLE = "format('%I.%I', schemaname, relname)";
+
 const INDEXES = `
-  select quote_ident(indexrelname) as name, schemaname as schema, quote_ident(relname) as table, idx_scan > 0 as used,
-         substring(pg_get_indexdef(indexrelid) from ' USING .*') as definition,
+  select indexrelid as oid, quote_ident(indexrelname) as name, quote_ident(relname) as table, ${FULL_TABLE} as "fullTable",
+         idx_scan > 0 as used,
          array(select quote_ident(attname) from pg_attribute where attrelid = relid and (attnum = any (indkey) or attnum in (
            select refobjsubid from pg_depend where (classid, objid, refobjid) = ('pg_class'::regclass, indexrelid, relid)))) as columns
   from pg_stat_user_indexes join pg_index using (indexrelid) where indisvalid`;
@@ -26,15 +32,31 @@ export async function readMissingIndexes({ source, target }: Sides): Promise<Mis
   const [ours, theirs, tables] = await Promise.all([
     source.rows<Index>(INDEXES),
     target.rows<Index>(INDEXES),
-    target.values<string>("select schemaname || '.' || quote_ident(relname) from pg_stat_user_tables"),
+    target.values<string>(`select ${FULL_TABLE} from pg_stat_user_tables`),
   ]);
-  const keysOf = ({ schema, table, name, definition }: Index): string[] =>
-    [name, definition].map((key) => `${schema}.${table} ${key}`);
-  const present = new Set([...tables, ...theirs.flatMap(keysOf)]);
-  return ours.filter(
-    (index) =>
-      index.used && present.has(`${index.schema}.${index.table}`) && !keysOf(index).some((key) => present.has(key)),
-  );
+  const onTarget = new Map(tables.map((table): [string, Index[]] => [table, []]));
+  for (const index of theirs) onTarget.get(index.fullTable)?.push(index);
+  const isMissing = async (index: Index): Promise<boolean> => {
+    const others = onTarget.get(index.fullTable);
+    if (!index.used || !others || others.some(({ name }) => name === index.name)) return false;
+    const [wanted, present] = await Promise.all([readDefinitions(source, [index]), readDefinitions(target, others)]);
+    return wanted?.some((definition) => present?.includes(definition) === false) ?? false;
+  };
+  const missing = await Promise.all(ours.map(isMissing));
+  return ours.filter((_, place) => missing[place]);
+}
+
+/** Undefined if their table is locked. No statement on that table can be compared then, either. */
+function readDefinitions(connection: Connection, indexes: Index[]): Promise<string[] | undefined> {
+  return connection
+    .values<string>(
+      `set local lock_timeout = '1s';
+       select substring(pg_get_indexdef(oid) from ' USING .*') from unnest(${arrayLiteral(indexes.map(({ oid }) => oid))}::oid[]) oid`,
+    )
+    .catch((error: unknown) => {
+      if (hasCode(error, SQLSTATE.lockNotAvailable)) return undefined;
+      throw error;
+    });
 }
 
 /**

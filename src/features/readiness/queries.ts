@@ -3,7 +3,7 @@ import type { Migration } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connection.js";
 import type { Sides } from "../../postgres/crew.js";
 import { identifier, literal } from "../../postgres/identifiers.js";
-import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/sqlstate.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type Homes, mended, type Wording } from "./guesses.js";
 import { readMissingIndexes, missedBy } from "./missing-indexes.js";
@@ -101,20 +101,22 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
   migration.step("queries.plan");
   const [missing, homes] = await Promise.all([readMissingIndexes(migration), readHomes(migration.source)]);
   const total = statements.reduce((sum, { milliseconds }) => sum + milliseconds, 0);
-  const found: QueryComparison = { compared: 0, skipped: 0, alarms: [], unplanned: [] };
+  const found: Omit<Required<QueryComparison>, "skipped"> = { compared: 0, alarms: [], unplanned: [] };
   const compare = async (sides: Sides, statement: HeavyStatement): Promise<void> => {
-    const skip = ({ cause }: ServerError): void => {
-      found.skipped++;
-      found.unplanned?.push({ statement: statement.text, error: asError(cause).message });
+    const skip = (error: ServerError, side: Side): void => {
+      const why = isLockedOut(error) ? `one of its tables is locked on the ${side}` : asError(error.cause).message;
+      found.unplanned.push({ statement: statement.text, error: why });
     };
     const ours = await planOnSource(sides.source, statement, homes);
-    if (ours instanceof ServerError) return skip(ours);
+    if (ours instanceof ServerError) return skip(ours, "source");
     const [source, target] = [ours.planned, await plan(sides.target, statement, ours.wording)];
-    if (isLockedOut(target)) return skip(target);
+    if (isLockedOut(target)) return skip(target, "target");
     if (!(target instanceof ServerError || touchesTable(source))) return;
     found.compared++;
     const { text, calls, milliseconds } = statement;
-    const alarm = { source, calls, statement: text, share: total > 0 ? milliseconds / total : 0 };
+    const { schemas } = ours.wording;
+    const share = total > 0 ? milliseconds / total : 0;
+    const alarm = { source, calls, share, statement: text, ...(schemas.length > 0 && { guessedSchemas: schemas }) };
     if (target instanceof ServerError)
       found.alarms.push({ ...alarm, target: null, error: asError(target.cause).message });
     else if (isMuchWorse(source, target)) found.alarms.push({ ...alarm, target, error: null });
@@ -132,5 +134,5 @@ export async function compareQueries(migration: Migration): Promise<QueryCompari
     (source) => servers.target.withConnection("queries", (target) => compareAll({ source, target }), asApplication),
     asApplication,
   );
-  return found;
+  return { ...found, skipped: found.unplanned.length };
 }
