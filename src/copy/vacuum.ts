@@ -1,7 +1,8 @@
 import type { Connection } from "../postgres/connection.js";
-import type { Server } from "../postgres/server.js";
+import { type Servers, withCrew } from "../postgres/crew.js";
 import { explaining } from "../postgres/sqlstate.js";
 import { isMirrored, type TablePair } from "../state/tables.js";
+import type { Brakes } from "./brakes.js";
 
 /** In pages. A smaller table is read as quickly as its index. */
 const WORTHWHILE = 256;
@@ -21,13 +22,17 @@ export function findUnvacuumed(target: Connection, pairs: Iterable<TablePair>): 
  * Only a table that was loaded in one piece, on version 14 or later, has its pages marked as visible. Without those marks
  * the planner uses no index-only scan, and autovacuum may take hours to set them.
  */
-export async function vacuumTables(server: Server, names: string[], jobs: number): Promise<void> {
+export async function vacuumTables(servers: Servers, names: string[], brakes: Brakes): Promise<void> {
   const left = [...names];
-  const work = async (target: Connection): Promise<void> => {
-    for (let name; (name = left.shift());)
+  const jobs = (): number => Math.min(brakes.jobs, names.length);
+  await withCrew(servers, { purpose: "vacuum", jobs }, async ({ target }, { dismissed }) => {
+    while (left.length > 0 && !dismissed()) {
+      await brakes.whilePaused();
+      const name = left.shift();
+      if (name === undefined) return;
       await target
         .run(`vacuum (index_cleanup off, truncate off) ${name}`)
         .catch(explaining({ before: `Cannot vacuum ${name}: ` }));
-  };
-  await Promise.all(names.slice(0, jobs).map(() => server.withConnection("vacuum", work)));
+    }
+  });
 }

@@ -160,7 +160,7 @@ export async function vacuumCopied(migration: Migration): Promise<void> {
   const names = await findUnvacuumed(migration.target, (await migration.pairs()).values());
   if (names.length === 0) return;
   migration.step("bulk-copy.vacuum");
-  await vacuumTables(migration.servers.target, names, migration.plan.jobs);
+  await withBrakes(migration, (brakes) => vacuumTables(migration.servers, names, brakes));
 }
 
 /** Opens the queue to every host's workers, and works on it with our own. Says whether it is done: a snapshot may expire first. */

@@ -146,10 +146,30 @@ describe("on the usual version", () => {
     await move.rcdml("run --until bulk-copy");
     expect(await alarmsOf(move)).toMatchObject({ unplanned: [], alarms: [] });
     await move.target.run('drop index "Tenant".by_who; drop function shout, "Tenant".one');
-    expect((await alarmsOf(move)).alarms).toHaveLength(7);
+    const { alarms } = await alarmsOf(move);
+    expect(alarms.map(({ guessedSchemas }) => guessedSchemas?.join() ?? "none").sort()).toEqual([
+      ...Array(6).fill("Tenant"),
+      "none",
+    ]);
+    await move.fails("queries", 4, "Its search path is a guess: Tenant.");
   });
 
-  test("a table that came in chunks keeps its index-only scans, and what is filled late has statistics", async () => {
+  test("a statement whose table is locked on the target is skipped for that reason, and the others are compared", async () => {
+    const move = await shop();
+    await move.rcdml("run --until bulk-copy");
+    await move.target.run(
+      "alter index late_customer_idx rename to another; drop index by_email",
+      "begin; lock event; prepare transaction 'holds event'",
+    );
+    const { unplanned, alarms } = await alarmsOf(move);
+    expect(unplanned).toContainEqual({
+      statement: "select count(*) from event where customer = $1 and at > $2",
+      error: "one of its tables is locked on the target",
+    });
+    expect(alarms).toMatchObject([{ statement: "select id from customer where email = $1" }]);
+  });
+
+  test("a table that came in chunks is vacuumed unless the copy is paused, and what is filled late has statistics", async () => {
     const move = await shop();
     move.setPlan({ chunk: "1MB" });
     await move.source.run(
@@ -158,7 +178,16 @@ describe("on the usual version", () => {
       "vacuum analyze flat",
       "select count(*) from flat where k = 3",
     );
-    await move.rcdml("run --yes");
+    const run = await move.hold("run --yes", "bulk-copy.vacuum");
+    await move.rcdml("pause");
+    const ended = run.release();
+    await expect
+      .poll(() => move.target.count("pg_stat_activity where application_name like 'rcdml vacuum %' and state = 'idle'"))
+      .toBeGreaterThan(0);
+    await run.logged(/The copy is suspended/);
+    expect(await move.target.count("pg_stat_user_tables where relname = 'flat' and vacuum_count > 0")).toBe(0);
+    await move.rcdml("resume");
+    expect(await ended).toMatchObject({ code: 0 });
     expect(await move.target.count("pg_class where relname = 'flat' and relallvisible > 0.9 * relpages")).toBe(1);
     expect(await move.target.count("pg_stats where tablename in ('cache', 'summary')")).toBe(2);
     expect((await alarmsOf(move)).alarms).toEqual([]);
