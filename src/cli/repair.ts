@@ -21,7 +21,7 @@ export function addRepair(terminal: Terminal): void {
     )
     .argument("[table...]", "look only at these tables")
     .action(async (names: string[]) => {
-      const result: RepairResult = { newSlot: null, repaired: [], copied: [], skipped: [] };
+      const result: RepairResult = { newSlot: null, finishedCopy: false, repaired: [], copied: [], skipped: [] };
       const onCopiedWhole = (tables: Table[]): void =>
         noteCopied(
           result,
@@ -42,7 +42,8 @@ export function addRepair(terminal: Terminal): void {
     });
 }
 
-function describe({ newSlot, repaired, copied, skipped }: RepairResult, side: string, names: string[]): string {
+function describe(result: RepairResult, side: string, names: string[]): string {
+  const { newSlot, finishedCopy, repaired, copied, skipped } = result;
   const done = { missing: "added", extra: "removed", different: "replaced" };
   const lines = [
     ...repaired
@@ -57,7 +58,10 @@ function describe({ newSlot, repaired, copied, skipped }: RepairResult, side: st
   const comparedAny = names.length === 0 || newSlot !== null || new Set(names).size > skipped.length;
   return paragraphs(
     newSlot !== null && "A new slot was made.",
-    lines.length > 0 ? `Changed on the ${side}:\n${lines.join("\n")}` : comparedAny && "No row differed.",
+    finishedCopy && "The copy was unfinished, and the rest of it has been made.",
+    lines.length > 0
+      ? `Changed on the ${side}:\n${lines.join("\n")}`
+      : comparedAny && `No ${finishedCopy ? "other " : ""}row differed.`,
     skipped.length > 0 &&
       `Not compared or repaired, being unlogged: ${listed(skipped)}. Such a table is brought over only at the cutover, and then whole.`,
   );

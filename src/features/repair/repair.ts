@@ -16,6 +16,8 @@ import type { RepairedTable } from "./replace.js";
 export interface RepairResult {
   /** Why a new slot was made, if one was. */
   newSlot: string | null;
+  /** The copy was unfinished, and the rest of it was made. */
+  finishedCopy: boolean;
   repaired: RepairedTable[];
   /** Tables that were copied again whole, or whose rules were run afresh. */
   copied: string[];
@@ -39,7 +41,8 @@ export async function repair(migration: Migration, names: string[], result: Repa
   if (migration.notes) await requireSourceInUse(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
   const tables = await readStoredTables(target);
-  const named = findNamed(tables, derived, byPartition(await chooseTables(migration.source, migration.record), names));
+  const partitions = names.length > 0 ? byPartition(await chooseTables(migration.source, migration.record), names) : [];
+  const named = findNamed(tables, derived, partitions);
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
   if (broken) emit({ type: "warning", message: broken.problem });
@@ -70,7 +73,10 @@ export async function repair(migration: Migration, names: string[], result: Repa
     const labels = mending.takeHopeless();
     if (labels.length > 0) await copyRows(migration, { redo: labels });
   };
-  if (!migration.hasFinished("bulk-copy")) await copyAgain([]);
+  if (!migration.hasFinished("bulk-copy")) {
+    result.finishedCopy = true;
+    await copyAgain([]);
+  }
   await mend();
   await copyAgain(derived.flatMap(({ oid, label }) => (named.derived.includes(oid) ? label : [])));
   await features.extract.of(migration)?.complete();

@@ -215,8 +215,9 @@ slow(test)("a slot that is lost in mid-copy costs only the table that was half c
   const before = await move.target.value("select sum(xmin::text::int8) from big");
   await dropSlot(move);
   await move.source.run("insert into big values (0, 0); update half set big = 0 where id < 10");
-  expect((await move.json("repair")).repaired).toMatchObject([{ name: "public.big", added: 1 }]);
+  expect(await move.json("repair")).toMatchObject({ finishedCopy: true, repaired: [{ name: "public.big", added: 1 }] });
   expect(await move.target.value("select sum(xmin::text::int8) from big where id > 0")).toBe(before);
+  expect(await move.json("repair")).toMatchObject({ finishedCopy: false, repaired: [] });
   await move.finish();
 });
 
