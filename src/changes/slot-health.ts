@@ -105,11 +105,16 @@ export function slotWarnings(slot: Slot | undefined): Finding[] {
 }
 
 /** From 17 on, a failover slot gives nothing that the standbys in `synchronized_standby_slots` have not received. */
-export async function findAbsentStandby(source: Connection, name: string): Promise<Finding | undefined> {
+export async function findAbsentStandby(
+  server: Server,
+  source: Connection,
+  name: string,
+): Promise<Finding | undefined> {
+  if (server.version < 17_00_00) return undefined;
   const absent = await source.values<string>(
     `select awaited[1] from regexp_matches(lower(current_setting('synchronized_standby_slots', true)), '\\w+', 'g') awaited
      where not exists (select from pg_replication_slots where slot_name = awaited[1] and slot_type = 'physical' and active)
-       and not exists (select from pg_replication_slots slot where slot_name = $1 and to_jsonb(slot) ->> 'failover' = 'false')`,
+       and not exists (select from pg_replication_slots where slot_name = $1 and not failover)`,
     [name],
   );
   if (absent.length === 0) return undefined;

@@ -79,7 +79,7 @@ export async function monitor(migration: Migration): Promise<void> {
   };
   let stalled = false;
   const tellOfStall = async (connection: Connection): Promise<void> => {
-    const absent = source.version >= 17_00_00 && (await findAbsentStandby(connection, migration.scope.name));
+    const absent = await findAbsentStandby(source, connection, migration.scope.name);
     if (absent && !stalled) migration.emit({ type: "warning", message: `${absent.problem} ${absent.fix}` });
     stalled = !!absent;
   };

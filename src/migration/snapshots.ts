@@ -23,7 +23,7 @@ export interface RowSnapshot extends PositionedSnapshot {
 export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot> {
   const { source, servers, plan, features, record } = migration;
   // The snapshot would be held for as long as the slot stands still. The monitor tells the operator.
-  while (await findAbsentStandby(source, record.name)) await servers.source.sleep(500);
+  while (await findAbsentStandby(servers.source, source, record.name)) await servers.source.sleep(500);
   const snapshot =
     (await features.standby.snapshot(migration)) ??
     (await takePositionedSnapshot(servers.source, plan.wait.transactions));

@@ -10,29 +10,21 @@ import { readRecord, isSwitchDue } from "../state/record.js";
 
 /** What is wrong with how things were left, though it stops no command. The most urgent comes first. */
 export async function findWarnings(migration: Migration, summary: Summary, slot: Slot | undefined): Promise<Finding[]> {
-  const { source, stored, notes } = migration;
+  const { source, servers, stored, notes } = migration;
   const { frozen, sealed, expired, working } = summary;
+  const idle = !busyAmong(working);
   return those(
-    frozen && !sealed && !busyAmong(working) && FROZEN,
-    summary.targetFrozenUntil !== null && !busyAmong(working) && TARGET_FROZEN,
-    sealed &&
-      stored &&
-      (summary.rolledBack || stored.phase !== "go-live") &&
-      !busyAmong(working) &&
-      leftSealed(summary),
+    frozen && !sealed && idle && FROZEN,
+    summary.targetFrozenUntil !== null && idle && TARGET_FROZEN,
+    sealed && stored && (summary.rolledBack || stored.phase !== "go-live") && idle && leftSealed(summary),
     ...(await switchWarnings(migration, summary)),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
-    expired && !busyAmong(working) && EXPIRED,
-    slot && stored && !sealed && (await findAbsentStandby(source, stored.name)),
+    expired && idle && EXPIRED,
+    slot && stored && !sealed && (await findAbsentStandby(servers.source, source, stored.name)),
     ...slotWarnings(slot),
     ...(sealed || frozen || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
     notes && !stored && !sealed && STRANGER,
-    !notes &&
-      stored &&
-      !stored.rehearsal &&
-      !["none", "go-live"].includes(stored.phase) &&
-      !busyAmong(working) &&
-      FORGOTTEN,
+    !notes && stored && !stored.rehearsal && !["none", "go-live"].includes(stored.phase) && idle && FORGOTTEN,
     ...(await findRehearsal(migration)),
   );
 }

@@ -64,7 +64,7 @@ const COST = "a failover loses the slot, and rcdml repair must compare every tab
 async function checkFailover(migration: Migration, connection: Connection | undefined): Promise<Finding[]> {
   const { source, servers } = migration;
   const standby = connection && (await readSettings(connection));
-  const absent = await findAbsentStandby(source, migration.scope.name);
+  const absent = await findAbsentStandby(servers.source, source, migration.scope.name);
   if (absent) return [absent];
   const senders = await source.value<boolean>(
     "select exists (select from pg_stat_replication join pg_stat_activity using (pid) where datid is null)",

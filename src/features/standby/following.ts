@@ -31,7 +31,7 @@ export async function connectToStandby(
   if (ours !== theirs) throw unfit(server, "is not a physical copy of the source's database", GIVE_ANOTHER);
   if (server.started === servers.source.started) return undefined;
   const fix = "If it has been promoted, and the application writes there now, give it as the source.";
-  throw new PromotedStandby(unfit(server, "is not in recovery, so it does not follow the source", fix).finding);
+  throw new PromotedStandby(unfitness(server, "is not in recovery, so it does not follow the source", fix));
 }
 
 /** After a failover that left the old primary running, the newest rows may be on the standby. One that is down tells nothing. */
@@ -57,8 +57,12 @@ export class UnfitStandby extends Refusal {
 
 class PromotedStandby extends UnfitStandby {}
 
-export function unfit({ address }: Server, problem: string, fix: string): UnfitStandby {
-  return new UnfitStandby(blocker(`The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`));
+function unfitness({ address }: Server, problem: string, fix: string): Finding {
+  return blocker(`The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`);
+}
+
+export function unfit(server: Server, problem: string, fix: string): UnfitStandby {
+  return new UnfitStandby(unfitness(server, problem, fix));
 }
 
 /** Waits until the standby has replayed all that the source has on its disk now, and refuses one that has more than that. */
