@@ -4,6 +4,7 @@ import { removeGuards } from "../freeze/guard.js";
 import { dropSourceSchema } from "../freeze/source-schema.js";
 import type { Connection } from "../postgres/connection.js";
 import { dropSlot } from "../postgres/slots.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { dismissWorkers } from "../state/controls.js";
 import { holdsRecord } from "../state/record.js";
 import { DROP_STATE } from "../state/schema.js";
@@ -33,5 +34,13 @@ export async function removeState({ emit, plan, features }: Command, target: Con
   emit({ type: "step", step: "remove.state" });
   await dismissWorkers(target);
   await features.transforms.remove(target, plan.wait.transactions);
-  await target.run(DROP_STATE);
+  await dropState(target);
+}
+
+/** A command that looks on may lock our tables in another order. */
+async function dropState(target: Connection): Promise<void> {
+  await target.run(DROP_STATE).catch((error: unknown) => {
+    if (!hasCode(error, SQLSTATE.deadlock)) throw error;
+    return dropState(target);
+  });
 }

@@ -8,10 +8,10 @@ import type { Invocation, Migration } from "../migration/migration.js";
 import { becomeRunner, withMigration } from "../migration/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { replicate } from "../phases/replicate.js";
-import { ServerError } from "../postgres/sqlstate.js";
 import { readRecord } from "../state/record.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
+import { despiteRemoval } from "../state/vanishing.js";
 
 /** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
 const [PASS_INTERVAL, REST] = [500, 50];
@@ -48,20 +48,9 @@ export async function keepInSync(invocation: Invocation): Promise<void> {
     Promise.resolve(migration.requireFinished("bulk-copy", "merge")),
   );
   await follow(invocation, withMigration, keepMerging);
-  if (!invocation.signal.aborted && (await look(invocation, withMigration, canRollBack)))
+  if (invocation.signal.aborted) return;
+  if (await despiteRemoval(() => withMigration(invocation, OBSERVING, canRollBack)))
     await follow(invocation, withRollback, keepMerging);
-}
-
-/** It is tried twice, since it fails if it meets the state in the moment when that is dropped. */
-function look(
-  invocation: Invocation,
-  within: typeof withMigration,
-  question: (migration: Migration) => Promise<boolean>,
-): Promise<boolean> {
-  return within(invocation, OBSERVING, question).catch((error: unknown) => {
-    if (!(error instanceof ServerError)) throw error;
-    return within(invocation, OBSERVING, question);
-  });
 }
 
 async function follow(
@@ -71,7 +60,8 @@ async function follow(
 ): Promise<void> {
   // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
   let ended = false;
-  const hasEnded = async (): Promise<boolean> => (ended ||= await look(invocation, within, isOver).catch(() => false));
+  const look = (): Promise<boolean> => within(invocation, OBSERVING, isOver);
+  const hasEnded = async (): Promise<boolean> => (ended ||= await despiteRemoval(look).catch(() => false));
   await within(invocation, { ...OBSERVING, hasEnded, monitored: true }, async (migration) => {
     if (await isOver(migration)) return;
     migration.intake.follow();

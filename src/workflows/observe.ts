@@ -3,6 +3,7 @@ import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
 import { neighbourOf } from "../postgres/address.js";
 import { isRehearsing } from "../state/runner-lock.js";
+import { despiteRemoval } from "../state/vanishing.js";
 
 /**
  * For a command that looks on or steers, and waits for no runner. While the source is in a rehearsal on the target's
@@ -28,7 +29,8 @@ export async function observe<Result>(
         if (result !== undefined) return { result };
       }
     };
-    const outcome = await withMigration(here, { exclusive: false, removing: true }, look).catch((error: unknown) => {
+    const looking = despiteRemoval(() => withMigration(here, { exclusive: false, removing: true }, look));
+    const outcome = await looking.catch((error: unknown) => {
       // The rehearsal has dropped its database.
       if (scratch && error instanceof ConnectionLost) return { scratch: undefined };
       throw error;
