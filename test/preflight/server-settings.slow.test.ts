@@ -52,6 +52,8 @@ describe("on any version", () => {
     const feed = new Feed(move);
     await feed.run("--create-slot");
     await move.rcdml("replicate");
+    // With no WAL since the last staging, the slot would not be read at all.
+    await move.source.run("insert into t values (2)");
     await configure(move.source, "synchronous_standby_names", "ANY 1 (*)");
     for (const flags of ["--start", "--peek"]) await feed.fails(flags, 3, "synchronous_standby_names has a *");
     await new Feed(move, "second").fails("--create-slot", 3, "synchronous_standby_names has a *");
