@@ -18,6 +18,12 @@ interface Index extends MissingIndex {
   used: boolean;
 }
 
+/** A table's indexes on the target, and the source's used ones that have no namesake there. */
+interface OfTable {
+  present: Index[];
+  unmatched: Index[];
+}
+
 const FULL_TABLE = "format('%I.%I', schemaname, relname)";
 
 const INDEXES = `
@@ -34,19 +40,25 @@ export async function readMissingIndexes({ source, target }: Sides): Promise<Mis
     target.rows<Index>(INDEXES),
     target.values<string>(`select ${FULL_TABLE} from pg_stat_user_tables`),
   ]);
-  const onTarget = new Map(tables.map((table): [string, Index[]] => [table, []]));
-  for (const index of theirs) onTarget.get(index.fullTable)?.push(index);
-  const isMissing = async (index: Index): Promise<boolean> => {
-    const others = onTarget.get(index.fullTable);
-    if (!index.used || !others || others.some(({ name }) => name === index.name)) return false;
-    const [wanted, present] = await Promise.all([readDefinitions(source, [index]), readDefinitions(target, others)]);
-    return wanted?.some((definition) => present?.includes(definition) === false) ?? false;
-  };
-  const missing = await Promise.all(ours.map(isMissing));
-  return ours.filter((_, place) => missing[place]);
+  const byTable = new Map(tables.map((table): [string, OfTable] => [table, { present: [], unmatched: [] }]));
+  for (const index of theirs) byTable.get(index.fullTable)?.present.push(index);
+  for (const index of ours) {
+    const table = byTable.get(index.fullTable);
+    if (index.used && table?.present.every(({ name }) => name !== index.name)) table.unmatched.push(index);
+  }
+  const found = await Promise.all([...byTable.values()].map((table) => findMissing({ source, target }, table)));
+  const missing = new Set(found.flat());
+  return ours.filter((index) => missing.has(index));
 }
 
-/** Undefined if their table is locked. No statement on that table can be compared then, either. */
+async function findMissing({ source, target }: Sides, { present, unmatched }: OfTable): Promise<Index[]> {
+  if (unmatched.length === 0) return [];
+  const [ours, theirs] = await Promise.all([readDefinitions(source, unmatched), readDefinitions(target, present)]);
+  if (!ours || !theirs) return [];
+  return unmatched.filter((_, place) => theirs.every((definition) => definition !== ours[place]));
+}
+
+/** In the order given. Undefined if their table is locked: no statement on it can be compared then, either. */
 function readDefinitions(connection: Connection, indexes: Index[]): Promise<string[] | undefined> {
   return connection
     .values<string>(
