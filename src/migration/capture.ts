@@ -1,4 +1,5 @@
 import { neededIdentity } from "../catalog/identity.js";
+import { createIdentityTrigger } from "../catalog/identity-trigger.js";
 import type { CatalogTable } from "../catalog/relations.js";
 import { giveIdentities, withNeededIdentities } from "../catalog/replica-identities.js";
 import type { Chosen } from "../catalog/selection.js";
@@ -23,6 +24,7 @@ export async function publishTables(migration: Migration, { tables, excluded }: 
   const { source, record, plan } = migration;
   await giveNeededIdentities(migration, source, tables, plan.wait.transactions);
   await createPublication(source, record.name, migration.servers.source.version);
+  if (migration.mayFollowSchema) await createIdentityTrigger(source, record.name);
   const strays = excluded.filter(({ membership }) => membership !== null);
   await removeFromPublication(source, record.name, strays, plan.wait.transactions);
   if (strays.length > 0)

@@ -14,7 +14,7 @@ import { qualified } from "../postgres/identifiers.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { type PositionedSnapshot, TableRewritten } from "../postgres/snapshot.js";
-import { readSourceNotes } from "../state/source-notes.js";
+import { readSourceNotes, withTriggersIdentities } from "../state/source-notes.js";
 import { listedTables, type Relation } from "../state/tables.js";
 import { type NewTask, STAGE } from "../state/tasks.js";
 import { isPublished } from "./capture.js";
@@ -107,7 +107,7 @@ export async function finishingStatements(
   wanted: (oid: number) => boolean = () => true,
 ): Promise<NewTask[]> {
   // Any running command may have given a table its identity since ours were read.
-  const notes = await readSourceNotes(source);
+  const altered = await withTriggersIdentities(source, (await readSourceNotes(source))?.identities ?? []);
   const task = (label: string, sql: string): NewTask => ({
     label,
     stage: STAGE.finish,
@@ -115,9 +115,7 @@ export async function finishingStatements(
     weight: 0,
     work: { type: "sql", sql },
   });
-  const identities = restoringIdentities(notes?.identities ?? [], chosen.tables).filter(({ table }) =>
-    wanted(table.oid),
-  );
+  const identities = restoringIdentities(altered, chosen.tables).filter(({ table }) => wanted(table.oid));
   const roots = chosen.ancestors.filter(
     ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid),
   );

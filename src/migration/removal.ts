@@ -1,3 +1,4 @@
+import { dropIdentityNotes, dropIdentityTrigger } from "../catalog/identity-trigger.js";
 import { restoreIdentities } from "../catalog/replica-identities.js";
 import { dropPublication } from "../changes/publication.js";
 import { removeGuards } from "../freeze/guard.js";
@@ -8,7 +9,7 @@ import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { dismissWorkers } from "../state/controls.js";
 import { holdsRecord } from "../state/record.js";
 import { DROP_STATE } from "../state/schema.js";
-import { amendSourceNotes, type SourceNotes } from "../state/source-notes.js";
+import { amendSourceNotes, type SourceNotes, withTriggersIdentities } from "../state/source-notes.js";
 import type { Command } from "./migration.js";
 
 /** Undoes what `replicate` did to the source. The slot goes first, since it is what can fill a disk. */
@@ -20,7 +21,9 @@ export async function stopReplication({ emit, plan }: Command, source: Connectio
   await dropPublication(source, notes.name, plan.wait.transactions);
 
   emit({ type: "step", step: "remove.tables" });
-  await restoreIdentities(source, identities, plan.wait.transactions);
+  await dropIdentityTrigger(source, plan.wait.transactions);
+  await restoreIdentities(source, await withTriggersIdentities(source, identities), plan.wait.transactions);
+  await dropIdentityNotes(source);
 }
 
 /** Takes the guards, and the schema that they rely on, off the source. */

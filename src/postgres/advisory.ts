@@ -13,6 +13,7 @@ export const LOCK = {
   defaults: `${LOCK_SPACE}, 6`,
   marker: `${LOCK_SPACE}, 7`,
   notes: `${LOCK_SPACE}, 8`,
+  identities: `${LOCK_SPACE}, 9`,
 } as const;
 
 /** The first half of the lock on one of `verify`'s readings. Its id is the second. */

@@ -68,7 +68,8 @@ export const MOVED_EXTENSIONS = `(
 /** SQL that is true for an event trigger `e` that the user made, and whose function is not left out. */
 export const IS_USERS_EVENT_TRIGGER = `
   not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
-  and exists (select from pg_proc p join pg_namespace n on n.oid = pronamespace where p.oid = evtfoid and not ${isLeftOut("schemas", "nspname")})`;
+  and exists (select from pg_proc p join pg_namespace n on n.oid = pronamespace where p.oid = evtfoid
+              and nspname <> 'rcdml' and not ${isLeftOut("schemas", "nspname")})`;
 
 /** SQL that is true for a row of a catalog that an extension's script made. */
 export function belongsToExtension(oid: string, catalog = "pg_class"): string {

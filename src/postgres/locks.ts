@@ -6,7 +6,7 @@ import { batchSize, inBatchesOf } from "./lock-table.js";
 import { hasCode, SQLSTATE } from "./sqlstate.js";
 
 /** The longest that the application queues behind a request of ours. The rest of its 100 ms is for our statement. */
-const QUEUE_LIMIT = "80ms";
+export const QUEUE_LIMIT = "80ms";
 
 /** For a request that is followed at once by others. */
 export const BRIEF_WAIT = "5ms";

@@ -51,7 +51,7 @@ export function startupOptions(given: string | undefined, { formats }: { formats
 export const OUR_SEARCH_PATH = "search_path = pg_catalog";
 
 /** Our DDL is no business of the application's event triggers, which might log it to a table, or forbid it. */
-const SILENCING = { session_replication_role: "replica", event_triggers: "off" };
+export const SILENCING = { session_replication_role: "replica", event_triggers: "off" };
 
 /** SQL that tries each of those, and selects the statements that worked. Providers grant them in ways that no catalog shows. */
 export function trySilencing(version: number): string {

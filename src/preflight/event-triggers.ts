@@ -1,3 +1,4 @@
+import { mayCreateEventTrigger } from "../catalog/identity-trigger.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import { type Server, Unreachable } from "../postgres/server.js";
@@ -12,7 +13,7 @@ export async function checkEventTriggers(server: Server, connection: Connection)
     where case when evtevent = 'login' then evtenabled in ('O', 'A')
                else current_setting('event_triggers', true) is distinct from 'off'
                     and evtenabled in ('A', case current_setting('session_replication_role') when 'replica' then 'R' else 'O' end) end
-      and not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
+      and evtname <> 'rcdml_identities' and not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
     order by 1`);
   const named = (login: boolean): string[] => firing.filter((each) => each.login === login).map(({ name }) => name);
   const [atLogin, atDdl] = [named(true), named(false)];
@@ -39,6 +40,18 @@ export async function checkEventTriggers(server: Server, connection: Connection)
       warning(
         `The ${side}'s event trigger ${listed(atDdl)} will fire on rcdml's own DDL, since this role cannot silence it.`,
         `That is harmless if it only logs. If it forbids DDL: ${disable(atDdl)}`,
+      ),
+  );
+}
+
+/** For a side whose tables will be published. */
+export async function checkIdentityTrigger(connection: Connection): Promise<Finding[]> {
+  const { side } = connection;
+  return those(
+    !(await mayCreateEventTrigger(connection)) &&
+      warning(
+        `This role may not create an event trigger on the ${side}. So a deploy there that drops a primary key, and updates or deletes from that table straight away, will fail${side === "target" ? " while a rollback is possible" : ""}.`,
+        "Begin such a deploy with: alter table … replica identity full; and once the new key is there: alter table … replica identity default;",
       ),
   );
 }

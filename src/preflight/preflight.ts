@@ -7,7 +7,7 @@ import type { Finding } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 import { isSchemaMade } from "../state/tasks.js";
 import { checkClone, checkPgDump, checkUserMappings } from "./clone.js";
-import { checkEventTriggers } from "./event-triggers.js";
+import { checkEventTriggers, checkIdentityTrigger } from "./event-triggers.js";
 import { checkExtensionRows } from "./extension-rows.js";
 import { checkLeftOut } from "./left-out.js";
 import { checkLockTables } from "./lock-table.js";
@@ -61,6 +61,7 @@ export async function preflight(
   if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;
 
   const catalog = await readSourceTables(source, scope);
+  const follows = (plan.ddl ?? scope.selection.ddl) !== "stop";
   findings.push(
     ...(await checkReplication(servers.source, source, ours, scope.name, started)),
     ...(await checkPlugin(servers, source, scope.selection.plugin, catalog.tables)),
@@ -71,6 +72,8 @@ export async function preflight(
     ...(progress === "copying" ? [] : await checkExtensionRows(source, filter)),
     ...(await checkEventTriggers(servers.source, source)),
     ...(await checkEventTriggers(servers.target, target)),
+    ...(follows ? await checkIdentityTrigger(source) : []),
+    ...(follows && (plan.rollback ?? scope.selection.rollback) ? await checkIdentityTrigger(target) : []),
     ...(cloned ? await checkUserMappings(source) : []),
     ...checkFilter(catalog, filter, cloned),
     ...(await checkLeftOut(source, scope.selection)),

@@ -34,6 +34,21 @@ export interface SourceNotes {
   scratch?: string;
 }
 
+/**
+ * With a table's oid, the name of a domain whose comment is that table's `AlteredIdentity`. The event trigger makes one for
+ * each table: if it wrote to the notes themselves, one deploy would have to wait for another, and could deadlock.
+ */
+export const IDENTITY_NOTE = "identity_";
+export const IDENTITY_NOTES = `pg_type where typnamespace = to_regnamespace('rcdml') and typtype = 'd' and starts_with(typname, '${IDENTITY_NOTE}')`;
+
+/** Adds those that the event trigger has altered. */
+export async function withTriggersIdentities(source: Connection, noted: AlteredIdentity[]): Promise<AlteredIdentity[]> {
+  const later = await source.values<AlteredIdentity>(
+    `select obj_description(oid, 'pg_type')::json from ${IDENTITY_NOTES}`,
+  );
+  return [...new Map([...noted, ...later].map((altered) => [altered.oid, altered])).values()];
+}
+
 export async function readSourceNotes(connection: Connection): Promise<SourceNotes | undefined> {
   const found = await peekNotes(connection);
   if (!found) return undefined;

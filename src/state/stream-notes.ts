@@ -1,7 +1,7 @@
 import type { Connection } from "../postgres/connection.js";
 import { identifier, literal } from "../postgres/identifiers.js";
 import { requireKnownFormat } from "./schema.js";
-import type { AlteredIdentity } from "./source-notes.js";
+import { type AlteredIdentity, withTriggersIdentities } from "./source-notes.js";
 
 /** A stream outlasts migrations, so its notes do not follow the format of their state. */
 const NOTES_FORMAT = 1;
@@ -26,7 +26,8 @@ export async function readMigrationTraces(
   source: Connection,
 ): Promise<{ name: string; identities: AlteredIdentity[] } | undefined> {
   const sql = `select obj_description(oid, 'pg_namespace') from pg_namespace where nspname = 'rcdml'`;
-  return (await readComments<{ name: string; identities: AlteredIdentity[] }>(source, sql, "id"))[0];
+  const [notes] = await readComments<{ name: string; identities: AlteredIdentity[] }>(source, sql, "id");
+  return notes && { ...notes, identities: await withTriggersIdentities(source, notes.identities) };
 }
 
 async function readComments<Notes>(source: Connection, sql: string, firstField: string): Promise<Notes[]> {

@@ -109,6 +109,7 @@ export class Database {
       union all select 'publication ' || pubname from pg_publication where pubname ~ '^rcdml'
       union all select 'schema ' || nspname from pg_namespace where nspname ~ '^rcdml'
       union all select distinct 'guard' from pg_trigger where tgname ~ '^rcdml'
+      union all select 'event trigger ' || evtname from pg_event_trigger where evtname ~ '^rcdml'
       order by 1`);
     return rows.flat();
   }

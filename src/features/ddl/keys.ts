@@ -1,4 +1,5 @@
 import { neededIdentity } from "../../catalog/identity.js";
+import { LACKS_IDENTITY } from "../../catalog/identity-trigger.js";
 import { readSourceTables } from "../../catalog/source.js";
 import { giveNeededIdentities } from "../../migration/capture.js";
 import { Migration } from "../../migration/migration.js";
@@ -11,11 +12,9 @@ import { listedTables } from "../../state/tables.js";
 const WITHOUT_IDENTITY = `
   select exists (
     select from pg_publication p join pg_publication_rel on prpubid = p.oid join pg_class c on c.oid = prrelid
-    where pubname = $1 and relreplident <> 'f' and not exists (
-      select from pg_index where indrelid = c.oid and indisvalid and indimmediate
-        and case relreplident when 'd' then indisprimary when 'i' then indisreplident end))`;
+    where pubname = $1 and ${LACKS_IDENTITY})`;
 
-/** A table that loses its key while it is in our publication gets a full replica identity, so that the application can go on. */
+/** Where no event trigger has seen to it: a published table that has lost its key gets a full identity, so that the application can go on. */
 export async function mendKeys(migration: Migration, source: Connection, patience: number): Promise<void> {
   const { stored } = migration;
   if (!stored || !migration.mayFollowSchema || !(await source.value<boolean>(WITHOUT_IDENTITY, [stored.name]))) return;

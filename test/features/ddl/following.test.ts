@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { STEPS } from "../../../src/events.js";
 import { bank, Teller } from "../../support/bank.js";
 import { useServers } from "../../support/move.js";
+import { PLAIN_ROLE } from "../../support/roles.js";
 import { slow } from "../../support/sample.js";
 import { cloneTest } from "../../support/tools.js";
 import { expectSameRows, filesOf, ROWS, SHOP } from "./shop.js";
@@ -81,7 +82,7 @@ slow(cloneTest)("a change that hides another is found by its checksum, and that 
 slow(test).each(["replicate --follow", "merge --follow"])(
   "%s mends a dropped key, and the application's updates go on",
   async (words) => {
-    const move = await moveOf({ setup: SHOP });
+    const move = await moveOf({ ...PLAIN_ROLE, setup: SHOP });
     await move.rcdml("run --until bulk-copy");
     const follower = move.start(words);
     await move.source.run(
@@ -259,7 +260,7 @@ slow(cloneTest)("staging goes on while a rewritten table is copied", async () =>
 slow(cloneTest)(
   "the identity that another command gave a table in mid-change does not stay on the target",
   async () => {
-    const move = await moveOf({ setup: "create table t (id int primary key)" });
+    const move = await moveOf({ ...PLAIN_ROLE, setup: "create table t (id int primary key)" });
     await move.rcdml("run --until bulk-copy");
     const follower = move.start("replicate --follow");
     await expect
