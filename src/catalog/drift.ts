@@ -76,10 +76,11 @@ export async function findDrift(target: Connection, now: SourceCatalog): Promise
     const respelled = before?.storage.columns.some(
       ({ versions }, at) => versions && !isDeepStrictEqual(versions, table.storage.columns[at]?.versions),
     );
+    const recomputed = before?.storage.routines !== table.storage.routines;
     if (
       !what &&
       before &&
-      (renamed || rekeyed || respelled || valuesRewritten(before.storage, table.storage) === "perhaps")
+      (renamed || rekeyed || respelled || recomputed || valuesRewritten(before.storage, table.storage) === "perhaps")
     )
       drift.doubted.push(table.oid);
     drift.passing ||= (before?.storage.width ?? table.storage.width) !== table.storage.width;

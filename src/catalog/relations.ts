@@ -3,6 +3,7 @@ import type { Connection } from "../postgres/connection.js";
 import { belongsToExtension, isUserSchema, literal } from "../postgres/identifiers.js";
 import type { ReplicaIdentity } from "../state/source-notes.js";
 import { MIRROR_PREFIX, type Relation, type Storage, type TypeVersions } from "../state/tables.js";
+import { routinesOf } from "./generated-columns.js";
 import { readTypes, type TypeFacts } from "./types.js";
 
 export interface Index {
@@ -49,6 +50,7 @@ type TypedColumn = Omit<TypeFacts, "baseOid" | "baseTypmod" | "versions"> & Pick
 type Row = Omit<CatalogTable, "columns" | "storage"> & {
   file: number;
   naming: string;
+  routines: string | null;
   width: number;
   columns: (Pick<CatalogColumn, "number" | "name" | "typeOid" | "typmod" | "generated" | "virtual" | "required"> &
     Storage["columns"][number])[];
@@ -85,11 +87,12 @@ export async function readCatalogTables(
     return { ...facts, ...names };
   };
   for (const [key, { typeOid, typmod }] of kinds) typed.set(key, describe(typeOid, typmod));
-  return rows.map(({ file, naming, width, ...row }) => ({
+  return rows.map(({ file, naming, routines, width, ...row }) => ({
     ...row,
     storage: {
       file,
       naming,
+      ...(routines !== null && { routines }),
       width,
       membership: row.membership,
       columns: row.columns.map(({ number, xmin, defaultOid, backfilled, typeOid }) => {
@@ -121,6 +124,7 @@ const TABLES = `
          relpersistence = 'p' as logged, relispartition as "isPartition", relfilenode as file, relnatts as width,
          -- A table's row type is renamed with it, and little else writes to that.
          concat((select xmin from pg_type where oid = reltype), '/', n.xmin) as naming,
+         ${routinesOf("c.oid")} as routines,
          array(select inhparent from pg_inherits where inhrelid = c.oid order by inhseqno) as parents,
          md5(coalesce(relpartbound::text, '')) as placement,
          json_build_object('kind', relreplident, 'index', (

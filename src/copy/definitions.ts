@@ -2,6 +2,7 @@ import type { Pin } from "../apply/pins.js";
 import { identifier, literal, QUOTED } from "../postgres/identifiers.js";
 import { type Definition, type NewTask, type Stage, STAGE } from "../state/tasks.js";
 import type { Entry } from "./archive.js";
+import { leavesFirst } from "./partition-order.js";
 
 export type DefinitionTask = NewTask & { work: { type: "definition" } & Definition };
 
@@ -47,8 +48,13 @@ export function definitionTasks(
   const homes = new Set(entries.filter(({ kind }) => kind === "EXTENSION").flatMap(needsOf));
   const keys = assignKeys(entries);
   const parents = partitionParents(entries, needsOf);
+  const servers = entries.filter(({ kind }) => kind === "SERVER");
+  const unstatedNeedsOf = (entry: Entry): Entry[] =>
+    entry.kind === "USER MAPPING"
+      ? servers.filter(({ tag }) => entry.tag.endsWith(` SERVER ${tag}`))
+      : (parents.get(entry) ?? []);
 
-  return entries.flatMap((entry) => {
+  return (attachLast ? leavesFirst(entries, needsOf, parents) : entries).flatMap((entry) => {
     const table = [entry, ...needsOf(entry)].find(({ kind, oid }) => kind === "TABLE" && weights.has(oid));
     const buildsIndex =
       ["INDEX", "CONSTRAINT", "STATISTICS"].includes(entry.kind) &&
@@ -71,7 +77,7 @@ export function definitionTasks(
       kind: entry.kind,
       sql: statementOf(entry),
       undo: present.some(({ kind, name }) => kind === entry.kind && name === entry.tag) ? "" : undoOf(entry),
-      needs: [...needsOf(entry), ...(parents.get(entry) ?? [])].map((need) => keys.get(need) as string),
+      needs: [...needsOf(entry), ...unstatedNeedsOf(entry)].map((need) => keys.get(need) as string),
       optional: shared,
       ...(entry.kind === "DEFAULT ACL"
         ? { ours: !present.some(({ kind, name }) => kind === entry.kind && name === entry.owner) }

@@ -3,6 +3,7 @@ import type { Connection } from "../postgres/connection.js";
 import { identifier } from "../postgres/identifiers.js";
 import { hasCode, ServerError, SQLSTATE } from "../postgres/sqlstate.js";
 import { type DefinitionTask, namesOf } from "./definitions.js";
+import { outdatedIndexes } from "./outdated-indexes.js";
 
 export type Names = Record<"schema" | "object" | "part", string>;
 
@@ -42,13 +43,18 @@ export function revise(
     const match = fresh.get(work.key);
     if (match?.work.sql === work.sql && !(work.kind === "TABLE" && remake.has(match.tableOid ?? 0))) continue;
     stale.add(work.key);
-    // An identity column's sequence can only be made anew with its table.
-    if (work.kind === "SEQUENCE" && !work.undo)
-      work.needs.filter((key) => old.get(key)?.work.kind === "TABLE").forEach((key) => stale.add(key));
+    // An identity column's sequence can only be made anew with its table, and a partition's trigger with its parent's.
+    const whole = work.undo ? undefined : { SEQUENCE: "TABLE", TRIGGER: "TRIGGER" }[work.kind];
+    if (whole) work.needs.filter((key) => old.get(key)?.work.kind === whole).forEach((key) => stale.add(key));
   }
-  for (let size = 0; size < stale.size;) {
+  for (let size = -1; size < stale.size;) {
     size = stale.size;
     for (const { work } of before) if (work.needs.some((key) => stale.has(key))) stale.add(work.key);
+    const changed = [
+      ...before.filter(({ work }) => stale.has(work.key)),
+      ...now.filter(({ work }) => !old.has(work.key)),
+    ];
+    for (const { work } of outdatedIndexes(before, changed)) stale.add(work.key);
   }
   return {
     undo: before.filter(({ work, done }) => done && work.undo && stale.has(work.key)),

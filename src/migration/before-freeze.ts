@@ -2,6 +2,7 @@ import { readTargetPins } from "../apply/pins.js";
 import { copyClusterMarks } from "../copy/cluster-marks.js";
 import { checkJobs } from "../copy/cron.js";
 import { refreshViews, viewsToRefresh } from "../copy/materialized-views.js";
+import { analyzeNewExpressions } from "../copy/statistics.js";
 import { copyUserMappings } from "../copy/user-mappings.js";
 import { installGuards } from "../freeze/guard.js";
 import { listed } from "../plan/quantities.js";
@@ -66,6 +67,8 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
     await copyClusterMarks(migration);
     await copyUserMappings(migration);
   }
+
+  await analyzeNewExpressions(migration.target);
 
   const views = await viewsToRefresh(migration);
   if (views.length > 0) {

@@ -1,4 +1,5 @@
 import { clearDoubts, oidsOf, readDoubted, type Table } from "../state/tables.js";
+import { callsUsersFunction } from "./generated-columns.js";
 import { Migration } from "./migration.js";
 import { followSchema } from "./schema-changes.js";
 
@@ -26,7 +27,11 @@ export class Doubts {
     const { target, followsSchema } = this.migration;
     const judged = (equal: boolean): Table[] =>
       this.doubted.filter(({ label }) => compared.some((table) => table.name === label && table.equal === equal));
-    if (checksums) await clearDoubts(target, judged(true));
+    if (checksums)
+      await clearDoubts(
+        target,
+        judged(true).filter((table) => !callsUsersFunction(table)),
+      );
     for (const { oid } of judged(false).filter(({ oid }) => followsSchema && !this.copied.has(oid))) {
       this.wrong.push(oid);
       this.copied.add(oid);

@@ -29,6 +29,8 @@ export interface Storage {
   /** How many columns it has ever had, and the id of its entry in our publication. Format 1 had neither, nor the columns' numbers. */
   width?: number;
   membership?: number | null;
+  /** Only where a generated column calls a function of the user's. It changes when that function may have. */
+  routines?: string;
   /** For each column, who last wrote its `pg_attribute` row, and whether old rows take its value from there. */
   columns: { number?: number; xmin: string; defaultOid: number | null; backfilled: boolean; versions?: TypeVersions }[];
 }

@@ -7,6 +7,7 @@ import { runBatch } from "../../copy/in-order.js";
 import { isDefinition, rowTasksBut } from "../../copy/queue-plan.js";
 import { undoDefinitions } from "../../copy/revision.js";
 import { loosenChecks } from "../../copy/unsteady-checks.js";
+import { copyUserMappings } from "../../copy/user-mappings.js";
 import { prepareForBuilding, prepareForReading, statementOf } from "../../copy/worker.js";
 import { blaming } from "../../errors.js";
 import { guarding } from "../../freeze/guard.js";
@@ -20,10 +21,11 @@ import { backendName } from "../../postgres/server.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
 import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
-import { beginBaseline, endBaseline } from "./baseline.js";
+import { beginBaseline, endBaseline, requireAdditionsKept } from "./baseline.js";
 import type { Alteration } from "./definitions/alterations.js";
 import { isKind, oidOf } from "./definitions/dump.js";
 import { renamingNotNulls } from "./definitions/not-null-names.js";
+import { suspecting } from "./fallback.js";
 import { guessedTables, hasOtherColumns, type Revision } from "./revision.js";
 import { type Copying, copyTable, refetchChanged, renewExtract } from "./rows/copying.js";
 import { mergeRuns, mergeWithin } from "./rows/merging.js";
@@ -74,6 +76,7 @@ class Application {
     const baseline = await beginBaseline(target);
     migration.step("ddl.define");
     await undoDefinitions(target, alterations.undo);
+    if (revision.isFallback) await requireAdditionsKept(target, baseline, revision);
     await this.perform(alterations.define);
     await loosenChecks(copying);
     await this.recordTables();
@@ -104,7 +107,7 @@ class Application {
   private async perform(steps: Alteration[]): Promise<void> {
     for (const { task, tables } of steps) {
       await runBatch(this.target, [task], this.migration).catch((error: unknown) =>
-        Promise.reject(blaming(error, tables)),
+        Promise.reject(suspecting(blaming(error, tables), [task.work.key])),
       );
     }
   }
@@ -154,6 +157,7 @@ class Application {
     const { migration, target } = this;
     const { look, alterations, kept, copied, survivors } = this.revision;
     await this.perform(alterations.finish);
+    if (alterations.finish.some(({ task }) => isKind("USER MAPPING")(task))) await copyUserMappings(this.copying);
 
     const standing = new Set([...survivors.matches.values()].filter(isKind("TABLE")).map(oidOf));
     const isNew = (oid: number): boolean => !standing.has(String(oid));

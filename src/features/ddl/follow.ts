@@ -2,10 +2,11 @@ import type { PassResult } from "../../apply/pass.js";
 import { readCatalogToken } from "../../catalog/catalogs.js";
 import { readSourceCatalogNow } from "../../catalog/source.js";
 import { dropPublication } from "../../changes/publication.js";
-import { asError, Busy, ConnectionLost, culpritsOf, Failure, Interruption, Refusal } from "../../errors.js";
+import { analyzeNewExpressions } from "../../copy/statistics.js";
+import { asError, Busy, ConnectionLost, Failure, Interruption, Refusal } from "../../errors.js";
 import { mergeUpTo, stageWaiting } from "../../migration/catch-up.js";
 import { Migration } from "../../migration/migration.js";
-import { mayBeWrongGuess, restless } from "../../migration/schema-changes.js";
+import { restless } from "../../migration/schema-changes.js";
 import { TableRewritten } from "../../postgres/snapshot.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/sqlstate.js";
 import { describeLongCopy } from "../../preflight/long-tables.js";
@@ -13,6 +14,7 @@ import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { applyRevision } from "./apply.js";
 import { addLabels } from "./definitions/labels.js";
+import { fallBack, findLack, type Remaking } from "./fallback.js";
 import { isSame, withLook } from "./look.js";
 import { planRevision, type Revision } from "./revision.js";
 import { describeRevision } from "./wording.js";
@@ -27,9 +29,10 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
   migration.intake.follow();
   if (migration.record.back) await dropForwardPublication(migration);
 
-  const again = new Set(tables);
+  const again: Remaking = { tables: new Set(tables), definitions: new Set() };
   for (const giveUpAt = Date.now() + plan.wait.transactions; ;) {
     const [began, token] = [Date.now(), await readCatalogToken(source)];
+    const { revisions } = migration.record;
     let revision: Revision | undefined;
     try {
       migration.step("ddl.look");
@@ -40,13 +43,17 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
       });
     } catch (thrown) {
       const error = asError(thrown);
-      const suspects = mayBeWrongGuess(error) ? culpritsOf(error).filter((oid) => revision?.kept.has(oid)) : [];
       if (await wasOvertaken(migration, error, token, revision)) {
         if (began > giveUpAt) throw restless(error);
-      } else if (suspects.length > 0) {
-        migration.emit({ type: "note", message: `${error.message.split("\n")[0]} So its rows are copied again.` });
-        suspects.forEach((oid) => again.add(oid));
-      } else throw revision ? explained(error) : error;
+        if (migration.record.revisions !== revisions) again.definitions.clear();
+        continue;
+      }
+      // What fails once the revision has committed is the next merge.
+      if (!revision || migration.record.revisions !== revisions) throw error;
+      const remade = fallBack(again, revision, error);
+      if (remade === undefined) throw explained(error, revision);
+      const problem = error.message.split("\n")[0]?.replace(/\.?$/, ".");
+      migration.emit({ type: "note", message: `${problem} Trying again, by creating anew: ${remade}.` });
     }
   }
 }
@@ -81,6 +88,7 @@ async function revise(migration: Migration, revision: Revision): Promise<PassRes
   await extract?.complete();
   migration.checkedTo = look.snapshot.position;
   const rest = await mergeUpTo(migration, look.snapshot.position);
+  await analyzeNewExpressions(target);
   return { changes: changes + rest.changes, tables: [...new Set([...tables, ...rest.tables])] };
 }
 
@@ -111,15 +119,21 @@ async function dropForwardPublication({ target, plan }: Migration): Promise<void
   if (notes) await dropPublication(target, notes.name, plan.wait.transactions);
 }
 
-function explained(error: Error): Error {
+const FIXES = {
+  role: "Make that role on the target, as rcdml prepare does",
+  privilege: "Give the migrating role that privilege on the target",
+  extension: "Make that extension available on the target",
+};
+
+function explained(error: Error, revision: Revision): Error {
   if (!(error instanceof ServerError)) return error;
   const problem = `Cannot follow the source's schema change. ${error.message.replace(/\n(What is finished|Nothing was changed)\b.*/, "")}`;
   if (error.code === SQLSTATE.lockNotAvailable)
     return new Busy(
       `${problem}\nNothing is lost. End the long transaction on the target, then run the same command again.`,
     );
-  const fix = /role ".*" does not exist/.test(error.message)
-    ? "Make that role on the target, as rcdml prepare does, then run the same command again."
-    : "Remove the cause, then run the same command again. Or copy what has changed anew, with: rcdml bulk-copy --redo";
+  const lack = findLack(error, revision);
+  const other = error.code === SQLSTATE.dependentObjects ? "Drop what depends on it on the target" : "Remove the cause";
+  const fix = `${lack ? FIXES[lack] : other}, then run the same command again.`;
   return new Refusal(`${problem}\nNothing is lost. ${fix}`, { cause: error });
 }

@@ -12,9 +12,10 @@ import { readTasks, STAGE } from "../../state/tasks.js";
 import { changedColumns, numbered, whyCopyAgain, withNumbers } from "./columns.js";
 import { type Alterations, planAlterations } from "./definitions/alterations.js";
 import { Dump, isKind } from "./definitions/dump.js";
-import { isReplaced, matchDefinitions } from "./definitions/matching.js";
+import { matchDefinitions } from "./definitions/matching.js";
 import { planMoves } from "./definitions/moves.js";
 import { Survivors } from "./definitions/survivors.js";
+import type { Remaking } from "./fallback.js";
 import type { Look } from "./look.js";
 import { type KeptTable, planRework, type Rework } from "./rows/staged.js";
 
@@ -34,10 +35,12 @@ export interface Revision {
   /** During the bulk copy: the tables that are not whole on the target yet. */
   unfinished: Set<number>;
   drift: Drift;
+  /** An earlier revision has failed, and this one makes anew what that would have altered. */
+  isFallback: boolean;
 }
 
-/** Every change before the look must be staged. The tables `again` are copied, whatever has happened to them. */
-export async function planRevision(migration: Migration, look: Look, again: Set<number>): Promise<Revision> {
+/** Every change before the look must be staged. What `again` names is made anew, whatever has happened to it. */
+export async function planRevision(migration: Migration, look: Look, again: Remaking): Promise<Revision> {
   const { target, servers } = migration;
   const { catalog, missing, snapshot } = look;
   const [states, tasks, landmarks, drift] = await Promise.all([
@@ -60,7 +63,7 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
     const found = stored.get(now.oid);
     const before = found && withNumbers(found, now);
     let why = before ? whyCopyAgain(before, now) : "is new";
-    if (again.has(now.oid)) why ??= "did not match the source after a change in place";
+    if (again.tables.has(now.oid)) why ??= "did not match the source after a change in place";
     if (contested.has(now.oid)) why ??= "has traded names with another table, and wal2json gives only names";
     if (why) copied.set(now.oid, why);
     else kept.set(now.oid, { before: before as Table, now });
@@ -88,9 +91,11 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
   );
   const now = new Dump(look.definitions, catalog.landmarks);
   const matching = matchDefinitions(before, now);
+  for (const old of before.tasks) if (again.definitions.has(old.work.key)) matching.matches.delete(old);
   const changes = new Map([...kept].map(([oid, table]) => [oid, changedColumns(table.before, table.now, missing)]));
   const survivors = new Survivors(
     before,
+    now,
     matching,
     changes,
     Math.min(servers.source.version, servers.target.version) >= 18_00_00,
@@ -108,19 +113,17 @@ export async function planRevision(migration: Migration, look: Look, again: Set<
     moves,
     definitions.filter(({ done }) => !done),
   );
-  return { look, before, now, survivors, alterations, kept, rework, copied, unfinished, drift, renames: moves.renames };
+  const { renames } = moves;
+  const isFallback = again.tables.size + again.definitions.size > 0;
+  return { look, before, now, survivors, alterations, kept, rework, copied, unfinished, drift, renames, isFallback };
 }
 
 /** The tables whose rows were worked out and not copied, so that only a checksum can vouch for them. */
-export function guessedTables({ now, survivors, kept, rework, drift }: Revision): number[] {
-  const changed = [...kept].filter(([, table]) => table.before.stamp !== table.now.stamp).map(([oid]) => oid);
-  // The target computes a generated column for itself, by the function as it is now.
-  const replaced = [...survivors.matches].filter(([old, fresh]) => isReplaced(old, fresh));
-  const callers = now.tasks.filter(({ work }) => replaced.some(([, routine]) => work.needs.includes(routine.work.key)));
-  const recomputed = callers
-    .flatMap(({ tableOid }) => tableOid ?? [])
-    .filter((oid) => kept.get(oid)?.now.columns.some(({ generated }) => generated));
-  return [...changed, ...recomputed, ...rework.keys(), ...drift.doubted];
+export function guessedTables({ kept, rework, drift }: Revision): number[] {
+  const changed = [...kept]
+    .filter(([, { before, now }]) => before.stamp !== now.stamp || before.storage.routines !== now.storage.routines)
+    .map(([oid]) => oid);
+  return [...changed, ...rework.keys(), ...drift.doubted];
 }
 
 const HALF_COPIED = "has changed while it was half copied";

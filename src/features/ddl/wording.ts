@@ -39,7 +39,7 @@ export function describeRevision(
         : [];
   });
   const replaced = [...survivors.matches].filter(
-    ([old, fresh]) => (isRoutine(old) || isKind("DOMAIN")(old)) && old.work.sql !== fresh.work.sql,
+    ([old, fresh]) => (isRoutine(old) || isKind("DOMAIN", "SERVER")(old)) && old.work.sql !== fresh.work.sql,
   );
 
   const parts = Object.entries({

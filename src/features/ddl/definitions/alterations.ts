@@ -3,7 +3,6 @@ import type { DefinitionTask } from "../../../copy/definitions.js";
 import { asSuccessor } from "../../../copy/revision.js";
 import { STAGE } from "../../../state/tasks.js";
 import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind } from "./dump.js";
-import { isReplaced } from "./matching.js";
 import type { Moves } from "./moves.js";
 import { outline } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
@@ -43,6 +42,7 @@ export function planAlterations(
 ): Alterations {
   const { matches, patches } = survivors;
   const kept = new Map([...matches].map(([old, fresh]) => [fresh, old]));
+  const replaced = survivors.replaced();
   const plan: Alterations = {
     undo: undoing(before, survivors),
     define: [],
@@ -90,7 +90,7 @@ export function planAlterations(
     plan.tasks.push({ ...task, done: old !== undefined || task.stage === STAGE.schema });
     if (old) {
       alterInPlace(old);
-      if (isReplaced(old, fresh))
+      if (replaced.has(old))
         plan.define.push(altering(fresh, fresh.work.sql.replace(/^CREATE /, "CREATE OR REPLACE ")));
       if (isIndex(old)) plan.settle.push(...marksOnlyOf(fresh, old).map((sql) => altering(fresh, sql)));
       continue;
@@ -116,10 +116,7 @@ export function planAlterations(
     if (tables.some((oid) => plan.constrained.has(oid))) tables.forEach((oid) => plan.joined.add(oid));
   plan.define.unshift(...moves.aside.map(renaming), ...schemas, ...moves.home.map(renaming));
   plan.settle.push(...late.values());
-  // Of two equal indexes, ATTACH PARTITION takes the older for its parent's.
-  const rank = ({ task }: Alteration): number =>
-    2 * task.stage - Number(task.stage === STAGE.index && now.needsOf(task).some(isIndex));
-  plan.finish.sort((a, b) => rank(a) - rank(b));
+  plan.finish.sort((a, b) => a.task.stage - b.task.stage);
   return plan;
 }
 

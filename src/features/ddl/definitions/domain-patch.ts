@@ -1,4 +1,4 @@
-import { changedChecks, type Patch, type Surroundings } from "./patch.js";
+import { changedChecks, nameOfNotNull, type Patch, type Surroundings } from "./patch.js";
 import { dissect, mentions, renamed, split } from "./sql-text.js";
 import { CHECK } from "./table-text.js";
 
@@ -25,6 +25,19 @@ export function patchDomain(oldSql: string, newSql: string, around: Surroundings
     renamed(old, around) === fresh && !mentions(old, around.gone);
   if (!stands(before.base, now.base)) return undefined;
 
+  // A domain that some column holds in an array cannot be given a check, but can have one renamed.
+  const renames: string[] = [];
+  for (const [name, text] of [...before.checks].filter(([name]) => !now.checks.has(name))) {
+    const [to] = [...now.checks].find(([other, fresh]) => !before.checks.has(other) && stands(text, fresh)) ?? [];
+    if (to === undefined) continue;
+    renames.push(`rename constraint ${name} to ${to}`);
+    before.checks.delete(name);
+    before.checks.set(to, text);
+  }
+  const [oldName, name] = [before, now].map((text) => nameOfNotNull(text.notNull, text.name));
+  if (around.namesNotNull && before.notNull && now.notNull && oldName !== name)
+    renames.push(`rename constraint ${oldName} to ${name}`);
+
   const { dropped: early, added: late } = changedChecks(before.checks, now.checks, stands);
   if (before.notNull && !now.notNull) early.push("drop not null");
   if (!before.notNull && now.notNull)
@@ -37,7 +50,7 @@ export function patchDomain(oldSql: string, newSql: string, around: Surroundings
   return {
     tightens,
     early: early.map((clause) => `alter domain ${before.name} ${clause}`),
-    structure: [],
+    structure: renames.map((clause) => `alter domain ${now.name} ${clause}`),
     late: late.map((clause) => `alter domain ${now.name} ${clause}`),
   };
 }

@@ -19,9 +19,9 @@ export interface Matching {
 /** These hold rows, or what holds rows depends on them. They are known by their ids, and are altered where they stand. */
 export const isSteady = isKind("TABLE", "TYPE", "DOMAIN", "COLLATION", "SCHEMA");
 
-/** A routine that stays, with another body or other options. */
-export function isReplaced(old: DefinitionTask, fresh: DefinitionTask): boolean {
-  return isRoutine(old) && old.work.sql !== fresh.work.sql;
+/** A routine that stays, with another body or other options, or with the same words for other things. */
+export function isReplaced(old: DefinitionTask, fresh: DefinitionTask, { object }: Pick<Matching, "object">): boolean {
+  return isRoutine(old) && (old.work.sql !== fresh.work.sql || renamed(old.work.sql, { object }) !== fresh.work.sql);
 }
 
 /** Any other definition is cheap to make again, so it is kept only if neither its text nor its id has changed. */
@@ -64,6 +64,9 @@ export function matchDefinitions(before: Dump, now: Dump): Matching {
     if (isAttachment(old)) return attachments.get(renamed(old.work.sql, { object }));
     const fresh = now.task(old.work.key);
     if (!fresh || isKind("SCHEMA", "EXTENSION")(old)) return fresh;
+    // Where tables have traded names, the same text means other tables.
+    if (renamed(old.work.sql, { object }) !== old.work.sql) return undefined;
+    if (isKind("SERVER")(old)) return old.work.address === fresh.work.address && fresh;
     // REINDEX CONCURRENTLY and a wider column give an index another id.
     if (isCostly(old)) return splitMarks(old).index === splitMarks(fresh).index && fresh;
     return (

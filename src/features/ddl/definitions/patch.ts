@@ -1,4 +1,5 @@
-import type { Renaming } from "./sql-text.js";
+import { identifier, unquoted } from "../../../postgres/identifiers.js";
+import { dissect, type Renaming } from "./sql-text.js";
 
 /** The statements that turn a table or a domain, as it is on the target, into what the source has now. */
 export interface Patch {
@@ -19,6 +20,13 @@ export interface Surroundings {
   gone: string[];
   /** On both sides, NOT NULL is a constraint with a name, as it is from version 18 on. */
   namesNotNull: boolean;
+}
+
+/** The quoted name of a `NOT NULL`. A dump leaves out the usual one, which is made of its table's and its column's, or its domain's. */
+export function nameOfNotNull(clause: string, owner: string, ...column: string[]): string {
+  const [given] = dissect(clause, /^ CONSTRAINT ("_*")/) ?? [];
+  const names = [...(dissect(owner, /\.("_*")$/) ?? []), ...column];
+  return given ?? identifier([...names.map(unquoted), "not_null"].join("_"));
 }
 
 /** Which checks must go, by name, and which must be added, as clauses. */

@@ -45,9 +45,12 @@ export interface Renaming {
   columns?: Map<string, string>;
 }
 
+/** Also in a constant such as a `regclass`, which stands for the object and not for its name. */
 export function renamed(sql: string, { object, columns }: Renaming): string {
-  return sql.replace(NAMES, (whole, cast: string = "", first?: string, second?: string, call: string = "") => {
+  return sql.replace(NAMES, (whole, cast: string = "", first?: string, second?: string, call: string = "", at = 0) => {
     if (first && second) return cast + object(first, second) + call;
+    if (!first && sql.startsWith('::"reg', Number(at) + whole.length))
+      return `'${renamed(whole.slice(1, -1).replaceAll("''", "'"), { object }).replaceAll("'", "''")}'`;
     return (first && !cast && !call && columns?.get(first)) || whole;
   });
 }

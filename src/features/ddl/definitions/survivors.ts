@@ -1,12 +1,16 @@
-import type { DefinitionTask } from "../../../copy/definitions.js";
+import { type DefinitionTask, namesOf } from "../../../copy/definitions.js";
+import { outdatedIndexes } from "../../../copy/outdated-indexes.js";
 import type { ColumnChange } from "../columns.js";
 import { patchDomain } from "./domain-patch.js";
 import { Dump, endsOf, isCostly, isIndex, isKind, isTrimming, nameOf } from "./dump.js";
-import { isSteady, type Matches, type Matching } from "./matching.js";
+import { isReplaced, isSteady, type Matches, type Matching } from "./matching.js";
 import type { Patch, Surroundings } from "./patch.js";
-import { mentions, renamed } from "./sql-text.js";
+import { patchServer } from "./server-patch.js";
+import { dissect, mentions, renamed } from "./sql-text.js";
 import { emptyPatch, patchTable, type TablePatch } from "./table-patch.js";
 import { readTableText, type TableText } from "./table-text.js";
+
+const FOREIGN_KEY = /ALTER TABLE (?:ONLY )?(\S+)\s.* REFERENCES ("_*"\."_*")/;
 
 /** Settles which of the matched definitions can stay on the target, and how its tables and domains must then be altered. */
 export class Survivors {
@@ -17,6 +21,7 @@ export class Survivors {
 
   constructor(
     private readonly before: Dump,
+    private readonly now: Dump,
     private readonly matching: Matching,
     /** Only for the tables whose rows can be kept, by their oids. */
     private readonly changes: Map<number, ColumnChange[]>,
@@ -34,12 +39,21 @@ export class Survivors {
       for (const [old, fresh] of matches) if (!this.stands(old, fresh, detached)) matches.delete(old);
       // Not before it is settled which partitions stay attached.
       if (size !== matches.size) continue;
-      for (const index of before.tasks.filter((task) => this.goesOnlyWithParent(task)))
-        before
-          .needsOf(index)
-          .filter(isIndex)
-          .forEach((parent) => matches.delete(parent));
+      const successors = new Set(matches.values());
+      const added = now.tasks.filter((task) => !successors.has(task));
+      const changed = [...before.tasks.filter((task) => !matches.has(task)), ...this.replaced().keys(), ...added];
+      const doomed = [
+        ...before.tasks.flatMap((task) => this.goesOnlyWith(task)),
+        ...outdatedIndexes(before.tasks, changed),
+        ...this.keysInTheWay(added.filter(isKind("TABLE ATTACH"))),
+      ];
+      for (const task of doomed) matches.delete(task);
     }
+  }
+
+  /** The routines that stay, and get another definition. */
+  replaced(): Matches {
+    return new Map([...this.matches].filter(([old, fresh]) => isReplaced(old, fresh, this.matching)));
   }
 
   /** The tables that it goes on inheriting from. Undefined stands for one that is not there. */
@@ -50,11 +64,25 @@ export class Survivors {
     return (names ?? []).map((name) => this.before.table(name));
   }
 
-  /** A partition's index that must go, while the partition stays attached. */
-  private goesOnlyWithParent(task: DefinitionTask): boolean {
-    if (!isIndex(task) || this.matches.has(task)) return false;
-    const attachment = this.before.needsOf(task).flatMap((table) => this.before.attachmentOf(table) ?? [])[0];
-    return attachment !== undefined && this.matches.has(attachment);
+  /** While a partition stays attached, its index, or the state of its trigger, can only go with the parent's. */
+  private goesOnlyWith(task: DefinitionTask): DefinitionTask[] {
+    const isAlike = [isIndex, isKind("TRIGGER")].find((is) => is(task));
+    if (!isAlike || this.matches.has(task)) return [];
+    const needs = this.before.needsOf(task);
+    const attachment = needs.flatMap((table) => this.before.attachmentOf(table) ?? [])[0];
+    return attachment && this.matches.has(attachment) ? needs.filter(isAlike) : [];
+  }
+
+  /** Foreign keys that would check a new partition before one that it may refer to is attached, as when they go in a circle. */
+  private keysInTheWay(attachments: DefinitionTask[]): DefinitionTask[] {
+    const above = attachments.map((task) => this.now.above(task));
+    return [...this.matches].flatMap(([old, fresh]) => {
+      const [own = "", referred = ""] = isKind("FK CONSTRAINT")(old)
+        ? (dissect(fresh.work.sql, FOREIGN_KEY) ?? [])
+        : [];
+      const first = own ? above.findIndex((names) => names.includes(own)) : -1;
+      return first >= 0 && first < above.findLastIndex((names) => names.includes(referred)) ? old : [];
+    });
   }
 
   private stands(old: DefinitionTask, fresh: DefinitionTask, detached: string[]): boolean {
@@ -67,9 +95,23 @@ export class Survivors {
     }
     if (isKind("SCHEMA", "EXTENSION")(old)) return true;
     const { sql } = old.work;
+    if (isKind("SERVER")(old)) {
+      const patch = patchServer(sql, fresh.work.sql);
+      if (!patch) return false;
+      this.patches.set(old, patch);
+    }
+    if (isKind("COMMENT")(old) && namesOf(old.work).tag.startsWith("CONSTRAINT ") && this.mayLoseChecks(old))
+      return false;
     // A partition cannot leave while the target's older rows refer to it.
     if (isKind("FK CONSTRAINT")(old) && detached.some((name) => sql.includes(`REFERENCES ${name}(`))) return false;
     return this.before.needsOf(old).every((need) => this.stillNeeds(old, fresh, need)) && this.columnsStand(old, fresh);
+  }
+
+  /** A check that is dropped and added again takes its comment along. */
+  private mayLoseChecks(comment: DefinitionTask): boolean {
+    return this.before
+      .needsOf(comment)
+      .some((need) => (isKind("TABLE")(need) ? this.patchOf(need) : this.patches.get(need))?.tightens);
   }
 
   private stillNeeds(old: DefinitionTask, fresh: DefinitionTask, need: DefinitionTask): boolean {

@@ -1,7 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
+import { checksum } from "../../../catalog/objects.js";
 import { identifier, literal, unquoted } from "../../../postgres/identifiers.js";
 import type { ColumnChange } from "../columns.js";
-import { changedChecks, type Patch, type Surroundings } from "./patch.js";
+import { changedChecks, nameOfNotNull, type Patch, type Surroundings } from "./patch.js";
 import { dissect, mentions, renamed, split } from "./sql-text.js";
 import type { ColumnText, TableText } from "./table-text.js";
 
@@ -97,6 +98,11 @@ class TablePatcher {
       }
       if (old.notNull && !fresh.notNull) this.pass("early", `alter column ${oldName} drop not null`);
       if (!old.notNull) this.requireValue(name, fresh);
+      if (old.notNull && fresh.notNull) {
+        if (old.notNull.endsWith("NO INHERIT") !== fresh.notNull.endsWith("NO INHERIT")) return false;
+        const [oldTable, table] = this.change.names;
+        this.renameNotNull(nameOfNotNull(old.notNull, oldTable, oldName), nameOfNotNull(fresh.notNull, table, name));
+      }
       if (this.stands(old.default, fresh.default)) continue;
       if (old.default) this.alterDefault("early", oldName, "drop default");
       if (fresh.default) this.alterDefault("late", name, `set${fresh.default}`);
@@ -146,15 +152,21 @@ class TablePatcher {
 
   private requireValue(name: string, { notNull }: ColumnText): void {
     if (!notNull) return;
-    // The dump leaves out the usual name, but the target would choose another if a partition has that one already.
-    const [table = ""] = dissect(this.change.names[1], /\.("_*")$/) ?? [];
-    const usual = identifier(`${unquoted(table)}_${unquoted(name)}_not_null`);
-    const [given, inherit] = dissect(notNull, /^ (?:CONSTRAINT ("_*") )?NOT NULL(.*)$/) ?? [];
+    // Even the usual name is given, since the target would choose another if a partition has that one already.
+    const [inherit] = dissect(notNull, / NOT NULL(.*)$/) ?? [];
     const clause = this.around.namesNotNull
-      ? `add constraint ${given || usual} not null ${name}${inherit}`
+      ? `add constraint ${nameOfNotNull(notNull, this.change.names[1], name)} not null ${name}${inherit}`
       : `alter column ${name} set not null`;
     this.pass("late", clause, `not null ${name}`);
     this.patch.tightens = true;
+  }
+
+  /** By way of another name, since two may trade theirs. */
+  private renameNotNull(from: string, to: string): void {
+    if (from === to || !this.around.namesNotNull) return;
+    const passing = identifier(`rcdml_${checksum([from])}`);
+    this.pass("early", `rename constraint ${from} to ${passing}`, `from constraint ${from}`);
+    this.pass("structure", `rename constraint ${passing} to ${to}`, `to constraint ${to}`);
   }
 
   /** The dump gives each partition's default, but another heir's only where it is not the parent's. */

@@ -1,0 +1,29 @@
+import type { Patch } from "./patch.js";
+import { dissect, split } from "./sql-text.js";
+
+const SERVER = /^CREATE SERVER ("_*")(.*?)(?: VERSION (E?'_*'))?( FOREIGN DATA WRAPPER "_*")(?: OPTIONS \((_*)\))?;/;
+
+function readServerText(sql: string): Record<"name" | "frame" | "version", string> & { options: Map<string, string> } {
+  const [name = "", type = sql, version = "", wrapper = "", list = ""] = dissect(sql, SERVER) ?? [];
+  const options = split(list, ",").map((option) => dissect(option, /^(\S+) (.*)$/) as [string, string]);
+  return { name, version, frame: name + type + wrapper, options: new Map(options) };
+}
+
+/** A foreign server stays, since its user mappings may hold passwords that we cannot read. Undefined if it has to be made anew. */
+export function patchServer(oldSql: string, newSql: string): Patch | undefined {
+  const [before, now] = [readServerText(oldSql), readServerText(newSql)];
+  if (before.frame !== now.frame) return undefined;
+  // A dump sorts them, so their order on the target does not show.
+  const options = [
+    ...[...before.options.keys()].filter((name) => !now.options.has(name)).map((name) => `drop ${name}`),
+    ...[...now.options]
+      .filter(([name, value]) => before.options.get(name) !== value)
+      .map(([name, value]) => `${before.options.has(name) ? "set" : "add"} ${name} ${value}`),
+  ];
+  const clauses = [
+    ...(before.version === now.version ? [] : [`version ${now.version || "null"}`]),
+    ...(options.length > 0 ? [`options (${options.join(", ")})`] : []),
+  ];
+  const structure = clauses.map((clause) => `alter server ${now.name} ${clause}`);
+  return { early: [], structure, late: [], tightens: false };
+}
