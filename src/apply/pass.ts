@@ -4,6 +4,7 @@ import type { Connection } from "../postgres/connection.js";
 import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
 import type { Statement } from "../postgres/script.js";
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Unchecked } from "../state/record.js";
 import { addToLedger, oidsOf, type TablePair, targetRows } from "../state/tables.js";
 import { type Batch, cutIntoBatches } from "./batches.js";
 import { type DerivedTable, keepChanges } from "./derived.js";
@@ -12,7 +13,7 @@ import { mergeInserts, mergeKeyless } from "./keyless.js";
 import { purgeTables } from "./purge.js";
 import { hasCopiedShape, type Pending, surveyStaging } from "./survey.js";
 import { suspending } from "./suspensions.js";
-import { ONES, WHOLE_ROWS } from "./writing.js";
+import { ONES, PLACES, WHOLE_ROWS } from "./writing.js";
 
 export interface PassResult {
   changes: number;
@@ -27,6 +28,8 @@ export interface Outcome {
   inserted: number;
   expectedDeleted: number;
   expectedInserted: number;
+  /** Where the inserted rows lie, if that was asked. */
+  places?: string[];
 }
 
 /** With no statistics on staging, a nested loop that the planner picks by itself could take quadratic time. */
@@ -53,7 +56,17 @@ export function recordMerged(upTo: Lsn, at: number | undefined): string {
 export async function mergePass(
   target: Connection,
   pairs: Map<number, TablePair>,
-  { upTo, at, readDerived }: { upTo: Lsn; at?: number | undefined; readDerived: () => Promise<DerivedTable[]> },
+  {
+    upTo,
+    at,
+    readDerived,
+    unchecked,
+  }: {
+    upTo: Lsn;
+    at?: number | undefined;
+    readDerived: () => Promise<DerivedTable[]>;
+    unchecked?: Unchecked | undefined;
+  },
 ): Promise<PassResult> {
   let batches: Batch[] = [];
   const plan = async (): Promise<PassResult> => {
@@ -71,7 +84,7 @@ export async function mergePass(
     const result = await plan();
     for (const batch of batches) {
       if (committed > 0) await target.run(BEGIN_MERGE);
-      const ledger = await mergeBatch(target, pairs, batch);
+      const ledger = await mergeBatch(target, pairs, batch, unchecked);
       const last = committed === batches.length - 1;
       await target.run(
         `${ledger}; ${last ? recordMerged(upTo, at) : purgeTables(oidsOf(batch.pending), upTo)}; commit`,
@@ -88,16 +101,19 @@ export async function mergePass(
   }
 }
 
-/** In the caller's transaction. Returns the SQL that enters it in the ledger. */
+/** In the caller's transaction. Returns the SQL that enters it in the ledger, and adds the new rows to those of their table that are `unchecked`. */
 export async function mergeBatch(
   target: Connection,
   pairs: Map<number, TablePair>,
   { pending, derived }: Batch,
+  unchecked: Unchecked = {},
 ): Promise<string> {
   const pairOf = (oid: number): TablePair => pairs.get(oid) as TablePair;
   if (derived.length > 0) await target.run(derived.map((each) => each.prepare()).join(";"));
   const outcomes = await target
-    .batch<Outcome>(pending.map((changes) => mergeTable(pairOf(changes.oid), changes, derived)))
+    .batch<Outcome>(
+      pending.map((changes) => mergeTable(pairOf(changes.oid), changes, derived, changes.oid in unchecked)),
+    )
     .catch((error: unknown) => {
       const { message } = asError(error);
       const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => message.startsWith(`${failureOf(pair)}: `));
@@ -108,6 +124,11 @@ export async function mergeBatch(
       throw blaming(clash ? difference : error, failed ? [failed.table.oid] : []);
     });
   outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
+  for (const { oid, places } of outcomes) {
+    const before = unchecked[oid];
+    if (before && places)
+      unchecked[oid] = { written: before.written + places.length, places: before.places.concat(places) };
+  }
   const sums = totals(outcomes);
   const gains = new Map(sums.map(({ oid, inserted, deleted }) => [oid, inserted - deleted]));
   for (const each of derived) await each.merge((oid) => gains.get(oid) ?? 0);
@@ -130,23 +151,23 @@ function withoutKey(pair: TablePair): TablePair {
   return whole ? { ...pair, table: { ...pair.table, key: [] } } : pair;
 }
 
-export function mergeTable(copied: TablePair, pending: Pending, derived: DerivedTable[]): Statement {
+export function mergeTable(copied: TablePair, pending: Pending, derived: DerivedTable[], locates = false): Statement {
   const pair = pending.doubted ? withoutKey(copied) : copied;
   const { table } = pair;
-  const report = `
+  const counts = `
     select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,
-           expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"
-    from expected`;
-  const returning = derived.some((each) => each.inputs.includes(table.oid)) ? WHOLE_ROWS : ONES;
+           expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"`;
+  const returning = derived.some((each) => each.inputs.includes(table.oid)) ? WHOLE_ROWS : locates ? PLACES : ONES;
+  const places = returning === PLACES ? ", array(select place::text from inserted) as places" : "";
   const gathered = keepChanges(derived, table.oid, pending.onlyInserts ? ["inserted"] : ["deleted", "inserted"]);
   // TRUNCATE is not possible on a table that others refer to, and would give no count to check.
   const empty = `
     with deleted as (delete from ${targetRows(pair)} t ${returning.deleted}), inserted as (select where false),
-         expected as (select rows as deleted, 0 as inserted from rcdml.tables where oid = ${table.oid}) ${keepChanges(derived, table.oid, ["deleted"])} ${report};`;
+         expected as (select rows as deleted, 0 as inserted from rcdml.tables where oid = ${table.oid}) ${keepChanges(derived, table.oid, ["deleted"])} ${counts} from expected;`;
   const merge = pending.onlyInserts ? mergeInserts : table.key.length > 0 ? mergeKeyed : mergeKeyless;
   const { before, after } = suspending(pair, "merge");
   return {
-    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending, returning)} ${gathered} ${report} ${after}`,
+    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending, returning)} ${gathered} ${counts} ${places} from expected ${after}`,
     onError: failureOf(pair),
   };
 }

@@ -26,4 +26,5 @@ export function unpacked(array: string): string {
 /** What a merge's DELETE and INSERT give back. */
 export type Returning = Record<"deleted" | "inserted", string>;
 export const ONES: Returning = { deleted: "returning 1", inserted: "returning 1" };
+export const PLACES: Returning = { ...ONES, inserted: "returning ctid as place" };
 export const WHOLE_ROWS: Returning = { deleted: "returning t.*", inserted: "returning *" };

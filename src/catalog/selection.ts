@@ -3,13 +3,15 @@ import { globOf, qualified } from "../postgres/identifiers.js";
 import type { Relation } from "../state/tables.js";
 import type { CatalogTable } from "./relations.js";
 
-export interface Chosen {
+export type Choosable = Relation & Pick<CatalogTable, "kind" | "isPartition" | "parents">;
+
+export interface Chosen<Table = CatalogTable> {
   /** The tables whose rows move. */
-  tables: CatalogTable[];
+  tables: Table[];
   /** Partitioned tables and inheritance parents above them, through which they can be written. */
-  ancestors: CatalogTable[];
+  ancestors: Table[];
   /** What stays behind. */
-  excluded: CatalogTable[];
+  excluded: Table[];
 }
 
 /** `*` and `?` are wildcards. A pattern with no dot matches that name in any schema. */
@@ -23,12 +25,11 @@ export function matches(pattern: string, table: Pick<CatalogTable, "schema" | "n
 }
 
 /** A pattern that matches a partitioned table matches its partitions too. */
-export function choose(all: CatalogTable[], { include, exclude }: TableFilter): Chosen {
+export function choose<Table extends Choosable>(all: Table[], { include, exclude }: TableFilter): Chosen<Table> {
   const byOid = new Map(all.map((table) => [table.oid, table]));
-  const parentsOf = (table: CatalogTable): CatalogTable[] => table.parents.flatMap((oid) => byOid.get(oid) ?? []);
-  const ancestorsOf = (table: CatalogTable): CatalogTable[] =>
-    parentsOf(table).flatMap((parent) => [parent, ...ancestorsOf(parent)]);
-  const matched = (patterns: string[], table: CatalogTable): boolean =>
+  const parentsOf = (table: Table): Table[] => table.parents.flatMap((oid) => byOid.get(oid) ?? []);
+  const ancestorsOf = (table: Table): Table[] => parentsOf(table).flatMap((parent) => [parent, ...ancestorsOf(parent)]);
+  const matched = (patterns: string[], table: Table): boolean =>
     patterns.some((pattern) =>
       [table, ...(table.isPartition ? ancestorsOf(table) : [])].some((each) => matches(pattern, each)),
     );

@@ -3,13 +3,13 @@ import { mayCreateScratch } from "../features/rehearsal/scratch.js";
 import { checkThoroughly } from "../migration/check.js";
 import { Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
-import { summarize } from "../migration/summary.js";
+import { countLeftBehind, summarize } from "../migration/summary.js";
 import { counted } from "../plan/quantities.js";
 import { describeDisk } from "../preflight/disk.js";
 import { blockersOf } from "../report/finding.js";
 import { readHistory, isRecentlyRehearsed } from "../report/history.js";
 import { paragraphs, findingLines } from "../report/text.js";
-import { standing, startingLines } from "./standing.js";
+import { leftBehindLine, standing, startingLines } from "./standing.js";
 import { Terminal } from "./terminal.js";
 
 export function addCheck(terminal: Terminal): void {
@@ -20,11 +20,12 @@ export function addCheck(terminal: Terminal): void {
       "rcdml check --source postgres://old-host/shop --target postgres://new-host/shop",
     )
     .action(async () => {
-      const { findings, disk, onward } = await withMigration(
+      const { findings, disk, left, onward } = await withMigration(
         terminal.invocation(),
         { exclusive: false },
         async (migration) => ({
           ...(await checkThoroughly(migration)),
+          left: await countLeftBehind(migration.source, migration.scope.selection),
           onward: await findOnward(migration, terminal),
         }),
       );
@@ -32,10 +33,11 @@ export function addCheck(terminal: Terminal): void {
       const warnings = findings.filter((finding) => !blockers.includes(finding));
       const ok = blockers.length === 0;
       terminal.print(
-        { ok, blockers, warnings, disk },
+        { ok, blockers, warnings, disk, ...left },
         paragraphs(
           findingLines([...blockers, ...warnings]),
           disk && describeDisk(disk),
+          leftBehindLine(left),
           ok && `Nothing stands in the way.\n${onward}`,
         ),
       );

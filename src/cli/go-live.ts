@@ -3,8 +3,9 @@ import { withMigration } from "../migration/open.js";
 import { summarize } from "../migration/summary.js";
 import { goLive } from "../phases/go-live.js";
 import { formatDuration } from "../plan/quantities.js";
+import { paragraphs } from "../report/text.js";
 import { switchByHandFlag } from "./cutover-flags.js";
-import { standing } from "./standing.js";
+import { leftBehindLine, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addGoLive(terminal: Terminal): void {
@@ -24,8 +25,11 @@ export function addGoLive(terminal: Terminal): void {
       );
       terminal.conclude(
         summary,
-        // After a switch that failed, clients have waited for longer than the pause that was recorded.
-        `${repeats ? "Go Live is finished." : `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}.`} ${standing(summary, terminal)}`,
+        paragraphs(
+          leftBehindLine(summary),
+          // After a switch that failed, clients have waited for longer than the pause that was recorded.
+          `${repeats ? "Go Live is finished." : `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}.`} ${standing(summary, terminal)}`,
+        ),
       );
     });
 }

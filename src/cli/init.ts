@@ -2,7 +2,6 @@ import { writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Refusal, Failure, asError } from "../errors.js";
 import { planJsonSchema } from "../plan/json-schema.js";
-import { DEFAULT_PLAN_FILE } from "../plan/load.js";
 import { PLAN_TEMPLATE, SCHEMA_FILE } from "../plan/template.js";
 import { Terminal } from "./terminal.js";
 
@@ -15,7 +14,7 @@ export function addInit(terminal: Terminal): void {
       "rcdml init --plan shop.yaml",
     )
     .action(() => {
-      const file = terminal.options.plan ?? DEFAULT_PLAN_FILE;
+      const file = terminal.planFile;
       if (!writeNew(file, PLAN_TEMPLATE))
         throw new Refusal(`${file} is already there, and was left as it is. Edit it, or name another with --plan.`);
       const schema = join(dirname(file), SCHEMA_FILE);

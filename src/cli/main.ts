@@ -88,7 +88,7 @@ function defineProgram(): Command {
     .version(version)
     .option("--source <url>", "the database to move (or RCDML_SOURCE, or the plan)")
     .option("--target <url>", "where it goes (or RCDML_TARGET, or the plan)")
-    .option("--plan <file>", "the plan (default: rcdml.yaml, if there is one)")
+    .option("--plan <file>", "the plan (default: rcdml.yaml or rcdml.yml)")
     .option("--yes", "do not ask before a freeze or a removal")
     .option("--json", "print the result as one JSON document")
     .addOption(

@@ -6,7 +6,7 @@ import { type Address, neighbourOf, resolveAddress } from "../postgres/address.j
 import { junitReport } from "../report/junit.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { writeOutput } from "./output-file.js";
-import { startingLines } from "./standing.js";
+import { leftBehindLine, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 import { describeQueries } from "../report/queries.js";
 
@@ -77,9 +77,10 @@ function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
   );
 }
 
-function describe({ tables, rules, phaseMs, pauseMs, queries, kept }: Rehearsal, history: string): string {
+function describe({ tables, rules, phaseMs, pauseMs, queries, kept, ...left }: Rehearsal, history: string): string {
   return paragraphs(
     tables.length > 0 && ledgerTable({ tables, rules }),
+    leftBehindLine(left),
     timesTable(phaseMs),
     queries && describeQueries(queries),
     [

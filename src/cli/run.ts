@@ -8,7 +8,7 @@ import { hasFinished, type Phase, PHASES } from "../state/record.js";
 import { keepInSync } from "../workflows/follow.js";
 import { run, runUpToFreeze } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
-import { standing, printEndOfFollowing } from "./standing.js";
+import { leftBehindLine, standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 interface Flags extends CutoverFlags {
@@ -60,9 +60,10 @@ async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags)
   await printEndOfFollowing(terminal, "merged");
 }
 
-export function runReport({ tables, rules, phaseMs, pauseMs }: Summary): string {
+export function runReport({ tables, rules, phaseMs, pauseMs, rolledBack, ...left }: Summary): string {
   return paragraphs(
     tables.length > 0 && ledgerTable({ tables, rules }),
+    !rolledBack && leftBehindLine(left),
     timesTable(phaseMs),
     pauseMs !== null && `Writes were paused for ${formatDuration(pauseMs)}.`,
   );

@@ -1,4 +1,3 @@
-import { loadPlan } from "../plan/load.js";
 import { migrationName } from "../plan/plan.js";
 import { describeAddress, resolveAddress } from "../postgres/address.js";
 import { readHistory } from "../report/history.js";
@@ -24,7 +23,7 @@ export function addRundoc(terminal: Terminal): void {
         variables.add(name);
         filledKeys.add(key);
       };
-      const plan = loadPlan(planFile, process.env, { overridden, onVariable });
+      const plan = terminal.readPlan({ overridden, onVariable });
       const needed = sides
         .filter((side) => !plan[side] && !filledKeys.has(side))
         .map((side) => `RCDML_${side.toUpperCase()}`);

@@ -1,7 +1,7 @@
 import { CUT_OVER } from "../errors.js";
 import { withMigration } from "../migration/open.js";
-import { type Summary, summarize } from "../migration/summary.js";
-import { timeOfDay } from "../plan/quantities.js";
+import { type LeftBehind, type Summary, summarize } from "../migration/summary.js";
+import { counted, listed, timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
@@ -29,6 +29,10 @@ export function nextLine({ next, working, canRollBack }: Summary, terminal: Term
   return canRollBack
     ? `Next: once you are sure that you will not roll back, ${terminal.typed("rcdml cleanup")}`
     : "Next: nothing.";
+}
+
+export function leftBehindLine({ leftBehind, leftBehindTables }: LeftBehind): string | false {
+  return leftBehind > 0 && `${counted(leftBehind, "table")} left behind on the source: ${listed(leftBehindTables)}.`;
 }
 
 /** What the operator should know before typing the next command. */

@@ -6,7 +6,6 @@ import { requireReadable } from "../features/stream/reading.js";
 import type { StreamRequest } from "../features/stream/request.js";
 import { createStreamSlot, type Creation, dropStreamSlot } from "../features/stream/slot.js";
 import { streamChanges } from "../features/stream/stream.js";
-import { loadPlan } from "../plan/load.js";
 import { counted } from "../plan/quantities.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/lsn.js";
 import { addConnectionFlags, type ConnectionFlags, sourceAddress } from "./connection-flags.js";
@@ -111,7 +110,7 @@ function requireSense(flags: Flags, reads: boolean): void {
 async function toRequest(terminal: Terminal, flags: Flags): Promise<StreamRequest> {
   const { slot, plugin, startpos, endpos, raw = false, peek = false, fsyncInterval = 10, statusInterval = 10 } = flags;
   // Only the source and `wait` are of use here, so a variable that another key needs may be unset.
-  const plan = loadPlan(terminal.options.plan, process.env, { onVariable: () => undefined });
+  const plan = terminal.readPlan({ onVariable: () => undefined });
   return {
     ...{ slot, plugin, startpos, endpos, raw, peek },
     address: await sourceAddress(flags, terminal.given.source || plan.source),

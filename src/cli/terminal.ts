@@ -2,8 +2,8 @@ import type { Command } from "commander";
 import { UsageError, commandLine, afterChanges } from "../errors.js";
 import { type Emit, isChange } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
-import { DEFAULT_PLAN_FILE, loadPlan } from "../plan/load.js";
-import { migrationName, type PlanKey } from "../plan/plan.js";
+import { findPlanFile, loadPlan, type LoadOptions } from "../plan/load.js";
+import { migrationName, type Plan, type PlanKey } from "../plan/plan.js";
 import { type Address, resolveAddress } from "../postgres/address.js";
 import type { Side } from "../postgres/sqlstate.js";
 import { type ServerName, sideOf } from "../postgres/sqlstate.js";
@@ -71,8 +71,22 @@ export class Terminal {
     };
   }
 
+  get planFile(): string {
+    return this.options.plan ?? findPlanFile().file;
+  }
+
   get historyFile(): string {
-    return historyFileOf(this.options.plan ?? DEFAULT_PLAN_FILE);
+    return historyFileOf(this.planFile);
+  }
+
+  readPlan(options: LoadOptions): Plan {
+    const { file, ignored } = findPlanFile();
+    if (this.options.plan === undefined && ignored !== undefined)
+      this.emit({
+        type: "warning",
+        message: `The plan is ${file}, and ${ignored} beside it is not read. Remove one of them, or name one with --plan.`,
+      });
+    return loadPlan(this.options.plan, process.env, options);
   }
 
   readonly emit: Emit = (event) => {
@@ -160,7 +174,7 @@ export class Terminal {
   invocation(needs?: PlanKey[]): Invocation & Questioning {
     const { given } = this;
     const overridden = (["source", "target"] as const).filter((side) => given[side]);
-    const plan = loadPlan(this.options.plan, process.env, {
+    const plan = this.readPlan({
       overridden,
       needs: needs && ["source", "target", "password", ...needs],
     });
@@ -175,7 +189,7 @@ export class Terminal {
       const text = given[side] || plan[side];
       if (text) return resolve(text, side);
       throw new UsageError(
-        `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in rcdml.yaml (rcdml init writes one).`,
+        `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in ${this.planFile} (rcdml init writes one).`,
       );
     };
     const addresses = { source: address("source"), target: address("target") };

@@ -21,8 +21,44 @@ export function readJobs(connection: Connection): Promise<Job[]> {
     select jobname::text as name, schedule, command, username as user, active from ${JOBS} order by jobid`);
 }
 
+function isSame(one: Job, other: Job): boolean {
+  return one.name === other.name && one.schedule === other.schedule && one.command === other.command;
+}
+
+export function without(jobs: Job[], others: Job[] = []): Job[] {
+  return jobs.filter((job) => !others.some((other) => isSame(job, other)));
+}
+
+/** Before Go Live: the target's jobs that are not also the source's. */
+export async function readOwnJobs({ source, target }: Sides): Promise<Job[]> {
+  return (await hasCron(source)) && (await hasCron(target))
+    ? without(await readJobs(target), await readJobs(source))
+    : [];
+}
+
+/** Also where the plan leaves pg_cron itself behind. */
+async function checkStayingJobs(source: Connection): Promise<Finding[]> {
+  const [cron] = await source.rows<{ usable: boolean; hidden: boolean }>(`
+    select has_schema_privilege(n.oid, 'usage') as usable, row_security_active(c.oid) as hidden
+    from pg_extension, pg_class c join pg_namespace n on n.oid = relnamespace where (extname, nspname, relname) = ('pg_cron', 'cron', 'job')`);
+  if (!cron) return [];
+  const names = (cron.usable ? await readJobs(source) : []).map(({ name, command }) => name ?? command);
+  if (cron.hidden || !cron.usable) names.push("any of other roles");
+  return those(
+    names.length > 0 &&
+      warning(
+        `Only some tables move, so pg_cron's jobs stay on the source, and go on running there: ${listed(names, 20)}.`,
+        "After the switch, unschedule there each job that uses a table that has moved, and schedule it on the target.",
+      ),
+  );
+}
+
 /** `installed`: the target must have pg_cron by now. */
-export async function checkJobs({ source, target }: Sides, { installed }: { installed: boolean }): Promise<Finding[]> {
+export async function checkJobs(
+  { source, target }: Sides,
+  { installed, stay }: { installed: boolean; stay: boolean },
+): Promise<Finding[]> {
+  if (stay) return checkStayingJobs(source);
   const [found] = await source.rows<{ role: string; hidden: boolean }>(`
     select quote_ident(current_user) as role, not has_schema_privilege(n.oid, 'usage') or row_security_active(c.oid) as hidden
     from ${MOVED_EXTENSIONS} e, pg_class c join pg_namespace n on n.oid = relnamespace where (extname, nspname, relname) = ('pg_cron', 'cron', 'job')`);
@@ -66,7 +102,10 @@ export async function moveJobs({ source, target }: Sides, jobs: Job[]): Promise<
   const stop = (await source.value<boolean>(`select ${ALTER_JOB}`))
     ? "alter_job(jobid, active => false)"
     : "unschedule(jobid)";
-  await source.run(`set local row_security = on; select cron.${stop} from ${JOBS} and active`);
+  await source.run(`
+    set local row_security = on;
+    select cron.${stop} from ${JOBS} and active
+      and ${literal(JSON.stringify(jobs))}::jsonb @> jsonb_build_array(jsonb_build_object('name', jobname, 'schedule', schedule, 'command', command))`);
 
   const { alters, superuser } = await target.row<{ alters: boolean; superuser: boolean }>(
     `select ${ALTER_JOB} as alters, current_setting('is_superuser')::bool as superuser`,

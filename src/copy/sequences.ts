@@ -1,16 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
 import type { DerivedTable } from "../apply/derived.js";
 import type { Connection } from "../postgres/connection.js";
-import type { Connected } from "../postgres/crew.js";
-import { arrayLiteral, belongsToExtension, isUserSchema, literal } from "../postgres/identifiers.js";
+import type { Connected, Sides } from "../postgres/crew.js";
+import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../postgres/identifiers.js";
 import { overSequences } from "../postgres/locks.js";
 import { explaining } from "../postgres/sqlstate.js";
 import type { Relation } from "../state/tables.js";
 
-interface Sequence {
-  oid: number;
-  label: string;
-  name: string;
+export interface Sequence extends Relation {
   /** The column that it belongs to, if any. */
   owner: string | null;
   /** The labels of the tables that it belongs to, or whose defaults call it. */
@@ -33,7 +30,7 @@ export interface SequenceState {
 
 function readSequences(connection: Connection): Promise<Sequence[]> {
   return connection.rows<Sequence>(`
-    select c.oid, format('%I.%I', nspname, relname) as label, json_build_array(nspname, relname)::text as name,
+    select c.oid, format('%I.%I', nspname, relname) as label, nspname as schema, relname as name,
            (select json_build_array(nspname, t.relname, attname)::text
             from pg_depend join pg_class t on t.oid = refobjid join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
             where classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass and deptype in ('a', 'i')) as owner,
@@ -57,6 +54,32 @@ function onlyOfItsColumn(sequences: Sequence[]): Map<string | null, Sequence> {
   return found;
 }
 
+/**
+ * Each of the source's sequences with those of the target's that take its value. A column's sequence may have another name
+ * there, so its column is tried first: the one that a rule passes its values on to, or the one of its name. A sequence that
+ * only excluded tables use is left out.
+ */
+export async function matchSequences(
+  sides: Sides,
+  scope: Pick<SequenceScope, "excluded" | "derived">,
+): Promise<{ matched: (Sequence & { to: Sequence[] })[]; theirs: Sequence[] }> {
+  const [all, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
+  const excluded = new Set(scope.excluded.map(({ label }) => label));
+  const ours = all.filter(({ users }) => users.length === 0 || users.some((label) => !excluded.has(label)));
+  const byName = new Map(theirs.map((sequence) => [qualified(sequence), sequence]));
+  const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
+  const byLabel = new Map<unknown, Sequence>(theirs.map((sequence) => [sequence.label, sequence]));
+  const fed = scope.derived.flatMap(({ fed }) => fed);
+  const matched = ours.map((sequence) => {
+    const owner: unknown = JSON.parse(sequence.owner ?? "null");
+    const byRule = fed.filter(({ origin }) => isDeepStrictEqual(origin, owner)).map(({ label }) => byLabel.get(label));
+    const byColumn = ourOnly.has(sequence.owner) ? theirOnly.get(sequence.owner) : undefined;
+    const plain = byColumn ?? byName.get(qualified(sequence));
+    return { ...sequence, to: [...new Set([plain, ...byRule])].flatMap((other) => other ?? []) };
+  });
+  return { matched, theirs };
+}
+
 /** With `onward`, only if the next value that it gives then lies further on than it does now. */
 function setting({ oid, label, increment }: Sequence, { value, called }: SequenceState, onward: boolean): string {
   const set = `select setval(${oid}, ${literal(value)}, ${called})`;
@@ -77,30 +100,11 @@ export class SequenceCopier {
     readonly unmatched: string[],
   ) {}
 
-  /**
-   * A column's sequence may have another name on the target, so its column is tried first: the one that a rule passes its
-   * values on to, or the one of its name. A sequence that only excluded tables use is left alone. One that rules use, or
-   * that is shared with tables that do not move, is never set back.
-   */
+  /** A sequence that rules use, or that is shared with tables that do not move, is never set back. */
   static async prepare(sides: Connected, scope: SequenceScope): Promise<SequenceCopier> {
-    const [all, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
-    const excluded = new Set(scope.excluded.map(({ label }) => label));
-    const ours = all.filter(({ users }) => users.length === 0 || users.some((label) => !excluded.has(label)));
-    const byName = new Map(theirs.map((sequence) => [sequence.name, sequence]));
-    const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
-    const byLabel = new Map<unknown, Sequence>(theirs.map((sequence) => [sequence.label, sequence]));
-    const derived = scope.derived;
-    const fed = derived.flatMap(({ fed }) => fed);
+    const { matched } = await matchSequences(sides, scope);
+    const { derived } = scope;
     const ofRules = new Set(derived.flatMap(({ sequences }) => sequences));
-    const matched = ours.map((sequence) => {
-      const owner: unknown = JSON.parse(sequence.owner ?? "null");
-      const byRule = fed
-        .filter(({ origin }) => isDeepStrictEqual(origin, owner))
-        .map(({ label }) => byLabel.get(label));
-      const byColumn = ourOnly.has(sequence.owner) ? theirOnly.get(sequence.owner) : undefined;
-      const plain = byColumn ?? byName.get(sequence.name);
-      return { ...sequence, to: [...new Set([plain, ...byRule])].flatMap((other) => other ?? []) };
-    });
     const written = new Set([...scope.moved, ...derived.map(({ into }) => into)].map(({ label }) => label));
     const isShared = ({ users }: Sequence): boolean =>
       scope.shared === "all" ||

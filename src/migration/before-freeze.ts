@@ -7,13 +7,15 @@ import { copyUserMappings } from "../copy/user-mappings.js";
 import { installGuards } from "../freeze/guard.js";
 import { listed } from "../plan/quantities.js";
 import { checkUserMappings } from "../preflight/clone.js";
+import { checkCrossingKeys } from "../preflight/crossing-keys.js";
 import { checkEventTriggers } from "../preflight/event-triggers.js";
+import { checkSequences } from "../preflight/sequences.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
 import { requireNoBlockers } from "../report/finding.js";
 import type { Ahead } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import { catchUpUntilClose, requireSameSchema } from "./catch-up.js";
-import { readCutover } from "./cutover.js";
+import { readCutover, requireNoOrphans } from "./cutover.js";
 import { requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
 import { leaveFollower } from "./follower.js";
@@ -32,13 +34,22 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
   migration.intake.follow();
   await requireSameSchema(migration);
   await verifyDoubtedTables(migration);
-  const { writable, sequences, unlogged, extensionTables } = await readCutover(migration);
+  const { writable, sequences, unlogged, extensionTables, jobsStay, orphans, excluded, filled } =
+    await readCutover(migration);
+  const { back, selection } = migration.record;
+  const layout = { moved: writable, excluded, filled, filter: selection.tables, inFile: false, begun: true };
+  const jobs = await checkJobs(migration, { installed: true, stay: jobsStay });
   requireNoBlockers([
     ...(await checkSubscriptions(source, oidsOf(writable))),
     ...(await checkEventTriggers(migration.servers.source, source)),
     ...(isClone ? await checkUserMappings(source) : []),
-    ...(await checkJobs(migration, { installed: true })),
+    ...jobs,
+    ...(await checkCrossingKeys(migration.target, orphans.keys)),
+    // A sequence that only the target has is no reason to refuse a way back.
+    ...(isClone || back ? [] : await checkSequences(migration, layout)),
   ]);
+  // No `check` comes before a rollback.
+  if (back) for (const { problem, fix } of jobs) emit({ type: "warning", message: `${problem} ${fix}` });
   const extensionRows = await witnessExtensionRows(migration, extensionTables);
   await carryExtensionRows(migration, { trial: true });
   for (const { problem, fix } of await features.prepare.check(migration))
@@ -78,6 +89,13 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
     await refreshViews(migration.servers.target, views, migration.record.selection.session, pins);
   }
   await catchUpUntilClose(migration);
+  if (orphans.keys.length > 0) {
+    // The second search is of what came in during the first.
+    migration.unchecked = undefined;
+    await requireNoOrphans(migration);
+    await catchUpUntilClose(migration);
+    await requireNoOrphans(migration);
+  }
   const checked = await requireConstraintsHold(migration);
   const handedOver = await (staysFrozen ? leaveFollower(migration) : migration.intake.claim());
   if (checked || handedOver) await catchUpUntilClose(migration);

@@ -1,5 +1,5 @@
 import { surveyStaging } from "../apply/survey.js";
-import { readJobs } from "../copy/cron.js";
+import { readJobs, without } from "../copy/cron.js";
 import { sumLargeObjects } from "../copy/large-object-sums.js";
 import type { SequenceState } from "../copy/sequences.js";
 import { copyUnloggedTables } from "../copy/unlogged.js";
@@ -14,7 +14,7 @@ import { type Finding, requireNoBlockers } from "../report/finding.js";
 import type { Ahead, Downtime, Job, Witnesses } from "../state/record.js";
 import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
 import { type Mark, markWithToken, requireSameSchemaAt } from "./catch-up.js";
-import { readCutover } from "./cutover.js";
+import { readCutover, requireNoOrphans } from "./cutover.js";
 import { requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
 import { freezeLapsed } from "./freeze.js";
@@ -43,7 +43,7 @@ export async function lookAtSource(migration: Migration): Promise<Look> {
       cutover.unlogged.witness(),
       sumLargeObjects(source),
       witnessExtensionRows(migration, cutover.extensionTables),
-      cutover.hasCron ? readJobs(source) : undefined,
+      cutover.hasCron ? readJobs(source).then((all) => without(all, migration.record.selection.ownJobs)) : undefined,
       markWithToken(migration),
       unguarded(source, cutover.writable),
       checkSubscriptions(source, oidsOf(cutover.writable)),
@@ -117,6 +117,7 @@ export async function proveNothingSlippedIn(migration: Migration, look: Look): P
     throw new SchemaChanged(
       `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: ${CUT_OVER}`,
     );
+  await requireNoOrphans(migration);
   if (migration.record.back) await requireConstraintsHold(migration);
   if (look.unguarded.length > 0)
     throw new Refusal(

@@ -9,7 +9,8 @@ import { createSourceSchema } from "../freeze/source-schema.js";
 import { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { createSlot, dropSlot } from "../postgres/slots.js";
-import { checkFilter, checkTables } from "../preflight/source-tables.js";
+import { checkFilter } from "../preflight/filter.js";
+import { checkTables } from "../preflight/source-tables.js";
 import { requireNoBlockers } from "../report/finding.js";
 import { amendSourceNotes } from "../state/source-notes.js";
 import { listedTables } from "../state/tables.js";
@@ -60,7 +61,7 @@ export async function admitTables(migration: Migration, catalog: SourceTables): 
   const { source, servers, record } = migration;
   requireNoBlockers([
     ...(await checkTables(source, catalog.chosen, servers.source.version)),
-    ...checkFilter(catalog, record.selection.tables, record.selection.schema === "clone"),
+    ...checkFilter(catalog, record.selection.schema === "clone"),
   ]);
   await publishTables(migration, catalog.chosen);
 }

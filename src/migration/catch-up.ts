@@ -96,7 +96,7 @@ export async function mergeUpTo(
   return { changes, tables };
 }
 
-/** Says whether it has merged all. If not, the rest is staged. An extract and transforms need every change in staging. */
+/** Says whether it has merged all. If not, the rest is staged. An extract and transforms need every change in staging, and COPY does not say where it puts a row. */
 async function mergeDirectly(
   migration: Migration,
   pass: Pass,
@@ -109,6 +109,7 @@ async function mergeDirectly(
     record.selection.extract === undefined &&
     !migration.hasTransforms &&
     !record.adrift &&
+    Object.keys(migration.unchecked ?? {}).length === 0 &&
     source.encoding === target.encoding;
   while (possible && (await intake.merge(pass)) === "behind" && intake.staged < pass.upTo) {
     try {
@@ -163,11 +164,13 @@ export async function mergeStaged(migration: Migration, upTo: Lsn, at?: number):
   const readDerived = (): Promise<DerivedTable[]> => features.transforms.read(target);
   const pairs = await migration.pairs();
   if (migration.record.adrift) await divertChanges(target, pairs, upTo);
-  return mergePass(target, pairs, { upTo, at, readDerived }).catch(async (error: unknown) => {
-    if (!(error instanceof Difference)) throw error;
-    // Whatever has written to this table may have written to others since they were compared. A repair keeps its own verdicts.
-    if (!migration.command.repairs) await forgetRanges(target);
-    await updateRecord(target, { failedLsn: upTo, comparison: null });
-    throw error;
-  });
+  return mergePass(target, pairs, { upTo, at, readDerived, unchecked: migration.unchecked }).catch(
+    async (error: unknown) => {
+      if (!(error instanceof Difference)) throw error;
+      // Whatever has written to this table may have written to others since they were compared. A repair keeps its own verdicts.
+      if (!migration.command.repairs) await forgetRanges(target);
+      await updateRecord(target, { failedLsn: upTo, comparison: null });
+      throw error;
+    },
+  );
 }

@@ -5,11 +5,14 @@ import { hasCron } from "../copy/cron.js";
 import { readEventTriggerStates } from "../copy/event-triggers.js";
 import { mayReadPages } from "../copy/large-object-sums.js";
 import { SequenceCopier } from "../copy/sequences.js";
+import { Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import { lockAllowance } from "../postgres/lock-table.js";
+import { doJobsStay } from "../preflight/jobs.js";
 import { hasDump } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
+import { Orphans, readCopiedTables } from "./orphans.js";
 import { UnloggedTables } from "./unlogged.js";
 
 export interface Cutover {
@@ -20,7 +23,13 @@ export interface Cutover {
   extensionTables: ExtensionTable[];
   /** Statements that enable the clone's event triggers. */
   eventTriggers: string[];
+  /** Whether pg_cron's jobs stay on the source; and whether there may be any that move. */
+  jobsStay: boolean;
   hasCron: boolean;
+  orphans: Orphans;
+  /** What stays behind, and the target's tables that transforms fill. */
+  excluded: Relation[];
+  filled: Relation[];
 }
 
 /** Reads, once, what Downtime and Go Live need, so that one process doing both reads none of it inside the freeze. */
@@ -28,24 +37,56 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
   if (migration.cutover) return migration.cutover;
   const { source, target, record } = migration;
   const { schema, shared = false, tables } = record.selection;
-  const [chosen, derived, extensionTables, eventTriggers, cron] = await Promise.all([
+  const [chosen, derived, extensionTables, eventTriggers, cron, copied] = await Promise.all([
     chooseTables(source, record),
     migration.features.transforms.read(target),
     readExtensionTables(source, tables),
     hasDump(record.selection) ? readEventTriggerStates(source) : [],
     hasCron(source),
+    readCopiedTables(target),
     // Each of these remembers what it had to ask first.
     ...[readCatalogToken(source), mayReadPages(source), lockAllowance(source), lockAllowance(target)],
   ]);
   const writable = [...chosen.tables, ...chosen.ancestors];
-  const sequences = await SequenceCopier.prepare(migration, {
-    moved: writable,
-    excluded: chosen.excluded,
-    derived,
-    shared: shared ? "all" : schema !== "clone" && chosen.excluded.length > 0 ? "unattached" : "none",
-  });
+  const { excluded } = chosen;
+  const filled = derived.map(({ into }) => into);
+  const [jobsStay, orphans, sequences] = await Promise.all([
+    cron && doJobsStay(migration, record.selection),
+    Orphans.prepare(target, copied, filled),
+    SequenceCopier.prepare(migration, {
+      moved: writable,
+      excluded,
+      derived,
+      shared: shared ? "all" : schema !== "clone" && excluded.length > 0 ? "unattached" : "none",
+    }),
+  ]);
   const unlogged = new UnloggedTables(migration, writable);
-  return (migration.cutover = { writable, sequences, unlogged, extensionTables, eventTriggers, hasCron: cron });
+  return (migration.cutover = {
+    writable,
+    sequences,
+    unlogged,
+    extensionTables,
+    eventTriggers,
+    jobsStay,
+    hasCron: cron && !jobsStay,
+    orphans,
+    excluded,
+    filled,
+  });
+}
+
+/** A rehearsal's tables that do not move are as old as its scratch database, so there it only warns. */
+export async function requireNoOrphans(migration: Migration): Promise<void> {
+  const { orphans } = await readCutover(migration);
+  const { record, readTables, emit } = migration;
+  const { problem, unchecked } = await orphans.search(
+    migration.isAsIfFrozen ? (_, work) => work(migration) : readTables,
+    migration.unchecked,
+  );
+  migration.unchecked = unchecked;
+  if (!problem) return;
+  if (!record.rehearsal) throw new Refusal(problem);
+  emit({ type: "warning", message: `The real run would have stopped here. ${problem.split("\n")[0]}` });
 }
 
 /** What a yes to the freeze will set off. The operator may be in another folder than they think. */

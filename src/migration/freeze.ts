@@ -158,7 +158,11 @@ export function freezeLapsed(): FreezeLapsed {
 /** The recorded freeze, if it is still in force. If it has ended, the migration goes back to where Downtime is due. */
 export async function standingDowntime(migration: Migration, lease: Lease): Promise<Downtime | undefined> {
   const { downtime } = migration.record;
-  if (!downtime || (lease.frozen && lease.deadline === downtime.deadline)) return downtime ?? undefined;
+  if (!downtime) return undefined;
+  if (lease.frozen && lease.deadline === downtime.deadline) {
+    migration.unchecked ??= downtime.unchecked;
+    return downtime;
+  }
   await migration.save({ phase: "bulk-copy", downtime: null, lapsed: true });
   migration.emit({
     type: "warning",

@@ -21,6 +21,7 @@ import {
   PHASES,
   readRecord,
   type RecordChanges,
+  type Unchecked,
   updateRecord,
 } from "../state/record.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
@@ -70,6 +71,8 @@ export class Migration implements Sides {
   comparing: Count | undefined;
   /** Readied before the freeze, when one process does both. */
   cutover: Cutover | undefined;
+  /** From just before the freeze on, and only where a foreign key leads to a table that does not move. Merges add to it. */
+  unchecked: Unchecked | undefined;
   /** The source's definitions are known to be the copied ones up to this position. */
   checkedTo: Lsn = 0n;
   /** A rehearsal is timing what would be the freeze. */

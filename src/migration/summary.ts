@@ -1,5 +1,7 @@
+import { readTablesLeftBehind } from "../catalog/left-behind.js";
 import { type Refusal, refusal } from "../errors.js";
 import { type Lease, peekLease } from "../freeze/lease.js";
+import type { Connection } from "../postgres/connection.js";
 import { type Working, busyAmong, readWorking } from "../state/processes.js";
 import {
   isSwitchDue,
@@ -9,12 +11,19 @@ import {
   PHASES,
   readRecord,
   needsRepair,
+  type Selection,
 } from "../state/record.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { type LedgerLine, readLedger, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
-export interface Summary {
+/** The source's tables whose rows the plan does not move. */
+export interface LeftBehind {
+  leftBehind: number;
+  leftBehindTables: string[];
+}
+
+export interface Summary extends LeftBehind {
   /** The last one finished. */
   phase: Phase | "none";
   /** The source refuses writes now. */
@@ -76,14 +85,24 @@ export async function summarize(migration: Migration): Promise<Summary> {
     working: await readOthers(migration, canRollBack || rolledBack),
   };
   const next = rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, standing);
+  const [tables, left] = await Promise.all([
+    stored ? readLedger(migration.target) : [],
+    countLeftBehind(migration.source, migration.scope.selection),
+  ]);
   return {
     ...standing,
+    ...left,
     next: busyAmong(standing.working) ? null : next,
-    tables: stored ? await readLedger(migration.target) : [],
+    tables,
     rules: stored?.selection.transforms?.length ? await migration.features.transforms.readLedger(migration.target) : [],
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
   };
+}
+
+export async function countLeftBehind(source: Connection, selection: Selection): Promise<LeftBehind> {
+  const labels = (await readTablesLeftBehind(source, selection)).map(({ label }) => label);
+  return { leftBehind: labels.length, leftBehindTables: labels };
 }
 
 /** For a command that would move forward, or give up, once a rollback has sealed the target. */
@@ -119,7 +138,7 @@ function nextCommand(
     canRollBack,
     targetFrozenUntil,
     working,
-  }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs">,
+  }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs" | keyof LeftBehind>,
 ): string | null {
   if (!stored && notes) return sealed ? null : "rcdml abort";
   if (phase === "go-live") {

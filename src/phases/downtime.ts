@@ -71,6 +71,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   const recorded: Downtime = {
     deadline,
     ahead,
+    unchecked: migration.unchecked,
     marker: formatLsn(mark.position),
     frozenAt: deadline - plan.downtime.max,
     verified: isVerified(migration.record),

@@ -26,7 +26,7 @@ export async function merge(migration: Migration): Promise<MergeResult> {
   migration.step("merge.apply");
   const result = await mergeUpTo(migration, parseLsn(downtime.marker), { last: true });
   migration.step("merge.record");
-  await migration.finish("merge", began);
+  await migration.finish("merge", began, { downtime: { ...downtime, unchecked: migration.unchecked } });
   return { ...result, final: true };
 }
 

@@ -7,7 +7,7 @@ import { type Plan, type PlanKey, planSchema } from "./plan.js";
 import { readTextFile } from "./text-file.js";
 import { explainUnknownKey } from "./unknown-key.js";
 
-export const DEFAULT_PLAN_FILE = "rcdml.yaml";
+const USUAL_NAMES = ["rcdml.yaml", "rcdml.yml"] as const;
 const LIMITS = { bytes: 256 * 1024, depth: 20, aliases: 50 };
 
 const YAML_ADVICE: Record<string, string | undefined> = {
@@ -29,12 +29,18 @@ export interface LoadOptions {
   onVariable?: OnVariable;
 }
 
+/** The plan in the current folder, or the name that it would have; and another beside it, which is not read. */
+export function findPlanFile(): { file: string; ignored: string | undefined } {
+  const [file = USUAL_NAMES[0], ignored] = USUAL_NAMES.filter((name) => existsSync(name));
+  return { file, ignored };
+}
+
 export function loadPlan(
   given: string | undefined,
   environment: NodeJS.ProcessEnv,
   { overridden = [], needs, onVariable }: LoadOptions = {},
 ): Plan {
-  const file = given ?? DEFAULT_PLAN_FILE;
+  const file = given ?? findPlanFile().file;
   const text = given !== undefined || existsSync(file) ? readTextFile(file, LIMITS.bytes).replace(/\r\n?/g, "\n") : "";
   const lineAt = (offset: number): number => text.slice(0, offset).split("\n").length;
   // Messages give the line and never quote it: it may hold a password.

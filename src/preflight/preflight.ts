@@ -1,14 +1,17 @@
 import { readSourceTables, type Scope, type SourceTables } from "../catalog/source.js";
 import { checkJobs } from "../copy/cron.js";
-import { readSchemaFile } from "../copy/in-order.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connected } from "../postgres/crew.js";
 import type { Finding } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 import { isSchemaMade } from "../state/tasks.js";
 import { checkClone, checkPgDump, checkUserMappings } from "./clone.js";
+import { checkCrossings } from "./crossings.js";
 import { checkEventTriggers, checkIdentityTrigger } from "./event-triggers.js";
 import { checkExtensionRows } from "./extension-rows.js";
+import { checkFilter, checkPatterns } from "./filter.js";
+import { doJobsStay } from "./jobs.js";
+import { checkLayout } from "./layout.js";
 import { checkLeftOut } from "./left-out.js";
 import { checkLockTables } from "./lock-table.js";
 import { checkLongTables } from "./long-tables.js";
@@ -22,7 +25,7 @@ import {
   checkSubscriptions,
   readServerFacts,
 } from "./source-server.js";
-import { checkFilter, checkOtherData, checkPause, checkTables } from "./source-tables.js";
+import { checkOtherData, checkPause, checkTables } from "./source-tables.js";
 import { checkDirection, checkTargetLargeObjects, checkTargetServer, checkTargetTables } from "./target.js";
 import { checkValues } from "./values.js";
 
@@ -52,10 +55,11 @@ export async function preflight(
   const { source, target, servers } = sides;
   const { schema, tables: filter } = scope.selection;
   const [started, cloned] = [progress !== "nothing", schema === "clone"];
+  const begun = started && progress !== "rehearsing";
   const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
   const findings = [
     ...checkServer(servers.source, ours, plan.jobs, started),
-    ...checkServer(servers.target, theirs, plan.jobs, started && progress !== "rehearsing"),
+    ...checkServer(servers.target, theirs, plan.jobs, begun),
   ];
   // The queries below need the catalog of a supported version.
   if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;
@@ -75,22 +79,26 @@ export async function preflight(
     ...(follows ? await checkIdentityTrigger(source) : []),
     ...(follows && (plan.rollback ?? scope.selection.rollback) ? await checkIdentityTrigger(target) : []),
     ...(cloned ? await checkUserMappings(source) : []),
-    ...checkFilter(catalog, filter, cloned),
+    ...(await checkPatterns(source, filter, { begun })),
+    ...checkFilter(catalog, cloned),
     ...(await checkLeftOut(source, scope.selection)),
+    ...(await checkCrossings(sides, catalog, scope.selection)),
     ...(await checkPause(source, catalog, { unlogged: plan.unlogged ?? scope.selection.unlogged })),
     ...(await checkTargetServer(servers, sides, theirs)),
     ...(await checkRoles(sides, catalog, theirs, scope.selection)),
     ...(await checkProvidersThings(source, ours.provider)),
-    ...(await checkJobs(sides, { installed: false })),
+    ...(await checkJobs(sides, { installed: false, stay: await doJobsStay(sides, scope.selection) })),
   );
   const schemaMade = progress === "copying" && (await isSchemaMade(target));
   const rules = await tryTransforms({ catalog, schemaMade });
   findings.push(...rules.findings);
+  findings.push(
+    ...(await checkLayout(sides, catalog.chosen, scope.selection, { filled: rules.filled, schemaMade, begun })),
+  );
   const planned = progress === "copying";
   findings.push(...(await checkLongTables(sides, catalog.tables, plan, { copied: planned, mirrored: rules.mirrored })));
   findings.push(...(await checkLockTables(sides, catalog.chosen, { schema, planned, mirrors: rules.mirrored.length })));
   if (progress !== "copying") {
-    if (typeof schema === "object") readSchemaFile(schema.file);
     const copied = catalog.tables.filter(({ oid }) => !rules.mirrored.includes(oid));
     findings.push(
       ...(await checkTargetTables(target, { copied, filled: rules.filled }, theirs, schema !== "existing")),

@@ -1,7 +1,6 @@
 import { neededIdentity } from "../catalog/identity.js";
-import { type Chosen, matches } from "../catalog/selection.js";
+import type { Chosen } from "../catalog/selection.js";
 import type { SourceTables } from "../catalog/source.js";
-import type { TableFilter } from "../plan/plan.js";
 import { mayReadPages } from "../copy/large-object-sums.js";
 import type { Plan } from "../plan/plan.js";
 import { counted, formatSize, listed } from "../plan/quantities.js";
@@ -101,42 +100,6 @@ export async function checkOtherData(source: Connection, { dependents }: SourceT
       blocker(`${role} may not read the large objects of ${owner}.`, `On the source: grant ${owner} to ${role};`),
     ),
   ];
-}
-
-export function checkFilter({ chosen, dependents }: SourceTables, filter: TableFilter, cloned: boolean): Finding[] {
-  const all = [...chosen.tables, ...chosen.ancestors, ...chosen.excluded];
-  const idle = [...filter.include, ...filter.exclude].filter(
-    (pattern) => !all.some((table) => matches(pattern, table)),
-  );
-  const excluded = new Set(oidsOf(chosen.excluded));
-  const kept = new Map(all.filter(({ oid }) => !excluded.has(oid)).map(({ oid, label }) => [oid, label]));
-  const broken = new Map(
-    dependents.flatMap(({ tableOid, description }) =>
-      tableOid !== null && kept.has(tableOid) ? [[tableOid, description] as const] : [],
-    ),
-  );
-  const lost = dependents.filter(({ standalone }) => standalone).map(({ description }) => description);
-  return those(
-    chosen.tables.length === 0 &&
-      (chosen.excluded.length > 0
-        ? blocker("The plan's table filter leaves no table to move.", "Correct tables.include and tables.exclude.")
-        : warning("The source has no tables.", "Check the database's name.")),
-    ...idle.map((pattern) =>
-      warning(`The pattern ${pattern} matches no table.`, "Check its spelling: names are case-sensitive."),
-    ),
-    ...[...broken].map(([oid, description]) =>
-      (cloned ? blocker : warning)(
-        `${kept.get(oid)} refers to an excluded table, by its ${description}.`,
-        `Include what it refers to, exclude ${kept.get(oid)} too, or use a schema file.`,
-      ),
-    ),
-    cloned &&
-      lost.length > 0 &&
-      warning(
-        `These depend on an excluded table, and stay behind with it: ${listed(lost, 10)}.`,
-        "Create them on the target by hand, if they are needed.",
-      ),
-  );
 }
 
 /** The few things whose cost inside the freeze grows with their size. */

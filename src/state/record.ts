@@ -46,6 +46,9 @@ export interface Selection {
   forward?: Pick<Selection, "owners" | "grants">;
   /** In a rollback: the foreign keys that were NOT VALID on the target at Go Live, for rows that both sides had. */
   lenientKeys?: number[];
+  /** In a rollback: pg_cron's jobs did not move; and those that the target had of its own. Neither go back. */
+  jobsStayed?: boolean;
+  ownJobs?: Job[];
   /** In a rollback: the definitions were dumped at Go Live, so that what is deployed later can be followed. */
   tracked?: boolean;
 }
@@ -86,6 +89,12 @@ export interface Ahead {
   extensionRows?: string | undefined;
 }
 
+/**
+ * By the oid of the source's table: where on the target the rows lie that have been merged since it was searched for
+ * orphans, and how many rows the ledger must then say were ever written there.
+ */
+export type Unchecked = Record<number, { written: number; places: string[] }>;
+
 /** Times are the source's, in milliseconds since 1970. */
 export interface Downtime {
   frozenAt: number;
@@ -99,6 +108,8 @@ export interface Downtime {
   carried?: true;
   /** The source's, as they were before the seal. */
   jobs?: Job[];
+  /** Absent, every row is. */
+  unchecked?: Unchecked | undefined;
 }
 
 /** One run of a server's main process. While it lasts, the server cannot have lost anything that it had committed. */

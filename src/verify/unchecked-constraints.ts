@@ -2,6 +2,7 @@ import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 
 export interface UncheckedConstraint {
+  oid: number;
   /** Such as `the foreign key a of public.b`. */
   name: string;
   /** The rest of a FROM clause for the rows that break it. */
@@ -30,12 +31,12 @@ export function readUncheckedConstraints(
        where convalidated and conparentid = 0 and not coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false)
          and (conrelid in (table family) or confrelid in (table family)) and ($2::oid[] is null or oid = any ($2))
      )
-     select 'the foreign key ' || name as name,
-            format('%s c where %s and not exists (select from %s p where %s)', own, given, other, matched) as breaches
+     select 'the foreign key ' || name as name, oid,
+            format('%s c where (%s) and not exists (select from %s p where %s)', own, given, other, matched) as breaches
      from constraints, lateral (
-       select string_agg(format('num_nulls(c.%I) = 0', c.attname), ' and ') as given,
-              string_agg(format('p.%I::%s operator(%s.%s) c.%I::%s', p.attname, format_type(oprleft, -1), oprnamespace::regnamespace, oprname,
-                                c.attname, format_type(oprright, -1)), ' and ') as matched
+       select string_agg(format('num_nulls(c.%I) = 0', c.attname), case confmatchtype when 'f' then ' or ' else ' and ' end) as given,
+              string_agg(format('p.%I::%s operator(%s.%s) c.%I::%s%s', p.attname, format_type(oprleft, -1), oprnamespace::regnamespace, oprname,
+                                c.attname, format_type(oprright, -1), ' collate ' || nullif(nullif(p.attcollation, c.attcollation), 0)::regcollation), ' and ') as matched
        from unnest(conkey, confkey, conpfeqop) pair (child, parent, operator)
        join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, child)
        join pg_attribute p on (p.attrelid, p.attnum) = (confrelid, parent)
@@ -43,7 +44,7 @@ export function readUncheckedConstraints(
      ) columns
      where contype = 'f'
      union all
-     select 'the constraint ' || name,
+     select 'the constraint ' || name, constraints.oid,
             case contype
               when 'x' then format('%1$s a where exists (select from %1$s b where (a.tableoid, a.ctid) <> (b.tableoid, b.ctid) and %2$s)',
                                    format('(select tableoid, ctid, %s from %s where %s)', terms, own, coalesce(pg_get_expr(indpred, indrelid), 'true')), clash)

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { describe, expect } from "vitest";
 import { Database } from "../support/database.js";
-import { useServers } from "../support/move.js";
+import { type Move, useServers } from "../support/move.js";
 import { PLAIN_ROLE } from "../support/roles.js";
 import { needing } from "../support/tools.js";
 
@@ -126,6 +126,52 @@ describe("pg_cron's jobs", () => {
   const settings = { shared_preload_libraries: "pg_cron", "cron.database_name": "postgres" };
   const moveOf = useServers({ versions: [15, 15], settings: control("pg_cron") ? settings : {} });
   const ACTIVE = "select jobname::text from cron.job where active order by 1";
+  const jobsOf = ({ source, target }: Move) =>
+    Promise.all([source, target].map(async (side) => (await side.run(ACTIVE)).flat()));
+
+  async function admitCron({ source, target }: Move) {
+    for (const side of [source, target]) {
+      await new Database(side.server, "postgres").run(`alter system set cron.database_name = '${side.name}'`);
+      await side.server.stop();
+      await side.server.start();
+    }
+  }
+
+  const schedule = (name: string) =>
+    `create extension if not exists pg_cron; select cron.schedule('${name}', '0 3 1 1 *', 'select 1')`;
+  const billing = "create schema billing; create table billing.bill (n int);";
+
+  for (const plan of [{ tables: { include: ["t"] } }, { schemas: { exclude: ["billing"] } }])
+    extensionTest("cron", "pg_cron")(`stay where they are, there and back, with ${JSON.stringify(plan)}`, async () => {
+      const move = await moveOf({ setup: `${billing} create table t (n int)`, plan: { ...plan, rollback: true } });
+      await admitCron(move);
+      await move.source.run(schedule("billing"));
+      expect((await move.rcdml("check")).said).toMatch(/pg_cron's jobs stay on the source.*: billing\./);
+      await move.rcdml("run --yes");
+      expect(await jobsOf(move)).toEqual([["billing"], []]);
+      await move.target.run(schedule("later"));
+      expect((await move.rcdml("rollback --yes")).said).toMatch(/jobs stay on the target.*: later\./);
+      expect(await jobsOf(move)).toEqual([["billing"], ["later"]]);
+    });
+
+  extensionTest("cron", "pg_cron")(
+    "move if only a provider's schema stays, and the target's own never go back",
+    async () => {
+      const auth = "create schema auth; create table auth.users (n int);";
+      const move = await moveOf({
+        setup: `${auth} create table t (n int)`,
+        targetSetup: auth,
+        plan: { schemas: { exclude: ["auth"] }, rollback: true },
+      });
+      await admitCron(move);
+      await move.source.run(schedule("nightly"));
+      await move.target.run(schedule("native"));
+      expect((await move.rcdml("run --yes")).said).not.toMatch("jobs stay");
+      expect(await jobsOf(move)).toEqual([[], ["native", "nightly"]]);
+      await move.rcdml("rollback --yes");
+      expect(await jobsOf(move)).toEqual([["nightly"], ["native"]]);
+    },
+  );
 
   for (const user of ["postgres", "mover"])
     extensionTest("cron", "pg_cron")(
@@ -137,11 +183,7 @@ describe("pg_cron's jobs", () => {
           setup: "create table t (n int)",
           plan: { rollback: true },
         });
-        for (const side of [move.source, move.target]) {
-          await new Database(side.server, "postgres").run(`alter system set cron.database_name = '${side.name}'`);
-          await side.server.stop();
-          await side.server.start();
-        }
+        await admitCron(move);
         const install = "create extension pg_cron; grant usage on schema cron to mover";
         if (user === "mover") await move.target.run(install, "alter system set cron.log_run = off");
         await move.source.run(
@@ -149,7 +191,7 @@ describe("pg_cron's jobs", () => {
           `set session authorization ${user}`,
           "select cron.schedule('nightly', '0 3 1 1 *', 'delete from t'), cron.schedule('0 4 1 1 *', 'select 1')",
         );
-        const jobs = () => Promise.all([move.source, move.target].map(async (side) => (await side.run(ACTIVE)).flat()));
+        const jobs = () => jobsOf(move);
 
         await move.source.run(
           `set session authorization ${user}; select cron.schedule('resting', '0 5 1 1 *', 'select 2')`,

@@ -3,9 +3,10 @@ import { afterWriters } from "../../freeze/writers.js";
 import { prepareFreeze } from "../../migration/before-freeze.js";
 import { carryWritten, lookAtSource } from "../../migration/before-seal.js";
 import { type Mark, markWithToken, mergeUpTo, requireSameSchemaAt } from "../../migration/catch-up.js";
-import { readCutover } from "../../migration/cutover.js";
+import { readCutover, requireNoOrphans } from "../../migration/cutover.js";
 import type { Migration } from "../../migration/migration.js";
 import { following } from "../../migration/schema-changes.js";
+import { requireNoBlockers } from "../../report/finding.js";
 import { oidsOf, readDoubted } from "../../state/tables.js";
 
 /**
@@ -18,6 +19,7 @@ export function dryCutover(migration: Migration): Promise<void> {
 
 async function timeCutover(migration: Migration): Promise<void> {
   const { target, intake } = migration;
+  requireNoBlockers(await migration.features.rollback.check(migration));
   let began = migration.begin("downtime");
   const ahead = await prepareFreeze(migration);
   const { sequences } = await readCutover(migration);
@@ -41,6 +43,7 @@ async function timeCutover(migration: Migration): Promise<void> {
     readDoubted(target),
     intake.findsNothingBefore(look.secondMarker.position),
   ]);
+  await requireNoOrphans(migration);
   await Promise.all([migration.mark(), sequences.read(), migration.settle()]);
   migration.isAsIfFrozen = false;
   await migration.end("go-live", began, { pauseMs: Math.round(performance.now() - frozenAt) });

@@ -2,7 +2,7 @@ import { amend, asError, Failure, refusal } from "../../errors.js";
 import { readCutover } from "../../migration/cutover.js";
 import type { Invocation, Migration } from "../../migration/migration.js";
 import { withMigration } from "../../migration/open.js";
-import { summarize, type Summary } from "../../migration/summary.js";
+import { type LeftBehind, summarize, type Summary } from "../../migration/summary.js";
 import { requireEqual } from "../../migration/verify.js";
 import { bulkCopy } from "../../phases/bulk-copy.js";
 import { replicate } from "../../phases/replicate.js";
@@ -23,7 +23,7 @@ export interface RehearseOptions {
   keep: boolean;
 }
 
-export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs"> {
+export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs">, LeftBehind {
   /** What the real run should see. */
   pauseMs: number;
   /** Null if the source keeps no statistics of its statements. */
@@ -97,7 +97,7 @@ async function play(migration: Migration, { scratch }: RehearseOptions): Promise
   await requireEqual(migration);
   // Verify has merged more rows, and a database that is kept must take inserts.
   await (await readCutover(migration)).sequences.copy();
-  const { tables, rules, phaseMs, pauseMs } = await summarize(migration);
+  const { tables, rules, phaseMs, pauseMs, leftBehind, leftBehindTables } = await summarize(migration);
   const queries = await migration.features.readiness.queries(migration);
-  return { tables, rules, phaseMs, queries, pauseMs: pauseMs ?? 0 };
+  return { tables, rules, phaseMs, leftBehind, leftBehindTables, queries, pauseMs: pauseMs ?? 0 };
 }

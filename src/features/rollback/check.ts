@@ -1,29 +1,38 @@
 import { toTable } from "../../catalog/identity.js";
-import { readCatalogTables } from "../../catalog/relations.js";
+import { type CatalogTable, readCatalogTables } from "../../catalog/relations.js";
+import { choose } from "../../catalog/selection.js";
 import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
+import type { Connection } from "../../postgres/connection.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
 import { qualified } from "../../postgres/identifiers.js";
 import { findPgDump, pgDumpNeeded } from "../../postgres/pg-dump.js";
+import { checkCrossingKeys } from "../../preflight/crossing-keys.js";
 import { checkPlugin } from "../../preflight/plugin.js";
+import { afterSchemaFile } from "../../preflight/schema-file.js";
 import { checkReplication, readServerFacts } from "../../preflight/source-server.js";
 import { checkTables } from "../../preflight/source-tables.js";
 import { checkReplicaMode } from "../../preflight/target.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
+import { oidsOf } from "../../state/tables.js";
+import { readCrossingKeys } from "../../verify/crossing-keys.js";
 import { swapSides } from "./wording.js";
 
-/** Whether the target can be a source, and the source a target. The target's tables are looked at as far as they exist. */
+/** Whether the target can be a source, and the source a target. `file` is a schema file that is still to be run. */
 export async function checkRollback(
   servers: Servers,
   { source, target }: Sides,
   scope: Scope,
-  started: boolean,
+  { started, file }: { started: boolean; file: string | undefined },
 ): Promise<Finding[]> {
   const { tables, excluded } = await chooseTables(source, scope);
   const moving = new Set(tables.map(qualified));
-  const present = (await readCatalogTables(target)).filter((table) => moving.has(qualified(table)));
-  const plain = present.filter(({ kind }) => kind === "plain");
-  const onSource = byName(tables);
+  const plain = (await readCatalogTables(target)).filter(
+    (table) => table.kind === "plain" && moving.has(qualified(table)),
+  );
+  const look = (defined: Connection): Promise<Finding[]> => checkLayout(defined, servers.target.version, tables, scope);
+  const layout = await (file ? afterSchemaFile(servers.target, file, "The tables", look) : look(target));
+  const keys = await readCrossingKeys(source, oidsOf(tables));
   const mirrored = [
     ...(await checkReplication(
       servers.target,
@@ -34,20 +43,12 @@ export async function checkRollback(
     )),
     ...(await checkPlugin({ source: servers.target, target: servers.source }, target, scope.selection.plugin, plain)),
     ...(await checkReplicaMode(source, await readServerFacts(source))),
-    ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, servers.target.version)),
-    ...plain
-      .map((table) => toTable(table, servers.target.version))
-      .flatMap((table) => findMisfits(table, onSource(table)).map(({ problem, fix }) => blocker(problem, fix))),
-  ].map((finding) => ({ ...finding, problem: swapSides(finding.problem), fix: swapSides(finding.fix) }));
+    ...(await checkCrossingKeys(source, keys)),
+  ].map(swapped);
 
   const [publication] = await source.values<string>("select pubname::text from pg_publication where puballtables");
   const needed = pgDumpNeeded(servers.target);
   const own = those(
-    ...present
-      .filter(({ kind }) => kind === "partitioned")
-      .map(({ label }) =>
-        blocker(`${label} is partitioned on the target only.`, "Give it the same partitions on both sides."),
-      ),
     excluded.length > 0 &&
       (await source.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
       warning(
@@ -66,7 +67,7 @@ export async function checkRollback(
         "Have it list its tables.",
       ),
   );
-  return [...mirrored, ...own].map((finding) =>
+  return [...mirrored, ...layout, ...own].map((finding) =>
     finding.level === "blocker"
       ? blocker(`A rollback would not be possible. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
       : {
@@ -75,6 +76,43 @@ export async function checkRollback(
           fix: finding.fix.replace("replicate --follow", "merge --follow"),
         },
   );
+}
+
+/** Whether the rows of the target's tables, as far as they exist, can be captured and would fit the source's. */
+async function checkLayout(
+  target: Connection,
+  version: number,
+  tables: CatalogTable[],
+  { selection }: Scope,
+): Promise<Finding[]> {
+  const onSource = byName(tables);
+  const all = await readCatalogTables(target);
+  const present = all.filter(onSource);
+  const plain = present.filter(({ kind }) => kind === "plain");
+  const chosen = new Set(choose(all, selection.tables).tables);
+  return [
+    ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, version)).map(swapped),
+    ...plain
+      .flatMap((table) => findMisfits(toTable(table, version), onSource(table)))
+      .map(({ problem, fix }) => swapped(blocker(problem, fix))),
+    ...present
+      .filter(({ kind }) => kind === "partitioned")
+      .map(({ label }) =>
+        blocker(`${label} is partitioned on the target only.`, "Give it the same partitions on both sides."),
+      ),
+    ...plain
+      .filter((table) => !chosen.has(table))
+      .map(({ label }) =>
+        blocker(
+          `The plan's table filter does not choose ${label} on the target, where it has another parent.`,
+          "Give it the same parent on both sides.",
+        ),
+      ),
+  ];
+}
+
+function swapped(finding: Finding): Finding {
+  return { ...finding, problem: swapSides(finding.problem), fix: swapSides(finding.fix) };
 }
 
 /** Of the rollback's slot and publication. Both databases may be on one server. */

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables } from "../../catalog/source.js";
+import { readOwnJobs } from "../../copy/cron.js";
 import { reverseOwners } from "../../copy/ownership.js";
 import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
@@ -17,11 +18,13 @@ import { qualified } from "../../postgres/identifiers.js";
 import { formatLsn } from "../../postgres/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/slots.js";
 import { takeSnapshot } from "../../postgres/snapshot.js";
+import { doJobsStay } from "../../preflight/jobs.js";
 import { blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
 import { createRecord, isVerified, saveObjectSums, type Selection } from "../../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import { listedTables, readLedger, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
+import { isSchemaMade } from "../../state/tasks.js";
 import { checkRollback, rollbackName } from "./check.js";
 import { mirrorOf } from "./mirror.js";
 import { swapSides } from "./wording.js";
@@ -45,7 +48,13 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
   if (!wantsRollback(migration) || Math.min(source.version, target.version) < 13_00_00) return [];
   if (migration.transforms.length > 0)
     return [blocker("A rollback would not be possible. Transforms cannot be undone.", "Set rollback: false.")];
-  return checkRollback(migration.servers, migration, migration.scope, migration.stored?.wayBack ?? false);
+  const { scope, stored } = migration;
+  const { schema } = scope.selection;
+  const isDue = typeof schema === "object" && !(stored?.planned && (await isSchemaMade(migration.target)));
+  return checkRollback(migration.servers, migration, scope, {
+    started: stored?.wayBack ?? false,
+    file: isDue ? schema.file : undefined,
+  });
 }
 
 /** Before the freeze: gives the target a slot, identities and guards, and the source a state. Nothing relies on them yet. */
@@ -131,6 +140,8 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
     forward: { owners: record.selection.owners, grants: record.selection.grants },
     lenientKeys: await target.values<number>("select oid from pg_constraint where contype = 'f' and not convalidated"),
     shared: (await chooseTables(source, record)).excluded.length > 0,
+    jobsStayed: await doJobsStay({ source, target }, record.selection),
+    ownJobs: await readOwnJobs({ source, target }),
     tables: { include, exclude: [...exclude, ...others.map(({ label }) => label)] },
   };
   const { tables } = await chooseTables(target, { name: "", selection });

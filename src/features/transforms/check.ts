@@ -2,18 +2,16 @@ import { toTable } from "../../catalog/identity.js";
 import { readCatalogTables } from "../../catalog/relations.js";
 import { tablesNamed } from "../../catalog/selection.js";
 import type { SourceTables } from "../../catalog/source.js";
-import { readSchemaFile } from "../../copy/in-order.js";
 import type { Migration } from "../../migration/migration.js";
-import type { Connection } from "../../postgres/connection.js";
 import type { Servers, Sides } from "../../postgres/crew.js";
-import { identifier, literal, qualified } from "../../postgres/identifiers.js";
-import { OUR_SEARCH_PATH } from "../../postgres/settings.js";
+import { identifier, qualified } from "../../postgres/identifiers.js";
 import { ServerError } from "../../postgres/sqlstate.js";
 import type { Trial, TrialResult } from "../../preflight/preflight.js";
+import { trySchemaFile } from "../../preflight/schema-file.js";
 import { warning } from "../../report/finding.js";
 import { columnDefinitions, mirrorColumns } from "./planning/mirrors.js";
 import { planTransforms } from "./planning/plan.js";
-import { readSessionDefaults, type SessionDefaults } from "./planning/session-defaults.js";
+import { readSessionDefaults } from "./planning/session-defaults.js";
 
 const NO_TRANSFORMS: TrialResult = { filled: [], mirrored: [], findings: [] };
 
@@ -31,7 +29,7 @@ export async function tryTransforms(
   return servers.target.withConnection("rules", async (target) => {
     await target.run("begin");
     try {
-      if (!schemaMade && typeof schema === "object") await trySchemaFile(target, schema.file, defaults);
+      if (!schemaMade && typeof schema === "object") await trySchemaFile(target, schema.file, defaults.searchPath);
       if (!schemaMade && schema === "clone") {
         for (const { to } of transforms) await standInForClone(servers, { source, target }, catalog, to);
       }
@@ -54,17 +52,6 @@ export async function tryTransforms(
       filled: plan.outputs.map(({ definition }) => definition.into),
     };
   });
-}
-
-/** Inside a DO block, a COMMIT in the file is an error, and cannot end our transaction. */
-async function trySchemaFile(target: Connection, file: string, { searchPath }: SessionDefaults): Promise<void> {
-  const sql = readSchemaFile(file).replace(/^(begin|commit);\s*$/gim, "");
-  await target.run("select set_config('search_path', $1, true), set_config('rcdml.schema', $2, true)", [
-    searchPath,
-    sql,
-  ]);
-  await target.run(`do ${literal("begin execute pg_catalog.current_setting('rcdml.schema'); end")}`);
-  await target.run(`reset session authorization; reset role; set local ${OUR_SEARCH_PATH}`);
 }
 
 async function standInForClone(servers: Servers, sides: Sides, { chosen }: SourceTables, name: string): Promise<void> {
