@@ -22,6 +22,9 @@ export class Declined extends Refusal {}
 /** Something that the application is doing is in the way, and will pass. */
 export class Busy extends Refusal {}
 
+/** The application has changed or locked what some work reads, again and again, and the work has got no further. */
+export class Outpaced extends Refusal {}
+
 /** Validation found that the target is not what it should be. */
 export class Difference extends Failure {
   override readonly exitCode = 4;

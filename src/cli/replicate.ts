@@ -1,4 +1,4 @@
-import { followSlot, startReplication } from "../workflows/follow.js";
+import { followSlot, outlastingDeploys, startReplication } from "../workflows/follow.js";
 import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -13,8 +13,11 @@ export function addReplicate(terminal: Terminal): void {
     .option("--follow", "keep staging until Ctrl-C, Go Live or abort")
     .action(async ({ follow = false }: { follow?: boolean }) => {
       const invocation = terminal.recorded();
-      const summary = await startReplication(invocation, { stage: !follow });
-      if (!follow) return terminal.conclude(summary, `Replication has started. ${standing(summary, terminal)}`);
+      if (!follow) {
+        const summary = await startReplication(invocation, { stage: true });
+        return terminal.conclude(summary, `Replication has started. ${standing(summary, terminal)}`);
+      }
+      await outlastingDeploys(invocation, () => startReplication(invocation, { stage: false }));
       await followSlot(invocation);
       await printEndOfFollowing(terminal, "staged");
     });

@@ -5,7 +5,7 @@ import { FREEZE_QUESTION } from "../phases/downtime.js";
 import { formatDuration } from "../plan/quantities.js";
 import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
 import { hasFinished, type Phase, PHASES } from "../state/record.js";
-import { keepInSync } from "../workflows/follow.js";
+import { keepInSync, outlastingDeploys } from "../workflows/follow.js";
 import { run, runUpToFreeze } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
 import { leftBehindLine, standing, printEndOfFollowing } from "./standing.js";
@@ -49,10 +49,12 @@ export function addRun(terminal: Terminal): void {
 
 async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags): Promise<void> {
   const invocation = terminal.recorded();
-  const { phase, verified } = await withMigration(invocation, RUNNING, async (migration) => {
-    await runUpToFreeze(migration, { compares: verify });
-    return summarize(migration);
-  });
+  const { phase, verified } = await outlastingDeploys(invocation, () =>
+    withMigration(invocation, RUNNING, async (migration) => {
+      await runUpToFreeze(migration, { compares: verify });
+      return summarize(migration);
+    }),
+  );
   const cutover = terminal.typed(`rcdml run ${verify ? "--reuse-verify" : "--no-verify"}`);
   const message = `The target is copied${verified ? " and verified" : ""}. Leave this running.\nTo cut over, type in another terminal: ${cutover}`;
   if (phase === "bulk-copy") invocation.emit({ type: "note", message });

@@ -9,6 +9,8 @@ import { createSourceSchema } from "../freeze/source-schema.js";
 import { Connection } from "../postgres/connection.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { createSlot, dropSlot } from "../postgres/slots.js";
+import { TableRewritten } from "../postgres/snapshot.js";
+import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
 import { checkFilter } from "../preflight/filter.js";
 import { checkTables } from "../preflight/source-tables.js";
 import { requireNoBlockers } from "../report/finding.js";
@@ -21,7 +23,16 @@ export function isPublished({ tables }: Chosen): boolean {
 }
 
 /** Publishes the chosen tables that are not yet. A table with no identity gets one first, or its updates would fail. */
-export async function publishTables(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
+export async function publishTables(migration: Migration, chosen: Chosen): Promise<void> {
+  await publish(migration, chosen).catch((error: unknown) => {
+    // A deploy has dropped or renamed one of them since they were read.
+    throw hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)
+      ? new TableRewritten("The set of tables")
+      : error;
+  });
+}
+
+async function publish(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
   const { source, record, plan } = migration;
   await giveNeededIdentities(migration, source, tables, plan.wait.transactions);
   await createPublication(source, record.name, migration.servers.source.version);

@@ -9,7 +9,7 @@ import { doubt, oidsOf, readDoubted, saveTables } from "../state/tables.js";
 import { Migration } from "./migration.js";
 import { upgradeState } from "./upgrade.js";
 
-/** Work that the schema changes under is tried at least this often, and for `wait.transactions`. */
+/** Work that fails again with no further change is tried at least this often, and for `wait.transactions`. */
 const TRIES = 5;
 
 /** Throws on any drift. Maintenance is noted, so that it is not taken for a rewrite together with some later change. */
@@ -33,7 +33,7 @@ export async function requireNoDrift(migration: Migration, now: SourceCatalog): 
 }
 
 export interface Following {
-  /** How often the work may be begun. Otherwise it is tried for as long as `wait.transactions`. */
+  /** How often the work may be begun. Otherwise it is begun again for as long as the target keeps up with the source's changes. */
   most?: number;
 }
 
@@ -46,8 +46,8 @@ export async function following<Result>(
   const patience = migration.plan.wait.transactions;
   const copied = new Set<number>();
   let followed: PassResult | undefined;
+  let followedTo: string | undefined;
   for (let tries = 1, since = Date.now(); ; tries++) {
-    const began = Date.now();
     try {
       return await work(followed);
     } catch (thrown) {
@@ -55,8 +55,8 @@ export async function following<Result>(
       const again = await findCure(migration, error);
       if (!again || again.some((oid) => copied.has(oid))) throw error;
       again.forEach((oid) => copied.add(oid));
-      // A copy that takes days may meet any number of deploys.
-      if (most === undefined && Date.now() - began > patience) [tries, since] = [0, Date.now()];
+      const token = await readCatalogToken(migration.source);
+      if (most === undefined && token !== followedTo) [tries, since, followedTo] = [0, Date.now(), token];
       if (most === undefined ? tries >= TRIES && Date.now() - since > patience : tries >= most) throw restless(error);
       followed = await followSchema(migration, again);
     }

@@ -60,9 +60,17 @@ export async function inRounds<Result>(
   round: () => Promise<Result | undefined>,
 ): Promise<Result> {
   const { source, target, servers, plan, emit, command } = migration;
+  const best = { at: 0, revisions: migration.record.revisions };
+  // A schema change that was followed is progress too, though it takes the number back.
+  const hasAdvanced = async (): Promise<boolean> => {
+    const now = { at: await target.value<number>(progress), revisions: migration.record.revisions };
+    const advanced = now.at > best.at || now.revisions > best.revisions;
+    if (advanced) Object.assign(best, now);
+    return advanced;
+  };
   for (let setback = NO_SETBACK; ;) {
     try {
-      const result = await despiteRewrites({ emit, patience: plan.wait.transactions }, round);
+      const result = await despiteRewrites({ emit, patience: plan.wait.transactions, hasAdvanced }, round);
       if (result !== undefined) return result;
       setback = NO_SETBACK;
     } catch (error) {

@@ -5,6 +5,7 @@ import { check } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
 import { describeAddress } from "../postgres/address.js";
 import { lsnLiteral } from "../postgres/lsn.js";
+import { despiteRewrites } from "../postgres/snapshot.js";
 import { requireNoBlockers } from "../report/finding.js";
 import { createRecord } from "../state/record.js";
 import { databaseIdentity } from "../state/source-notes.js";
@@ -24,7 +25,9 @@ export async function replicate(migration: Migration): Promise<void> {
   migration.step("replicate.notes");
   await createNotes(migration);
   migration.step("replicate.publish");
-  await publishTables(migration, await chooseTables(migration.source, migration.record));
+  await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, async () =>
+    publishTables(migration, await chooseTables(migration.source, migration.record)),
+  );
   migration.step("replicate.slot");
   const position = await startSlot(migration);
 

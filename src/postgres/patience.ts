@@ -1,4 +1,4 @@
-import { Refusal } from "../errors.js";
+import { Outpaced } from "../errors.js";
 import type { Eviction } from "./lookout.js";
 import type { Server } from "./server.js";
 
@@ -20,7 +20,7 @@ export class Patience {
     if (++setback.tries === 1)
       onGivingWay(`The application (${who}) needed a lock that was taken to ${work}. That work will be done again.`);
     if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= patience) {
-      throw new Refusal(
+      throw new Outpaced(
         `Cannot ${work} without making the application wait: it needed the lock ${setback.tries} times in a row (last: ${who}).\n` +
           "It was never kept waiting, and what is finished is kept. Pause whatever truncates, alters or locks tables, " +
           "or raise wait.transactions, then run the same command again.",

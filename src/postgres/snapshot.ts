@@ -1,5 +1,5 @@
 import type pg from "pg";
-import { Refusal } from "../errors.js";
+import { Outpaced } from "../errors.js";
 import type { Emit } from "../events.js";
 import type { Connection } from "./connection.js";
 import { literal, qualified, type QualifiedName } from "./identifiers.js";
@@ -120,9 +120,9 @@ export async function glanceInSnapshot(
   return (entry?.at(-1)?.rows[0] as { same: boolean } | undefined)?.same ? results : undefined;
 }
 
-/** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot, for `patience` milliseconds. */
+/** A rewrite, such as `VACUUM FULL`, spoils a snapshot for that table. The answer is a newer snapshot, until the work has not advanced for `patience` milliseconds. */
 export async function despiteRewrites<Result>(
-  { emit, patience }: { emit: Emit; patience: number },
+  { emit, patience, hasAdvanced }: { emit: Emit; patience: number; hasAdvanced?: () => Promise<boolean> },
   attempt: () => Promise<Result>,
 ): Promise<Result> {
   for (let tries = 1, since = 0; ; tries++) {
@@ -130,9 +130,10 @@ export async function despiteRewrites<Result>(
       return await attempt();
     } catch (error) {
       if (!(error instanceof TableRewritten)) throw error;
+      if (await hasAdvanced?.()) [tries, since] = [1, 0];
       since ||= Date.now();
       if (tries >= 10 && Date.now() - since >= patience)
-        throw new Refusal(
+        throw new Outpaced(
           `${error.label} is truncated or rewritten faster than it can be read.\nPause whatever does that, then run the same command again.`,
         );
       if (tries < 10) emit({ type: "note", message: `${error.label} changed under the snapshot. Taking a new one.` });

@@ -1,5 +1,6 @@
 import { once } from "node:events";
-import { Busy, Interruption } from "../errors.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { asError, Busy, Interruption, Outpaced } from "../errors.js";
 import { canRollBack, withRollback } from "../features/rollback/mirror.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
 import { peekLease } from "../freeze/lease.js";
@@ -16,6 +17,28 @@ import { despiteRemoval } from "../state/vanishing.js";
 /** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
 const [PASS_INTERVAL, REST] = [500, 50];
 const OBSERVING = { exclusive: false, removing: true };
+
+/** For a follower, which nobody is there to start again: warns of what a deploy has caused, and throws anything else. */
+function putUpWith({ emit }: Pick<Invocation, "emit">, thrown: unknown): void {
+  const error = asError(thrown);
+  if (!(error instanceof Busy || error instanceof Outpaced)) throw error;
+  emit({ type: "warning", message: `${error.message.split("\n")[0]} Trying again.` });
+}
+
+/** Runs a follower's first steps until they are done, however long the application's deploys get in their way. */
+export async function outlastingDeploys<Result>(
+  invocation: Invocation,
+  command: () => Promise<Result>,
+): Promise<Result> {
+  for (;;) {
+    try {
+      return await command();
+    } catch (error) {
+      putUpWith(invocation, error);
+    }
+    await sleep(PASS_INTERVAL);
+  }
+}
 
 /** Starts replication if it has not started, and stages what is waiting. */
 export function startReplication(invocation: Invocation, { stage }: { stage: boolean }): Promise<Summary> {
@@ -90,10 +113,9 @@ async function keepMerging(migration: Migration): Promise<void> {
       await migration.load();
       if (migration.hasFinished("bulk-copy") && !(await peekLease(source)).frozen) {
         await dropIdleRollbackSlot(migration);
-        await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) => {
-          if (!(error instanceof Busy)) throw error;
-          migration.emit({ type: "warning", message: `${error.message.split("\n")[0]} Trying again.` });
-        });
+        await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) =>
+          putUpWith(migration, error),
+        );
       }
       await unlockRunner(target);
     }
