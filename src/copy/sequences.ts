@@ -39,7 +39,8 @@ function readSequences(connection: Connection): Promise<Sequence[]> {
              where classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass and deptype in ('a', 'i')
              union all
              select adrelid from pg_depend join pg_attrdef d on d.oid = objid
-             where classid = 'pg_attrdef'::regclass and refclassid = 'pg_class'::regclass and refobjid = c.oid
+             -- As text, or with stale statistics the planner reads every default's row for each sequence.
+             where classid::regclass::text = 'pg_attrdef' and refclassid = 'pg_class'::regclass and refobjid = c.oid
            ) and relkind in ('r', 'p', 'f')) as users,
            seqincrement::text as increment
     from pg_class c join pg_sequence on seqrelid = c.oid join pg_namespace n on n.oid = relnamespace

@@ -34,6 +34,8 @@ interface Feed {
 }
 
 const FEEDS = `
+  -- The statistics of the catalog are stale just after a schema is made.
+  set local enable_nestloop = off;
   with recursive numbers (oid, base) as (
     select base, base from unnest('{int2, int4, int8, numeric}'::regtype[]::oid[]) base
     union all
@@ -61,7 +63,8 @@ const FEEDS = `
                when 32767 then 'smallint'::regtype when 2147483647 then 'integer'::regtype end
            end as reach
   ) types
-  order by relation, number`;
+  order by relation, number;
+  reset enable_nestloop`;
 
 function readFeeds(connection: Connection): Promise<Feed[]> {
   return connection.rows<Feed>(FEEDS);

@@ -1,5 +1,5 @@
 import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import { arrayLiteral, belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
 
 /** A valid foreign key with rows that move at one end, and at the other rows that each side keeps for itself. */
 export interface CrossingKey {
@@ -17,9 +17,11 @@ export interface CrossingKey {
 /** `moving` stands for its partitions too. An extension's own tables are brought over in another way. */
 export function readCrossingKeys(connection: Connection, moving: number[]): Promise<CrossingKey[]> {
   return connection.rows<CrossingKey>(
-    `with recursive
+    `-- The statistics of the catalog are stale just after a schema is made.
+     set local enable_nestloop = off;
+     with recursive
      moving (oid, holder) as (
-       select oid, oid from unnest($1::oid[]) oid
+       select oid, oid from unnest(${arrayLiteral(moving)}::oid[]) oid
        union
        select inhrelid, holder from moving join pg_inherits on inhparent = oid join pg_class c on c.oid = inhrelid where relispartition
      ),
@@ -42,7 +44,7 @@ export function readCrossingKeys(connection: Connection, moving: number[]): Prom
             (case when parent.stays then confrelid else conrelid end)::regclass::text as outside
      from keys k join ends child on child.root = conrelid join ends parent on parent.root = confrelid
      where child.holders is not null and parent.stays or parent.holders is not null and child.stays
-     order by 2, 1`,
-    [moving],
+     order by 2, 1;
+     reset enable_nestloop`,
   );
 }

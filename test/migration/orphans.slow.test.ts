@@ -1,3 +1,5 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { type Move, useServers } from "../support/move.js";
 import { PLAIN_ROLE } from "../support/roles.js";
@@ -108,4 +110,35 @@ test("the freeze searches only the rows that are new, from one command to the ne
   await move.target.run(signUp(4));
   await move.rcdml("go-live");
   await move.expectEqual();
+});
+
+test("a transform's table, and one that only the target partitions, are searched too, and a rehearsal warns", async () => {
+  const move = await moveOf({
+    plan: { ...plan, schema: { file: "target.sql" }, transforms: [{ from: "old", to: "new" }] },
+    setup: `${AUTH} create table old (who int primary key references auth.users); create table cut (who int references auth.users)`,
+    targetSetup: AUTH,
+  });
+  writeFileSync(
+    join(move.folder, "target.sql"),
+    `create table new (who int primary key references auth.users);
+     create table cut (who int references auth.users) partition by list (who); create table cut_all partition of cut default`,
+  );
+  const rehearsal = await move.hold("rehearse", "rehearse.cutover");
+  await move.source.run(`${signUp(2)} insert into cut values (2)`);
+  const { code, said } = await rehearsal.release();
+  expect([code, said]).toEqual([0, expect.stringMatching(/would have stopped here.*public.cut/)]);
+  await move.target.run(signUp(2));
+
+  for (const [id, from, into] of [
+    [3, "old", "new"],
+    [4, "cut", "cut"],
+  ] as const) {
+    const { code, error } = await withLastWrite(move, "run --yes", () =>
+      move.source.run(`${signUp(id)} insert into ${from} values (${id})`),
+    );
+    expect([code, error]).toEqual([3, expect.stringContaining(`of public.${into},`)]);
+    await move.target.run(signUp(id));
+  }
+  await move.rcdml("run --yes");
+  expect([await move.target.count("new"), await move.target.count("cut")]).toEqual([1, 2]);
 });
