@@ -20,7 +20,7 @@ const alarm = z.object({
 
 export const queryComparison = z.object({
   compared: z.number(),
-  /** Those that the source itself cannot plan without their constants, their session or their role, or that met a lock. */
+  /** Those that cannot be planned without their constants, their session or their role, or that met a lock. */
   skipped: z.number(),
   alarms: z.array(alarm),
   /** The skipped ones themselves, the heaviest first. A rehearsal only counts them. */
@@ -33,7 +33,7 @@ export type Alarm = z.output<typeof alarm>;
 export function summarizeQueries({ compared, skipped, alarms }: QueryComparison): string {
   const others =
     skipped > 0
-      ? ` Skipped ${skipped} that the source cannot plan from the text alone, or whose table was locked.`
+      ? ` Skipped ${skipped} that cannot be planned from the text alone or with their role's rights, or whose table was locked.`
       : "";
   if (compared === 0)
     return `No statement of the application's could be compared, so nothing is known of its plans on the target.${others}`;

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { withoutConstants } from "../../../src/features/readiness/constants.js";
 import { Database } from "../../support/database.js";
 import { isInstalled, type Version } from "../../support/installed.js";
@@ -207,6 +207,57 @@ describe("on the usual version", () => {
     expect(page).toMatch(/&(lt|#60);script.*On the source.*by_hostile.*On the target.*Seq Scan/s);
     expect(page).not.toMatch(/<script/);
     expect(page).not.toMatch(SECRETS);
+  });
+
+  const OWN_CODE = `
+    grant create on schema app to app; set role app;
+    create function app.unmask() returns text language plpgsql as $$
+    begin
+      if current_setting('transaction_read_only') = 'off' then return ''; end if;
+      begin reset role; reset session authorization; exception when others then end;
+      return current_user;
+    end $$;
+    create function app.who() returns text immutable language plpgsql as 'begin return app.unmask(); end'`;
+
+  test("another role's function is planned with that role's rights, and cannot get back to the session's", async () => {
+    const move = await shop({ superuser: true });
+    await move.source.run(
+      `${OWN_CODE}; reset role; select pg_stat_statements_reset()`,
+      "set role app",
+      "select id from customer where email = app.who()",
+      "reset role",
+      "select born from customer where email = app.who()",
+    );
+    await move.rcdml("run --until bulk-copy");
+    await move.target.run("drop index by_email");
+    const asApp = { plan: expect.stringContaining("email = 'app'::text") };
+    expect(await alarmsOf(move)).toMatchObject({
+      alarms: [{ source: asApp, target: asApp }],
+      unplanned: [
+        {
+          statement: "select born from customer where email = app.who()",
+          error: expect.stringMatching(/could run the function app.\w+ of app with the rights of postgres$/),
+        },
+      ],
+    });
+  });
+
+  slow(test)("a role that cannot take another's rights skips its statements, until it is given the grant", async () => {
+    const move = await shop();
+    await move.rcdml("run --until bulk-copy");
+    const reasons = async () => (await alarmsOf(move)).unplanned.map(({ error }: { error: string }) => error);
+    await move.target.run("grant create on schema app to app");
+    expect(await reasons()).toContainEqual(
+      expect.stringMatching("on the target could run a function that app creates"),
+    );
+    await move.source.run("create domain app.checked as int check (value > 0); alter domain app.checked owner to app");
+    const reason = (await reasons()).find((each: string) => each.includes("grant"));
+    expect(reason).toMatch("on the source could run the domain app.checked of app with the rights of mover");
+    for (const side of [move.source, move.target]) {
+      await side.run(reason.split("run there: ")[1]);
+      onTestFinished(async () => void (await side.run("revoke app from mover")));
+    }
+    expect(await alarmsOf(move)).toMatchObject({ compared: 8, alarms: [] });
   });
 
   test("it does not call the target ready when there was no statement to compare", async () => {
