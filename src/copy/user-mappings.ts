@@ -1,5 +1,7 @@
 import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
+import { inSecret, recordsSecrets } from "../postgres/secrets.js";
+import { type Finding, those, warning } from "../report/finding.js";
 
 /** The view's own rule for who may see a mapping's options. To anyone else it shows none. */
 const READABLE = `
@@ -15,7 +17,19 @@ export async function readHiddenMappings(source: Connection): Promise<string[]> 
   );
 }
 
-/** A mapping's options hold a password, so they go straight from one server to the other, and never into the queue. */
+export async function checkMappingSecrets({ source, target }: Sides): Promise<Finding[]> {
+  const any = await source.value<boolean>("select exists (select from pg_user_mappings where umoptions is not null)");
+  return those(
+    any &&
+      (await recordsSecrets(target)) &&
+      warning(
+        "The target's pg_stat_statements would keep the passwords of the user mappings, since it tracks all statements and this role may not change that.",
+        "Set pg_stat_statements.track = top on the target until Go Live.",
+      ),
+  );
+}
+
+/** A mapping's options hold a password, so they go straight from one server to the other, and never into the queue or a log. */
 export async function copyUserMappings({ source, target }: Sides): Promise<void> {
   const mappings = await source.rows<{ name: string; options: string | null }>(`
     select format('for %s server %I', case umuser when 0 then 'public' else quote_ident(usename) end, s.srvname) as name,
@@ -23,7 +37,10 @@ export async function copyUserMappings({ source, target }: Sides): Promise<void>
     from ${MAPPINGS} where ${READABLE}`);
   await target.batch(
     mappings.map(({ name, options }) => ({
-      sql: `drop user mapping if exists ${name}; create user mapping ${name} ${options === null ? "" : `options (${options})`}`,
+      ...inSecret(
+        target,
+        `drop user mapping if exists ${name}; create user mapping ${name} ${options === null ? "" : `options (${options})`}`,
+      ),
       onError: `Cannot create the user mapping ${name}`,
     })),
   );

@@ -78,6 +78,11 @@ export function resolveAddress(
     throw new UsageError(`The ${side}'s target_session_attrs must be one of ${SESSION_ATTRIBUTES.join(", ")}.`);
   if (!SSL_MODES.includes(sslmode))
     throw new UsageError(`The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
+  // libpq refuses require and verify-ca as well. Here they are as strict as verify-full.
+  if (found.sslrootcert === "system" && SSL_MODES.indexOf(sslmode) < SSL_MODES.indexOf("require"))
+    throw new UsageError(
+      `The ${side} has sslrootcert=system with sslmode=${sslmode}, which allows a connection in plain text.\nUse sslmode=verify-full, or leave sslrootcert out. Either may come from a PG* variable or a service.`,
+    );
   if (!/^(disable|prefer|require)$/.test(found.channel_binding ?? "prefer"))
     throw new UsageError(`The ${side}'s channel_binding must be one of disable, prefer, require.`);
   return {

@@ -45,6 +45,7 @@ export const SQLSTATE = {
   objectInUse: "55006",
   lockNotAvailable: "55P03",
   undefinedFile: "58P01",
+  unknownOption: "HV00D",
   internalError: "XX000",
 } as const;
 

@@ -1,5 +1,6 @@
 import { readSourceTables, type Scope, type SourceTables } from "../catalog/source.js";
 import { checkJobs } from "../copy/cron.js";
+import { checkMappingSecrets } from "../copy/user-mappings.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connected } from "../postgres/crew.js";
 import type { Finding } from "../report/finding.js";
@@ -78,7 +79,7 @@ export async function preflight(
     ...(await checkEventTriggers(servers.target, target)),
     ...(follows ? await checkIdentityTrigger(source) : []),
     ...(follows && (plan.rollback ?? scope.selection.rollback) ? await checkIdentityTrigger(target) : []),
-    ...(cloned ? await checkUserMappings(source) : []),
+    ...(cloned ? [...(await checkUserMappings(source)), ...(await checkMappingSecrets(sides))] : []),
     ...(await checkPatterns(source, filter, { begun })),
     ...checkFilter(catalog, cloned),
     ...(await checkLeftOut(source, scope.selection)),

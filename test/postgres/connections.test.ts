@@ -235,6 +235,17 @@ slow(needing("openssl", findProgram("openssl")))("each sslmode has libpq's meani
   await move.source.run("insert into t values (2)");
   await move.rcdml("merge");
 
+  const system = `host=127.0.0.1 port=${server.port} dbname=${name} user=postgres sslrootcert=system`;
+  for (const flags of [
+    ["--source", `${system} sslmode=prefer`],
+    ["--source", `${system} sslmode=disable`],
+    ["--target", `${system} sslmode=allow`],
+  ])
+    await move.fails(["status", ...flags], 2, "plain text", "sslmode=verify-full");
+  move.setPlan({ standby: `${system} sslmode=prefer` });
+  await move.fails("verify", 2, "The standby has sslrootcert=system");
+  move.setPlan({ standby: undefined });
+
   // A redo runs pg_dump again.
   move.env.RCDML_SOURCE = `host=localhost hostaddr=127.0.0.1 port=${server.port} dbname=${name} user=only_tls sslrootcert=system`;
   await move.fails("merge", 1, "certificate");

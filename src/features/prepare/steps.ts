@@ -1,6 +1,7 @@
 import { asError } from "../../errors.js";
 import type { Connection } from "../../postgres/connection.js";
 import { identifier, literal } from "../../postgres/identifiers.js";
+import { inSecret } from "../../postgres/secrets.js";
 import { OUR_SEARCH_PATH } from "../../postgres/settings.js";
 import { ServerError } from "../../postgres/sqlstate.js";
 
@@ -55,9 +56,9 @@ export function runChanges(target: Connection, steps: Change[]): Promise<Undone[
   return target.transaction(async () => {
     const undone: Undone[] = [];
     for (const { sql, shown } of steps) {
-      const statement = sql === shown ? sql : await keepOutOfLog(target, sql);
+      const statement = sql === shown ? { sql } : inSecret(target, sql);
       await target
-        .run(`savepoint step; ${statement}; set ${OUR_SEARCH_PATH}; release step`)
+        .script([{ ...statement, sql: `savepoint step; ${statement.sql}; set ${OUR_SEARCH_PATH}; release step` }])
         .catch(async (error: unknown) => {
           if (!(error instanceof ServerError)) throw error;
           await target.run("rollback to step; release step");
@@ -66,13 +67,4 @@ export function runChanges(target: Connection, steps: Change[]): Promise<Undone[
     }
     return undone;
   });
-}
-
-/** A server logs the text of a statement that fails, and its message may repeat the value. Returns SQL that runs it with neither. */
-async function keepOutOfLog(target: Connection, sql: string): Promise<string> {
-  await target.run("select from set_config('rcdml.statement', $1, true)", [sql]);
-  return `
-    do $$ begin execute current_setting('rcdml.statement'); exception when others then
-      raise using errcode = sqlstate, message = case sqlstate when '42501' then sqlerrm else 'error ' || sqlstate end;
-    end $$`;
 }
