@@ -5,6 +5,7 @@ import type { Connection } from "../postgres/connection.js";
 import { givingWay, type Servers } from "../postgres/crew.js";
 import { formatLsn, later, type Lsn, parseLsn } from "../postgres/lsn.js";
 import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { closeToOutsiders } from "../state/readers.js";
 import type { MigrationRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";
 import { Bell } from "./bell.js";
@@ -39,6 +40,8 @@ export class Intake {
   private stopping = false;
   private failure: Error | undefined;
   private reading: { stager: Stager; feed: Feed; writer: Writer } | undefined;
+  /** Opened only if other roles can read staging. */
+  private reviewing: Promise<Connection> | undefined;
   /** For the work in the background, and for those who wait for it. */
   private readonly work: Bell;
   private readonly news: Bell;
@@ -47,11 +50,12 @@ export class Intake {
 
   constructor(
     private readonly servers: Servers,
-    { name, selection }: Pick<MigrationRecord, "name" | "selection">,
+    private readonly scope: Pick<MigrationRecord, "name" | "selection">,
     /** Nothing is read before it. */
     ready: Promise<void>,
     private readonly owner: { emit: Emit; close: (error: Error) => void },
   ) {
+    const { name, selection } = scope;
     this.slot = { name, plugin: outputPlugin(selection.plugin, name, servers.source.version) };
     [this.work, this.news] = [new Bell(servers.source.signal), new Bell(servers.source.signal)];
     this.running = ready
@@ -116,6 +120,7 @@ export class Intake {
     this.stopping = true;
     this.work.ring();
     await this.running;
+    (await this.reviewing?.catch(() => undefined))?.close();
   }
 
   private async until(condition: () => boolean): Promise<void> {
@@ -212,7 +217,9 @@ export class Intake {
       if (arrived) this.news.ring();
     };
     const feed = new Feed(this.servers.source, this.slot, stager, orders, onProgress);
-    const writer = new Writer({ target, inlet }, stager, feed, orders);
+    const source = (): Promise<Connection> => (this.reviewing ??= this.servers.source.connect("readers"));
+    const reviewReaders = (): Promise<void> => closeToOutsiders(target, source, this.scope);
+    const writer = new Writer({ target, inlet, reviewReaders }, stager, feed, orders);
     this.reading = { stager, feed, writer };
     this.announce(stager.staged);
     let failure: Error | undefined;

@@ -51,7 +51,7 @@ export class Writer {
 
   constructor(
     /** The connection must hold the staging lock. */
-    private readonly to: { target: Connection; inlet: Inlet },
+    private readonly to: { target: Connection; inlet: Inlet; reviewReaders: () => Promise<void> },
     private readonly stager: Stager,
     private readonly feed: Feed,
     private readonly orders: Orders,
@@ -101,7 +101,7 @@ export class Writer {
     const { stager, to } = this;
     const portion = stager.portion();
     const { rows, end } = portion;
-    if (end) await this.feed.confirm();
+    await Promise.all([end && this.feed.confirm(), rows.length > 0 && !this.begun && to.reviewReaders()]);
     const input = rows.length > 0 ? [COPY_HEADER, rows, COPY_TRAILER] : undefined;
     if (input) this.direct = undefined;
     const sql = `${this.begun ? "" : "begin;"} ${input ? `${stager.describeShapes()}; ${to.inlet.sql}` : ""}; ${end ? `${end.record}; commit` : ""}`;

@@ -13,6 +13,7 @@ import type { Side } from "../postgres/sqlstate.js";
 import { shareThrottle } from "../state/controls.js";
 import type { Range } from "../state/ranges.js";
 import { readRanges, replaceRanges, saveVerdicts, sumVerdicts } from "../state/ranges.js";
+import { closeToOutsiders } from "../state/readers.js";
 import type { Table, TablePair } from "../state/tables.js";
 import type { Part } from "../verify/compare.js";
 import { type ComparedPart, compareParts } from "../verify/compare.js";
@@ -186,6 +187,8 @@ export class Comparison {
 async function takeSnapshots(migration: Migration): Promise<View & { takenAt: number }> {
   const { servers, record } = migration;
   const method = await chooseMethod(migration);
+  // What is noted of ranges and differences holds keys.
+  await closeToOutsiders(migration.target, () => Promise.resolve(migration.source), record);
   if (migration.hasFinished("go-live") || (await readLease(migration.source)).sealedAt !== null) {
     const snapshots = { source: await takeSnapshot(servers.source), target: await takeSnapshot(servers.target) };
     return { servers, snapshots, method, live: true, position: record.mergedLsn, takenAt: performance.now() };

@@ -44,7 +44,7 @@ export async function upgradeState(migration: Migration): Promise<void> {
       if (anew.landmarks) await saveLandmarks(target, anew.landmarks);
       await saveTables(target, anew.tables);
     }
-    await openToBackups(target);
+    await openToBackups(migration, stored);
   });
   await migration.load();
 }

@@ -43,7 +43,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   await addConstraints(migration);
   await finishClone(migration);
   await vacuumCopied(migration);
-  await openToBackups(migration.target);
+  await openToBackups(migration, migration.record);
   migration.step("bulk-copy.large-objects");
   // They are brought over again before the freeze, so a reload can leave the source alone.
   if (!migration.record.reloading) await copyLargeObjects(migration);

@@ -14,6 +14,7 @@ export const LOCK = {
   marker: `${LOCK_SPACE}, 7`,
   notes: `${LOCK_SPACE}, 8`,
   identities: `${LOCK_SPACE}, 9`,
+  readers: `${LOCK_SPACE}, 10`,
 } as const;
 
 /** The first half of the lock on one of `verify`'s readings. Its id is the second. */

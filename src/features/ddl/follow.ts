@@ -10,6 +10,7 @@ import { restless } from "../../migration/schema-changes.js";
 import { TableRewritten } from "../../postgres/snapshot.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/sqlstate.js";
 import { describeLongCopy } from "../../preflight/long-tables.js";
+import { openToBackups } from "../../state/readers.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { applyRevision } from "./apply.js";
@@ -86,6 +87,7 @@ async function revise(migration: Migration, revision: Revision): Promise<PassRes
       milliseconds: Math.round(performance.now() - began),
     });
   await extract?.complete();
+  await openToBackups(migration, migration.record);
   migration.checkedTo = look.snapshot.position;
   const rest = await mergeUpTo(migration, look.snapshot.position);
   await analyzeNewExpressions(target);

@@ -93,7 +93,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   await saveObjectSums(mirror.target, {});
   if (migration.followsSchema) await trackDefinitions(mirror, migration.emit);
   await mirror.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
-  await openToBackups(mirror.target);
+  await openToBackups(mirror, mirror.record);
   // Last, so that a slot which is there says that all the rest is.
   await startSlot(mirror);
 }
