@@ -1,34 +1,62 @@
-import { onTestFailed } from "vitest";
+import { expect, onTestFailed } from "vitest";
+import type { Database } from "../../support/database.js";
 import { wal2jsonTest } from "../../support/debian.js";
 import { useServers } from "../../support/move.js";
 import { role } from "../../support/roles.js";
 import { SEED } from "../../support/sample.js";
 import { cloneTest } from "../../support/tools.js";
 import { Deploys, START } from "./deploys.js";
-import { expectSameRows } from "./shop.js";
+import { expectSameRows, expectSoundIndexes } from "./shop.js";
 
 const moveOf = useServers();
 const PLANS = [{}, { extract: "extract" }, ...(process.env.VERSIONS ? [] : [{ plugin: "wal2json" }])];
 
+/** Without what a migration keeps on either side until it is cleaned up. */
+function definitionsOf(side: Database) {
+  return side
+    .schema("--no-publications", "--exclude-schema=rcdml*")
+    .split("\n")
+    .filter((line) => !/ REPLICA IDENTITY |rcdml/.test(line))
+    .join("\n");
+}
+
 for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
   const plan = PLANS[seed % PLANS.length]!;
   const test = "plugin" in plan ? wal2jsonTest : cloneTest;
-  test(`random DDL and writes, cut into passes at random: seed ${seed}, ${JSON.stringify(plan)}`, async () => {
-    const move = await moveOf({ setup: START, roles: role("clerk"), plan });
-    const deploys = new Deploys(await move.source.session(), seed * 7919);
+  test(`random DDL and writes, cut into passes at random, forwards and back: seed ${seed}, ${JSON.stringify(plan)}`, async () => {
+    const move = await moveOf({ setup: START, roles: role("clerk"), plan: { ...plan, rollback: true } });
+    const { source, target } = move;
+    move.env.PG_DUMP = target.pgDump;
+    const deploys = new Deploys(await source.session(), seed * 7919);
     onTestFailed(() => console.log(deploys.done.join(";\n")));
-    await deploys.write(150);
-    await move.rcdml("run --until bulk-copy");
-    for (let pass = 0; pass < 6; pass++) {
-      for (let changes = 1 + deploys.below(12); changes > 0; changes--) {
+    const deployThen = async (words: string) => {
+      for (let changes = 1 + deploys.below(16); changes > 0; changes--) {
         await deploys.write(deploys.below(12));
         await deploys.change();
       }
       await deploys.write(deploys.below(12));
-      deploys.done.push(`-- ${(await move.rcdml("merge")).said.match(/Followed.*/)}`);
+      const { said } = await move.rcdml(words);
+      deploys.done.push(`-- ${words}: ${said.match(/.*(Followed|Trying again).*/g)?.join("\n-- ")}`);
+      if (process.env.TELL) console.log(seed, words, said.match(/.*(Trying again|did not match).*/g) ?? "");
       await expectSameRows(move);
-    }
+    };
+
+    await deploys.begin();
+    await move.rcdml("run --until bulk-copy");
+    await deployThen("merge");
     if ("extract" in plan) await move.rcdml("bulk-copy --reload");
-    await move.finish({ schemas: true });
+    else await deployThen("merge");
+    await deployThen("run --yes");
+    await move.expectEqual();
+    expect(definitionsOf(target)).toBe(definitionsOf(source));
+    await expectSoundIndexes(target);
+
+    deploys.client = await target.session();
+    await deployThen("merge");
+    await deployThen("rollback --yes");
+    await move.expectEqual();
+    await move.rcdml("cleanup --unseal --yes");
+    expect(source.schema()).toBe(target.schema());
+    await expectSoundIndexes(source);
   });
 }

@@ -38,3 +38,13 @@ export async function expectSameRows({ source, target }: Move) {
       .sort();
   expect(await rowsOf(target)).toEqual(await rowsOf(source));
 }
+
+/** Every B-tree is in order, and has an entry for each row, by its functions as they are now. */
+export async function expectSoundIndexes(side: Move["source"]) {
+  const checked = await side.run(
+    "begin; create extension amcheck",
+    `select bt_index_check(c.oid, heapallindexed => true) from pg_class c join pg_am a on a.oid = relam
+     where amname = 'btree' and relkind = 'i' and c.oid >= 16384 and relnamespace::regnamespace::text !~ '^(rcdml|pg_)'`,
+  );
+  expect(checked.length).toBeGreaterThan(0);
+}
