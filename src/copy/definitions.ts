@@ -67,7 +67,13 @@ export function definitionTasks(
     const shared = isShared(entry, needsOf(entry), homes);
     // If the target has no such function, that is better found before the copy than after.
     if (shared && entry.kind === "ACL") stage = STAGE.schema;
-    const called = pins.filter(({ call }) => EVALUATES.test(entry.kind) && entry.sql.includes(call));
+    // Attaching compares indexes as this session has simplified them, and a pinned function is not inlined.
+    const joined =
+      attachLast && entry.kind.endsWith(" ATTACH") ? needsOf(entry).flatMap((need) => [need, ...needsOf(need)]) : [];
+    const called = pins.filter(
+      ({ call, tables }) =>
+        (EVALUATES.test(entry.kind) && entry.sql.includes(call)) || joined.some(({ oid }) => tables.includes(oid)),
+    );
     const readsRows = stage === STAGE.index || entry.kind === "FK CONSTRAINT";
     const key = keys.get(entry) as string;
     const definition = {

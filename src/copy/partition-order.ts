@@ -41,11 +41,12 @@ export function leavesFirst(
     const building = parents.has(entry) ? 1 : 2;
     const step = { "TABLE ATTACH": 0, INDEX: building, CONSTRAINT: building, "INDEX ATTACH": 3 }[entry.kind];
     if (step === undefined) return [];
-    const tables = entry.kind === "INDEX ATTACH" ? needsOf(entry).flatMap(tablesOf) : tablesOf(entry);
+    const isAttachment = entry.kind.endsWith(" ATTACH");
+    const tables = (isAttachment ? [entry, ...needsOf(entry)] : [entry]).flatMap(tablesOf);
     const tree = tables[0] && trees.get(rootOf(tables[0]));
     return tree === undefined
       ? []
-      : { entry, tree, step, depth: Math.min(...tables.map((table) => lineage(table).length)) };
+      : { entry, tree, step, depth: Math.max(...tables.map((table) => lineage(table).length)) - Number(isAttachment) };
   });
   places.sort((a, b) => a.tree - b.tree || b.depth - a.depth || a.step - b.step);
   const moved = new Set(places.map(({ entry }) => entry));

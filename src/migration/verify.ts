@@ -7,13 +7,14 @@ import { givingWay } from "../postgres/crew.js";
 import { TableRewritten } from "../postgres/snapshot.js";
 import { ServerError } from "../postgres/sqlstate.js";
 import { setControls } from "../state/controls.js";
-import { beginVerify, forgetRanges } from "../state/ranges.js";
+import { beginVerify } from "../state/ranges.js";
 import { readRecord, type RecordChanges } from "../state/record.js";
 import {
   clearDoubts,
   type Destination,
   oidsOf,
   readDoubted,
+  readStoredTables,
   type Table,
   type TablePair,
   targetRows,
@@ -31,7 +32,7 @@ import {
   tellOfEarlierVerdicts,
 } from "./comparison.js";
 import { Doubts } from "./doubts.js";
-import { adviseRecomputing, callsUsersFunction, requireFreshValues } from "./generated-columns.js";
+import { callsUsersFunction, readyGeneratedColumns, refuseOldValues } from "./generated-columns.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
 import { inRounds } from "./snapshots.js";
@@ -166,29 +167,23 @@ async function compareTheRest(
 
 /** Compares the tables that were changed in place, or whose new file may have come with new values. */
 export async function verifyDoubtedTables(migration: Migration): Promise<void> {
-  const { target } = migration;
-  const only = (await readDoubted(target)).map(({ oid }) => oid);
+  const { source, target, followsSchema } = migration;
+  const only = oidsOf(await readDoubted(target));
   if (only.length === 0) return;
-  const computed = [...(await migration.pairs({ reread: true })).values()].filter(
-    ({ table }) => only.includes(table.oid) && callsUsersFunction(table),
-  );
-  for (const pair of computed) await requireFreshValues(target, pair);
-  const fresh = computed.map(({ table }) => table);
-  await forgetRanges(target, oidsOf(fresh));
+  const computed = await readyGeneratedColumns(migration, only);
   const { found } = await compare(migration, { checksums: true, only, alone: (take) => take() });
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);
   if (names.length === 0) {
-    await clearDoubts(target, fresh);
-    // A function may have been replaced again meanwhile.
-    const pairs = await migration.pairs();
-    const isLeft = (await readDoubted(target)).some(({ oid }) => pairs.get(oid)?.table.storage.routines !== undefined);
+    await clearDoubts(target, computed);
+    // One stays in doubt if a function was replaced meanwhile.
+    const left = oidsOf(await readDoubted(target));
+    const isLeft = (await readStoredTables(target)).some(
+      (table) => left.includes(table.oid) && callsUsersFunction(table),
+    );
     return isLeft ? verifyDoubtedTables(migration) : undefined;
   }
-  const stale = fresh.find(({ label }) => names.includes(label));
-  if (stale && migration.followsSchema)
-    throw new Refusal(
-      `${stale.label} differs even when it is copied again, as it does once the function behind a generated column has been replaced.\nNothing is lost. ${adviseRecomputing(stale)}`,
-    );
+  const stale = computed.find(({ label }) => names.includes(label));
+  if (stale && followsSchema) throw await refuseOldValues(source, stale, "run the same command again.");
   throw new Refusal(
     `${listed(names)} was rewritten with other values, or written under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
   );

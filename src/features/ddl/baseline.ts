@@ -35,7 +35,10 @@ export async function requireAdditionsKept(
   );
   if (added.length === 0) return;
   const now = await readTargetDefinitions(target);
-  const lost = added.filter(({ object, part }) => object in look.catalog.objects && !now[object]?.[part]);
+  const theirs = new Set(look.catalog.definitions.map(describeDefinition));
+  const lost = added.filter(
+    (each) => theirs.has(each.object) && !theirs.has(describeDefinition(each)) && !now[each.object]?.[each.part],
+  );
   if (lost.length === 0) return;
   throw new InTheWay(
     `Following the source's schema change would drop ${listed(lost.map(describeDefinition), 10)}, which only the target has.\n` +

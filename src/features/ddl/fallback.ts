@@ -2,7 +2,7 @@ import type { DefinitionTask } from "../../copy/definitions.js";
 import { culpritsOf, Refusal } from "../../errors.js";
 import { mayBeWrongGuess } from "../../migration/schema-changes.js";
 import { listed } from "../../plan/quantities.js";
-import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
 import { Dump, endsOf, isKind } from "./definitions/dump.js";
 import type { Revision } from "./revision.js";
 
@@ -39,7 +39,8 @@ export function fallBack(remaking: Remaking, revision: Revision, error: Error): 
   if (!mayBeWrongGuess(error) || error instanceof InTheWay || findLack(error, revision)) return undefined;
   if (hasCode(error, SQLSTATE.syntaxError)) return undefined;
   const { now, survivors, kept, drift } = revision;
-  const tables = culpritsOf(error).flatMap((oid) => kept.get(oid)?.now ?? []);
+  const isOfRows = !suspects.has(error) || (error instanceof ServerError && /^2[23]/.test(error.code));
+  const tables = (isOfRows ? culpritsOf(error) : []).flatMap((oid) => kept.get(oid)?.now ?? []);
   tables.forEach(({ oid }) => remaking.tables.add(oid));
   if (tables.length > 0)
     return listed(

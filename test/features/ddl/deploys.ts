@@ -12,17 +12,18 @@ const over = (one: string, two: string, n: number) => {
   ];
 };
 
-/** The indexes call `digest`, and only its body says that it calls `salt`. */
+/** The indexes call `digest`, and only its body says that it calls `salt`. A body in SQL would stay inlined in the session that deploys. */
 const salt = (n: number) =>
-  `create or replace function public.salt(n int) returns int language sql immutable as 'select (n + ${n}) * ${n % 2 ? -1 : 1}'`;
+  `create or replace function public.salt(n int) returns int language plpgsql immutable as 'begin return (n + ${n}) * ${n % 2 ? -1 : 1}; end'`;
 
 /** What PostgreSQL's manual asks of whoever replaces such a function. */
 const RECOMPUTE = `
   do $$ declare step text; begin
     for step in
       select format('reindex table %s', oid::regclass) from pg_class where relkind = 'r' and relhasindex and relnamespace::regnamespace::text in ('a', 'b', 'c')
-      union all select format('update only %s set %I = default', attrelid::regclass, attname) from pg_attribute where attgenerated = 's'
-        and (select relnamespace::regnamespace::text in ('a', 'b', 'c') from pg_class where oid = attrelid)
+      union all select format('update only %s set %s', attrelid::regclass, string_agg(format('%I = %1$I', attname), ', ') filter (where attgenerated = ''))
+      from pg_attribute join pg_class c on c.oid = attrelid
+      where attnum > 0 and not attisdropped and relnamespace::regnamespace::text in ('a', 'b', 'c') group by attrelid having bool_or(attgenerated = 's')
     loop execute step; end loop;
   end $$`;
 
@@ -115,7 +116,9 @@ export class Deploys {
       const fresh = `${name.split(".")[0]}.p${++this.count}`;
       const below = `partition by ${key}; create table ${fresh}_0 partition of ${fresh} for values from (${range}) to (${range + 5});
                      create table ${fresh}_5 partition of ${fresh} default`;
-      await this.attempt(`create table ${fresh} partition of ${name} for values from (${range}) to (${range + 10}) ${this.pick(["", below])}`);
+      await this.attempt(
+        `create table ${fresh} partition of ${name} for values from (${range}) to (${range + 10}) ${this.pick(["", below])}`,
+      );
     }
     await this.write(30, range);
   }

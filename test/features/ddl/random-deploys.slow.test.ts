@@ -52,7 +52,7 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
     await expectSoundIndexes(target);
 
     deploys.client = await target.session();
-    await deployThen("merge");
+    await deployThen("verify");
     await deployThen("rollback --yes");
     await move.expectEqual();
     await move.rcdml("cleanup --unseal --yes");
