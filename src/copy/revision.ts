@@ -47,6 +47,15 @@ export function revise(
     const whole = work.undo ? undefined : { SEQUENCE: "TABLE", TRIGGER: "TRIGGER" }[work.kind];
     if (whole) work.needs.filter((key) => old.get(key)?.work.kind === whole).forEach((key) => stale.add(key));
   }
+  // A foreign key may check one new partition before another, which it refers to, is attached.
+  const tablesOf = ({ work }: DefinitionTask): DefinitionTask[] =>
+    work.needs.flatMap((key) => fresh.get(key) ?? []).filter(({ work }) => work.kind === "TABLE");
+  const growing = new Set(
+    now.filter(({ work }) => work.kind === "TABLE ATTACH" && !old.has(work.key)).flatMap(tablesOf),
+  );
+  for (const table of growing) tablesOf(table).forEach((parent) => growing.add(parent));
+  for (const key of now.filter(({ work }) => work.kind === "FK CONSTRAINT"))
+    if (tablesOf(key).some((table) => growing.has(table))) stale.add(key.work.key);
   for (let size = -1; size < stale.size;) {
     size = stale.size;
     for (const { work } of before) if (work.needs.some((key) => stale.has(key))) stale.add(work.key);

@@ -1,5 +1,6 @@
 import { describeDefinition, findDivergence, readTargetDefinitions } from "../catalog/baseline.js";
 import type { SourceCatalog } from "../catalog/source.js";
+import { revalidateInheritedChecks } from "../copy/inherited-checks.js";
 import { copyUserMappings } from "../copy/user-mappings.js";
 import { Refusal } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
@@ -14,6 +15,7 @@ export async function finishClone(migration: Migration): Promise<void> {
   const { target, isClone } = migration;
   if (!isClone) return;
   await copyUserMappings(migration);
+  await revalidateInheritedChecks(migration);
   if ((await readBaseline(target)) === null) await saveBaseline(target, await readTargetDefinitions(target));
 }
 

@@ -104,6 +104,22 @@ describe("rows in an extension's tables", () => {
     expect((await follower.ended).code).toBe(0);
   });
 
+  extensionTest("partman", "pg_partman")("pg_partman's new partitions may have partitions themselves", async () => {
+    const move = await moveOf({
+      setup: `create schema partman; create extension pg_partman schema partman;
+              create table log (n int primary key, v text) partition by range (n); create index on log (v);
+              select partman.create_parent('public.log', 'n', 'native', '20', p_premake := 1);
+              select partman.create_sub_parent('public.log', 'n', 'native', '10', p_native_check := 'yes', p_premake := 1)`,
+    });
+    await move.rcdml("run --until bulk-copy");
+    for (const n of [5, 25]) {
+      await move.source.run(`insert into log values (${n})`, "call partman.run_maintenance_proc()");
+      expect((await move.rcdml("merge")).said).not.toMatch("Trying again");
+    }
+    expect(await move.target.count("pg_partition_tree('log_p40')")).toBeGreaterThan(1);
+    await move.finish({ schemas: true });
+  });
+
   extensionTest("partman", "pg_partman")("a plain role gets there by pasting two answers as a superuser", async () => {
     const move = await moveOf({
       ...PLAIN_ROLE,

@@ -4,6 +4,7 @@ import { pairTables } from "../../catalog/target.js";
 import { withBrakes } from "../../copy/brakes.js";
 import { tasksAfterRows } from "../../copy/cut.js";
 import { runBatch } from "../../copy/in-order.js";
+import { revalidateInheritedChecks } from "../../copy/inherited-checks.js";
 import { isDefinition, rowTasksBut } from "../../copy/queue-plan.js";
 import { undoDefinitions } from "../../copy/revision.js";
 import { loosenChecks } from "../../copy/unsteady-checks.js";
@@ -157,7 +158,8 @@ class Application {
     const { migration, target } = this;
     const { look, alterations, kept, copied, survivors } = this.revision;
     await this.perform(alterations.finish);
-    if (alterations.finish.some(({ task }) => isKind("USER MAPPING")(task))) await copyUserMappings(this.copying);
+    await revalidateInheritedChecks(this.copying);
+    if (alterations.define.some(({ task }) => isKind("USER MAPPING")(task))) await copyUserMappings(this.copying);
 
     const standing = new Set([...survivors.matches.values()].filter(isKind("TABLE")).map(oidOf));
     const isNew = (oid: number): boolean => !standing.has(String(oid));

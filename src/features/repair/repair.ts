@@ -1,5 +1,6 @@
 import { byPartition } from "../../catalog/selection.js";
 import { chooseTables } from "../../catalog/source.js";
+import { revalidateInheritedChecks } from "../../copy/inherited-checks.js";
 import { tellOfEarlierVerdicts } from "../../migration/comparison.js";
 import { findNamed } from "../../migration/copy-plan.js";
 import { copyRows } from "../../migration/copy-rows.js";
@@ -7,7 +8,7 @@ import type { Migration } from "../../migration/migration.js";
 import { requireEqual, verify, type VerifyOptions } from "../../migration/verify.js";
 import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
-import { isVerified } from "../../state/record.js";
+import { hasDump, isVerified } from "../../state/record.js";
 import { readStoredTables, oidsOf } from "../../state/tables.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
@@ -78,6 +79,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
     await copyAgain([]);
   }
   await mend();
+  if (hasDump(migration.record.selection)) await revalidateInheritedChecks(migration);
   await copyAgain(derived.flatMap(({ oid, label }) => (named.derived.includes(oid) ? label : [])));
   await features.extract.of(migration)?.complete();
   if (chosen) {

@@ -15,7 +15,7 @@ const OVER = `
 
 const SETUP = `
   create table ticket (region int, day int, id int, primary key (region, day, id)) partition by list (region);
-  create table answer (like ticket including indexes, foreign key (region, day, id) references ticket) partition by list (region);
+  create table answer (region int, day int, id int, primary key (region, day, id), foreign key (region, day, id) references ticket) partition by list (region);
   create table ticket_1 partition of ticket for values in (1); create table answer_1 partition of answer for values in (1);
   create function noted() returns trigger language plpgsql as 'begin return new; end';
   create trigger noted before update on ticket for each row execute function noted();
@@ -178,7 +178,7 @@ describe("on one version", () => {
 
   cloneTest("what cannot be altered in place is made anew, unless that would drop the operator's index", async () => {
     const move = await moveOf({
-      setup: `create domain tag as text; create table post (id int primary key, tags tag[]); insert into post values (1, '{a}');
+      setup: `create domain tag as text; create table post (id int primary key, topic tag, tags tag[]); insert into post values (1, 'a', '{a}');
               create table other (id int primary key)`,
       plan: { rollback: true },
     });
