@@ -16,6 +16,9 @@ export class Refusal extends Failure {
 /** The source's definitions are no longer those that the target has. */
 export class SchemaChanged extends Refusal {}
 
+/** The same, where the operator defines the target, and no table has other columns. */
+export class PartsChanged extends SchemaChanged {}
+
 /** The operator has answered a question with no. */
 export class Declined extends Refusal {}
 

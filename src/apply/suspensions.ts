@@ -1,5 +1,6 @@
 import { LOCK } from "../postgres/advisory.js";
 import type { Connection } from "../postgres/connection.js";
+import { OUR_TRIGGERS } from "../postgres/identifiers.js";
 import type { Suspension } from "../state/tables.js";
 
 /** By the oid of the target's table. */
@@ -45,7 +46,7 @@ const SUSPENSIONS = `
            format('alter table only %s enable %s trigger %I', tgrelid::regclass,
                   case tgenabled when 'A' then 'always' else 'replica' end, tgname) as "on"
     from pg_trigger join pg_class c on c.oid = tgrelid
-    where tgenabled in ('A', 'R') and tgname <> 'rcdml_guard' and (relkind = 'r' or tgtype & 1 = 0)
+    where tgenabled in ('A', 'R') and tgname !~ '^${OUR_TRIGGERS}$' and (relkind = 'r' or tgtype & 1 = 0)
     union all
     select ev_class, false,
            format('alter table only %s disable rule %I', ev_class::regclass, rulename),

@@ -9,6 +9,8 @@ const OURS = ["relreplident", "indisreplident"];
 export interface Divergence {
   /** Parts that the source has, and that the target has lost or has in another form. */
   broken: CatalogDefinition[];
+  /** Parts that only the target has, of objects that the source has too. */
+  extra: CatalogDefinition[];
   /** The names of what the target has besides, or has with other grants or options. */
   added: string[];
 }
@@ -17,8 +19,12 @@ export function describeDefinition({ object, part }: Pick<CatalogDefinition, "ob
   return part ? `the ${part} of ${object}` : object;
 }
 
+export function readTargetCatalog(target: Connection): Promise<CatalogDefinition[]> {
+  return readDefinitions(target, { ignored: OURS });
+}
+
 export async function readTargetDefinitions(target: Connection): Promise<Baseline> {
-  return baselineOf(await readDefinitions(target, { ignored: OURS }));
+  return baselineOf(await readTargetCatalog(target));
 }
 
 function baselineOf(definitions: CatalogDefinition[]): Baseline {
@@ -38,14 +44,15 @@ function baselineOf(definitions: CatalogDefinition[]): Baseline {
 /**
  * Two servers keep one definition under other ids and, across versions, in other forms. So the target must have each of
  * the source's by name, with the same plain facts, and have it as the copy made it; and the source's are known not to have changed since, but for the
- * objects that have `drifted`.
+ * objects that have `drifted`. A target that was `adopted` for a rollback may lack objects, and have parts, as it did then.
  */
 export async function findDivergence(
   { source, target }: Sides,
   wanted: CatalogDefinition[],
   drifted: string[] = [],
+  { found, adopted = false }: { found?: CatalogDefinition[]; adopted?: boolean } = {},
 ): Promise<Divergence> {
-  const found = await readDefinitions(target, { ignored: OURS });
+  found ??= await readTargetCatalog(target);
   const now = baselineOf(found);
   const facts = ({ object, part, portable }: CatalogDefinition): string => JSON.stringify([object, part, portable]);
   const shared = new Set(found.map(facts));
@@ -53,7 +60,7 @@ export async function findDivergence(
   const broken = wanted.filter((definition) => {
     const { object, part, core, implied } = definition;
     const [before, present] = [made[object]?.[part], now[object]?.[part]];
-    if (!before && drifted.includes(object)) return false;
+    if (!before && (drifted.includes(object) || (adopted && !made[object]))) return false;
     if (!present) return core !== "" && !implied && (part === "" || now[object] !== undefined);
     const comparable = !implied && !drifted.includes(object) && source.encoding === target.encoding;
     return (
@@ -61,6 +68,11 @@ export async function findDivergence(
       ((before !== undefined && before[0] !== present[0]) || (comparable && !shared.has(facts(definition))))
     );
   });
+  const theirs = baselineOf(wanted);
+  const extra = found.filter(
+    ({ object, part, core, implied }) =>
+      core !== "" && !implied && theirs[object] && !theirs[object][part] && !(adopted && made[object]?.[part]),
+  );
   const named = new Set(broken.map(({ object }) => object));
   const added = Object.keys({ ...made, ...now })
     .filter((object) => !named.has(object))
@@ -69,5 +81,5 @@ export async function findDivergence(
         .filter((part) => String(made[object]?.[part]) !== String(now[object]?.[part]))
         .map((part) => describeDefinition({ object, part })),
     );
-  return { broken, added };
+  return { broken, extra, added };
 }

@@ -1,5 +1,5 @@
 import type { Connection } from "../postgres/connection.js";
-import { IS_USERS_EVENT_TRIGGER, isLeftOut, literal, MOVED_EXTENSIONS } from "../postgres/identifiers.js";
+import { IS_USERS_EVENT_TRIGGER, isLeftOut, literal, MOVED_EXTENSIONS, OUR_TRIGGERS } from "../postgres/identifiers.js";
 import { type Catalog, FIRST_USER_OID, readCatalogs } from "./catalogs.js";
 
 /**
@@ -29,7 +29,7 @@ const ONLY: Record<string, string> = {
   pg_depend:
     "deptype = 'x' or deptype = 'a' and classid = 'pg_class'::regclass and objid in (select seqrelid from pg_sequence)",
   pg_description: "classoid not in ('pg_largeobject'::regclass, 'pg_publication'::regclass)",
-  pg_trigger: "tgname <> 'rcdml_guard' and (tgconstraint = 0 or not tgisinternal or tgenabled <> 'O')",
+  pg_trigger: `tgname !~ '^${OUR_TRIGGERS}$' and (tgconstraint = 0 or not tgisinternal or tgenabled <> 'O')`,
 };
 
 /** What each row of these is a part of. */
@@ -46,6 +46,21 @@ const PART_OF: Record<string, [catalog: string, oid: string]> = {
   pg_statistic_ext: ["'pg_class'", "stxrelid"],
   pg_trigger: ["'pg_class'", "tgrelid"],
 };
+
+/** For what refers to tables by their ids: a text with those ids, and the table that it is on. */
+const READS: Record<string, [text: string, own: string]> = {
+  pg_constraint: ["case when conparentid = 0 and contype = 'f' then ':relid ' || confrelid end", "0"],
+  pg_policy: ["concat(polqual, polwithcheck)", "polrelid"],
+  pg_rewrite: ["concat(ev_qual, ev_action)", "ev_class"],
+};
+
+/** Their names, in the order in which they first come. Two tables that have traded names leave nothing else to go by. */
+function relationsIn(text: string, own: string): string {
+  return String.raw`(
+    select string_agg(format('%I.%I', nspname, relname), ',' order by first)
+    from (select id[1]::oid, min(place) from regexp_matches(${text} collate "C", ':relid (\d+)', 'g') with ordinality found (id, place) group by 1) read (id, first)
+    join pg_class c on c.oid = id join pg_namespace n on n.oid = relnamespace where id <> ${own})`;
+}
 
 /** All the rows, of any catalog, that describe one thing. Addresses are a catalog's id and an object's. */
 export interface ObjectRow {
@@ -92,7 +107,9 @@ function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[
   const portable =
     name === "pg_attribute"
       ? `case when not exists (select from pg_index where indexrelid = attrelid) then ${facts} end`
-      : facts;
+      : READS[name]
+        ? `concat(${facts}, ${relationsIn(...READS[name])})`
+        : facts;
   const implied = { pg_constraint: "conparentid <> 0 or contype = 'n'", pg_trigger: "tgisinternal" }[name] ?? "false";
   return `
     select ${address.catalog}, ${address.oid}, ${own},

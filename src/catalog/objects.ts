@@ -91,6 +91,11 @@ export function checksum(texts: string[]): string {
   return createHash("sha256").update(JSON.stringify(texts.toSorted())).digest("base64").slice(0, 16);
 }
 
+/** One checksum for them all. */
+export function digestOf(definitions: CatalogDefinition[]): string {
+  return checksum(definitions.map(({ object, part, core, trim }) => `${object} ${part} ${core} ${trim}`));
+}
+
 export function groupedBy<Item>(items: Item[], keyOf: (item: Item) => string): Map<string, Item[]> {
   const groups = new Map<string, Item[]>();
   for (const item of items) {

@@ -27,8 +27,8 @@ export interface SourceTables {
 }
 
 export interface SourceCatalog extends SourceTables {
-  /** Empty where the target's definitions are the operator's affair. */
   definitions: CatalogDefinition[];
+  /** Empty where the operator defines the target: see `Watch`. */
   objects: ObjectSums;
   landmarks: Landmarks;
   /** The slot gives a change's table by its name alone. */
@@ -66,11 +66,13 @@ export async function readSourceCatalog(
   tables?: SourceTables,
 ): Promise<SourceCatalog> {
   const found = tables ?? (await readSourceTables(source, scope));
-  const [definitions, landmarks] = hasDump(scope.selection)
-    ? await Promise.all([readDefinitions(source, { leftOut: found.dependents }), source.row<Landmarks>(LANDMARKS)])
-    : [[], NO_LANDMARKS];
+  const dumped = hasDump(scope.selection);
+  const [definitions, landmarks] = await Promise.all([
+    readDefinitions(source, { leftOut: found.dependents }),
+    dumped ? source.row<Landmarks>(LANDMARKS) : NO_LANDMARKS,
+  ]);
   const byName = scope.selection.plugin === "wal2json";
-  return { ...found, definitions, landmarks, byName, objects: sumObjects(definitions) };
+  return { ...found, definitions, landmarks, byName, objects: dumped ? sumObjects(definitions) : {} };
 }
 
 export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<SourceCatalog> {

@@ -8,7 +8,6 @@ import { readSlot } from "../postgres/slots.js";
 import { isStandby, readTimeline } from "../postgres/timeline.js";
 import { blocker, type Finding } from "../report/finding.js";
 import { type Life, type MigrationRecord, updateRecord } from "../state/record.js";
-import { FORMAT } from "../state/schema.js";
 import { readStagingPosition } from "../state/staging.js";
 
 /** What a source that has been restarted, or replaced by a copy of itself, turns out to be. */
@@ -56,7 +55,7 @@ async function judgeSource({ source, target }: Sides, servers: Servers, record: 
 }
 
 function isUnbroken(servers: Servers, { format, sourceLife }: MigrationRecord): boolean {
-  return format < FORMAT || sourceLife?.started === servers.source.started;
+  return format < 2 || sourceLife?.started === servers.source.started;
 }
 
 function lostChanges(evidence: string): Finding {

@@ -1,5 +1,5 @@
 import type { Pin } from "../apply/pins.js";
-import { identifier, literal, QUOTED } from "../postgres/identifiers.js";
+import { identifier, literal, OUR_TRIGGERS, QUOTED } from "../postgres/identifiers.js";
 import { type Definition, type NewTask, type Stage, STAGE } from "../state/tasks.js";
 import type { Entry } from "./archive.js";
 import { leavesFirst } from "./partition-order.js";
@@ -131,7 +131,7 @@ function withoutForeigners(entries: Entry[], leftOut: DefinitionContext["leftOut
   const behind = new Set(leftOut.map(({ catalog, oid }) => `${catalog}/${oid}`));
   const dropped = new Set<number>();
   return entries.filter((entry) => {
-    const ours = entry.kind === "TRIGGER" && entry.tag.endsWith(" rcdml_guard");
+    const ours = entry.kind === "TRIGGER" && new RegExp(` ${OUR_TRIGGERS}$`).test(entry.tag);
     const drop =
       ours ||
       NOT_DEFINITIONS.has(entry.kind) ||

@@ -29,16 +29,21 @@ export function guarding(table: QualifiedName, { present = false } = {}): string
   return `${present ? "" : create} alter table only ${name} enable always trigger rcdml_guard`;
 }
 
-export async function removeGuards(source: Connection, patience: number): Promise<void> {
-  const tables = await source.rows<Relation>(`
-    select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label
-    from pg_class c join pg_namespace n on n.oid = relnamespace
-    where c.oid in (select tgrelid from ${GUARDS})`);
+/** Drops the triggers that call the source's function, or the target's. */
+export async function removeGuards(
+  database: Connection,
+  guard: "guard" | "target_guard",
+  patience: number,
+): Promise<void> {
+  const tables = await database.rows<Relation & { trigger: string }>(`
+    select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label, quote_ident(tgname) as trigger
+    from pg_trigger join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace
+    where tgfoid = to_regprocedure('rcdml.${guard}()')`);
   // DROP TRIGGER takes a weak lock before its strong one. The ALTER changes nothing, and takes the strong one. LOCK TABLE
   // would need privileges that the owner of an append-only table may have given up.
   const changes = tables.map((table) => ({
     table,
-    sql: `alter table only ${qualified(table)} set without oids; drop trigger if exists rcdml_guard on ${qualified(table)}`,
+    sql: `alter table only ${qualified(table)} set without oids; drop trigger if exists ${table.trigger} on ${qualified(table)}`,
   }));
-  await alterEach(source, changes, patience);
+  await alterEach(database, changes, patience);
 }

@@ -12,11 +12,11 @@ import { checkEventTriggers } from "../preflight/event-triggers.js";
 import { checkSequences } from "../preflight/sequences.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
 import { requireNoBlockers } from "../report/finding.js";
-import type { Ahead } from "../state/record.js";
+import type { Downtime, TargetProof } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import { catchUpUntilClose, requireSameSchema } from "./catch-up.js";
 import { readCutover, requireNoOrphans } from "./cutover.js";
-import { requireConstraintsHold } from "./definitions.js";
+import { proveTarget, requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
 import { leaveFollower } from "./follower.js";
 import { carryLargeObjects } from "./large-objects.js";
@@ -24,12 +24,21 @@ import type { Migration } from "./migration.js";
 import { following } from "./schema-changes.js";
 import { verifyDoubtedTables } from "./verify.js";
 
-/** Everything that grows with the data, done while the source still takes writes. `staysFrozen`: a later command will seal it. */
-export function prepareFreeze(migration: Migration, { staysFrozen = false } = {}): Promise<Ahead> {
-  return following(migration, () => prepareOnce(migration, staysFrozen));
+export interface Preparing {
+  /** What was found of the target before the question. Without it, the target's definitions are not looked at. */
+  proved: TargetProof | undefined;
+  /** A later command will seal the source. */
+  staysFrozen?: boolean;
 }
 
-async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<Ahead> {
+export type Prepared = Pick<Downtime, "ahead" | "proved">;
+
+/** Everything that grows with the data, done while the source still takes writes. */
+export function prepareFreeze(migration: Migration, preparing: Preparing): Promise<Prepared> {
+  return following(migration, () => prepareOnce(migration, preparing));
+}
+
+async function prepareOnce(migration: Migration, { proved, staysFrozen }: Preparing): Promise<Prepared> {
   const { source, plan, emit, features, isClone } = migration;
   migration.intake.follow();
   await requireSameSchema(migration);
@@ -88,6 +97,7 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
     const pins = (await readTargetPins(migration.target)).filter(({ inViews }) => inViews);
     await refreshViews(migration.servers.target, views, migration.record.selection.session, pins);
   }
+  proved &&= await proveTarget(migration, proved);
   await catchUpUntilClose(migration);
   if (orphans.keys.length > 0) {
     // The second search is of what came in during the first.
@@ -99,5 +109,5 @@ async function prepareOnce(migration: Migration, staysFrozen: boolean): Promise<
   const checked = await requireConstraintsHold(migration);
   const handedOver = await (staysFrozen ? leaveFollower(migration) : migration.intake.claim());
   if (checked || handedOver) await catchUpUntilClose(migration);
-  return ahead;
+  return { ahead, proved };
 }

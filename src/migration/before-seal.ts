@@ -1,4 +1,5 @@
 import { surveyStaging } from "../apply/survey.js";
+import { readCatalogToken } from "../catalog/catalogs.js";
 import { readJobs, without } from "../copy/cron.js";
 import { sumLargeObjects } from "../copy/large-object-sums.js";
 import type { SequenceState } from "../copy/sequences.js";
@@ -6,22 +7,23 @@ import { copyUnloggedTables } from "../copy/unlogged.js";
 import { CUT_OVER, Difference, Refusal, SchemaChanged } from "../errors.js";
 import { unguarded } from "../freeze/guard.js";
 import { readLease } from "../freeze/lease.js";
+import { hasNotedWrite } from "../freeze/target-guard.js";
 import { afterWriters } from "../freeze/writers.js";
 import { listed } from "../plan/quantities.js";
 import type { Lsn } from "../postgres/lsn.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
 import { type Finding, requireNoBlockers } from "../report/finding.js";
-import type { Ahead, Downtime, Job, Witnesses } from "../state/record.js";
+import { type Ahead, type Downtime, type Job, updateRecord, type Witnesses } from "../state/record.js";
 import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
 import { type Mark, markWithToken, requireSameSchemaAt } from "./catch-up.js";
 import { readCutover, requireNoOrphans } from "./cutover.js";
-import { requireConstraintsHold } from "./definitions.js";
+import { proveTarget, requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
 import { freezeLapsed } from "./freeze.js";
 import { carryLargeObjects, changedSince } from "./large-objects.js";
 import type { Migration } from "./migration.js";
 
-/** All that Go Live needs to know of the frozen source. */
+/** All that Go Live needs to know of the frozen source, and of the target's catalog. */
 export interface Look {
   sequences: SequenceState[];
   unlogged: Witnesses;
@@ -31,14 +33,15 @@ export interface Look {
   secondMarker: Mark;
   unguarded: Relation[];
   subscriptions: Finding[];
+  targetToken: string;
 }
 
 /** In one round trip. */
 export async function lookAtSource(migration: Migration): Promise<Look> {
-  const { source } = migration;
+  const { source, target } = migration;
   const cutover = await readCutover(migration);
-  const [sequences, unlogged, largeObjects, extensionRows, jobs, secondMarker, open, subscriptions] = await Promise.all(
-    [
+  const [sequences, unlogged, largeObjects, extensionRows, jobs, secondMarker, open, subscriptions, targetToken] =
+    await Promise.all([
       cutover.sequences.read(),
       cutover.unlogged.witness(),
       sumLargeObjects(source),
@@ -47,9 +50,19 @@ export async function lookAtSource(migration: Migration): Promise<Look> {
       markWithToken(migration),
       unguarded(source, cutover.writable),
       checkSubscriptions(source, oidsOf(cutover.writable)),
-    ],
-  );
-  return { sequences, unlogged, largeObjects, extensionRows, jobs, secondMarker, unguarded: open, subscriptions };
+      readCatalogToken(target),
+    ]);
+  return {
+    sequences,
+    unlogged,
+    largeObjects,
+    extensionRows,
+    jobs,
+    secondMarker,
+    unguarded: open,
+    subscriptions,
+    targetToken,
+  };
 }
 
 /** Brings over what has been written since it was brought over `ahead`, and returns the same for now. Undefined if nothing has. */
@@ -97,10 +110,26 @@ export async function carryWhatIsNotLogged(migration: Migration): Promise<Look> 
   return look;
 }
 
+/** Opens the target's guard in the same round trip, and closes it again if the proof fails. */
 export async function proveNothingSlippedIn(migration: Migration, look: Look): Promise<void> {
+  const { target, record } = migration;
+  const downtime = record.downtime as Downtime;
+  if (downtime.proved) await proveTarget(migration, downtime.proved, look.targetToken);
+  // Only an earlier attempt in this freeze can have left the guard open.
+  if (downtime.carried && downtime.proved && (await hasNotedWrite(target)))
+    throw new Refusal(
+      `The target has been written to before the seal.\nNothing is lost. To compare its rows again, run: ${CUT_OVER}`,
+    );
+  await migration.save({ downtime: { ...downtime, carried: true, jobs: look.jobs } });
+  await proveSource(migration, look).catch(async (error: unknown) => {
+    await updateRecord(target, { downtime: { ...downtime, carried: undefined } }).catch(() => undefined);
+    record.downtime = { ...downtime, carried: undefined };
+    throw error;
+  });
+}
+
+async function proveSource(migration: Migration, look: Look): Promise<void> {
   const { source, target } = migration;
-  const downtime: Downtime = { ...(migration.record.downtime as Downtime), carried: true, jobs: look.jobs };
-  await migration.save({ downtime });
   const [slipped, doubted] = await Promise.all([
     findWritten(migration, look.secondMarker.position),
     requireSameSchemaAt(migration, look.secondMarker).then(() => readDoubted(target)),

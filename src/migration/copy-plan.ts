@@ -14,11 +14,13 @@ import { qualified } from "../postgres/identifiers.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { type PositionedSnapshot, TableRewritten } from "../postgres/snapshot.js";
+import { hasDump } from "../state/record.js";
 import { readSourceNotes, withTriggersIdentities } from "../state/source-notes.js";
 import { listedTables, type Relation } from "../state/tables.js";
 import { type NewTask, STAGE } from "../state/tasks.js";
 import { isPublished } from "./capture.js";
 import type { Migration } from "./migration.js";
+import { acceptDisagreements, beginWatch } from "./watching.js";
 
 /** The oids of what `--redo` names: tables of the source's, and tables of the target's that rules fill. */
 export interface Named {
@@ -67,12 +69,16 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     (table) => redo.has(table.oid) && !mirrored.includes(table.oid) && present(table),
   );
 
-  const { broken = [] } = migration.hasFinished("bulk-copy")
-    ? await findDivergence(migration, catalog.definitions, [
-        ...(drift?.definitions ?? []),
-        ...(drift?.tables.map(({ label }) => label) ?? []),
-      ])
-    : {};
+  const isIdle = redo.size + named.derived.length + (drift?.gone.length ?? 0) === 0;
+  if (!hasDump(selection))
+    await (drift && isIdle ? acceptDisagreements(migration) : beginWatch(migration, { made: false }));
+  const { broken = [] } =
+    migration.isClone && migration.hasFinished("bulk-copy")
+      ? await findDivergence(migration, catalog.definitions, [
+          ...(drift?.definitions ?? []),
+          ...(drift?.tables.map(({ label }) => label) ?? []),
+        ])
+      : {};
   if (selection.tracked) await features.ddl.track(migration, snapshot);
   // No merge may pass under a table that is half built.
   await features.transforms.dropUnbuilt(target);

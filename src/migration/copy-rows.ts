@@ -21,6 +21,7 @@ import { carryExtensionRows } from "./extension-rows.js";
 import type { Migration } from "./migration.js";
 import { requireNoDrift } from "./schema-changes.js";
 import { expiryOf, inRounds, type RowSnapshot, serversFor, takeRowSnapshot } from "./snapshots.js";
+import { guardTarget } from "./target-guard.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
@@ -70,6 +71,7 @@ async function copyInOneSnapshot(migration: Migration, request: CopyRequest): Pr
     await createSchema(migration, planning || snapshot !== undefined);
     if (migration.hasTransforms) await target.transaction(() => features.transforms.install(migration), REPLAN);
     const pairs = await migration.pairs({ reread: true });
+    await guardTarget(migration);
     migration.step("bulk-copy.cut");
     if (snapshot) {
       const stageSnapshot = async (): Promise<void> => void (await stageWaiting(migration));

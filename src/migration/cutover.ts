@@ -6,10 +6,10 @@ import { readEventTriggerStates } from "../copy/event-triggers.js";
 import { mayReadPages } from "../copy/large-object-sums.js";
 import { SequenceCopier } from "../copy/sequences.js";
 import { Refusal } from "../errors.js";
-import { listed } from "../plan/quantities.js";
+import { formatDuration, listed } from "../plan/quantities.js";
 import { lockAllowance } from "../postgres/lock-table.js";
 import { doJobsStay } from "../preflight/jobs.js";
-import { hasDump } from "../state/record.js";
+import { hasDump, isVerified } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 import { Orphans, readCopiedTables } from "./orphans.js";
@@ -45,7 +45,13 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
     hasCron(source),
     readCopiedTables(target),
     // Each of these remembers what it had to ask first.
-    ...[readCatalogToken(source), mayReadPages(source), lockAllowance(source), lockAllowance(target)],
+    ...[
+      readCatalogToken(source),
+      readCatalogToken(target),
+      mayReadPages(source),
+      lockAllowance(source),
+      lockAllowance(target),
+    ],
   ]);
   const writable = [...chosen.tables, ...chosen.ancestors];
   const { excluded } = chosen;
@@ -97,6 +103,9 @@ export function describeCutover({ plan, record }: Migration): string {
     ways.length > 0
       ? `Traffic will be switched by ${listed(ways)}.`
       : "The plan has no switch to move the application.";
-  if (record.back) return traffic;
-  return `${traffic}\nA rollback will ${(plan.rollback ?? record.selection.rollback) ? "" : "not "}be possible afterwards.`;
+  const age =
+    record.verifiedAt === null ? "" : ` ${formatDuration(Math.max(1000, Date.now() - record.verifiedAt))} ago`;
+  const rows = isVerified(record) ? `The last verify passed${age}.` : "No verify has passed since the copy.";
+  if (record.back) return `${rows}\n${traffic}`;
+  return `${rows}\n${traffic}\nA rollback will ${(plan.rollback ?? record.selection.rollback) ? "" : "not "}be possible afterwards.`;
 }

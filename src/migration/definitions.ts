@@ -1,50 +1,118 @@
-import { describeDefinition, findDivergence, readTargetDefinitions } from "../catalog/baseline.js";
+import { describeDefinition, findDivergence, readTargetCatalog, readTargetDefinitions } from "../catalog/baseline.js";
+import { readCatalogToken } from "../catalog/catalogs.js";
+import { type CatalogDefinition, digestOf } from "../catalog/objects.js";
 import type { SourceCatalog } from "../catalog/source.js";
 import { revalidateInheritedChecks } from "../copy/inherited-checks.js";
 import { copyUserMappings } from "../copy/user-mappings.js";
-import { Refusal } from "../errors.js";
+import { CUT_OVER, Refusal } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
-import { readBaseline, saveBaseline } from "../state/record.js";
-import { isMirrored } from "../state/tables.js";
+import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../state/record.js";
+import { isMirrored, listedTables } from "../state/tables.js";
 import { readLoneConstraints } from "../verify/unchecked-constraints.js";
+import { requireSameSchema } from "./catch-up.js";
 import type { Migration } from "./migration.js";
+import { findTargetGaps } from "./target-guard.js";
+import { beginWatch, requireAgreement } from "./watching.js";
 
-/** The last step of a clone: what is not in the queue, and a note of how the target's definitions then stand. */
-export async function finishClone(migration: Migration): Promise<void> {
-  const { target, isClone } = migration;
-  if (!isClone) return;
-  await copyUserMappings(migration);
-  await revalidateInheritedChecks(migration);
-  if ((await readBaseline(target)) === null) await saveBaseline(target, await readTargetDefinitions(target));
+/** The last step of making the target's definitions: what is not in the queue, and a note of how they then stand. */
+export async function finishDefinitions(migration: Migration): Promise<void> {
+  if (migration.isClone) {
+    await copyUserMappings(migration);
+    await revalidateInheritedChecks(migration);
+  }
+  await noteDefinitions(migration);
 }
 
-/** A clone's definitions must still be the source's. Those that the operator made are the operator's affair. */
-export async function requireSameDefinitions(migration: Migration, catalog: SourceCatalog): Promise<void> {
-  const { source, emit } = migration;
-  const { broken, added } = await findDivergence(migration, catalog.definitions);
-  // An index that is not unique decides nothing but speed.
-  const spare = await readSpareIndexes(source);
-  const serious = broken.filter(({ object, part }) => !spare.has(`${object} ${part}`));
-  const others = [...added, ...broken.filter((each) => !serious.includes(each)).map(describeDefinition)];
+/** Unless that has been done. From then on, a change on the target is noticed. */
+export async function noteDefinitions(migration: Migration): Promise<void> {
+  const { target, record } = migration;
+  if (!hasDump(record.selection)) await beginWatch(migration, { made: true });
+  else if ((await readBaseline(target)) === null) await saveBaseline(target, await readTargetDefinitions(target));
+}
+
+export const UNPROVED: TargetProof = { token: "", digest: "", revisions: -1 };
+
+/**
+ * Requires that the target's definitions are right, and that its guard has held. Returns how its catalog then stood. Given what
+ * an earlier call has `proved`, it does only as much as the `token` calls for.
+ */
+export async function proveTarget(migration: Migration, proved?: TargetProof, token?: string): Promise<TargetProof> {
+  const { target, record } = migration;
+  const { revisions } = record;
+  if (proved?.revisions !== revisions) proved = undefined;
+  token ??= await readCatalogToken(target);
+  if (proved?.token === token) return proved;
+  // Our own work can change the token: a TRUNCATE, or a trigger that a merge sets aside.
+  const [definitions, gaps] = await Promise.all([readTargetCatalog(target), findTargetGaps(migration)]);
+  const digest = digestOf(definitions);
+  if (proved?.digest !== digest)
+    await requireSameSchema(migration, (catalog) => compare(migration, catalog, definitions));
+  if (gaps.length > 0)
+    throw new Refusal(
+      `The target's guard has been off on ${listedTables(gaps)} since the rows were compared.\nNothing is lost. To compare those again, run: ${CUT_OVER}`,
+    );
+  return { token, digest, revisions };
+}
+
+function compare(migration: Migration, catalog: SourceCatalog, found: CatalogDefinition[]): Promise<void> {
+  return hasDump(migration.record.selection)
+    ? requireSameDefinitions(migration, catalog, found)
+    : requireAgreement(migration);
+}
+
+/** A clone's definitions must be the source's, and so must the old source's in a rollback. */
+async function requireSameDefinitions(
+  migration: Migration,
+  catalog: SourceCatalog,
+  found: CatalogDefinition[],
+): Promise<void> {
+  const { source, target, record, emit } = migration;
+  const { broken, extra, added } = await findDivergence(migration, catalog.definitions, [], {
+    found,
+    adopted: record.back,
+  });
+  const [theirs, ours] = await Promise.all([readTuning(source), readTuning(target)]);
+  const among = (tuning: Set<string>) => (each: CatalogDefinition) => !tuning.has(`${each.object} ${each.part}`);
+  const [changed, surplus] = [broken.filter(among(theirs)), extra.filter(among(ours))].map((some) => [
+    ...new Set(some.map(describeDefinition)),
+  ]) as [string[], string[]];
+  const others = [...added, ...broken.map(describeDefinition)].filter(
+    (name) => ![...changed, ...surplus].includes(name),
+  );
   if (others.length > 0)
     emit({
       type: "warning",
       message: `These were added, dropped or given other grants or options on the target since the copy, and stay so: ${listed(others, 10)}.`,
     });
-  if (serious.length === 0) return;
+  if (changed.length + surplus.length === 0) return;
+  const problems = [
+    changed.length > 0 && `${listed(changed, 10)} was changed or dropped there since the copy`,
+    surplus.length > 0 && `${listed(surplus, 10)} was added there`,
+  ];
+  const remake = record.back
+    ? "Make it again on the target, as the source has it, then run the same command again."
+    : "To make it again, run: rcdml bulk-copy --redo";
   throw new Refusal(
-    `The target's definitions differ from the source's: ${listed([...new Set(serious.map(describeDefinition))], 10)} was changed or dropped there since the copy.\n` +
-      "The source is taking writes. To make it again, run: rcdml bulk-copy --redo\nIf it is meant, run rcdml verify, and add --no-verify to this command.",
+    [
+      `The target's definitions differ from the source's: ${problems.filter(Boolean).join("; ")}.`,
+      surplus.length > 0 && "Drop what was added, or add it on the source instead. Then run the same command again.",
+      changed.length > 0 && remake,
+      "If it is meant, run rcdml verify, and add --no-verify to this command.",
+    ]
+      .filter(Boolean)
+      .join("\n"),
   );
 }
 
-async function readSpareIndexes(source: Connection): Promise<Set<string>> {
+/** An index that is not unique, and extended statistics, decide nothing but speed. */
+async function readTuning(connection: Connection): Promise<Set<string>> {
   return new Set(
-    await source.values<string>(`
-      select format('%I.%I index %s', nspname, t.relname, i.relname)
-      from pg_index join pg_class i on i.oid = indexrelid join pg_class t on t.oid = indrelid
-      join pg_namespace n on n.oid = t.relnamespace where not indisunique and not indisexclusion`),
+    await connection.values<string>(`
+      select format('%I.%I %s', nspname, t.relname, part)
+      from (select indrelid, 'index ' || relname from pg_index join pg_class on oid = indexrelid where not indisunique and not indisexclusion
+            union all select stxrelid, 'statistics ' || stxname from pg_statistic_ext) tuning (relation, part)
+      join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace`),
   );
 }
 

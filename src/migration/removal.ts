@@ -28,7 +28,7 @@ export async function stopReplication({ emit, plan }: Command, source: Connectio
 
 /** Takes the guards, and the schema that they rely on, off the source. */
 export async function removeSourceSchema({ plan }: Command, source: Connection): Promise<void> {
-  await removeGuards(source, plan.wait.transactions);
+  await removeGuards(source, "guard", plan.wait.transactions);
   await dropSourceSchema(source);
 }
 
@@ -36,6 +36,7 @@ export async function removeState({ emit, plan, features }: Command, target: Con
   if (!(await holdsRecord(target))) return;
   emit({ type: "step", step: "remove.state" });
   await dismissWorkers(target);
+  await removeGuards(target, "target_guard", plan.wait.transactions);
   await features.transforms.remove(target, plan.wait.transactions);
   await dropState(target);
 }

@@ -1,12 +1,16 @@
 import type { PassResult } from "../apply/pass.js";
 import { readCatalogToken } from "../catalog/catalogs.js";
 import { describeDrift, findDrift } from "../catalog/drift.js";
+import { digestOf } from "../catalog/objects.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../catalog/source.js";
-import { asError, Busy, culpritsOf, Difference, Refusal, SchemaChanged } from "../errors.js";
+import { asError, Busy, culpritsOf, Difference, PartsChanged, Refusal, SchemaChanged } from "../errors.js";
 import { peekLease } from "../freeze/lease.js";
 import { ServerError } from "../postgres/sqlstate.js";
+import { hasDump } from "../state/record.js";
 import { doubt, oidsOf, readDoubted, saveTables } from "../state/tables.js";
+import { readWatch } from "../state/watch.js";
 import { Migration } from "./migration.js";
+import { guardTarget } from "./target-guard.js";
 import { upgradeState } from "./upgrade.js";
 
 /** Work that fails again with no further change is tried at least this often, and for `wait.transactions`. */
@@ -14,6 +18,16 @@ const TRIES = 5;
 
 /** Throws on any drift. Maintenance is noted, so that it is not taken for a rewrite together with some later change. */
 export async function requireNoDrift(migration: Migration, now: SourceCatalog): Promise<void> {
+  await requireSameTables(migration, now);
+  if (hasDump(migration.record.selection) || !migration.hasFinished("bulk-copy")) return;
+  if ((await readWatch(migration.target))?.seen !== digestOf(now.definitions))
+    throw new PartsChanged(
+      "The source's schema has changed.\nNothing is lost. To follow that, and go on, run: rcdml run",
+    );
+}
+
+/** With a dump, that goes for every other definition too. */
+export async function requireSameTables(migration: Migration, now: SourceCatalog): Promise<void> {
   const { source, target, plan, features, followsSchema, isClone } = migration;
   const drift = await findDrift(target, now);
   const found = describeDrift(drift);
@@ -78,11 +92,14 @@ export async function followSchema(migration: Migration, again: number[]): Promi
   if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
   await upgradeState(migration);
   await migration.features.rollback.remove(migration);
-  return migration.features.ddl.follow(migration, again);
+  const merged = await migration.features.ddl.follow(migration, again);
+  if (migration.hasFinished("bulk-copy")) await guardTarget(migration);
+  return merged;
 }
 
 /** The tables to copy again, if following the schema may cure the failure. */
 async function findCure(migration: Migration, error: Error): Promise<number[] | undefined> {
+  if (error instanceof PartsChanged) return [];
   if (!migration.followsSchema || error instanceof Busy) return undefined;
   const { source, target, record } = migration;
   if (error instanceof SchemaChanged) return [];

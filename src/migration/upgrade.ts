@@ -6,22 +6,35 @@ import type { DefinitionTask } from "../copy/definitions.js";
 import { isDefinition } from "../copy/queue-plan.js";
 import { peekLease } from "../freeze/lease.js";
 import { createSourceSchema, hasCurrentSourceSchema } from "../freeze/source-schema.js";
+import { withoutDefaults } from "../postgres/default-privileges.js";
 import { releasingLocks } from "../postgres/lock-table.js";
 import { dumpSchema } from "../postgres/pg-dump.js";
 import { despiteRewrites, takeSnapshot } from "../postgres/snapshot.js";
 import { openToBackups } from "../state/readers.js";
-import { type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../state/record.js";
-import { FORMAT, FORMAT_2 } from "../state/schema.js";
+import { hasDump, type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../state/record.js";
+import { FORMAT, FORMAT_2, FORMAT_3 } from "../state/schema.js";
 import { saveTables, type Table } from "../state/tables.js";
 import { readTasks } from "../state/tasks.js";
 import type { Migration } from "./migration.js";
+import { guardTarget } from "./target-guard.js";
+import { beginWatch } from "./watching.js";
 
 /** Brings what an earlier release stored up to the present format. Only the runner may, and each side's step is one transaction. */
 export async function upgradeState(migration: Migration): Promise<void> {
   const { source, target, notes, stored } = migration;
   if (notes && !(await hasCurrentSourceSchema(source))) await createSourceSchema(source, notes);
   if (!stored || stored.format === FORMAT) return;
+  if (stored.format < 2) await toFormat2(migration);
+  await target.run(withoutDefaults(`${FORMAT_3}; update rcdml.migration set format = 3`));
+  await migration.load();
+  // Inside a freeze, it would only lengthen the pause.
+  if (stored.phase !== "bulk-copy") return;
+  await guardTarget(migration, { trusting: true });
+  if (!hasDump(stored.selection)) await beginWatch(migration, { made: true });
+}
 
+async function toFormat2(migration: Migration): Promise<void> {
+  const { source, target, notes, record: stored } = migration;
   const watched =
     stored.planned && stored.selection.schema === "clone" && notes && (await peekLease(source)).sealedAt === null;
   const anew = watched
@@ -46,7 +59,6 @@ export async function upgradeState(migration: Migration): Promise<void> {
     }
     await openToBackups(migration, stored);
   });
-  await migration.load();
 }
 
 /** What format 1 did not keep. All but the sums is only for what has not changed since the copy. */

@@ -36,6 +36,7 @@ import { callsUsersFunction, readyGeneratedColumns, refuseOldValues } from "./ge
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
 import { inRounds } from "./snapshots.js";
+import { guardTarget } from "./target-guard.js";
 import { upgradeState } from "./upgrade.js";
 
 export interface VerifyOptions extends Pick<ComparisonOptions, "checksums" | "alone"> {
@@ -61,6 +62,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
       migration.requireFinished("bulk-copy", "verify");
       if (!opened) {
         await upgradeState(migration);
+        await guardTarget(migration);
         if (options.afresh) await migration.save(CLOSED);
         await beginVerify(target);
         if (!options.continues) await tellOfEarlierVerdicts(migration);
@@ -96,7 +98,10 @@ async function requireSameCopy({ target, record }: Migration): Promise<void> {
 /** For a command that goes on only if the two sides are equal. */
 export async function requireEqual(migration: Migration): Promise<void> {
   const found = await verify(migration, { checksums: migration.plan.verify === "checksums", alone: (take) => take() });
-  if (!found.equal) throw amend(differenceOf(found), { before: `${describeDifferences(found).join("\n")}\n` });
+  if (found.equal) return;
+  throw amend(differenceOf(migration.record.back ? { ...found, back: true } : found), {
+    before: `${describeDifferences(found).join("\n")}\n`,
+  });
 }
 
 async function compare(
@@ -185,7 +190,7 @@ export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const stale = computed.find(({ label }) => names.includes(label));
   if (stale && followsSchema) throw await refuseOldValues(source, stale, "run the same command again.");
   throw new Refusal(
-    `${listed(names)} was rewritten with other values, or written under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
+    `${listed(names)} was rewritten with other values, or written on the target, under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
   );
 }
 

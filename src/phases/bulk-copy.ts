@@ -3,7 +3,7 @@ import { readLease } from "../freeze/lease.js";
 import { requireNoneAdrift } from "../migration/adrift.js";
 import { requireSameTransforms } from "../migration/check.js";
 import { addConstraints, alignTables, type CopyRequest, copyRows, vacuumCopied } from "../migration/copy-rows.js";
-import { finishClone } from "../migration/definitions.js";
+import { finishDefinitions } from "../migration/definitions.js";
 import { reopen } from "../migration/freeze.js";
 import { copyLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
@@ -12,6 +12,7 @@ import { following } from "../migration/schema-changes.js";
 import { setControls } from "../state/controls.js";
 import { readCopied } from "../state/progress.js";
 import { openToBackups } from "../state/readers.js";
+import { hasDump } from "../state/record.js";
 import { isSchemaMade } from "../state/tasks.js";
 
 /** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
@@ -41,7 +42,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   await migration.features.transforms.build(migration);
   migration.step("bulk-copy.constraints");
   await addConstraints(migration);
-  await finishClone(migration);
+  await finishDefinitions(migration);
   await vacuumCopied(migration);
   await openToBackups(migration, migration.record);
   migration.step("bulk-copy.large-objects");
@@ -52,7 +53,9 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   migration.forgetPairs();
   await setControls(migration.target, { paused: false });
   migration.emit({ type: "copied", ...(await readCopied(migration.target)) });
-  await migration.finish("bulk-copy", began, { reloading: false });
+  // What the copy does not follow is left for the next pass to find.
+  const unseen = hasDump(migration.record.selection) ? {} : { catalogToken: null };
+  await migration.finish("bulk-copy", began, { reloading: false, ...unseen });
 }
 
 export async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {

@@ -6,15 +6,16 @@ import { prepareFreeze } from "../migration/before-freeze.js";
 import { markWithToken, requireSameSchema, requireSameSchemaAt } from "../migration/catch-up.js";
 import { requireSameTransforms } from "../migration/check.js";
 import { describeCutover, readCutover } from "../migration/cutover.js";
-import { requireSameDefinitions } from "../migration/definitions.js";
+import { proveTarget, UNPROVED } from "../migration/definitions.js";
 import type { SwitchOptions } from "../migration/features.js";
 import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema-changes.js";
+import { guardTarget } from "../migration/target-guard.js";
 import { requireEqual, verifyDoubtedTables } from "../migration/verify.js";
 import { formatLsn } from "../postgres/lsn.js";
 import { requireNoBlockers, those } from "../report/finding.js";
-import { type Downtime, isVerified, type Phase } from "../state/record.js";
+import { type Downtime, isVerified, type Phase, type TargetProof } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 
 export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
@@ -40,10 +41,11 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   if (await standingDowntime(migration, lease)) return;
   requireSameTransforms(migration);
   requireNoneAdrift(migration);
-  // A freeze that a killed run left behind is carried on with at once.
+  // A freeze that a killed run left behind is carried on with at once. The target is then looked at before the seal.
+  let proved = options.verify === "never" ? undefined : UNPROVED;
   if (!lease.frozen) {
     migration.command.requireAnswerable(FREEZE_QUESTION);
-    await requireReady(migration, options);
+    proved = await requireReady(migration, options);
     await migration.features.readiness.warm(migration);
     await migration.features.traffic.survey(migration);
     migration.emit({ type: "note", message: describeCutover(migration) });
@@ -53,7 +55,9 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   }
   const began = migration.begin("downtime");
   const { until = "downtime" } = options;
-  const ahead = lease.frozen ? undefined : await prepareFreeze(migration, { staysFrozen: until !== "go-live" });
+  const ready = lease.frozen
+    ? { proved }
+    : await prepareFreeze(migration, { proved, staysFrozen: until !== "go-live" });
   const { writable } = await readCutover(migration);
 
   // All three are sent at once, and the source does them in this order.
@@ -70,7 +74,7 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   migration.step("downtime.record");
   const recorded: Downtime = {
     deadline,
-    ahead,
+    ...ready,
     unchecked: migration.unchecked,
     marker: formatLsn(mark.position),
     frozenAt: deadline - plan.downtime.max,
@@ -80,16 +84,19 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   if (!(await freeze.read(migration)).frozen) throw freezeLapsed();
 }
 
-async function requireReady(migration: Migration, { verify }: DowntimeOptions): Promise<void> {
+async function requireReady(migration: Migration, { verify }: DowntimeOptions): Promise<TargetProof | undefined> {
   await migration.features.traffic.requireCommandStarts(migration.plan);
   requireNoBlockers(await migration.features.rollback.check(migration));
   requireNoBlockers(those(await migration.features.standby.findPromotion(migration)));
   migration.intake.follow();
-  const comparing = verify !== "never" && migration.isClone;
-  await following(migration, () =>
-    requireSameSchema(migration, comparing ? (catalog) => requireSameDefinitions(migration, catalog) : undefined),
-  );
+  const proved = await following(migration, async () => {
+    await requireSameSchema(migration);
+    if (verify === "never") return undefined;
+    await guardTarget(migration);
+    return proveTarget(migration);
+  });
   // Where a doubted table is copied again by itself, the comparison of all the tables settles it.
   if (!migration.followsSchema) await verifyDoubtedTables(migration);
   if (verify === "always" || (verify !== "never" && !isVerified(migration.record))) await requireEqual(migration);
+  return proved;
 }

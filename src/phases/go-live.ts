@@ -67,9 +67,10 @@ async function sealSource(migration: Migration): Promise<Sealed> {
 
   migration.step("go-live.carry");
   const look = await carryWhatIsNotLogged(migration);
+  // The proof opens the target's guard, so the rollback must be capturing by then.
+  await migration.features.rollback.startCapture(migration);
   migration.step("go-live.prove");
   await proveNothingSlippedIn(migration, look);
-  await migration.features.rollback.startCapture(migration);
   migration.step("go-live.seal");
   const [sealedAt, after] = await Promise.all([
     migration.freeze.seal(migration, lease.deadline),

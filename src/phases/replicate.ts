@@ -3,6 +3,7 @@ import { chooseTables } from "../catalog/source.js";
 import { createNotes, publishTables, startSlot } from "../migration/capture.js";
 import { check } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
+import { beginWatch } from "../migration/watching.js";
 import { describeAddress } from "../postgres/address.js";
 import { lsnLiteral } from "../postgres/lsn.js";
 import { despiteRewrites } from "../postgres/snapshot.js";
@@ -28,6 +29,7 @@ export async function replicate(migration: Migration): Promise<void> {
   await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, async () =>
     publishTables(migration, await chooseTables(migration.source, migration.record)),
   );
+  if (!migration.isClone) await beginWatch(migration, { made: false });
   migration.step("replicate.slot");
   const position = await startSlot(migration);
 

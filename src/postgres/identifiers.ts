@@ -71,6 +71,12 @@ export const IS_USERS_EVENT_TRIGGER = `
   and exists (select from pg_proc p join pg_namespace n on n.oid = pronamespace where p.oid = evtfoid
               and nspname <> 'rcdml' and not ${isLeftOut("schemas", "nspname")})`;
 
+/** The name of the trigger that keeps writes off the target until Go Live. */
+export const TARGET_GUARD = "rcdml_target_guard";
+
+/** The source of a regular expression for the names of our triggers, on either side. */
+export const OUR_TRIGGERS = `(rcdml_guard|${TARGET_GUARD}(_rows)?)`;
+
 /** SQL that is true for a row of a catalog that an extension's script made. */
 export function belongsToExtension(oid: string, catalog = "pg_class"): string {
   return `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`;

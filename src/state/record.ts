@@ -95,6 +95,14 @@ export interface Ahead {
  */
 export type Unchecked = Record<number, { written: number; places: string[] }>;
 
+/** The target's catalog, as it stood when its definitions were found right: a cheap token, and a checksum of those definitions. */
+export interface TargetProof {
+  token: string;
+  digest: string;
+  /** How many of the source's changes had been followed by then. */
+  revisions: number;
+}
+
 /** Times are the source's, in milliseconds since 1970. */
 export interface Downtime {
   frozenAt: number;
@@ -104,8 +112,10 @@ export interface Downtime {
   /** A `verify` had passed since the copy. Format 1 did not say. */
   verified?: boolean;
   ahead?: Ahead | undefined;
-  /** What the log does not carry has been brought over too. */
-  carried?: true;
+  /** Absent with `--no-verify`, and before format 3. */
+  proved?: TargetProof | undefined;
+  /** What the log does not carry has been brought over too. This opens the target's guard. */
+  carried?: true | undefined;
   /** The source's, as they were before the seal. */
   jobs?: Job[];
   /** Absent, every row is. */

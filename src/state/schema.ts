@@ -1,7 +1,7 @@
 import { refusal, Refusal } from "../errors.js";
 
 /** The version of what is stored, on both servers. */
-export const FORMAT = 2;
+export const FORMAT = 3;
 
 export function requireKnownFormat(format: number, side: string): void {
   if (format <= FORMAT) return;
@@ -63,6 +63,28 @@ export const FORMAT_2 = `
     select merged_at from rcdml.migration where phase = 'bulk-copy' and not exists (select from rcdml.tables where adrift);
   grant select on rcdml.in_sync to public;
   grant usage on schema rcdml, rcdml_staging to public`;
+
+/** What format 3 has, and format 2 lacks. */
+export const FORMAT_3 = `
+  -- Where the operator defines the target: the source's definitions as they were last seen, and those that the target lacks.
+  alter table rcdml.migration add watch jsonb;
+  -- Set once the target has been written while its guard was open for a seal.
+  create sequence rcdml.written;
+  grant select on rcdml.written to public;
+  -- It opens before the seal: a SwitchingPool or the watchdog may send the application here although rcdml is dead.
+  create function rcdml.target_guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+  begin
+    case (select case when phase = 'go-live' then 'live' when downtime ? 'carried' then 'sealing' end from rcdml.migration)
+      when 'live' then null;
+      when 'sealing' then perform setval('rcdml.written', 1);
+      else raise read_only_sql_transaction using
+        message = format('cannot write to %I.%I: rcdml is moving a database here, and this copy must stay equal to its source until Go Live',
+                         tg_table_schema, tg_table_name),
+        hint = 'To try writes on a copy of their own, run: rcdml rehearse --keep';
+    end case;
+    return null;
+  end $$;
+  revoke all on function rcdml.target_guard from public`;
 
 /** For a rollback it is made on the source, whose schema `rcdml` then holds both halves. */
 export const CREATE_STATE = `
@@ -207,14 +229,16 @@ export const CREATE_STATE = `
   -- With an extract: the changes that have been merged, for a reload to apply again.
   create table rcdml_staging.kept (like rcdml_staging.changes);
 
-  ${FORMAT_2}`;
+  ${FORMAT_2};
+  ${FORMAT_3}`;
 
 export const DROP_STATE = `
   drop schema rcdml_staging cascade;
   drop view if exists rcdml.in_sync;
   drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
     rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
-  drop function rcdml.require_fit;
+  drop sequence if exists rcdml.written;
+  drop function if exists rcdml.require_fit, rcdml.target_guard;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;
 
 export function anotherRoles(side: string, owner: string): Refusal {

@@ -76,6 +76,14 @@ export function describeDifferences({ tables, rules, largeObjects }: Verificatio
   ];
 }
 
+/** After Go Live. Its words suit both directions. */
+export function eitherSide(names: string[] = []): string {
+  return (
+    "rcdml cannot tell which side is right, so look at those rows on both. If the live database is wrong, correct it by hand. " +
+    `If it is right, make the old one equal to it with: ${repairCommand(names)}`
+  );
+}
+
 /** The error for a verification that found a difference. */
 export function differenceOf(found: Verification): Difference {
   const names = [...new Set([...found.tables, ...found.rules].filter(({ equal }) => !equal).map(({ name }) => name))];
@@ -85,7 +93,7 @@ export function differenceOf(found: Verification): Difference {
     return new Difference(
       found.live
         ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
-        : `${start}\nThe target is live, and has every row. Correct the source with: ${repairCommand(names)}`,
+        : `${start}\n${eitherSide(names)}`,
     );
   if (
     !found.live &&

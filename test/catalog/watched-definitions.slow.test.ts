@@ -116,15 +116,16 @@ test("a rollback puts no row under a foreign key that was dropped on the target"
   const move = await moveOf({ ...PLAIN_ROLE, setup: SHOP, plan: { rollback: true, ddl: "stop" } });
   await move.rcdml("run --yes");
   await move.target.run("alter table purchase drop constraint purchase_customer_fkey");
-  const rollback = await move.hold("rollback --yes", "downtime.freeze");
+  await move.fails("rollback --yes", 3, "have not followed: the constraint purchase_customer_fkey");
+  const rollback = await move.hold("rollback --yes --no-verify", "downtime.freeze");
   await move.target.run("insert into purchase values (2, 99, 1)");
   expect(await rollback.release()).toMatchObject({
     code: 3,
     error: expect.stringMatching("The source has the foreign key purchase_customer_fkey"),
   });
-  await move.fails("rollback --yes", 3, "1 row would break it");
+  await move.fails("rollback --yes --no-verify", 3, "1 row would break it");
   await move.target.run("delete from purchase where id = 2");
-  await move.rcdml("rollback --yes");
+  await move.rcdml("rollback --yes --no-verify");
   await move.expectEqual();
 });
 

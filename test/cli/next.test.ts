@@ -131,7 +131,7 @@ test.each([false, true])(
     await move.rcdml("run --reuse-verify --yes");
     await teller.expectServed(move);
     if (rollback) {
-      await move.target.run("insert into visit values (-1, '{}')");
+      await move.target.tamper("insert into visit values (-1, '{}')");
       await expect.poll(() => move.source.count("visit where account = -1")).toBe(1);
       const { stdout } = await move.rcdml("status");
       expect(stdout).toContain("Next: once you are sure that you will not roll back, rcdml cleanup");

@@ -58,7 +58,7 @@ slow(test)("throttle.latency backs off while the source is slow, and recovers", 
 slow(test)("verify keeps to throttle.rate, can be paused, and still finds a difference", async () => {
   const move = await moveOf({ setup: table(100_000) });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run("update t set v = '' where id = 50000");
+  await move.target.tamper("update t set v = '' where id = 50000");
   move.setPlan({ jobs: 1, throttle: { rate: "2MB/s" } });
   const began = Date.now();
   const verify = move.start("verify");

@@ -10,7 +10,7 @@ import { Release } from "../support/release.js";
 import { PLAIN_ROLE } from "../support/roles.js";
 
 /** Before a change to what is stored, add the last commit that stores it the earlier way. */
-const RELEASES = ["a367446"];
+const RELEASES = ["a367446", "4f7b915"];
 
 const moveOf = useServers({ versions: [15, 15] });
 
@@ -186,7 +186,7 @@ describe.each(RELEASES)("what release %s left", (commit) => {
       await move.target.run(
         "select format, (select count(*) from rcdml.tasks where work::text ~ 'hunter2') from rcdml.migration",
       ),
-    ).toEqual([[2, "0"]]);
+    ).toEqual([[3, "0"]]);
     await move.source.run("alter table t add v int default 1; alter table t rename to u");
     expect((await move.rcdml("merge")).said).not.toMatch("Copied");
     await move.finish({ schemas: true });
@@ -236,7 +236,7 @@ describe.each(RELEASES)("what release %s left", (commit) => {
     // The upgrade reads the source's schema, which the lock below would hold up.
     await move.rcdml("merge");
 
-    await move.target.run("truncate account, entry, visit");
+    await move.target.tamper("truncate account, entry, visit");
     const locker = await move.source.session();
     await locker.query("begin; lock account, entry, visit");
     await move.rcdml("bulk-copy --reload");

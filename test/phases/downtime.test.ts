@@ -11,7 +11,7 @@ const WRITE = "insert into t (v) values ('later')";
 test("downtime verifies unless a verify has passed, and says so when it is told not to", async () => {
   const move = await moveOf({ setup });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run("update t set v = 'changed' where id = 1");
+  await move.target.tamper("update t set v = 'changed' where id = 1");
   await move.fails("downtime --yes", 4, "public.t differs");
   expect(await move.source.attempt(WRITE)).toBe("ok");
 

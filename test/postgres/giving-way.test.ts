@@ -64,7 +64,7 @@ test("verify gives way on either server, and still finds a difference", async ()
     gaveWay("compare public.a"),
   );
 
-  await move.target.run("update a set v = 'wrong' where id = 5");
+  await move.target.tamper("update a set v = 'wrong' where id = 5");
   const onTarget = await move.hold("verify", "verify.compare");
   const outcome = await crossLocks(move.target, onTarget, LOCK_INDEX, "lock table a");
   expect(outcome).toMatchObject({ ...gaveWay("compare public.a"), code: 4 });

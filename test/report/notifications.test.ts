@@ -29,7 +29,7 @@ test("each step's end, warning and failure reaches the webhook and the command, 
     plan: { notify: { webhook: hook.url, command: '{ printf "%s " "$RCDML_EVENT"; cat; } >> said' } },
   });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(`delete from "<!channel>"`);
+  await move.target.tamper(`delete from "<!channel>"`);
   await move.fails("verify", 4);
   await expect.poll(() => hook.texts.length).toBe(4);
   await (await move.hold("merge", "merge.apply")).kill();

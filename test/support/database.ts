@@ -45,6 +45,11 @@ export class Database {
     }
   }
 
+  /** Writes past the target's guard, as only a deliberate act can. */
+  tamper(...statements: string[]) {
+    return this.run("set session_replication_role = replica", ...statements);
+  }
+
   async value(sql: string) {
     return (await this.run(sql))[0]?.[0];
   }

@@ -35,7 +35,7 @@ test("the copy's count fails when a row is lost on the way", async () => {
 slow(test)("the count of a table that was resumed fails when a copied row was removed", async () => {
   const move = await moveOf({ setup: TABLES, plan: { chunk: "32kB", jobs: 1 } });
   await (await move.hold("run --yes", /chunk 2 of/)).kill();
-  await move.target.run("delete from keyed where id = 5");
+  await move.target.tamper("delete from keyed where id = 5");
   await move.fails("run --yes", 4, /public.keyed .* 3,000 rows, and the target got 2999/);
   await move.rcdml("bulk-copy --redo keyed");
   await move.finish();
@@ -87,7 +87,7 @@ slow(test)("a count that fails inside the freeze lifts it", async () => {
   const move = await moveOf({ setup: TABLES });
   const run = await move.hold("run --yes", "downtime.freeze");
   await move.source.run("delete from keyed where id = 9");
-  await move.target.run("delete from keyed where id = 9");
+  await move.target.tamper("delete from keyed where id = 9");
   expect(await run.release()).toMatchObject({ code: 4, error: expect.stringContaining("The freeze is lifted") });
   expect(await move.source.attempt("delete from keyed where id = 10")).toBe("ok");
 });
@@ -95,7 +95,7 @@ slow(test)("a count that fails inside the freeze lifts it", async () => {
 test("verify names the rows that differ, and run stops before the freeze", async () => {
   const move = await moveOf({ setup: TABLES, plan: { chunk: "32kB" } });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(`
+  await move.target.tamper(`
     update keyed set v = 'row 42 ' where id = 42; delete from keyed where id = 2999; insert into keyed values (-1, null);
     insert into keyless values (1)`);
   await move.fails(
@@ -120,7 +120,7 @@ test("verify names the rows that differ, and run stops before the freeze", async
 slow(test)("verify: counts looks at counts alone", async () => {
   const move = await moveOf({ setup: TABLES, plan: { verify: "counts" } });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run("update keyed set v = '' where id = 1; delete from keyless where n = 2");
+  await move.target.tamper("update keyed set v = '' where id = 1; delete from keyless where n = 2");
   expect((await move.fails("run --yes", 4, "public.keyless")).said).not.toMatch("public.keyed");
 });
 

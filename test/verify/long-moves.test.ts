@@ -201,7 +201,7 @@ test("verify goes on where it was killed, and the one after that starts afresh",
 test("after one table was copied again, only that table is compared", async () => {
   const move = await moveOf({ setup: table("a", 10) + table("b", 20) });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run("delete from a where id = 1");
+  await move.target.tamper("delete from a where id = 1");
   await move.fails("verify", 4, "public.a differs");
   await move.rcdml("bulk-copy --redo a");
   expect(await move.json("verify")).toMatchObject({
@@ -215,11 +215,11 @@ test("after one table was copied again, only that table is compared", async () =
     await move.rcdml(words);
     expect(await move.json("verify")).toMatchObject({ equal: true, earlier: [] });
   }
-  await move.target.run("delete from a where id = 2");
+  await move.target.tamper("delete from a where id = 2");
   await move.fails("verify", 4, "public.a differs");
 
   // A merge that fails shows that something else writes to the target, so no earlier verdict is trusted.
-  await move.target.run("delete from a where id = 1; delete from b where id = 1");
+  await move.target.tamper("delete from a where id = 1; delete from b where id = 1");
   await move.source.run("delete from a where id = 1");
   await move.fails("merge", 4);
   await move.rcdml("bulk-copy --redo a");
@@ -242,7 +242,7 @@ test("a value that has moved to the next column, or from NULL to nothing, is a d
     setup: `create table t (id int primary key, a text, b text, c int, d int); insert into t values (1, 'x', '', 1, null), (2, null, '0,', 12, 3), (3, '', null, 1, 1)`,
   });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(
+  await move.target.tamper(
     "update t set c = null, d = 1 where id = 1; update t set c = 1, d = 23 where id = 2; update t set a = null, b = '' where id = 3",
   );
   await move.fails("verify", 4, "(id)=(1) differs", "(id)=(2) differs", "(id)=(3) differs");

@@ -72,7 +72,7 @@ slow(test)("a timestamp that gains a time zone needs the plan's word for which, 
     ["2020-01-01 11:00:00+00", 1],
     ["2020-07-01 10:00:00+00", 2],
   ]);
-  await move.target.run("update t set at = at + interval '1 hour' where n = 2");
+  await move.target.tamper("update t set at = at + interval '1 hour' where n = 2");
   await move.rcdml("rollback --yes");
   expect(await move.source.run(read)).toEqual([
     ["2020-01-01 12:00:00", 1],

@@ -2,6 +2,12 @@ import type { SchemaChanges } from "../../migration/features.js";
 import { follow } from "./follow.js";
 import { mendKeys } from "./keys.js";
 import { level } from "./levelling.js";
+import { followParts } from "./parts.js";
 import { track } from "./tracking.js";
 
-export const SCHEMA_CHANGES: SchemaChanges = { follow, mendKeys, level, track };
+export const SCHEMA_CHANGES: SchemaChanges = {
+  follow: (migration, again) => (migration.followsSchema ? follow(migration, again) : followParts(migration)),
+  mendKeys,
+  level,
+  track,
+};

@@ -4,6 +4,7 @@ import { prepareFreeze } from "../../migration/before-freeze.js";
 import { carryWritten, lookAtSource } from "../../migration/before-seal.js";
 import { type Mark, markWithToken, mergeUpTo, requireSameSchemaAt } from "../../migration/catch-up.js";
 import { readCutover, requireNoOrphans } from "../../migration/cutover.js";
+import { proveTarget, UNPROVED } from "../../migration/definitions.js";
 import type { Migration } from "../../migration/migration.js";
 import { following } from "../../migration/schema-changes.js";
 import { requireNoBlockers } from "../../report/finding.js";
@@ -21,7 +22,7 @@ async function timeCutover(migration: Migration): Promise<void> {
   const { target, intake } = migration;
   requireNoBlockers(await migration.features.rollback.check(migration));
   let began = migration.begin("downtime");
-  const ahead = await prepareFreeze(migration);
+  const { ahead, proved } = await prepareFreeze(migration, { proved: UNPROVED });
   const { sequences } = await readCutover(migration);
 
   migration.step("rehearse.cutover");
@@ -38,6 +39,7 @@ async function timeCutover(migration: Migration): Promise<void> {
   began = migration.begin("go-live");
   let look = await lookAtSource(migration);
   if (await carryWritten(migration, ahead, look)) look = await lookAtSource(migration);
+  await proveTarget(migration, proved, look.targetToken);
   await Promise.all([
     sequences.write(look.sequences),
     readDoubted(target),

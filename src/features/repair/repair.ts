@@ -8,7 +8,7 @@ import type { Migration } from "../../migration/migration.js";
 import { requireEqual, verify, type VerifyOptions } from "../../migration/verify.js";
 import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
-import { hasDump, isVerified } from "../../state/record.js";
+import { hasDump, isVerified, needsRepair } from "../../state/record.js";
 import { readStoredTables, oidsOf } from "../../state/tables.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
@@ -31,6 +31,9 @@ export function noteCopied(result: RepairResult, labels: string[]): void {
 }
 
 const DISCARD = "Make the target equal to this source? The rows that only the target has will be gone for good.";
+/** After Go Live, the database that is written to may have the only good copy of a row. */
+const OVERWRITE =
+  "Make the old database equal to the live one? Where they differ, the old one's rows will be gone for good, even if they are the right ones.";
 
 /**
  * Makes the target's rows equal to the source's, by copying only those that differ. `result` is filled in as it goes, so
@@ -47,7 +50,10 @@ export async function repair(migration: Migration, names: string[], result: Repa
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
   if (broken) emit({ type: "warning", message: broken.problem });
-  if (broken?.diverged) await migration.command.confirm(DISCARD);
+  // A lost slot accounts for the differences.
+  const isBehind = (broken !== undefined || migration.record.adrift) && !needsRepair(migration.record);
+  if (migration.record.back && !isBehind) await migration.command.confirm(OVERWRITE);
+  else if (broken?.diverged) await migration.command.confirm(DISCARD);
 
   if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
   await features.rollback.remove(migration);

@@ -8,6 +8,7 @@ import type { Emit } from "../../events.js";
 import { installGuards } from "../../freeze/guard.js";
 import { commitMarker, peekLease } from "../../freeze/lease.js";
 import { createNotes, publishTables, startSlot } from "../../migration/capture.js";
+import { noteDefinitions } from "../../migration/definitions.js";
 import type { Rollback } from "../../migration/features.js";
 import { reopen } from "../../migration/freeze.js";
 import type { Command, Migration } from "../../migration/migration.js";
@@ -92,6 +93,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   );
   await saveObjectSums(mirror.target, {});
   if (migration.followsSchema) await trackDefinitions(mirror, migration.emit);
+  await noteDefinitions(mirror);
   await mirror.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
   await openToBackups(mirror, mirror.record);
   // Last, so that a slot which is there says that all the rest is.
@@ -175,8 +177,9 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
      ),
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration
-     set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
-    [formatLsn(marker), JSON.stringify(ledger), isVerified(record), now],
+     set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_at = $5,
+         verified_lsn = case when $3 then $1::pg_lsn end`,
+    [formatLsn(marker), JSON.stringify(ledger), isVerified(record), now, record.verifiedAt],
   );
 }
 

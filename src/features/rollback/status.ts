@@ -7,6 +7,7 @@ import { readSlot } from "../../postgres/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
 import { needsRepair } from "../../state/record.js";
+import { eitherSide } from "../../verify/result.js";
 import { mirrorOf } from "./mirror.js";
 import { inRollbackWords } from "./wording.js";
 
@@ -46,7 +47,7 @@ export async function readRollbackStatus(
     verifiedAt: mirror.record.verifiedAt,
     obstacles: worded(await findObstacles(mirror)),
     warnings: worded([
-      ...(needsRepair(mirror.record) ? [DIFFERS] : []),
+      ...(needsRepair(mirror.record) ? [{ ...DIFFERS, fix: eitherSide() }] : []),
       ...slotWarnings(slot),
       ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml merge --follow")),
     ]),

@@ -41,7 +41,7 @@ test("an extract with a repair in it rebuilds an emptied target, with the source
     if (holds === "rows") expect(gunzipSync(bytes).toString().split("\n")).toHaveLength(rows + 1);
   }
 
-  await move.target.run("truncate account cascade");
+  await move.target.tamper("truncate account cascade");
   // Whoever reads a row of the source now waits for ever.
   const locker = await move.source.session();
   await locker.query("begin; lock account, entry, visit");
@@ -49,7 +49,7 @@ test("an extract with a repair in it rebuilds an emptied target, with the source
   await (await move.hold("bulk-copy --reload", /"task":"load public.account \(file 2 of/)).kill();
   const second = await (await move.hold("bulk-copy --reload", /"task":"load public.entry/)).kill();
   expect(second.said).not.toMatch("load public.account (file 2 of");
-  await move.target.run("truncate account cascade");
+  await move.target.tamper("truncate account cascade");
   await move.rcdml("bulk-copy");
   expect(await move.target.count("account")).toBe(5000);
   await locker.end();

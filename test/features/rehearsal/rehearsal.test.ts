@@ -66,7 +66,7 @@ test("a rehearsal under writes is not noticed, and the run-doc made from it is a
 slow(test)("--reuse-verify compares after all when no verify has passed since the copy", async () => {
   const move = await moveOf({ setup: bank(100) });
   await move.rcdml("run --until bulk-copy", "verify", "bulk-copy --redo visit");
-  await move.target.run("update account set balance = 1 where id = 7");
+  await move.target.tamper("update account set balance = 1 where id = 7");
   await move.fails("run --yes --reuse-verify", 4, "public.account differs");
 });
 

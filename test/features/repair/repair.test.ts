@@ -36,7 +36,7 @@ async function expectTrueLedger(move: Move) {
 
 test("only the rows that differ are written, and each is named", async () => {
   const move = await copied();
-  await move.target.run(`
+  await move.target.tamper(`
     delete from big where id in (1, 20000); insert into big values (-5, -5, 'stray'); update big set note = null where id = 39999;
     update big set code = 0 where id = 7; update big set code = 7 where id = 30000; update big set code = 30000 where id = 7;
     delete from log where ctid = (select min(ctid) from log); insert into log values (null, null), (5, 'x')`);
@@ -70,10 +70,10 @@ test("only the rows that differ are written, and each is named", async () => {
 
 test("a repair of all tables trusts no earlier verdict, also after a repair of one was killed", async () => {
   const move = await copied();
-  await move.target.run("delete from big where id = 1");
+  await move.target.tamper("delete from big where id = 1");
   await move.fails("verify", 4, "public.big differs");
   await (await move.hold("repair big", "repair.rows")).kill();
-  await move.target.run("delete from log where at = 1");
+  await move.target.tamper("delete from log where at = 1");
   expect((await move.json("repair")).repaired).toMatchObject([
     { name: "public.big", added: 1 },
     { name: "public.log", added: 10 },
@@ -84,15 +84,15 @@ test("a repair of all tables trusts no earlier verdict, also after a repair of o
 slow(test)("repair is the next step only for as long as a difference is known", async () => {
   const move = await copied("create table t (id int primary key); insert into t values (1)");
   const next = async () => (await move.json("status")).next;
-  await move.target.run("insert into t values (2)");
+  await move.target.tamper("insert into t values (2)");
   await move.fails("verify", 4);
   expect(await next()).toBe("rcdml repair");
   expect((await move.json("repair t")).next).toBe("rcdml verify");
 
-  await move.target.run("insert into t values (3)");
+  await move.target.tamper("insert into t values (3)");
   await move.source.run("insert into t values (3)");
   await move.fails("merge", 4);
-  await move.target.run("delete from t where id = 3");
+  await move.target.tamper("delete from t where id = 3");
   expect(await next()).toBe("rcdml repair");
   expect([(await move.json("merge")).next, await next()]).toEqual(["rcdml verify", "rcdml verify"]);
 });
@@ -246,7 +246,7 @@ slow(test)(
       `${BIG}; create table many as select generate_series(1, 110000) as id; alter table many add primary key (id)`,
       { chunk: "2MB" },
     );
-    await move.target.run("truncate many; delete from big where id = 1");
+    await move.target.tamper("truncate many; delete from big where id = 1");
     await move.fails("repair nothing", 2, "No table named nothing");
     expect(await move.json("repair many")).toMatchObject({ copied: ["public.many"], repaired: [], verified: false });
     await move.fails("verify", 4, "(id)=(1) is missing");
@@ -268,7 +268,7 @@ slow(test)("keys of any type are repaired, and so are rows that only the target'
     plan: { schema: "existing", chunk: "128kB", throttle: { rate: "100MB/s" } },
   });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(
+  await move.target.tamper(
     "update odd set v = '' where v::int % 1000 = 0; update odd set e = 'y' where v = '5'; insert into narrow values (1e12), (null)",
   );
   expect(await move.json("repair")).toMatchObject({ copied: ["public.narrow"], repaired: [{}, {}] });
@@ -290,9 +290,9 @@ slow(test)("the tables that rules fill follow their repaired mirrors, or are bui
   await move.source.run("update person set name = 'ann' where id = 1");
   await move.rcdml("repair");
   expect(await move.target.value("select name from shouted where id = 1")).toBe("ANN");
-  await move.target.run("delete from shouted where id = 2");
+  await move.target.tamper("delete from shouted where id = 2");
   expect((await move.json("repair")).copied).toEqual(["public.shouted"]);
-  await move.target.run("delete from shouted where id = 3");
+  await move.target.tamper("delete from shouted where id = 3");
   await move.source.run("update person set name = 'bob' where id = 3");
   await move.rcdml("repair", "run --yes");
   expect(await move.target.count("shouted")).toBe(100);
@@ -300,7 +300,7 @@ slow(test)("the tables that rules fill follow their repaired mirrors, or are bui
 
 slow(test)("an extract that a repair has left behind is not reloaded", async () => {
   const move = await copied(BIG, { extract: "files" });
-  await move.target.run("delete from big where id = 1");
+  await move.target.tamper("delete from big where id = 1");
   await move.rcdml("repair", "bulk-copy --reload");
   await dropSlot(move);
   await move.source.run("delete from big where id = 2");
@@ -338,7 +338,7 @@ test("a partitioned table's name stands for its partitions", async () => {
   });
   await move.rcdml("run --until bulk-copy");
   for (const words of ["repair p", "bulk-copy --redo public.p"]) {
-    await move.target.run("delete from p");
+    await move.target.tamper("delete from p");
     await move.rcdml(words);
     expect(await move.target.count("p")).toBe(10);
   }

@@ -57,7 +57,7 @@ for (const version of [15, 13, 18] as const) {
       await (await move.hold("run --until bulk-copy", /"task":"copy public.event/)).kill();
       await move.rcdml("run --until bulk-copy");
       await (await move.hold("verify", "verify.compare")).kill();
-      await move.target.run("delete from event where id = 5");
+      await move.target.tamper("delete from event where id = 5");
       expect((await move.json("repair")).repaired).toMatchObject([{ name: "public.event", added: 1 }]);
       await move.source.run(`set role ${PLAIN_ROLE.user}; create table later as select 1 as one`);
       await move.rcdml("verify");

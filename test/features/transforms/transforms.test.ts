@@ -223,7 +223,7 @@ slow(test)(
   async () => {
     const move = await matchMove(40_000, { chunk: "512kB" });
     await move.rcdml("run --until bulk-copy");
-    await move.target.run(`
+    await move.target.tamper(`
     delete from person_match where (person, other) = (300, 1033);
     with loser as (delete from rcdml_staging.duplicates_1 where (person, other) = (1, 1001) returning *),
     winner as (insert into rcdml_staging.duplicates_1 select * from person_match where (person, other) = (1, 1001))

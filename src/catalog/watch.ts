@@ -1,0 +1,113 @@
+import type { Connection } from "../postgres/connection.js";
+import type { Selection } from "../state/record.js";
+import type { Sums, Watch } from "../state/watch.js";
+import { type CatalogDefinition, digestOf } from "./objects.js";
+import { type Part, readParts } from "./parts.js";
+import type { SourceCatalog } from "./source.js";
+
+/** By name. */
+export type Parts = Record<"source" | "target", Map<string, Part>>;
+
+/** A definition that has changed on one side, where the other has not done likewise. */
+export interface Disagreement {
+  name: string;
+  changed: "source" | "target";
+  source: Part | undefined;
+  target: Part | undefined;
+}
+
+/** These decide neither which rows a table admits nor what becomes of them. The operator may change them on the target. */
+const TUNING = ["index", "statistics", "grants"];
+
+function labelsOf({ chosen }: SourceCatalog): string[] {
+  return [...chosen.tables, ...chosen.ancestors].map(({ label }) => label);
+}
+
+export async function readSourceParts(
+  source: Connection,
+  catalog: SourceCatalog,
+  { grants }: Selection,
+): Promise<Parts["source"]> {
+  const behind = new Set(catalog.dependents.map(({ catalog, oid }) => `${catalog}/${oid}`));
+  const parts = await readParts(source, labelsOf(catalog), catalog.definitions);
+  return byName(
+    parts.filter(({ address, kind }) => !behind.has(address ?? "") && (kind !== "grants" || grants !== "drop")),
+  );
+}
+
+/** `derived` are the labels of the tables that transforms fill. */
+export async function readTargetParts(
+  target: Connection,
+  catalog: SourceCatalog,
+  derived: string[],
+  definitions: CatalogDefinition[],
+): Promise<Parts["target"]> {
+  return byName(await readParts(target, [...labelsOf(catalog), ...derived], definitions));
+}
+
+function byName(parts: Part[]): Map<string, Part> {
+  return new Map(parts.map((part) => [part.name, part]));
+}
+
+/** With its kind, which must still be known once the part is gone. */
+export function markOf({ kind, sum }: Part): string {
+  return `${kind}:${sum}`;
+}
+
+/** The watch that takes both sides as they are now, but keeps the old sums of what is still `open`. */
+export function agreeing(now: Parts, catalog: SourceCatalog, before?: Watch, open: Disagreement[] = []): Watch {
+  const sumsOf = (side: keyof Parts): Sums => {
+    const sums = new Map([...now[side]].map(([name, part]) => [name, markOf(part)]));
+    for (const { name } of open) {
+      const old = before?.[side]?.[name];
+      if (old === undefined) sums.delete(name);
+      else sums.set(name, old);
+    }
+    return Object.fromEntries(sums);
+  };
+  return { source: sumsOf("source"), target: sumsOf("target"), seen: digestOf(catalog.definitions) };
+}
+
+/** The two sides need not be alike, since the target is the operator's. But neither may change without the other. */
+export function findDisagreements(watch: Watch, now: Parts): Disagreement[] {
+  const tables = [...now.target.values()].flatMap(({ kind, table }) => (kind === "columns" ? ` of ${table}` : []));
+  const names = new Set([...Object.keys({ ...watch.source, ...watch.target }), ...now.source.keys()]);
+  return [...names].flatMap((name): Disagreement[] => {
+    const [source, target] = [now.source.get(name), now.target.get(name)];
+    const marks = {
+      was: watch.source[name],
+      had: watch.target?.[name],
+      is: source && markOf(source),
+      has: target && markOf(target),
+    };
+    const changed = marks.is === marks.was ? "target" : "source";
+    const disagrees =
+      changed === "source"
+        ? isLost(marks)
+        : isSpoiled(marks) && (source !== undefined || tables.some((table) => name.endsWith(table)));
+    return disagrees ? [{ name, changed, source, target }] : [];
+  });
+}
+
+/** What the source's was and is, and what the target had and has. */
+type Marks = Record<"was" | "is" | "had" | "has", string | undefined>;
+
+function kindOf({ was, is, had }: Marks): string {
+  return (is ?? was ?? had ?? "").split(":")[0] ?? "";
+}
+
+/** For a change on the source. Where the operator has made one too, or has always done without, it is as they want it. */
+function isLost(marks: Marks): boolean {
+  const { was, is, had, has } = marks;
+  // A change of columns stops the merge itself: see `findDrift`.
+  if (is === has || kindOf(marks) === "columns") return false;
+  if (kindOf(marks) === "grants") return has === had;
+  if (was === undefined) return has === undefined;
+  return had !== undefined && (has === had || !is !== !has);
+}
+
+/** For a change on the target alone. What the operator adds there, or makes as the source has it, is meant. */
+function isSpoiled(marks: Marks): boolean {
+  const { is, had, has } = marks;
+  return had !== undefined && has !== had && (has === undefined || has !== is) && !TUNING.includes(kindOf(marks));
+}

@@ -1,0 +1,126 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { type Move, useServers } from "../../support/move.js";
+import { PLAIN_ROLE, role } from "../../support/roles.js";
+import { cloneTest } from "../../support/tools.js";
+
+const moveOf = useServers();
+const TABLES = `
+  create table member (id int primary key, email text, plan text, score int constraint small check (score < 10));
+  create index by_score on member (score);
+  create table visit (day int, member int) partition by range (day);
+  create table visit_0 partition of visit default;
+  create function fee() returns int language sql as 'select 1';`;
+const ROWS = "insert into member values (1, 'a', null, 1), (2, 'a', null, 2); insert into visit values (1, 1), (1, 7);";
+
+const DEPLOY = `
+  set role mover;
+  delete from member where id = 2; delete from visit where member = 7;
+  create function folded(text) returns text language sql immutable as 'select lower($1)';
+  create unique index one_email on member (folded(email));
+  alter table member drop constraint small, add constraint large check (score > 0), alter plan set default 'free', alter email set not null;
+  insert into member values (3, 'c', 'paid', 50);
+  drop index by_score;
+  create function tidy() returns trigger language plpgsql security definer as 'begin return new; end';
+  create trigger tidy before insert on member for each row execute function tidy();
+  revoke all on function tidy from public; alter function tidy owner to clerk;
+  create or replace function fee() returns int language sql as 'select 2';
+  alter table member enable row level security; create policy mine on member for select to clerk using (email = current_user);
+  create index on visit (member); alter table visit add foreign key (member) references member, alter day set not null, alter day set default 0`;
+
+const SCENE = {
+  ...PLAIN_ROLE,
+  roles: `${PLAIN_ROLE.roles}; ${role("clerk")} grant clerk to mover`,
+  setup: `grant create on schema public to clerk; ${TABLES} ${ROWS}`,
+};
+
+async function withFile(sql: string, plan = {}) {
+  const move = await moveOf({ ...SCENE, plan: { schema: { file: "target.sql" }, ...plan } });
+  writeFileSync(join(move.folder, "target.sql"), `grant create on schema public to clerk; ${sql}`);
+  return move;
+}
+
+async function expectSameDefinitions(move: Move) {
+  await move.rcdml("cleanup --unseal --yes");
+  expect(move.target.schema()).toBe(move.source.schema());
+}
+
+cloneTest(
+  "with a schema file, a deploy's indexes, constraints, triggers, policies, defaults and functions are followed",
+  async () => {
+    const move = await withFile(TABLES);
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run(DEPLOY);
+    await (await move.hold("merge", /"type":"merged"/)).kill();
+    expect((await move.rcdml("merge")).said).toMatch(
+      /Followed a schema change: .*the unique index one_email of public.member/,
+    );
+    expect(await move.target.count("pg_stats where tablename = 'one_email'")).toBe(1);
+    await move.finish({ schemas: false });
+    await expectSameDefinitions(move);
+  },
+);
+
+cloneTest("and so is one that comes before the copy, inside the freeze, or on the way back", async () => {
+  const move = await withFile(TABLES, { rollback: true });
+  await move.rcdml("replicate");
+  await move.source.run("alter table member alter plan set default 'trial'");
+  const run = await move.hold("run --yes", "merge.apply");
+  await move.source.run("create unique index one_visit on visit (day, member)");
+  expect((await run.release()).code).toBe(0);
+  expect(await move.target.attempt("insert into visit values (1, 1)")).toBe("23505");
+  await move.target.run(DEPLOY);
+  await move.rcdml("rollback --yes");
+  await move.expectEqual();
+  await expectSameDefinitions(move);
+});
+
+test("where the table is another, the cutover stops, and the SQL that it gives lets it go on", async () => {
+  const move = await withFile(TABLES.replace("id int", "id bigint"));
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(
+    "delete from member where id = 2; create unique index one_email on member (email); alter table member drop constraint small",
+  );
+  expect((await move.rcdml("merge")).said).toMatch("Not followed");
+  const { error } = await move.fails(
+    "run --yes",
+    3,
+    "the unique index one_email of public.member",
+    "the constraint small of",
+  );
+  await move.target.run(
+    error
+      .split("\n")
+      .filter((line) => line.startsWith("  "))
+      .join(""),
+  );
+  await move.finish({ schemas: false });
+  expect(await move.target.attempt("insert into member values (4, 'a', null, 99)")).toBe("23505");
+});
+
+test("what cannot be followed is named, and --redo goes on without it", async () => {
+  const move = await withFile(TABLES);
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(`${role("auditor")} create view emails as select email from member;
+    create policy audit on member to auditor using (true); grant select on visit to clerk`);
+  const names = ["public.emails", "the policy audit of public.member", "the grants of public.visit"];
+  await move.fails("run --yes", 3, ...names, 'role "auditor" does not exist', "rcdml bulk-copy --redo");
+  expect((await move.rcdml("bulk-copy --redo")).said).toMatch(/stays as it is.*public.emails/);
+  await move.finish({ schemas: false });
+});
+
+test("a deploy that is run on both sides needs nothing more, and one that adds a column loses no index", async () => {
+  const move = await withFile(TABLES, { ddl: "stop" });
+  await move.rcdml("run --until bulk-copy");
+  const both = "create view one as select 1; alter table member alter plan set default 'free', drop constraint small";
+  await Promise.all([move.source.run(both), move.target.run(both)]);
+  await move.source.run("alter table member add code int; create unique index one_code on member (code)");
+  await move.fails("merge", 3, "rcdml bulk-copy --redo public.member");
+  await move.target.run("alter table member add code int");
+  await move.rcdml("bulk-copy --redo public.member");
+  const { error } = await move.fails("run --yes", 3, "have not followed: the unique index one_code of public.member.");
+  expect(error).toMatch("CREATE UNIQUE INDEX one_code ON public.member");
+  await move.target.run("create unique index one_code on member (code)");
+  await move.finish({ schemas: false });
+});
