@@ -159,15 +159,17 @@ test("a sequence that is too narrow or would start again is a blocker, and each 
 });
 
 test("check and rehearse refuse a rollback that the target's layout would not allow", async () => {
+  const log = "create table log (n int) partition by list (n); create table log_1 partition of log for values in (1);";
   const move = await moveOf({
     plan: { ...inFile, rollback: true },
-    setup: "create table wide (id int primary key); create table cut (id int primary key)",
+    setup: `create table wide (id int primary key); create table cut (id int primary key); ${log}`,
   });
-  const sql = `create table wide (id int primary key, extra text);
+  const sql = `${log} create table log_more partition of log default; create table wide (id int primary key, extra text);
                create table cut (id int primary key) partition by range (id); create table cut_all partition of cut default`;
   const refusals = [
     /not be possible. The source's public.wide has no column "extra"/,
     /public.cut is partitioned on the target only/,
+    /Only the target has the partition public.log_more/,
   ];
   writeSchema(move, sql);
   for (const words of ["check", "rehearse", "run --yes"]) await move.fails(words, 3, ...refusals);

@@ -1,6 +1,6 @@
 import { toTable } from "../../catalog/identity.js";
-import { type CatalogTable, readCatalogTables } from "../../catalog/relations.js";
-import { choose } from "../../catalog/selection.js";
+import { readCatalogTables } from "../../catalog/relations.js";
+import { choose, type Chosen } from "../../catalog/selection.js";
 import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
 import type { Connection } from "../../postgres/connection.js";
@@ -25,12 +25,13 @@ export async function checkRollback(
   scope: Scope,
   { started, file }: { started: boolean; file: string | undefined },
 ): Promise<Finding[]> {
-  const { tables, excluded } = await chooseTables(source, scope);
+  const moved = await chooseTables(source, scope);
+  const { tables, excluded } = moved;
   const moving = new Set(tables.map(qualified));
   const plain = (await readCatalogTables(target)).filter(
     (table) => table.kind === "plain" && moving.has(qualified(table)),
   );
-  const look = (defined: Connection): Promise<Finding[]> => checkLayout(defined, servers.target.version, tables, scope);
+  const look = (defined: Connection): Promise<Finding[]> => checkLayout(defined, servers.target.version, moved, scope);
   const layout = await (file ? afterSchemaFile(servers.target, file, "The tables", look) : look(target));
   const keys = await readCrossingKeys(source, oidsOf(tables));
   const mirrored = [
@@ -82,7 +83,7 @@ export async function checkRollback(
 async function checkLayout(
   target: Connection,
   version: number,
-  tables: CatalogTable[],
+  { tables, ancestors, excluded }: Chosen,
   { selection }: Scope,
 ): Promise<Finding[]> {
   const onSource = byName(tables);
@@ -90,7 +91,23 @@ async function checkLayout(
   const present = all.filter(onSource);
   const plain = present.filter(({ kind }) => kind === "plain");
   const chosen = new Set(choose(all, selection.tables).tables);
+  const known = byName([...tables, ...ancestors, ...excluded]);
+  const parents = new Set(oidsOf(all.filter(byName(ancestors))));
+  // A clone may only be a deploy behind.
+  const added = all.filter(
+    (table) =>
+      selection.schema !== "clone" &&
+      table.isPartition &&
+      !known(table) &&
+      table.parents.some((oid) => parents.has(oid)),
+  );
   return [
+    ...added.map(({ label }) =>
+      blocker(
+        `Only the target has the partition ${label}, whose rows would not come back.`,
+        "Give its table the same partitions on both sides.",
+      ),
+    ),
     ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, version)).map(swapped),
     ...plain
       .flatMap((table) => findMisfits(toTable(table, version), onSource(table)))
