@@ -93,8 +93,9 @@ async function runLane(target: Connection, tasks: Task[], size: number, ordering
     } catch (error) {
       // A foreign key on a partitioned table also locks its partitions, which may be in another lane.
       if (hasCode(error, SQLSTATE.deadlock)) continue;
-      // And those may be many more locks than were reckoned with. A foreign key with orphans has to be singled out.
-      if (!hasCode(error, SQLSTATE.outOfMemory, SQLSTATE.foreignKeyViolation) || batch.length === 1) throw error;
+      // And those may be many more locks than were reckoned with. A foreign key with orphans, or whose name is taken, has to be singled out.
+      const { outOfMemory, foreignKeyViolation, duplicateObject } = SQLSTATE;
+      if (!hasCode(error, outOfMemory, foreignKeyViolation, duplicateObject) || batch.length === 1) throw error;
       size = Math.ceil(batch.length / 4);
     }
   }

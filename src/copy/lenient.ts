@@ -48,19 +48,39 @@ export async function addForeignKey(target: Connection, task: NewTask, derived: 
     await target.batch([statement]);
     return [];
   } catch (error) {
-    if (!hasCode(error, SQLSTATE.foreignKeyViolation)) throw error;
+    if (!hasCode(error, SQLSTATE.foreignKeyViolation, SQLSTATE.duplicateObject)) throw error;
     await target.run("rollback to key");
+    if (hasCode(error, SQLSTATE.duplicateObject)) {
+      if (await freeName(target, statement.sql)) return addForeignKey(target, task, derived);
+      throw error;
+    }
     const orphans = await describeOrphans(target, statement.sql, derived).catch(() => undefined);
     if (orphans === undefined) throw error;
     return [`Some rows break the ${task.label}, so it is NOT VALID on the target: ${orphans}.`];
   }
 }
 
+/** Its table as SQL, and its plain name. */
+function namesOfKey(sql: string): [table: string, name: string] {
+  const [, table = "", name = ""] =
+    /ALTER TABLE (?:ONLY )?((?:"[^"]*"|\.)+)\s+ADD CONSTRAINT ((?:"[^"]*")+)/.exec(sql) ?? [];
+  return [table, unquoted(name)];
+}
+
+/** A key has a part for each partition, which PostgreSQL names by counting. One may have taken the name of another key. */
+async function freeName(target: Connection, sql: string): Promise<boolean> {
+  const renames = await target.values<string>(
+    `select format('alter table %s rename constraint %I to %I', conrelid::regclass, conname, left(conname, 12) || '_' || oid)
+     from pg_constraint where contype = 'f' and conparentid <> 0 and (conrelid, conname) = ($1::regclass, $2)`,
+    namesOfKey(sql),
+  );
+  for (const rename of renames) await target.run(rename);
+  return renames.length > 0;
+}
+
 /** Adds the key NOT VALID, and names some of the rows that break it. */
 async function describeOrphans(target: Connection, sql: string, derived: number[]): Promise<string | undefined> {
   await target.run(sql.replace(/;\s*$/, " not valid"));
-  const [, table, name = ""] =
-    /ALTER TABLE (?:ONLY )?((?:"[^"]*"|\.)+)\s+ADD CONSTRAINT ((?:"[^"]*")+)/.exec(sql) ?? [];
   const [query] = await target.values<string>(
     `
     select format('select count(*) over () as count, %1$L || row(%2$s)::text as key from %3$s c where num_nulls(%2$s) = 0 '
@@ -72,7 +92,7 @@ async function describeOrphans(target: Connection, sql: string, derived: number[
     where (c.attrelid, c.attnum, p.attrelid, p.attnum) = (conrelid, child, confrelid, parent)
       and not exists (select from unnest($3::oid[]) d (oid) where array[conrelid, confrelid] && array(select d.oid union select relid::oid from pg_partition_ancestors(d.oid)))
     group by conrelid, confrelid`,
-    [table, unquoted(name), derived],
+    [...namesOfKey(sql), derived],
   );
   if (query === undefined) return undefined;
   const rows = await target.rows<{ count: number; key: string }>(query);

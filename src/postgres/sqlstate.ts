@@ -31,6 +31,7 @@ export const SQLSTATE = {
   syntaxError: "42601",
   undefinedColumn: "42703",
   undefinedObject: "42704",
+  duplicateObject: "42710",
   ambiguousFunction: "42725",
   groupingError: "42803",
   undefinedFunction: "42883",

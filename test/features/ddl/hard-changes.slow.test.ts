@@ -211,6 +211,14 @@ describe("on one version", () => {
     expect(await move.target.value("select relrowsecurity from pg_class where relname = 't'")).toBe(false);
   });
 
+  cloneTest("a foreign key keeps its name, which the target would give to a part of another", async () => {
+    const move = await moveOf({
+      setup: `create table room (id int primary key) partition by list (id); create table guest (room int references room);
+              alter table guest add foreign key (room) references room deferrable; create table room_1 partition of room default`,
+    });
+    await move.finish({ schemas: true });
+  });
+
   cloneTest("a reload leaves a new partition's copy of a check valid, where its parent's is not", async () => {
     const move = await moveOf({
       setup: `create table stock (site text, n int) partition by list (site); create table north partition of stock for values in ('n');

@@ -38,7 +38,9 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
       const { said } = await move.rcdml(words);
       deploys.done.push(`-- ${words}: ${said.match(/.*(Followed|Trying again).*/g)?.join("\n-- ")}`);
       if (process.env.TELL) console.log(seed, words, said.match(/.*(Trying again|did not match).*/g) ?? "");
-      await expectSameRows(move);
+      // The log tells neither of a generated value nor, with wal2json, of names that were traded back. A checksum mends those.
+      const unsure = `select name from rcdml.tables where doubted and (${"plugin" in plan} or definition -> 'storage' ? 'routines')`;
+      await expectSameRows(move, words === "merge" ? (await target.run(unsure)).flat() : []);
     };
 
     await deploys.begin();

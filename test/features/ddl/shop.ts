@@ -31,10 +31,10 @@ export async function rowsRead({ source }: Move) {
 }
 
 /** Before the cutover, sequences are not set yet. */
-export async function expectSameRows({ source, target }: Move) {
+export async function expectSameRows({ source, target }: Move, but: unknown[] = []) {
   const rowsOf = async (side: Move["source"]) =>
     Object.entries(await side.contents())
-      .filter(([, sum]) => sum.includes("rows"))
+      .filter(([name, sum]) => sum.includes("rows") && !but.includes(name))
       .sort();
   expect(await rowsOf(target)).toEqual(await rowsOf(source));
 }
