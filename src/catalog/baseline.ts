@@ -27,7 +27,7 @@ export async function readTargetDefinitions(target: Connection): Promise<Baselin
   return baselineOf(await readTargetCatalog(target));
 }
 
-function baselineOf(definitions: CatalogDefinition[]): Baseline {
+export function baselineOf(definitions: CatalogDefinition[]): Baseline {
   const byObject = groupedBy(definitions, ({ object }) => object);
   const sums = (same: CatalogDefinition[]): [string, string] => [
     checksum(same.map(({ core }) => core)),

@@ -74,10 +74,10 @@ class Application {
   async run(): Promise<PassResult> {
     const { migration, target, revision, copying } = this;
     const { look, alterations } = revision;
-    const baseline = await beginBaseline(target);
+    const baseline = await beginBaseline(target, revision, { isCopied: this.isCopied });
     migration.step("ddl.define");
     await undoDefinitions(target, alterations.undo);
-    if (revision.isFallback) await requireAdditionsKept(target, baseline, revision);
+    if (baseline && revision.isFallback) await requireAdditionsKept(target, baseline);
     await this.perform(alterations.define);
     await loosenChecks(copying);
     await this.recordTables();
@@ -94,7 +94,7 @@ class Application {
 
     migration.step("ddl.record");
     await this.recordTasks(pairs);
-    await endBaseline(copying, revision, { baseline, compare: this.isCopied });
+    if (baseline) await endBaseline(copying, revision, baseline);
     await saveObjectSums(target, look.catalog.objects);
     await saveLandmarks(target, look.catalog.landmarks);
     await updateRecord(target, {

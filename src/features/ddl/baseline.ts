@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
-import { describeDefinition, findDivergence, readTargetDefinitions } from "../../catalog/baseline.js";
+import { baselineOf, describeDefinition, findDivergence, readTargetCatalog } from "../../catalog/baseline.js";
 import type { CatalogDefinition } from "../../catalog/objects.js";
 import { tasksThatMade } from "../../copy/revision.js";
 import { Difference } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
 import { Connection } from "../../postgres/connection.js";
 import type { Sides } from "../../postgres/crew.js";
+import { identifier } from "../../postgres/identifiers.js";
 import { type Baseline, readBaseline, saveBaseline } from "../../state/record.js";
 import { InTheWay, suspecting } from "./fallback.js";
 import type { Revision } from "./revision.js";
@@ -14,31 +15,40 @@ import type { Revision } from "./revision.js";
 export interface Baselines {
   noted: Baseline;
   found: Baseline;
+  /** The operator's own parts of the source's objects, such as an index. */
+  additions: CatalogDefinition[];
+  /** Otherwise a reload is under way, and some definitions wait in the queue. */
+  isCopied: boolean;
 }
 
-/** Undefined during the bulk copy, and in a rollback. */
-export async function beginBaseline(target: Connection): Promise<Baselines | undefined> {
+/** Undefined during the first bulk copy. A rollback that an earlier release set up has noted nothing. */
+export async function beginBaseline(
+  target: Connection,
+  { look, before, drift }: Revision,
+  { isCopied }: { isCopied: boolean },
+): Promise<Baselines | undefined> {
   const noted = await readBaseline(target);
-  return noted ? { noted, found: await readTargetDefinitions(target) } : undefined;
+  if (!noted && !isCopied) return undefined;
+  const definitions = await readTargetCatalog(target);
+  const found = baselineOf(definitions);
+  const { definitions: theirs } = look.catalog;
+  const objects = new Set([...theirs.map(({ object }) => object), ...drift.tables.map(({ before }) => before?.label)]);
+  const parts = new Set(theirs.map(({ part }) => part));
+  const wasDumped = ({ names: { part } }: CatalogDefinition): boolean =>
+    before.tasks.some(({ work }) => work.sql.includes(identifier(part))) ||
+    Object.values(before.landmarks.labels).some((labels) => labels.some(([, label]) => label === part));
+  const additions = definitions.filter(
+    (each) =>
+      each.core !== "" && !each.implied && objects.has(each.object) && !parts.has(each.part) && !wasDumped(each),
+  );
+  return { noted: noted ?? found, found, additions, isCopied };
 }
 
 /** A table that is dropped takes its indexes, triggers and policies along, also those that the operator has added. */
-export async function requireAdditionsKept(
-  target: Connection,
-  baseline: Baselines | undefined,
-  { look }: Revision,
-): Promise<void> {
-  const added = Object.entries(baseline?.found ?? {}).flatMap(([object, parts]) =>
-    Object.keys(parts)
-      .filter((part) => baseline?.noted[object] && !(part in baseline.noted[object]))
-      .map((part) => ({ object, part })),
-  );
-  if (added.length === 0) return;
-  const now = await readTargetDefinitions(target);
-  const theirs = new Set(look.catalog.definitions.map(describeDefinition));
-  const lost = added.filter(
-    (each) => theirs.has(each.object) && !theirs.has(describeDefinition(each)) && !now[each.object]?.[each.part],
-  );
+export async function requireAdditionsKept(target: Connection, { additions }: Baselines): Promise<void> {
+  if (additions.length === 0) return;
+  const now = baselineOf(await readTargetCatalog(target));
+  const lost = additions.filter(({ object, part }) => !now[object]?.[part]);
   if (lost.length === 0) return;
   throw new InTheWay(
     `Following the source's schema change would drop ${listed(lost.map(describeDefinition), 10)}, which only the target has.\n` +
@@ -46,36 +56,37 @@ export async function requireAdditionsKept(
   );
 }
 
-/** Notes what the revision has changed, and no more. With `compare`, all that it has touched must now be as the source has it. */
-export async function endBaseline(
-  sides: Sides,
-  { look, drift, now: dump, alterations }: Revision,
-  { baseline, compare }: { baseline: Baselines | undefined; compare: boolean },
-): Promise<void> {
+/** Notes what the revision has changed, and no more. All that it has touched must now be as the source has it. */
+export async function endBaseline(sides: Sides, revision: Revision, baselines: Baselines): Promise<void> {
+  const { look, drift, now: dump } = revision;
+  const { noted, found, additions, isCopied } = baselines;
+  const definitions = await readTargetCatalog(sides.target);
+  const now = baselineOf(definitions);
   const touched = new Set([
     ...drift.definitions,
     ...drift.tables.map(({ label }) => label),
-    ...look.catalog.tables.filter(({ oid }) => alterations.patched.has(oid)).map(({ label }) => label),
+    ...Object.keys({ ...found, ...now }).filter((object) => !isDeepStrictEqual(found[object], now[object])),
   ]);
-  if (baseline) {
-    const { noted, found } = baseline;
-    const now = await readTargetDefinitions(sides.target);
-    const ours = (object: string): boolean =>
-      drift.definitions.includes(object) || !isDeepStrictEqual(found[object], now[object]);
-    const entries = [
-      ...Object.entries(noted).filter(([object]) => !ours(object)),
-      ...Object.entries(now).filter(([object]) => ours(object)),
-    ];
-    await saveBaseline(sides.target, Object.fromEntries(entries));
-    for (const object of Object.keys({ ...found, ...now }).filter(ours)) touched.add(object);
-  }
+  // What the operator had changed before is for the cutover to judge.
+  const isOperators = (object: string, part: string): boolean =>
+    !isDeepStrictEqual(noted[object]?.[part], found[object]?.[part]);
+  const entries = [
+    ...Object.entries(noted).filter(([object]) => !touched.has(object)),
+    ...Object.entries(now).flatMap(([object, parts]) => {
+      const kept = Object.entries(noted[object] ?? {}).filter(
+        ([part]) => part in parts && isOperators(object, part) && isDeepStrictEqual(found[object]?.[part], parts[part]),
+      );
+      return touched.has(object) ? [[object, { ...parts, ...Object.fromEntries(kept) }] as const] : [];
+    }),
+  ];
+  await saveBaseline(sides.target, Object.fromEntries(entries));
 
-  if (!compare) return;
-  // What the operator had done before is for the cutover to judge.
-  const isOperators = ({ object, part }: CatalogDefinition): boolean =>
-    !isDeepStrictEqual(baseline?.noted[object]?.[part], baseline?.found[object]?.[part]);
-  const { broken } = await findDivergence(sides, look.catalog.definitions);
-  const wrong = broken.filter((definition) => touched.has(definition.object) && !isOperators(definition));
+  if (!isCopied) return;
+  const { broken, extra } = await findDivergence(sides, look.catalog.definitions, [], { found: definitions });
+  const added = new Set(additions.map(({ part }) => part));
+  const wrong = [...broken, ...extra.filter(({ part }) => !added.has(part))].filter(
+    ({ object, part }) => touched.has(object) && !isOperators(object, part),
+  );
   if (wrong.length === 0) return;
   const difference = new Difference(
     `Altering the target has left ${listed([...new Set(wrong.map(describeDefinition))], 10)} other than the source has it.\n` +

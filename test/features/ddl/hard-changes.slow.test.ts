@@ -187,8 +187,10 @@ describe("on one version", () => {
       `alter table post drop tags; alter domain tag add check (value <> '${n}'); alter table post add tags tag[] default '{b}'; alter table other add c${n} int`;
     await move.rcdml("run --until bulk-copy");
     await move.target.run("create index mine on post (id)");
-    await move.source.run(tighten(1));
-    await move.fails("merge", 3, "would drop the index mine of public.post");
+    await move.source.run("alter table post rename to note");
+    await move.rcdml("merge");
+    await move.source.run("alter table note rename to post", tighten(1));
+    await move.fails("merge", 3, "would drop the index mine of public.note");
     await move.target.run("drop index mine");
     const { said } = await move.rcdml("merge");
     expect(said).toMatch(/Trying again, by creating anew: domain public.tag[^]*Copied public.post \([^,]*\)\./);
