@@ -79,6 +79,8 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
     readFeeds(sides.target),
   ]);
   const where = inFile ? "At the end of the schema file, add" : "On the target";
+  // From the copy on, the cutover stops at a change to the target that has not been accepted.
+  const then = begun && !inFile ? " Then run: rcdml bulk-copy --redo" : "";
   const derived = new Set(filled.map(({ label }) => label));
   const written = new Set([...moved.map(({ label }) => label), ...derived]);
   const feeds = theirFeeds.filter(({ table }) => written.has(table));
@@ -101,7 +103,7 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
           `The ${problem}, with or without the move.`,
           `On the source, and on the target if that has it: ${widen}`,
         )
-      : blocker(`The target's ${problem}.`, `${where}: ${widen}`);
+      : blocker(`The target's ${problem}.`, `${where}: ${widen}${then}`);
   });
 
   const set = new Set(matched.flatMap(({ to }) => to));
@@ -122,7 +124,7 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
     const heir = heirs.get(sequence.oid) ?? (isLost ? unset.find(({ name }) => name === sequence.name) : undefined);
     const isWanted = sequence.users.length > 0 || filter.include.length === 0 || isNamed(filter.include);
     if (!heir && !(isLost && isWanted)) return [];
-    const orElse = begun ? "" : ` Or leave it behind, by listing ${sequence.label} in tables.exclude.`;
+    const orElse = begun ? then : ` Or leave it behind, by listing ${sequence.label} in tables.exclude.`;
     return blocker(
       heir
         ? `The target's sequence ${heir.label} would not get the value of the source's ${sequence.label}, and would start again.`

@@ -147,8 +147,12 @@ test("a sequence that is too narrow or would start again is a blocker, and each 
   writeSchema(move, sql + blockers.map(({ fix }: Finding) => /add: (.*;)/.exec(fix)?.[1]).join("\n"));
   await move.rcdml("run --until bulk-copy");
   await move.source.run("create sequence deployed start 40");
-  const { error } = await move.fails("run --yes", 3, "no sequence public.deployed");
-  await move.target.run(/on the target: (.*;)/.exec(error)![1]!);
+  await move.target.run("alter sequence loose as integer");
+  await move.fails("run --yes", 3, "rcdml bulk-copy --redo");
+  await move.rcdml("bulk-copy --redo");
+  const { error } = await move.fails("run --yes", 3, "no sequence public.deployed", "public.loose stops");
+  for (const [, fix] of error.matchAll(/[Oo]n the target: (.*;)/g)) await move.target.run(fix!);
+  await move.rcdml(/Then run: rcdml (.*)/.exec(error)![1]!);
   await move.rcdml("run --yes");
   const next = (table: string) => move.target.value(`insert into ${table} as t default values returning t::text`);
   for (const table of ["plain", "typed", "ident", "drawn"]) expect(await next(table)).toBe("(2147483648)");
