@@ -14,6 +14,8 @@ export interface ExtensionTable extends QualifiedName {
   since: string;
   readable: boolean;
   columns: { name: string; type: string }[];
+  /** The columns of its primary key, if it has one. */
+  key: string[];
 }
 
 /** Those that the plan does not leave behind. pg_cron's jobs move in a way of their own, and its log of runs stays. */
@@ -23,7 +25,9 @@ export async function readExtensionTables(connection: Connection, filter?: Table
            relkind = 'S' as "isSequence", extcondition[array_position(extconfig, c.oid)] as condition,
            has_table_privilege(c.oid, 'select') and has_schema_privilege(n.oid, 'usage') and not row_security_active(c.oid) as readable,
            array(select json_build_object('name', attname, 'type', format_type(atttypid, atttypmod)) from pg_attribute
-                 where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = '' order by attnum) as columns
+                 where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = '' order by attnum) as columns,
+           array(select attname::text from pg_index join pg_attribute on attrelid = indrelid and attnum = any (indkey)
+                 where indrelid = c.oid and indisprimary order by attnum) as key
     from ${MOVED_EXTENSIONS} e
     join pg_depend d on (refclassid, refobjid, deptype) = (e.tableoid, e.oid, 'e') and classid = 'pg_class'::regclass
     join pg_class c on c.oid = objid join pg_namespace n on n.oid = relnamespace

@@ -43,7 +43,7 @@ export function choose<Table extends Choosable>(all: Table[], { include, exclude
 }
 
 /** Takes `public.orders`, with or without SQL's quotes, or `orders`, which more than one schema may have. */
-export function tablesNamed<Table extends Relation>(tables: Table[], given: string): Table[] {
+export function tablesNamed<Table extends Omit<Relation, "oid">>(tables: Table[], given: string): Table[] {
   const spellings: ((table: Table) => string)[] = [
     ({ label }) => label,
     qualified,

@@ -19,6 +19,7 @@ import {
   type TablePair,
   targetRows,
 } from "../state/tables.js";
+import { SHOWN } from "../verify/differing-rows.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
 import { largestReading } from "../verify/spans.js";
 import { UnequalRanges } from "../verify/unequal-ranges.js";
@@ -32,6 +33,7 @@ import {
   tellOfEarlierVerdicts,
 } from "./comparison.js";
 import { Doubts } from "./doubts.js";
+import { compareExtensionTables } from "./extension-rows.js";
 import { callsUsersFunction, readyGeneratedColumns, refuseOldValues } from "./generated-columns.js";
 import type { Migration } from "./migration.js";
 import { requireSameServers } from "./replaced-servers.js";
@@ -132,6 +134,8 @@ async function compare(
 
     const all = await chosen();
     const { largeObjects, rules } = await compareTheRest(migration, standing, { checksums, rules: !only });
+    for (const table of only ? [] : await compareExtensionTables(migration, { live }))
+      tables.push({ ...table, differences: table.differences.slice(0, SHOWN) });
     await setControls(migration.target, { paused: false });
     const derived = live ? await migration.features.transforms.read(migration.target) : [];
     return {

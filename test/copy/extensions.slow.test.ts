@@ -66,6 +66,45 @@ describe("rows in an extension's tables", () => {
     },
   );
 
+  for (const schema of ["clone", "existing"])
+    extensionTest("postgis-3", "postgis")(
+      `verify tells a wrong row on the target from a new one on the source, and repair mends it, with schema: ${schema}`,
+      async () => {
+        const made = "create extension postgis; create table t (n int primary key);";
+        const move = await moveOf({
+          setup: `${made} insert into spatial_ref_sys (srid, srtext) select n, 'a' from generate_series(990001, 990005) n`,
+          // As another version of the extension might.
+          targetSetup: schema === "clone" ? "" : `${made} alter table spatial_ref_sys add note text default 'new'`,
+          plan: { schema, rollback: true },
+        });
+        await move.rcdml("run --until bulk-copy");
+        await move.source
+          .run(`update spatial_ref_sys set srtext = 'b' where srid = 990001; insert into spatial_ref_sys (srid) values (990006);
+                               ${schema === "clone" ? "delete from spatial_ref_sys where srid = 990002" : ""}`);
+        await move.rcdml("verify");
+
+        await move.target
+          .run(`delete from spatial_ref_sys where srid = 990003; update spatial_ref_sys set srtext = 'c' where srid = 990004;
+                               insert into spatial_ref_sys (srid) values (990007)`);
+        const { said, error } = await move.fails("verify", 4, "(srid)=(990003) is missing", "(srid)=(990004) differs");
+        expect(said.includes("(srid)=(990007) is only on the target")).toBe(schema === "clone");
+        expect(said).not.toMatch(/99000[126]/);
+        const { stdout } = await move.rcdml(error.split("run: rcdml ")[1]!, "verify", "repair");
+        expect(stdout).toMatch("No row differed");
+        await move.target.run("delete from spatial_ref_sys where srid = 990007");
+        await move.rcdml("run --yes");
+
+        await move.target.run("update spatial_ref_sys set srtext = 'live' where srid = 990001");
+        await move.rcdml("verify");
+        await move.source.run("delete from spatial_ref_sys where srid = 990005");
+        await move.fails("verify", 4, "(srid)=(990005) is only on the target");
+        expect((await move.rcdml("repair --yes")).stdout).toMatch("public.spatial_ref_sys: 1 row added, 0 removed");
+        await move.rcdml("rollback --yes");
+        const rows = "select srid, srtext from spatial_ref_sys where srid > 990000 order by 1";
+        expect(await move.source.run(rows)).toEqual(await move.target.run(rows));
+      },
+    );
+
   extensionTest("partman", "pg_partman")("pg_partman's settings reach the target only with the seal", async () => {
     const move = await moveOf({
       setup: `create schema partman; create extension pg_partman schema partman;
@@ -74,6 +113,9 @@ describe("rows in an extension's tables", () => {
     await move.rcdml("run --yes --until merge");
     expect(await move.target.count("partman.part_config")).toBe(0);
     await move.finish({ schemas: false });
+    await move.rcdml("verify");
+    await move.target.run("update partman.part_config set premake = 5");
+    await move.fails("verify", 4, "(parent_table)=(public.log) differs");
     await move.target.run("insert into log values (45)", "select partman.run_maintenance()");
     expect(await move.target.count("pg_inherits")).toBeGreaterThan(await move.source.count("pg_inherits"));
   });

@@ -10,6 +10,7 @@ import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
 import { readStoredTables, oidsOf } from "../../state/tables.js";
+import { findExtensionTables, repairExtensionRows } from "./extension-rows.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
 import type { RepairedTable } from "./replace.js";
@@ -45,7 +46,14 @@ export async function repair(migration: Migration, names: string[], result: Repa
   if (migration.notes) await requireSourceInUse(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
   const tables = await readStoredTables(target);
-  const partitions = names.length > 0 ? byPartition(await chooseTables(migration.source, migration.record), names) : [];
+  const { labels: ofExtensions, others } = await findExtensionTables(
+    migration.source,
+    migration.record.selection.tables,
+    tables,
+    names,
+  );
+  const partitions =
+    others.length > 0 ? byPartition(await chooseTables(migration.source, migration.record), others) : [];
   const named = findNamed(tables, derived, partitions);
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
@@ -87,6 +95,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
   await mend();
   if (hasDump(migration.record.selection)) await revalidateInheritedChecks(migration);
   await copyAgain(derived.flatMap(({ oid, label }) => (named.derived.includes(oid) ? label : [])));
+  result.repaired.push(...(await repairExtensionRows(migration, chosen && ofExtensions)));
   await features.extract.of(migration)?.complete();
   if (chosen) {
     await endRepair(target, chosen);
