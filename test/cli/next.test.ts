@@ -202,7 +202,7 @@ test("after a kill between a seal and the switch, status says that nobody can wr
   await move.source.run("set rcdml.way_back = on; delete from entry where id = 1");
   await move.fails("verify", 4);
   expect(await status()).toMatch(/^1 warning: For a rollback: The last merge or verify found/m);
-  await move.rcdml("repair");
+  await move.rcdml("repair --yes");
   expect((await move.rcdml("bulk-copy --redo")).said).toContain("Copied 0 rows");
 
   await (await move.hold("rollback --yes", "go-live.record")).kill();

@@ -126,7 +126,7 @@ test("a line that must stay one ends at a word", () => {
 test("a difference in many tables, and its repair, are told in a few screens", async () => {
   const move = await moveOf({ setup: MANY });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(...Array.from({ length: 21 }, (_, n) => `update t${n + 4} set id = -id`));
+  await move.target.tamper(...Array.from({ length: 21 }, (_, n) => `update t${n + 4} set id = -id`));
   const { stdout } = await move.fails("verify", 4, "And 1 more table.");
   expect(stdout.match(/^public\.\w+ differs/gm)).toHaveLength(20);
   expect((await move.rcdml("repair")).stdout).toContain("And 1 more table.");

@@ -28,7 +28,7 @@ test("verify does not round a wider target's value to the source's type", async 
     plan,
   });
   await move.rcdml("run --until bulk-copy", "verify");
-  await move.target.run(each((name, [, , , value]) => `update ${name} set v = '${value}'`));
+  await move.target.tamper(each((name, [, , , value]) => `update ${name} set v = '${value}'`));
   const { tables } = await move.json("verify");
   expect(tables.map(({ equal }: { equal: boolean }) => equal)).toEqual(Object.keys(cases).map(() => false));
 });
@@ -68,7 +68,7 @@ slow(test)("a timestamp that gains a time zone needs the plan's word for which, 
   await move.source.run("update t set n = 1; insert into t values ('2020-07-01 12:00', 2)");
   await move.rcdml("run --yes");
   const read = "select at::text, n from t order by 1";
-  expect(await move.target.run(read)).toEqual([
+  expect(await move.target.tamper(read)).toEqual([
     ["2020-01-01 11:00:00+00", 1],
     ["2020-07-01 10:00:00+00", 2],
   ]);
