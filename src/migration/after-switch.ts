@@ -1,21 +1,26 @@
 import { moveJobs } from "../copy/cron.js";
 import { validateChecks } from "../copy/unsteady-checks.js";
 import { retireTargetGuard } from "../freeze/target-guard.js";
+import type { Sides } from "../postgres/crew.js";
 import { explaining } from "../postgres/sqlstate.js";
 import { hasDump } from "../state/record.js";
 import type { Migration } from "./migration.js";
 
 /** What is left once the application is on the target, and so is no part of the pause. It can be run again. */
 export async function finishTarget(migration: Migration): Promise<void> {
-  const { record, plan, emit } = migration;
-  const { downtime, selection } = record;
+  const { downtime } = migration.record;
   await retireTargetGuard(migration.target);
   if (downtime?.jobs?.length) {
     const after = ".\nThe target is live. Remove the cause, then run: rcdml go-live";
     await moveJobs(migration, downtime.jobs).catch(explaining({ before: "Cannot move pg_cron's jobs: ", after }));
     await migration.save({ downtime: { ...downtime, jobs: undefined } });
   }
+  await tightenChecks(migration, migration);
+}
+
+/** Validates the checks that were left NOT VALID for our writes on the `target` of these sides. */
+export async function tightenChecks({ record: { selection }, plan, emit }: Migration, sides: Sides): Promise<void> {
   if (!hasDump(selection) || !selection.session) return;
-  for (const message of await validateChecks(migration, selection.session, plan.wait.transactions))
+  for (const message of await validateChecks(sides, selection.session, plan.wait.transactions))
     emit({ type: "warning", message });
 }

@@ -3,6 +3,7 @@ import { isRolledBack, removeCapture, removeRollback } from "../features/rollbac
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
 import { peekLease, readLease, unseal } from "../freeze/lease.js";
+import { tightenChecks } from "../migration/after-switch.js";
 import { withSide } from "../migration/connect.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/open.js";
@@ -77,6 +78,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
     // The target's seal is what tells of a rollback, so that goes after this.
     await removeState(command, target);
   } else if (!rolledBack) {
+    if (stored?.wayBack) await tightenChecks(migration, { source: target, target: source });
     await removeRollback(migration);
     await removeOrphanedRollback(migration);
   }

@@ -23,7 +23,7 @@ cloneTest("the target refuses every write from the copy to Go Live, also to a ta
   const copy = await move.hold("run --until bulk-copy", "bulk-copy.rows");
   for (const sql of WRITES) expect(await move.target.attempt(sql), sql).toBe("25006");
   await copy.release();
-  await move.source.run("create table late (n int primary key)");
+  await move.source.run("set role mover; create table late (n int primary key)");
   await move.rcdml("merge", "verify");
   await expect(move.target.run("insert into late values (1)")).rejects.toThrow(
     "cannot write to public.late: rcdml is moving a database here",
