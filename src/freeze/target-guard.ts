@@ -42,7 +42,7 @@ const GAPS = `
     -- Disabling a trigger rewrites its row, and not that of its dependency.
     or not exists (select from pg_trigger t join pg_depend d on (classid, objid) = (t.tableoid, t.oid)
                    where (tgrelid, tgname) = (c.oid, trigger::name) and t.xmin = d.xmin))
-  group by c.oid, nspname, trigger`;
+  group by c.oid, nspname, relname, relowner, trigger`;
 
 /** Where others than `rcdml` can have written these tables of the target's. */
 export function findGaps(target: Connection, tables: number[]): Promise<Gap[]> {

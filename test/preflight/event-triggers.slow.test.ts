@@ -28,7 +28,7 @@ describe("on DDL", () => {
   cloneTest("one that always fires adds no row to the target before Go Live", async () => {
     const move = await moveOf({ setup: `${AUDIT} alter event trigger audit enable always`, plan: { rollback: true } });
     await move.finish({ schemas: false });
-    expect(await move.target.value("select evtenabled from pg_event_trigger")).toBe("A");
+    expect(await move.target.value("select evtenabled from pg_event_trigger where evtname = 'audit'")).toBe("A");
   });
 
   test("one that a plain role cannot silence logs that role's DDL, and stops neither the seal nor the cleanup", async () => {
