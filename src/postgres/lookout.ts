@@ -66,7 +66,10 @@ export class Lookout {
 
   /** For a backend that was lost: its eviction, if that is why. */
   async evictionOf(matches: (eviction: Eviction, side: Side) => boolean): Promise<Eviction | undefined> {
-    const signal = AbortSignal.any([AbortSignal.timeout(REPORT_DELAY), this.server.signal]);
+    // Node 20 lets a garbage collection take an `AbortSignal.timeout` that only `any` refers to. A timer holds this one.
+    const late = new AbortController();
+    setTimeout(() => late.abort(), REPORT_DELAY).unref();
+    const signal = AbortSignal.any([late.signal, this.server.signal]);
     do {
       const found = [...this.evictions.values()].find((eviction) => matches(eviction, this.server.side));
       if (!found) continue;

@@ -1,4 +1,9 @@
-import { expect, test } from "vitest";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { expect, onTestFinished, test } from "vitest";
+import { resolveAddress } from "../../src/postgres/address.js";
+import { Lookout } from "../../src/postgres/lookout.js";
+import { Server } from "../../src/postgres/server.js";
 import type { RunningCommand } from "../support/command.js";
 import type { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";
@@ -128,3 +133,15 @@ slow(cloneTest)("pg_dump does not outlive a killed rcdml", async () => {
   await copy.kill();
   await expect.poll(dumps, { timeout: 10_000 }).toBe(0);
 });
+
+test("the wait for news of a lost backend ends, although garbage is collected meanwhile", async () => {
+  const server = new Server("source", resolveAddress((await moveOf()).source.url(), "source", {}), 5000);
+  setFlagsFromString("--expose-gc");
+  const collecting = setInterval(runInNewContext("gc"), 20);
+  onTestFinished(() => {
+    clearInterval(collecting);
+    server.close();
+  });
+  const news = Lookout.during([server], "worker", ([lookout]) => lookout!.evictionOf(() => false));
+  await expect(news).resolves.toBeUndefined();
+}, 30_000);
