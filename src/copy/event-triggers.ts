@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Sides } from "../postgres/crew.js";
 import { IS_USERS_EVENT_TRIGGER } from "../postgres/identifiers.js";
 
 /** A clone's event trigger is made disabled. Until Go Live it would add rows of its own to the target, or forbid our DDL there. */
@@ -7,10 +7,20 @@ export function heldBack(sql: string): string {
   return `${sql}; alter event trigger ${name} disable`;
 }
 
-/** The statements that give a clone's event triggers the state that they have on the source. */
-export function readEventTriggerStates(source: Connection): Promise<string[]> {
-  return source.values<string>(`
-    select format('alter event trigger %I enable %s', evtname, case evtenabled when 'A' then 'always' when 'R' then 'replica' end)
-    from pg_event_trigger e
-    where evtenabled <> 'D' and ${IS_USERS_EVENT_TRIGGER}`);
+/**
+ * The statements that give those which were held back the state that they have on the source. They run after the seal, so they
+ * name no other: in a rollback, either side may have a provider's that the other lacks, or that are not ours to alter.
+ */
+export async function readEventTriggerStates({ source, target }: Sides): Promise<string[]> {
+  const [wanted, disabled] = await Promise.all([
+    source.rows<{ name: string; sql: string }>(`
+      select evtname as name,
+             format('alter event trigger %I enable %s', evtname, case evtenabled when 'A' then 'always' when 'R' then 'replica' end) as sql
+      from pg_event_trigger e
+      where evtenabled <> 'D' and ${IS_USERS_EVENT_TRIGGER}`),
+    target.values<string>(
+      "select evtname from pg_event_trigger where evtenabled = 'D' and pg_has_role(evtowner, 'usage')",
+    ),
+  ]);
+  return wanted.filter(({ name }) => disabled.includes(name)).map(({ sql }) => sql);
 }

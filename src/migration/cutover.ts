@@ -41,7 +41,7 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
     chooseTables(source, record),
     migration.features.transforms.read(target),
     readExtensionTables(source, tables),
-    hasDump(record.selection) ? readEventTriggerStates(source) : [],
+    hasDump(record.selection) ? readEventTriggerStates(migration) : [],
     hasCron(source),
     readCopiedTables(target),
     // Each of these remembers what it had to ask first.

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { isInstalled } from "../support/installed.js";
 import { useServers } from "../support/move.js";
-import { role } from "../support/roles.js";
+import { PLAIN_ROLE, role } from "../support/roles.js";
 import { cloneTest } from "../support/tools.js";
 
 const TABLES = `
@@ -30,6 +30,23 @@ describe("on DDL", () => {
     await move.finish({ schemas: false });
     expect(await move.target.value("select evtenabled from pg_event_trigger where evtname = 'audit'")).toBe("A");
   });
+
+  cloneTest(
+    "a rollback passes over one that only the target has, and one that is not the role's to alter",
+    async () => {
+      const provided = (name: string) => `
+      reset role; create schema provider; create function provider.watch() returns event_trigger language plpgsql as 'begin end';
+      create event trigger ${name} on ddl_command_end execute function provider.watch();`;
+      const own = "create event trigger only_here on ddl_command_end execute function provider.watch()";
+      const move = await moveOf({ ...PLAIN_ROLE, setup: TABLES, plan: { rollback: true } });
+      await move.rcdml("run --until bulk-copy");
+      await move.target.run(provided("on_both") + own);
+      await move.rcdml("run --yes");
+      await move.source.run(provided("on_both"));
+      await move.rcdml("rollback --yes");
+      expect(await move.source.attempt("insert into t values (2)")).toBe("ok");
+    },
+  );
 
   test("one that a plain role cannot silence logs that role's DDL, and stops neither the seal nor the cleanup", async () => {
     const move = await moveOf({
