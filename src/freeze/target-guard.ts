@@ -71,10 +71,3 @@ export async function closeGaps(target: Connection, gaps: Gap[], patience: numbe
 export function hasNotedWrite(target: Connection): Promise<boolean> {
   return target.value<boolean>("select pg_sequence_last_value('rcdml.written') is not null");
 }
-
-/** After Go Live, the triggers stay until `cleanup`, since dropping them locks each table. This makes them cost next to nothing. */
-export async function retireTargetGuard(target: Connection): Promise<void> {
-  await target.run(
-    "create or replace function rcdml.target_guard() returns trigger language plpgsql as 'begin return null; end'",
-  );
-}

@@ -1,6 +1,5 @@
 import { moveJobs } from "../copy/cron.js";
 import { validateChecks } from "../copy/unsteady-checks.js";
-import { retireTargetGuard } from "../freeze/target-guard.js";
 import type { Sides } from "../postgres/crew.js";
 import { explaining } from "../postgres/sqlstate.js";
 import { hasDump } from "../state/record.js";
@@ -9,7 +8,6 @@ import type { Migration } from "./migration.js";
 /** What is left once the application is on the target, and so is no part of the pause. It can be run again. */
 export async function finishTarget(migration: Migration): Promise<void> {
   const { downtime } = migration.record;
-  await retireTargetGuard(migration.target);
   if (downtime?.jobs?.length) {
     const after = ".\nThe target is live. Remove the cause, then run: rcdml go-live";
     await moveJobs(migration, downtime.jobs).catch(explaining({ before: "Cannot move pg_cron's jobs: ", after }));

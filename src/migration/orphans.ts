@@ -107,7 +107,7 @@ async function describeOrphans(target: Connection, key: Search, only: string): P
   const samples = [...new Set(rows.map(({ key }) => `(${columns})=${key}`))].join(", ");
   const fix =
     outside === parent
-      ? `Stop what adds rows to ${parent} on the source, and copy the missing ones to the target`
+      ? `Stop what adds rows to ${parent} on the source, and copy the missing ones to the target with session_replication_role = replica`
       : `Correct or delete those rows of ${child} on the target`;
   return (
     `On the target, ${counted(rows[0].count, "row")} would break ${name}, with no parent in ${parent}: ${samples}. The rows of ${outside} do not move.\n` +
