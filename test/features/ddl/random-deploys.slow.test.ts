@@ -26,11 +26,12 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
   test(`random DDL and writes, cut into passes at random, forwards and back: seed ${seed}, ${JSON.stringify(plan)}`, async () => {
     const move = await moveOf({ setup: START, roles: role("clerk"), plan: { ...plan, rollback: true } });
     const { source, target } = move;
+    if (process.env.TELL) console.log("PIDS", await source.value("select pg_read_file('postmaster.pid')::text"), "PIDS", await target.value("select pg_read_file('postmaster.pid')::text"));
     move.env.PG_DUMP = target.pgDump;
     const deploys = new Deploys(await source.session(), seed * 7919);
     onTestFailed(() => console.log(deploys.done.join(";\n")));
     const deployThen = async (words: string) => {
-      for (let changes = 1 + deploys.below(16); changes > 0; changes--) {
+      for (let changes = 1 + deploys.below(20); changes > 0; changes--) {
         await deploys.write(deploys.below(12));
         await deploys.change();
       }
@@ -45,16 +46,17 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
 
     await deploys.begin();
     await move.rcdml("run --until bulk-copy");
-    await deployThen("merge");
-    if ("extract" in plan) await move.rcdml("bulk-copy --reload");
-    else await deployThen("merge");
+    // One direction gets a second pass, which must build on what the first has recorded.
+    const twice = seed % 2 === 0 ? "forwards" : "back";
+    if (twice === "forwards") await deployThen("merge");
+    if (twice === "forwards" && "extract" in plan) await move.rcdml("bulk-copy --reload");
     await deployThen("run --yes");
     await move.expectEqual();
     expect(definitionsOf(target)).toBe(definitionsOf(source));
     await expectSoundIndexes(target);
 
     deploys.client = await target.session();
-    await deployThen("verify");
+    if (twice === "back") await deployThen("verify");
     await deployThen("rollback --yes");
     await move.expectEqual();
     await move.rcdml("cleanup --unseal --yes");
