@@ -15,7 +15,7 @@ export interface Pin extends Suspension {
   signature: string;
   /** As a dump calls it. */
   call: string;
-  /** The tables whose indexes, checks, domains or generated columns call it. */
+  /** The tables whose indexes, checks, domains or generated columns call it, and the partitioned tables above them. */
   tables: number[];
   inViews: boolean;
   needsPath: boolean;
@@ -45,7 +45,8 @@ const FUNCTIONS = String.raw`
     union select oprname::text from pg_operator where oid >= 16384
   )
   select p.oid::regprocedure::text as signature, nspname as schema, proname as name, prosecdef as definer,
-         array(select distinct relation from uses where function = p.oid and relation is not null) as tables,
+         array(select distinct above from uses, lateral (select relation union select relid from pg_partition_ancestors(relation)) tree (above)
+               where function = p.oid and relation is not null) as tables,
          exists (select from uses where function = p.oid and in_view) as "inViews",
          not exists (select from unnest(proconfig) setting where setting like 'search_path=%') and (
            16384 <= any (proargtypes::oid[]) or exists (

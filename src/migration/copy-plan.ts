@@ -1,3 +1,4 @@
+import { type Pin, pinned, readPins } from "../apply/pins.js";
 import { readUserSession } from "../apply/user-session.js";
 import { findDivergence } from "../catalog/baseline.js";
 import { cloneDefinitions } from "../catalog/clone.js";
@@ -108,7 +109,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
 
 /** The dump has the replica identities that we set, and autovacuum never analyzes a partitioned table as a whole. */
 export async function finishingStatements(
-  { source }: Migration,
+  { source, record }: Migration,
   { chosen }: SourceCatalog,
   wanted: (oid: number) => boolean = () => true,
 ): Promise<NewTask[]> {
@@ -125,8 +126,12 @@ export async function finishingStatements(
   const roots = chosen.ancestors.filter(
     ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid),
   );
+  // ANALYZE goes on to the partitions, and computes what their indexes do.
+  const { session } = record.selection;
+  const pins = session && roots.length > 0 ? await readPins(source, session, { ofAnyOwner: true }) : [];
+  const pinsOf = ({ oid }: Relation): Pin[] => pins.filter(({ tables }) => tables.includes(oid));
   return [
     ...identities.map(({ table, sql }) => task(`restore the replica identity of ${table.label}`, sql)),
-    ...roots.map((table) => task(`analyze ${table.label}`, `analyze ${qualified(table)}`)),
+    ...roots.map((table) => task(`analyze ${table.label}`, pinned(`analyze ${qualified(table)}`, pinsOf(table)))),
   ];
 }

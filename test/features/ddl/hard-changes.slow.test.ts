@@ -221,6 +221,19 @@ describe("on one version", () => {
     await move.finish({ schemas: true });
   });
 
+  cloneTest("a partitioned table is analyzed, though a partition's index relies on the search path", async () => {
+    const move = await moveOf({
+      setup: `create function half(int) returns int language sql immutable as 'select $1 / 2';
+              create function quarter(int) returns int language plpgsql immutable as 'begin return half(half($1)); end';
+              create table score (n int, m int) partition by list (n); create table score_0 partition of score default;
+              create index on score_0 (quarter(n)); insert into score select n, n from generate_series(1, 9) n`,
+    });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run("create statistics pairs on n, m from score");
+    await move.rcdml("merge");
+    expect(await move.target.count("pg_stats_ext where statistics_name = 'pairs'")).toBe(1);
+  });
+
   cloneTest("a reload leaves a new partition's copy of a check valid, where its parent's is not", async () => {
     const move = await moveOf({
       setup: `create table stock (site text, n int) partition by list (site); create table north partition of stock for values in ('n');

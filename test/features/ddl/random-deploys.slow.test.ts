@@ -26,7 +26,13 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
   test(`random DDL and writes, cut into passes at random, forwards and back: seed ${seed}, ${JSON.stringify(plan)}`, async () => {
     const move = await moveOf({ setup: START, roles: role("clerk"), plan: { ...plan, rollback: true } });
     const { source, target } = move;
-    if (process.env.TELL) console.log("PIDS", await source.value("select pg_read_file('postmaster.pid')::text"), "PIDS", await target.value("select pg_read_file('postmaster.pid')::text"));
+    if (process.env.TELL)
+      console.log(
+        "PIDS",
+        await source.value("select pg_read_file('postmaster.pid')::text"),
+        "PIDS",
+        await target.value("select pg_read_file('postmaster.pid')::text"),
+      );
     move.env.PG_DUMP = target.pgDump;
     const deploys = new Deploys(await source.session(), seed * 7919);
     onTestFailed(() => console.log(deploys.done.join(";\n")));
