@@ -59,8 +59,9 @@ async function prepareOnce(migration: Migration, { proved, staysFrozen }: Prepar
   ]);
   // No `check` comes before a rollback.
   if (back) for (const { problem, fix } of jobs) emit({ type: "warning", message: `${problem} ${fix}` });
-  const extensionRows = await witnessExtensionRows(migration, extensionTables);
+  const extensionRows = await witnessExtensionRows(source, extensionTables.source);
   await carryExtensionRows(migration, { trial: true });
+  const targetsExtensionRows = await witnessExtensionRows(migration.target, extensionTables.target);
   for (const { problem, fix } of await features.prepare.check(migration))
     emit({ type: "warning", message: `${problem} ${fix}` });
   // With no guard, a rehearsal could not freeze the source even by mistake.
@@ -80,6 +81,7 @@ async function prepareOnce(migration: Migration, { proved, staysFrozen }: Prepar
   await sequences.copy();
   const ahead = {
     extensionRows,
+    targetsExtensionRows,
     largeObjects: await carryLargeObjects(migration),
     unlogged: await unlogged.copyAhead(),
   };

@@ -28,7 +28,8 @@ export interface Look {
   sequences: SequenceState[];
   unlogged: Witnesses;
   largeObjects: Witnesses;
-  extensionRows: string | undefined;
+  /** The source's witness, and the target's. */
+  extensionRows: (string | undefined)[];
   jobs: Job[] | undefined;
   secondMarker: Mark;
   unguarded: Relation[];
@@ -45,7 +46,11 @@ export async function lookAtSource(migration: Migration): Promise<Look> {
       cutover.sequences.read(),
       cutover.unlogged.witness(),
       sumLargeObjects(source),
-      witnessExtensionRows(migration, cutover.extensionTables),
+      Promise.all(
+        (["source", "target"] as const).map((side) =>
+          witnessExtensionRows(migration[side], cutover.extensionTables[side]),
+        ),
+      ),
       cutover.hasCron ? readJobs(source).then((all) => without(all, migration.record.selection.ownJobs)) : undefined,
       markWithToken(migration),
       unguarded(source, cutover.writable),
@@ -75,7 +80,8 @@ export async function carryWritten(
   const tables = await (await readCutover(migration)).unlogged.due(ahead?.unlogged ?? {}, look.unlogged);
   const objects = !ahead?.largeObjects || changedSince(ahead.largeObjects, look.largeObjects).length > 0;
   const sameCatalog = look.secondMarker.catalogToken === record.catalogToken;
-  const extensions = look.extensionRows === undefined || look.extensionRows !== ahead?.extensionRows || !sameCatalog;
+  const before = [ahead?.extensionRows, ahead?.targetsExtensionRows ?? ""];
+  const extensions = look.extensionRows.some((now, side) => now === undefined || now !== before[side]) || !sameCatalog;
   if (tables.length === 0 && !objects && !extensions) return undefined;
 
   // If we are killed from here on, the target is no longer as it was then.

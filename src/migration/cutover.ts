@@ -8,6 +8,7 @@ import { SequenceCopier } from "../copy/sequences.js";
 import { Refusal } from "../errors.js";
 import { formatDuration, listed } from "../plan/quantities.js";
 import { lockAllowance } from "../postgres/lock-table.js";
+import type { Side } from "../postgres/sqlstate.js";
 import { doJobsStay } from "../preflight/jobs.js";
 import { hasDump, isVerified } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
@@ -20,7 +21,7 @@ export interface Cutover {
   writable: Relation[];
   sequences: SequenceCopier;
   unlogged: UnloggedTables;
-  extensionTables: ExtensionTable[];
+  extensionTables: Record<Side, ExtensionTable[]>;
   /** Statements that enable the clone's event triggers. */
   eventTriggers: string[];
   /** Whether pg_cron's jobs stay on the source; and whether there may be any that move. */
@@ -37,10 +38,11 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
   if (migration.cutover) return migration.cutover;
   const { source, target, record } = migration;
   const { schema, shared = false, tables } = record.selection;
-  const [chosen, derived, extensionTables, eventTriggers, cron, copied] = await Promise.all([
+  const [chosen, derived, theirs, ours, eventTriggers, cron, copied] = await Promise.all([
     chooseTables(source, record),
     migration.features.transforms.read(target),
     readExtensionTables(source, tables),
+    readExtensionTables(target, tables),
     hasDump(record.selection) ? readEventTriggerStates(migration) : [],
     hasCron(source),
     readCopiedTables(target),
@@ -71,7 +73,10 @@ export async function readCutover(migration: Migration): Promise<Cutover> {
     writable,
     sequences,
     unlogged,
-    extensionTables,
+    extensionTables: {
+      source: theirs,
+      target: ours.filter(({ label }) => theirs.some((each) => each.label === label)),
+    },
     eventTriggers,
     jobsStay,
     hasCron: cron && !jobsStay,

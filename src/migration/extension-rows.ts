@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { carryConfiguration, isConfiguration, isNeededAtOnce } from "../catalog/extension-rows.js";
 import { type ExtensionTable, readExtensionTables } from "../catalog/extension-tables.js";
 import { Refusal } from "../errors.js";
+import type { Connection } from "../postgres/connection.js";
 import type { Sides } from "../postgres/crew.js";
 import { BEGIN_SNAPSHOT } from "../postgres/snapshot.js";
 import { compareBuiltInRows, compareExtensionRows } from "../preflight/extension-rows.js";
@@ -83,10 +84,7 @@ export async function compareExtensionTables(
  * Stays the same until one of those tables is written. Undefined if that would not spare the freeze from bringing them over,
  * because some were only tried.
  */
-export async function witnessExtensionRows(
-  { source }: Migration,
-  tables: ExtensionTable[],
-): Promise<string | undefined> {
+export async function witnessExtensionRows(side: Connection, tables: ExtensionTable[]): Promise<string | undefined> {
   if (tables.length === 0) return "";
   if (!tables.every((table) => table.readable && isNeededAtOnce(table))) return undefined;
   const sums = tables.map(({ label, isSequence }) =>
@@ -94,5 +92,5 @@ export async function witnessExtensionRows(
       ? `(select concat(last_value, is_called) from ${label})`
       : `(select concat(count(*), '/', sum(xmin::text::int8)) from only ${label})`,
   );
-  return source.value<string>(`select array[${sums.join(", ")}]::text`);
+  return side.value<string>(`select array[${sums.join(", ")}]::text`);
 }

@@ -87,6 +87,8 @@ export interface Ahead {
   unlogged: Witnesses;
   largeObjects?: Witnesses | undefined;
   extensionRows?: string | undefined;
+  /** An extension's tables have no guard on the target. */
+  targetsExtensionRows?: string | undefined;
 }
 
 /**

@@ -11,6 +11,19 @@ const extensionTest = (debian: string, name: string) => needing(`postgresql-15-$
 describe("rows in an extension's tables", () => {
   const moveOf = useServers({ versions: [15, 15] });
 
+  extensionTest("postgis-3", "postgis")(
+    "a row that is deleted on the target inside the freeze is back at the seal",
+    async () => {
+      const move = await moveOf({
+        setup: "create extension postgis; create table t (); insert into spatial_ref_sys (srid) values (990001)",
+      });
+      await move.rcdml("run --yes --until merge");
+      await move.target.run("delete from spatial_ref_sys where srid = 990001");
+      await move.rcdml("go-live");
+      expect(await move.target.count("spatial_ref_sys where srid = 990001")).toBe(1);
+    },
+  );
+
   extensionTest("postgis-3", "postgis")("PostGIS's reference systems and topologies move, there and back", async () => {
     const move = await moveOf({
       setup: `create extension postgis; create extension postgis_topology;
