@@ -26,8 +26,9 @@ export function suspecting(error: Error, keys: string[]): Error {
 /** What the target lacks, if the failure is one that only the operator can mend. */
 export function findLack(error: Error, { now }: Revision): "role" | "privilege" | "extension" | undefined {
   if (hasCode(error, SQLSTATE.undefinedObject) && /role ".*" does not exist/.test(error.message)) return "role";
-  if (hasCode(error, SQLSTATE.insufficientPrivilege)) return "privilege";
-  return suspects.get(error)?.some((key) => now.task(key)?.work.kind === "EXTENSION") ? "extension" : undefined;
+  if (error instanceof ServerError && suspects.get(error)?.some((key) => now.task(key)?.work.kind === "EXTENSION"))
+    return "extension";
+  return hasCode(error, SQLSTATE.insufficientPrivilege) ? "privilege" : undefined;
 }
 
 /**

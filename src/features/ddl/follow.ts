@@ -124,7 +124,8 @@ async function dropForwardPublication({ target, plan }: Migration): Promise<void
 const FIXES = {
   role: "Make that role on the target, as rcdml prepare does",
   privilege: "Give the migrating role that privilege on the target",
-  extension: "Make that extension available on the target",
+  extension: "Create that extension on the target, as a role that may",
+  room: "Drop what depends on it on the target",
 };
 
 function explained(error: Error, revision: Revision): Error {
@@ -134,8 +135,9 @@ function explained(error: Error, revision: Revision): Error {
     return new Busy(
       `${problem}\nNothing is lost. End the long transaction on the target, then run the same command again.`,
     );
-  const lack = findLack(error, revision);
-  const other = error.code === SQLSTATE.dependentObjects ? "Drop what depends on it on the target" : "Remove the cause";
-  const fix = `${lack ? FIXES[lack] : other}, then run the same command again.`;
+  const lack = error.code === SQLSTATE.dependentObjects ? "room" : findLack(error, revision);
+  const fix = lack
+    ? `${FIXES[lack]}, then run the same command again.`
+    : "Remove the cause, then run the same command again. Or copy what has changed anew, with: rcdml bulk-copy --redo";
   return new Refusal(`${problem}\nNothing is lost. ${fix}`, { cause: error });
 }

@@ -201,6 +201,19 @@ describe("on one version", () => {
     await expectSameSchemas(move);
   });
 
+  cloneTest("what only the operator can mend is refused, and the advice works", async () => {
+    const move = await moveOf({ ...PLAIN_ROLE, setup: "create table t (id int primary key, n int)" });
+    await move.rcdml("run --until bulk-copy");
+    await move.target.run("create view mine as select n from t");
+    await move.source.run("create extension pageinspect; alter table t drop n");
+    await move.fails("merge", 3, "view public.mine depends on", "Drop what depends on it");
+    await move.target.run("drop view mine");
+    const { said } = await move.fails("merge", 3, "pageinspect", "Create that extension on the target");
+    expect(said).not.toMatch(AGAIN);
+    await move.target.run("create extension pageinspect");
+    await move.finish({ schemas: true });
+  });
+
   cloneTest("a change in place that leaves the target different is undone, and the table is made anew", async () => {
     const move = await moveOf({ setup: "create table t (id int primary key); insert into t values (1)" });
     await move.rcdml("run --until bulk-copy");

@@ -26,13 +26,6 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
   test(`random DDL and writes, cut into passes at random, forwards and back: seed ${seed}, ${JSON.stringify(plan)}`, async () => {
     const move = await moveOf({ setup: START, roles: role("clerk"), plan: { ...plan, rollback: true } });
     const { source, target } = move;
-    if (process.env.TELL)
-      console.log(
-        "PIDS",
-        await source.value("select pg_read_file('postmaster.pid')::text"),
-        "PIDS",
-        await target.value("select pg_read_file('postmaster.pid')::text"),
-      );
     move.env.PG_DUMP = target.pgDump;
     const deploys = new Deploys(await source.session(), seed * 7919);
     onTestFailed(() => console.log(deploys.done.join(";\n")));
@@ -44,7 +37,6 @@ for (let seed = SEED; seed < SEED + Number(process.env.DEPLOYS ?? 3); seed++) {
       await deploys.write(deploys.below(12));
       const { said } = await move.rcdml(words);
       deploys.done.push(`-- ${words}: ${said.match(/.*(Followed|Trying again).*/g)?.join("\n-- ")}`);
-      if (process.env.TELL) console.log(seed, words, said.match(/.*(Trying again|did not match).*/g) ?? "");
       // The log tells neither of a generated value nor, with wal2json, of names that were traded back. A checksum mends those.
       const unsure = `select name from rcdml.tables where doubted and (${"plugin" in plan} or definition -> 'storage' ? 'routines')`;
       await expectSameRows(move, words === "merge" ? (await target.run(unsure)).flat() : []);
