@@ -69,10 +69,13 @@ export async function findDivergence(
     );
   });
   const theirs = baselineOf(wanted);
-  const extra = found.filter(
+  const besides = found.filter(
     ({ object, part, core, implied }) =>
       core !== "" && !implied && theirs[object] && !theirs[object][part] && !(adopted && made[object]?.[part]),
   );
+  // An enum's label cannot be dropped, so its type has to be made again.
+  const extra = besides.filter(({ part }) => !part.startsWith("label "));
+  broken.push(...besides.filter((each) => !extra.includes(each)));
   const named = new Set(broken.map(({ object }) => object));
   const added = Object.keys({ ...made, ...now })
     .filter((object) => !named.has(object))

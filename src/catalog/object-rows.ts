@@ -47,14 +47,19 @@ const PART_OF: Record<string, [catalog: string, oid: string]> = {
   pg_trigger: ["'pg_class'", "tgrelid"],
 };
 
-/** For what refers to tables by their ids: a text with those ids, and the table that it is on. */
-const READS: Record<string, [text: string, own: string]> = {
-  pg_constraint: ["case when conparentid = 0 and contype = 'f' then ':relid ' || confrelid end", "0"],
-  pg_policy: ["concat(polqual, polwithcheck)", "polrelid"],
-  pg_rewrite: ["concat(ev_qual, ev_action)", "ev_class"],
+/** For the catalogs whose plain facts are not simply some of their columns. */
+const PORTABLY: Record<string, (facts: string) => string> = {
+  // An index keeps the names that its columns had when it was made.
+  pg_attribute: (facts) => `case when not exists (select from pg_index where indexrelid = attrelid) then ${facts} end`,
+  // A view's options say whose rights it uses.
+  pg_class: (facts) => `concat(${facts}, array(select unnest(reloptions) where relkind = 'v' order by 1))`,
+  pg_constraint: (facts) =>
+    `concat(${facts}, ${relationsIn("case when conparentid = 0 and contype = 'f' then ':relid ' || confrelid end", "0")})`,
+  pg_policy: (facts) => `concat(${facts}, ${relationsIn("concat(polqual, polwithcheck)", "polrelid")})`,
+  pg_rewrite: (facts) => `concat(${facts}, ${relationsIn("concat(ev_qual, ev_action)", "ev_class")})`,
 };
 
-/** Their names, in the order in which they first come. Two tables that have traded names leave nothing else to go by. */
+/** The names of the other tables that an expression reads, in the order in which they first come. Two tables that have traded names leave nothing else to go by. */
 function relationsIn(text: string, own: string): string {
   return String.raw`(
     select string_agg(format('%I.%I', nspname, relname), ',' order by first)
@@ -103,13 +108,7 @@ function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[
     (own && columns.find(test)?.name) || "null";
   const [parentCatalog, parent] = PART_OF[name] ?? ["null", "null"];
   const facts = sum(watched.filter((column) => PORTABLE.test(column.name)));
-  // An index keeps the names that its columns had when it was made.
-  const portable =
-    name === "pg_attribute"
-      ? `case when not exists (select from pg_index where indexrelid = attrelid) then ${facts} end`
-      : READS[name]
-        ? `concat(${facts}, ${relationsIn(...READS[name])})`
-        : facts;
+  const portable = PORTABLY[name]?.(facts) ?? facts;
   const implied = { pg_constraint: "conparentid <> 0 or contype = 'n'", pg_trigger: "tgisinternal" }[name] ?? "false";
   return `
     select ${address.catalog}, ${address.oid}, ${own},

@@ -77,7 +77,11 @@ export async function readDefinitions(
       {
         object: top.label ? `${kind} ${top.label}`.trim() : `a ${kind}`,
         part: row === top ? "" : `${partKind} ${row.name ?? ""}`.trim(),
-        names: { schema: top.schema ?? "", object: top.name ?? "", part: row === top ? "" : (row.name ?? "") },
+        names: {
+          schema: top.schema ?? "",
+          object: top.name ?? "",
+          part: row === top || partKind === "label" ? "" : (row.name ?? ""),
+        },
         core: provided || (builtIn && row === top) ? "" : (row.core ?? ""),
         trim: (provided ? row.grants : row.trim) ?? "",
         portable: row.portable ?? "",

@@ -17,7 +17,7 @@ export interface Disagreement {
 }
 
 /** These decide neither which rows a table admits nor what becomes of them. The operator may change them on the target. */
-const TUNING = ["index", "statistics", "grants"];
+const TUNING = ["index", "statistics", "grant"];
 
 function labelsOf({ chosen }: SourceCatalog): string[] {
   return [...chosen.tables, ...chosen.ancestors].map(({ label }) => label);
@@ -26,12 +26,12 @@ function labelsOf({ chosen }: SourceCatalog): string[] {
 export async function readSourceParts(
   source: Connection,
   catalog: SourceCatalog,
-  { grants }: Selection,
+  { grants, owners }: Selection,
 ): Promise<Parts["source"]> {
   const behind = new Set(catalog.dependents.map(({ catalog, oid }) => `${catalog}/${oid}`));
-  const parts = await readParts(source, labelsOf(catalog), catalog.definitions);
+  const parts = await readParts(source, labelsOf(catalog), catalog.definitions, owners);
   return byName(
-    parts.filter(({ address, kind }) => !behind.has(address ?? "") && (kind !== "grants" || grants !== "drop")),
+    parts.filter(({ address, kind }) => !behind.has(address ?? "") && (kind !== "grant" || grants !== "drop")),
   );
 }
 
@@ -96,18 +96,40 @@ function kindOf({ was, is, had }: Marks): string {
   return (is ?? was ?? had ?? "").split(":")[0] ?? "";
 }
 
-/** For a change on the source. Where the operator has made one too, or has always done without, it is as they want it. */
+/** For a change on the source. What the operator has always done without is as they want it. */
 function isLost(marks: Marks): boolean {
   const { was, is, had, has } = marks;
   // A change of columns stops the merge itself: see `findDrift`.
   if (is === has || kindOf(marks) === "columns") return false;
-  if (kindOf(marks) === "grants") return has === had;
-  if (was === undefined) return has === undefined;
-  return had !== undefined && (has === had || !is !== !has);
+  // Of an object that cannot be printed, only its being there can be told.
+  if (was === undefined) return has === undefined || kindOf(marks) !== "object";
+  return had !== undefined || has !== undefined;
 }
 
 /** For a change on the target alone. What the operator adds there, or makes as the source has it, is meant. */
 function isSpoiled(marks: Marks): boolean {
   const { is, had, has } = marks;
   return had !== undefined && has !== had && (has === undefined || has !== is) && !TUNING.includes(kindOf(marks));
+}
+
+/** A statement for the target, and the disagreements that it is part of settling. */
+export interface Step {
+  names: string[];
+  sql: string;
+}
+
+/** What makes the target do as the source does: the `early` steps before its rows are brought up to date, and the parts to make after. */
+export function levelling(disagreements: Disagreement[]): { early: Step[]; late: Part[] } {
+  const restOf = ({ kind, table, naming }: Part): string => `${kind} ${table} ${naming?.rest}`;
+  const fresh = disagreements.flatMap(({ source, target }) => (source?.naming && !target ? source : []));
+  const renamed = new Set<Part>();
+  const early = disagreements.flatMap(({ name, source, target }): Step[] => {
+    if (!target?.create || !target.drop || (source && (target.routine || !source.create))) return [];
+    const successor = source ? undefined : fresh.find((part) => !renamed.has(part) && restOf(part) === restOf(target));
+    if (!successor) return [{ names: [name], sql: target.drop }];
+    renamed.add(successor);
+    return [{ names: [name, successor.name], sql: `${target.naming?.rename}${successor.naming?.name}` }];
+  });
+  const late = disagreements.flatMap(({ source }) => (source?.create && !renamed.has(source) ? source : []));
+  return { early, late: late.toSorted((a, b) => Number(b.kind === "function") - Number(a.kind === "function")) };
 }

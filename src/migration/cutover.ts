@@ -11,9 +11,9 @@ import { lockAllowance } from "../postgres/lock-table.js";
 import type { Side } from "../postgres/sqlstate.js";
 import { doJobsStay } from "../preflight/jobs.js";
 import { hasDump, isVerified } from "../state/record.js";
-import type { Relation } from "../state/tables.js";
+import { readCopiedTables, type Relation } from "../state/tables.js";
 import type { Migration } from "./migration.js";
-import { Orphans, readCopiedTables } from "./orphans.js";
+import { Orphans } from "./orphans.js";
 import { UnloggedTables } from "./unlogged.js";
 
 export interface Cutover {

@@ -8,11 +8,11 @@ import { CUT_OVER, Refusal } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connection.js";
 import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../state/record.js";
-import { isMirrored, listedTables } from "../state/tables.js";
+import { isMirrored } from "../state/tables.js";
 import { readLoneConstraints } from "../verify/unchecked-constraints.js";
 import { requireSameSchema } from "./catch-up.js";
 import type { Migration } from "./migration.js";
-import { findTargetGaps } from "./target-guard.js";
+import { describeExposed, findExposed, guardTarget } from "./target-guard.js";
 import { beginWatch, requireAgreement } from "./watching.js";
 
 /** The last step of making the target's definitions: what is not in the queue, and a note of how they then stand. */
@@ -27,6 +27,7 @@ export async function finishDefinitions(migration: Migration): Promise<void> {
 /** Unless that has been done. From then on, a change on the target is noticed. */
 export async function noteDefinitions(migration: Migration): Promise<void> {
   const { target, record } = migration;
+  await guardTarget(migration, "alterations");
   if (!hasDump(record.selection)) await beginWatch(migration, { made: true });
   else if ((await readBaseline(target)) === null) await saveBaseline(target, await readTargetDefinitions(target));
 }
@@ -44,14 +45,12 @@ export async function proveTarget(migration: Migration, proved?: TargetProof, to
   token ??= await readCatalogToken(target);
   if (proved?.token === token) return proved;
   // Our own work can change the token: a TRUNCATE, or a trigger that a merge sets aside.
-  const [definitions, gaps] = await Promise.all([readTargetCatalog(target), findTargetGaps(migration)]);
+  const [definitions, exposed] = await Promise.all([readTargetCatalog(target), findExposed(migration)]);
   const digest = digestOf(definitions);
   if (proved?.digest !== digest)
     await requireSameSchema(migration, (catalog) => compare(migration, catalog, definitions));
-  if (gaps.length > 0)
-    throw new Refusal(
-      `The target's guard has been off on ${listedTables(gaps)} since the rows were compared.\nNothing is lost. To compare those again, run: ${CUT_OVER}`,
-    );
+  if (exposed.length > 0)
+    throw new Refusal(`${describeExposed(exposed)}\nNothing is lost. To compare its rows again, run: ${CUT_OVER}`);
   return { token, digest, revisions };
 }
 
@@ -87,8 +86,9 @@ async function requireSameDefinitions(
     });
   if (changed.length + surplus.length === 0) return;
   const problems = [
-    changed.length > 0 && `${listed(changed, 10)} was changed or dropped there since the copy`,
-    surplus.length > 0 && `${listed(surplus, 10)} was added there`,
+    changed.length > 0 &&
+      `${listed(changed, 10)} ${changed.length > 1 ? "were" : "was"} changed or dropped there since the copy`,
+    surplus.length > 0 && `${listed(surplus, 10)} ${surplus.length > 1 ? "were" : "was"} added there`,
   ];
   const remake = record.back
     ? "Make it again on the target, as the source has it, then run the same command again."

@@ -4,7 +4,7 @@ import type { Connection } from "../postgres/connection.js";
 import type { ReadTables } from "../postgres/crew.js";
 import { arrayLiteral } from "../postgres/identifiers.js";
 import type { Unchecked } from "../state/record.js";
-import { MIRROR_PREFIX, type Relation } from "../state/tables.js";
+import type { CopiedTable, Relation } from "../state/tables.js";
 import { type CrossingKey, readCrossingKeys } from "../verify/crossing-keys.js";
 import { readUncheckedConstraints } from "../verify/unchecked-constraints.js";
 
@@ -15,24 +15,7 @@ interface Search extends CrossingKey {
   merged: number[] | undefined;
 }
 
-interface CopiedTable {
-  /** Its oids on the source and on the target. */
-  oid: number;
-  into: number;
-  logged: boolean;
-}
-
 const SAMPLES = 5;
-
-/** Those that go straight into a table of their name. It reads far less than pairing them would, and may be inside the freeze. */
-export function readCopiedTables(target: Connection): Promise<CopiedTable[]> {
-  return target.rows<CopiedTable>(
-    `select t.oid, found::oid as into, definition -> 'logged' = 'true' as logged
-     from rcdml.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
-     where found is not null and to_regclass($1 || t.oid) is null`,
-    [MIRROR_PREFIX],
-  );
-}
 
 /**
  * The source enforces a foreign key against its own rows of a table that does not move, and the target has other rows

@@ -38,7 +38,9 @@ export async function requireSameTables(migration: Migration, now: SourceCatalog
   if (found) {
     if (!migration.freeze.isHeld) await features.ddl.mendKeys(migration, source, plan.wait.transactions);
     const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(drift);
-    const lead = isClone ? "The command below does to the target what this would" : "This would bring the target level";
+    const lead = isClone
+      ? "The command below does to the target what this would"
+      : "First change the target, for example with";
     const sql = level.length > 0 ? `\n${lead}:\n  ${level.join("\n  ")}` : "";
     throw new SchemaChanged(`${found.problem}${sql}\nNothing is lost. Bring the target up to date with: ${found.fix}`);
   }
@@ -92,8 +94,9 @@ export async function followSchema(migration: Migration, again: number[]): Promi
   if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
   await upgradeState(migration);
   await migration.features.rollback.remove(migration);
-  const merged = await migration.features.ddl.follow(migration, again);
   if (migration.hasFinished("bulk-copy")) await guardTarget(migration);
+  const merged = await migration.features.ddl.follow(migration, again);
+  if (migration.hasFinished("bulk-copy")) await guardTarget(migration, "alterations");
   return merged;
 }
 

@@ -29,7 +29,7 @@ export async function upgradeState(migration: Migration): Promise<void> {
   await migration.load();
   // Inside a freeze, it would only lengthen the pause.
   if (stored.phase !== "bulk-copy") return;
-  await guardTarget(migration, { trusting: true });
+  await guardTarget(migration, "all");
   if (!hasDump(stored.selection)) await beginWatch(migration, { made: true });
 }
 

@@ -5,6 +5,7 @@ import {
   agreeing,
   type Disagreement,
   findDisagreements,
+  levelling,
   type Parts,
   readSourceParts,
   readTargetParts,
@@ -61,16 +62,15 @@ export async function requireAgreement(migration: Migration): Promise<void> {
   if (open.length === 0) return;
   const on = (side: Disagreement["changed"]): string =>
     listed(namesOf(open.filter(({ changed }) => changed === side)), 10);
-  const sql = open.flatMap(({ source, target }) =>
-    source?.routine ? [] : [target?.create && source !== target ? target.drop : null, source?.create].filter(Boolean),
-  );
+  const { early, late } = levelling(open.filter(({ source }) => !source?.routine));
+  const sql = [...early.map(({ sql }) => sql), ...late.map(({ create }) => create)];
   throw new Refusal(
     [
       on("source") && `The source's definitions have changed, and the target's have not followed: ${on("source")}.`,
       on("target") && `The target's definitions were changed or dropped there, and not on the source: ${on("target")}.`,
       sql.length > 0 &&
         `On the target, this would do as the source does:\n  ${printable(sql.slice(0, 20).join(";\n  "))};`,
-      "Nothing is lost. Bring the target level, then run the same command again. To go on with the target as it is, first run: rcdml bulk-copy --redo",
+      "Nothing is lost. Make the same change on the target, then run the same command again. If the target is as you want it, first run: rcdml bulk-copy --redo",
     ]
       .filter(Boolean)
       .join("\n"),

@@ -68,6 +68,8 @@ export const FORMAT_2 = `
 export const FORMAT_3 = `
   -- Where the operator defines the target: the source's definitions as they were last seen, and those that the target lacks.
   alter table rcdml.migration add watch jsonb;
+  -- By the oid of each table that is filled: what shows that DDL has changed its rows.
+  alter table rcdml.migration add stamps jsonb;
   -- Checksums of the extensions' rows, as they were last brought over.
   alter table rcdml.migration add extension_rows jsonb;
   -- Set once the target has been written while its guard was open for a seal.

@@ -114,6 +114,23 @@ export async function readStoredTables(target: Connection): Promise<Table[]> {
   return (await readTableStates(target)).map(({ table }) => table);
 }
 
+export interface CopiedTable {
+  /** Its oids on the source and on the target. */
+  oid: number;
+  into: number;
+  logged: boolean;
+}
+
+/** Those that go straight into a table of their name. It reads far less than pairing them would, and may be inside the freeze. */
+export function readCopiedTables(target: Connection): Promise<CopiedTable[]> {
+  return target.rows<CopiedTable>(
+    `select t.oid, found::oid as into, definition -> 'logged' = 'true' as logged
+     from rcdml.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
+     where found is not null and to_regclass($1 || t.oid) is null`,
+    [MIRROR_PREFIX],
+  );
+}
+
 export type FormerName = QualifiedName & { oid: number };
 
 /** The names that the target knows the source's tables by. As bytes, since staging's session speaks the source's encoding. */

@@ -48,7 +48,7 @@ cloneTest(
       3,
       "the policy anyone of public.doc",
       "the trigger stamp of public.draft",
-      "was added there",
+      "were added there",
     );
     await move.rcdml("run --yes --no-verify --until merge");
     await move.target.run("alter table doc disable row level security");
@@ -103,5 +103,19 @@ cloneTest("and when the old source is unsealed with no rollback", async () => {
     plan: { rollback: true },
   });
   await move.rcdml("run --yes", "verify");
+  await move.finish({ schemas: true });
+});
+
+cloneTest("--redo restores an enum's labels and a view's security", async () => {
+  const move = await moveOf({
+    setup: `${DOCS} create type state as enum ('doc'); create type size as enum ('s'); create table card (state state, size size);
+            insert into card values ('doc', 's'); create view mine with (security_barrier) as table doc`,
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.target.run(
+    "alter type state rename value 'doc' to 'other'; alter type size add value 'm'; alter view mine reset (security_barrier)",
+  );
+  await move.fails("run --yes", 3, "type public.state", "type public.size", "public.mine", "rcdml bulk-copy --redo");
+  await move.rcdml("bulk-copy --redo");
   await move.finish({ schemas: true });
 });

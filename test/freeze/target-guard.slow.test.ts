@@ -42,7 +42,7 @@ cloneTest("a table whose guard was switched off for a write is compared again, a
   await move.target.run(
     "alter table note disable trigger all; delete from note where id = 1; alter table note enable trigger all",
   );
-  expect((await move.rcdml("run --reuse-verify --yes")).said).toMatch("guard has been off on public.note,");
+  expect((await move.rcdml("run --reuse-verify --yes")).said).toMatch("altered public.note, or had its guard off");
   await move.expectEqual();
 });
 
@@ -51,7 +51,7 @@ test("a guard that is dropped inside the freeze stops the seal", async () => {
   const move = await moveOf({ ...PLAIN_ROLE, setup: NOTES, targetSetup, plan: { schema: "existing" } });
   await move.rcdml("run --yes --until merge");
   await move.target.run("drop trigger rcdml_target_guard on log; delete from log");
-  await move.fails("go-live", 3, "guard has been off on public.log", "The freeze is lifted");
+  await move.fails("go-live", 3, "altered public.log, or had its guard off", "The freeze is lifted");
   await move.fails("run --reuse-verify --yes", 3, "rcdml repair public.log_old");
   await move.rcdml("repair public.log_old");
   await move.finish();
@@ -99,4 +99,22 @@ test("after Go Live, verify does not say which side is right, and repair asks be
   expect(await move.source.count("note")).toBe(2);
   await move.rcdml("repair --yes");
   await move.expectEqual();
+});
+
+test("DDL that changes rows and leaves the definitions as they were has those tables compared again", async () => {
+  const tables =
+    "create table a (id int primary key, v int); create table b (like a including all); create table c (like a including all);";
+  const partitioned = `${tables} drop table c; create table c (id int primary key, v int) partition by list (id);
+                       create table c1 partition of c for values in (1); create table c2 partition of c default`;
+  const move = await moveOf({
+    setup: `${tables} insert into a values (1, 1), (2, 2); insert into b table a; insert into c table a`,
+    targetSetup: partitioned,
+    plan: { schema: "existing" },
+  });
+  await move.rcdml("run --until bulk-copy", "verify");
+  await move.target.run("alter table a alter v type int using v * 100; alter table b drop v, add v int; drop table c1");
+  await move.fails("run --reuse-verify --yes", 3, "rcdml repair public.a public.b public.c");
+  await move.rcdml("repair", "run --reuse-verify --yes --until merge");
+  await move.target.run("alter table a alter v type int using 0");
+  await move.fails("go-live", 3, "altered public.a", "The freeze is lifted");
 });

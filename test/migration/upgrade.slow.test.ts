@@ -172,40 +172,53 @@ describe.each(RELEASES)("what release %s left", (commit) => {
     await expectNoTrace(move);
   });
 
-  old.test("a change that it did not see is found, and the password that it kept is wiped", async () => {
-    const move = await moveOf({
-      setup: `create table t (id int primary key, at timestamp); create function f() returns int language sql as 'select 1';
+  if (commit === RELEASES[0])
+    old.test("a change that it did not see is found, and the password that it kept is wiped", async () => {
+      const move = await moveOf({
+        setup: `create table t (id int primary key, at timestamp); create function f() returns int language sql as 'select 1';
               create extension postgres_fdw; create server far foreign data wrapper postgres_fdw;
               create user mapping for public server far options (password 'hunter2')`,
+      });
+      await old.run(move, "run --until bulk-copy");
+      await move.source.run("alter function f parallel safe");
+      await old.run(move, "merge");
+      expect((await move.rcdml("merge")).said).toMatch("Made function public.f");
+      expect(
+        await move.target.run(
+          "select format, (select count(*) from rcdml.tasks where work::text ~ 'hunter2') from rcdml.migration",
+        ),
+      ).toEqual([[3, "0"]]);
+      await move.source.run("alter table t add v int default 1; alter table t rename to u");
+      expect((await move.rcdml("merge")).said).not.toMatch("Copied");
+      await move.finish({ schemas: true });
     });
-    await old.run(move, "run --until bulk-copy");
-    await move.source.run("alter function f parallel safe");
-    await old.run(move, "merge");
-    expect((await move.rcdml("merge")).said).toMatch("Made function public.f");
-    expect(
-      await move.target.run(
-        "select format, (select count(*) from rcdml.tasks where work::text ~ 'hunter2') from rcdml.migration",
-      ),
-    ).toEqual([[3, "0"]]);
-    await move.source.run("alter table t add v int default 1; alter table t rename to u");
-    expect((await move.rcdml("merge")).said).not.toMatch("Copied");
-    await move.finish({ schemas: true });
-  });
 
-  old.test("timestamps that it took for UTC go on being taken so", async () => {
-    const move = await moveOf({
-      setup:
-        "alter database :db set timezone = 'Asia/Tokyo'; create table t (at timestamp); insert into t values ('2020-01-01')",
-      targetSetup: "create table t (at timestamptz)",
-      plan: { schema: "existing" },
+  if (commit === RELEASES[0])
+    old.test("timestamps that it took for UTC go on being taken so", async () => {
+      const move = await moveOf({
+        setup:
+          "alter database :db set timezone = 'Asia/Tokyo'; create table t (at timestamp); insert into t values ('2020-01-01')",
+        targetSetup: "create table t (at timestamptz)",
+        plan: { schema: "existing" },
+      });
+      await old.run(move, "run --until bulk-copy");
+      await move.source.run("insert into t values ('2020-01-02')");
+      await move.rcdml("run --yes");
+      expect(await move.target.run("select at::text from t order by 1")).toEqual([
+        ["2020-01-01 00:00:00+00"],
+        ["2020-01-02 00:00:00+00"],
+      ]);
     });
-    await old.run(move, "run --until bulk-copy");
-    await move.source.run("insert into t values ('2020-01-02')");
-    await move.rcdml("run --yes");
-    expect(await move.target.run("select at::text from t order by 1")).toEqual([
-      ["2020-01-01 00:00:00+00"],
-      ["2020-01-02 00:00:00+00"],
-    ]);
+
+  old.test("its verified target gets its guard and its watch, and stays verified", async () => {
+    const table = "create table t (id int primary key, v int);";
+    const move = await moveOf({ setup: table, targetSetup: table, plan: { schema: "existing" } });
+    await old.run(move, "run --until bulk-copy", "verify");
+    expect(await move.json("merge")).toMatchObject({ verified: true });
+    expect(await move.target.attempt("insert into t values (1)")).toBe("25006");
+    await move.source.run("create unique index one_v on t (v)");
+    expect((await move.rcdml("run --reuse-verify --yes")).said).not.toMatch("Comparing");
+    expect(await move.target.count("pg_class where relname = 'one_v'")).toBe(1);
   });
 
   old.test("its history is in the run-doc and the report, and its finished migration is cleaned up", async () => {

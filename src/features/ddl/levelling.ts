@@ -14,7 +14,10 @@ export function level({ tables, gone }: Drift): string[] {
 }
 
 function creation({ label, columns, key }: Table): string {
-  const parts = columns.map(({ name, type }) => `${identifier(name)} ${type}`);
+  const parts = columns.map(
+    ({ name, type, generated }) =>
+      `${identifier(name)} ${type}${generated ? " /* generated: add its expression */" : ""}`,
+  );
   if (key.length > 0) parts.push(`primary key (${key.map(identifier).join(", ")})`);
   return `create table ${label} (${parts.join(", ")});`;
 }

@@ -2,8 +2,17 @@ import type { PassResult } from "../../apply/pass.js";
 import { analyzeTables, pinned, readPins } from "../../apply/pins.js";
 import { readUserSession } from "../../apply/user-session.js";
 import type { Part } from "../../catalog/parts.js";
-import { agreeing, type Disagreement, findDisagreements, markOf, type Parts } from "../../catalog/watch.js";
-import { granteeOf, ownerOf, type Ownership } from "../../copy/ownership.js";
+import type { Chosen } from "../../catalog/selection.js";
+import {
+  agreeing,
+  type Disagreement,
+  findDisagreements,
+  levelling,
+  markOf,
+  type Parts,
+  type Step,
+} from "../../catalog/watch.js";
+import { ownerOf, type Ownership } from "../../copy/ownership.js";
 import { mergeUpTo } from "../../migration/catch-up.js";
 import type { Migration } from "../../migration/migration.js";
 import { requireSameTables } from "../../migration/schema-changes.js";
@@ -11,9 +20,11 @@ import { beginWatch, namesOf, readBothSides, readTargetSide } from "../../migrat
 import { listed } from "../../plan/quantities.js";
 import { withoutDefaults } from "../../postgres/default-privileges.js";
 import { identifier } from "../../postgres/identifiers.js";
+import type { Lsn } from "../../postgres/lsn.js";
 import { ServerError } from "../../postgres/sqlstate.js";
-import { isMirrored } from "../../state/tables.js";
+import { isMirrored, type TablePair } from "../../state/tables.js";
 import { saveWatch, type Watch } from "../../state/watch.js";
+import { renewExtract } from "./rows/copying.js";
 
 /** Tells every command that what it knows of the definitions is out of date. */
 const REVISED = "update rcdml.migration set revisions = revisions + 1";
@@ -34,14 +45,16 @@ export async function followParts(migration: Migration): Promise<PassResult> {
   const due = changes.filter((change) => migration.mayFollowSchema && isFollowable(change, watch, now, reshaped));
 
   const failures = new Map<string, string>();
-  const dropping = due.flatMap(({ name, source, target }) =>
-    target?.drop && !(source && target.routine) ? { name, sql: target.drop } : [],
-  );
-  await runAll(migration, dropping, failures);
+  const { early, late } = levelling(due);
+  await runAll(migration, early, failures);
   // A constraint holds only for rows that are as new as itself.
   migration.checkedTo = position;
   const merged = await mergeUpTo(migration, position);
-  const made = due.flatMap(({ name, source }) => (source && !failures.has(name) ? source : []));
+  const made = late.filter(({ name }) => !failures.has(name));
+  const tablesWith = (kinds: RegExp): Set<string | null> =>
+    new Set(made.flatMap(({ kind, table }) => (kinds.test(kind) ? table : [])));
+  const constrained = tablesWith(/constraint|unique|NOT NULL|parent/);
+  await renewFiles(migration, pairsBelow(catalog.chosen, pairs, constrained), position);
   const pins = await readPins(source, record.selection.session ?? (await readUserSession(migration.servers.source)), {
     ofAnyOwner: true,
   });
@@ -50,15 +63,13 @@ export async function followParts(migration: Migration): Promise<PassResult> {
       part.create?.includes(signature.slice(0, signature.indexOf("(") + 1)),
     );
     const computes = /index|constraint/.test(part.kind);
-    return { name: part.name, sql: pinned(creationOf(part, record.selection), computes ? called : []) };
+    return { names: [part.name], sql: pinned(creationOf(part, record.selection), computes ? called : []) };
   });
   await runAll(migration, making, failures);
-  const analyzed = new Set(made.flatMap(({ kind, table }) => (/index|statistics/.test(kind) ? table : [])));
+  const indexed = pairsBelow(catalog.chosen, pairs, tablesWith(/index|statistics/));
   await analyzeTables(
     target,
-    [...catalog.chosen.tables, ...catalog.chosen.ancestors].flatMap((table) =>
-      analyzed.has(table.label) ? (pairs.find((pair) => pair.table.oid === table.oid)?.into ?? table) : [],
-    ),
+    indexed.map(({ into }) => into),
   );
 
   const after = { source: now.source, target: due.length > 0 ? await readTargetSide(migration, catalog) : now.target };
@@ -74,7 +85,10 @@ export async function followParts(migration: Migration): Promise<PassResult> {
       type: "warning",
       message: [
         `Not followed, so the cutover will stop until you have done likewise on the target: ${listed(left, 10)}.`,
-        ...[...failures].slice(0, 3).map(([name, why]) => `For ${name}: ${why}.`),
+        ...[...failures]
+          .filter(([name]) => left.includes(name))
+          .slice(0, 3)
+          .map(([name, why]) => `For ${name}: ${why}.`),
       ].join(" "),
     });
   return merged;
@@ -87,48 +101,56 @@ function isFollowable(
   reshaped: Set<string>,
 ): boolean {
   const { table, routine, create } = (source ?? target) as Part;
-  if (create === null) return false;
+  // The operator had one of that name before the source did.
+  if (create === null || (watch.source[name] === undefined && watch.target?.[name] !== undefined)) return false;
   // An index or a stored column may hold what the old function gave.
   if (routine) return !target || (markOf(target) === watch.source[name] && !(source && target.routine?.immutable));
+  if (table === null) return true;
   const [theirs, ours] = [now.source, now.target].map((parts) => parts.get(`the columns of ${table}`)?.sum);
-  return theirs === ours && !reshaped.has(table ?? "");
+  return theirs === ours && !reshaped.has(table);
 }
 
-/** A function runs as its owner has allowed, so it must not be left as ours, or open to all. */
+/** A function may run with its owner's rights, so it must not be left as ours. */
 function creationOf({ create, routine }: Part, access: Ownership): string {
   if (!routine) return `${create}`;
-  const { signature, owner, callers } = routine;
-  const grants = (callers ?? []).map(
-    (role) => `grant execute on routine ${signature} to ${identifier(granteeOf(role, access))}`,
-  );
-  return withoutDefaults(
-    [
-      create,
-      ...(callers && access.grants !== "drop" ? [`revoke all on routine ${signature} from public`, ...grants] : []),
-      `alter routine ${signature} owner to ${identifier(ownerOf(owner, access))}`,
-    ].join(";"),
-  );
+  const owner = identifier(ownerOf(routine.owner, access));
+  return withoutDefaults(`${create}; alter routine ${routine.signature} owner to ${owner}`);
+}
+
+/** Those that hold the rows of the tables with these labels. */
+function pairsBelow({ tables, ancestors }: Chosen, pairs: TablePair[], labels: Set<string | null>): TablePair[] {
+  const byOid = new Map([...tables, ...ancestors].map((table) => [table.oid, table]));
+  const isBelow = (oid: number): boolean =>
+    labels.has(byOid.get(oid)?.label ?? "") || (byOid.get(oid)?.parents ?? []).some(isBelow);
+  return pairs.filter(({ table }) => table.logged && isBelow(table.oid));
+}
+
+/** An extract's old rows need not fit a new constraint. */
+async function renewFiles(migration: Migration, pairs: TablePair[], position: Lsn): Promise<void> {
+  const { source, target, features } = migration;
+  const extract = features.extract.of(migration);
+  if (!extract || pairs.length === 0) return;
+  await extract.begin({ anew: false });
+  for (const pair of pairs)
+    await target.transaction(() => renewExtract({ source, target, snapshot: { position } }, extract, pair));
+  await extract.complete();
 }
 
 /** Each in a transaction of its own. One may need another, so those that fail are tried again while any succeeds. */
-async function runAll(
-  migration: Migration,
-  statements: { name: string; sql: string }[],
-  failures: Map<string, string>,
-): Promise<void> {
+async function runAll(migration: Migration, statements: Step[], failures: Map<string, string>): Promise<void> {
   const { target, plan } = migration;
   for (let left = statements, before = Infinity; left.length < before;) {
     before = left.length;
-    for (const { name, sql } of left) {
-      failures.delete(name);
+    for (const { names, sql } of left) {
+      names.forEach((name) => failures.delete(name));
       await target
         .run(`set local lock_timeout = ${Math.ceil(plan.wait.transactions)}; ${sql}; ${REVISED}`)
         .catch((error: unknown) => {
           if (!(error instanceof ServerError)) throw error;
-          failures.set(name, error.message.split("\n")[0] ?? "");
+          names.forEach((name) => failures.set(name, error.message.split("\n")[0] ?? ""));
         });
     }
-    left = left.filter(({ name }) => failures.has(name));
+    left = left.filter(({ names }) => names.some((name) => failures.has(name)));
   }
   if (statements.length > 0) await migration.load();
 }

@@ -94,6 +94,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   await saveObjectSums(mirror.target, {});
   if (migration.followsSchema) await trackDefinitions(mirror, migration.emit);
   await noteDefinitions(mirror);
+  await mirror.save({ verifiedAt: record.verifiedAt });
   await mirror.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
   await openToBackups(mirror, mirror.record);
   // Last, so that a slot which is there says that all the rest is.
@@ -177,9 +178,8 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
      ),
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration
-     set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_at = $5,
-         verified_lsn = case when $3 then $1::pg_lsn end`,
-    [formatLsn(marker), JSON.stringify(ledger), isVerified(record), now, record.verifiedAt],
+     set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
+    [formatLsn(marker), JSON.stringify(ledger), isVerified(record), now],
   );
 }
 

@@ -22,6 +22,8 @@ const DEPLOY = `
   alter table member drop constraint small, add constraint large check (score > 0), alter plan set default 'free', alter email set not null;
   insert into member values (3, 'c', 'paid', 50);
   drop index by_score;
+  alter table member rename constraint member_pkey to member_key; alter table member add unique (score) with (fillfactor = 70);
+  grant select (email), insert on member to clerk; revoke execute on function fee from public;
   create function tidy() returns trigger language plpgsql security definer as 'begin return new; end';
   create trigger tidy before insert on member for each row execute function tidy();
   revoke all on function tidy from public; alter function tidy owner to clerk;
@@ -103,8 +105,8 @@ test("what cannot be followed is named, and --redo goes on without it", async ()
   const move = await withFile(TABLES);
   await move.rcdml("run --until bulk-copy");
   await move.source.run(`${role("auditor")} create view emails as select email from member;
-    create policy audit on member to auditor using (true); grant select on visit to clerk`);
-  const names = ["public.emails", "the policy audit of public.member", "the grants of public.visit"];
+    create policy audit on member to auditor using (true); grant select on visit to auditor`);
+  const names = ["public.emails", "the policy audit of public.member", "SELECT on public.visit to auditor"];
   await move.fails("run --yes", 3, ...names, 'role "auditor" does not exist', "rcdml bulk-copy --redo");
   expect((await move.rcdml("bulk-copy --redo")).said).toMatch(/stays as it is.*public.emails/);
   await move.finish({ schemas: false });
@@ -122,5 +124,35 @@ test("a deploy that is run on both sides needs nothing more, and one that adds a
   const { error } = await move.fails("run --yes", 3, "have not followed: the unique index one_code of public.member.");
   expect(error).toMatch("CREATE UNIQUE INDEX one_code ON public.member");
   await move.target.run("create unique index one_code on member (code)");
+  await move.finish({ schemas: false });
+});
+
+cloneTest("partitions that come, go or get other bounds are followed, and an extract fits a new check", async () => {
+  const tables = `${TABLES} create table visit_5 partition of visit for values from (5) to (6);
+                  create table visit_6 partition of visit for values from (6) to (7);`;
+  const move = await withFile(tables, { extract: "files" });
+  await move.source.run(`set role mover; ${tables.slice(TABLES.length)}`);
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(`set role mover;
+    create table visit_9 partition of visit for values from (9) to (10); insert into visit values (9, 1);
+    alter table visit detach partition visit_5; alter table visit detach partition visit_6;
+    alter table visit attach partition visit_6 for values from (5) to (8);
+    update member set score = 5; alter table member add check (score > 4)`);
+  const { error } = await move.fails("merge", 3, "public.visit_9 is new");
+  await move.target.run(`set role mover; ${/^ {2}create table .*/m.exec(error)![0]}`);
+  await move.rcdml("bulk-copy --redo", "merge", "bulk-copy --reload");
+  await move.finish({ schemas: false });
+  await expectSameDefinitions(move);
+});
+
+test("a second change to what the operator has once brought over is not taken as done", async () => {
+  const move = await withFile(TABLES);
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("create view top as select id from member");
+  await move.rcdml("merge");
+  await move.target.run("create view top as select id from member");
+  await move.source.run("create or replace view top as select id from member where score > 5");
+  await move.fails("run --yes", 3, "have not followed: view public.top.");
+  await move.target.run("create or replace view top as select id from member where score > 5");
   await move.finish({ schemas: false });
 });

@@ -19,6 +19,8 @@ export interface Copying extends Sides {
   pace: Pace;
 }
 
+type Standing = Sides & { snapshot: Pick<PositionedSnapshot, "position"> };
+
 export async function copyTable(copying: Copying, pair: TablePair): Promise<void> {
   const { source, target, snapshot, extract, pace } = copying;
   const { table, truncatable: fresh } = pair;
@@ -44,7 +46,7 @@ export async function refetchChanged(copying: Copying, pair: TablePair): Promise
 }
 
 /** A table's files have its old columns, or rows that its new constraints reject. So they are written anew, from the target. */
-export async function renewExtract(copying: Copying, extract: RowStore, pair: TablePair): Promise<void> {
+export async function renewExtract(copying: Standing, extract: RowStore, pair: TablePair): Promise<void> {
   const { source, target, snapshot } = copying;
   const encoding = carrier(target, source);
   await extract.forget(target, [pair.table.oid]);
@@ -54,7 +56,7 @@ export async function renewExtract(copying: Copying, extract: RowStore, pair: Ta
   await standAt(copying, pair, 0);
 }
 
-async function standAt({ target, snapshot }: Copying, { table }: TablePair, gained: number): Promise<void> {
+async function standAt({ target, snapshot }: Standing, { table }: TablePair, gained: number): Promise<void> {
   await target.run("update rcdml.tables set position = $1, file = $2, bulk = bulk + $3 where oid = $4", [
     formatLsn(snapshot.position),
     table.storage.file,
