@@ -1,6 +1,7 @@
 import type { DerivedTable } from "../apply/derived.js";
 import type { PassResult } from "../apply/pass.js";
 import type { Drift } from "../catalog/drift.js";
+import type { Chosen } from "../catalog/selection.js";
 import type { RowStore } from "../copy/row-store.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connection.js";
@@ -52,7 +53,7 @@ export interface SchemaChanges {
   /** Twice a second, on a connection of its own, and before any stop for a change. */
   mendKeys(migration: Migration, source: Connection, patience: number): Promise<void>;
   /** For a target whose definitions are the operator's: what the operator might run there. */
-  level(drift: Drift): string[];
+  level(drift: Drift, chosen: Chosen): string[];
   /** When the rollback is readied, and when the operator has brought the old source level by hand. */
   track(migration: Migration, snapshot: Snapshot): Promise<void>;
 }

@@ -37,7 +37,7 @@ export async function requireSameTables(migration: Migration, now: SourceCatalog
   }
   if (found) {
     if (!migration.freeze.isHeld) await features.ddl.mendKeys(migration, source, plan.wait.transactions);
-    const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(drift);
+    const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(drift, now.chosen);
     const lead = isClone
       ? "The command below does to the target what this would"
       : "First change the target, for example with";

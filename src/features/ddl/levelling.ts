@@ -1,4 +1,5 @@
 import type { Drift } from "../../catalog/drift.js";
+import type { Chosen } from "../../catalog/selection.js";
 import type { Column } from "../../postgres/columns.js";
 import { identifier, qualified } from "../../postgres/identifiers.js";
 import { printable } from "../../report/text.js";
@@ -6,10 +7,18 @@ import type { Table } from "../../state/tables.js";
 import { numbered, withNumbers } from "./columns.js";
 
 /** SQL that gives an operator's tables the source's new names and columns. It is only ever printed. */
-export function level({ tables, gone }: Drift): string[] {
+export function level({ tables, gone }: Drift, chosen: Chosen): string[] {
+  // It is attached once its rows are there.
+  const asPartition = ({ oid, label }: Table): string | undefined => {
+    const { isPartition, parents } = chosen.tables.find((table) => table.oid === oid) ?? {};
+    const parent = isPartition ? chosen.ancestors.find((table) => table.oid === parents?.[0]) : undefined;
+    return parent && `create table ${label} (like ${parent.label} including all excluding identity);`;
+  };
   return [
     ...gone.map(({ label }) => `drop table ${label};`),
-    ...tables.flatMap(({ before, now }) => (before ? alterations(withNumbers(before, now), now) : creation(now))),
+    ...tables.flatMap(({ before, now }) =>
+      before ? alterations(withNumbers(before, now), now) : (asPartition(now) ?? creation(now)),
+    ),
   ].map(printable);
 }
 

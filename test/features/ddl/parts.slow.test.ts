@@ -9,10 +9,11 @@ const moveOf = useServers();
 const TABLES = `
   create table member (id int primary key, email text, plan text, score int constraint small check (score < 10));
   create index by_score on member (score);
-  create table visit (day int, member int) partition by range (day);
+  create table visit (day int, member int, note text collate "C") partition by range (day);
   create table visit_0 partition of visit default;
   create function fee() returns int language sql as 'select 1';`;
-const ROWS = "insert into member values (1, 'a', null, 1), (2, 'a', null, 2); insert into visit values (1, 1), (1, 7);";
+const ROWS =
+  "insert into member values (1, 'a', null, 1), (2, 'a', null, 2); insert into visit (day, member) values (1, 1), (1, 7);";
 
 const DEPLOY = `
   set role mover;
@@ -71,7 +72,7 @@ cloneTest("and so is one that comes before the copy, inside the freeze, or on th
   const run = await move.hold("run --yes", "merge.apply");
   await move.source.run("create unique index one_visit on visit (day, member)");
   expect((await run.release()).code).toBe(0);
-  expect(await move.target.attempt("insert into visit values (1, 1)")).toBe("23505");
+  expect(await move.target.attempt("insert into visit (day, member) values (1, 1)")).toBe("23505");
   await move.target.run(DEPLOY);
   await move.rcdml("rollback --yes");
   await move.expectEqual();
@@ -134,7 +135,7 @@ cloneTest("partitions that come, go or get other bounds are followed, and an ext
   await move.source.run(`set role mover; ${tables.slice(TABLES.length)}`);
   await move.rcdml("run --until bulk-copy");
   await move.source.run(`set role mover;
-    create table visit_9 partition of visit for values from (9) to (10); insert into visit values (9, 1);
+    create table visit_9 partition of visit for values from (9) to (10); insert into visit (day, member) values (9, 1);
     alter table visit detach partition visit_5; alter table visit detach partition visit_6;
     alter table visit attach partition visit_6 for values from (5) to (8);
     update member set score = 5; alter table member add check (score > 4)`);
