@@ -39,7 +39,10 @@ function keeper(publication: string, settings: Record<string, string>): string {
                exists (select from pg_index where indrelid = c.oid and indisprimary and indisvalid and indimmediate) as has_key,
                exists (select from pg_attribute where attrelid = c.oid and attgenerated = 'v' and not attisdropped)
                  or exists (select from pg_publication_rel r join pg_publication p on p.oid = prpubid
-                            where prrelid = c.oid and (pubupdate or pubdelete) and to_jsonb(r) ->> 'prattrs' is not null) as full_fails
+                            where prrelid = c.oid and (pubupdate or pubdelete) and to_jsonb(r) ->> 'prattrs' is not null) as full_fails,
+               -- Where we have set FULL already, only the statement's text shows that the application asks for it too.
+               relreplident = 'f' and current_query() ~* 'replica\\s+identity\\s+full'
+                 and c.oid in (select objid from pg_event_trigger_ddl_commands()) as claimed
         from pg_class c, concat('rcdml.${IDENTITY_NOTE}', c.oid) note
         where c.oid = any (array(select relation from pg_locks where pid = pg_backend_pid() and granted
                                    and mode in ('AccessExclusiveLock', 'ShareUpdateExclusiveLock')))
@@ -47,7 +50,7 @@ function keeper(publication: string, settings: Record<string, string>): string {
                       where prrelid = c.oid and pubname = ${literal(publication)})
       loop
         continue when not (
-          each_table.lacks and not each_table.full_fails
+          each_table.lacks and not each_table.full_fails or each_table.claimed
           or each_table.original is not null and (each_table.relreplident <> 'f' or each_table.original = 'd' and each_table.has_key));
         if theirs is null then
           exit when not pg_try_advisory_xact_lock_shared(${LOCK.identities});
@@ -55,7 +58,7 @@ function keeper(publication: string, settings: Record<string, string>): string {
           perform set_config(key, value, true) from jsonb_each_text(ours);
         end if;
         execute format('drop domain if exists %s', each_table.note);
-        if each_table.lacks and not each_table.full_fails then
+        if each_table.lacks and not each_table.full_fails or each_table.claimed then
           execute format('create domain %1$s as int; comment on domain %1$s is %2$L; alter table only %3$s replica identity full',
             each_table.note,
             json_build_object('oid', each_table.oid::int8, 'original', json_build_object('kind', each_table.relreplident, 'index', null),

@@ -54,9 +54,10 @@ async function hasOldValues(target: Connection, pair: TablePair): Promise<boolea
 /** For a table whose generated values cannot be made the source's. */
 export async function refuseOldValues(source: Connection, { oid, label }: Table, then: string): Promise<Refusal> {
   // An update computes the column anew only if it sets one that the expression reads.
-  const { inputs, outputs } = await source.row<{ inputs: string | null; outputs: string }>(
+  const { inputs, outputs, root } = await source.row<{ inputs: string | null; outputs: string; root: string }>(
     String.raw`
-    select string_agg(distinct input || ' = ' || input, ', ') as inputs, string_agg(format('alter %I drop expression', attname), ', ') as outputs
+    select string_agg(distinct input || ' = ' || input, ', ') as inputs, string_agg(format('alter %I drop expression', attname), ', ') as outputs,
+           coalesce(pg_partition_root($1::oid), $1::oid::regclass)::text as root
     from (
       select attname, (
         select min(quote_ident(read.attname)) from regexp_matches(adbin::text, ':varattno (\d+)', 'g') var, pg_attribute read
@@ -65,9 +66,9 @@ export async function refuseOldValues(source: Connection, { oid, label }: Table,
     [oid],
   );
   return new Refusal(
-    `${label} differs, as it does when the function behind a generated column has been replaced. The source keeps the old values, and the target can only compute new ones.\n` +
+    `${label} differs, as it does when what computes a generated column has been changed. The source keeps the old values, and the target can only compute new ones.\n` +
       `Nothing is lost. Run one of these on the source, then ${then}\n` +
       (inputs ? `  To compute the values anew: update ${label} set ${inputs};\n` : "") +
-      `  To keep them, in a plain column: alter table ${label} ${outputs};`,
+      `  To keep them, in a plain column: alter table ${root} ${outputs};`,
   );
 }

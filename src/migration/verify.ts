@@ -15,6 +15,7 @@ import {
   oidsOf,
   readDoubted,
   readStoredTables,
+  readTableStates,
   type Table,
   type TablePair,
   targetRows,
@@ -78,14 +79,28 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
   });
   await requireSameCopy(migration);
   migration.emit({ type: "compared", rows: read.rows, bytes: Math.round(read.bytes) });
-  if (!found.equal) await migration.save({ ...CLOSED, comparison: "failed", verifiedLsn: null });
-  else
-    await migration.end("verify", began, {
-      ...CLOSED,
-      verifiedLsn: migration.record.schemaLsn,
-      verifiedAt: Date.now(),
-    });
+  if (!found.equal) {
+    await migration.save({ ...CLOSED, comparison: "failed", verifiedLsn: null });
+    return { ...found, cause: await findOldValues(migration, found) };
+  }
+  await migration.end("verify", began, {
+    ...CLOSED,
+    verifiedLsn: migration.record.schemaLsn,
+    verifiedAt: Date.now(),
+  });
   return found;
+}
+
+/** A table in doubt has been copied again by now. If it still differs, no `repair` can help. */
+async function findOldValues(
+  { source, target, followsSchema }: Migration,
+  { live, tables }: Verification,
+): Promise<string | undefined> {
+  if (live || !followsSchema) return undefined;
+  const stale = (await readTableStates(target, oidsOf(await readDoubted(target)))).find(
+    ({ table }) => callsUsersFunction(table) && tables.some(({ name, equal }) => name === table.label && !equal),
+  );
+  return stale && (await refuseOldValues(source, stale.table, "run the same command again.")).message;
 }
 
 /** Other commands can run beside a `verify`. */

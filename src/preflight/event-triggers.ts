@@ -51,7 +51,7 @@ export async function checkIdentityTrigger(connection: Connection): Promise<Find
     !(await mayCreateEventTrigger(connection)) &&
       warning(
         `This role may not create an event trigger on the ${side}. So a deploy there that drops a primary key, and updates or deletes from that table straight away, will fail${side === "target" ? " while a rollback is possible" : ""}.`,
-        "Begin such a deploy with: alter table … replica identity full; and once the new key is there: alter table … replica identity default;",
+        "Begin such a deploy with: alter table … replica identity full; and once the new key is there: alter table … replica identity default; For a partitioned table, alter each partition.",
       ),
   );
 }

@@ -28,6 +28,8 @@ export interface Verification {
   largeObjects: number[];
   /** Differing tables that the target itself has written since Go Live. */
   writtenSinceLive: string[];
+  /** Why a table differs, and what to do, where `repair` cannot help. */
+  cause?: string | undefined;
 }
 
 export interface TransformedComparison {
@@ -89,6 +91,7 @@ export function differenceOf(found: Verification): Difference {
   const names = [...new Set([...found.tables, ...found.rules].filter(({ equal }) => !equal).map(({ name }) => name))];
   const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
 
+  if (found.cause) return new Difference(`${start}\n${found.cause}`);
   if (found.back)
     return new Difference(
       found.live

@@ -105,3 +105,25 @@ describe("the event trigger", () => {
     await move.finish({ schemas: true });
   });
 });
+
+describe("a full identity that the application asks for", () => {
+  const moveOf = useServers();
+
+  test("stays, although the migration had set it first", async () => {
+    const move = await moveOf({
+      setup:
+        "create table a (id int primary key); create table b (like a including all); create table c (id int); create table d (id int)",
+    });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run(
+      "begin",
+      "alter table a drop constraint a_pkey",
+      "alter table a replica identity full",
+      "commit",
+      "alter table b drop constraint b_pkey; alter table b replica identity full; alter table b add primary key (id)",
+      "alter table c REPLICA IDENTITY FULL",
+    );
+    await move.rcdml("abort --yes");
+    expect(await identitiesOf(move.source)).toBe("a f, b f, c f, d d");
+  });
+});
