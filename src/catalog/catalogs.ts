@@ -76,13 +76,14 @@ export async function readCatalogs(connection: Connection): Promise<Catalog[]> {
 export async function readCatalogToken(source: Connection): Promise<string> {
   if (!prepared.has(source)) {
     const rows = (await readCatalogs(source)).map(
-      ({ name, mayChange }) => `select xmin from ${name} where ${mayChange}`,
+      ({ name, mayChange }) => `select nullif(age(xmin), 2147483647) from ${name} where ${mayChange}`,
     );
-    // Planning it takes longer than running it.
+    // Planning it takes longer than running it. The ids are summed by way of their ages, which is twice as quick as by way of
+    // text. PostgreSQL's own rows have no age.
     await source.run(`
       prepare rcdml_token as
-      select concat(count(*), '/', sum(xmin::text::int8), '/', (select sum(umid::int8) from pg_user_mappings))
-      from (${rows.join(" union all ")}) written`);
+      select concat(count(*), '/', (count(age) * age('3'::xid) - sum(age)) & 4294967295, '/', (select sum(umid::int8) from pg_user_mappings))
+      from (${rows.join(" union all ")}) written (age)`);
     prepared.add(source);
   }
   return source.value<string>("execute rcdml_token");
