@@ -24,8 +24,10 @@ export async function readBothSides(
 ): Promise<{ catalog: SourceCatalog; now: Parts }> {
   const { source, record } = migration;
   for (let before = await readSourceCatalogNow(source, record); ;) {
-    // Printing a definition fails if it is dropped just then.
-    const parts = await readSourceParts(source, before, record.selection).catch(asError);
+    // Printing a view locks its tables, and printing any definition fails if it is dropped just then.
+    const parts = await migration
+      .readTables("read the definitions", (sides) => readSourceParts(sides.source, before, record.selection))
+      .catch(asError);
     await meanwhile?.();
     const catalog = await readSourceCatalogNow(source, record);
     const stood = digestOf(catalog.definitions) === digestOf(before.definitions);
@@ -44,11 +46,17 @@ export async function readTargetSide(
   return readTargetParts(target, catalog, derived, await readTargetCatalog(target));
 }
 
+async function readTargetAlone(migration: Migration): Promise<{ catalog: SourceCatalog; now: Parts }> {
+  const catalog = await readSourceCatalogNow(migration.source, migration.record);
+  return { catalog, now: { source: new Map(), target: await readTargetSide(migration, catalog) } };
+}
+
 /** Notes the source's definitions, and the target's too once they are `made`, unless that has been done. */
 export async function beginWatch(migration: Migration, { made }: { made: boolean }): Promise<Watch> {
   const before = await readWatch(migration.target);
   if (before && (before.target || !made)) return before;
-  const { catalog, now } = await readBothSides(migration);
+  // A copy that is finished from an extract or from raw copies must not wait for the source's tables.
+  const { catalog, now } = before ? await readTargetAlone(migration) : await readBothSides(migration);
   const found = agreeing(now, catalog);
   const watch = { ...(before ?? found), target: made ? found.target : undefined };
   await saveWatch(migration.target, watch);

@@ -157,3 +157,17 @@ test("a second change to what the operator has once brought over is not taken as
   await move.target.run("create or replace view top as select id from member where score > 5");
   await move.finish({ schemas: false });
 });
+
+test("reading the definitions gives way to a deploy that locks one table after another", async () => {
+  const views = "create view a as select id from member; create view b as select day from visit;";
+  const move = await withFile(TABLES + views);
+  await move.source.run(`set role mover; ${views}`);
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("create index on member (email)");
+  const deploy = await move.source.session();
+  await deploy.query("begin; set lock_timeout = '900ms'; lock table b");
+  const merge = move.start("merge");
+  await expect.poll(() => move.source.count("pg_locks where not granted")).toBe(1);
+  await deploy.query("lock table a; commit");
+  expect((await merge.ended).said).toMatch("Followed a schema change: the index member_email_idx");
+});
