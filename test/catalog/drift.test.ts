@@ -177,7 +177,7 @@ slow(test)("with an existing schema, --redo waits for the target's table to be c
   await move.fails("merge", 3, "public.t");
   await move.fails("bulk-copy --redo t", 3, 'alter table public.t add "v" integer');
   await move.fails("bulk-copy --redo nowhere", 2, "No table named nowhere");
-  await move.target.run("alter table t add v int");
+  await move.target.run("alter table t add v int default 5");
   await move.rcdml("bulk-copy --redo t");
   await move.finish();
 });
@@ -206,6 +206,7 @@ slow(test)("a rewrite that the catalog cannot tell from maintenance is told by i
   });
   await move.rcdml("run --until bulk-copy");
   await move.source.run("alter table t alter price type int using price * 100; alter table t alter price set not null");
+  await move.target.run("alter table t alter price set not null");
   await move.fails("downtime --yes", 3, "public.t was rewritten with other values", "rcdml repair public.t");
   await move.rcdml("repair public.t");
   await move.finish();

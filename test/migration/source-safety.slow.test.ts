@@ -87,9 +87,9 @@ test("swapped URLs, another source, another target and a newer format are refuse
     await move.fails([command, "--yes", "--source", other.source.url()], 3, "another source");
   }
   await move.fails(["run", "--yes", "--target", other.target.url()], 3, "knows nothing of");
+  await move.target.run("update rcdml.migration set format = 4");
+  for (const command of ["status", "abort --yes"]) await move.fails(command, 3, "format 4, from a newer rcdml");
   await move.target.run("update rcdml.migration set format = 3");
-  for (const command of ["status", "abort --yes"]) await move.fails(command, 3, "format 3, from a newer rcdml");
-  await move.target.run("update rcdml.migration set format = 2");
   expect([await other.source.traces(), await other.target.traces()]).toEqual([[], []]);
   await move.finish();
 });

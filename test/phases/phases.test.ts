@@ -67,7 +67,7 @@ slow(test)("with no terminal and no --yes, nothing is frozen or removed", async 
   expect(await move.source.attempt("delete from t where id = 1")).toBe("ok");
   await move.rcdml("run --yes");
   await move.fails("cleanup", 3, "--yes");
-  expect(await move.target.traces()).toEqual(["schema rcdml", "schema rcdml_staging"]);
+  expect(await move.target.traces()).toEqual(["guard", "schema rcdml", "schema rcdml_staging"]);
 });
 
 slow(test)("cleanup leaves the source sealed until it is told to unseal", async () => {

@@ -68,7 +68,7 @@ test("an existing schema may have wider types, another order, more columns, its 
     ['(mine,{1},2.00,t,low,"{""a"": 2, ""b"": 1}","2020-01-01 01:02:03.5+00","a  ",0.1,1.500,2)'],
   ]);
   expect(await move.target.run("select bag::text, nextval('other_name') from bag")).toEqual([["(a,1.00)", "501"]]);
-  expect(await move.target.run("select distinct tgenabled from pg_trigger")).toEqual([["A"]]);
+  expect(await move.target.run("select distinct tgenabled from pg_trigger where tgname !~ '^rcdml'")).toEqual([["A"]]);
 });
 
 const MISFITS = [

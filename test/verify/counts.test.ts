@@ -73,7 +73,7 @@ slow(test).each([
 ])("a merge fails with exit 4, and --redo repairs, when %s", async (_, damage, write, table, message) => {
   const move = await moveOf({ setup: TABLES });
   await move.rcdml("run --until bulk-copy");
-  await move.target.run(damage);
+  await move.target.tamper(damage);
   await move.source.run("insert into child values (2, 2)", write);
   await move.fails("merge", 4, message, `rcdml repair public.${table}`);
   expect(await move.target.count("child")).toBe(1);
