@@ -62,7 +62,7 @@ describe("on one version", () => {
 
       await run("rcdml replicate");
       await run(commands[1]!);
-      expect(await move.source.traces()).toHaveLength(3);
+      expect(await move.source.traces()).toHaveLength(4);
     });
 });
 
