@@ -40,7 +40,8 @@ export function fallBack(remaking: Remaking, revision: Revision, error: Error): 
   if (!mayBeWrongGuess(error) || error instanceof InTheWay || findLack(error, revision)) return undefined;
   if (hasCode(error, SQLSTATE.syntaxError)) return undefined;
   const { now, survivors, kept, drift } = revision;
-  const isOfRows = !suspects.has(error) || (error instanceof ServerError && /^2[23]/.test(error.code));
+  // An index is also given the rows that its own transaction has deleted, which may be too large for it, or make its function raise.
+  const isOfRows = !suspects.has(error) || (error instanceof ServerError && /^(22|23|54000|P0001)/.test(error.code));
   const tables = (isOfRows ? culpritsOf(error) : []).flatMap((oid) => kept.get(oid)?.now ?? []);
   tables.forEach(({ oid }) => remaking.tables.add(oid));
   if (tables.length > 0)

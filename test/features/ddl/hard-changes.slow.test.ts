@@ -262,3 +262,19 @@ describe("on one version", () => {
     await move.finish({ schemas: true });
   });
 });
+
+describe("an index that only the deploy's own clean-up makes possible", () => {
+  const moveOf = useServers();
+
+  cloneTest("is followed, whether the old rows were too large or made its function raise", async () => {
+    const move = await moveOf({
+      setup: `create table tag (id int primary key, name text); insert into tag select 1, string_agg(md5(n::text), '') from generate_series(1, 300) n;
+              create table qty (id int primary key, n int); insert into qty values (1, -1);
+              create function positive(n int) returns int language plpgsql immutable as $$ begin if n < 0 then raise 'negative'; end if; return n; end $$`,
+    });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run("update tag set name = 'short'; update qty set n = 1", "vacuum full tag, qty");
+    await move.source.run("create unique index on tag (name); create unique index on qty (positive(n))");
+    await move.finish({ schemas: true });
+  });
+});
