@@ -13,6 +13,7 @@ const layers = [
   "migration",
   "preflight",
   "verify",
+  "unreplicated",
   "catalog",
   "changes",
   "copy",

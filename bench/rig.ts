@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import pg from "pg";
-import { sharedFolder, ThrowawayServer } from "../src/postgres/throwaway.js";
+import { sharedFolder, ThrowawayServer } from "../src/postgres/programs/throwaway.js";
 
 const PROGRAMS = process.env.PG_BIN ?? "/usr/lib/postgresql/15/bin";
 const RCDML = fileURLToPath(new URL("../bin/rcdml.js", import.meta.url));

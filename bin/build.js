@@ -7,9 +7,9 @@ rmSync("dist", { recursive: true, force: true });
 await build({
   entryPoints: [
     "src/cli/main.ts",
-    "src/features/traffic/sentry-program.ts",
+    "src/features/traffic/watchdog-program.ts",
     "src/report/notifier-program.ts",
-    "src/migration/follower-program.ts",
+    "src/migration/syncing/follower-program.ts",
   ],
   outdir: "dist",
   bundle: true,

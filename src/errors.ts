@@ -34,7 +34,7 @@ export class Difference extends Failure {
 }
 
 /** The downtime limit ran out, or a rehearsal found that it would. The source takes writes. */
-export class FreezeLapsed extends Failure {
+export class FreezeExpired extends Failure {
   override readonly exitCode = 5;
 }
 

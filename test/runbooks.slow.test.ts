@@ -3,12 +3,12 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { parse } from "yaml";
 import { bank, Teller } from "./support/bank.js";
+import { isInstalled } from "./support/installed.js";
 import { expectSame, winners } from "./support/matches.js";
 import { type Move, useServers } from "./support/move.js";
+import { ALL } from "./support/sample.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
-import { isInstalled } from "./support/installed.js";
-import { ALL } from "./support/sample.js";
 
 function shellOf(move: Move) {
   copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));

@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { bank, Teller } from "./support/bank.js";
 import { Database } from "./support/database.js";
+import { isInstalled, type Version } from "./support/installed.js";
 import { type Move, type Scene, useServers } from "./support/move.js";
 import { ALL } from "./support/sample.js";
-import { isInstalled, type Version } from "./support/installed.js";
 
 const MORE = `
   create table kinds (id int generated always as identity primary key, n numeric, at timestamptz, j jsonb, tags text[], twice int generated always as (id * 2) stored);

@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { countLocks, inBatchesWithin, lockAllowance } from "../postgres/lock-table.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { countLocks, inBatchesWithin, lockAllowance } from "../postgres/locks/lock-table.js";
 import type { Destination, TablePair } from "../state/tables.js";
 import type { DerivedTable } from "./derived.js";
 import type { Pending } from "./survey.js";

@@ -1,5 +1,5 @@
-import { type Column, type ColumnPair, comparand, equals, forTarget, parse } from "../postgres/columns.js";
-import { identifier } from "../postgres/identifiers.js";
+import { type Column, type ColumnPair, comparand, equals, forTarget, parse } from "../postgres/sql/columns.js";
+import { identifier } from "../postgres/sql/identifiers.js";
 import type { TablePair } from "../state/tables.js";
 import { placesOf } from "./survey.js";
 

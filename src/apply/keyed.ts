@@ -1,5 +1,5 @@
-import { convert, loggedValue } from "../postgres/columns.js";
-import { identifier } from "../postgres/identifiers.js";
+import { convert, loggedValue } from "../postgres/sql/columns.js";
+import { identifier } from "../postgres/sql/identifiers.js";
 import { storedColumns, type TablePair } from "../state/tables.js";
 import { deleteOverlap, rowsAt, isWorthProbing } from "./finding.js";
 import { KeySql } from "./key-sql.js";

@@ -1,4 +1,4 @@
-import { columnList, convert, forTarget, loggedValue, parseExactly } from "../postgres/columns.js";
+import { columnList, convert, forTarget, loggedValue, parseExactly } from "../postgres/sql/columns.js";
 import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
 import { deleteFound, isWorthProbing } from "./finding.js";
 import { KeySql } from "./key-sql.js";

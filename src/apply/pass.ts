@@ -1,11 +1,11 @@
 import { asError, blaming, Difference, redoCommand, Refusal, repairCommand, SchemaChanged } from "../errors.js";
 import { counted } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import type { Statement } from "../postgres/script.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { Statement } from "../postgres/driver/script.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Unchecked } from "../state/record.js";
-import { addToLedger, oidsOf, type TablePair, targetRows } from "../state/tables.js";
+import { addToRowCounts, oidsOf, type TablePair, targetRows } from "../state/tables.js";
 import { type Batch, cutIntoBatches } from "./batches.js";
 import { type DerivedTable, keepChanges } from "./derived.js";
 import { mergeKeyed } from "./keyed.js";
@@ -84,10 +84,10 @@ export async function mergePass(
     const result = await plan();
     for (const batch of batches) {
       if (committed > 0) await target.run(BEGIN_MERGE);
-      const ledger = await mergeBatch(target, pairs, batch, unchecked);
+      const rowCounts = await mergeBatch(target, pairs, batch, unchecked);
       const last = committed === batches.length - 1;
       await target.run(
-        `${ledger}; ${last ? recordMerged(upTo, at) : purgeTables(oidsOf(batch.pending), upTo)}; commit`,
+        `${rowCounts}; ${last ? recordMerged(upTo, at) : purgeTables(oidsOf(batch.pending), upTo)}; commit`,
       );
       committed++;
     }
@@ -101,7 +101,7 @@ export async function mergePass(
   }
 }
 
-/** In the caller's transaction. Returns the SQL that enters it in the ledger, and adds the new rows to those of their table that are `unchecked`. */
+/** In the caller's transaction. Returns the SQL that enters it in the row counts, and adds the new rows to those of their table that are `unchecked`. */
 export async function mergeBatch(
   target: Connection,
   pairs: Map<number, TablePair>,
@@ -132,7 +132,7 @@ export async function mergeBatch(
   const sums = totals(outcomes);
   const gains = new Map(sums.map(({ oid, inserted, deleted }) => [oid, inserted - deleted]));
   for (const each of derived) await each.merge((oid) => gains.get(oid) ?? 0);
-  return addToLedger(sums);
+  return addToRowCounts(sums);
 }
 
 export function requireCopiedShape(pair: TablePair, pending: Pending): void {

@@ -1,7 +1,13 @@
-import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isUserSchema, literal, qualified, type QualifiedName } from "../postgres/identifiers.js";
-import { VALUE_STYLES } from "../postgres/settings.js";
-import { isUtc } from "../postgres/zones.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { VALUE_STYLES } from "../postgres/connect/settings.js";
+import {
+  belongsToExtension,
+  isUserSchema,
+  literal,
+  qualified,
+  type QualifiedName,
+} from "../postgres/sql/identifiers.js";
+import { isUtc } from "../postgres/sql/zones.js";
 import type { UserSession } from "../state/record.js";
 import type { Relation, Suspension } from "../state/tables.js";
 import { suspending } from "./suspensions.js";

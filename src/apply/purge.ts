@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral } from "../postgres/identifiers.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { arrayLiteral } from "../postgres/sql/identifiers.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 
 /** Up to this size, stepping over deleted rows costs a pass less than a new file would. */
 const SMALL = 4 << 20;

@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { shapeOf, shapeOfTable } from "../state/staging.js";
 import type { Table } from "../state/tables.js";
 import type { KeySql } from "./key-sql.js";
@@ -7,7 +7,7 @@ import type { KeySql } from "./key-sql.js";
 /** What is staged for one table, which decides the SQL that merges it. */
 export interface Pending {
   oid: number;
-  /** The ledger's rows before these changes. */
+  /** The row counts's rows before these changes. */
   rows: number;
   changes: number;
   /** Among other things, its key may have been gone for a while. */

@@ -1,6 +1,6 @@
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import { OUR_TRIGGERS } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { OUR_TRIGGERS } from "../postgres/sql/identifiers.js";
 import type { Suspension } from "../state/tables.js";
 
 /** By the oid of the target's table. */

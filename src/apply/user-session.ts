@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
-import { literal } from "../postgres/identifiers.js";
-import type { Server } from "../postgres/server.js";
-import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/settings.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/connect/settings.js";
+import { literal } from "../postgres/sql/identifiers.js";
 import type { UserSession } from "../state/record.js";
 
 const SETTINGS = `

@@ -1,6 +1,6 @@
-import { columnList } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import { qualified } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { columnList } from "../postgres/sql/columns.js";
+import { qualified } from "../postgres/sql/identifiers.js";
 import { storedColumns, type TablePair } from "../state/tables.js";
 
 /** Triggers, rules and cascades have already acted on the source. Their effects arrive as changes of their own. */

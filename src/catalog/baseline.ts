@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
 import { type Baseline, readBaseline } from "../state/record.js";
 import { type CatalogDefinition, checksum, groupedBy, readDefinitions } from "./objects.js";
 

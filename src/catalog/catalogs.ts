@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { literal } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { literal } from "../postgres/sql/identifiers.js";
 
 /** Object ids below this belong to PostgreSQL itself. */
 export const FIRST_USER_OID = 16384;

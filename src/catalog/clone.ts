@@ -1,10 +1,15 @@
 import { readPins } from "../apply/pins.js";
-import { readArchive, requireConvertible } from "../copy/archive.js";
-import { type DefinitionTask, definitionTasks } from "../copy/definitions.js";
-import { withAccess } from "../copy/ownership.js";
-import type { Sides } from "../postgres/crew.js";
-import { belongsToExtension, identifier, IS_USERS_EVENT_TRIGGER, MOVED_EXTENSIONS } from "../postgres/identifiers.js";
-import { measureTables } from "../postgres/pages.js";
+import { readArchive, requireConvertible } from "../copy/definitions/archive.js";
+import { type DefinitionTask, definitionTasks } from "../copy/definitions/definitions.js";
+import { withAccess } from "../copy/definitions/ownership.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import {
+  belongsToExtension,
+  identifier,
+  IS_USERS_EVENT_TRIGGER,
+  MOVED_EXTENSIONS,
+} from "../postgres/sql/identifiers.js";
+import { measureTables } from "../postgres/sql/pages.js";
 import type { Selection, UserSession } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import type { SourceTables } from "./source.js";

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { commandLine } from "../errors.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { readObjectSums } from "../state/record.js";
 import { readStoredTables, type Storage, type Table } from "../state/tables.js";
 import type { SourceCatalog } from "./source.js";

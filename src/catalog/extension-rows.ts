@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { Difference, Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
-import { columnList } from "../postgres/columns.js";
-import type { Sides } from "../postgres/crew.js";
-import { arrayLiteral, identifier } from "../postgres/identifiers.js";
-import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import { ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { columnList } from "../postgres/sql/columns.js";
+import { arrayLiteral, identifier } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { Carried } from "../state/extension-rows.js";
 import type { ExtensionTable } from "./extension-tables.js";

@@ -1,6 +1,6 @@
 import type { TableFilter } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import { isLeftOut, MOVED_EXTENSIONS, type QualifiedName } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { isLeftOut, MOVED_EXTENSIONS, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { matches } from "./selection.js";
 
 export interface ExtensionTable extends QualifiedName {

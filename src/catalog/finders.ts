@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import type { Finder, Table } from "../state/tables.js";
 import type { CatalogTable, Index } from "./relations.js";
 

@@ -1,4 +1,4 @@
-import { belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import { belongsToExtension, isUserSchema } from "../postgres/sql/identifiers.js";
 import { FIRST_USER_OID } from "./catalogs.js";
 
 const USERS_FUNCTIONS = `

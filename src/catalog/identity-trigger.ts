@@ -1,11 +1,11 @@
 import { Busy } from "../errors.js";
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import { withoutDefaults } from "../postgres/default-privileges.js";
-import { literal } from "../postgres/identifiers.js";
-import { QUEUE_LIMIT } from "../postgres/locks.js";
-import { PASS, SILENCING } from "../postgres/settings.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { PASS, SILENCING } from "../postgres/connect/settings.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { QUEUE_LIMIT } from "../postgres/locks/locks.js";
+import { withoutDefaults } from "../postgres/sql/default-privileges.js";
+import { literal } from "../postgres/sql/identifiers.js";
 import { IDENTITY_NOTE, IDENTITY_NOTES } from "../state/source-notes.js";
 
 /** SQL that is true for a table `c` whose updates and deletes fail while it is published. */

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { identifier } from "../postgres/identifiers.js";
+import { identifier } from "../postgres/sql/identifiers.js";
 import type { ReplicaIdentity } from "../state/source-notes.js";
 import type { Table } from "../state/tables.js";
 import type { CatalogTable, Index } from "./relations.js";

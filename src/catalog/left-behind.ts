@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isLeftOut, isUserSchema } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { belongsToExtension, isLeftOut, isUserSchema } from "../postgres/sql/identifiers.js";
 import type { Selection } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
 import { type Choosable, choose } from "./selection.js";

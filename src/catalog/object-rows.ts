@@ -1,5 +1,11 @@
-import type { Connection } from "../postgres/connection.js";
-import { IS_USERS_EVENT_TRIGGER, isLeftOut, literal, MOVED_EXTENSIONS, OUR_TRIGGERS } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import {
+  IS_USERS_EVENT_TRIGGER,
+  isLeftOut,
+  literal,
+  MOVED_EXTENSIONS,
+  OUR_TRIGGERS,
+} from "../postgres/sql/identifiers.js";
 import { type Catalog, FIRST_USER_OID, readCatalogs } from "./catalogs.js";
 
 /**

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
-import type { Names } from "../copy/revision.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Names } from "../copy/queue/revision.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import type { ObjectSums } from "../state/record.js";
 import { FIRST_USER_OID } from "./catalogs.js";
 import { type ObjectRow, readObjectRows } from "./object-rows.js";

@@ -1,6 +1,6 @@
 import type { Owners } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isUserSchema, OUR_TRIGGERS } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { belongsToExtension, isUserSchema, OUR_TRIGGERS } from "../postgres/sql/identifiers.js";
 import { type CatalogDefinition, checksum, groupedBy } from "./objects.js";
 
 /** A part of a table, a function, a grant, or any other object as a whole, in terms that need no `pg_dump`. */

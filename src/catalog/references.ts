@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isLeftOut, unquoted } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { belongsToExtension, isLeftOut, unquoted } from "../postgres/sql/identifiers.js";
 
 /** A definition that can use a table, or be used by one that does. */
 export interface Referrer {

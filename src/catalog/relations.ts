@@ -1,8 +1,8 @@
-import type { Column } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import { belongsToExtension, isUserSchema, literal } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Column } from "../postgres/sql/columns.js";
+import { belongsToExtension, isUserSchema, literal } from "../postgres/sql/identifiers.js";
 import type { ReplicaIdentity } from "../state/source-notes.js";
-import { MIRROR_PREFIX, type Relation, type Storage, type TypeVersions } from "../state/tables.js";
+import { RAW_COPY_PREFIX, type Relation, type Storage, type TypeVersions } from "../state/tables.js";
 import { routinesOf } from "./generated-columns.js";
 import { readTypes, type TypeFacts } from "./types.js";
 
@@ -60,9 +60,9 @@ type Row = Omit<CatalogTable, "columns" | "storage"> & {
 export async function readCatalogTables(
   connection: Connection,
   publication = "",
-  { mirrors = false } = {},
+  { rawCopies = false } = {},
 ): Promise<CatalogTable[]> {
-  const rows = await connection.rows<Row>(TABLES, [publication, mirrors]);
+  const rows = await connection.rows<Row>(TABLES, [publication, rawCopies]);
   const kinds = new Map(
     rows.flatMap((row) => row.columns).map((column) => [`${column.typeOid} ${column.typmod}`, column]),
   );
@@ -163,5 +163,5 @@ const TABLES = `
   from pg_class c
   join pg_namespace n on n.oid = relnamespace
   where relkind in ('r', 'p', 'f') and relpersistence <> 't' and not ${belongsToExtension("c.oid")}
-    and (${isUserSchema("nspname")} or $2 and starts_with(nspname || '.' || relname, ${literal(MIRROR_PREFIX)}))
+    and (${isUserSchema("nspname")} or $2 and starts_with(nspname || '.' || relname, ${literal(RAW_COPY_PREFIX)}))
   order by nspname, relname`;

@@ -1,6 +1,6 @@
-import type { Connection } from "../postgres/connection.js";
-import { qualified } from "../postgres/identifiers.js";
-import { alterEach } from "../postgres/locks.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { alterEach } from "../postgres/locks/locks.js";
+import { qualified } from "../postgres/sql/identifiers.js";
 import type { AlteredIdentity, ReplicaIdentity } from "../state/source-notes.js";
 import { readStreamNotes } from "../state/stream-notes.js";
 import { oidsOf } from "../state/tables.js";

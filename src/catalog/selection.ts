@@ -1,5 +1,5 @@
 import type { TableFilter } from "../plan/plan.js";
-import { globOf, qualified } from "../postgres/identifiers.js";
+import { globOf, qualified } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 import type { CatalogTable } from "./relations.js";
 

@@ -1,6 +1,6 @@
 import { migrationName, type Plan } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import { isUserSchema, type LeftOut } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { isUserSchema, type LeftOut } from "../postgres/sql/identifiers.js";
 import {
   hasDump,
   type Landmarks,

@@ -1,12 +1,12 @@
 import { readTargetPins } from "../apply/pins.js";
 import { readSuspensions } from "../apply/suspensions.js";
 import { blaming, Refusal } from "../errors.js";
-import { type Column, type ColumnPair, layoutOf } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import { identifier, qualified, type QualifiedName } from "../postgres/identifiers.js";
-import { findOtherFields } from "../postgres/layout.js";
-import { crossingOf, isUtc } from "../postgres/zones.js";
-import { mirrorName, type Table, type TablePair } from "../state/tables.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { type Column, type ColumnPair, layoutOf } from "../postgres/sql/columns.js";
+import { identifier, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
+import { findOtherFields } from "../postgres/sql/layout.js";
+import { crossingOf, isUtc } from "../postgres/sql/zones.js";
+import { rawCopyName, type Table, type TablePair } from "../state/tables.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
 
@@ -73,10 +73,10 @@ function pairColumns(stored: Column, to: Column, zone: string): ColumnPair {
   return crossing && crossing !== "outOfReach" ? { from, to, zone } : { from, to };
 }
 
-/** Sets each source table beside its mirror, or else the target's table of its name. */
+/** Sets each source table beside its raw copy, or else the target's table of its name. */
 export async function pairTables(target: Connection, tables: Table[]): Promise<Map<number, TablePair>> {
   const [catalog, suspensions, pins, referenced, zone] = await Promise.all([
-    readCatalogTables(target, "", { mirrors: true }),
+    readCatalogTables(target, "", { rawCopies: true }),
     readSuspensions(target),
     readTargetPins(target),
     target.values<number>(`select confrelid from pg_constraint where contype = 'f'`).then((oids) => new Set(oids)),
@@ -84,7 +84,7 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
   ]);
   const find = byName(catalog);
   const fitting = tables.map((table) => {
-    const found = find(mirrorName(table)) ?? find(table);
+    const found = find(rawCopyName(table)) ?? find(table);
     const [misfit] = findMisfits(table, found);
     if (misfit || !found)
       throw blaming(new Refusal(`${misfit?.problem}\n${misfit?.fix}\nThen run the same command again.`), [table.oid]);

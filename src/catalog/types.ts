@@ -1,6 +1,6 @@
-import type { Column } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Layout } from "../postgres/layout.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Column } from "../postgres/sql/columns.js";
+import type { Layout } from "../postgres/sql/layout.js";
 import type { TypeVersions } from "../state/tables.js";
 
 interface TypeRow {

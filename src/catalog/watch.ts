@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import type { Selection } from "../state/record.js";
 import type { Sums, Watch } from "../state/watch.js";
 import { type CatalogDefinition, digestOf } from "./objects.js";

@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
-import { copyOut } from "../postgres/copy-out.js";
-import { literal } from "../postgres/identifiers.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { copyOut } from "../postgres/driver/copy-out.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Decoder } from "./change.js";
 import { RAISE_DECODING_MEMORY } from "./decoding-memory.js";
 import type { Take } from "./spool.js";

@@ -1,5 +1,5 @@
 import { Failure } from "../errors.js";
-import type { Lsn } from "../postgres/lsn.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import type { Shape } from "../state/staging.js";
 
 /** In place of a value's length: it is NULL, or it is stored out of line and the update did not touch it. */

@@ -1,11 +1,11 @@
 import { ConnectionLost, refusal } from "../errors.js";
-import { commitMarker, readMarker } from "../freeze/lease.js";
-import { endHolder, LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Servers, Sides } from "../postgres/crew.js";
-import { formatLsn, later, type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import { readSlot } from "../postgres/slots.js";
-import { isStandby, readTimeline } from "../postgres/timeline.js";
+import { commitMarker, readMarker } from "../freeze/freeze-state.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Servers, Sides } from "../postgres/connect/workers.js";
+import { endHolder, LOCK } from "../postgres/locks/advisory.js";
+import { formatLsn, later, type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
+import { readSlot } from "../postgres/wal/slots.js";
+import { isStandby, readTimeline } from "../postgres/wal/timeline.js";
 import { blocker, type Finding } from "../report/finding.js";
 import { type Life, type MigrationRecord, updateRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";

@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { commonEncoding } from "../postgres/encoding/carrier.js";
-import { literal } from "../postgres/identifiers.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { literal } from "../postgres/sql/identifiers.js";
 
 /** How changes get into staging: what their values are sent as, and SQL that holds the one COPY. */
 export interface Inlet {

@@ -1,4 +1,4 @@
-import type { Lsn } from "../postgres/lsn.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 
 const WINDOW = 2048;
 /** In bytes: a message's usual size, the size of any, and the WAL for each. */

@@ -1,12 +1,12 @@
 import { asError } from "../errors.js";
-import type { Connection } from "../postgres/connection.js";
-import { later, type Lsn, parseLsn } from "../postgres/lsn.js";
-import type { Server } from "../postgres/server.js";
-import { advanceSlot, readSlot, type Slot } from "../postgres/slots.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { later, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
+import { advanceSlot, readSlot, type Slot } from "../postgres/wal/slots.js";
 import { MOST_MESSAGES, readBacklog } from "./backlog.js";
-import { Bell } from "./bell.js";
 import type { Decoder } from "./change.js";
+import { Condition } from "./condition.js";
 import { EARLY_PIECES, RAISE_DECODING_MEMORY, STREAM_EARLY } from "./decoding-memory.js";
 import { Density } from "./density.js";
 import { LaterPart } from "./later-part.js";
@@ -28,7 +28,7 @@ class Stopped extends Error {}
 
 /** Reads the slot into a stager: over the replication protocol, and as a COPY where that is far behind in many small changes. */
 export class Feed {
-  private readonly bell: Bell;
+  private readonly changed: Condition;
   private readonly density: Density;
   private stopping = false;
   private mayCopy = true;
@@ -45,7 +45,7 @@ export class Feed {
     private readonly demand: Demand,
     private readonly onProgress: () => void,
   ) {
-    this.bell = new Bell(server.signal);
+    this.changed = new Condition(server.signal);
     this.density = new Density(stager.received);
   }
 
@@ -78,27 +78,27 @@ export class Feed {
 
   stop(): void {
     this.stopping = true;
-    this.bell.ring();
+    this.changed.ring();
   }
 
   /** Call it when the demand has changed. With `ask`, the source is asked how far it has got. */
   notice({ ask = false } = {}): void {
     if (ask) this.tail?.reader.acknowledge(true);
-    this.bell.ring();
+    this.changed.ring();
   }
 
   /** Call it when the stager has written something. */
   written(): void {
     this.tail?.reader.acknowledge();
     this.tail?.resume();
-    this.bell.ring();
+    this.changed.ring();
   }
 
   /** Throws `ReadAgain` unless all that the stager holds was understood rightly. */
   readonly confirm = async (): Promise<void> => this.tail?.decoder.confirm?.();
 
   private async isNeeded(): Promise<boolean> {
-    await this.bell.until(() => this.stopping || this.demand.following || this.demand.wanted > this.stager.received);
+    await this.changed.until(() => this.stopping || this.demand.following || this.demand.wanted > this.stager.received);
     return !this.stopping;
   }
 
@@ -135,7 +135,7 @@ export class Feed {
     };
     const room = async (): Promise<void> => {
       for (this.onProgress(); stager.isFull || whole.isBehind; this.onProgress()) {
-        await this.bell.until(() => this.stopping || !stager.isFull);
+        await this.changed.until(() => this.stopping || !stager.isFull);
         if (this.stopping) throw new Stopped();
         whole.resume();
       }
@@ -169,13 +169,13 @@ export class Feed {
 
   /** Until `stop`, or until a COPY would be quicker, which it then says. */
   private async followTail(source: Connection, end: () => Lsn, setup: string[]): Promise<boolean> {
-    const { stager, density, bell, slot } = this;
+    const { stager, density, changed, slot } = this;
     const decoder = await slot.plugin.decoder(source);
     const whole = this.reassembler(decoder);
     const state: { failure?: Error; leaving?: boolean; left?: boolean; weighed: Lsn } = { weighed: 0n };
     const fail = (error: unknown): void => {
       state.failure ??= asError(error);
-      bell.ring();
+      changed.ring();
     };
     // Each batch decodes again from where the slot starts, which must be nearer than the end is.
     const weigh = (found: Slot | undefined): void =>
@@ -211,7 +211,7 @@ export class Feed {
             state.left = true;
             this.mayDivide &&= !whole.holdsPieces;
             reader.stop();
-            bell.ring();
+            changed.ring();
           } else if (stager.isFull) reader.pause();
           this.onProgress();
         },
@@ -229,7 +229,7 @@ export class Feed {
     };
     this.tail = { reader, decoder, resume };
     try {
-      await bell.until(() => this.stopping || state.left === true || state.failure !== undefined);
+      await changed.until(() => this.stopping || state.left === true || state.failure !== undefined);
       if (state.failure) throw state.failure;
       if (!state.left) return false;
       await decoder.confirm?.();

@@ -1,15 +1,15 @@
 import { asError } from "../errors.js";
 import type { Emit } from "../events.js";
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import { givingWay, type Servers } from "../postgres/crew.js";
-import { formatLsn, later, type Lsn, parseLsn } from "../postgres/lsn.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { givingWay, type Servers } from "../postgres/connect/workers.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { formatLsn, later, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { closeToOutsiders } from "../state/readers.js";
 import type { MigrationRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";
-import { Bell } from "./bell.js";
 import { ReadAgain } from "./change.js";
+import { Condition } from "./condition.js";
 import { Conversion, type Inlet } from "./conversion.js";
 import { type Demand, Feed } from "./feed.js";
 import { type OutputPlugin, outputPlugin } from "./plugin.js";
@@ -43,8 +43,8 @@ export class Intake {
   /** Opened only if other roles can read staging. */
   private reviewing: Promise<Connection> | undefined;
   /** For the work in the background, and for those who wait for it. */
-  private readonly work: Bell;
-  private readonly news: Bell;
+  private readonly work: Condition;
+  private readonly news: Condition;
   private readonly slot: { name: string; plugin: OutputPlugin };
   private readonly running: Promise<void>;
 
@@ -57,7 +57,7 @@ export class Intake {
   ) {
     const { name, selection } = scope;
     this.slot = { name, plugin: outputPlugin(selection.plugin, name, servers.source.version) };
-    [this.work, this.news] = [new Bell(servers.source.signal), new Bell(servers.source.signal)];
+    [this.work, this.news] = [new Condition(servers.source.signal), new Condition(servers.source.signal)];
     this.running = ready
       .then(() => this.run())
       .catch((error: unknown) => {

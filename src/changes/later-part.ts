@@ -1,9 +1,9 @@
 import { Failure } from "../errors.js";
-import type { Connection } from "../postgres/connection.js";
-import { literal } from "../postgres/identifiers.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
-import type { Server } from "../postgres/server.js";
-import { passingSlotName } from "../postgres/slots.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
+import { passingSlotName } from "../postgres/wal/slots.js";
 import { type Batch, readBacklog, type Receiver } from "./backlog.js";
 
 /** A slot that is advanced to a position may pass over a commit whose record lies across it. */

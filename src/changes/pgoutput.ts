@@ -1,6 +1,6 @@
 import { Failure } from "../errors.js";
 import { type Charset, UTF8 } from "../postgres/encoding/charset.js";
-import { identifier, type QualifiedName } from "../postgres/identifiers.js";
+import { identifier, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { type ShapeColumn, shapeOf } from "../state/staging.js";
 import { fillIdentity, garbled, type Message, NULL, type RowChange, type Spans, UNCHANGED } from "./change.js";
 

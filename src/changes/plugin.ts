@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Plugin } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { type FormerName, readStoredNames } from "../state/tables.js";
 import { type Decoder, type Message, ReadAgain } from "./change.js";
 import { pgoutputOptions, PgoutputParser } from "./pgoutput.js";
 import { readFormerHeadings, readPublished, readPublishedToken } from "./published.js";
 import { SpoolFailure } from "./spool.js";
+import { Wal2jsonParser } from "./wal2json.js";
 import { isBefore26, tableList, wal2jsonOptions } from "./wal2json-options.js";
 import { toMessage } from "./wal2json-rows.js";
-import { Wal2jsonParser } from "./wal2json.js";
 
 /** All that staging knows of the slot's plugin. */
 export interface OutputPlugin {

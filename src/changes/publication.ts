@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
-import { identifier, qualified } from "../postgres/identifiers.js";
-import { batchSize, inBatchesOf, lockAllowance } from "../postgres/lock-table.js";
-import { alterPolitely, BRIEF_WAIT, runUnlessBusy } from "../postgres/locks.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { batchSize, inBatchesOf, lockAllowance } from "../postgres/locks/lock-table.js";
+import { alterPolitely, BRIEF_WAIT, runUnlessBusy } from "../postgres/locks/locks.js";
+import { identifier, qualified } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
 export async function createPublication(source: Connection, name: string, serverVersion: number): Promise<void> {

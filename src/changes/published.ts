@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import type { QualifiedName } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { QualifiedName } from "../postgres/sql/identifiers.js";
 import { type Shape, type ShapeColumn, shapeOf } from "../state/staging.js";
 import type { FormerName } from "../state/tables.js";
 

@@ -1,4 +1,4 @@
-import type { Lsn } from "../postgres/lsn.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import { garbled } from "./change.js";
 import { Spool, type Take } from "./spool.js";
 

@@ -1,10 +1,10 @@
 import { Refusal } from "../errors.js";
 import { formatSize, listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Lsn } from "../postgres/lsn.js";
-import type { Server } from "../postgres/server.js";
-import { describeInvalidation, readSlot, type Slot } from "../postgres/slots.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
+import { describeInvalidation, readSlot, type Slot } from "../postgres/wal/slots.js";
 import { type Finding, warning } from "../report/finding.js";
 
 export const RENEW_SLOT = "To make a new slot, and copy only the rows that differ, run: rcdml repair";

@@ -1,14 +1,14 @@
 import type pg from "pg";
 import { LogicalReplicationService } from "pg-logical-replication";
 import { asError, ConnectionLost } from "../errors.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { classify } from "../postgres/connect/sqlstate.js";
+import { forgetRefusedToken } from "../postgres/connect/token.js";
 import { commonEncoding } from "../postgres/encoding/carrier.js";
-import { identifier, literal } from "../postgres/identifiers.js";
-import { formatLsn, type Lsn, parseLsn } from "../postgres/lsn.js";
-import type { Server } from "../postgres/server.js";
-import { requireNoSynchronousWildcard } from "../postgres/slots.js";
-import { classify } from "../postgres/sqlstate.js";
-import { forgetRefusedToken } from "../postgres/token.js";
+import { identifier, literal } from "../postgres/sql/identifiers.js";
+import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
+import { requireNoSynchronousWildcard } from "../postgres/wal/slots.js";
 import { RAISE_DECODING_MEMORY } from "./decoding-memory.js";
 
 /** An option may have no value. */

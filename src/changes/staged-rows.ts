@@ -1,4 +1,4 @@
-import type { Lsn } from "../postgres/lsn.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import { type RowChange, type Spans, UNCHANGED } from "./change.js";
 
 /** The buffer starts at the first size, and after a very large row goes back to the second. */

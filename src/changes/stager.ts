@@ -1,5 +1,5 @@
 import { Failure } from "../errors.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { recordShapes, type Shape, type StagingPosition } from "../state/staging.js";
 import type { Message } from "./change.js";
 import type { Inlet } from "./conversion.js";

@@ -1,5 +1,5 @@
-import type { QualifiedName } from "../postgres/identifiers.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { QualifiedName } from "../postgres/sql/identifiers.js";
 
 /** Before 2.6, wal2json writes NaN and ±Infinity as `null`, and gives them only in a debug message. */
 export const HEAR_DEBUG = "set client_min_messages = debug1";

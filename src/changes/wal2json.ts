@@ -1,5 +1,5 @@
 import { Refusal } from "../errors.js";
-import { type Lsn, parseLsn } from "../postgres/lsn.js";
+import { type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { garbled, NULL } from "./change.js";
 
 /** A stretch of the message's bytes that is JSON as it stands. */

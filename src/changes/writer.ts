@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import { type PassResult, recordMerged } from "../apply/pass.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Lsn } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import type { TablePair } from "../state/tables.js";
 import { ReadAgain } from "./change.js";
 import type { Inlet } from "./conversion.js";

@@ -1,9 +1,9 @@
 import { Option } from "commander";
-import { inEitherDirection } from "../features/rollback/mirror.js";
-import { withMigration } from "../migration/open.js";
+import { inEitherDirection } from "../features/rollback/reverse.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { bulkCopy } from "../phases/bulk-copy.js";
-import { ledgerTable, paragraphs } from "../report/text.js";
+import { rowCountsTable, paragraphs } from "../report/text.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -38,7 +38,7 @@ export function addBulkCopy(terminal: Terminal): void {
       });
       const summary = copied ?? (await withMigration(invocation, { exclusive: false }, summarize));
       const text = copied
-        ? paragraphs(ledgerTable(summary), "The copy is done.")
+        ? paragraphs(rowCountsTable(summary), "The copy is done.")
         : "The old source is brought up to date.";
       terminal.conclude(summary, `${text} ${standing(summary, terminal)}`);
     });

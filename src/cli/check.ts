@@ -2,7 +2,7 @@ import { Refusal } from "../errors.js";
 import { mayCreateScratch } from "../features/rehearsal/scratch.js";
 import { checkThoroughly } from "../migration/check.js";
 import { Migration } from "../migration/migration.js";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { countLeftBehind, summarize } from "../migration/summary.js";
 import { counted } from "../plan/quantities.js";
 import { describeDisk } from "../preflight/disk.js";

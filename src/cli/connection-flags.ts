@@ -2,8 +2,8 @@ import { createInterface } from "node:readline/promises";
 import { Writable } from "node:stream";
 import type { Command } from "commander";
 import { Interruption, UsageError } from "../errors.js";
-import { type Address, resolveAddress } from "../postgres/address.js";
-import { parseConninfo } from "../postgres/conninfo.js";
+import { type Address, resolveAddress } from "../postgres/connect/address.js";
+import { parseConninfo } from "../postgres/connect/conninfo.js";
 
 export interface ConnectionFlags {
   dbname?: string;

@@ -1,4 +1,4 @@
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { freezing } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";

@@ -6,7 +6,7 @@ import {
   findDeduplicated,
   sampleDuplicates,
 } from "../features/transforms/duplicates.js";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { counted, listed } from "../plan/quantities.js";
 import { columns, paragraphs } from "../report/text.js";
 import { streamOutput } from "./output-file.js";

@@ -1,5 +1,5 @@
 import type { SwitchOptions } from "../migration/features.js";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { goLive } from "../phases/go-live.js";
 import { formatDuration } from "../plan/quantities.js";

@@ -1,5 +1,5 @@
-import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
 import { readFileSync } from "node:fs";
+import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
 import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { inRollbackWords } from "../features/rollback/wording.js";
 import { logsOn, LOG_FORMATS } from "../report/log.js";
@@ -17,6 +17,7 @@ import { addGoLive } from "./go-live.js";
 import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
 import { addPrepare } from "./prepare.js";
+import { addQueries } from "./queries.js";
 import { addRehearse } from "./rehearse.js";
 import { addRepair } from "./repair.js";
 import { addReplicate } from "./replicate.js";
@@ -30,7 +31,6 @@ import { addStream } from "./stream.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
 import { addWorker } from "./worker.js";
-import { addQueries } from "./queries.js";
 
 /** By their headings in the help. */
 const COMMANDS = {

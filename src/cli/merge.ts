@@ -1,8 +1,8 @@
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { merge } from "../phases/merge.js";
 import { counted } from "../plan/quantities.js";
-import { ledgerTable, paragraphs } from "../report/text.js";
+import { rowCountsTable, paragraphs } from "../report/text.js";
 import { keepInSync } from "../workflows/follow.js";
 import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -32,6 +32,6 @@ export function addMerge(terminal: Terminal): void {
       const merged = result.sealed
         ? "There is nothing more to merge into the target."
         : `Merged ${counted(result.changes, "change")}.`;
-      terminal.conclude(result, paragraphs(ledgerTable(result), `${merged}\n${standing(result, terminal)}`));
+      terminal.conclude(result, paragraphs(rowCountsTable(result), `${merged}\n${standing(result, terminal)}`));
     });
 }

@@ -1,7 +1,7 @@
 import { closeSync, mkdirSync, openSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { asError, UsageError } from "../errors.js";
-import type { Write } from "../postgres/copy-in.js";
+import type { Write } from "../postgres/driver/copy-in.js";
 
 function writing<Result>(file: string, flag: string, work: () => Result): Result {
   try {

@@ -1,6 +1,6 @@
 import { Difference } from "../errors.js";
 import { compareQueries } from "../features/readiness/queries.js";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { counted } from "../plan/quantities.js";
 import { describeQueries } from "../report/queries.js";
 import type { Terminal } from "./terminal.js";

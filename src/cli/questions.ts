@@ -1,7 +1,7 @@
 import { createInterface } from "node:readline/promises";
 import { Declined, Interruption, refusal } from "../errors.js";
-import { type Address, describeAddress } from "../postgres/address.js";
-import type { Side } from "../postgres/sqlstate.js";
+import { type Address, describeAddress } from "../postgres/connect/address.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Log } from "../report/log.js";
 import { printable } from "../report/text.js";
 import { wrap } from "../report/wrap.js";

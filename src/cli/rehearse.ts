@@ -1,14 +1,14 @@
 import { InvalidArgumentError } from "commander";
-import { asError, exitCodeOf, FreezeLapsed } from "../errors.js";
+import { asError, exitCodeOf, FreezeExpired } from "../errors.js";
 import { type Rehearsal, rehearse } from "../features/rehearsal/rehearse.js";
 import { formatDuration, parseDuration, counted } from "../plan/quantities.js";
-import { type Address, neighbourOf, resolveAddress } from "../postgres/address.js";
+import { type Address, neighbourOf, resolveAddress } from "../postgres/connect/address.js";
 import { junitReport } from "../report/junit.js";
-import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
+import { describeQueries } from "../report/queries.js";
+import { rowCountsTable, paragraphs, timesTable } from "../report/text.js";
 import { writeOutput } from "./output-file.js";
 import { leftBehindLine, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
-import { describeQueries } from "../report/queries.js";
 
 interface Flags {
   scratch?: string;
@@ -70,8 +70,8 @@ function scratchAddress(given: string, target: Address): Address {
   return /[=:@/]/.test(given) ? resolveAddress(given, "target", process.env) : neighbourOf(target, given);
 }
 
-function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
-  return new FreezeLapsed(
+function tooLong(pause: number, limit: number, key: string): FreezeExpired {
+  return new FreezeExpired(
     `The real run would pause writes for about ${formatDuration(pause)}, and ${key} is ${formatDuration(limit)}.\n` +
       `The source was never frozen. rcdml check names the tables that make a pause long.`,
   );
@@ -79,7 +79,7 @@ function tooLong(pause: number, limit: number, key: string): FreezeLapsed {
 
 function describe({ tables, rules, phaseMs, pauseMs, queries, kept, ...left }: Rehearsal, history: string): string {
   return paragraphs(
-    tables.length > 0 && ledgerTable({ tables, rules }),
+    tables.length > 0 && rowCountsTable({ tables, rules }),
     leftBehindLine(left),
     timesTable(phaseMs),
     queries && describeQueries(queries),

@@ -1,6 +1,6 @@
 import { repair, type RepairResult, noteCopied } from "../features/repair/repair.js";
-import { inEitherDirection } from "../features/rollback/mirror.js";
-import { withMigration } from "../migration/open.js";
+import { inEitherDirection } from "../features/rollback/reverse.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";

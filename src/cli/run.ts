@@ -1,9 +1,9 @@
 import { Option } from "commander";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { FREEZE_QUESTION } from "../phases/downtime.js";
 import { formatDuration } from "../plan/quantities.js";
-import { ledgerTable, paragraphs, timesTable } from "../report/text.js";
+import { rowCountsTable, paragraphs, timesTable } from "../report/text.js";
 import { hasFinished, type Phase, PHASES } from "../state/record.js";
 import { keepInSync, outlastingDeploys } from "../workflows/follow.js";
 import { run, runUpToFreeze } from "../workflows/run.js";
@@ -64,7 +64,7 @@ async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags)
 
 export function runReport({ tables, rules, phaseMs, pauseMs, rolledBack, ...left }: Summary): string {
   return paragraphs(
-    tables.length > 0 && ledgerTable({ tables, rules }),
+    tables.length > 0 && rowCountsTable({ tables, rules }),
     !rolledBack && leftBehindLine(left),
     timesTable(phaseMs),
     pauseMs !== null && `Writes were paused for ${formatDuration(pauseMs)}.`,

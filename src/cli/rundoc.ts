@@ -1,5 +1,5 @@
 import { migrationName } from "../plan/plan.js";
-import { describeAddress, resolveAddress } from "../postgres/address.js";
+import { describeAddress, resolveAddress } from "../postgres/connect/address.js";
 import { readHistory } from "../report/history.js";
 import { rehearsalWarnings, rundoc } from "../report/rundoc.js";
 import type { Terminal } from "./terminal.js";

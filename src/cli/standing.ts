@@ -1,8 +1,8 @@
 import { CUT_OVER } from "../errors.js";
-import { withMigration } from "../migration/open.js";
+import { withMigration } from "../migration/opening/open.js";
 import { type LeftBehind, type Summary, summarize } from "../migration/summary.js";
 import { counted, listed, timeOfDay } from "../plan/quantities.js";
-import { describeProcess } from "../postgres/process-name.js";
+import { describeProcess } from "../postgres/connect/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
 import { Terminal } from "./terminal.js";

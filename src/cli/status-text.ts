@@ -1,10 +1,10 @@
 import { describeCompany } from "../features/traffic/sessions.js";
 import { counted, formatSize, formatDuration } from "../plan/quantities.js";
-import type { Blocked } from "../postgres/activity.js";
-import { describeProcess } from "../postgres/process-name.js";
+import { describeProcess } from "../postgres/connect/process-name.js";
+import type { Blocked } from "../postgres/locks/activity.js";
 import { readHistory } from "../report/history.js";
 import { progressBars } from "../report/progress.js";
-import { paragraphs, findingLines, ledgerTable, columns } from "../report/text.js";
+import { paragraphs, findingLines, rowCountsTable, columns } from "../report/text.js";
 import { heightOf, wrap, clipped } from "../report/wrap.js";
 import { busyAmong } from "../state/processes.js";
 import type { Lag } from "../state/progress.js";
@@ -146,8 +146,8 @@ function describeVerify(at: string | null, holds: boolean): string {
 
 function table(now: Status, most?: number): string {
   if ((now.sealed || now.rolledBack) && now.tables.length > 0)
-    return `Rows at Go Live:\n${ledgerTable(now, most && Math.max(1, most - 1))}`;
-  if (!now.progress.copy) return now.tables.length > 0 ? ledgerTable(now, most) : "";
+    return `Rows at Go Live:\n${rowCountsTable(now, most && Math.max(1, most - 1))}`;
+  if (!now.progress.copy) return now.tables.length > 0 ? rowCountsTable(now, most) : "";
   const kinds = now.tasks.kinds.map(({ kind, done, pending, meanMs }) => [
     kind,
     done,

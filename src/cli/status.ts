@@ -1,7 +1,7 @@
 import { Interruption } from "../errors.js";
 import type { Emit } from "../events.js";
 import type { Migration } from "../migration/migration.js";
-import { ProgressReader } from "../migration/monitor.js";
+import { ProgressReader } from "../migration/opening/monitor.js";
 import { observe } from "../workflows/observe.js";
 import { status } from "../workflows/status.js";
 import { describeStatus } from "./status-text.js";

@@ -1,7 +1,7 @@
 import { constants, createWriteStream } from "node:fs";
 import { open, stat } from "node:fs/promises";
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Writable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { asError, Failure, Interruption } from "../errors.js";
 import { FileSink } from "../features/stream/file-sink.js";
 import type { StreamRequest } from "../features/stream/request.js";

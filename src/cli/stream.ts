@@ -7,7 +7,7 @@ import type { StreamRequest } from "../features/stream/request.js";
 import { createStreamSlot, type Creation, dropStreamSlot } from "../features/stream/slot.js";
 import { streamChanges } from "../features/stream/stream.js";
 import { counted } from "../plan/quantities.js";
-import { formatLsn, type Lsn, parseLsn } from "../postgres/lsn.js";
+import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { addConnectionFlags, type ConnectionFlags, sourceAddress } from "./connection-flags.js";
 import { openSink } from "./stream-output.js";
 import type { Terminal } from "./terminal.js";

@@ -1,5 +1,5 @@
-import { inEitherDirection } from "../features/rollback/mirror.js";
-import { withMigration } from "../migration/open.js";
+import { inEitherDirection } from "../features/rollback/reverse.js";
+import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";

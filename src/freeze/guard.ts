@@ -1,6 +1,6 @@
-import type { Connection } from "../postgres/connection.js";
-import { qualified, type QualifiedName } from "../postgres/identifiers.js";
-import { alterEach } from "../postgres/locks.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { alterEach } from "../postgres/locks/locks.js";
+import { qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
 const GUARDS = "pg_trigger where tgname = 'rcdml_guard' and tgfoid = 'rcdml.guard()'::regprocedure";

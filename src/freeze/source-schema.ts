@@ -1,9 +1,9 @@
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import { withoutDefaults } from "../postgres/default-privileges.js";
-import { PASS } from "../postgres/settings.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { PASS } from "../postgres/connect/settings.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { withoutDefaults } from "../postgres/sql/default-privileges.js";
 import { type SourceNotes, writeSourceNotes } from "../state/source-notes.js";
-import { POOL_NAME } from "./signposts.js";
+import { POOL_NAME } from "./moved-notices.js";
 
 /** The source's clock, in milliseconds since 1970. */
 export const NOW = "floor(extract(epoch from clock_timestamp()) * 1000)::int8";

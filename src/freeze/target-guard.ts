@@ -1,6 +1,6 @@
-import type { Connection } from "../postgres/connection.js";
-import { qualified, TARGET_GUARD } from "../postgres/identifiers.js";
-import { alterEach } from "../postgres/locks.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { alterEach } from "../postgres/locks/locks.js";
+import { qualified, TARGET_GUARD } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
 /** One trigger that the target needs and does not have, or that someone has switched off, if only for a moment. */

@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 
 /*
  * DDL can change a table's rows past its guard, and leave its definition as it was: a column is dropped and added again, a

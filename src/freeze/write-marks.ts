@@ -1,6 +1,6 @@
-import type { Connection } from "../postgres/connection.js";
-import { withoutDefaults } from "../postgres/default-privileges.js";
-import { inBatchesOf } from "../postgres/lock-table.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { inBatchesOf } from "../postgres/locks/lock-table.js";
+import { withoutDefaults } from "../postgres/sql/default-privileges.js";
 import { WRITE_MARK } from "./source-schema.js";
 
 /** Has the guard note the next statement that writes each of these tables. One that has begun already may go unnoted. */

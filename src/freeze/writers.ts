@@ -1,7 +1,7 @@
 import { CUT_OVER, Refusal } from "../errors.js";
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral, literal } from "../postgres/identifiers.js";
-import { type Activity, describeActivity, LOCK_HOLDER } from "../postgres/locks.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { type Activity, describeActivity, LOCK_HOLDER } from "../postgres/locks/locks.js";
+import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
 
 /**
  * A statement takes its lock before the guard fires, so whoever got past the guard before the freeze holds a lock now.

@@ -1,9 +1,7 @@
 import { readTargetPins } from "../apply/pins.js";
-import { copyClusterMarks } from "../copy/cluster-marks.js";
-import { checkJobs } from "../copy/cron.js";
-import { refreshViews, viewsToRefresh } from "../copy/materialized-views.js";
-import { analyzeNewExpressions } from "../copy/statistics.js";
-import { copyUserMappings } from "../copy/user-mappings.js";
+import { copyClusterMarks } from "../copy/definitions/cluster-marks.js";
+import { copyUserMappings } from "../copy/definitions/user-mappings.js";
+import { analyzeNewExpressions } from "../copy/rows/statistics.js";
 import { installGuards } from "../freeze/guard.js";
 import { listed } from "../plan/quantities.js";
 import { checkUserMappings } from "../preflight/clone.js";
@@ -14,15 +12,17 @@ import { checkSubscriptions } from "../preflight/source-server.js";
 import { requireNoBlockers } from "../report/finding.js";
 import type { Downtime, TargetProof } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
-import { catchUpUntilClose, requireSameSchema } from "./catch-up.js";
+import { checkJobs } from "../unreplicated/cron.js";
+import { refreshViews, viewsToRefresh } from "../unreplicated/materialized-views.js";
+import { verifyDoubtedTables } from "./comparing/verify.js";
 import { readCutover, requireNoOrphans } from "./cutover.js";
-import { proveTarget, requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
-import { leaveFollower } from "./follower.js";
 import { carryLargeObjects } from "./large-objects.js";
 import type { Migration } from "./migration.js";
-import { following } from "./schema-changes.js";
-import { verifyDoubtedTables } from "./verify.js";
+import { proveTarget, requireConstraintsHold } from "./schema/definitions.js";
+import { following } from "./schema/schema-changes.js";
+import { catchUpUntilClose, requireSameSchema } from "./syncing/catch-up.js";
+import { leaveFollower } from "./syncing/follower.js";
 
 export interface Preparing {
   /** What was found of the target before the question. Without it, the target's definitions are not looked at. */

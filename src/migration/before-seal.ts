@@ -1,27 +1,27 @@
 import { surveyStaging } from "../apply/survey.js";
 import { readCatalogToken } from "../catalog/catalogs.js";
-import { readJobs, without } from "../copy/cron.js";
-import { sumLargeObjects } from "../copy/large-object-sums.js";
-import type { SequenceState } from "../copy/sequences.js";
-import { copyUnloggedTables } from "../copy/unlogged.js";
+import { copyUnloggedTables } from "../copy/rows/unlogged.js";
 import { CUT_OVER, Difference, Refusal, SchemaChanged } from "../errors.js";
+import { readFreeze } from "../freeze/freeze-state.js";
 import { unguarded } from "../freeze/guard.js";
-import { readLease } from "../freeze/lease.js";
 import { hasNotedWrite } from "../freeze/target-guard.js";
 import { afterWriters } from "../freeze/writers.js";
 import { listed } from "../plan/quantities.js";
-import type { Lsn } from "../postgres/lsn.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
 import { type Finding, requireNoBlockers } from "../report/finding.js";
 import { type Ahead, type Downtime, type Job, updateRecord, type Witnesses } from "../state/record.js";
 import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
-import { type Mark, markWithToken, requireSameSchemaAt } from "./catch-up.js";
+import { readJobs, without } from "../unreplicated/cron.js";
+import { sumLargeObjects } from "../unreplicated/large-objects/sums.js";
+import type { SequenceState } from "../unreplicated/sequences.js";
 import { readCutover, requireNoOrphans } from "./cutover.js";
-import { proveTarget, requireConstraintsHold } from "./definitions.js";
 import { carryExtensionRows, witnessExtensionRows } from "./extension-rows.js";
-import { freezeLapsed } from "./freeze.js";
+import { freezeExpired } from "./freeze.js";
 import { carryLargeObjects, changedSince } from "./large-objects.js";
 import type { Migration } from "./migration.js";
+import { proveTarget, requireConstraintsHold } from "./schema/definitions.js";
+import { type Mark, markWithToken, requireSameSchemaAt } from "./syncing/catch-up.js";
 
 /** All that Go Live needs to know of the frozen source, and of the target's catalog. */
 export interface Look {
@@ -141,7 +141,7 @@ async function proveSource(migration: Migration, look: Look): Promise<void> {
     requireSameSchemaAt(migration, look.secondMarker).then(() => readDoubted(target)),
   ]);
   if (slipped.length > 0) {
-    if (!(await readLease(source)).frozen) throw freezeLapsed();
+    if (!(await readFreeze(source)).frozen) throw freezeExpired();
     const { writable } = await readCutover(migration);
     const names = writable.filter(({ oid }) => slipped.includes(oid)).map(({ label }) => label);
     throw new Difference(

@@ -2,15 +2,15 @@ import { describeDrift, findDrift } from "../catalog/drift.js";
 import { chooseTables, readSourceCatalogNow } from "../catalog/source.js";
 import { RENEW_SLOT, slotDamage } from "../changes/slot-health.js";
 import { refusal } from "../errors.js";
-import { readSlot } from "../postgres/slots.js";
+import { readSlot } from "../postgres/wal/slots.js";
 import { beginDiskEstimate, checkWalLimit, type DiskEstimate } from "../preflight/disk.js";
 import { preflight } from "../preflight/preflight.js";
 import { trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { readStagingPosition } from "../state/staging.js";
-import { findAdrift } from "./adrift.js";
 import type { Migration } from "./migration.js";
-import { findReplacedServer } from "./replaced-servers.js";
+import { findReplacedServer } from "./opening/replaced-servers.js";
+import { findAwaitingRepair } from "./syncing/awaiting-repair.js";
 
 const FOLLOWS = "The next command that copies or merges will follow that.";
 
@@ -67,7 +67,7 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
     : undefined;
   return those(
     damage !== undefined && blocker(damage, RENEW_SLOT),
-    damage === undefined && findAdrift(migration),
+    damage === undefined && findAwaitingRepair(migration),
     drift && (migration.followsSchema ? warning(drift.problem, FOLLOWS) : blocker(drift.problem, drift.fix)),
     findChangedTransforms(migration),
   );

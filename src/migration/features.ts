@@ -2,11 +2,11 @@ import type { DerivedTable } from "../apply/derived.js";
 import type { PassResult } from "../apply/pass.js";
 import type { Drift } from "../catalog/drift.js";
 import type { Chosen } from "../catalog/selection.js";
-import type { RowStore } from "../copy/row-store.js";
+import type { RowStore } from "../copy/rows/row-store.js";
 import type { Plan } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Server } from "../postgres/server.js";
-import type { PositionedSnapshot, Snapshot } from "../postgres/snapshot.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import type { PositionedSnapshot, Snapshot } from "../postgres/wal/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
 import type { QueryComparison } from "../report/queries.js";
@@ -77,7 +77,7 @@ export interface Transforms {
   build(migration: Migration): Promise<void>;
   /** In each `verify`. */
   compare(migration: Migration, options: CompareOptions): Promise<TransformedComparison[]>;
-  readLedger(target: Connection): Promise<TransformLine[]>;
+  readRowCounts(target: Connection): Promise<TransformLine[]>;
   /** Before the state is removed. */
   remove(target: Connection, patience: number): Promise<void>;
 }

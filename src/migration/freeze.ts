@@ -5,25 +5,25 @@ import {
   CUT_OVER,
   Declined,
   Failure,
-  FreezeLapsed,
+  FreezeExpired,
   Interruption,
   Refusal,
 } from "../errors.js";
-import { freezeSource, type Lease, liftFreeze, readLease, seal, peekLease } from "../freeze/lease.js";
+import { freezeSource, type FreezeState, liftFreeze, readFreeze, seal, peekFreeze } from "../freeze/freeze-state.js";
 import { timeOfDay } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { Unreachable } from "../postgres/server.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { Unreachable } from "../postgres/connect/server.js";
 import type { Downtime } from "../state/record.js";
 import { readSourceNotes } from "../state/source-notes.js";
-import { withSide } from "./connect.js";
 import type { Command, Invocation, Migration } from "./migration.js";
+import { withSide } from "./opening/connect.js";
 
 const SEALED = "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live";
 
 /** One command's hold on the freeze. It lasts across lost connections, and only this file changes it. */
 export class Freeze {
   private state: "not ours" | "held" | "sealed" = "not ours";
-  private begun: { migration: Migration; lease: Lease; askedAt: number } | undefined;
+  private begun: { migration: Migration; freezeState: FreezeState; askedAt: number } | undefined;
 
   constructor(private readonly invocation: Invocation) {}
 
@@ -33,27 +33,27 @@ export class Freeze {
   }
 
   /** Holds PgBouncer's clients, if there is one. Returns the deadline that the freeze must then share, or has already. */
-  async prepare(migration: Migration, lease: Lease): Promise<number | undefined> {
+  async prepare(migration: Migration, freezeState: FreezeState): Promise<number | undefined> {
     this.takeOver();
     await migration.acceptSource();
-    return lease.frozen ? lease.deadline : migration.features.traffic.pause(migration);
+    return freezeState.frozen ? freezeState.deadline : migration.features.traffic.pause(migration);
   }
 
   /** Stops the source's writes, and returns until when. */
   async begin(migration: Migration, deadline: number | undefined): Promise<number> {
     migration.step("downtime.freeze");
     const askedAt = performance.now();
-    const lease = await freezeSource(migration.source, migration.plan.downtime.max, deadline);
-    this.begun = { migration, lease, askedAt };
-    return lease.deadline;
+    const freezeState = await freezeSource(migration.source, migration.plan.downtime.max, deadline);
+    this.begun = { migration, freezeState, askedAt };
+    return freezeState.deadline;
   }
 
   /** Of a freeze that these connections began, the clock tells enough: the seal fails if it has ended in any other way. */
-  async read(migration: Migration): Promise<Lease> {
-    const { lease, askedAt = 0 } = this.isHeld && this.begun?.migration === migration ? this.begun : {};
-    return lease?.frozen && lease.now + performance.now() - askedAt < lease.deadline
-      ? lease
-      : readLease(migration.source);
+  async read(migration: Migration): Promise<FreezeState> {
+    const { freezeState, askedAt = 0 } = this.isHeld && this.begun?.migration === migration ? this.begun : {};
+    return freezeState?.frozen && freezeState.now + performance.now() - askedAt < freezeState.deadline
+      ? freezeState
+      : readFreeze(migration.source);
   }
 
   /** For a freeze that an earlier command left standing. */
@@ -70,7 +70,7 @@ export class Freeze {
   /** The point of no return. Returns the source's time of it. */
   async seal({ source, features }: Migration, deadline: number): Promise<number> {
     const sealedAt = await seal(source, deadline);
-    if (sealedAt === null) throw freezeLapsed();
+    if (sealedAt === null) throw freezeExpired();
     this.state = "sealed";
     await features.traffic.announce("sealed");
     return sealedAt;
@@ -94,7 +94,7 @@ export class Freeze {
 
     try {
       if (!(await this.lift())) return amend(error, { after: SEALED });
-      if (error instanceof FreezeLapsed) return error;
+      if (error instanceof FreezeExpired) return error;
       return amend(error, { after: "\nThe freeze is lifted: the source is taking writes again." });
     } catch (failure) {
       if (!(failure instanceof Failure)) throw failure;
@@ -104,13 +104,13 @@ export class Freeze {
 
   /** Another command's freeze is not ours to lift, since the target may be out of reach only from here. */
   private async tellOfFreeze(error: Error): Promise<Error> {
-    const look = async (source: Connection): Promise<Lease | undefined> =>
-      (await readSourceNotes(source)) && peekLease(source);
-    const lease = this.invocation.isRollback
+    const look = async (source: Connection): Promise<FreezeState | undefined> =>
+      (await readSourceNotes(source)) && peekFreeze(source);
+    const freezeState = this.invocation.isRollback
       ? undefined
       : await withSide(this.invocation, "source", look).catch(() => undefined);
-    if (!lease?.frozen || lease.sealedAt !== null) return error;
-    const until = timeOfDay(new Date(lease.deadline).toJSON());
+    if (!freezeState?.frozen || freezeState.sealedAt !== null) return error;
+    const until = timeOfDay(new Date(freezeState.deadline).toJSON());
     const way =
       error instanceof Declined
         ? "To finish the cutover: rcdml run"
@@ -148,22 +148,22 @@ export async function reopen(command: Command, source: Connection): Promise<bool
   return true;
 }
 
-export function freezeLapsed(): FreezeLapsed {
-  return new FreezeLapsed(
+export function freezeExpired(): FreezeExpired {
+  return new FreezeExpired(
     "The freeze ended before Go Live, at downtime.max or after a failure.\nThe source is taking writes again, and nothing is lost. " +
       `Raise downtime.max if it was too short, then run: ${CUT_OVER}`,
   );
 }
 
 /** The recorded freeze, if it is still in force. If it has ended, the migration goes back to where Downtime is due. */
-export async function standingDowntime(migration: Migration, lease: Lease): Promise<Downtime | undefined> {
+export async function standingDowntime(migration: Migration, freezeState: FreezeState): Promise<Downtime | undefined> {
   const { downtime } = migration.record;
   if (!downtime) return undefined;
-  if (lease.frozen && lease.deadline === downtime.deadline) {
+  if (freezeState.frozen && freezeState.deadline === downtime.deadline) {
     migration.unchecked ??= downtime.unchecked;
     return downtime;
   }
-  await migration.save({ phase: "bulk-copy", downtime: null, lapsed: true });
+  await migration.save({ phase: "bulk-copy", downtime: null, expired: true });
   migration.emit({
     type: "warning",
     message: "The last freeze has ended without Go Live, so the source is taking writes, and downtime is due again.",

@@ -1,30 +1,30 @@
-import { type Pace, withBrakes } from "../copy/brakes.js";
-import { BUCKETS, differingLargeObjects } from "../copy/differing-large-objects.js";
-import { sumLargeObjects } from "../copy/large-object-sums.js";
-import { syncLargeObjects } from "../copy/large-objects.js";
-import type { Ownership } from "../copy/ownership.js";
+import type { Ownership } from "../copy/definitions/ownership.js";
+import { type Pace, withThrottle } from "../copy/queue/throttle.js";
 import { Refusal } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import { chunkSize } from "../plan/sizing.js";
-import type { Sides } from "../postgres/crew.js";
-import { inBatchesOf } from "../postgres/lock-table.js";
-import { measureTables } from "../postgres/pages.js";
-import { BEGIN_SNAPSHOT } from "../postgres/snapshot.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { inBatchesOf } from "../postgres/locks/lock-table.js";
+import { measureTables } from "../postgres/sql/pages.js";
+import { BEGIN_SNAPSHOT } from "../postgres/wal/snapshot.js";
 import type { Witnesses } from "../state/record.js";
+import { BUCKETS, differingLargeObjects } from "../unreplicated/large-objects/differing.js";
+import { sumLargeObjects } from "../unreplicated/large-objects/sums.js";
+import { syncLargeObjects } from "../unreplicated/large-objects/sync.js";
+import { expiryOf, inRounds, type Rounds } from "./copying/snapshots.js";
 import type { Migration } from "./migration.js";
-import { expiryOf, inRounds, type Rounds } from "./snapshots.js";
 
 const PG_LARGEOBJECT = 2613;
 const ANY = "select exists (select from pg_largeobject_metadata)";
 
-/** With the rows, and under the same brakes. */
+/** With the rows, and under the same throttle. */
 export async function copyLargeObjects(migration: Migration): Promise<void> {
   const { source, target, servers, plan, emit } = migration;
   const rounds: Rounds = { work: "copy", progress: "select count(*) from rcdml.large_objects" };
   for (const buckets of await cutIntoPortions(migration))
     await inRounds(migration, rounds, () => {
       const expiresAt = expiryOf(migration, { takenAt: performance.now() });
-      return withBrakes({ source, target, servers, plan, emit, expiresAt }, ({ pace }) =>
+      return withThrottle({ source, target, servers, plan, emit, expiresAt }, ({ pace }) =>
         carry(migration, { buckets, pace }),
       );
     });

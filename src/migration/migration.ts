@@ -4,15 +4,15 @@ import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
 import { CUT_OVER, Refusal, refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
-import { commitMarker } from "../freeze/lease.js";
+import { commitMarker } from "../freeze/freeze-state.js";
 import type { Plan, Transform } from "../plan/plan.js";
-import type { Address } from "../postgres/address.js";
-import type { Connection } from "../postgres/connection.js";
-import { givingWay, type ReadTables, type Servers, type Sides } from "../postgres/crew.js";
-import { leavingOut } from "../postgres/identifiers.js";
-import { notingUserPath } from "../postgres/index-expressions.js";
-import type { Lsn } from "../postgres/lsn.js";
-import type { Side } from "../postgres/sqlstate.js";
+import type { Address } from "../postgres/connect/address.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import { givingWay, type ReadTables, type Servers, type Sides } from "../postgres/connect/workers.js";
+import { leavingOut } from "../postgres/sql/identifiers.js";
+import { notingUserPath } from "../postgres/sql/index-expressions.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import { pairInZone } from "../preflight/time-zone.js";
 import {
   hasFinished,

@@ -1,8 +1,8 @@
 import { CUT_OVER } from "../errors.js";
 import { counted } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { ReadTables } from "../postgres/crew.js";
-import { arrayLiteral } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { ReadTables } from "../postgres/connect/workers.js";
+import { arrayLiteral } from "../postgres/sql/identifiers.js";
 import type { Unchecked } from "../state/record.js";
 import type { CopiedTable, Relation } from "../state/tables.js";
 import { type CrossingKey, readCrossingKeys } from "../verify/crossing-keys.js";
@@ -54,13 +54,13 @@ export class Orphans {
     unchecked: Unchecked = {},
   ): Promise<{ problem?: string; unchecked?: Unchecked }> {
     if (this.keys.length === 0) return {};
-    const ledger = await this.target.rows<{ oid: number; written: number }>(
+    const rowCounts = await this.target.rows<{ oid: number; written: number }>(
       "select oid, bulk + staged as written from rcdml.tables where oid = any ($1)",
       [this.keys.flatMap(({ merged }) => merged ?? [])],
     );
-    // Notes that the ledger does not bear out have missed a merge, such as one by a command that was killed.
+    // Notes that the row counts does not bear out have missed a merge, such as one by a command that was killed.
     const complete = new Set(
-      ledger.filter(({ oid, written }) => unchecked[oid]?.written === written).map(({ oid }) => oid),
+      rowCounts.filter(({ oid, written }) => unchecked[oid]?.written === written).map(({ oid }) => oid),
     );
     const queries = this.keys.flatMap((key) => {
       if (!key.merged?.every((oid) => complete.has(oid))) return { key, only: "" };
@@ -75,7 +75,7 @@ export class Orphans {
           );
     return {
       problem: problems.find(Boolean),
-      unchecked: Object.fromEntries(ledger.map(({ oid, written }) => [oid, { written, places: [] }])),
+      unchecked: Object.fromEntries(rowCounts.map(({ oid, written }) => [oid, { written, places: [] }])),
     };
   }
 }

@@ -1,7 +1,7 @@
 import { readTablesLeftBehind } from "../catalog/left-behind.js";
 import { type Refusal, refusal } from "../errors.js";
-import { type Lease, peekLease } from "../freeze/lease.js";
-import type { Connection } from "../postgres/connection.js";
+import { type FreezeState, peekFreeze } from "../freeze/freeze-state.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { type Working, busyAmong, readWorking } from "../state/processes.js";
 import {
   isSwitchDue,
@@ -14,7 +14,7 @@ import {
   type Selection,
 } from "../state/record.js";
 import { readSourceNotes } from "../state/source-notes.js";
-import { type LedgerLine, readLedger, type TransformLine } from "../state/tables.js";
+import { type RowCounts, readRowCounts, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
 /** The source's tables whose rows the plan does not move. */
@@ -49,7 +49,7 @@ export interface Summary extends LeftBehind {
   working: Working[];
   /** The command to type. Null if there is none, or if another command has to finish first. */
   next: string | null;
-  tables: LedgerLine[];
+  tables: RowCounts[];
   rules: TransformLine[];
   phaseMs: MigrationRecord["phaseMs"];
   /** From the freeze to the start of the switch. */
@@ -59,17 +59,18 @@ export interface Summary extends LeftBehind {
 /** Where the migration stands. The source has the last word: a freeze may have run out, or a seal gone unrecorded. */
 export async function summarize(migration: Migration): Promise<Summary> {
   const { stored, notes } = migration;
-  const lease = notes && (await peekLease(migration.source));
-  const sealed = typeof lease?.sealedAt === "number" && lease.frozen;
-  const lapsed =
+  const freezeState = notes && (await peekFreeze(migration.source));
+  const sealed = typeof freezeState?.sealedAt === "number" && freezeState.frozen;
+  const expired =
     stored?.downtime &&
     stored.phase !== "go-live" &&
     !sealed &&
-    !(lease?.frozen && lease.deadline === stored.downtime.deadline);
-  const phase = lapsed ? "bulk-copy" : (stored?.phase ?? "none");
+    !(freezeState?.frozen && freezeState.deadline === stored.downtime.deadline);
+  const phase = expired ? "bulk-copy" : (stored?.phase ?? "none");
   const rolledBack = await migration.features.rollback.hasHappened(migration);
-  const canRollBack = phase === "go-live" && !rolledBack && stored?.wayBack === true;
-  const back = canRollBack && (await readSourceNotes(migration.target)) ? await peekLease(migration.target) : undefined;
+  const canRollBack = phase === "go-live" && !rolledBack && stored?.hasRollback === true;
+  const back =
+    canRollBack && (await readSourceNotes(migration.target)) ? await peekFreeze(migration.target) : undefined;
   const standing = {
     phase,
     sealed,
@@ -78,15 +79,15 @@ export async function summarize(migration: Migration): Promise<Summary> {
     targetFrozenUntil: back?.frozen ? deadlineOf(back) : null,
     switched: stored?.switched ?? false,
     started: stored !== undefined,
-    expired: phase === "bulk-copy" && !lease?.frozen && (Boolean(lapsed) || stored?.lapsed === true),
-    verified: stored !== undefined && ((lapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
-    frozen: lease?.frozen ?? false,
-    frozenUntil: lease?.frozen && !sealed ? deadlineOf(lease) : null,
+    expired: phase === "bulk-copy" && !freezeState?.frozen && (Boolean(expired) || stored?.expired === true),
+    verified: stored !== undefined && ((expired ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
+    frozen: freezeState?.frozen ?? false,
+    frozenUntil: freezeState?.frozen && !sealed ? deadlineOf(freezeState) : null,
     working: await readOthers(migration, canRollBack || rolledBack),
   };
   const next = rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, standing);
   const [tables, left] = await Promise.all([
-    stored ? readLedger(migration.target) : [],
+    stored ? readRowCounts(migration.target) : [],
     countLeftBehind(migration.source, migration.scope.selection),
   ]);
   return {
@@ -94,7 +95,9 @@ export async function summarize(migration: Migration): Promise<Summary> {
     ...left,
     next: busyAmong(standing.working) ? null : next,
     tables,
-    rules: stored?.selection.transforms?.length ? await migration.features.transforms.readLedger(migration.target) : [],
+    rules: stored?.selection.transforms?.length
+      ? await migration.features.transforms.readRowCounts(migration.target)
+      : [],
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
   };
@@ -115,14 +118,14 @@ export function afterRollback({ sealed }: Pick<Summary, "sealed">): Refusal {
       );
 }
 
-export function deadlineOf({ deadline }: Lease): string | null {
+export function deadlineOf({ deadline }: FreezeState): string | null {
   return new Date(deadline).toJSON();
 }
 
 /** Inside the freeze it is not worth a round trip. The state of a rollback is on the source. */
-async function readOthers({ source, target, freeze }: Migration, mirrored: boolean): Promise<Working[]> {
+async function readOthers({ source, target, freeze }: Migration, reversed: boolean): Promise<Working[]> {
   if (freeze.isHeld) return [];
-  const found = (await Promise.all([target, ...(mirrored ? [source] : [])].map(readWorking))).flat();
+  const found = (await Promise.all([target, ...(reversed ? [source] : [])].map(readWorking))).flat();
   return found.filter(
     (one, index) => index === found.findIndex(({ pid, host }) => pid === one.pid && host === one.host),
   );
@@ -161,7 +164,7 @@ function nextCommand(
 }
 
 async function nextAfterRollback({ source, stored, plan }: Migration, sealed: boolean): Promise<string | null> {
-  const mirrored = await readRecord(source);
-  const unfinished = mirrored && (sealed || mirrored.phase !== "go-live" || isSwitchDue(mirrored, plan));
+  const reversed = await readRecord(source);
+  const unfinished = reversed && (sealed || reversed.phase !== "go-live" || isSwitchDue(reversed, plan));
   return unfinished ? "rcdml rollback" : stored ? "rcdml cleanup" : null;
 }

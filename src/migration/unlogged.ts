@@ -1,6 +1,6 @@
 import { analyzeTables } from "../apply/pins.js";
 import type { CatalogTable } from "../catalog/relations.js";
-import { copyUnloggedTables } from "../copy/unlogged.js";
+import { copyUnloggedTables } from "../copy/rows/unlogged.js";
 import { Refusal } from "../errors.js";
 import { readWriteMarks, watchWrites } from "../freeze/write-marks.js";
 import { waitForWriters } from "../freeze/writers.js";

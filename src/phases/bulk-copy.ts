@@ -1,14 +1,20 @@
 import { Refusal } from "../errors.js";
-import { readLease } from "../freeze/lease.js";
-import { requireNoneAdrift } from "../migration/adrift.js";
+import { readFreeze } from "../freeze/freeze-state.js";
 import { requireSameTransforms } from "../migration/check.js";
-import { addConstraints, alignTables, type CopyRequest, copyRows, vacuumCopied } from "../migration/copy-rows.js";
-import { finishDefinitions } from "../migration/definitions.js";
+import {
+  addConstraints,
+  alignTables,
+  type CopyRequest,
+  copyRows,
+  vacuumCopied,
+} from "../migration/copying/copy-rows.js";
+import { planReload, requireReloadable } from "../migration/copying/reload.js";
 import { reopen } from "../migration/freeze.js";
 import { copyLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
-import { planReload, requireReloadable } from "../migration/reload.js";
-import { following } from "../migration/schema-changes.js";
+import { finishDefinitions } from "../migration/schema/definitions.js";
+import { following } from "../migration/schema/schema-changes.js";
+import { requireNoneAwaitsRepair } from "../migration/syncing/awaiting-repair.js";
 import { setControls } from "../state/controls.js";
 import { readCopied } from "../state/progress.js";
 import { openToBackups } from "../state/readers.js";
@@ -34,8 +40,8 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
     if (followed && !(await isSchemaMade(migration.target))) request.redo ??= [];
     await copyRows(migration, request);
     // No constraint would hold for them.
-    if (migration.record.adrift) await request.mend?.();
-    requireNoneAdrift(migration);
+    if (migration.record.awaitsRepair) await request.mend?.();
+    requireNoneAwaitsRepair(migration);
     migration.step("bulk-copy.align");
     await alignTables(migration);
   });
@@ -59,11 +65,11 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
 }
 
 export async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {
-  const lease = await readLease(source);
-  if (lease.sealedAt !== null)
+  const freezeState = await readFreeze(source);
+  if (freezeState.sealedAt !== null)
     throw new Refusal(
       "The source is sealed and the target is live, so no table can be copied again.\nNothing was changed.",
     );
-  if (lease.frozen && (await reopen(command, source)))
+  if (freezeState.frozen && (await reopen(command, source)))
     emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
 }

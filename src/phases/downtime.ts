@@ -1,19 +1,19 @@
 import { amend } from "../errors.js";
-import { readLease } from "../freeze/lease.js";
+import { readFreeze } from "../freeze/freeze-state.js";
 import { afterWriters } from "../freeze/writers.js";
-import { requireNoneAdrift } from "../migration/adrift.js";
 import { prepareFreeze } from "../migration/before-freeze.js";
-import { markWithToken, requireSameSchema, requireSameSchemaAt } from "../migration/catch-up.js";
 import { requireSameTransforms } from "../migration/check.js";
+import { requireEqual, verifyDoubtedTables } from "../migration/comparing/verify.js";
 import { describeCutover, readCutover } from "../migration/cutover.js";
-import { proveTarget, UNPROVED } from "../migration/definitions.js";
 import type { SwitchOptions } from "../migration/features.js";
-import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
+import { freezeExpired, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
-import { following } from "../migration/schema-changes.js";
-import { guardTarget } from "../migration/target-guard.js";
-import { requireEqual, verifyDoubtedTables } from "../migration/verify.js";
-import { formatLsn } from "../postgres/lsn.js";
+import { proveTarget, UNPROVED } from "../migration/schema/definitions.js";
+import { following } from "../migration/schema/schema-changes.js";
+import { guardTarget } from "../migration/schema/target-guard.js";
+import { requireNoneAwaitsRepair } from "../migration/syncing/awaiting-repair.js";
+import { markWithToken, requireSameSchema, requireSameSchemaAt } from "../migration/syncing/catch-up.js";
+import { formatLsn } from "../postgres/wal/lsn.js";
 import { requireNoBlockers, those } from "../report/finding.js";
 import { type Downtime, isVerified, type Phase, type TargetProof } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
@@ -35,15 +35,15 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   migration.requireFinished("bulk-copy", "downtime");
   if (migration.hasFinished("go-live")) return;
   const { source, plan, freeze } = migration;
-  const lease = await readLease(source);
-  if (lease.sealedAt !== null) return;
+  const freezeState = await readFreeze(source);
+  if (freezeState.sealedAt !== null) return;
   await migration.features.traffic.requirePlanned(migration, options);
-  if (await standingDowntime(migration, lease)) return;
+  if (await standingDowntime(migration, freezeState)) return;
   requireSameTransforms(migration);
-  requireNoneAdrift(migration);
+  requireNoneAwaitsRepair(migration);
   // A freeze that a killed run left behind is carried on with at once. The target is then looked at before the seal.
   let proved = options.verify === "never" ? undefined : UNPROVED;
-  if (!lease.frozen) {
+  if (!freezeState.frozen) {
     migration.command.requireAnswerable(FREEZE_QUESTION);
     proved = await requireReady(migration, options);
     await migration.features.readiness.warm(migration);
@@ -55,13 +55,13 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
   }
   const began = migration.begin("downtime");
   const { until = "downtime" } = options;
-  const ready = lease.frozen
+  const ready = freezeState.frozen
     ? { proved }
     : await prepareFreeze(migration, { proved, staysFrozen: until !== "go-live" });
   const { writable } = await readCutover(migration);
 
   // All three are sent at once, and the source does them in this order.
-  const freezing = freeze.begin(migration, await freeze.prepare(migration, lease));
+  const freezing = freeze.begin(migration, await freeze.prepare(migration, freezeState));
   migration.step("downtime.writers");
   const marking = afterWriters(source, oidsOf(writable), plan.wait.writers, () => markWithToken(migration));
   const [deadline, mark] = await Promise.all([freezing, marking]);
@@ -80,8 +80,8 @@ export async function downtime(migration: Migration, options: DowntimeOptions): 
     frozenAt: deadline - plan.downtime.max,
     verified: isVerified(migration.record),
   };
-  await migration.finish("downtime", began, { downtime: recorded, lapsed: false });
-  if (!(await freeze.read(migration)).frozen) throw freezeLapsed();
+  await migration.finish("downtime", began, { downtime: recorded, expired: false });
+  if (!(await freeze.read(migration)).frozen) throw freezeExpired();
 }
 
 async function requireReady(migration: Migration, { verify }: DowntimeOptions): Promise<TargetProof | undefined> {

@@ -1,13 +1,13 @@
-import type { SequenceState } from "../copy/sequences.js";
-import { unseal } from "../freeze/lease.js";
+import { unseal } from "../freeze/freeze-state.js";
 import { finishTarget } from "../migration/after-switch.js";
 import { carryWhatIsNotLogged, proveNothingSlippedIn } from "../migration/before-seal.js";
 import { readCutover } from "../migration/cutover.js";
 import type { SwitchOptions } from "../migration/features.js";
-import { freezeLapsed, standingDowntime } from "../migration/freeze.js";
+import { freezeExpired, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { afterRollback, summarize } from "../migration/summary.js";
-import { dropSlot } from "../postgres/slots.js";
+import { dropSlot } from "../postgres/wal/slots.js";
+import type { SequenceState } from "../unreplicated/sequences.js";
 
 /** Sets the sequences, seals the source and switches traffic. */
 export async function goLive(migration: Migration, options: SwitchOptions): Promise<void> {
@@ -54,13 +54,13 @@ interface Sealed {
 
 async function sealSource(migration: Migration): Promise<Sealed> {
   migration.requireFinished("replicate", "go-live");
-  const lease = await migration.freeze.read(migration);
-  if (lease.sealedAt !== null) {
-    const learnedAt = performance.now() - (lease.now - lease.sealedAt);
-    return { sealedAt: lease.sealedAt, learnedAt, ...(await readAfterSeal(migration)) };
+  const freezeState = await migration.freeze.read(migration);
+  if (freezeState.sealedAt !== null) {
+    const learnedAt = performance.now() - (freezeState.now - freezeState.sealedAt);
+    return { sealedAt: freezeState.sealedAt, learnedAt, ...(await readAfterSeal(migration)) };
   }
-  const downtime = await standingDowntime(migration, lease);
-  if (!downtime && migration.record.lapsed && !lease.frozen) throw freezeLapsed();
+  const downtime = await standingDowntime(migration, freezeState);
+  if (!downtime && migration.record.expired && !freezeState.frozen) throw freezeExpired();
   migration.requireFinished("merge", "go-live");
   migration.freeze.takeOver();
   migration.intake.follow();
@@ -73,7 +73,7 @@ async function sealSource(migration: Migration): Promise<Sealed> {
   await proveNothingSlippedIn(migration, look);
   migration.step("go-live.seal");
   const [sealedAt, after] = await Promise.all([
-    migration.freeze.seal(migration, lease.deadline),
+    migration.freeze.seal(migration, freezeState.deadline),
     readAfterSeal(migration),
   ]);
   return { sealedAt, learnedAt: performance.now(), ...after };

@@ -1,8 +1,8 @@
 import type { PassResult } from "../apply/pass.js";
-import { catchUp, followingPass, mergeUpTo } from "../migration/catch-up.js";
 import { standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
-import { parseLsn } from "../postgres/lsn.js";
+import { catchUp, followingPass, mergeUpTo } from "../migration/syncing/catch-up.js";
+import { parseLsn } from "../postgres/wal/lsn.js";
 
 export interface MergeResult extends PassResult {
   /** It was the merge inside the freeze, and not a catch-up pass. */
@@ -14,10 +14,10 @@ export async function merge(migration: Migration): Promise<MergeResult> {
   migration.requireFinished("bulk-copy", "merge");
   const nothing = { changes: 0, tables: [], final: true };
   if (migration.hasFinished("go-live")) return nothing;
-  const lease = await migration.freeze.read(migration);
-  if (lease.sealedAt !== null) return nothing;
+  const freezeState = await migration.freeze.read(migration);
+  if (freezeState.sealedAt !== null) return nothing;
 
-  const downtime = await standingDowntime(migration, lease);
+  const downtime = await standingDowntime(migration, freezeState);
   if (!downtime) return { ...(await catchUpOnce(migration)), final: false };
   if (migration.hasFinished("merge")) return nothing;
 

@@ -1,12 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { chooseTables } from "../catalog/source.js";
-import { createNotes, publishTables, startSlot } from "../migration/capture.js";
 import { check } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
-import { beginWatch } from "../migration/watching.js";
-import { describeAddress } from "../postgres/address.js";
-import { lsnLiteral } from "../postgres/lsn.js";
-import { despiteRewrites } from "../postgres/snapshot.js";
+import { beginWatch } from "../migration/schema/watching.js";
+import { createNotes, publishTables, startSlot } from "../migration/syncing/capture.js";
+import { describeAddress } from "../postgres/connect/address.js";
+import { lsnLiteral } from "../postgres/wal/lsn.js";
+import { despiteRewrites } from "../postgres/wal/snapshot.js";
 import { requireNoBlockers } from "../report/finding.js";
 import { createRecord } from "../state/record.js";
 import { databaseIdentity } from "../state/source-notes.js";

@@ -1,18 +1,18 @@
 import type { SourceTables } from "../catalog/source.js";
-import { type Ownership, ownerOf } from "../copy/ownership.js";
-import { readHiddenMappings } from "../copy/user-mappings.js";
+import { type Ownership, ownerOf } from "../copy/definitions/ownership.js";
+import { readHiddenMappings } from "../copy/definitions/user-mappings.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { findPgDump, pgDumpNeeded } from "../postgres/programs/pg-dump.js";
 import {
   belongsToExtension,
   IS_USERS_EVENT_TRIGGER,
   isUserSchema,
   makingExtensionSchema,
   MOVED_EXTENSIONS,
-} from "../postgres/identifiers.js";
-import { findPgDump, pgDumpNeeded } from "../postgres/pg-dump.js";
-import type { Server } from "../postgres/server.js";
+} from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf } from "../state/tables.js";
 import type { ServerFacts } from "./source-server.js";

@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { CrossingKey } from "../verify/crossing-keys.js";
 

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { formatSize } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Lsn } from "../postgres/lsn.js";
-import { measureTables } from "../postgres/pages.js";
-import { LOG_END } from "../postgres/slots.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { measureTables } from "../postgres/sql/pages.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
+import { LOG_END } from "../postgres/wal/slots.js";
 import { type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 

@@ -1,8 +1,8 @@
 import { mayCreateEventTrigger } from "../catalog/identity-trigger.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { type Server, Unreachable } from "../postgres/server.js";
-import { SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { type Server, Unreachable } from "../postgres/connect/server.js";
+import { SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 
 /** The event triggers that our sessions cannot keep from firing. One that fires at login does so before any setting. */

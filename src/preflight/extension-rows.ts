@@ -1,8 +1,8 @@
 import { type ExtensionTable, readExtensionTables } from "../catalog/extension-tables.js";
 import type { TableFilter } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { identifier, literal, qualified } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
 
 function isOwnAffair({ condition, isSequence }: ExtensionTable): boolean {

@@ -3,8 +3,8 @@ import { matches } from "../catalog/selection.js";
 import type { SourceTables } from "../catalog/source.js";
 import type { TableFilter } from "../plan/plan.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { isUserSchema } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { isUserSchema } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 

@@ -1,6 +1,6 @@
 import { readTablesLeftBehind } from "../catalog/left-behind.js";
-import type { Sides } from "../postgres/crew.js";
-import { globOf } from "../postgres/identifiers.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { globOf } from "../postgres/sql/identifiers.js";
 import type { Selection } from "../state/record.js";
 import { findProvider } from "./providers.js";
 

@@ -1,8 +1,8 @@
 import { readCatalogTables } from "../catalog/relations.js";
 import type { Chosen } from "../catalog/selection.js";
 import { byName } from "../catalog/target.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Connected } from "../postgres/crew.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Connected } from "../postgres/connect/workers.js";
 import type { Finding } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { oidsOf, type Relation } from "../state/tables.js";

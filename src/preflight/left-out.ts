@@ -1,6 +1,6 @@
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { globOf, isLeftOut, isUserSchema } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { globOf, isLeftOut, isUserSchema } from "../postgres/sql/identifiers.js";
 import { type Finding, those, warning } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 

@@ -1,22 +1,22 @@
 import type { Chosen } from "../catalog/selection.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { countLocks, findShortage } from "../postgres/lock-table.js";
-import { findDumpShortage } from "../postgres/pg-dump.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { countLocks, findShortage } from "../postgres/locks/lock-table.js";
+import { findDumpShortage } from "../postgres/programs/pg-dump.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 
 /** Making a table also locks its row type, and a constraint or a sequence or so. */
 const LOCKS_BESIDE_NEW_TABLE = 2;
-/** A mirror, its row type, and two for out-of-line values. */
-const LOCKS_OF_MIRROR = 4;
+/** A raw copy, its row type, and two for out-of-line values. */
+const LOCKS_OF_RAW_COPY = 4;
 
 /** The few transactions whose locks grow with the schema, and that cannot be cut into batches. */
 export async function checkLockTables(
   { source, target }: Sides,
   chosen: Chosen,
-  { schema, mirrors, planned }: { schema: Selection["schema"]; mirrors: number; planned: boolean },
+  { schema, rawCopies, planned }: { schema: Selection["schema"]; rawCopies: number; planned: boolean },
 ): Promise<Finding[]> {
   const roots = chosen.ancestors.filter(({ kind, isPartition }) => kind === "partitioned" && !isPartition);
   const scripted = typeof schema === "object" && !planned ? chosen.tables : [];
@@ -27,7 +27,7 @@ export async function checkLockTables(
   return [
     ...(dump ? [(dump.certain ? blocker : warning)(dump.problem, dump.fix)] : []),
     ...(await warnOf(target, "A schema file with the source's tables", script)),
-    ...(await warnOf(target, "Making the tables that the transforms read from", mirrors * LOCKS_OF_MIRROR)),
+    ...(await warnOf(target, "Making the tables that the transforms read from", rawCopies * LOCKS_OF_RAW_COPY)),
     ...(widest && schema === "clone"
       ? await warnOf(target, `A statement on all the partitions of ${widest.label}`, locksOf(widest.oid))
       : []),

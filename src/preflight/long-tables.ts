@@ -1,9 +1,9 @@
 import type { Plan } from "../plan/plan.js";
 import { formatDuration, formatSize } from "../plan/quantities.js";
 import { bytesPerSnapshot, countableBytes } from "../plan/sizing.js";
-import { Connection } from "../postgres/connection.js";
-import type { Connected } from "../postgres/crew.js";
-import { measureTables } from "../postgres/pages.js";
+import { Connection } from "../postgres/connect/connection.js";
+import type { Connected } from "../postgres/connect/workers.js";
+import { measureTables } from "../postgres/sql/pages.js";
 import { type Finding, warning, those } from "../report/finding.js";
 import { oidsOf, type Table, listedTables } from "../state/tables.js";
 import { describingCollation, sortsAlike } from "../verify/key-order.js";
@@ -32,12 +32,12 @@ async function measure(source: Connection, tables: Table[]): Promise<{ table: Ta
   return logged.map((table) => ({ table, bytes: sizes.get(table.oid)?.bytes ?? 0 }));
 }
 
-/** Names the work that must be done in one snapshot, and is too much for `snapshot.max`. Rules read the `mirrored` tables. */
+/** Names the work that must be done in one snapshot, and is too much for `snapshot.max`. Rules read the `reversed` tables. */
 export async function checkLongTables(
   { source, target, servers }: Connected,
   tables: Table[],
   plan: Plan,
-  { copied, mirrored }: { copied: boolean; mirrored: number[] },
+  { copied, rawCopied }: { copied: boolean; rawCopied: number[] },
 ): Promise<Finding[]> {
   const measured = await measure(source, tables);
   const chunked = servers.source.version >= 14_00_00;
@@ -47,7 +47,7 @@ export async function checkLongTables(
   });
   const rules = checkRules(
     plan,
-    measured.flatMap(({ table, bytes }) => (mirrored.includes(table.oid) ? bytes : [])),
+    measured.flatMap(({ table, bytes }) => (rawCopied.includes(table.oid) ? bytes : [])),
   );
   if (long.length === 0) return rules;
 
@@ -85,9 +85,9 @@ function checkLevelling(plan: Plan, table: Table, bytes: number): Finding | fals
   );
 }
 
-/** The mirrors are read, and then the tables that the rules have filled, which are taken to be as large. */
-function checkRules(plan: Plan, mirrors: number[]): Finding[] {
-  const over = overrun(plan, 2 * mirrors.reduce((sum, bytes) => sum + bytes, 0), { shared: true });
+/** The raw copies are read, and then the tables that the rules have filled, which are taken to be as large. */
+function checkRules(plan: Plan, rawCopies: number[]): Finding[] {
+  const over = overrun(plan, 2 * rawCopies.reduce((sum, bytes) => sum + bytes, 0), { shared: true });
   return those(
     over &&
       warning(

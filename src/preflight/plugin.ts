@@ -1,12 +1,12 @@
 import { isBefore26, NUMBERS_AS_TEXT } from "../changes/wal2json-options.js";
 import type { Plugin } from "../plan/plan.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Servers } from "../postgres/crew.js";
-import { literal } from "../postgres/identifiers.js";
-import type { Server } from "../postgres/server.js";
-import { passingSlotName } from "../postgres/slots.js";
-import { hasCode, ServerError } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { hasCode, ServerError } from "../postgres/connect/sqlstate.js";
+import type { Servers } from "../postgres/connect/workers.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { passingSlotName } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 

@@ -1,11 +1,11 @@
 import { readSourceTables, type Scope, type SourceTables } from "../catalog/source.js";
-import { checkJobs } from "../copy/cron.js";
-import { checkMappingSecrets } from "../copy/user-mappings.js";
+import { checkMappingSecrets } from "../copy/definitions/user-mappings.js";
 import type { Plan } from "../plan/plan.js";
-import type { Connected } from "../postgres/crew.js";
+import type { Connected } from "../postgres/connect/workers.js";
 import type { Finding } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 import { isSchemaMade } from "../state/tasks.js";
+import { checkJobs } from "../unreplicated/cron.js";
 import { checkClone, checkPgDump, checkUserMappings } from "./clone.js";
 import { checkCrossings } from "./crossings.js";
 import { checkEventTriggers, checkIdentityTrigger } from "./event-triggers.js";
@@ -40,8 +40,8 @@ export interface Trial {
 
 export interface TrialResult {
   findings: Finding[];
-  /** The oids of the source's tables that are copied into a mirror. */
-  mirrored: number[];
+  /** The oids of the source's tables that are copied into a raw copy. */
+  rawCopied: number[];
   /** The target's tables that transforms fill. */
   filled: Relation[];
 }
@@ -97,10 +97,14 @@ export async function preflight(
     ...(await checkLayout(sides, catalog.chosen, scope.selection, { filled: rules.filled, schemaMade, begun })),
   );
   const planned = progress === "copying";
-  findings.push(...(await checkLongTables(sides, catalog.tables, plan, { copied: planned, mirrored: rules.mirrored })));
-  findings.push(...(await checkLockTables(sides, catalog.chosen, { schema, planned, mirrors: rules.mirrored.length })));
+  findings.push(
+    ...(await checkLongTables(sides, catalog.tables, plan, { copied: planned, rawCopied: rules.rawCopied })),
+  );
+  findings.push(
+    ...(await checkLockTables(sides, catalog.chosen, { schema, planned, rawCopies: rules.rawCopied.length })),
+  );
   if (progress !== "copying") {
-    const copied = catalog.tables.filter(({ oid }) => !rules.mirrored.includes(oid));
+    const copied = catalog.tables.filter(({ oid }) => !rules.rawCopied.includes(oid));
     findings.push(
       ...(await checkTargetTables(target, { copied, filled: rules.filled }, theirs, schema !== "existing")),
       ...(await checkValues(servers, target, copied, scope.selection, plan.timezone)),

@@ -1,6 +1,6 @@
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { globToRegex, isUserSchema, MOVED_EXTENSIONS } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { globToRegex, isUserSchema, MOVED_EXTENSIONS } from "../postgres/sql/identifiers.js";
 import { type Finding, those, warning } from "../report/finding.js";
 
 /** A managed service, and its own words for what `alter system` and a superuser would do elsewhere. */

@@ -1,9 +1,9 @@
 import { groupedBy } from "../catalog/objects.js";
 import type { SourceTables } from "../catalog/source.js";
-import { granteeOf, ownerOf } from "../copy/ownership.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { isUserSchema } from "../postgres/identifiers.js";
+import { granteeOf, ownerOf } from "../copy/definitions/ownership.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { isUserSchema } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";

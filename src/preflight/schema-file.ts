@@ -1,9 +1,9 @@
-import { readSchemaFile } from "../copy/in-order.js";
-import type { Connection } from "../postgres/connection.js";
-import { literal } from "../postgres/identifiers.js";
-import type { Server } from "../postgres/server.js";
-import { OUR_SEARCH_PATH } from "../postgres/settings.js";
-import { ServerError } from "../postgres/sqlstate.js";
+import { readSchemaFile } from "../copy/definitions/in-order.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { OUR_SEARCH_PATH } from "../postgres/connect/settings.js";
+import { ServerError } from "../postgres/connect/sqlstate.js";
+import { literal } from "../postgres/sql/identifiers.js";
 import { type Finding, warning } from "../report/finding.js";
 
 /** In the caller's transaction. Inside a DO block, a COMMIT in the file is an error, and cannot end that. */

@@ -3,17 +3,17 @@ import { cloneDefinitions } from "../catalog/clone.js";
 import { carryConfiguration, isConfiguration } from "../catalog/extension-rows.js";
 import { readExtensionTables } from "../catalog/extension-tables.js";
 import { readSourceTables, type Scope } from "../catalog/source.js";
-import type { DefinitionTask } from "../copy/definitions.js";
-import { EXTENSIONS_ALONE } from "../copy/in-order.js";
-import { runOptional } from "../copy/lenient.js";
-import { LOCKS_OF_STATEMENT, statementOf } from "../copy/worker.js";
+import type { DefinitionTask } from "../copy/definitions/definitions.js";
+import { EXTENSIONS_ALONE } from "../copy/definitions/in-order.js";
+import { runOptional } from "../copy/definitions/lenient.js";
+import { LOCKS_OF_STATEMENT, statementOf } from "../copy/queue/worker.js";
 import { counted } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Connected } from "../postgres/crew.js";
-import { batchSize, inBatchesOf, lockAllowance } from "../postgres/lock-table.js";
-import { dumpSchema, TableLocked } from "../postgres/pg-dump.js";
-import { takeSnapshot } from "../postgres/snapshot.js";
-import { ServerError, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { Connected } from "../postgres/connect/workers.js";
+import { batchSize, inBatchesOf, lockAllowance } from "../postgres/locks/lock-table.js";
+import { dumpSchema, TableLocked } from "../postgres/programs/pg-dump.js";
+import { takeSnapshot } from "../postgres/wal/snapshot.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 
 /** After this many failures, the rest most likely follow from them. */

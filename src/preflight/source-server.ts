@@ -1,9 +1,9 @@
 import { Failure } from "../errors.js";
 import { formatDuration, formatSize, listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connection.js";
-import { describeActivity } from "../postgres/locks.js";
-import type { Server } from "../postgres/server.js";
-import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/slots.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Server } from "../postgres/connect/server.js";
+import { describeActivity } from "../postgres/locks/locks.js";
+import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { findProvider, type Provider } from "./providers.js";
 

@@ -1,7 +1,7 @@
 import { pairTables } from "../catalog/target.js";
 import type { Plan } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Servers } from "../postgres/crew.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Servers } from "../postgres/connect/workers.js";
 import { requireNoBlockers } from "../report/finding.js";
 import type { MigrationRecord } from "../state/record.js";
 import { readStoredTables, type TablePair } from "../state/tables.js";

@@ -4,7 +4,7 @@ import { byteChart, lengthOf, timeline } from "./charts.js";
 import { type Run, runLabel, timeOf } from "./history.js";
 import { markup, Markup } from "./markup.js";
 import { type QueryComparison, verdictOf, summarizeQueries } from "./queries.js";
-import { ledgerRows, transformRows } from "./text.js";
+import { rowCountsRows, transformRows } from "./text.js";
 
 /** Told apart with any kind of colour vision. */
 const COLOURS: Record<Part, string> = {
@@ -121,7 +121,7 @@ ${byteChart(run, "Lag", 3)}
 <h2>Retained WAL <small>on the source</small></h2>
 ${byteChart(run, "Retained WAL", 4)}
 <h2>Row counts</h2>
-${run.tables.length > 0 ? table(ledgerRows(run.tables)) : markup`<p>The run ended before it had any.</p>`}
+${run.tables.length > 0 ? table(rowCountsRows(run.tables)) : markup`<p>The run ended before it had any.</p>`}
 ${run.rules.length > 0 ? table(transformRows(run.rules)) : ""}
 ${run.queries ? queriesSection(run.queries) : ""}
 <h2>Top wait events <small>in the time of all busy backends</small></h2>

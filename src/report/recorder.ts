@@ -2,11 +2,11 @@ import { randomUUID } from "node:crypto";
 import { appendFile } from "node:fs/promises";
 import { asError } from "../errors.js";
 import type { Emit, Event, Part, Progress, Step } from "../events.js";
-import type { LedgerLine, TransformLine } from "../state/tables.js";
+import type { RowCounts, TransformLine } from "../state/tables.js";
 import { HISTORY_FORMAT, type PartLine, type ResultLine } from "./history.js";
 import { shareDone } from "./progress.js";
-import { largestTables } from "./text.js";
 import type { QueryComparison } from "./queries.js";
+import { largestTables } from "./text.js";
 
 /** However long a part runs, its line stays fit to commit. */
 const MOST_SAMPLES = 100;
@@ -103,7 +103,7 @@ export class Recorder {
   /** A part that is still open has failed. */
   async end(
     result:
-      | { tables: LedgerLine[]; rules: TransformLine[]; pauseMs: number | null; queries?: QueryComparison | null }
+      | { tables: RowCounts[]; rules: TransformLine[]; pauseMs: number | null; queries?: QueryComparison | null }
       | undefined,
   ): Promise<void> {
     this.close(false);

@@ -1,6 +1,6 @@
 import { type Part, PARTS } from "../events.js";
 import { formatDuration } from "../plan/quantities.js";
-import type { LedgerLine, TransformLine } from "../state/tables.js";
+import type { RowCounts, TransformLine } from "../state/tables.js";
 
 /** A name or a value may hold control characters, which a terminal would obey. */
 export function printable(text: string): string {
@@ -42,13 +42,13 @@ const [SHOWN, ON_SCREEN] = [40, 6];
 
 const FIELDS = ["bulk", "staged", "overlap", "rows"] as const;
 
-function addedUp(name: string, tables: LedgerLine[]): LedgerLine {
+function addedUp(name: string, tables: RowCounts[]): RowCounts {
   const sums = FIELDS.map((field) => [field, tables.reduce((sum, table) => sum + table[field], 0)]);
-  return { name, ...Object.fromEntries(sums) } as LedgerLine;
+  return { name, ...Object.fromEntries(sums) } as RowCounts;
 }
 
 /** With many tables, the largest stand for the rest. `--json` has them all. */
-export function largestTables(tables: LedgerLine[], most = SHOWN): LedgerLine[] {
+export function largestTables(tables: RowCounts[], most = SHOWN): RowCounts[] {
   if (tables.length <= most + 1) return tables;
   const largest = new Set(tables.toSorted((a, b) => b.rows - a.rows).slice(0, most));
   const rest = tables.filter((table) => !largest.has(table));
@@ -59,7 +59,7 @@ export function largestTables(tables: LedgerLine[], most = SHOWN): LedgerLine[] 
 }
 
 /** With their header. */
-export function ledgerRows(tables: LedgerLine[], most?: number): (string | number)[][] {
+export function rowCountsRows(tables: RowCounts[], most?: number): (string | number)[][] {
   const lines = [...largestTables(tables, most), ...(tables.length > 1 ? [addedUp("total", tables)] : [])];
   return [
     ["table", "bulk", "+ staged", "- overlap", "= rows"],
@@ -74,11 +74,11 @@ export function transformRows(rules: TransformLine[]): (string | number)[][] {
   ];
 }
 
-export function ledgerTable(
-  { tables, rules }: { tables: LedgerLine[]; rules: TransformLine[] },
+export function rowCountsTable(
+  { tables, rules }: { tables: RowCounts[]; rules: TransformLine[] },
   most = process.stdout.isTTY ? ON_SCREEN : SHOWN,
 ): string {
-  return paragraphs(columns(ledgerRows(tables, most)), rules.length > 0 && columns(transformRows(rules)));
+  return paragraphs(columns(rowCountsRows(tables, most)), rules.length > 0 && columns(transformRows(rules)));
 }
 
 export function timesTable(times: Partial<Record<Part, number>>): string {

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { Throttle } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 
 /** What the operator has told the copy's workers, wherever they run. */
 export interface Controls {
@@ -71,7 +71,7 @@ const CONNECTED = "pg_stat_activity where datname = current_database()";
 const WORKERS = `${CONNECTED} and application_name like 'rcdml worker %'`;
 
 /** How many processes have workers connected. */
-export function countCrews(target: Connection): Promise<number> {
+export function countWorkerSets(target: Connection): Promise<number> {
   return target.value<number>(
     `select count(distinct application_name) from ${CONNECTED} and application_name ~ '^rcdml (worker|verify) '`,
   );

@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 
 /** The rows of an extension's table, as they were last brought over. */
 export interface CarriedRows {

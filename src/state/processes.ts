@@ -1,6 +1,6 @@
-import { LOCK } from "../postgres/advisory.js";
-import { Connection } from "../postgres/connection.js";
-import { type ProcessName, processOf } from "../postgres/process-name.js";
+import { Connection } from "../postgres/connect/connection.js";
+import { type ProcessName, processOf } from "../postgres/connect/process-name.js";
+import { LOCK } from "../postgres/locks/advisory.js";
 
 /** Another rcdml that is at work on the migration. */
 export interface Working extends ProcessName {

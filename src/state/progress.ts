@@ -1,8 +1,8 @@
 import type { Count } from "../events.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { literal } from "../postgres/identifiers.js";
-import { MIRROR_PREFIX } from "./tables.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { RAW_COPY_PREFIX } from "./tables.js";
 import { STAGE } from "./tasks.js";
 
 const KINDS = {
@@ -72,7 +72,7 @@ export function readCopyProgress(target: Connection, serverVersion: number): Pro
     copies as (
       select name, finished, total, bulk + coalesce(in_hand.rows, 0) as rows,
              least(done + coalesce(bytes, 0), case when finished then total else 0.99 * total end)::int8 as done
-      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(MIRROR_PREFIX)} || oid)
+      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(RAW_COPY_PREFIX)} || oid)
     )
     select (select count(*) from pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %') as workers,
            coalesce(sum(rows), 0)::int8 as rows,

@@ -1,6 +1,6 @@
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral, literal } from "../postgres/identifiers.js";
-import { type Lsn, lsnLiteral } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
+import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 
 /** The rows of a table whose key is at least `from` and less than `to`, given as texts. With no columns, all its rows. */
 export interface Span {

@@ -1,7 +1,7 @@
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { identifier } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { identifier } from "../postgres/sql/identifiers.js";
 import { hasDump, type MigrationRecord } from "./record.js";
 
 /*

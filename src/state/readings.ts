@@ -1,9 +1,9 @@
-import { READING_LOCKS } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import type { QualifiedName } from "../postgres/identifiers.js";
-import { literal } from "../postgres/identifiers.js";
-import type { PageRange } from "../postgres/pages.js";
-import type { Side } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import { READING_LOCKS } from "../postgres/locks/advisory.js";
+import type { QualifiedName } from "../postgres/sql/identifiers.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import type { PageRange } from "../postgres/sql/pages.js";
 
 /** One of `verify`'s tasks: a query for `rows` and `sum`, over part of a table in a snapshot. */
 export interface Reading {

@@ -8,10 +8,10 @@ import {
   type TableFilter,
   type Transform,
 } from "../plan/plan.js";
-import type { Connection } from "../postgres/connection.js";
-import { withoutDefaults } from "../postgres/default-privileges.js";
-import { literal } from "../postgres/identifiers.js";
-import { formatLsn, type Lsn, later } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { withoutDefaults } from "../postgres/sql/default-privileges.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { formatLsn, type Lsn, later } from "../postgres/wal/lsn.js";
 import { anotherRoles, CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
 export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
@@ -93,7 +93,7 @@ export interface Ahead {
 
 /**
  * By the oid of the source's table: where on the target the rows lie that have been merged since it was searched for
- * orphans, and how many rows the ledger must then say were ever written there.
+ * orphans, and how many rows the row counts must then say were ever written there.
  */
 export type Unchecked = Record<number, { written: number; places: string[] }>;
 
@@ -147,19 +147,19 @@ export interface MigrationRecord {
   /** In a rollback: where each PgBouncer pointed before Go Live. Format 1 had only one, and not its file. */
   route: Route | FormerRoute[] | null;
   /** A rollback has been readied, or begun. */
-  wayBack: boolean;
+  hasRollback: boolean;
   /** The last one finished. */
   phase: Phase | "none";
   /** Whether the copy has been planned, which fixes the tables and their definitions. */
   planned: boolean;
   /** `bulk-copy --reload` has emptied the target, and has not finished. */
   reloading: boolean;
-  /** How many there have been. Each may give the source's tables other mirrors. */
+  /** How many there have been. Each may give the source's tables other raw copies. */
   reloads: number;
   /** How many schema changes have been followed. */
   revisions: number;
   /** Some table's rows take no changes until `repair` has been through them. */
-  adrift: boolean;
+  awaitsRepair: boolean;
   catalogToken: string | null;
   schemaLsn: Lsn;
   mergedLsn: Lsn;
@@ -175,7 +175,7 @@ export interface MigrationRecord {
   failedLsn: Lsn | null;
   downtime: Downtime | null;
   /** The last freeze ran out. */
-  lapsed: boolean;
+  expired: boolean;
   /** The last transaction of ours to write the target's tables. */
   liveXid: string | null;
   switched: boolean;
@@ -199,9 +199,9 @@ const COLUMNS = {
   repairing: "repairing",
   failedLsn: "failed_lsn",
   downtime: "downtime",
-  lapsed: "lapsed",
+  expired: "lapsed",
   liveXid: "live_xid",
-  wayBack: "way_back",
+  hasRollback: "way_back",
   switched: "switched",
   pauseMs: "pause_ms",
   phaseMs: "phase_ms",
@@ -250,7 +250,7 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   return target.row<MigrationRecord>(`
     select format, id, name, rehearsal, back, route, source_identity as "sourceIdentity", source_address as "sourceAddress",
            objects is not null as planned,
-           ${format < 2 ? "false" : "exists (select from rcdml.tables where adrift)"} as adrift, ${columns.join(", ")}
+           ${format < 2 ? "false" : "exists (select from rcdml.tables where adrift)"} as "awaitsRepair", ${columns.join(", ")}
     from rcdml.migration`);
 }
 

@@ -1,10 +1,10 @@
 import { randomInt } from "node:crypto";
 import { refusal } from "../errors.js";
-import { LOCK, LOCK_SPACE } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
-import { processOf, describeProcess } from "../postgres/process-name.js";
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { processOf, describeProcess } from "../postgres/connect/process-name.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { LOCK, LOCK_SPACE } from "../postgres/locks/advisory.js";
 
 /** Keeps a second runner out for as long as the connection lives. A killed runner's backend needs a moment to go. */
 export async function lockRunner(connection: Connection, lock: string = LOCK.runner): Promise<void> {

@@ -1,6 +1,6 @@
-import { LOCK } from "../postgres/advisory.js";
-import type { Connection } from "../postgres/connection.js";
-import { literal } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import { literal } from "../postgres/sql/identifiers.js";
 import { anotherRoles, FORMAT, requireKnownFormat } from "./schema.js";
 
 /** `pg_class.relreplident`, with the index's name for `i`. */

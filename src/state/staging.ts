@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
-import type { Column } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Lsn } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Column } from "../postgres/sql/columns.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 
 export type ShapeColumn = Pick<Column, "name" | "typeOid" | "typmod" | "identifies">;
 

@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { identifier, literal } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { identifier, literal } from "../postgres/sql/identifiers.js";
 import { requireKnownFormat } from "./schema.js";
 import { type AlteredIdentity, withTriggersIdentities } from "./source-notes.js";
 

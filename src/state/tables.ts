@@ -1,10 +1,10 @@
 import { listed } from "../plan/quantities.js";
-import type { Column, ColumnPair } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgres/identifiers.js";
-import { parseIndexExpressions } from "../postgres/index-expressions.js";
-import { inBatchesOfTables } from "../postgres/lock-table.js";
-import type { Lsn } from "../postgres/lsn.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { inBatchesOfTables } from "../postgres/locks/lock-table.js";
+import type { Column, ColumnPair } from "../postgres/sql/columns.js";
+import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
+import { parseIndexExpressions } from "../postgres/sql/index-expressions.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import { forgetRanges } from "./ranges.js";
 
 export interface Relation extends QualifiedName {
@@ -61,21 +61,21 @@ export interface Destination {
   partitioned: boolean;
 }
 
-export const MIRROR_PREFIX = "rcdml_staging.mirror_";
+export const RAW_COPY_PREFIX = "rcdml_staging.mirror_";
 
 /** Where a source table's rows are kept as they are, for the rules that read it. */
-export function mirrorName({ oid }: { oid: number }): QualifiedName {
+export function rawCopyName({ oid }: { oid: number }): QualifiedName {
   return { schema: "rcdml_staging", name: `mirror_${oid}` };
 }
 
-export function isMirrored({ into }: Destination): boolean {
+export function hasRawCopy({ into }: Destination): boolean {
   return into.schema === "rcdml_staging";
 }
 
 /** The columns of an index of the target's that finds a row: by its key, or with no key by any of its values. */
 export type Finder = { name: string; collation: string | null }[];
 
-/** A source table beside its mirror, if it has one, or else the target's table of the same name. */
+/** A source table beside its raw copy, if it has one, or else the target's table of the same name. */
 export interface TablePair extends Destination {
   table: Table;
   /** Every column of the source's, in its order. */
@@ -127,7 +127,7 @@ export function readCopiedTables(target: Connection): Promise<CopiedTable[]> {
     `select t.oid, found::oid as into, definition -> 'logged' = 'true' as logged
      from rcdml.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
      where found is not null and to_regclass($1 || t.oid) is null`,
-    [MIRROR_PREFIX],
+    [RAW_COPY_PREFIX],
   );
 }
 
@@ -177,7 +177,7 @@ export async function forgetTables(target: Connection, oids: number[]): Promise<
 }
 
 /** bulk + staged − overlap = rows. */
-export interface LedgerLine {
+export interface RowCounts {
   name: string;
   bulk: number;
   staged: number;
@@ -185,13 +185,11 @@ export interface LedgerLine {
   rows: number;
 }
 
-export function readLedger(target: Connection): Promise<LedgerLine[]> {
-  return target.rows<LedgerLine>(
-    `select name, bulk, staged, overlap, rows from rcdml.tables order by name collate "C"`,
-  );
+export function readRowCounts(target: Connection): Promise<RowCounts[]> {
+  return target.rows<RowCounts>(`select name, bulk, staged, overlap, rows from rcdml.tables order by name collate "C"`);
 }
 
-export function addToLedger(entries: { oid: number; inserted: number; deleted: number }[]): string {
+export function addToRowCounts(entries: { oid: number; inserted: number; deleted: number }[]): string {
   const list = (field: "oid" | "inserted" | "deleted"): string => arrayLiteral(entries.map((entry) => entry[field]));
   return `
     update rcdml.tables set staged = staged + inserted, overlap = overlap + deleted

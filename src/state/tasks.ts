@@ -1,7 +1,7 @@
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral, literal } from "../postgres/identifiers.js";
-import type { Lsn } from "../postgres/lsn.js";
-import type { PageRange } from "../postgres/pages.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
+import type { PageRange } from "../postgres/sql/pages.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
 import type { Suspension } from "./tables.js";
 
 /**

@@ -1,4 +1,4 @@
-import { hasCode, SQLSTATE } from "../postgres/sqlstate.js";
+import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 
 /** `cleanup` drops up to four sets of our objects, and a slow look can meet each of them. */
 const MOST_TRIES = 5;

@@ -1,4 +1,4 @@
-import type { Connection } from "../postgres/connection.js";
+import type { Connection } from "../postgres/connect/connection.js";
 
 /** A checksum of each definition, by its name. */
 export type Sums = Record<string, string>;

@@ -1,8 +1,8 @@
-import type { Connected, Sides } from "../postgres/crew.js";
-import { qualified } from "../postgres/identifiers.js";
-import { cutIntoRanges, cutRange, inRange, isWhole, measureTables, type Size } from "../postgres/pages.js";
-import { TableRewritten } from "../postgres/snapshot.js";
-import type { Side } from "../postgres/sqlstate.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import type { Connected, Sides } from "../postgres/connect/workers.js";
+import { qualified } from "../postgres/sql/identifiers.js";
+import { cutIntoRanges, cutRange, inRange, isWhole, measureTables, type Size } from "../postgres/sql/pages.js";
+import { TableRewritten } from "../postgres/wal/snapshot.js";
 import type { Range } from "../state/ranges.js";
 import type { Reading } from "../state/readings.js";
 import type { Relation, TablePair } from "../state/tables.js";
@@ -54,7 +54,7 @@ export async function compareParts(
   options: CompareOptions & { method: Method },
   onCompared: (sides: Sides, parts: ComparedPart[]) => Promise<void>,
 ): Promise<string[]> {
-  const { snapshots, checksums, chunk, brakes, method } = options;
+  const { snapshots, checksums, chunk, throttle, method } = options;
   const pairs = [...new Set(parts.map(({ pair }) => pair))];
   const measure = async (side: Side): Promise<Map<TablePair, Size | undefined>> => {
     const oids = await sides[side].values<number>(
@@ -79,7 +79,7 @@ export async function compareParts(
     }
     const runs = cutIntoRanges(size, chunk, servers[side].version);
     return runs.map((run) => {
-      const steps = brakes.throttles ? cutRange(run, size, STEP, servers[side].version) : [run];
+      const steps = throttle.throttles ? cutRange(run, size, STEP, servers[side].version) : [run];
       return {
         ...common,
         sql: tally(sum, `${table} where ${inRange(run)}`, { whole: isWhole(run) && steps.length === 1 }),

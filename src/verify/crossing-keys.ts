@@ -1,5 +1,5 @@
-import type { Connection } from "../postgres/connection.js";
-import { arrayLiteral, belongsToExtension, isUserSchema } from "../postgres/identifiers.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { arrayLiteral, belongsToExtension, isUserSchema } from "../postgres/sql/identifiers.js";
 
 /** A valid foreign key with rows that move at one end, and at the other rows that each side keeps for itself. */
 export interface CrossingKey {

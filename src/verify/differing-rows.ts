@@ -1,4 +1,4 @@
-import type { Side } from "../postgres/sqlstate.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Hash, RowSql } from "./row-sql.js";
 
 export interface RowDifference {

@@ -1,7 +1,7 @@
 import { isConfiguration, pairConfiguration, sumOf, sumsOf, type UserRow } from "../catalog/extension-rows.js";
 import { readExtensionTables } from "../catalog/extension-tables.js";
 import type { TableFilter } from "../plan/plan.js";
-import type { Sides } from "../postgres/crew.js";
+import type { Sides } from "../postgres/connect/workers.js";
 import type { Carried } from "../state/extension-rows.js";
 import type { RowDifference } from "./differing-rows.js";
 import type { TableComparison } from "./result.js";

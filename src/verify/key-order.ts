@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
-import type { ColumnPair } from "../postgres/columns.js";
-import type { Connection } from "../postgres/connection.js";
-import type { Sides } from "../postgres/crew.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import type { ColumnPair } from "../postgres/sql/columns.js";
 import type { TablePair } from "../state/tables.js";
 
 /** An index that gives a table's rows in the order of some columns that are never NULL. */

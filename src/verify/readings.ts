@@ -1,11 +1,17 @@
-import type { Brakes } from "../copy/brakes.js";
+import type { Throttle } from "../copy/queue/throttle.js";
 import { amend } from "../errors.js";
 import type { Count } from "../events.js";
-import { type Member, type Servers, type Sides, standbyOf, withCrew } from "../postgres/crew.js";
-import { literal } from "../postgres/identifiers.js";
-import { inRange, isWhole, WHOLE_TABLE } from "../postgres/pages.js";
-import { glanceInSnapshot, inSnapshot, type Snapshot, SnapshotExpired, TableRewritten } from "../postgres/snapshot.js";
-import { ServerError, type Side } from "../postgres/sqlstate.js";
+import { ServerError, type Side } from "../postgres/connect/sqlstate.js";
+import { type Member, type Servers, type Sides, standbyOf, withWorkers } from "../postgres/connect/workers.js";
+import { literal } from "../postgres/sql/identifiers.js";
+import { inRange, isWhole, WHOLE_TABLE } from "../postgres/sql/pages.js";
+import {
+  glanceInSnapshot,
+  inSnapshot,
+  type Snapshot,
+  SnapshotExpired,
+  TableRewritten,
+} from "../postgres/wal/snapshot.js";
 import {
   finishReading,
   type QueuedReading,
@@ -22,7 +28,7 @@ const QUICK = 8 << 20;
 
 export interface ReadingOptions {
   snapshots: Record<Side, Snapshot>;
-  brakes: Brakes;
+  throttle: Throttle;
   /** In bytes. */
   onProgress: (count: Count) => void;
 }
@@ -36,7 +42,7 @@ export function tally(sum: string, from: string, { whole }: { whole: boolean }):
 
 /** A worker of the comparison. */
 export interface Reader extends Member {
-  brakes: Brakes;
+  throttle: Throttle;
   /** Is told how many bytes of the reading in hand are done. */
   onStep?: (bytes: number) => void;
 }
@@ -48,10 +54,10 @@ async function read(sides: Sides, reader: Reader, reading: Reading): Promise<Rea
   reader.begins(`compare ${table.label}`);
   const total = { rows: 0, sum: 0n };
   try {
-    // No lock is held while the brakes are on.
+    // No lock is held while the throttle are on.
     for (const [done, step] of steps.entries()) {
       reader.onStep?.((bytes * done) / steps.length);
-      await reader.brakes.pace(bytes / steps.length, side);
+      await reader.throttle.pace(bytes / steps.length, side);
       const part = isWhole(step) ? sql : `${sql} and ${inRange(step)}`;
       const { rows, sum } = await inSnapshot(sides[side], snapshot, table, () => sides[side].row<Tally>(part));
       total.rows += rows;
@@ -71,7 +77,7 @@ async function readSmall(
   results: Map<Reading, ReadingResult>,
 ): Promise<void> {
   reader.begins(`compare ${readings[0]?.table.label}`);
-  for (const { side, bytes } of readings) await reader.brakes.pace(bytes, side);
+  for (const { side, bytes } of readings) await reader.throttle.pace(bytes, side);
   const glances = await Promise.all(
     readings.map(({ side, snapshot, table, sql }) => glanceInSnapshot(sides[side], snapshot, table, { sql })),
   );
@@ -96,7 +102,7 @@ export async function takeReadings<Each extends Group>(
   servers: Servers,
   { target }: Sides,
   groups: Each[],
-  { snapshots, brakes, onProgress }: ReadingOptions,
+  { snapshots, throttle, onProgress }: ReadingOptions,
   onRead?: (sides: Sides, groups: Each[], results: Results) => Promise<void>,
 ): Promise<Results> {
   const agenda = new Agenda(groups, snapshots.target.holder.pid);
@@ -115,9 +121,9 @@ export async function takeReadings<Each extends Group>(
     });
   };
   report();
-  await withCrew(servers, { purpose: "verify", jobs: () => brakes.jobs }, async (sides, member) => {
+  await withWorkers(servers, { purpose: "verify", jobs: () => throttle.jobs }, async (sides, member) => {
     const onStep = (bytes: number): void => void (inHand.set(member, bytes), report());
-    const reader = { ...member, brakes, onStep };
+    const reader = { ...member, throttle, onStep };
     const readOwn = async (some: Each[]): Promise<void> => {
       const readings = some.flatMap((group) => group.readings);
       await readSmall(sides, reader, readings, results);
@@ -130,11 +136,11 @@ export async function takeReadings<Each extends Group>(
         continue;
       }
       if (member.dismissed()) return;
-      if (brakes.expired) await agenda.close(sides.target);
+      if (throttle.expired) await agenda.close(sides.target);
       const reading = await agenda.claim(sides.target);
       if (reading) await doReading(sides, reader, reading);
       else if (own.length > 0) await withSome(own, readOwn);
-      else if (await brakes.pausedTooLong()) throw new SnapshotExpired();
+      else if (await throttle.pausedTooLong()) throw new SnapshotExpired();
       else await servers.target.sleep(10);
       await agenda.collect(sides.target);
       onStep(0);

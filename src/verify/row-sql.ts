@@ -1,7 +1,7 @@
-import { type ColumnPair, comparableOnSource, comparableOnTarget } from "../postgres/columns.js";
-import type { Sides } from "../postgres/crew.js";
-import { identifier, literal, qualified } from "../postgres/identifiers.js";
-import type { Side } from "../postgres/sqlstate.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { type ColumnPair, comparableOnSource, comparableOnTarget } from "../postgres/sql/columns.js";
+import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { type TablePair, targetRows } from "../state/tables.js";
 
 /** SQL for a 64-bit hash of some text, the same on both sides. */

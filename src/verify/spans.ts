@@ -1,11 +1,11 @@
 import type { Plan } from "../plan/plan.js";
 import { chunkSize } from "../plan/sizing.js";
-import { columnList } from "../postgres/columns.js";
-import { type Connected, givingWay, type Servers } from "../postgres/crew.js";
-import { identifier, literal, qualified } from "../postgres/identifiers.js";
-import { printed } from "../postgres/layout.js";
-import { measureTables, type Size } from "../postgres/pages.js";
-import { inSnapshot, type Snapshot, TableRewritten } from "../postgres/snapshot.js";
+import { type Connected, givingWay, type Servers } from "../postgres/connect/workers.js";
+import { columnList } from "../postgres/sql/columns.js";
+import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
+import { printed } from "../postgres/sql/layout.js";
+import { measureTables, type Size } from "../postgres/sql/pages.js";
+import { inSnapshot, type Snapshot, TableRewritten } from "../postgres/wal/snapshot.js";
 import type { Span } from "../state/ranges.js";
 import type { Table, TablePair } from "../state/tables.js";
 import { findKeyOrders } from "./key-order.js";

@@ -1,6 +1,6 @@
-import type { Sides } from "../postgres/crew.js";
-import { inSnapshot, type Snapshot } from "../postgres/snapshot.js";
-import type { Side } from "../postgres/sqlstate.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import type { Sides } from "../postgres/connect/workers.js";
+import { inSnapshot, type Snapshot } from "../postgres/wal/snapshot.js";
 import type { Range } from "../state/ranges.js";
 import type { TablePair } from "../state/tables.js";
 import { type ComparedPart, tableOn } from "./compare.js";

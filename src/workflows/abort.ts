@@ -1,19 +1,19 @@
-import { dropMirrors, readMirrored } from "../copy/mirrors.js";
-import { undoCopy, undoLargeObjects } from "../copy/undo.js";
+import { undoCopy, undoLargeObjects } from "../copy/queue/undo.js";
+import { dropRawCopies, readRawCopied } from "../copy/rows/raw-copies.js";
 import { asError, type Refusal, refusal } from "../errors.js";
 import { removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { Poolers } from "../features/traffic/poolers.js";
-import { peekLease, readLease } from "../freeze/lease.js";
-import { withSide } from "../migration/connect.js";
+import { peekFreeze, readFreeze } from "../freeze/freeze-state.js";
 import { reopen } from "../migration/freeze.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
-import { withMigration } from "../migration/open.js";
-import { removeSourceSchema, removeState, stopReplication } from "../migration/removal.js";
-import { requireSameServers } from "../migration/replaced-servers.js";
+import { withSide } from "../migration/opening/connect.js";
+import { withMigration } from "../migration/opening/open.js";
+import { requireSameServers } from "../migration/opening/replaced-servers.js";
 import { afterRollback, summarize } from "../migration/summary.js";
-import type { Connection } from "../postgres/connection.js";
-import { Unreachable } from "../postgres/server.js";
+import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { Unreachable } from "../postgres/connect/server.js";
 import { dismissWorkers, endTasks } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
@@ -58,7 +58,7 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
 async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>): Promise<AbortResult> {
   const { command, notes, stored } = migration;
   if (migration.hasFinished("go-live")) throw await alreadyLive(migration);
-  if (notes && (await peekLease(migration.source)).sealedAt !== null) await requireSameServers(migration);
+  if (notes && (await peekFreeze(migration.source)).sealedAt !== null) await requireSameServers(migration);
   if (stored?.selection.hosts) await command.confirm(`${QUESTION} ${BOTH_OPEN}`);
   if (notes) await restoreSource(command, migration.source, notes);
   // That PgBouncer or its file is out of reach is no reason to keep a slot, and the entry does no harm.
@@ -91,17 +91,17 @@ async function dropCopy(migration: Migration): Promise<void> {
   await dismissWorkers(target);
   await target.transaction(async () => {
     await features.transforms.drop(target, "all");
-    // A mirror may use a type that is about to go.
-    const mirrored = await readMirrored(target);
-    await forgetTables(target, mirrored);
-    await dropMirrors(target, mirrored);
+    // A raw copy may use a type that is about to go.
+    const reversed = await readRawCopied(target);
+    await forgetTables(target, reversed);
+    await dropRawCopies(target, reversed);
   }, REPLAN);
   await undoCopy(target);
   await undoLargeObjects(target);
 }
 
 async function restoreSource(command: Command, source: Connection, notes: SourceNotes): Promise<void> {
-  if ((await readLease(source)).sealedAt !== null) throw tooLate(notes);
+  if ((await readFreeze(source)).sealedAt !== null) throw tooLate(notes);
   await command.confirm(QUESTION);
   if (!(await reopen(command, source))) throw tooLate();
   await endTasks(source);

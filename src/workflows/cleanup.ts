@@ -2,16 +2,16 @@ import { refusal, Refusal } from "../errors.js";
 import { isRolledBack, removeCapture, removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
-import { peekLease, readLease, unseal } from "../freeze/lease.js";
+import { peekFreeze, readFreeze, unseal } from "../freeze/freeze-state.js";
 import { tightenChecks } from "../migration/after-switch.js";
-import { withSide } from "../migration/connect.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
-import { withMigration } from "../migration/open.js";
-import { removeSourceSchema, removeState, stopReplication } from "../migration/removal.js";
-import { isBehindSeal, requireSameServers } from "../migration/replaced-servers.js";
+import { withSide } from "../migration/opening/connect.js";
+import { withMigration } from "../migration/opening/open.js";
+import { isBehindSeal, requireSameServers } from "../migration/opening/replaced-servers.js";
 import { afterRollback, summarize } from "../migration/summary.js";
-import type { Connection } from "../postgres/connection.js";
-import { Unreachable } from "../postgres/server.js";
+import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { Unreachable } from "../postgres/connect/server.js";
 import { isSwitchDue, type MigrationRecord, readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
@@ -49,7 +49,7 @@ export async function cleanup(invocation: Invocation, options: CleanupOptions): 
 async function cleanBoth(migration: Migration, options: CleanupOptions): Promise<CleanupResult> {
   const { command, source, target, notes, stored } = migration;
   // A database that was sealed for a copy which has since lost rows is the one to go on with.
-  const failed = stored && notes && isBehindSeal(stored, await peekLease(source));
+  const failed = stored && notes && isBehindSeal(stored, await peekFreeze(source));
   if (!failed || !options.unseal) await requireLive(migration);
 
   const rolledBack = (await isRolledBack(migration)) && !(await hasRollbackFailed(migration));
@@ -59,7 +59,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
     const lost =
-      stored?.wayBack && !rolledBack ? await describeLostRollback(migration) : "rcdml verify will no longer work.";
+      stored?.hasRollback && !rolledBack ? await describeLostRollback(migration) : "rcdml verify will no longer work.";
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
       ? " The duplicates that were set aside go too."
       : "";
@@ -78,7 +78,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
     // The target's seal is what tells of a rollback, so that goes after this.
     await removeState(command, target);
   } else if (!rolledBack) {
-    if (stored?.wayBack) await tightenChecks(migration, { source: target, target: source });
+    if (stored?.hasRollback) await tightenChecks(migration, { source: target, target: source });
     await removeRollback(migration);
     await removeOrphanedRollback(migration);
   }
@@ -91,7 +91,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   if (leftNotes) await stopReplication(command, left, leftNotes);
   if (unsealing) await removeSourceSchema(command, left);
   await removeState(command, target);
-  const sealed = !unsealing && leftNotes !== undefined && (await readLease(left)).frozen;
+  const sealed = !unsealing && leftNotes !== undefined && (await readFreeze(left)).frozen;
   return { removed: stored !== undefined || unsealing, sealed, rolledBack };
 }
 
@@ -111,14 +111,14 @@ async function cleanTargetAlone(
   await lockRunner(target);
   const record = await readRecord(target);
   if (record?.phase !== "go-live" || record.back) return undefined;
-  if (record.wayBack && (await readSourceNotes(target)) && (await readLease(target)).sealedAt !== null)
+  if (record.hasRollback && (await readSourceNotes(target)) && (await readFreeze(target)).sealedAt !== null)
     return undefined;
   requireSwitched(command, record, options);
   command.emit({ type: "warning", message: `${why.message.split("\n")[0]} Going on with the target alone.` });
   await command.confirm(
-    `Remove the migration's state from the target?${record.wayBack ? " You will no longer be able to roll back." : ""}`,
+    `Remove the migration's state from the target?${record.hasRollback ? " You will no longer be able to roll back." : ""}`,
   );
-  if (record.wayBack) await removeCapture(command, target);
+  if (record.hasRollback) await removeCapture(command, target);
   await removeState(command, target);
   return { removed: true, sealed: true, rolledBack: false };
 }
@@ -139,13 +139,13 @@ async function requireLive(migration: Migration): Promise<void> {
       `${migration.due}${sealed ? "" : "\nTo give up instead: rcdml abort"}`,
     );
   }
-  if (migration.notes && !(await isRolledBack(migration)) && (await readLease(migration.source)).sealedAt === null)
+  if (migration.notes && !(await isRolledBack(migration)) && (await readFreeze(migration.source)).sealedAt === null)
     throw refusal("This source is in a migration that has not gone live.", "To give that up: rcdml abort");
 }
 
 async function hasRollbackFailed({ source, target }: Migration): Promise<boolean> {
-  const mirrored = await readRecord(source);
-  return mirrored !== undefined && isBehindSeal(mirrored, await peekLease(target));
+  const reversed = await readRecord(source);
+  return reversed !== undefined && isBehindSeal(reversed, await peekFreeze(target));
 }
 
 /** Unsealing a database that clients still go to would make two writers. */
@@ -161,9 +161,9 @@ async function requireRollbackFinished(
   { command, source, target, notes }: Migration,
   options: CleanupOptions,
 ): Promise<void> {
-  const mirrored = await readRecord(source);
-  if (!mirrored) return;
-  if (mirrored.phase !== "go-live" || (notes && (await readLease(source)).frozen))
+  const reversed = await readRecord(source);
+  if (!reversed) return;
+  if (reversed.phase !== "go-live" || (notes && (await readFreeze(source)).frozen))
     throw afterRollback({ sealed: true });
-  requireSwitched(command, mirrored, options, await readPause(target));
+  requireSwitched(command, reversed, options, await readPause(target));
 }

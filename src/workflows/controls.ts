@@ -1,5 +1,5 @@
 import { refusal } from "../errors.js";
-import { canRollBack, withRollback } from "../features/rollback/mirror.js";
+import { canRollBack, withRollback } from "../features/rollback/reverse.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { counted } from "../plan/quantities.js";
 import { readServerFacts } from "../preflight/source-server.js";

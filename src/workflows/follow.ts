@@ -1,13 +1,13 @@
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError, Busy, Interruption, Outpaced } from "../errors.js";
-import { canRollBack, withRollback } from "../features/rollback/mirror.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
-import { peekLease } from "../freeze/lease.js";
-import { followingPass, mergeWaiting, stageWaiting } from "../migration/catch-up.js";
+import { canRollBack, withRollback } from "../features/rollback/reverse.js";
+import { peekFreeze } from "../freeze/freeze-state.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { becomeRunner, withMigration } from "../migration/open.js";
+import { becomeRunner, withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
+import { followingPass, mergeWaiting, stageWaiting } from "../migration/syncing/catch-up.js";
 import { replicate } from "../phases/replicate.js";
 import { readRecord } from "../state/record.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
@@ -97,7 +97,7 @@ async function follow(
 async function isOver({ source, target }: Migration): Promise<boolean> {
   const notes = await readSourceNotes(source);
   if (!notes || notes.ending || !(await readRecord(target))) return true;
-  return (await peekLease(source)).sealedAt !== null;
+  return (await peekFreeze(source)).sealedAt !== null;
 }
 
 /** It is the runner only for the length of each pass, and stands back from a cutover or a copy. */
@@ -107,11 +107,11 @@ async function keepMerging(migration: Migration): Promise<void> {
   await becomeFollower(target);
   for (;;) {
     const began = performance.now();
-    const lease = await peekLease(source);
-    if (lease.sealedAt !== null) return;
-    if (!lease.frozen && (await tryLockRunner(target))) {
+    const freezeState = await peekFreeze(source);
+    if (freezeState.sealedAt !== null) return;
+    if (!freezeState.frozen && (await tryLockRunner(target))) {
       await migration.load();
-      if (migration.hasFinished("bulk-copy") && !(await peekLease(source)).frozen) {
+      if (migration.hasFinished("bulk-copy") && !(await peekFreeze(source)).frozen) {
         await dropIdleRollbackSlot(migration);
         await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) =>
           putUpWith(migration, error),

@@ -1,7 +1,7 @@
 import { ConnectionLost } from "../errors.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { withMigration } from "../migration/open.js";
-import { neighbourOf } from "../postgres/address.js";
+import { withMigration } from "../migration/opening/open.js";
+import { neighbourOf } from "../postgres/connect/address.js";
 import { isRehearsing } from "../state/runner-lock.js";
 import { despiteRemoval } from "../state/vanishing.js";
 

@@ -1,9 +1,9 @@
 import type { PassResult } from "../apply/pass.js";
-import { readLease, peekLease } from "../freeze/lease.js";
-import { stageWaiting } from "../migration/catch-up.js";
+import { readFreeze, peekFreeze } from "../freeze/freeze-state.js";
+import { requireEqual } from "../migration/comparing/verify.js";
 import type { Migration } from "../migration/migration.js";
-import { following } from "../migration/schema-changes.js";
-import { requireEqual } from "../migration/verify.js";
+import { following } from "../migration/schema/schema-changes.js";
+import { stageWaiting } from "../migration/syncing/catch-up.js";
 import { bulkCopy } from "../phases/bulk-copy.js";
 import { downtime, type DowntimeOptions } from "../phases/downtime.js";
 import { goLive } from "../phases/go-live.js";
@@ -29,7 +29,7 @@ export async function run(migration: Migration, options: RunOptions): Promise<vo
   await freezing(migration, options, async () => {
     // Also when the freeze is an earlier command's: from here on, Ctrl-C and failures lift it.
     const inherits = !migration.freeze.isHeld && !migration.hasFinished("go-live");
-    if (inherits && (await readLease(migration.source)).sealedAt === null) migration.freeze.takeOver();
+    if (inherits && (await readFreeze(migration.source)).sealedAt === null) migration.freeze.takeOver();
     if (includes("merge")) await merge(migration);
     if (includes("go-live")) await goLive(migration, options);
   });
@@ -49,7 +49,7 @@ export function freezing(migration: Migration, options: DowntimeOptions, after?:
 export async function runUpToFreeze(migration: Migration, { compares }: { compares: boolean }): Promise<void> {
   await replicate(migration);
   await bulkCopy(migration);
-  const { frozen, sealedAt } = await peekLease(migration.source);
+  const { frozen, sealedAt } = await peekFreeze(migration.source);
   if (sealedAt !== null) return;
   if (frozen)
     return migration.emit({

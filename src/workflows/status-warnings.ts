@@ -3,7 +3,7 @@ import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readPause } from "../features/traffic/pause.js";
 import { Migration } from "../migration/migration.js";
 import type { Summary } from "../migration/summary.js";
-import type { Slot } from "../postgres/slots.js";
+import type { Slot } from "../postgres/wal/slots.js";
 import { type Finding, those, warning, blocker } from "../report/finding.js";
 import { busyAmong } from "../state/processes.js";
 import { readRecord, isSwitchDue } from "../state/record.js";

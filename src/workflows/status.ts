@@ -3,11 +3,11 @@ import { readRollbackStatus, type RollbackStatus } from "../features/rollback/st
 import { type Company, readCompany } from "../features/traffic/sessions.js";
 import { DIFFERS, findObstacles } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
-import type { ProgressReader } from "../migration/monitor.js";
-import { findReplacedServer } from "../migration/replaced-servers.js";
+import type { ProgressReader } from "../migration/opening/monitor.js";
+import { findReplacedServer } from "../migration/opening/replaced-servers.js";
 import { summarize, type Summary } from "../migration/summary.js";
-import { type Blocked, readBlocked } from "../postgres/activity.js";
-import { readSlot, type Slot } from "../postgres/slots.js";
+import { type Blocked, readBlocked } from "../postgres/locks/activity.js";
+import { readSlot, type Slot } from "../postgres/wal/slots.js";
 import { blockersOf, type Finding, those } from "../report/finding.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
 import { isRehearsing } from "../state/runner-lock.js";
@@ -44,7 +44,9 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   const name = stored?.name ?? notes?.name ?? "";
   const slot = await readSlot(source, name);
   const back =
-    summary.sealed && !summary.rolledBack && stored?.wayBack ? await readRollbackStatus(migration, summary) : undefined;
+    summary.sealed && !summary.rolledBack && stored?.hasRollback
+      ? await readRollbackStatus(migration, summary)
+      : undefined;
   const obstacles =
     notes && !summary.sealed
       ? notes.ending && !summary.rolledBack

@@ -1,6 +1,6 @@
-import { turnedRound } from "../features/rollback/mirror.js";
+import { turnedRound } from "../features/rollback/reverse.js";
+import { verify } from "../migration/comparing/verify.js";
 import type { Migration } from "../migration/migration.js";
-import { verify } from "../migration/verify.js";
 import { lockRunner, unlockRunner } from "../state/runner-lock.js";
 import type { Verification } from "../verify/result.js";
 

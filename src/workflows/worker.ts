@@ -1,12 +1,12 @@
-import { withBrakes } from "../copy/brakes.js";
-import { workQueue } from "../copy/queue.js";
+import { workQueue } from "../copy/queue/queue.js";
+import { withThrottle } from "../copy/queue/throttle.js";
 import { Failure } from "../errors.js";
 import type { Emit } from "../events.js";
 import { folderOf } from "../features/extract/extract.js";
 import { readManifest } from "../features/extract/manifest.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { type Servers, withCrew } from "../postgres/crew.js";
-import { SnapshotGone } from "../postgres/sqlstate.js";
+import { SnapshotGone } from "../postgres/connect/sqlstate.js";
+import { type Servers, withWorkers } from "../postgres/connect/workers.js";
 import { readControls, readRound, readThrottle, type Round } from "../state/controls.js";
 import { claimReading, peekReading } from "../state/readings.js";
 import { holdsRecord } from "../state/record.js";
@@ -100,8 +100,8 @@ async function joinCopy(
   const pairs = await migration.pairs({ reread: true });
   migration.step("worker.copy");
   await withRunnersServers(migration, standby, (servers) =>
-    withBrakes({ source, target, servers, emit, expiresAt, plan: { jobs, throttle }, guest: true }, (brakes) =>
-      workQueue(servers, { round: id, pairs, extract, brakes, emit }),
+    withThrottle({ source, target, servers, emit, expiresAt, plan: { jobs, throttle }, guest: true }, (throttle) =>
+      workQueue(servers, { round: id, pairs, extract, throttle, emit }),
     ),
   );
 }
@@ -111,10 +111,10 @@ async function joinVerify(migration: Migration, standby: string | null, jobs: nu
   let done = 0;
   const plan = { jobs, throttle: await readThrottle(target) };
   await withRunnersServers(migration, standby, (servers) =>
-    withBrakes({ source, target, servers, emit, plan, guest: true, work: "comparison" }, (brakes) =>
-      withCrew(servers, { purpose: "verify", jobs }, async (sides, member) => {
+    withThrottle({ source, target, servers, emit, plan, guest: true, work: "comparison" }, (throttle) =>
+      withWorkers(servers, { purpose: "verify", jobs }, async (sides, member) => {
         for (let reading; (reading = await claimReading(sides.target, { standby }));) {
-          await doReading(sides, { ...member, brakes }, reading);
+          await doReading(sides, { ...member, throttle }, reading);
           emit({
             type: "task",
             task: `compare ${reading.table.label} on the ${reading.side}`,

@@ -3,8 +3,8 @@ import { expect, test } from "vitest";
 import type { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";
 import { PLAIN_ROLE, role } from "../support/roles.js";
-import { cloneTest } from "../support/tools.js";
 import { slow } from "../support/sample.js";
+import { cloneTest } from "../support/tools.js";
 
 const moveOf = useServers();
 const roles = role("anon", "login") + role("backup", "login") + PLAIN_ROLE.roles;

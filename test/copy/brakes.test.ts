@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { freePort } from "../../src/postgres/throwaway.js";
+import { freePort } from "../../src/postgres/programs/throwaway.js";
 import { type Move, useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
 import { slow } from "../support/sample.js";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { definitionTasks } from "../../src/copy/definitions.js";
+import { definitionTasks } from "../../src/copy/definitions/definitions.js";
 
 test.each([
   ["pg_attver=3", ""],

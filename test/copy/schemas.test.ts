@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { type Story, tell, useServers } from "../support/move.js";
+import { ALL } from "../support/sample.js";
 import { tellEach } from "../support/stories.js";
 import { cloneTest } from "../support/tools.js";
-import { ALL } from "../support/sample.js";
 
 const moveOf = useServers();
 const columns = (count: number, define: (name: string) => string) =>

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { bank, Teller } from "../support/bank.js";
 import { useServers } from "../support/move.js";
-import { cloneTest } from "../support/tools.js";
 import { slow } from "../support/sample.js";
+import { cloneTest } from "../support/tools.js";
 
 const moveOf = useServers();
 const SMALL =

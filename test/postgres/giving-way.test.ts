@@ -1,14 +1,14 @@
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { expect, onTestFinished, test } from "vitest";
-import { resolveAddress } from "../../src/postgres/address.js";
-import { Lookout } from "../../src/postgres/lookout.js";
-import { Server } from "../../src/postgres/server.js";
+import { resolveAddress } from "../../src/postgres/connect/address.js";
+import { Server } from "../../src/postgres/connect/server.js";
+import { LockWatch } from "../../src/postgres/locks/lock-watch.js";
 import type { RunningCommand } from "../support/command.js";
 import type { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";
-import { cloneTest } from "../support/tools.js";
 import { slow } from "../support/sample.js";
+import { cloneTest } from "../support/tools.js";
 
 // PostgreSQL must not break a deadlock for us. A wait that rcdml does not end runs into the application's lock_timeout.
 const moveOf = useServers({ settings: { deadlock_timeout: "5min" } });
@@ -142,6 +142,6 @@ test("the wait for news of a lost backend ends, although garbage is collected me
     clearInterval(collecting);
     server.close();
   });
-  const news = Lookout.during([server], "worker", ([lookout]) => lookout!.evictionOf(() => false));
+  const news = LockWatch.during([server], "worker", ([lockWatch]) => lockWatch!.evictionOf(() => false));
   await expect(news).resolves.toBeUndefined();
 }, 30_000);

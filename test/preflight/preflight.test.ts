@@ -1,14 +1,14 @@
 import { chmodSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { freePort } from "../../src/postgres/throwaway.js";
+import { freePort } from "../../src/postgres/programs/throwaway.js";
 import { Bouncer } from "../support/bouncer.js";
 import { Database } from "../support/database.js";
 import { isInstalled } from "../support/installed.js";
 import { tell, useServers } from "../support/move.js";
-import { cloneTest, findProgram, needing } from "../support/tools.js";
 import { PLAIN_ROLE } from "../support/roles.js";
 import { slow } from "../support/sample.js";
+import { cloneTest, findProgram, needing } from "../support/tools.js";
 
 const setup = "create table t (id int primary key); insert into t values (1);";
 const problems = (findings: { problem: string; fix: string }[]) =>

@@ -4,7 +4,7 @@ import { chownSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
-import { freePort, serverAccount, sharedFolder } from "../../src/postgres/throwaway.js";
+import { freePort, serverAccount, sharedFolder } from "../../src/postgres/programs/throwaway.js";
 
 /** A PgBouncer on loopback, whose one database, `shop`, is in a file of its own. */
 export class Bouncer {

@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import pg from "pg";
-import type { ThrowawayServer } from "../../src/postgres/throwaway.js";
+import type { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { pgDump } from "./tools.js";
 
 const PLAIN =

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, inject, onTestFinished } from "vitest";
 import { stringify } from "yaml";
-import { ThrowawayServer } from "../../src/postgres/throwaway.js";
+import { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { RunningCommand } from "./command.js";
 import { Database } from "./database.js";
 import { programsOf, type Version } from "./installed.js";

@@ -1,6 +1,6 @@
 import { existsSync, rmSync, statfsSync } from "node:fs";
 import type { TestProject } from "vitest/node";
-import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../src/postgres/throwaway.js";
+import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { programsOf } from "./installed.js";
 
 declare module "vitest" {

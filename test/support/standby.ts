@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
-import { ThrowawayServer } from "../../src/postgres/throwaway.js";
+import { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { Database } from "./database.js";
 
 let standbys = 0;

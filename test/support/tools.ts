@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { test } from "vitest";
-import { findPgDump } from "../../src/postgres/pg-dump.js";
+import { findPgDump } from "../../src/postgres/programs/pg-dump.js";
 import { MAJORS, programsOf } from "./installed.js";
 
 const found = await findPgDump(15);

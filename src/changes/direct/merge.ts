@@ -2,9 +2,9 @@ import { countAhead, cutIntoBatches } from "../../apply/batches.js";
 import { ROWS_PER_PROBE } from "../../apply/finding.js";
 import { BEGIN_MERGE, totals } from "../../apply/pass.js";
 import { hasCopiedShape, type Pending } from "../../apply/survey.js";
-import type { Connection } from "../../postgres/connection.js";
-import { ServerError } from "../../postgres/sqlstate.js";
-import { addToLedger, type TablePair } from "../../state/tables.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { addToRowCounts, type TablePair } from "../../state/tables.js";
 import { RowCursor } from "../staged-rows.js";
 import { splitByTable, type Standing } from "./split.js";
 import { type TableWork, workFor } from "./statements.js";
@@ -75,7 +75,7 @@ export class DirectMerge {
       return false;
 
     const sums = totals(outcomes);
-    await target.run(`${work.length > 0 ? addToLedger(sums) : begin}; ${commit ?? "select"}`);
+    await target.run(`${work.length > 0 ? addToRowCounts(sums) : begin}; ${commit ?? "select"}`);
     for (const { oid, inserted, deleted } of sums) (this.tables.get(oid) as Standing).rows += inserted - deleted;
     if (commit !== undefined) this.written = undefined;
     return true;

@@ -1,5 +1,5 @@
 import type { Pending } from "../../apply/survey.js";
-import type { Lsn } from "../../postgres/lsn.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
 import { RowCursor } from "../staged-rows.js";
 
 /** A table as the target's state has it. Changes before `from` are in its rows already. */

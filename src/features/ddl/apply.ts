@@ -1,24 +1,24 @@
 import { MERGE_SETTINGS, type PassResult } from "../../apply/pass.js";
 import { analyzeTables } from "../../apply/pins.js";
 import { pairTables } from "../../catalog/target.js";
-import { withBrakes } from "../../copy/brakes.js";
-import { tasksAfterRows } from "../../copy/cut.js";
-import { runBatch } from "../../copy/in-order.js";
-import { revalidateInheritedChecks } from "../../copy/inherited-checks.js";
-import { isDefinition, rowTasksBut } from "../../copy/queue-plan.js";
-import { undoDefinitions } from "../../copy/revision.js";
-import { loosenChecks } from "../../copy/unsteady-checks.js";
-import { copyUserMappings } from "../../copy/user-mappings.js";
-import { prepareForBuilding, prepareForReading, statementOf } from "../../copy/worker.js";
+import { runBatch } from "../../copy/definitions/in-order.js";
+import { revalidateInheritedChecks } from "../../copy/definitions/inherited-checks.js";
+import { loosenChecks } from "../../copy/definitions/unsteady-checks.js";
+import { copyUserMappings } from "../../copy/definitions/user-mappings.js";
+import { isDefinition, rowTasksBut } from "../../copy/queue/queue-plan.js";
+import { undoDefinitions } from "../../copy/queue/revision.js";
+import { withThrottle } from "../../copy/queue/throttle.js";
+import { prepareForBuilding, prepareForReading, statementOf } from "../../copy/queue/worker.js";
+import { tasksAfterRows } from "../../copy/rows/cut.js";
 import { blaming } from "../../errors.js";
 import { guarding } from "../../freeze/guard.js";
-import { finishingStatements } from "../../migration/copy-plan.js";
+import { finishingStatements } from "../../migration/copying/copy-plan.js";
+import { serversFor } from "../../migration/copying/snapshots.js";
 import { Migration } from "../../migration/migration.js";
-import { serversFor } from "../../migration/snapshots.js";
-import { Connection } from "../../postgres/connection.js";
-import { givingWay } from "../../postgres/crew.js";
-import type { Lsn } from "../../postgres/lsn.js";
-import { backendName } from "../../postgres/server.js";
+import { Connection } from "../../postgres/connect/connection.js";
+import { backendName } from "../../postgres/connect/server.js";
+import { givingWay } from "../../postgres/connect/workers.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
 import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
@@ -42,7 +42,7 @@ export async function applyRevision(migration: Migration, revision: Revision): P
   // A deploy's CREATE INDEX CONCURRENTLY waits for every snapshot, so this one gives way as its reader does.
   const { holder } = revision.look.snapshot;
   await holder.run("select set_config('application_name', $1, false)", [backendName("reader")]);
-  return withBrakes(migration, ({ pace }) =>
+  return withThrottle(migration, ({ pace }) =>
     givingWay(servers, { purpose: "reader", name: "copy the tables of a schema change" }, async (sides) => {
       await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);
       const copying = {

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { baselineOf, describeDefinition, findDivergence, readTargetCatalog } from "../../catalog/baseline.js";
 import type { CatalogDefinition } from "../../catalog/objects.js";
-import { tasksThatMade } from "../../copy/revision.js";
+import { tasksThatMade } from "../../copy/queue/revision.js";
 import { Difference } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
-import { Connection } from "../../postgres/connection.js";
-import type { Sides } from "../../postgres/crew.js";
-import { identifier } from "../../postgres/identifiers.js";
+import { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 import { type Baseline, readBaseline, saveBaseline } from "../../state/record.js";
 import { InTheWay, suspecting } from "./fallback.js";
 import type { Revision } from "./revision.js";

@@ -1,6 +1,6 @@
 import { valuesRewritten } from "../../catalog/drift.js";
-import type { Column } from "../../postgres/columns.js";
-import { Connection } from "../../postgres/connection.js";
+import { Connection } from "../../postgres/connect/connection.js";
+import type { Column } from "../../postgres/sql/columns.js";
 import type { Table } from "../../state/tables.js";
 
 /** A column is known by its number, so one that was dropped and added again under its name is two of these. */

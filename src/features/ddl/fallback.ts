@@ -1,8 +1,8 @@
-import type { DefinitionTask } from "../../copy/definitions.js";
+import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { culpritsOf, Refusal } from "../../errors.js";
-import { mayBeWrongGuess } from "../../migration/schema-changes.js";
+import { mayBeWrongGuess } from "../../migration/schema/schema-changes.js";
 import { listed } from "../../plan/quantities.js";
-import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { Dump, endsOf, isKind } from "./definitions/dump.js";
 import type { Revision } from "./revision.js";
 

@@ -1,9 +1,9 @@
 import { neededIdentity } from "../../catalog/identity.js";
 import { LACKS_IDENTITY } from "../../catalog/identity-trigger.js";
 import { readSourceTables } from "../../catalog/source.js";
-import { giveNeededIdentities } from "../../migration/capture.js";
 import { Migration } from "../../migration/migration.js";
-import { Connection } from "../../postgres/connection.js";
+import { giveNeededIdentities } from "../../migration/syncing/capture.js";
+import { Connection } from "../../postgres/connect/connection.js";
 import { checkTables } from "../../preflight/source-tables.js";
 import { blockersOf } from "../../report/finding.js";
 import { listedTables } from "../../state/tables.js";

@@ -1,7 +1,7 @@
 import type { Drift } from "../../catalog/drift.js";
 import type { Chosen } from "../../catalog/selection.js";
-import type { Column } from "../../postgres/columns.js";
-import { identifier, qualified } from "../../postgres/identifiers.js";
+import type { Column } from "../../postgres/sql/columns.js";
+import { identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { printable } from "../../report/text.js";
 import type { Table } from "../../state/tables.js";
 import { numbered, withNumbers } from "./columns.js";

@@ -9,13 +9,13 @@ import {
   type SourceCatalog,
   type SourceTables,
 } from "../../catalog/source.js";
-import type { DefinitionTask } from "../../copy/definitions.js";
-import { admitTables, isPublished } from "../../migration/capture.js";
+import type { DefinitionTask } from "../../copy/definitions/definitions.js";
+import { takeRowSnapshot } from "../../migration/copying/snapshots.js";
 import { Migration } from "../../migration/migration.js";
-import { takeRowSnapshot } from "../../migration/snapshots.js";
-import { releasingLocks } from "../../postgres/lock-table.js";
-import { dumpSchema } from "../../postgres/pg-dump.js";
-import { type PositionedSnapshot, type Snapshot, TableRewritten } from "../../postgres/snapshot.js";
+import { admitTables, isPublished } from "../../migration/syncing/capture.js";
+import { releasingLocks } from "../../postgres/locks/lock-table.js";
+import { dumpSchema } from "../../postgres/programs/pg-dump.js";
+import { type PositionedSnapshot, type Snapshot, TableRewritten } from "../../postgres/wal/snapshot.js";
 import { oidsOf } from "../../state/tables.js";
 import { type MissingValues, readMissingValues } from "./columns.js";
 

@@ -12,17 +12,17 @@ import {
   type Parts,
   type Step,
 } from "../../catalog/watch.js";
-import { ownerOf, type Ownership } from "../../copy/ownership.js";
-import { mergeUpTo } from "../../migration/catch-up.js";
+import { ownerOf, type Ownership } from "../../copy/definitions/ownership.js";
 import type { Migration } from "../../migration/migration.js";
-import { requireSameTables } from "../../migration/schema-changes.js";
-import { beginWatch, namesOf, readBothSides, readTargetSide } from "../../migration/watching.js";
+import { requireSameTables } from "../../migration/schema/schema-changes.js";
+import { beginWatch, namesOf, readBothSides, readTargetSide } from "../../migration/schema/watching.js";
+import { mergeUpTo } from "../../migration/syncing/catch-up.js";
 import { listed } from "../../plan/quantities.js";
-import { withoutDefaults } from "../../postgres/default-privileges.js";
-import { identifier } from "../../postgres/identifiers.js";
-import type { Lsn } from "../../postgres/lsn.js";
-import { ServerError } from "../../postgres/sqlstate.js";
-import { isMirrored, type TablePair } from "../../state/tables.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
+import { hasRawCopy, type TablePair } from "../../state/tables.js";
 import { saveWatch, type Watch } from "../../state/watch.js";
 import { renewExtract } from "./rows/copying.js";
 
@@ -40,7 +40,7 @@ export async function followParts(migration: Migration): Promise<PassResult> {
   const { catalog, now } = await readBothSides(migration, async () => void (position = await migration.mark()));
   await requireSameTables(migration, catalog);
   const pairs = [...(await migration.pairs()).values()];
-  const reshaped = new Set(pairs.filter(isMirrored).map(({ table }) => table.label));
+  const reshaped = new Set(pairs.filter(hasRawCopy).map(({ table }) => table.label));
   const changes = findDisagreements(watch, now).filter(({ changed }) => changed === "source");
   const due = changes.filter((change) => migration.mayFollowSchema && isFollowable(change, watch, now, reshaped));
 

@@ -1,8 +1,8 @@
 import { readSourceCatalog } from "../../catalog/source.js";
-import { isDefinition } from "../../copy/queue-plan.js";
+import { isDefinition } from "../../copy/queue/queue-plan.js";
 import { Migration } from "../../migration/migration.js";
-import { releasingLocks } from "../../postgres/lock-table.js";
-import type { Snapshot } from "../../postgres/snapshot.js";
+import { releasingLocks } from "../../postgres/locks/lock-table.js";
+import type { Snapshot } from "../../postgres/wal/snapshot.js";
 import { saveLandmarks, saveObjectSums } from "../../state/record.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
 import { dumpDefinitions } from "./look.js";

@@ -1,4 +1,4 @@
-import type { DefinitionTask } from "../../copy/definitions.js";
+import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { listed } from "../../plan/quantities.js";
 import { STAGE } from "../../state/tasks.js";
 import { changedColumns } from "./columns.js";

@@ -1,17 +1,17 @@
 import { KeySql } from "../../apply/key-sql.js";
 import { MERGE_SETTINGS } from "../../apply/pass.js";
 import { suspending } from "../../apply/suspensions.js";
-import { tasksAfterRows } from "../../copy/cut.js";
-import { countsDiffer, writeRows } from "../../copy/load.js";
-import type { Connection } from "../../postgres/connection.js";
-import { copyIn, type Write } from "../../postgres/copy-in.js";
+import { tasksAfterRows } from "../../copy/rows/cut.js";
+import { countsDiffer, writeRows } from "../../copy/rows/load.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { copyIn, type Write } from "../../postgres/driver/copy-in.js";
 import { commonEncoding } from "../../postgres/encoding/carrier.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { addTasks, type ExtractFile, type NewTask, readTasks, removeTasks, STAGE } from "../../state/tasks.js";
 import { readExtractFile } from "./files.js";
 import { readFiles } from "./state.js";
 
-/** Queues the loading of every file, and puts the ledger and the merged changes back to where the snapshot has them. */
+/** Queues the loading of every file, and puts the row counts and the merged changes back to where the snapshot has them. */
 export async function queueReload(target: Connection, pairs: TablePair[]): Promise<void> {
   const filesOf = await readFiles(target);
   const done = (await readTasks(target)).filter(

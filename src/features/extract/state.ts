@@ -1,4 +1,4 @@
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import type { ExtractFile } from "../../state/tasks.js";
 
 /** A file belongs to the extract once the transaction that loaded its rows has committed this. */

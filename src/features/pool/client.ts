@@ -1,5 +1,5 @@
 import pg from "pg";
-import { type Compass, type Side, WRONG_TARGET } from "./compass.js";
+import { type Router, type Side, WRONG_TARGET } from "./router.js";
 import { type Send, Session } from "./session.js";
 import { type Nature, natureOf } from "./statements.js";
 import { isOpen, SwitchingError, type WaitingRoom } from "./waiting-room.js";
@@ -9,7 +9,7 @@ export interface Switchboard {
   pools: Record<Side, pg.Pool>;
   /** For each connection, how often the side had changed when it was opened. */
   generations: WeakMap<pg.PoolClient, number>;
-  compass: Compass;
+  router: Router;
   room: WaitingRoom;
   maxStaleMillis: number;
   /** The errors with which the move has cut work short, and after which nothing of it can have committed. */
@@ -104,11 +104,11 @@ export class SwitchingClient {
 
   /** Takes a connection to the side that is in use, unless it has one. */
   async connect(since: number = performance.now()): Promise<void> {
-    const { compass, room, maxStaleMillis } = this.board;
+    const { router, room, maxStaleMillis } = this.board;
     for (;;) {
-      const { side, opening, astray } = await compass.recent(maxStaleMillis);
+      const { side, opening, astray } = await router.recent(maxStaleMillis);
       if (astray) throw new SwitchingError("RCDML_WRONG_TARGET", WRONG_TARGET);
-      if (side === this.held?.side && this.held.switches === compass.switches && !opening) return;
+      if (side === this.held?.side && this.held.switches === router.switches && !opening) return;
       if (this.isTied) throw this.cutShort("The database has moved, and this session's state could not go with it.");
       // One from before a switch may be read-only for good, or about to be ended.
       this.letGo(true);
@@ -129,8 +129,8 @@ export class SwitchingClient {
   }
 
   private async take(side: Side): Promise<void> {
-    const { compass, pools, generations } = this.board;
-    const { switches } = compass;
+    const { router, pools, generations } = this.board;
+    const { switches } = router;
     try {
       const client = await pools[side].connect();
       if (!generations.has(client)) generations.set(client, switches);
@@ -140,7 +140,7 @@ export class SwitchingClient {
       for (const setting of this.settings) await this.held.send(setting);
     } catch (error) {
       this.letGo(true);
-      if ((await compass.since(performance.now())).side === side) throw error;
+      if ((await router.since(performance.now())).side === side) throw error;
     }
   }
 
@@ -177,12 +177,12 @@ export class SwitchingClient {
 
   /** A key is sure to be carried to the other side only if its own still takes writes after it was drawn. */
   private async takesWrites({ switches }: Session, age: number): Promise<boolean> {
-    const { compass } = this.board;
-    return isOpen(await compass.recent(age)) && switches === compass.switches;
+    const { router } = this.board;
+    return isOpen(await router.recent(age)) && switches === router.switches;
   }
 
   private async runAlone(send: Send, nature: Nature): Promise<pg.QueryResult> {
-    const { compass, sample, maxStaleMillis } = this.board;
+    const { router, sample, maxStaleMillis } = this.board;
     const since = performance.now();
     const sampled = nature.isPlainRead && !this.isTied && this.settings.length === 0 && (await sample(send));
     if (sampled) return sampled;
@@ -200,7 +200,7 @@ export class SwitchingClient {
         const result = await this.attempt(session, send, nature);
         if (!nature.onlyDraws || (await this.takesWrites(session, 0))) return result;
       } catch (error) {
-        if (nature.isPlainRead && session.lost && !this.isTied && session.switches !== compass.switches)
+        if (nature.isPlainRead && session.lost && !this.isTied && session.switches !== router.switches)
           return this.readAgain(send, since, error);
         if (error !== this.interruption || this.isTied) throw error;
         this.interruption = undefined;
@@ -243,11 +243,11 @@ export class SwitchingClient {
 
   /** The guard's refusal is one. So is a session that is lost on a sealed side, unless it may have committed before that freeze. */
   private async isInterruption(error: Error, { side, lost, doubtedSince }: Session): Promise<boolean> {
-    const { compass } = this.board;
+    const { router } = this.board;
     if (isRefusal(error)) return true;
     if ((error as pg.DatabaseError).code !== READ_ONLY && !lost) return false;
-    await compass.since(performance.now());
-    const shutSince = compass.shutSince(side);
+    await router.since(performance.now());
+    const shutSince = router.shutSince(side);
     return shutSince !== undefined && doubtedSince >= shutSince;
   }
 

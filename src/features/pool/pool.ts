@@ -2,12 +2,12 @@
 import { EventEmitter } from "node:events";
 import pg from "pg";
 import { type Switchboard, SwitchingClient, refuseCallback } from "./client.js";
-import { Compass, type Side } from "./compass.js";
+import { Router, type Side } from "./router.js";
 import type { Send } from "./session.js";
 import { WaitingRoom } from "./waiting-room.js";
 
 export type { SwitchingClient } from "./client.js";
-export type { Side } from "./compass.js";
+export type { Side } from "./router.js";
 export { SwitchingError } from "./waiting-room.js";
 
 /** Any other option is `pg.Pool`'s, and holds for both sides. */
@@ -82,18 +82,18 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
       new pg.Pool(config)
         .on("connect", (client) => this.emit("connect", client))
         .on("error", (error) => void (this.listenerCount("error") > 0 && this.emit("error", error)));
-    const compass = new Compass(configs, {
+    const router = new Router(configs, {
       watchesSync: sampleReads !== 0,
       onSwitch: (side) => process.nextTick(() => this.emit("switch", side)),
     });
     this.sampling = open({ ...configs.target, min: 0, connectionTimeoutMillis: 1000, query_timeout: SAMPLE_PATIENCE });
     this.isSampled = typeof sampleReads === "function" ? sampleReads : (): boolean => Math.random() < sampleReads;
     this.board = {
-      compass,
+      router,
       maxStaleMillis,
       pools: { source: open(configs.source), target: open(configs.target) },
       generations: new WeakMap(),
-      room: new WaitingRoom(compass, { maxWaiting, maxWaitMillis }),
+      room: new WaitingRoom(router, { maxWaiting, maxWaitMillis }),
       interruptions: new WeakSet(),
       sample: (send) => this.sample(send),
     };
@@ -101,7 +101,7 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
 
   /** Undefined until the first statement. */
   get side(): Side | undefined {
-    return this.board.compass.bearing?.side;
+    return this.board.router.direction?.side;
   }
 
   /** How many statements and transactions are waiting for a freeze to end. */
@@ -173,9 +173,9 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
   }
 
   async end(): Promise<void> {
-    const { room, compass, pools } = this.board;
+    const { room, router, pools } = this.board;
     room.end();
-    await Promise.all([compass.end(), this.sampling.end(), pools.source.end(), pools.target.end()]);
+    await Promise.all([router.end(), this.sampling.end(), pools.source.end(), pools.target.end()]);
   }
 
   /** A library may have wrapped it in an error of its own. */
@@ -185,7 +185,7 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
   }
 
   private async sample(send: Send): Promise<pg.QueryResult | undefined> {
-    if (this.side !== "source" || !this.board.compass.isTargetInSync || !this.isSampled()) return undefined;
+    if (this.side !== "source" || !this.board.router.isTargetInSync || !this.isSampled()) return undefined;
     const began = performance.now();
     let client: pg.PoolClient | undefined;
     let result: pg.QueryResult | undefined;

@@ -1,5 +1,5 @@
 import pg from "pg";
-import type { Side } from "./compass.js";
+import type { Side } from "./router.js";
 
 export type Send = (client: pg.PoolClient) => Promise<pg.QueryResult>;
 

@@ -1,6 +1,6 @@
 import pg from "pg";
-import { POOL_NAME, readingSignpost } from "../../freeze/signposts.js";
-import { LOCK } from "../../postgres/advisory.js";
+import { POOL_NAME, readingMovedNotice } from "../../freeze/moved-notices.js";
+import { LOCK } from "../../postgres/locks/advisory.js";
 
 /** What any role can see of one database's part in a migration. */
 export interface Standing {
@@ -19,7 +19,7 @@ export interface Standing {
   /** The id of the migration that it is the source of, until that is cleaned up; and of the one whose state it has. */
   sourceOf: string | null;
   targetOf: string | null;
-  /** The ids on its signposts. */
+  /** The ids on its notices. */
   movedAway: string | null;
   movedHere: string | null;
   /** New sessions are read-only, as `switch.hosts` has it. */
@@ -46,7 +46,7 @@ const STANDING = `
          case when notes !~ '"(ending|scratch|backTo)":' then substring(notes from '"id":"([^"]*)"') end as "sourceOf",
          ${commentOn("rcdml_staging")} as "targetOf",
          pg_catalog.to_regclass('rcdml.migration') is not null as "hasState",
-         ${readingSignpost("away")} as "movedAway", ${readingSignpost("here")} as "movedHere",
+         ${readingMovedNotice("away")} as "movedAway", ${readingMovedNotice("here")} as "movedHere",
          coalesce((
            select setrole = 0 and setting = 'default_transaction_read_only=on'
            from pg_catalog.pg_db_role_setting, unnest(setconfig) setting

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Bearing, Compass } from "./compass.js";
+import type { Direction, Router } from "./router.js";
 
 /** A statement was not run, because of the move. */
 export class SwitchingError extends Error {
@@ -19,7 +19,7 @@ const INTERVAL = 10;
 /** The longest that a timer can be set for. */
 const FOREVER = 2 ** 31 - 1;
 
-export function isOpen({ frozen, opening }: Bearing): boolean {
+export function isOpen({ frozen, opening }: Direction): boolean {
   return !frozen && !opening;
 }
 
@@ -30,7 +30,7 @@ export class WaitingRoom {
   private ended = false;
 
   constructor(
-    private readonly compass: Compass,
+    private readonly router: Router,
     private readonly limits: { maxWaiting: number; maxWaitMillis: number },
   ) {}
 
@@ -71,8 +71,8 @@ export class WaitingRoom {
   private async watch(): Promise<void> {
     for (this.watching = true; this.count > 0;) {
       await sleep(INTERVAL);
-      const bearing = await this.compass.since(performance.now());
-      if (isOpen(bearing) || bearing.astray) this.waiters.forEach((leave) => leave());
+      const direction = await this.router.since(performance.now());
+      if (isOpen(direction) || direction.astray) this.waiters.forEach((leave) => leave());
     }
     this.watching = false;
   }

@@ -1,6 +1,6 @@
-import { type Ownership, granteeOf, ownerOf } from "../../copy/ownership.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier, makingExtensionSchema, MOVED_EXTENSIONS } from "../../postgres/identifiers.js";
+import { type Ownership, granteeOf, ownerOf } from "../../copy/definitions/ownership.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { identifier, makingExtensionSchema, MOVED_EXTENSIONS } from "../../postgres/sql/identifiers.js";
 import { PROVIDED_ROLE } from "../../preflight/providers.js";
 import { change, type Change, type Changes, settingChange, splitSetting } from "./steps.js";
 

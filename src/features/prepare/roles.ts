@@ -1,8 +1,8 @@
-import { type Ownership, granteeOf } from "../../copy/ownership.js";
-import type { Connection } from "../../postgres/connection.js";
-import type { Sides } from "../../postgres/crew.js";
-import { identifier, literal } from "../../postgres/identifiers.js";
-import type { Side } from "../../postgres/sqlstate.js";
+import { type Ownership, granteeOf } from "../../copy/definitions/ownership.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Side } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { identifier, literal } from "../../postgres/sql/identifiers.js";
 import { PROVIDED_ROLE } from "../../preflight/providers.js";
 import type { UsedRole } from "../../preflight/roles.js";
 import { change, type Change, type Changes, HIDDEN, settingChange } from "./steps.js";

@@ -1,9 +1,9 @@
 import { asError } from "../../errors.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier, literal } from "../../postgres/identifiers.js";
-import { inSecret } from "../../postgres/secrets.js";
-import { OUR_SEARCH_PATH } from "../../postgres/settings.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { identifier, literal } from "../../postgres/sql/identifiers.js";
+import { inSecret } from "../../postgres/sql/secrets.js";
 
 export interface Change {
   sql: string;

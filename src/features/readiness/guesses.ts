@@ -1,4 +1,4 @@
-import { hasCode, type ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, type ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { withoutConstants } from "./constants.js";
 
 /** What is given to the planner for a statement. */

@@ -1,7 +1,7 @@
-import type { Connection } from "../../postgres/connection.js";
-import type { Sides } from "../../postgres/crew.js";
-import { arrayLiteral } from "../../postgres/identifiers.js";
-import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 
 /** An index that has been used on the source. Its table is on the target too, and lacks it. */
 export interface MissingIndex {

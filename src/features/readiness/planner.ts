@@ -1,5 +1,5 @@
-import type { Connection } from "../../postgres/connection.js";
-import { identifier } from "../../postgres/identifiers.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 
 /**
  * Planning a statement runs code: immutable and stable functions, and the checks of domains. So it is planned with the

@@ -1,12 +1,12 @@
 import type pg from "pg";
-import { granteeOf, ownerOf, type Ownership } from "../../copy/ownership.js";
+import { granteeOf, ownerOf, type Ownership } from "../../copy/definitions/ownership.js";
 import { asError } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier, literal } from "../../postgres/identifiers.js";
-import type { Server } from "../../postgres/server.js";
-import { OUR_SEARCH_PATH } from "../../postgres/settings.js";
-import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Server } from "../../postgres/connect/server.js";
+import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
+import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { identifier, literal } from "../../postgres/sql/identifiers.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type Homes, mended, type Wording } from "./guesses.js";
 import { readMissingIndexes, missedBy } from "./missing-indexes.js";

@@ -1,5 +1,5 @@
 import type { Readiness } from "../../migration/features.js";
-import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { compareQueries } from "./queries.js";
 import { NoStatistics } from "./statements.js";
 import { warmTarget } from "./warm.js";

@@ -1,7 +1,7 @@
 import { asError, Refusal } from "../../errors.js";
-import type { Connection } from "../../postgres/connection.js";
-import { isUserSchema } from "../../postgres/identifiers.js";
-import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { isUserSchema } from "../../postgres/sql/identifiers.js";
 import { withoutConstants } from "./constants.js";
 import type { Homes } from "./guesses.js";
 

@@ -1,8 +1,8 @@
 import type { Migration } from "../../migration/migration.js";
 import { formatSize } from "../../plan/quantities.js";
-import { inBatchesOf } from "../../postgres/lock-table.js";
-import { measureTables } from "../../postgres/pages.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { measureTables } from "../../postgres/sql/pages.js";
 import { oidsOf } from "../../state/tables.js";
 
 /** The share of `shared_buffers` that is filled, the most relations that are looked at, and the longest that it takes in milliseconds. */

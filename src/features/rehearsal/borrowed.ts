@@ -1,7 +1,7 @@
 import type { Transforms } from "../../migration/features.js";
-import type { Connection } from "../../postgres/connection.js";
-import { qualified } from "../../postgres/identifiers.js";
-import { batchSize } from "../../postgres/lock-table.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { batchSize } from "../../postgres/locks/lock-table.js";
+import { qualified } from "../../postgres/sql/identifiers.js";
 import { dismissWorkers } from "../../state/controls.js";
 import { readStoredTables } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";

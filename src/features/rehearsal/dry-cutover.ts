@@ -2,11 +2,11 @@ import { Refusal } from "../../errors.js";
 import { afterWriters } from "../../freeze/writers.js";
 import { prepareFreeze } from "../../migration/before-freeze.js";
 import { carryWritten, lookAtSource } from "../../migration/before-seal.js";
-import { type Mark, markWithToken, mergeUpTo, requireSameSchemaAt } from "../../migration/catch-up.js";
 import { readCutover, requireNoOrphans } from "../../migration/cutover.js";
-import { proveTarget, UNPROVED } from "../../migration/definitions.js";
 import type { Migration } from "../../migration/migration.js";
-import { following } from "../../migration/schema-changes.js";
+import { proveTarget, UNPROVED } from "../../migration/schema/definitions.js";
+import { following } from "../../migration/schema/schema-changes.js";
+import { type Mark, markWithToken, mergeUpTo, requireSameSchemaAt } from "../../migration/syncing/catch-up.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { oidsOf, readDoubted } from "../../state/tables.js";
 

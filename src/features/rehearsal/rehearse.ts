@@ -1,13 +1,13 @@
 import { amend, asError, Failure, refusal } from "../../errors.js";
+import { requireEqual } from "../../migration/comparing/verify.js";
 import { readCutover } from "../../migration/cutover.js";
 import type { Invocation, Migration } from "../../migration/migration.js";
-import { withMigration } from "../../migration/open.js";
+import { withMigration } from "../../migration/opening/open.js";
 import { type LeftBehind, summarize, type Summary } from "../../migration/summary.js";
-import { requireEqual } from "../../migration/verify.js";
 import { bulkCopy } from "../../phases/bulk-copy.js";
 import { replicate } from "../../phases/replicate.js";
-import type { Address } from "../../postgres/address.js";
-import { LOCK } from "../../postgres/advisory.js";
+import type { Address } from "../../postgres/connect/address.js";
+import { LOCK } from "../../postgres/locks/advisory.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { lockRunner } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { amend, refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier } from "../../postgres/identifiers.js";
-import { readLocaleOptions } from "../../postgres/locale.js";
-import { hasCode, ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
+import { readLocaleOptions } from "../../postgres/sql/locale.js";
 import { databaseIdentity } from "../../state/source-notes.js";
 
 /** A target of up to this size holds little but a schema, and is copied in a moment. */

@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { refusal, UsageError } from "../../errors.js";
 import type { Invocation } from "../../migration/migration.js";
-import { removeSourceSchema, removeState, stopReplication } from "../../migration/removal.js";
-import { type Address, neighbourOf } from "../../postgres/address.js";
-import type { Connection } from "../../postgres/connection.js";
-import { Server } from "../../postgres/server.js";
-import type { Side } from "../../postgres/sqlstate.js";
+import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
+import { type Address, neighbourOf } from "../../postgres/connect/address.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { Server } from "../../postgres/connect/server.js";
+import type { Side } from "../../postgres/connect/sqlstate.js";
 import { readRecord } from "../../state/record.js";
 import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";

@@ -4,7 +4,7 @@ import { tablesNamed } from "../../catalog/selection.js";
 import { carryExtensionRows, compareExtensionTables } from "../../migration/extension-rows.js";
 import type { Migration } from "../../migration/migration.js";
 import type { TableFilter } from "../../plan/plan.js";
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import type { Relation } from "../../state/tables.js";
 import { SHOWN } from "../../verify/differing-rows.js";
 import type { RepairedTable } from "./replace.js";

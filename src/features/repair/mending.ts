@@ -1,23 +1,23 @@
 import { BEGIN_MERGE } from "../../apply/pass.js";
-import { type Pace, withBrakes } from "../../copy/brakes.js";
+import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
 import { culpritsOf, Difference } from "../../errors.js";
-import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparison.js";
+import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparing/comparison.js";
+import { inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration } from "../../migration/migration.js";
-import { inRounds } from "../../migration/snapshots.js";
-import type { Connection } from "../../postgres/connection.js";
-import { type Sides, withCrew } from "../../postgres/crew.js";
-import { arrayLiteral } from "../../postgres/identifiers.js";
-import { TableRewritten } from "../../postgres/snapshot.js";
-import { explaining } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { explaining } from "../../postgres/connect/sqlstate.js";
+import { type Sides, withWorkers } from "../../postgres/connect/workers.js";
+import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import type { Range } from "../../state/ranges.js";
 import { updateRecord } from "../../state/record.js";
-import { isMirrored, type TablePair, targetRows } from "../../state/tables.js";
+import { hasRawCopy, type TablePair, targetRows } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
 import type { ComparedPart } from "../../verify/compare.js";
 import { SHOWN } from "../../verify/differing-rows.js";
-import { castAdrift } from "./new-slot.js";
-import { anchoring, type RepairedTable, replaceSuspects } from "./replace.js";
-import { noteSuspects } from "./suspects.js";
+import { noteKeysToReread } from "./keys-to-reread.js";
+import { holdForRepair } from "./new-slot.js";
+import { anchoring, type RepairedTable, rereadKeys } from "./replace.js";
 
 /** With more suspects than this, and than a third of its rows, a table is sooner copied again. One with no key, in any case. */
 const MANY = 100_000;
@@ -26,14 +26,14 @@ const MOST_REPAIRS = 2;
 
 /** Compares tables range by range, replaces the rows that differ, and compares those ranges again. */
 export class Mending {
-  /** By their oids: the tables that are to be copied again. They are adrift until then. */
+  /** By their oids: the tables that are to be copied again. They await repair until then. */
   private readonly hopeless = new Map<number, string>();
   private readonly suspects = new Map<number, number>();
   private readonly repairs = new Map<number, number>();
 
   constructor(
     private readonly migration: Migration,
-    /** Besides those that are adrift. */
+    /** Besides those that await repair. */
     private readonly named: Set<number> | undefined,
     /** It adds to these. */
     private readonly repaired: RepairedTable[],
@@ -62,19 +62,19 @@ export class Mending {
     migration.comparing = undefined;
   }
 
-  /** A table whose rows cannot take their changes is set adrift, and the merge is tried without it. */
+  /** A table whose rows cannot take their changes is held for repair, and the merge is tried without it. */
   private async despiteFailedMerges<Result>(take: () => Promise<Result>): Promise<Result> {
     const { migration } = this;
     const { target, features } = migration;
     for (;;) {
-      const adrift = await target.values<number>(`${FORGET_KEYLESS}; select oid from rcdml.tables where adrift`);
-      adrift.forEach((oid) => this.named?.add(oid));
+      const awaitsRepair = await target.values<number>(`${FORGET_KEYLESS}; select oid from rcdml.tables where adrift`);
+      awaitsRepair.forEach((oid) => this.named?.add(oid));
       try {
         return await take();
       } catch (error) {
         if (!(error instanceof Difference)) throw error;
-        const culprits = culpritsOf(error).filter((oid) => !adrift.includes(oid));
-        if (culprits.length > 0) await target.transaction(() => castAdrift(migration, culprits));
+        const culprits = culpritsOf(error).filter((oid) => !awaitsRepair.includes(oid));
+        if (culprits.length > 0) await target.transaction(() => holdForRepair(migration, culprits));
         else if ((await features.transforms.read(target)).length === 0) throw error;
         else await target.transaction(() => dropDerived(migration, target, "all"), REPLAN);
         await migration.load();
@@ -87,7 +87,7 @@ export class Mending {
     const most = key.length > 0 ? Math.max(MANY, part.source.rows / part.range.span.share / 3) : MANY;
     const atLeast = (this.suspects.get(oid) ?? 0) + Math.abs(part.source.rows - part.target.rows);
     if (atLeast <= most && (this.repairs.get(oid) ?? 0) < MOST_REPAIRS && !this.hopeless.has(oid)) {
-      const noted = await noteSuspects(sides, part, view);
+      const noted = await noteKeysToReread(sides, part, view);
       this.suspects.set(oid, (this.suspects.get(oid) ?? 0) + noted);
       if ((this.suspects.get(oid) ?? 0) <= most) return true;
     }
@@ -101,7 +101,7 @@ export class Mending {
     const { target } = migration;
     const { tables, rewritten } = standing;
     const givenUp = [...tables.keys()].flatMap(({ table }) => (hopeless.has(table.oid) ? table.oid : []));
-    if (givenUp.length > 0) await target.transaction(() => castAdrift(migration, givenUp));
+    if (givenUp.length > 0) await target.transaction(() => holdForRepair(migration, givenUp));
     const finished = standing.finished.filter(({ table }) => !hopeless.has(table.oid));
     const suspected = new Set(await target.values<number>("select distinct table_oid from rcdml.suspects"));
     const wrong = finished.filter((pair) => suspected.has(pair.table.oid) || tables.get(pair)?.some(isNoted));
@@ -115,7 +115,7 @@ export class Mending {
     return (wrong.length === 0 && finished.length + givenUp.length === tables.size) || undefined;
   }
 
-  /** For tables that are equal. One that was adrift has had no change since any of its ranges was counted. */
+  /** For tables that are equal. One that awaited repair has had no change since any of its ranges was counted. */
   private async anchor(pairs: TablePair[], tables: Map<TablePair, Range[]>): Promise<void> {
     const counts = pairs.map((pair) => rowsOf(tables.get(pair)));
     const given = `unnest(${arrayLiteral(pairs.map(({ table }) => table.oid))}::oid[], ${arrayLiteral(counts)}::int8[])`;
@@ -129,11 +129,11 @@ export class Mending {
     migration.step("repair.rows");
     await migration.save({ verifiedLsn: null });
     const expiresAt = performance.now() + plan.snapshot.max / 4;
-    await withBrakes({ source, target, servers, plan, emit, expiresAt }, (brakes) =>
-      withCrew(servers, { purpose: "reader", jobs: 1 }, async (sides, { begins }) => {
-        for (let pair; (pair = pairs[0]) && !brakes.expired; pairs = pairs.slice(1)) {
+    await withThrottle({ source, target, servers, plan, emit, expiresAt }, (throttle) =>
+      withWorkers(servers, { purpose: "reader", jobs: 1 }, async (sides, { begins }) => {
+        for (let pair; (pair = pairs[0]) && !throttle.expired; pairs = pairs.slice(1)) {
           begins(`repair ${pair.table.label}`);
-          await this.replaceIn(sides, pair, view, brakes.pace);
+          await this.replaceIn(sides, pair, view, throttle.pace);
         }
       }),
     );
@@ -143,8 +143,8 @@ export class Mending {
     const { oid, label } = pair.table;
     const now = await sides.target
       .transaction(async () => {
-        if (isMirrored(pair)) await dropDerived(this.migration, sides.target, [], new Set([oid]));
-        const repaired = await replaceSuspects(sides, pair, view, pace);
+        if (hasRawCopy(pair)) await dropDerived(this.migration, sides.target, [], new Set([oid]));
+        const repaired = await rereadKeys(sides, pair, view, pace);
         const count = view.readWhole.has(pair) ? rowsOf(view.tables.get(pair)) : `count(*) from ${targetRows(pair)}`;
         await sides.target.run(anchoring(`(select ${oid}::oid, ${count})`));
         return repaired;

@@ -1,16 +1,16 @@
-import { setAdrift } from "../../apply/adrift.js";
+import { setAwaitsRepair } from "../../apply/awaiting-repair.js";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables, readSourceTables } from "../../catalog/source.js";
 import { findLostChanges } from "../../changes/continuity.js";
 import { slotDamage } from "../../changes/slot-health.js";
-import { unfinishedTables } from "../../copy/cut.js";
-import { commitMarker } from "../../freeze/lease.js";
-import { admitTables, createNotes, startSlot } from "../../migration/capture.js";
+import { unfinishedTables } from "../../copy/rows/cut.js";
+import { commitMarker } from "../../freeze/freeze-state.js";
 import type { Migration } from "../../migration/migration.js";
-import { endHolder, LOCK } from "../../postgres/advisory.js";
-import { type Lsn, lsnLiteral } from "../../postgres/lsn.js";
-import { readSlot } from "../../postgres/slots.js";
-import { readTimeline } from "../../postgres/timeline.js";
+import { admitTables, createNotes, startSlot } from "../../migration/syncing/capture.js";
+import { endHolder, LOCK } from "../../postgres/locks/advisory.js";
+import { type Lsn, lsnLiteral } from "../../postgres/wal/lsn.js";
+import { readSlot } from "../../postgres/wal/slots.js";
+import { readTimeline } from "../../postgres/wal/timeline.js";
 import { closeRound } from "../../state/controls.js";
 import { updateRecord } from "../../state/record.js";
 import { readStagingPosition } from "../../state/staging.js";
@@ -35,7 +35,7 @@ export async function findBreak(migration: Migration): Promise<Break | undefined
 }
 
 /**
- * Gives up on the old slot's changes, sets every table adrift, and starts from a new slot. Until the last step, staging's
+ * Gives up on the old slot's changes, holds every table for repair, and starts from a new slot. Until the last step, staging's
  * position lies before any slot's. So whatever a kill leaves is a lost slot too.
  */
 export async function renewSlot(migration: Migration): Promise<void> {
@@ -50,7 +50,7 @@ export async function renewSlot(migration: Migration): Promise<void> {
   await target.transaction(async () => {
     const unfinished = (await unfinishedTables(target)).map(({ state }) => state.table.oid);
     const whole = (await readStoredTables(target)).filter(({ oid, logged }) => logged && !unfinished.includes(oid));
-    await castAdrift(migration, oidsOf(whole));
+    await holdForRepair(migration, oidsOf(whole));
     // A row may have moved from a finished chunk to another, unseen. With no file on record, such a table is cut anew.
     await target.run("update rcdml.tables set file = null where oid = any ($1)", [unfinished]);
     await target.run(`truncate rcdml_staging.changes, rcdml_staging.kept; ${standingAt(0n)}`);
@@ -95,8 +95,8 @@ async function republish(migration: Migration): Promise<void> {
 }
 
 /** In the target's open transaction. An extract cannot be brought up to date past changes that were not merged, so it loses these tables. */
-export async function castAdrift(migration: Migration, oids: number[]): Promise<void> {
-  await setAdrift(migration.target, oids);
+export async function holdForRepair(migration: Migration, oids: number[]): Promise<void> {
+  await setAwaitsRepair(migration.target, oids);
   const extract = migration.features.extract.of(migration);
   await extract?.begin({ anew: true });
   await extract?.forget(migration.target, oids);

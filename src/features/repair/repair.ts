@@ -1,11 +1,11 @@
 import { byPartition } from "../../catalog/selection.js";
 import { chooseTables } from "../../catalog/source.js";
-import { revalidateInheritedChecks } from "../../copy/inherited-checks.js";
-import { tellOfEarlierVerdicts } from "../../migration/comparison.js";
-import { findNamed } from "../../migration/copy-plan.js";
-import { copyRows } from "../../migration/copy-rows.js";
+import { revalidateInheritedChecks } from "../../copy/definitions/inherited-checks.js";
+import { tellOfEarlierVerdicts } from "../../migration/comparing/comparison.js";
+import { requireEqual, verify, type VerifyOptions } from "../../migration/comparing/verify.js";
+import { findNamed } from "../../migration/copying/copy-plan.js";
+import { copyRows } from "../../migration/copying/copy-rows.js";
 import type { Migration } from "../../migration/migration.js";
-import { requireEqual, verify, type VerifyOptions } from "../../migration/verify.js";
 import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
@@ -59,7 +59,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
   if (broken) emit({ type: "warning", message: broken.problem });
   // A lost slot accounts for the differences.
-  const isBehind = (broken !== undefined || migration.record.adrift) && !needsRepair(migration.record);
+  const isBehind = (broken !== undefined || migration.record.awaitsRepair) && !needsRepair(migration.record);
   if (migration.record.back && !isBehind) await migration.command.confirm(OVERWRITE);
   else if (broken?.diverged) await migration.command.confirm(DISCARD);
 

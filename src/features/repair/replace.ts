@@ -1,18 +1,18 @@
 import { KeySql } from "../../apply/key-sql.js";
 import { suspending } from "../../apply/suspensions.js";
-import type { Pace } from "../../copy/brakes.js";
-import { loadRows } from "../../copy/load.js";
-import { copyKeys } from "../../copy/repair.js";
-import type { View } from "../../migration/comparison.js";
-import type { Connection } from "../../postgres/connection.js";
-import type { Sides } from "../../postgres/crew.js";
-import { arrayLiteral } from "../../postgres/identifiers.js";
-import { WHOLE_TABLE } from "../../postgres/pages.js";
-import { inSnapshot } from "../../postgres/snapshot.js";
-import type { Side } from "../../postgres/sqlstate.js";
+import type { Pace } from "../../copy/queue/throttle.js";
+import { loadRows } from "../../copy/rows/load.js";
+import { copyKeys } from "../../copy/rows/repair.js";
+import type { View } from "../../migration/comparing/comparison.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Side } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { WHOLE_TABLE } from "../../postgres/sql/pages.js";
+import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { problemOf, type RowDifference, SHOWN } from "../../verify/differing-rows.js";
-import { identitySql } from "./suspects.js";
+import { identitySql } from "./keys-to-reread.js";
 
 /** What was wrong with a table's rows on the target, and has been put right. */
 export interface RepairedTable {
@@ -29,7 +29,7 @@ export interface RepairedTable {
  * Replaces all a table's suspects by the source's rows, in the target's open transaction. They all go before any comes, so
  * rows can trade a unique value. The ranges that differed are due again.
  */
-export async function replaceSuspects(sides: Sides, pair: TablePair, view: View, pace: Pace): Promise<RepairedTable> {
+export async function rereadKeys(sides: Sides, pair: TablePair, view: View, pace: Pace): Promise<RepairedTable> {
   const { source, target } = sides;
   const { oid, label } = pair.table;
   const suspects = `rcdml.suspects where table_oid = ${oid}`;
@@ -90,7 +90,7 @@ async function describeSuspects(
   return { ...counts, differences };
 }
 
-/** SQL that makes the ledger of some tables true, given their oids and counts as a relation, and lets them take changes again. */
+/** SQL that makes the row counts of some tables true, given their oids and counts as a relation, and lets them take changes again. */
 export function anchoring(counts: string): string {
   return `
     update rcdml.tables

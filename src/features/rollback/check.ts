@@ -3,10 +3,10 @@ import { readCatalogTables } from "../../catalog/relations.js";
 import { choose, type Chosen } from "../../catalog/selection.js";
 import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
-import type { Connection } from "../../postgres/connection.js";
-import type { Servers, Sides } from "../../postgres/crew.js";
-import { qualified } from "../../postgres/identifiers.js";
-import { findPgDump, pgDumpNeeded } from "../../postgres/pg-dump.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Servers, Sides } from "../../postgres/connect/workers.js";
+import { findPgDump, pgDumpNeeded } from "../../postgres/programs/pg-dump.js";
+import { qualified } from "../../postgres/sql/identifiers.js";
 import { checkCrossingKeys } from "../../preflight/crossing-keys.js";
 import { checkPlugin } from "../../preflight/plugin.js";
 import { afterSchemaFile } from "../../preflight/schema-file.js";
@@ -34,7 +34,7 @@ export async function checkRollback(
   const look = (defined: Connection): Promise<Finding[]> => checkLayout(defined, servers.target.version, moved, scope);
   const layout = await (file ? afterSchemaFile(servers.target, file, "The tables", look) : look(target));
   const keys = await readCrossingKeys(source, oidsOf(tables));
-  const mirrored = [
+  const reversed = [
     ...(await checkReplication(
       servers.target,
       target,
@@ -68,7 +68,7 @@ export async function checkRollback(
         "Have it list its tables.",
       ),
   );
-  return [...mirrored, ...layout, ...own].map((finding) =>
+  return [...reversed, ...layout, ...own].map((finding) =>
     finding.level === "blocker"
       ? blocker(`A rollback would not be possible. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
       : {

@@ -1,33 +1,33 @@
 import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables } from "../../catalog/source.js";
-import { readOwnJobs } from "../../copy/cron.js";
-import { reverseOwners } from "../../copy/ownership.js";
+import { reverseOwners } from "../../copy/definitions/ownership.js";
 import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
+import { commitMarker, peekFreeze } from "../../freeze/freeze-state.js";
 import { installGuards } from "../../freeze/guard.js";
-import { commitMarker, peekLease } from "../../freeze/lease.js";
-import { createNotes, publishTables, startSlot } from "../../migration/capture.js";
-import { noteDefinitions } from "../../migration/definitions.js";
 import type { Rollback } from "../../migration/features.js";
 import { reopen } from "../../migration/freeze.js";
 import type { Command, Migration } from "../../migration/migration.js";
-import { removeSourceSchema, removeState, stopReplication } from "../../migration/removal.js";
-import { describeAddress } from "../../postgres/address.js";
-import type { Connection } from "../../postgres/connection.js";
-import { qualified } from "../../postgres/identifiers.js";
-import { formatLsn } from "../../postgres/lsn.js";
-import { dropSlot, readSlot } from "../../postgres/slots.js";
-import { takeSnapshot } from "../../postgres/snapshot.js";
+import { noteDefinitions } from "../../migration/schema/definitions.js";
+import { createNotes, publishTables, startSlot } from "../../migration/syncing/capture.js";
+import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
+import { describeAddress } from "../../postgres/connect/address.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { qualified } from "../../postgres/sql/identifiers.js";
+import { formatLsn } from "../../postgres/wal/lsn.js";
+import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
+import { takeSnapshot } from "../../postgres/wal/snapshot.js";
 import { doJobsStay } from "../../preflight/jobs.js";
 import { blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
 import { createRecord, isVerified, saveObjectSums, type Selection } from "../../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
-import { listedTables, readLedger, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
+import { listedTables, readRowCounts, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
+import { readOwnJobs } from "../../unreplicated/cron.js";
 import { checkRollback, rollbackName } from "./check.js";
-import { mirrorOf } from "./mirror.js";
+import { reverseOf } from "./reverse.js";
 import { swapSides } from "./wording.js";
 
 /** Whether the target is sealed in its turn. That is the rollback's point of no return. */
@@ -35,7 +35,7 @@ export async function isRolledBack({ source, target }: Migration): Promise<boole
   // The target may also be sealed as the source of a later migration.
   const backTo = (await readSourceNotes(target))?.backTo;
   return (
-    backTo !== undefined && backTo === (await databaseIdentity(source)) && (await peekLease(target)).sealedAt !== null
+    backTo !== undefined && backTo === (await databaseIdentity(source)) && (await peekFreeze(target)).sealedAt !== null
   );
 }
 
@@ -53,7 +53,7 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
   const { schema } = scope.selection;
   const isDue = typeof schema === "object" && !(stored?.planned && (await isSchemaMade(migration.target)));
   return checkRollback(migration.servers, migration, scope, {
-    started: stored?.wayBack ?? false,
+    started: stored?.hasRollback ?? false,
     file: isDue ? schema.file : undefined,
   });
 }
@@ -63,13 +63,13 @@ async function prepareRollback(migration: Migration): Promise<void> {
   const { servers, record, plan } = migration;
   if (record.back) return warnOfTablesLeft(migration, (await chooseTables(migration.source, record)).excluded);
   // What an earlier attempt left may be from before a change of plan, or of a table.
-  if (record.wayBack) await removeRollback(migration);
+  if (record.hasRollback) await removeRollback(migration);
   if (!wantsRollback(migration)) return;
 
   migration.step("downtime.way-back");
   requireNoBlockers(await findRollbackFaults(migration));
-  const selection = await mirroredSelection(migration);
-  await migration.save({ wayBack: true });
+  const selection = await reversedSelection(migration);
+  await migration.save({ hasRollback: true });
   await createRecord(migration.source, {
     selection,
     id: randomUUID(),
@@ -80,31 +80,31 @@ async function prepareRollback(migration: Migration): Promise<void> {
     back: true,
     route: migration.features.traffic.route(migration),
   });
-  const mirror = await mirrorOf(migration);
-  await createNotes(mirror, record.sourceIdentity);
-  await publishTables(mirror, await chooseTables(mirror.source, mirror.record));
-  const { tables, ancestors, excluded } = await chooseTables(mirror.source, mirror.record);
+  const reverse = await reverseOf(migration);
+  await createNotes(reverse, record.sourceIdentity);
+  await publishTables(reverse, await chooseTables(reverse.source, reverse.record));
+  const { tables, ancestors, excluded } = await chooseTables(reverse.source, reverse.record);
   warnOfTablesLeft(migration, excluded);
-  await installGuards(mirror.source, [...tables, ...ancestors], plan.wait.transactions);
+  await installGuards(reverse.source, [...tables, ...ancestors], plan.wait.transactions);
 
   await saveTables(
-    mirror.target,
+    reverse.target,
     tables.map((table) => toTable(table, servers.target.version)),
   );
-  await saveObjectSums(mirror.target, {});
-  if (migration.followsSchema) await trackDefinitions(mirror, migration.emit);
-  await noteDefinitions(mirror);
-  await mirror.save({ verifiedAt: record.verifiedAt });
-  await mirror.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
-  await openToBackups(mirror, mirror.record);
+  await saveObjectSums(reverse.target, {});
+  if (migration.followsSchema) await trackDefinitions(reverse, migration.emit);
+  await noteDefinitions(reverse);
+  await reverse.save({ verifiedAt: record.verifiedAt });
+  await reverse.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
+  await openToBackups(reverse, reverse.record);
   // Last, so that a slot which is there says that all the rest is.
-  await startSlot(mirror);
+  await startSlot(reverse);
 }
 
-async function trackDefinitions(mirror: Migration, emit: Emit): Promise<void> {
-  const snapshot = await takeSnapshot(mirror.servers.source);
+async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
+  const snapshot = await takeSnapshot(reverse.servers.source);
   try {
-    await mirror.features.ddl.track(mirror, snapshot);
+    await reverse.features.ddl.track(reverse, snapshot);
   } catch (error) {
     if (!(error instanceof Failure) || error instanceof ConnectionLost || error instanceof Interruption) throw error;
     const why = swapSides(error.message.split("\n")[0] ?? "");
@@ -124,7 +124,7 @@ function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
 }
 
 /** The same tables, and any that the application makes later; but none that only the target has now. */
-async function mirroredSelection({ source, target, record }: Migration): Promise<Selection> {
+async function reversedSelection({ source, target, record }: Migration): Promise<Selection> {
   const moved = new Set((await readStoredTables(target)).map(qualified));
   const { include, exclude } = record.selection.tables;
   const others = (await chooseTables(target, record)).tables.filter((table) => !moved.has(qualified(table)));
@@ -160,9 +160,9 @@ async function mirroredSelection({ source, target, record }: Migration): Promise
  * there comes after this marker, wherever we are killed, and all that came before is passed over.
  */
 async function startRollbackCapture({ source, target, record }: Migration): Promise<void> {
-  if (!record.wayBack) return;
-  const [ledger, slot, now, marker] = await Promise.all([
-    readLedger(target),
+  if (!record.hasRollback) return;
+  const [rowCounts, slot, now, marker] = await Promise.all([
+    readRowCounts(target),
     readSlot(target, rollbackName(record.name)),
     target.value<string>("select clock_timestamp()::text"),
     commitMarker(target),
@@ -179,21 +179,21 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration
      set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
-    [formatLsn(marker), JSON.stringify(ledger), isVerified(record), now],
+    [formatLsn(marker), JSON.stringify(rowCounts), isVerified(record), now],
   );
 }
 
 /** A freeze that came to nothing leaves a slot on the target, which must not hold its WAL until the next. */
 export async function dropIdleRollbackSlot({ target, record }: Migration): Promise<void> {
-  if (record.wayBack) await dropSlot(target, rollbackName(record.name));
+  if (record.hasRollback) await dropSlot(target, rollbackName(record.name));
 }
 
 /** Removes a rollback that has not been taken, or as much of one as there is. */
 export async function removeRollback(migration: Migration): Promise<void> {
-  if (!migration.stored?.wayBack) return;
+  if (!migration.stored?.hasRollback) return;
   await removeCapture(migration.command, migration.target);
   await removeState(quietly(migration.command), migration.source);
-  await migration.save({ wayBack: false });
+  await migration.save({ hasRollback: false });
 }
 
 /** The rollback's half on the target: its slot, publication, identities and guards. */

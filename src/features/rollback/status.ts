@@ -1,14 +1,14 @@
 import { slotWarnings, unreadWarnings } from "../../changes/slot-health.js";
-import { peekLease } from "../../freeze/lease.js";
+import { peekFreeze } from "../../freeze/freeze-state.js";
 import { DIFFERS, findObstacles } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
 import { deadlineOf, type Summary } from "../../migration/summary.js";
-import { readSlot } from "../../postgres/slots.js";
+import { readSlot } from "../../postgres/wal/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
 import { needsRepair } from "../../state/record.js";
 import { eitherSide } from "../../verify/result.js";
-import { mirrorOf } from "./mirror.js";
+import { reverseOf } from "./reverse.js";
 import { inRollbackWords } from "./wording.js";
 
 export interface RollbackStatus {
@@ -27,9 +27,9 @@ export async function readRollbackStatus(
   migration: Migration,
   { working }: Summary,
 ): Promise<{ wayBack: RollbackStatus | null; verifiedAt?: number | null; obstacles: Finding[]; warnings: Finding[] }> {
-  const mirror = await mirrorOf(migration);
-  if (!mirror.stored || !mirror.notes) return { wayBack: null, obstacles: [], warnings: [] };
-  const [slot, lease] = [await readSlot(mirror.source, mirror.record.name), await peekLease(mirror.source)];
+  const reverse = await reverseOf(migration);
+  if (!reverse.stored || !reverse.notes) return { wayBack: null, obstacles: [], warnings: [] };
+  const [slot, freezeState] = [await readSlot(reverse.source, reverse.record.name), await peekFreeze(reverse.source)];
   const worded = (findings: Finding[]): Finding[] =>
     findings.map(({ level, problem, fix }) => ({
       level,
@@ -38,16 +38,16 @@ export async function readRollbackStatus(
     }));
   return {
     wayBack: {
-      slot: mirror.record.name,
+      slot: reverse.record.name,
       active: slot?.active ?? false,
       retainedBytes: slot?.retainedBytes ?? 0,
-      lag: await readLag(mirror),
-      frozenUntil: lease.frozen ? deadlineOf(lease) : null,
+      lag: await readLag(reverse),
+      frozenUntil: freezeState.frozen ? deadlineOf(freezeState) : null,
     },
-    verifiedAt: mirror.record.verifiedAt,
-    obstacles: worded(await findObstacles(mirror)),
+    verifiedAt: reverse.record.verifiedAt,
+    obstacles: worded(await findObstacles(reverse)),
     warnings: worded([
-      ...(needsRepair(mirror.record) ? [{ ...DIFFERS, fix: eitherSide() }] : []),
+      ...(needsRepair(reverse.record) ? [{ ...DIFFERS, fix: eitherSide() }] : []),
       ...slotWarnings(slot),
       ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml merge --follow")),
     ]),

@@ -1,5 +1,5 @@
 /**
- * The rollback is the same migration mirrored, so inside it the old source is "the target" and the new database "the
+ * The rollback is the same migration reversed, so inside it the old source is "the target" and the new database "the
  * source". For the operator, the two keep their names.
  */
 export function swapSides(text: string): string {
@@ -9,7 +9,7 @@ export function swapSides(text: string): string {
   );
 }
 
-/** What the operator reads and types in a rollback, in place of what the mirrored migration says. */
+/** What the operator reads and types in a rollback, in place of what the reversed migration says. */
 export function inRollbackWords(text: string): string {
   return swapSides(text)
     .replace(

@@ -1,7 +1,7 @@
 import { findAbsentStandby } from "../../changes/slot-health.js";
 import type { Migration } from "../../migration/migration.js";
-import type { Connection } from "../../postgres/connection.js";
-import { Unreachable } from "../../postgres/server.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { Unreachable } from "../../postgres/connect/server.js";
 import { readServerFacts } from "../../preflight/source-server.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { connectToStandby, requireCaughtUp, UnfitStandby } from "./following.js";

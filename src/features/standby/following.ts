@@ -1,11 +1,11 @@
 import { amend, ConnectionLost, Refusal, Failure } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import { formatDuration, formatSize } from "../../plan/quantities.js";
-import { type Address, describeAddress } from "../../postgres/address.js";
-import type { Connection } from "../../postgres/connection.js";
-import type { Lsn } from "../../postgres/lsn.js";
-import { type Server, Unreachable } from "../../postgres/server.js";
-import { isStandby } from "../../postgres/timeline.js";
+import { type Address, describeAddress } from "../../postgres/connect/address.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { type Server, Unreachable } from "../../postgres/connect/server.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
+import { isStandby } from "../../postgres/wal/timeline.js";
 import { blocker, type Finding } from "../../report/finding.js";
 import { databaseIdentity } from "../../state/source-notes.js";
 

@@ -1,8 +1,8 @@
-import { readMarker } from "../../freeze/lease.js";
+import { readMarker } from "../../freeze/freeze-state.js";
 import type { Migration } from "../../migration/migration.js";
 import { formatDuration } from "../../plan/quantities.js";
-import type { Lsn } from "../../postgres/lsn.js";
-import { BEGIN_SNAPSHOT, type PositionedSnapshot } from "../../postgres/snapshot.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
+import { BEGIN_SNAPSHOT, type PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import { connectToStandby, requireCaughtUp, unfit } from "./following.js";
 
 /**

@@ -1,5 +1,5 @@
 import { NULL, UNCHANGED } from "../../changes/change.js";
-import { formatLsn, type Lsn } from "../../postgres/lsn.js";
+import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
 import type { Lines } from "./lines.js";
 
 const [BOOLEAN, SMALLINT, INTEGER] = [16, 21, 23];

@@ -2,7 +2,7 @@ import { type FileHandle, open, readdir, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { asError, Failure, refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import { formatLsn, type Lsn, parseLsn } from "../../postgres/lsn.js";
+import { formatLsn, type Lsn, parseLsn } from "../../postgres/wal/lsn.js";
 import { type Bookmark, bookmarkPath, checksumBefore, identityOf, readBookmark, saveBookmark } from "./bookmark.js";
 import type { Sink, SlotPlace } from "./sink.js";
 

@@ -1,10 +1,10 @@
 import type { Spans } from "../../changes/change.js";
 import { PgoutputParser, type RelationInfo } from "../../changes/pgoutput.js";
-import { tableList } from "../../changes/wal2json-options.js";
 import { describeUnclear, type Field, Wal2jsonParser } from "../../changes/wal2json.js";
+import { tableList } from "../../changes/wal2json-options.js";
 import { commandLine, Refusal } from "../../errors.js";
 import { UTF8 } from "../../postgres/encoding/charset.js";
-import { formatLsn, type Lsn } from "../../postgres/lsn.js";
+import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
 import type { Envelope } from "./envelope.js";
 import { parsePhase, type Phase } from "./two-phase.js";
 

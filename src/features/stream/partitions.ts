@@ -1,7 +1,7 @@
 import { tableList } from "../../changes/wal2json-options.js";
 import { listed } from "../../plan/quantities.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier } from "../../postgres/identifiers.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 import { chooseStreamed } from "./publication.js";
 import type { StreamRequest } from "./request.js";
 

@@ -1,5 +1,5 @@
 import type { PluginOptions } from "../../changes/slot-reader.js";
-import { type Lsn, parseLsn } from "../../postgres/lsn.js";
+import { type Lsn, parseLsn } from "../../postgres/wal/lsn.js";
 import type { Format } from "./formats.js";
 import type { Lines } from "./lines.js";
 

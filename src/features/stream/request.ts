@@ -1,8 +1,8 @@
 import type { PluginOptions } from "../../changes/slot-reader.js";
 import type { Emit } from "../../events.js";
 import type { Plan } from "../../plan/plan.js";
-import type { Address } from "../../postgres/address.js";
-import type { Lsn } from "../../postgres/lsn.js";
+import type { Address } from "../../postgres/connect/address.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
 
 /** What `rcdml stream` is asked to do. Times are in milliseconds. */
 export interface StreamRequest {

@@ -1,7 +1,7 @@
 import { fstatSync, fsyncSync } from "node:fs";
 import type { Writable } from "node:stream";
 import { Failure } from "../../errors.js";
-import type { Lsn } from "../../postgres/lsn.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
 
 /** A slot, as one connection finds it. */
 export interface SlotPlace {

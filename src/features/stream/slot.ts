@@ -1,9 +1,9 @@
 import { neededIdentity } from "../../catalog/identity.js";
 import { amend, commandLine, Failure, Interruption, refusal, Refusal } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
-import type { Connection } from "../../postgres/connection.js";
-import { formatLsn, type Lsn } from "../../postgres/lsn.js";
-import { Server } from "../../postgres/server.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { Server } from "../../postgres/connect/server.js";
+import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
 import {
   canDecode,
   createSlot,
@@ -11,8 +11,8 @@ import {
   readSlot,
   requireNoSynchronousWildcard,
   type Slot,
-} from "../../postgres/slots.js";
-import { isStandby } from "../../postgres/timeline.js";
+} from "../../postgres/wal/slots.js";
+import { isStandby } from "../../postgres/wal/timeline.js";
 import { explainPluginFailure } from "../../preflight/plugin.js";
 import { requireNoBlockers, those } from "../../report/finding.js";
 import { readMigrationTraces } from "../../state/stream-notes.js";

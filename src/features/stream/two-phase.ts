@@ -1,6 +1,6 @@
 import { garbled } from "../../changes/change.js";
 import { millisecondsOf } from "../../changes/pgoutput.js";
-import type { Lsn } from "../../postgres/lsn.js";
+import type { Lsn } from "../../postgres/wal/lsn.js";
 
 /** pgoutput's word on a prepared transaction. */
 export interface Phase {

@@ -1,8 +1,8 @@
 import pg from "pg";
 import { asError, Failure } from "../../errors.js";
-import type { Address } from "../../postgres/address.js";
-import { loginConfig } from "../../postgres/authentication.js";
-import { tlsAttempts } from "../../postgres/credentials.js";
+import type { Address } from "../../postgres/connect/address.js";
+import { loginConfig } from "../../postgres/connect/authentication.js";
+import { tlsAttempts } from "../../postgres/connect/credentials.js";
 
 /** Clients are waiting behind most of what is said here. In milliseconds. */
 const PATIENCE = 5000;

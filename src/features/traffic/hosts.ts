@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { peekLease } from "../../freeze/lease.js";
-import { POOL_NAME } from "../../freeze/signposts.js";
+import { peekFreeze } from "../../freeze/freeze-state.js";
+import { POOL_NAME } from "../../freeze/moved-notices.js";
 import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { blocker, type Finding, requireNoBlockers, those, warning } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
 import { mayEnd, OTHER_SESSIONS } from "./sessions.js";
@@ -57,7 +57,7 @@ export async function keepTargetClosed(migration: Migration): Promise<void> {
   const { source, target, plan, stored, notes } = migration;
   const hosts = plan.switch.hosts ?? stored?.selection.hosts;
   if (!stored || stored.back || stored.rehearsal || !(hosts || stored.selection.hosts)) return;
-  if (migration.hasFinished("go-live") || (notes && (await peekLease(source)).sealedAt !== null)) return;
+  if (migration.hasFinished("go-live") || (notes && (await peekFreeze(source)).sealedAt !== null)) return;
   if (!hosts) {
     await openDatabase(target);
     return migration.save({ selection: { ...stored.selection, hosts, switch: switchesTraffic(plan) } });

@@ -1,21 +1,21 @@
-import { changingSignposts, POOL_NAME } from "../../freeze/signposts.js";
+import { changingMovedNotices, POOL_NAME } from "../../freeze/moved-notices.js";
 import type { Migration } from "../../migration/migration.js";
-import { hasCode, SQLSTATE } from "../../postgres/sqlstate.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 
 const HAS_POOL = `
   select exists (select from pg_stat_activity where datname = current_database() and application_name = '${POOL_NAME}')`;
 
-/** Whether the application uses SwitchingPool. The others get no signposts, since those stay for good. */
+/** Whether the application uses SwitchingPool. The others get no notices, since those stay for good. */
 export async function findsPool({ source, target }: Migration): Promise<boolean> {
   return (await Promise.all([source, target].map((side) => side.value<boolean>(HAS_POOL)))).includes(true);
 }
 
 /** After Go Live, and the other way round after a rollback. */
-export async function putUpSignposts({ source, target, record: { id }, emit }: Migration): Promise<void> {
+export async function leaveMovedNotices({ source, target, record: { id }, emit }: Migration): Promise<void> {
   try {
     await Promise.all([
-      target.run(changingSignposts(["away", "here"], { kind: "here", id })),
-      source.run(changingSignposts(["away", "here"], { kind: "away", id })),
+      target.run(changingMovedNotices(["away", "here"], { kind: "here", id })),
+      source.run(changingMovedNotices(["away", "here"], { kind: "away", id })),
     ]);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
@@ -27,8 +27,8 @@ export async function putUpSignposts({ source, target, record: { id }, emit }: M
 }
 
 /** An earlier migration's would send a pool the wrong way. */
-export async function clearTargetsSignpost(migration: Migration): Promise<void> {
+export async function clearTargetsMovedNotice(migration: Migration): Promise<void> {
   const { stored, target } = migration;
   if (stored && !stored.back && !migration.hasFinished("bulk-copy"))
-    await target.run(changingSignposts(["away", "here"]));
+    await target.run(changingMovedNotices(["away", "here"]));
 }

@@ -1,11 +1,11 @@
-import { peekLease, TAKE_TURN } from "../../freeze/lease.js";
+import { peekFreeze, TAKE_TURN } from "../../freeze/freeze-state.js";
 import { NOW } from "../../freeze/source-schema.js";
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import type { Poolers } from "./poolers.js";
 
 /**
  * Notes on the source that we are about to pause PgBouncer, and returns the pause's deadline, which is also its name.
- * So no pause but our own is ever ended by us, and a sentry leaves a later pause alone.
+ * So no pause but our own is ever ended by us, and a watchdog leaves a later pause alone.
  */
 export function notePause(source: Connection, milliseconds: number): Promise<number> {
   return source.value<number>(`${TAKE_TURN}; select setval('rcdml.pause', ${NOW} + ${milliseconds})`);
@@ -24,7 +24,7 @@ export async function forgetPause(source: Connection): Promise<void> {
 export function resumeOntoSource(source: Connection, poolers: Poolers, only?: number): Promise<boolean> {
   return source.transaction(async () => {
     const pause = await readPause(source);
-    if (pause === 0 || pause !== (only ?? pause) || (await peekLease(source)).frozen) return false;
+    if (pause === 0 || pause !== (only ?? pause) || (await peekFreeze(source)).frozen) return false;
     await poolers.resume();
     await forgetPause(source);
     return true;

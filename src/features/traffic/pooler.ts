@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { Failure } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
-import { resolveAddress } from "../../postgres/address.js";
-import { identifier } from "../../postgres/identifiers.js";
+import { resolveAddress } from "../../postgres/connect/address.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Route } from "../../state/record.js";
 import { AdminConsole, ConsoleError } from "./admin-console.js";
 import { PoolerFile, PROBE } from "./pooler-file.js";

@@ -1,7 +1,7 @@
 import { amend, CUT_OVER, Refusal } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
 import { formatDuration, listed } from "../../plan/quantities.js";
-import { resolveAddress } from "../../postgres/address.js";
+import { resolveAddress } from "../../postgres/connect/address.js";
 import type { Route } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
 import { Pooler } from "./pooler.js";

@@ -1,6 +1,6 @@
 import type { Migration } from "../../migration/migration.js";
 import { counted } from "../../plan/quantities.js";
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 
 /**
  * The rest of a FROM clause for the sessions in this database that are not ours, and that read no slot. A plain role

@@ -4,7 +4,7 @@ import { closeSync, fstatSync, mkdtempSync, openSync, readSync, rmSync } from "n
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { asError, Failure } from "../../errors.js";
-import type { Address } from "../../postgres/address.js";
+import type { Address } from "../../postgres/connect/address.js";
 
 const OUTPUT_KEPT = 2000;
 

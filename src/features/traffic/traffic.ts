@@ -1,28 +1,28 @@
 import { amend, asError, Failure } from "../../errors.js";
-import { peekLease } from "../../freeze/lease.js";
+import { peekFreeze } from "../../freeze/freeze-state.js";
 import type { Traffic } from "../../migration/features.js";
 import type { Command, Migration } from "../../migration/migration.js";
 import { type Plan, switchesTraffic } from "../../plan/plan.js";
-import type { Connection } from "../../postgres/connection.js";
-import type { Server } from "../../postgres/server.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Server } from "../../postgres/connect/server.js";
 import { blocker, type Finding, requireNoBlockers, warning } from "../../report/finding.js";
 import type { FormerRoute, Route } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
 import { checkSwitchCommand } from "./check-command.js";
 import { checkPooler } from "./check-pooler.js";
 import { keepTargetClosed, checkHosts, prepareHosts, switchHosts } from "./hosts.js";
-import { clearTargetsSignpost, findsPool, putUpSignposts } from "./late-pools.js";
+import { clearTargetsMovedNotice, findsPool, leaveMovedNotices } from "./late-pools.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch, requirePlannedSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
-import { Sentry } from "./sentry.js";
 import { surveySource } from "./sessions.js";
 import { runSwitchCommand } from "./switch-command.js";
+import { Watchdog } from "./watchdog.js";
 
 /** Sends one command's clients from the source to the target: by PgBouncer, by their list of hosts, by the plan's command, or by several. */
 export class TrafficSwitch implements Traffic {
   /** Stands by while PgBouncer is paused. It outlasts lost connections. */
-  private sentry: Sentry | undefined;
+  private watchdog: Watchdog | undefined;
   private readonly opened = new WeakMap<Server, Poolers>();
 
   requirePlanned = requirePlannedSwitch;
@@ -31,7 +31,7 @@ export class TrafficSwitch implements Traffic {
   async remember(migration: Migration): Promise<void> {
     await rememberSwitch(migration);
     await keepTargetClosed(migration);
-    await clearTargetsSignpost(migration);
+    await clearTargetsMovedNotice(migration);
   }
 
   async check(migration: Migration, { cutsOver }: { cutsOver: boolean }): Promise<Finding[]> {
@@ -69,17 +69,17 @@ export class TrafficSwitch implements Traffic {
         ),
       ]);
     }
-    await this.sentry?.tell("done");
-    this.sentry = await Sentry.start();
+    await this.watchdog?.tell("done");
+    this.watchdog = await Watchdog.start();
   }
 
   async pause(migration: Migration): Promise<number | undefined> {
     const { plan, command, servers } = migration;
     const poolers = this.poolers(migration);
-    if (!poolers || !this.sentry) return undefined;
+    if (!poolers || !this.watchdog) return undefined;
     migration.step("downtime.pause");
     const pause = await notePause(migration.source, plan.downtime.max);
-    await this.sentry.tell({
+    await this.watchdog.tell({
       pause,
       milliseconds: plan.downtime.max,
       poolers: poolers.all.map((pooler) => pooler.plan),
@@ -94,7 +94,7 @@ export class TrafficSwitch implements Traffic {
   }
 
   async announce(news: "sealed" | "handover"): Promise<void> {
-    await this.sentry?.tell(news);
+    await this.watchdog?.tell(news);
   }
 
   async switch(migration: Migration): Promise<void> {
@@ -105,7 +105,7 @@ export class TrafficSwitch implements Traffic {
       findsPool(migration),
       switchHosts(migration, () => this.switchPoolers(migration)),
     ]);
-    await Promise.all([hasPool && putUpSignposts(migration), this.runCommand(migration)]);
+    await Promise.all([hasPool && leaveMovedNotices(migration), this.runCommand(migration)]);
     if (switchesTraffic(plan)) await migration.save({ switched: true });
   }
 
@@ -118,7 +118,7 @@ export class TrafficSwitch implements Traffic {
   /** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */
   async resume({ plan, emit }: Command, source: Connection): Promise<void> {
     if (!plan.switch.pgbouncer) {
-      if ((await readPause(source)) === 0 || (await peekLease(source)).frozen) return;
+      if ((await readPause(source)) === 0 || (await peekFreeze(source)).frozen) return;
       const message =
         "rcdml told PgBouncer to hold its clients, and this command has no plan that reaches it. If it still holds them, type RESUME on its console.";
       return emit({ type: "warning", message });
@@ -126,7 +126,7 @@ export class TrafficSwitch implements Traffic {
     const poolers = new Poolers(plan.switch.pgbouncer);
     try {
       if (!(await resumeOntoSource(source, poolers))) return;
-      await this.sentry?.tell("done");
+      await this.watchdog?.tell("done");
       emit({ type: "note", message: "PgBouncer's clients are back on the source." });
     } catch (error) {
       if (!(error instanceof ConsoleError)) throw error;
@@ -168,11 +168,11 @@ export class TrafficSwitch implements Traffic {
     try {
       const failure = await poolers.point(routesToTarget(migration)).catch(asError);
       migration.step("go-live.resume");
-      if (this.sentry || (await readPause(source)) !== 0) await poolers.resume();
-      // The sentry goes on with one that has fallen out of step with the others.
-      if (!failure || !this.sentry || poolers.all.length === 1) {
+      if (this.watchdog || (await readPause(source)) !== 0) await poolers.resume();
+      // The watchdog goes on with one that has fallen out of step with the others.
+      if (!failure || !this.watchdog || poolers.all.length === 1) {
         await forgetPause(source);
-        await this.sentry?.tell("done");
+        await this.watchdog?.tell("done");
       }
       if (failure) throw failure;
     } catch (error) {

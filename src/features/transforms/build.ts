@@ -1,18 +1,18 @@
 import { isDeepStrictEqual } from "node:util";
 import { readSourceTables } from "../../catalog/source.js";
-import { dropMirrors, readMirrored } from "../../copy/mirrors.js";
+import { dropRawCopies, readRawCopied } from "../../copy/rows/raw-copies.js";
 import { amend, Difference, redoCommand, Refusal } from "../../errors.js";
-import { runQueue } from "../../migration/copy-rows.js";
+import { runQueue } from "../../migration/copying/copy-rows.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
-import { qualified } from "../../postgres/identifiers.js";
-import { ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { qualified } from "../../postgres/sql/identifiers.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { dismissWorkers } from "../../state/controls.js";
-import { mirrorName, readTableStates, tablesWithRows } from "../../state/tables.js";
+import { rawCopyName, readTableStates, tablesWithRows } from "../../state/tables.js";
 import { addTasks, REPLAN } from "../../state/tasks.js";
-import { columnDefinitions } from "./planning/mirrors.js";
 import { planTransforms, type TransformPlan } from "./planning/plan.js";
+import { columnDefinitions } from "./planning/raw-copies.js";
 import { readSessionDefaults } from "./planning/session-defaults.js";
 import {
   addTransformed,
@@ -30,7 +30,7 @@ export function haveTransformsChanged({ transforms, record }: Migration): boolea
 }
 
 /**
- * Makes the mirrors and the outputs those that today's rules call for, in a transaction begun with `REPLAN`. An output
+ * Makes the raw copies and the outputs those that today's rules call for, in a transaction begun with `REPLAN`. An output
  * stays if neither it nor its rows have changed. `emptied` says that every table's rows are about to be loaded again.
  */
 export async function installTransforms(migration: Migration, { emptied = false } = {}): Promise<void> {
@@ -59,8 +59,10 @@ export async function installTransforms(migration: Migration, { emptied = false 
   // What an output that goes had taken off its table is back after this.
   if ((await dropTransformed(target, (transformed) => !isWanted(transformed))) > 0) plan = await planned();
 
-  const mirrored = await readMirrored(target);
-  const moved = catalog.tables.filter(({ oid }) => !empty.has(oid) && mirrored.includes(oid) !== plan.mirrors.has(oid));
+  const rawCopied = await readRawCopied(target);
+  const moved = catalog.tables.filter(
+    ({ oid }) => !empty.has(oid) && rawCopied.includes(oid) !== plan.rawCopies.has(oid),
+  );
   if (moved.length > 0) {
     const names = moved.map(({ label }) => label);
     throw new Refusal(
@@ -68,16 +70,16 @@ export async function installTransforms(migration: Migration, { emptied = false 
         `The transforms were not changed. Run: ${record.selection.extract ? "rcdml bulk-copy --reload" : redoCommand(names)}`,
     );
   }
-  await dropMirrors(
+  await dropRawCopies(
     target,
-    mirrored.filter((oid) => empty.has(oid) || !known.has(oid)),
+    rawCopied.filter((oid) => empty.has(oid) || !known.has(oid)),
   );
-  for (const [oid, columns] of plan.mirrors) {
-    const mirror = qualified(mirrorName({ oid }));
+  for (const [oid, columns] of plan.rawCopies) {
+    const rawCopy = qualified(rawCopyName({ oid }));
     // The identity is for a target that publishes all its tables, as that of the staged changes is.
     if (empty.has(oid))
       await target.run(
-        `create table ${mirror} ${columnDefinitions(columns)}; alter table ${mirror} replica identity full`,
+        `create table ${rawCopy} ${columnDefinitions(columns)}; alter table ${rawCopy} replica identity full`,
       );
   }
 
@@ -102,7 +104,7 @@ function isSame(
   return isDeepStrictEqual({ into, partitioned, columns, rules, dedupe, settings }, definition);
 }
 
-/** The outputs that are still to be built, and whether the work on them has begun. From then on the mirrors must stand still. */
+/** The outputs that are still to be built, and whether the work on them has begun. From then on the raw copies must stand still. */
 async function readUnbuilt({ target }: Migration): Promise<{ waiting: TransformedTable[]; begun: TransformedTable[] }> {
   const unbuilt = (await readTransformed(target)).filter(({ built }) => !built);
   const queued = await target.values<number>("select distinct table_oid from rcdml.tasks where table_oid = any ($1)", [
@@ -118,7 +120,7 @@ export async function hasBegunBuilding(migration: Migration): Promise<boolean> {
   return migration.hasTransforms && (await readUnbuilt(migration)).begun.length > 0;
 }
 
-/** Runs the rules on the mirrors, de-duplicates, and builds the outputs' indexes. */
+/** Runs the rules on the raw copies, de-duplicates, and builds the outputs' indexes. */
 export async function buildTransformed(migration: Migration): Promise<void> {
   if (!migration.hasTransforms) return;
   const { target, plan, servers } = migration;

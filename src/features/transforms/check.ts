@@ -3,17 +3,17 @@ import { readCatalogTables } from "../../catalog/relations.js";
 import { tablesNamed } from "../../catalog/selection.js";
 import type { SourceTables } from "../../catalog/source.js";
 import type { Migration } from "../../migration/migration.js";
-import type { Servers, Sides } from "../../postgres/crew.js";
-import { identifier, qualified } from "../../postgres/identifiers.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import type { Servers, Sides } from "../../postgres/connect/workers.js";
+import { identifier, qualified } from "../../postgres/sql/identifiers.js";
 import type { Trial, TrialResult } from "../../preflight/preflight.js";
 import { trySchemaFile } from "../../preflight/schema-file.js";
 import { warning } from "../../report/finding.js";
-import { columnDefinitions, mirrorColumns } from "./planning/mirrors.js";
 import { planTransforms } from "./planning/plan.js";
+import { columnDefinitions, rawCopyColumns } from "./planning/raw-copies.js";
 import { readSessionDefaults } from "./planning/session-defaults.js";
 
-const NO_TRANSFORMS: TrialResult = { filled: [], mirrored: [], findings: [] };
+const NO_TRANSFORMS: TrialResult = { filled: [], rawCopied: [], findings: [] };
 
 /**
  * Tries the rules on the target. Tables that the copy is still to make are made for the trial, in a transaction that
@@ -48,7 +48,7 @@ export async function tryTransforms(
     await target.run("rollback");
     return {
       findings: plan.findings,
-      mirrored: [...plan.mirrors.keys()],
+      rawCopied: [...plan.rawCopies.keys()],
       filled: plan.outputs.map(({ definition }) => definition.into),
     };
   });
@@ -57,7 +57,7 @@ export async function tryTransforms(
 async function standInForClone(servers: Servers, sides: Sides, { chosen }: SourceTables, name: string): Promise<void> {
   const [cloned] = tablesNamed([...chosen.tables, ...chosen.ancestors], name);
   if (!cloned || tablesNamed(await readCatalogTables(sides.target), name).length > 0) return;
-  const columns = await mirrorColumns(sides, toTable(cloned, servers.source.version));
+  const columns = await rawCopyColumns(sides, toTable(cloned, servers.source.version));
   if (await sides.target.value<boolean>("select to_regnamespace($1) is null", [identifier(cloned.schema)]))
     await sides.target.run(`create schema ${identifier(cloned.schema)}`);
   await sides.target.run(`create table ${qualified(cloned)} ${columnDefinitions(columns)}`);

@@ -2,10 +2,10 @@ import { tablesNamed } from "../../catalog/selection.js";
 import { Refusal, UsageError } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
-import { columnList } from "../../postgres/columns.js";
-import type { Write } from "../../postgres/copy-in.js";
-import { copyOut } from "../../postgres/copy-out.js";
-import { identifier, literal, qualified } from "../../postgres/identifiers.js";
+import type { Write } from "../../postgres/driver/copy-in.js";
+import { copyOut } from "../../postgres/driver/copy-out.js";
+import { columnList } from "../../postgres/sql/columns.js";
+import { identifier, literal, qualified } from "../../postgres/sql/identifiers.js";
 import { losersOf, queueOrder, underSettings } from "./sql.js";
 import { readTransformed, type TransformedTable } from "./state.js";
 

@@ -1,5 +1,5 @@
-import type { Connection } from "../../postgres/connection.js";
-import { ServerError } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
 
 interface Index {
   oid: number;

@@ -3,10 +3,10 @@ import type { DerivedTable } from "../../apply/derived.js";
 import { suspending } from "../../apply/suspensions.js";
 import { amend, Difference, redoCommand } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
-import { columnList } from "../../postgres/columns.js";
-import type { Connection } from "../../postgres/connection.js";
-import { arrayLiteral, identifier, qualified } from "../../postgres/identifiers.js";
-import { ServerError, SQLSTATE } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { columnList } from "../../postgres/sql/columns.js";
+import { arrayLiteral, identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { targetRows } from "../../state/tables.js";
 import {
   advanceSequences,
@@ -24,7 +24,7 @@ import {
   typedColumns,
 } from "./sql.js";
 import {
-  addToTransformLedger,
+  addToTransformCounts,
   type CompiledTransform,
   inputsOf,
   readTransformed,
@@ -36,13 +36,13 @@ function temporary(kind: string, shape: unknown): string {
   return `pg_temp.rcdml_${kind}_${createHash("sha256").update(JSON.stringify(shape)).digest("hex").slice(0, 16)}`;
 }
 
-/** The rows that a pass has deleted from a rule's mirrors, and those that it has inserted. */
+/** The rows that a pass has deleted from a rule's raw copies, and those that it has inserted. */
 function changesOf({ reads }: CompiledTransform): string {
   return temporary("changes", reads);
 }
 
 /**
- * A rule treats each row by itself. So what its output loses in a pass is the rule run on the mirror's deleted rows, and
+ * A rule treats each row by itself. So what its output loses in a pass is the rule run on the raw copy's deleted rows, and
  * what it gains is the rule run on the inserted ones. Both are gathered here, as rows with a number of copies.
  */
 function deltaOf({ into, columns }: TransformedTable): string {
@@ -72,7 +72,7 @@ function gather(transformed: TransformedTable): string[] {
 const BY_INDEX = "set local enable_nestloop = on; set local enable_hashjoin = off; set local enable_mergejoin = off";
 const AS_USUAL = "set local enable_nestloop = on; set local enable_hashjoin = on; set local enable_mergejoin = on";
 
-/** Applies an output's delta. `gained` is how many rows a source table's mirror has gained in this pass. */
+/** Applies an output's delta. `gained` is how many rows a source table's raw copy has gained in this pass. */
 async function mergeTransformed(
   target: Connection,
   transformed: TransformedTable,
@@ -81,8 +81,8 @@ async function mergeTransformed(
   const { label } = transformed.into;
   const delta = deltaOf(transformed);
   const { before, after } = suspending(transformed, "merge");
-  const ledger = transformed.rules.map(({ inputs }, place) =>
-    addToTransformLedger(
+  const rowCounts = transformed.rules.map(({ inputs }, place) =>
+    addToTransformCounts(
       transformed,
       place,
       String(inputs.reduce((sum, oid) => sum + gained(oid), 0)),
@@ -97,7 +97,7 @@ async function mergeTransformed(
         transformed.settings,
         AS_USUAL,
         ...gather(transformed),
-        ...ledger,
+        ...rowCounts,
         reduce(transformed),
         BY_INDEX,
         withdraw,

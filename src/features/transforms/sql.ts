@@ -1,6 +1,6 @@
-import { columnList, comparand, equals } from "../../postgres/columns.js";
-import { identifier, literal, qualified } from "../../postgres/identifiers.js";
-import { OUR_SEARCH_PATH } from "../../postgres/settings.js";
+import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
+import { columnList, comparand, equals } from "../../postgres/sql/columns.js";
+import { identifier, literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
 import type { CompiledTransform, TransformedColumn, TransformedDefinition, TransformedTable } from "./state.js";
 

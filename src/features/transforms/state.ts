@@ -1,5 +1,5 @@
-import type { Column } from "../../postgres/columns.js";
-import type { Connection } from "../../postgres/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Column } from "../../postgres/sql/columns.js";
 import type { Destination, Suspension, TransformLine } from "../../state/tables.js";
 
 export interface TransformedColumn extends Pick<Column, "name" | "type" | "base" | "exactBase" | "equalsSchema"> {
@@ -48,7 +48,7 @@ export interface TransformedAccess {
 
 export interface TransformedTable extends TransformedDefinition, TransformedAccess {
   id: number;
-  /** It equals its rules run on the mirrors, and every merge keeps it so. */
+  /** It equals its rules run on the raw copies, and every merge keeps it so. */
   built: boolean;
 }
 
@@ -79,8 +79,8 @@ export function inputsOf({ rules }: TransformedDefinition): number[] {
   return rules.flatMap(({ inputs }) => inputs);
 }
 
-/** SQL that adds to one rule's line of the ledger. */
-export function addToTransformLedger(
+/** SQL that adds to one rule's line of the row counts. */
+export function addToTransformCounts(
   { id }: TransformedTable,
   place: number,
   rowsIn: string,
@@ -90,7 +90,7 @@ export function addToTransformLedger(
 }
 
 /** Rules that are de-duplicated together share a line, since a duplicate belongs to no one of them. */
-export function readTransformLedger(target: Connection): Promise<TransformLine[]> {
+export function readTransformCounts(target: Connection): Promise<TransformLine[]> {
   return target.rows<TransformLine>(`
     select string_agg(definition -> 'rules' -> place ->> 'from', ', ' order by place) as from, definition #>> '{into,label}' as to,
            sum(rows_in)::int8 as "rowsIn", (sum(produced) - duplicates)::int8 as "rowsOut", duplicates

@@ -1,12 +1,12 @@
 import { readSuspensions } from "../../apply/suspensions.js";
-import { emptyTable } from "../../copy/empty.js";
+import { emptyTable } from "../../copy/rows/empty.js";
 import { Difference, Refusal } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
-import type { Connection } from "../../postgres/connection.js";
-import { literal, qualified } from "../../postgres/identifiers.js";
-import { inBatchesOfTables, LOCKS_BESIDE_DROPPED_TABLE } from "../../postgres/lock-table.js";
-import { alterPolitely } from "../../postgres/locks.js";
-import { explaining } from "../../postgres/sqlstate.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { explaining } from "../../postgres/connect/sqlstate.js";
+import { inBatchesOfTables, LOCKS_BESIDE_DROPPED_TABLE } from "../../postgres/locks/lock-table.js";
+import { alterPolitely } from "../../postgres/locks/locks.js";
+import { literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
 import { losersOf } from "./sql.js";
@@ -116,7 +116,7 @@ export async function dropLookupIndexes(target: Connection, patience: number): P
     await alterPolitely(target, table, table.drop, patience);
 }
 
-/** Drops the mirrors and the duplicates in batches. Dropping their schema would lock them all at once. */
+/** Drops the raw copies and the duplicates in batches. Dropping their schema would lock them all at once. */
 export async function dropWorkTables(target: Connection): Promise<void> {
   const tables = await target.rows<{ oid: number; name: string }>(`
     select oid, oid::regclass::text as name from pg_class

@@ -1,9 +1,9 @@
 import { suspending } from "../../apply/suspensions.js";
-import { columnList } from "../../postgres/columns.js";
-import type { Connection } from "../../postgres/connection.js";
-import { identifier, qualified } from "../../postgres/identifiers.js";
-import { batchSize } from "../../postgres/lock-table.js";
-import { cutIntoSlices, readLeaves, type Slice } from "../../postgres/pages.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { batchSize } from "../../postgres/locks/lock-table.js";
+import { columnList } from "../../postgres/sql/columns.js";
+import { identifier, qualified } from "../../postgres/sql/identifiers.js";
+import { cutIntoSlices, readLeaves, type Slice } from "../../postgres/sql/pages.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { type NewTask, type Stage, STAGE } from "../../state/tasks.js";
 import { liftIndexes } from "./lifted-indexes.js";
@@ -19,9 +19,9 @@ import {
   transformOver,
   underSettings,
 } from "./sql.js";
-import { addToTransformLedger, type TransformedTable } from "./state.js";
+import { addToTransformCounts, type TransformedTable } from "./state.js";
 
-/** Of a mirror: what one task transforms, and what one piece of a de-duplication comes from, which then sorts in memory. */
+/** Of a raw copy: what one task transforms, and what one piece of a de-duplication comes from, which then sorts in memory. */
 const [LARGEST_SLICE, PIECE, SMALLEST_PIECE] = [64 << 20, 32 << 20, 4 << 20];
 /** Each transform locks every piece, and dropping one takes a few locks. A small lock table allows fewer. */
 const [MOST_PIECES, LOCKS_OF_PIECE] = [256, 6];
@@ -49,8 +49,8 @@ export async function prepareTransformed(
   const { label } = transformed.into;
   const slices: (Slice & { place: number })[] = [];
   for (const [place, { inputs }] of transformed.rules.entries()) {
-    const mirrors = inputs.map((oid) => (pairs.get(oid) as TablePair).into.oid);
-    const cut = await cutIntoSlices(target, mirrors, Math.min(chunk, LARGEST_SLICE), targetVersion);
+    const rawCopies = inputs.map((oid) => (pairs.get(oid) as TablePair).into.oid);
+    const cut = await cutIntoSlices(target, rawCopies, Math.min(chunk, LARGEST_SLICE), targetVersion);
     slices.push(...cut.map((slice) => ({ ...slice, place })));
   }
   const bytes = slices.reduce((sum, slice) => sum + slice.bytes, 0);
@@ -117,7 +117,7 @@ function transform(transformed: TransformedTable, { place, from }: Slice & { pla
   const insert = transformed.dedupe ? `insert into ${piecesOf(transformed)}` : insertIntoTransformed(transformed);
   return `${before}
     with written as (${insert} select * from ${transformOver(transformed.rules[place] as TransformedTable["rules"][number], from)} result returning 1)
-    ${addToTransformLedger(transformed, place, `(select count(*) from ${from})`, "(select count(*) from written)")} ${after}`;
+    ${addToTransformCounts(transformed, place, `(select count(*) from ${from})`, "(select count(*) from written)")} ${after}`;
 }
 
 function deduplicate(transformed: TransformedTable, piece: number): string {

@@ -3,7 +3,7 @@ import type { TransformedComparison } from "../../verify/result.js";
 import { buildTransformed, hasBegunBuilding, haveTransformsChanged, installTransforms } from "./build.js";
 import { tryTransforms } from "./check.js";
 import { readDerived } from "./merge.js";
-import { inputsOf, readTransformed, readTransformLedger, type TransformedTable } from "./state.js";
+import { inputsOf, readTransformed, readTransformCounts, type TransformedTable } from "./state.js";
 import { dropLookupIndexes, dropTransformed, dropUnbuilt, dropWorkTables } from "./tables.js";
 import { compareTransformed } from "./verify.js";
 
@@ -26,7 +26,7 @@ export const TRANSFORMS: Transforms = {
       found.push(await compareTransformed(migration.servers, migration, table, await migration.pairs(), options));
     return found;
   },
-  readLedger: readTransformLedger,
+  readRowCounts: readTransformCounts,
   remove: async (target, patience) => {
     // A table that is half built is of no use, and once it is empty its indexes are back in a moment.
     await dropUnbuilt(target);

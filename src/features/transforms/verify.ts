@@ -1,9 +1,9 @@
 import { counted } from "../../plan/quantities.js";
-import { columnList } from "../../postgres/columns.js";
-import { givingWay, type Servers, type Sides } from "../../postgres/crew.js";
-import { identifier, qualified } from "../../postgres/identifiers.js";
-import { cutIntoSlices, type Slice } from "../../postgres/pages.js";
-import { inSnapshot } from "../../postgres/snapshot.js";
+import { givingWay, type Servers, type Sides } from "../../postgres/connect/workers.js";
+import { columnList } from "../../postgres/sql/columns.js";
+import { identifier, qualified } from "../../postgres/sql/identifiers.js";
+import { cutIntoSlices, type Slice } from "../../postgres/sql/pages.js";
+import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import type { Reading } from "../../state/readings.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import type { CompareOptions } from "../../verify/compare.js";
@@ -26,7 +26,7 @@ function imageOf(columns: TransformedColumn[]): string {
 }
 
 /**
- * Compares an output with its rules run afresh on the mirrors. With a dedupe, that needs no sort: the result is right if
+ * Compares an output with its rules run afresh on the raw copies. With a dedupe, that needs no sort: the result is right if
  * the winners and the losers together are the rules' rows, each group has one winner, and no loser ranks before it.
  */
 export async function compareTransformed(

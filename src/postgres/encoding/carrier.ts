@@ -1,4 +1,4 @@
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connect/connection.js";
 
 /** UTF-8, but for a database that may hold any bytes: asking that for UTF8 would have it reject those that are not. */
 export function commonEncoding({ encoding }: Pick<Connection, "encoding">): string {

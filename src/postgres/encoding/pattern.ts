@@ -1,4 +1,4 @@
-import { identifier, type QualifiedName } from "../identifiers.js";
+import { identifier, type QualifiedName } from "../sql/identifiers.js";
 import { charsetOf } from "./charset.js";
 
 /**

@@ -2,17 +2,17 @@ import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Difference, Failure } from "../../errors.js";
 import type { Emit } from "../../events.js";
+import { SwitchingPool } from "../../features/pool/pool.js";
 import type { Invocation } from "../../migration/migration.js";
-import { withMigration } from "../../migration/open.js";
+import { withMigration } from "../../migration/opening/open.js";
 import { summarize, type Summary } from "../../migration/summary.js";
 import { planSchema } from "../../plan/plan.js";
-import { resolveAddress } from "../../postgres/address.js";
-import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../postgres/throwaway.js";
+import { counted } from "../../plan/quantities.js";
+import { resolveAddress } from "../../postgres/connect/address.js";
+import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../postgres/programs/throwaway.js";
 import { allFeatures } from "../features.js";
 import { run } from "../run.js";
 import { Shop, SHOP_ROWS, SHOP_SCHEMA, type Sales } from "./shop.js";
-import { SwitchingPool } from "../../features/pool/pool.js";
-import { counted } from "../../plan/quantities.js";
 
 export type DemoResult = Summary & Sales;
 

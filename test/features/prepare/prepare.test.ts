@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { describe, expect } from "vitest";
-import { freePort } from "../../../src/postgres/throwaway.js";
+import { freePort } from "../../../src/postgres/programs/throwaway.js";
 import { Database } from "../../support/database.js";
 import { isInstalled, type Version } from "../../support/installed.js";
 import { type Move, useServers } from "../../support/move.js";

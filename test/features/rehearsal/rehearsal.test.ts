@@ -4,9 +4,9 @@ import { expect, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import { Database } from "../../support/database.js";
 import { type Move, useServers } from "../../support/move.js";
+import { slow } from "../../support/sample.js";
 import { blocksOf, paste } from "../../support/shell.js";
 import { cloneTest } from "../../support/tools.js";
-import { slow } from "../../support/sample.js";
 
 const moveOf = useServers();
 

@@ -29,7 +29,7 @@ const dropSlot = (move: Move) =>
 const versions = (move: Move, rows: string) =>
   move.target.run(`select sum(xmin::text::int8), pg_relation_filenode('big_code_key') from big where ${rows}`);
 
-async function expectTrueLedger(move: Move) {
+async function expectTrueRowCounts(move: Move) {
   for (const { name, rows } of (await move.json("status")).tables)
     expect([name, rows]).toEqual([name, await move.target.count(name)]);
 }
@@ -63,7 +63,7 @@ test("only the rows that differ are written, and each is named", async () => {
     { name: "public.log", added: 1, removed: 2, replaced: 0, differences: [] },
   ]);
   expect(await versions(move, "id between 100 and 19000")).toEqual(before);
-  await expectTrueLedger(move);
+  await expectTrueRowCounts(move);
   expect((await move.rcdml("repair")).stdout).toMatch("No row differed.\n\nThe target equals the source");
   await move.finish();
 });
@@ -120,7 +120,7 @@ test("it is the way on after a merge has failed, under live writes", async () =>
   await move.rcdml("run --yes");
   await teller.expectServed(move);
   await move.expectEqual();
-  await expectTrueLedger(move);
+  await expectTrueRowCounts(move);
 });
 
 test("after a lost slot, the rows and indexes that are right are kept", async () => {
@@ -142,7 +142,7 @@ test("after a lost slot, the rows and indexes that are right are kept", async ()
     ],
   });
   expect(await versions(move, "id between 100 and 19000")).toEqual(before);
-  await expectTrueLedger(move);
+  await expectTrueRowCounts(move);
   await move.source.run("truncate log; update big set note = 'later' where id = 0");
   await move.finish();
 });
@@ -161,7 +161,7 @@ slow(test)("killed at each step in turn under writes, nothing can cut over, and 
   await move.rcdml("repair", "run --yes --no-verify");
   await teller.expectServed(move);
   await move.expectEqual();
-  await expectTrueLedger(move);
+  await expectTrueRowCounts(move);
 });
 
 slow(test)("a repair that takes many snapshots follows the writes between them", async () => {
@@ -176,7 +176,7 @@ slow(test)("a repair that takes many snapshots follows the writes between them",
   await move.rcdml("run --yes --no-verify");
   await teller.expectServed(move);
   await move.expectEqual();
-  await expectTrueLedger(move);
+  await expectTrueRowCounts(move);
 });
 
 slow(test)("a target that was restored catches up", async () => {

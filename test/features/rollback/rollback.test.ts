@@ -4,8 +4,8 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import { stage, startServer, useServers } from "../../support/move.js";
 import { Proxy } from "../../support/proxy.js";
-import { cloneTest } from "../../support/tools.js";
 import { slow } from "../../support/sample.js";
+import { cloneTest } from "../../support/tools.js";
 
 const WRITE = "delete from visit where false";
 const plan = { rollback: true };

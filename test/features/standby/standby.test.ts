@@ -2,11 +2,11 @@ import { existsSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
+import type { Version } from "../../support/installed.js";
 import { type Move, type Scene, stage, startServer } from "../../support/move.js";
 import { PLAIN_ROLE } from "../../support/roles.js";
-import { standbyOf } from "../../support/standby.js";
 import { slow } from "../../support/sample.js";
-import type { Version } from "../../support/installed.js";
+import { standbyOf } from "../../support/standby.js";
 
 /** Before 15, only a superuser can silence the target's triggers. */
 const SUPERUSER = { user: PLAIN_ROLE.user, roles: `create role ${PLAIN_ROLE.user} superuser login` };

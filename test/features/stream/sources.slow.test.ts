@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { appendFileSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { serverAccount } from "../../../src/postgres/throwaway.js";
+import { serverAccount } from "../../../src/postgres/programs/throwaway.js";
 import { Database } from "../../support/database.js";
 import { DEBIAN, wal2jsonTest } from "../../support/debian.js";
 import { Feed, parseLines } from "../../support/feed.js";

@@ -3,7 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished } from "vitest";
-import { LOCK } from "../../../src/postgres/advisory.js";
+import { LOCK } from "../../../src/postgres/locks/advisory.js";
 import { bank, Teller } from "../../support/bank.js";
 import { Bouncer } from "../../support/bouncer.js";
 import { type Move, type Scene, useServers } from "../../support/move.js";
@@ -271,9 +271,9 @@ slow(pooledTest)("Ctrl-C in a PAUSE, or a SIGTERM to what stands by a freeze, re
   await lingering.end();
 
   const freezing = await move.hold("downtime --yes", "downtime.record");
-  const sentry = Number(spawnSync("pgrep", ["-P", String(freezing.child.pid)], { encoding: "utf8" }).stdout);
-  expect(sentry).toBeGreaterThan(0);
-  process.kill(sentry, "SIGTERM");
+  const watchdog = Number(spawnSync("pgrep", ["-P", String(freezing.child.pid)], { encoding: "utf8" }).stdout);
+  expect(watchdog).toBeGreaterThan(0);
+  process.kill(watchdog, "SIGTERM");
   expect(await freezing.release()).toMatchObject({ code: 0 });
   await expect.poll(paused).toBe(false);
 

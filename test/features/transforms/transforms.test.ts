@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { expectSame, MATCH_RULE, matches, winners } from "../../support/matches.js";
 import { useServers } from "../../support/move.js";
-import { cloneTest } from "../../support/tools.js";
 import { slow } from "../../support/sample.js";
+import { cloneTest } from "../../support/tools.js";
 
 const moveOf = useServers();
 const matchMove = (rows: number, plan = {}) =>

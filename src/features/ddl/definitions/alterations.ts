@@ -1,6 +1,6 @@
 import { groupedBy } from "../../../catalog/objects.js";
-import type { DefinitionTask } from "../../../copy/definitions.js";
-import { asSuccessor } from "../../../copy/revision.js";
+import type { DefinitionTask } from "../../../copy/definitions/definitions.js";
+import { asSuccessor } from "../../../copy/queue/revision.js";
 import { STAGE } from "../../../state/tasks.js";
 import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind } from "./dump.js";
 import type { Moves } from "./moves.js";

@@ -1,6 +1,6 @@
 import { groupedBy } from "../../../catalog/objects.js";
-import { type DefinitionTask, namesOf } from "../../../copy/definitions.js";
-import { qualified, unquoted } from "../../../postgres/identifiers.js";
+import { type DefinitionTask, namesOf } from "../../../copy/definitions/definitions.js";
+import { qualified, unquoted } from "../../../postgres/sql/identifiers.js";
 import type { Landmarks } from "../../../state/record.js";
 import { dissect, split } from "./sql-text.js";
 

@@ -1,5 +1,5 @@
-import { Connection } from "../../../postgres/connection.js";
-import { literal } from "../../../postgres/identifiers.js";
+import { Connection } from "../../../postgres/connect/connection.js";
+import { literal } from "../../../postgres/sql/identifiers.js";
 import { saveLandmarks } from "../../../state/record.js";
 import { REPLAN } from "../../../state/tasks.js";
 import { Dump, isKind, nameOf, oidOf } from "./dump.js";

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
-import { type DefinitionTask, namesOf } from "../../../copy/definitions.js";
-import { statementOf } from "../../../copy/worker.js";
-import { identifier, unquoted } from "../../../postgres/identifiers.js";
+import { type DefinitionTask, namesOf } from "../../../copy/definitions/definitions.js";
+import { statementOf } from "../../../copy/queue/worker.js";
+import { identifier, unquoted } from "../../../postgres/sql/identifiers.js";
 import { Dump, isCostly, isIndex, isKind, isRoutine, nameOf, oidOf, plainName, splitMarks } from "./dump.js";
 import type { Surroundings } from "./patch.js";
 import { renamed, skeleton } from "./sql-text.js";

@@ -1,5 +1,5 @@
-import { namesOf } from "../../../copy/definitions.js";
-import { identifier, unquoted } from "../../../postgres/identifiers.js";
+import { namesOf } from "../../../copy/definitions/definitions.js";
+import { identifier, unquoted } from "../../../postgres/sql/identifiers.js";
 import { asConstraint, Dump, isCostly, isKind, nameOf, oidOf, plainName } from "./dump.js";
 import { isSteady, type Matches, type Matching } from "./matching.js";
 import { dissect } from "./sql-text.js";

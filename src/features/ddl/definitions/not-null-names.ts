@@ -1,4 +1,4 @@
-import { arrayLiteral } from "../../../postgres/identifiers.js";
+import { arrayLiteral } from "../../../postgres/sql/identifiers.js";
 
 /**
  * From version 18 on, NOT NULL is a constraint that is named after its table and column, and a dump shows any other name. An older

@@ -1,4 +1,4 @@
-import { identifier, unquoted } from "../../../postgres/identifiers.js";
+import { identifier, unquoted } from "../../../postgres/sql/identifiers.js";
 import { dissect, type Renaming } from "./sql-text.js";
 
 /** The statements that turn a table or a domain, as it is on the target, into what the source has now. */

@@ -1,4 +1,4 @@
-import { QUOTED } from "../../../postgres/identifiers.js";
+import { QUOTED } from "../../../postgres/sql/identifiers.js";
 
 const TOKENS = new RegExp(`'(?:[^']|'')*'|${QUOTED}|[()[\\]]`, "g");
 

@@ -1,5 +1,5 @@
-import { type DefinitionTask, namesOf } from "../../../copy/definitions.js";
-import { outdatedIndexes } from "../../../copy/outdated-indexes.js";
+import { type DefinitionTask, namesOf } from "../../../copy/definitions/definitions.js";
+import { outdatedIndexes } from "../../../copy/definitions/outdated-indexes.js";
 import type { ColumnChange } from "../columns.js";
 import { patchDomain } from "./domain-patch.js";
 import { Dump, endsOf, isCostly, isIndex, isKind, isTrimming, nameOf } from "./dump.js";

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { checksum } from "../../../catalog/objects.js";
-import { identifier, literal, unquoted } from "../../../postgres/identifiers.js";
+import { identifier, literal, unquoted } from "../../../postgres/sql/identifiers.js";
 import type { ColumnChange } from "../columns.js";
 import { changedChecks, nameOfNotNull, type Patch, type Surroundings } from "./patch.js";
 import { dissect, mentions, renamed, split } from "./sql-text.js";
@@ -126,8 +126,8 @@ class TablePatcher {
       if (now.options.length > 0) this.alter("late", `set (${now.options.join(", ")})`);
     }
 
-    const lapsed = before.extras.filter((old) => !now.extras.some((fresh) => this.stands(old, fresh)));
-    for (const clause of lapsed.filter((old) => !mentions(old, this.dropped))) {
+    const expired = before.extras.filter((old) => !now.extras.some((fresh) => this.stands(old, fresh)));
+    for (const clause of expired.filter((old) => !mentions(old, this.dropped))) {
       const undo = undoOfExtra(this.change.names[0], clause);
       if (undo === undefined) return false;
       patch.early.push(undo);

@@ -1,4 +1,4 @@
-import type { DefinitionTask } from "../../../copy/definitions.js";
+import type { DefinitionTask } from "../../../copy/definitions/definitions.js";
 import { STAGE } from "../../../state/tasks.js";
 import { asConstraint, Dump, endsOf, isIndex, isKind, nameOf, splitMarks } from "./dump.js";
 import { dissect, skeleton } from "./sql-text.js";

@@ -1,15 +1,15 @@
 import { surveyStaging } from "../../../apply/survey.js";
-import type { Pace } from "../../../copy/brakes.js";
-import { loadRows, readingOf } from "../../../copy/load.js";
-import { replaceKeys } from "../../../copy/repair.js";
-import { keeping, type RowStore } from "../../../copy/row-store.js";
-import { copyOut } from "../../../postgres/copy-out.js";
-import type { Sides } from "../../../postgres/crew.js";
+import type { Pace } from "../../../copy/queue/throttle.js";
+import { loadRows, readingOf } from "../../../copy/rows/load.js";
+import { replaceKeys } from "../../../copy/rows/repair.js";
+import { keeping, type RowStore } from "../../../copy/rows/row-store.js";
+import { explaining } from "../../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../../postgres/connect/workers.js";
+import { copyOut } from "../../../postgres/driver/copy-out.js";
 import { carrier } from "../../../postgres/encoding/carrier.js";
-import { formatLsn } from "../../../postgres/lsn.js";
-import { WHOLE_TABLE } from "../../../postgres/pages.js";
-import { inSnapshot, type PositionedSnapshot } from "../../../postgres/snapshot.js";
-import { explaining } from "../../../postgres/sqlstate.js";
+import { WHOLE_TABLE } from "../../../postgres/sql/pages.js";
+import { formatLsn } from "../../../postgres/wal/lsn.js";
+import { inSnapshot, type PositionedSnapshot } from "../../../postgres/wal/snapshot.js";
 import type { TablePair } from "../../../state/tables.js";
 
 /** All of these work in the target's open transaction, and leave the table's rows as the snapshot has them. */

@@ -3,9 +3,9 @@ import { cutIntoBatches } from "../../../apply/batches.js";
 import { mergeBatch, type PassResult, recordMerged, requireCopiedShape } from "../../../apply/pass.js";
 import { purgeTables } from "../../../apply/purge.js";
 import { type Pending, surveyStaging } from "../../../apply/survey.js";
-import { Connection } from "../../../postgres/connection.js";
-import { arrayLiteral } from "../../../postgres/identifiers.js";
-import type { Lsn } from "../../../postgres/lsn.js";
+import { Connection } from "../../../postgres/connect/connection.js";
+import { arrayLiteral } from "../../../postgres/sql/identifiers.js";
+import type { Lsn } from "../../../postgres/wal/lsn.js";
 import { oidsOf, type TablePair } from "../../../state/tables.js";
 import type { Run } from "./staged.js";
 

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { dueChanges } from "../../../apply/survey.js";
-import { Connection } from "../../../postgres/connection.js";
-import { arrayLiteral, literal } from "../../../postgres/identifiers.js";
-import { type Lsn, lsnLiteral } from "../../../postgres/lsn.js";
+import { Connection } from "../../../postgres/connect/connection.js";
+import { arrayLiteral, literal } from "../../../postgres/sql/identifiers.js";
+import { type Lsn, lsnLiteral } from "../../../postgres/wal/lsn.js";
 import { readShapes, type Shape, shapeOf, shapeOfTable } from "../../../state/staging.js";
 import type { Table } from "../../../state/tables.js";
 import { isTimestamp, type MissingValues, numbered } from "../columns.js";

@@ -1,7 +1,7 @@
 import { readSuspensions } from "../../../apply/suspensions.js";
 import type { CatalogTable } from "../../../catalog/relations.js";
-import type { Connection } from "../../../postgres/connection.js";
-import { readLeaves } from "../../../postgres/pages.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import { readLeaves } from "../../../postgres/sql/pages.js";
 import { soughtColumns } from "../sql.js";
 import type { TransformedAccess, TransformedDefinition } from "../state.js";
 import { Unfit } from "./unfit.js";

@@ -1,4 +1,4 @@
-import { descendants, nodesOf, type Tree, type TreeNode } from "../../../postgres/node-tree.js";
+import { descendants, nodesOf, type Tree, type TreeNode } from "../../../postgres/sql/node-tree.js";
 import { Unfit } from "./unfit.js";
 
 const [RELATION, SUBQUERY, CTE] = ["0", "1", "6"];

@@ -1,7 +1,7 @@
 import type { Transform } from "../../../plan/plan.js";
 import { listed } from "../../../plan/quantities.js";
-import type { Connection } from "../../../postgres/connection.js";
-import { identifier } from "../../../postgres/identifiers.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import { identifier } from "../../../postgres/sql/identifiers.js";
 import { shapedLike } from "../sql.js";
 import type { Dedupe, TransformedDefinition } from "../state.js";
 import { onTrial, runAsWritten } from "./query.js";

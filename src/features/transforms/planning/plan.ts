@@ -3,22 +3,22 @@ import { tablesNamed } from "../../../catalog/selection.js";
 import type { SourceTables } from "../../../catalog/source.js";
 import type { Transform } from "../../../plan/plan.js";
 import { listed } from "../../../plan/quantities.js";
-import type { Sides } from "../../../postgres/crew.js";
-import { qualified } from "../../../postgres/identifiers.js";
-import { hasCode, ServerError, SQLSTATE } from "../../../postgres/sqlstate.js";
+import { hasCode, ServerError, SQLSTATE } from "../../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../../postgres/connect/workers.js";
+import { qualified } from "../../../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../../../report/finding.js";
 import { oidsOf, type Table } from "../../../state/tables.js";
 import { readUncheckedConstraints } from "../../../verify/unchecked-constraints.js";
-import { type MirrorColumn, mirrorColumns, ownColumns } from "./mirrors.js";
 import { parseQuery } from "./query.js";
+import { type RawCopyColumn, rawCopyColumns, ownColumns } from "./raw-copies.js";
 import { type SessionDefaults, settingsOf } from "./session-defaults.js";
 import { type ParsedTransform, type PlannedTable, planTransformed } from "./table.js";
 import { Unfit } from "./unfit.js";
 
 export interface TransformPlan {
   outputs: PlannedTable[];
-  /** The source tables that need a mirror, because no table of their name on the target is there to take their rows. */
-  mirrors: Map<number, MirrorColumn[]>;
+  /** The source tables that need a raw copy, because no table of their name on the target is there to take their rows. */
+  rawCopies: Map<number, RawCopyColumn[]>;
   findings: Finding[];
 }
 
@@ -48,7 +48,7 @@ export async function planTransforms(
   { chosen, tables }: SourceTables,
   { defaults, incomplete = false }: { defaults: SessionDefaults; incomplete?: boolean },
 ): Promise<TransformPlan> {
-  const plan: TransformPlan = { outputs: [], mirrors: new Map(), findings: [] };
+  const plan: TransformPlan = { outputs: [], rawCopies: new Map(), findings: [] };
   const attempt = async (transform: Transform, work: () => Promise<void>): Promise<void> =>
     work().catch((error: unknown) => void plan.findings.push(findingOf(transform, transforms, error, incomplete)));
   const sources = [...chosen.tables, ...chosen.ancestors.filter(({ kind }) => kind === "partitioned")];
@@ -74,11 +74,11 @@ export async function planTransforms(
       const inputs = familyOf(from, sources)
         .filter(({ kind }) => kind !== "partitioned")
         .map(({ oid }) => tables.find((table) => table.oid === oid) as Table);
-      let reads: MirrorColumn[] | undefined;
+      let reads: RawCopyColumn[] | undefined;
       for (const input of inputs) {
         const own = free.get(qualified(input));
-        const columns = own ? await ownColumns(sides.target, own) : await mirrorColumns(sides, input);
-        if (!own) plan.mirrors.set(input.oid, columns);
+        const columns = own ? await ownColumns(sides.target, own) : await rawCopyColumns(sides, input);
+        if (!own) plan.rawCopies.set(input.oid, columns);
         read.add(input.oid);
         reads ??= from.columns.flatMap(({ name }) => columns.filter((column) => column.name === name));
       }

@@ -1,9 +1,9 @@
-import type { Connection } from "../../../postgres/connection.js";
-import { literal } from "../../../postgres/identifiers.js";
-import { descendants, nodesOf, parseNodeTree, type TreeNode } from "../../../postgres/node-tree.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import { literal } from "../../../postgres/sql/identifiers.js";
+import { descendants, nodesOf, parseNodeTree, type TreeNode } from "../../../postgres/sql/node-tree.js";
 import { OUR_SETTINGS } from "../sql.js";
 import { requireRowByRow } from "./batching.js";
-import { columnDefinitions, type MirrorColumn } from "./mirrors.js";
+import { columnDefinitions, type RawCopyColumn } from "./raw-copies.js";
 import { requireTimeless } from "./timing.js";
 
 export interface ParsedQuery {
@@ -34,7 +34,7 @@ export async function runAsWritten(target: Connection, settings: string, sql: st
 export function parseQuery(
   target: Connection,
   select: string,
-  rows: MirrorColumn[],
+  rows: RawCopyColumn[],
   settings: string,
 ): Promise<ParsedQuery> {
   return onTrial(target, async () => {

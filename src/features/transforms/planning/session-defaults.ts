@@ -1,6 +1,6 @@
-import type { Connection } from "../../../postgres/connection.js";
-import { literal } from "../../../postgres/identifiers.js";
-import type { Server } from "../../../postgres/server.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import type { Server } from "../../../postgres/connect/server.js";
+import { literal } from "../../../postgres/sql/identifiers.js";
 
 /** The settings of the target's own sessions that change what a query means. A rule means what it would there. */
 export interface SessionDefaults {

@@ -3,15 +3,15 @@ import type { CatalogColumn, CatalogTable } from "../../../catalog/relations.js"
 import { asError } from "../../../errors.js";
 import type { Transform } from "../../../plan/plan.js";
 import { listed } from "../../../plan/quantities.js";
-import type { Connection } from "../../../postgres/connection.js";
-import { identifier } from "../../../postgres/identifiers.js";
-import { ServerError } from "../../../postgres/sqlstate.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import { ServerError } from "../../../postgres/connect/sqlstate.js";
+import { identifier } from "../../../postgres/sql/identifiers.js";
 import { insertIntoTransformed, transformOver, underSettings } from "../sql.js";
 import type { CompiledTransform, TransformedAccess, TransformedColumn, TransformedDefinition } from "../state.js";
 import { type Feed, planAccess, readFeeds } from "./access.js";
 import { parseDedupe } from "./dedupe.js";
-import { columnDefinitions, type MirrorColumn } from "./mirrors.js";
 import { onTrial, type ParsedQuery } from "./query.js";
+import { columnDefinitions, type RawCopyColumn } from "./raw-copies.js";
 import { requireNoMoment } from "./timing.js";
 import { Unfit } from "./unfit.js";
 
@@ -20,7 +20,7 @@ export interface ParsedTransform {
   transform: Transform;
   from: CatalogTable;
   inputs: number[];
-  reads: MirrorColumn[];
+  reads: RawCopyColumn[];
   query: ParsedQuery;
 }
 

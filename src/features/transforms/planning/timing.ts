@@ -1,5 +1,5 @@
-import type { Connection } from "../../../postgres/connection.js";
-import { descendants, type TreeNode } from "../../../postgres/node-tree.js";
+import type { Connection } from "../../../postgres/connect/connection.js";
+import { descendants, type TreeNode } from "../../../postgres/sql/node-tree.js";
 import { Unfit } from "./unfit.js";
 
 /** Built-in functions that are not immutable only because of settings, such as the time zone, which never change for us. */

@@ -1,0 +1,213 @@
+import { MERGE_SETTINGS } from "../../apply/pass.js";
+import { namesItsKeys, surveyStaging } from "../../apply/survey.js";
+import { Refusal } from "../../errors.js";
+import type { Emit } from "../../events.js";
+import { listed } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { type Connected, givingWay, type Sides } from "../../postgres/connect/workers.js";
+import { inBatchesOfTables } from "../../postgres/locks/lock-table.js";
+import { identifier, qualified } from "../../postgres/sql/identifiers.js";
+import { cutIntoRanges, measureTables, type PageRange, type Size } from "../../postgres/sql/pages.js";
+import { formatLsn } from "../../postgres/wal/lsn.js";
+import type { PositionedSnapshot } from "../../postgres/wal/snapshot.js";
+import {
+  doubt,
+  hasRawCopy,
+  readTableStates,
+  type Table,
+  type TablePair,
+  type TableState,
+  tablesWithRows,
+} from "../../state/tables.js";
+import type { Work } from "../../state/tasks.js";
+import {
+  addTasks,
+  LOCK_QUEUE,
+  type NewTask,
+  readTasks,
+  removeTasks,
+  REPLAN,
+  STAGE,
+  type Task,
+} from "../../state/tasks.js";
+import { emptyTable } from "./empty.js";
+import { repairChunks } from "./repair.js";
+import type { RowStore } from "./row-store.js";
+
+export interface Cutting {
+  snapshot: PositionedSnapshot;
+  pairs: Map<number, TablePair>;
+  chunk: number;
+  /** The largest table that can be counted in one snapshot, in bytes. */
+  countable: number;
+  sourceVersion: number;
+  extract: RowStore | undefined;
+  /** Resolves once staging has every change before the snapshot. */
+  stageSnapshot: () => Promise<void>;
+  emit: Emit;
+}
+
+/** The tables that still have rows to be read from the source. */
+export async function unfinishedTables(target: Connection): Promise<{ state: TableState; tasks: Task[] }[]> {
+  const tasks = new Map<number | null, Task[]>();
+  for (const task of await readTasks(target)) {
+    if (task.work.type !== "definition") tasks.set(task.tableOid, [...(tasks.get(task.tableOid) ?? []), task]);
+  }
+  const needsSource = ({ work, done }: Task): boolean => !done && (work.type === "chunk" || work.type === "count");
+  return (await readTableStates(target))
+    .map((state) => ({ state, tasks: tasks.get(state.table.oid) ?? [] }))
+    .filter(({ state, tasks }) => state.table.logged && (state.position === null || tasks.some(needsSource)));
+}
+
+/**
+ * Ties every unfinished table to the snapshot. Finished chunks from an earlier snapshot are brought up to this one
+ * where that is possible; any other table is cut anew.
+ */
+export async function cutTables(sides: Connected, cutting: Cutting): Promise<void> {
+  const { target } = sides;
+  const { snapshot, pairs, emit } = cutting;
+  const pairOf = ({ oid }: Table): TablePair => pairs.get(oid) as TablePair;
+  const unfinished = await target.transaction(() => unfinishedTables(target), REPLAN);
+  const sizes = await measureTables(
+    sides.source,
+    unfinished.map(({ state }) => state.table.oid),
+  );
+  const anew: typeof unfinished = [];
+
+  for (const { state, tasks } of unfinished) {
+    const { table } = state;
+    const finished = tasks.flatMap(({ work, done }) => (work.type === "chunk" && done ? [work] : []));
+    if (
+      finished.length > 0 &&
+      (await keepChunks(sides, cutting, state, { finished, bytes: sizes.get(table.oid)?.bytes ?? 0 }))
+    ) {
+      emit({
+        type: "note",
+        message: `Keeping ${finished.length} of the ${tasks.filter(({ work }) => work.type === "chunk").length} chunks of ${table.label}.`,
+      });
+      continue;
+    }
+    if (finished.length > 0)
+      emit({
+        type: "note",
+        message: `${table.label} starts over: it was rewritten, or it has changed and has no key.`,
+      });
+    anew.push({ state, tasks });
+  }
+
+  const occupied = await tablesWithRows(
+    target,
+    anew.filter(({ state }) => state.position === null).map(({ state }) => pairOf(state.table)),
+  );
+  if (occupied.length > 0) {
+    throw new Refusal(
+      `The target already holds rows in ${listed(occupied)}.\nNo row was copied. Empty it there, then run the same command again.`,
+    );
+  }
+  const cutAnew = async (tables: typeof anew): Promise<void> => {
+    for (const { state } of tables.filter(({ state }) => state.rows > 0)) await emptyTable(target, pairOf(state.table));
+    const oids = tables.map(({ state }) => state.table.oid);
+    await removeTasks(
+      target,
+      tables.flatMap(({ tasks }) => tasks),
+    );
+    await cutting.extract?.forget(target, oids);
+    await addTasks(
+      target,
+      tables.flatMap(({ state }) => rowTasks(pairOf(state.table), sizes.get(state.table.oid), cutting)),
+    );
+    await target.run(
+      `update rcdml.tables set position = $1, snapshot = $2, file = (definition #>> '{storage,file}')::oid, bulk = 0 where oid = any ($3)`,
+      [formatLsn(snapshot.position), snapshot.name, oids],
+    );
+  };
+  const begun = anew.filter(({ state }) => state.rows > 0);
+  const batches = await inBatchesOfTables(target, begun, ({ state }) => pairOf(state.table).into.oid);
+  for (const tables of [...batches, anew.filter(({ state }) => state.rows <= 0)])
+    await target.transaction(() => cutAnew(tables), REPLAN);
+  // The planner would otherwise take the queue for empty, and scan it for every claim.
+  await target.run("analyze rcdml.tasks, rcdml.tables");
+}
+
+async function keepChunks(
+  sides: Connected,
+  cutting: Cutting,
+  { table, file }: TableState,
+  { finished, bytes }: { finished: PageRange[]; bytes: number },
+): Promise<boolean> {
+  if (file !== table.storage.file) return false;
+  await cutting.stageSnapshot();
+  const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, `relation = ${table.oid}`);
+  if (pending && !namesItsKeys(pending, table)) return false;
+  const { snapshot, extract } = cutting;
+  const pair = cutting.pairs.get(table.oid) as TablePair;
+  // Without an index, each repair reads all that has been copied. So it is left to the end, where a key may be there twice until then.
+  const later = pending !== undefined && !extract && !(await hasUniqueIndex(sides.target, pair));
+  const tie = (own: Sides): Promise<void> =>
+    own.target.transaction(async () => {
+      if (!later) await repairChunks(own, pair, { snapshot, extract, finished, pending });
+      await own.target.run("update rcdml.tables set snapshot = $1 where oid = $2", [snapshot.name, table.oid]);
+      await own.target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [table.oid, STAGE.count]);
+      const tooLarge = bytes > cutting.countable;
+      if (tooLarge) await doubt(own.target, [table.oid]);
+      const work: Work = { type: "count", tooLarge, upTo: later ? formatLsn(snapshot.position) : undefined };
+      await addTasks(own.target, [
+        { tableOid: table.oid, weight: 0, stage: STAGE.count, label: `count ${table.label}`, work },
+      ]);
+    }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
+  const name = `bring the chunks of ${table.label} up to date`;
+  await (pending && !later ? givingWay(sides.servers, { purpose: "reader", name }, tie) : tie(sides));
+  return true;
+}
+
+function hasUniqueIndex(target: Connection, { into }: TablePair): Promise<boolean> {
+  return target.value<boolean>(
+    `select exists (
+       select from pg_index where (indisunique or indisexclusion) and (indrelid = $1 or indrelid in (select relid from pg_partition_tree($1))))`,
+    [into.oid],
+  );
+}
+
+function rowTasks(pair: TablePair, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {
+  const { table } = pair;
+  const ranges = cutIntoRanges(size, chunk, sourceVersion);
+  const [tableOid, weight] = [table.oid, size?.bytes ?? 0];
+  const chunks = ranges.map((range, index): NewTask => ({
+    tableOid,
+    weight,
+    stage: STAGE.rows,
+    label: `copy ${table.label}${ranges.length > 1 ? ` (chunk ${index + 1} of ${ranges.length})` : ""}`,
+    work: { type: "chunk", ...range },
+  }));
+  return [...chunks, ...tasksAfterRows(pair, weight)];
+}
+
+/** A raw copy has only the index that merges need. */
+export function tasksAfterRows(pair: TablePair, weight: number): NewTask[] {
+  const { oid: tableOid, label, key, lookup } = pair.table;
+  const name = qualified(pair.into);
+  const finders = (key.length > 0 ? key : lookup).map(identifier).join(", ");
+  const index = `create ${key.length > 0 ? "unique" : ""} index on ${name} (${finders})`;
+  const indexing: NewTask[] =
+    hasRawCopy(pair) && finders
+      ? [
+          {
+            tableOid,
+            weight,
+            stage: STAGE.index,
+            label: `index the raw copy of ${label}`,
+            work: { type: "sql", sql: index },
+          },
+        ]
+      : [];
+  return [
+    ...indexing,
+    {
+      tableOid,
+      weight,
+      stage: STAGE.analyze,
+      label: `analyze ${label}`,
+      work: { type: "sql", sql: `analyze ${name}` },
+    },
+  ];
+}

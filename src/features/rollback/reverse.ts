@@ -1,0 +1,88 @@
+import { Failure } from "../../errors.js";
+import type { Emit } from "../../events.js";
+import { peekFreeze } from "../../freeze/freeze-state.js";
+import { type Invocation, Migration } from "../../migration/migration.js";
+import { type Access, withMigration } from "../../migration/opening/open.js";
+import type { Verification } from "../../verify/result.js";
+import { inRollbackWords } from "./wording.js";
+
+/** The reversed migration, on the same connections. It is for readying and for looking. */
+export async function reverseOf({ command, servers, source, target, freeze }: Migration): Promise<Migration> {
+  const reverse = new Migration(
+    { ...command, isRollback: true, standby: undefined },
+    { source: servers.target, target: servers.source },
+    { source: target, target: source },
+    freeze,
+  );
+  await reverse.load();
+  return reverse;
+}
+
+/** Runs work on the reversed migration: its source is the operator's target. */
+export async function withRollback<Result>(
+  invocation: Invocation,
+  access: Access,
+  work: (migration: Migration) => Promise<Result>,
+): Promise<Result> {
+  const { addresses, plan } = invocation;
+  const emit: Emit = (event) => {
+    if ("message" in event) invocation.emit({ ...event, message: inRollbackWords(event.message) });
+    else if (event.type === "progress")
+      invocation.emit({ ...event, waits: { source: event.waits.target, target: event.waits.source } });
+    else invocation.emit(event.type === "step" || event.type === "began" ? { ...event, back: true } : event);
+  };
+  const reversed: Invocation = {
+    ...invocation,
+    emit,
+    isRollback: true,
+    standby: undefined,
+    addresses: { source: addresses.target, target: addresses.source },
+    plan: {
+      ...plan,
+      schema: undefined,
+      tables: undefined,
+      transforms: undefined,
+      extract: undefined,
+      owners: undefined,
+      grants: undefined,
+    },
+    confirm: (question) => invocation.confirm(inRollbackWords(question)),
+  };
+  try {
+    return await withMigration(reversed, access, work);
+  } catch (error) {
+    if (error instanceof Failure) error.message = inRollbackWords(error.message);
+    throw error;
+  }
+}
+
+/** From the seal on, and until `cleanup`. */
+export async function canRollBack({ stored, notes, source }: Migration): Promise<boolean> {
+  return (
+    stored?.hasRollback === true && !stored.back && notes !== undefined && (await peekFreeze(source)).sealedAt !== null
+  );
+}
+
+/** For a command that, once there is a rollback, is about that. */
+export async function inEitherDirection<Result>(
+  invocation: Invocation,
+  access: Access,
+  work: (migration: Migration) => Promise<Result>,
+): Promise<Result> {
+  const forward = await withMigration(invocation, access, async (migration) =>
+    (await canRollBack(migration)) ? undefined : { result: await work(migration) },
+  );
+  return forward ? forward.result : withRollback(invocation, access, work);
+}
+
+/** The rollback's comparison, with the two sides as the operator calls them. */
+export function turnedRound(found: Verification): Verification {
+  const opposite = { missing: "extra", extra: "missing", different: "different" } as const;
+  const tables = found.tables.map((table) => ({
+    ...table,
+    sourceRows: table.targetRows,
+    targetRows: table.sourceRows,
+    differences: table.differences.map((row) => ({ ...row, problem: opposite[row.problem] })),
+  }));
+  return { ...found, tables, back: true };
+}

@@ -1,0 +1,92 @@
+import { findAbsentStandby } from "../../changes/slot-health.js";
+import type { Work } from "../../copy/queue/throttle.js";
+import { withThrottle } from "../../copy/queue/throttle.js";
+import { Refusal } from "../../errors.js";
+import { SnapshotGone } from "../../postgres/connect/sqlstate.js";
+import type { Servers } from "../../postgres/connect/workers.js";
+import {
+  despiteRewrites,
+  type PositionedSnapshot,
+  type Snapshot,
+  SnapshotExpired,
+  takePositionedSnapshot,
+} from "../../postgres/wal/snapshot.js";
+import type { Migration } from "../migration.js";
+
+/** A snapshot that the application's rows are read from. */
+export interface RowSnapshot extends PositionedSnapshot {
+  /** As `performance.now()` had it. */
+  takenAt: number;
+}
+
+/** On the standby if there is one, and otherwise on the source. */
+export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot> {
+  const { source, servers, plan, features, record } = migration;
+  // The snapshot would be held for as long as the slot stands still. The monitor tells the operator.
+  while (await findAbsentStandby(servers.source, source, record.name)) await servers.source.sleep(500);
+  const snapshot =
+    (await features.standby.snapshot(migration)) ??
+    (await takePositionedSnapshot(servers.source, plan.wait.transactions));
+  return { ...snapshot, takenAt: performance.now() };
+}
+
+/** The servers for work that reads in this snapshot. */
+export function serversFor({ servers }: Migration, { server }: Snapshot): Servers {
+  return { source: server, target: servers.target };
+}
+
+/** When no more work is to be begun in a snapshot, so that the last ends at about `snapshot.max`. Some always gets done. */
+export function expiryOf({ plan }: Migration, { takenAt }: { takenAt: number }): number {
+  return Math.max(takenAt + 0.75 * plan.snapshot.max, performance.now() + 0.25 * plan.snapshot.max);
+}
+
+/** One cancelled query, or a few, is no sign that the work is hopeless. */
+const FEWEST_TRIES = 10;
+const NO_SETBACK = { at: -1, since: 0, tries: 0 };
+
+export interface Rounds {
+  work: Work;
+  /** SQL for a number on the target that grows as the work gets on. */
+  progress: string;
+}
+
+/**
+ * Runs `round`, which takes a snapshot and lets it go, until it has a result. No snapshot is taken while the work is
+ * paused. A table that is rewritten, or a query that a standby's recovery cancels, calls for another round too.
+ */
+export async function inRounds<Result>(
+  migration: Migration,
+  { work, progress }: Rounds,
+  round: () => Promise<Result | undefined>,
+): Promise<Result> {
+  const { source, target, servers, plan, emit, command } = migration;
+  const best = { at: 0, revisions: migration.record.revisions };
+  // A schema change that was followed is progress too, though it takes the number back.
+  const hasAdvanced = async (): Promise<boolean> => {
+    const now = { at: await target.value<number>(progress), revisions: migration.record.revisions };
+    const advanced = now.at > best.at || now.revisions > best.revisions;
+    if (advanced) Object.assign(best, now);
+    return advanced;
+  };
+  for (let setback = NO_SETBACK; ;) {
+    try {
+      const result = await despiteRewrites({ emit, patience: plan.wait.transactions, hasAdvanced }, round);
+      if (result !== undefined) return result;
+      setback = NO_SETBACK;
+    } catch (error) {
+      if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
+        const at = await target.value<number>(progress);
+        // A table that starts over takes the number back, and getting as far again is no progress.
+        setback = at <= setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
+        if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= plan.wait.transactions)
+          throw new Refusal(
+            `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.\n` +
+              "What is finished is kept. On the standby, set hot_standby_feedback = on or raise max_standby_streaming_delay; " +
+              "or lower chunk in the plan. Then run the same command again.",
+          );
+        if (setback.tries === 1) emit({ type: "note", message: `${error.message} Taking a new snapshot.` });
+      } else if (!(error instanceof SnapshotExpired)) throw error;
+    }
+    await withThrottle({ source, target, servers, plan, emit, work }, (throttle) => throttle.whilePaused());
+  }
+}

@@ -1,0 +1,133 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { amend, ConnectionLost, Interruption } from "../../errors.js";
+import { formatDuration } from "../../plan/quantities.js";
+import { Unreachable } from "../../postgres/connect/server.js";
+import { classify } from "../../postgres/connect/sqlstate.js";
+import { forgetJobs } from "../../state/controls.js";
+import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
+import { type Freeze, withFreeze } from "../freeze.js";
+import { type Invocation, Migration } from "../migration.js";
+import { openServer } from "./connect.js";
+import { loadMigration } from "./load.js";
+import { monitor } from "./monitor.js";
+import { requireSameServers } from "./replaced-servers.js";
+import { upgradeState } from "./upgrade.js";
+
+export interface Access {
+  /** Keeps other runners out. */
+  exclusive: boolean;
+  /** The source's half of the migration may be gone already. */
+  removing?: boolean;
+  /** Ctrl-C leaves the freeze in force, for the next command. */
+  keepsFreeze?: boolean;
+  /** Emits progress while it runs. */
+  monitored?: boolean;
+  /** Says whether a connection was lost because another command has ended the work. It is then not tried again. */
+  hasEnded?: () => Promise<boolean>;
+}
+
+/**
+ * Runs a command's work. Every step can be run again, so after a lost connection the work simply starts over, on new
+ * connections. Only a first connection that fails is reported at once: that is a mistake, not an outage.
+ */
+export function withMigration<Result>(
+  invocation: Invocation,
+  access: Access,
+  work: (migration: Migration) => Promise<Result>,
+): Promise<Result> {
+  return withFreeze(invocation, access, (freeze) => reconnecting(invocation, { ...access, freeze }, work));
+}
+
+async function reconnecting<Result>(
+  invocation: Invocation,
+  access: Access & { freeze: Freeze },
+  work: (migration: Migration) => Promise<Result>,
+): Promise<Result> {
+  const limit = invocation.plan.wait.reconnect;
+  const progress = { connectedAt: 0, attempts: 0 };
+  for (let failingSince = 0, pause = 0; ;) {
+    try {
+      return await attempt(invocation, access, work, progress);
+    } catch (error) {
+      const workedFor = Date.now() - progress.connectedAt;
+      if (failingSince === 0 || (progress.connectedAt > failingSince && workedFor > Math.min(limit, 60_000)))
+        [failingSince, pause] = [Date.now(), 250];
+      if (
+        !(error instanceof ConnectionLost) ||
+        progress.connectedAt === 0 ||
+        (error instanceof Unreachable && error.lasting) ||
+        (await access.hasEnded?.())
+      )
+        throw error;
+      if (Date.now() - failingSince >= limit) {
+        const after = `\nGave up after ${formatDuration(limit)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`;
+        throw amend(error, { after });
+      }
+      invocation.emit({
+        type: "warning",
+        message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
+      });
+      await access.freeze.outlast(Date.now() - failingSince);
+      await sleep(pause, undefined, { signal: invocation.signal }).catch(() => undefined);
+      pause = Math.min(2 * pause, 5000);
+    }
+  }
+}
+
+async function attempt<Result>(
+  invocation: Invocation,
+  access: Access & { freeze: Freeze },
+  work: (migration: Migration) => Promise<Result>,
+  progress: { connectedAt: number; attempts: number },
+): Promise<Result> {
+  const servers = { source: openServer(invocation, "source"), target: openServer(invocation, "target") };
+  const close = (reason?: Error): void => Object.values(servers).forEach((server) => server.close(reason));
+  const interrupt = (): void => close(interruption());
+  invocation.signal.addEventListener("abort", interrupt);
+  try {
+    if (invocation.signal.aborted) throw interruption();
+    const [source, target] = await Promise.all([servers.source.connect("main"), servers.target.connect("main")]);
+    progress.connectedAt = Date.now();
+    if (progress.attempts++ > 0) {
+      await Promise.all([servers.source.endStrays(source), servers.target.endStrays(target)]);
+      invocation.emit({ type: "note", message: "Connected again." });
+    }
+    // The runner's locks go with these two connections, so nothing may go on without them.
+    for (const { client, side } of [source, target])
+      client.on("error", (error) => close(new ConnectionLost(classify(side, error).message)));
+
+    const migration = new Migration(invocation, servers, { source, target }, access.freeze);
+    await requireTwoDatabases(migration);
+    if (access.exclusive) await becomeRunner(migration, access.removing);
+    else await loadMigration(migration, access.removing);
+    if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)
+      await forgetJobs(target);
+    if (access.monitored) void monitor(migration);
+    const result = await work(migration);
+    await migration.settle();
+    await migration.stopIntake();
+    return result;
+  } catch (error) {
+    throw servers.source.signal.aborted ? servers.source.signal.reason : error;
+  } finally {
+    invocation.signal.removeEventListener("abort", interrupt);
+    close();
+  }
+}
+
+/** Keeps other runners out, on the source too: one with another target, or an `abort` with none. */
+export async function becomeRunner(migration: Migration, removing = false): Promise<void> {
+  for (const side of [migration.target, migration.source]) await lockRunner(side);
+  if (migration.command.scratch === undefined) await migration.features.rehearsal.removeKilled(migration);
+  await loadMigration(migration, removing);
+  if (!removing) {
+    await upgradeState(migration);
+    await requireSameServers(migration);
+    await migration.features.traffic.remember(migration);
+  }
+  if (migration.notes) await migration.features.traffic.resume(migration.command, migration.source);
+}
+
+function interruption(): Interruption {
+  return new Interruption("Stopped. What is finished is kept. To go on, run the same command again.");
+}

@@ -1,0 +1,146 @@
+import {
+  describeDefinition,
+  findDivergence,
+  readTargetCatalog,
+  readTargetDefinitions,
+} from "../../catalog/baseline.js";
+import { readCatalogToken } from "../../catalog/catalogs.js";
+import { type CatalogDefinition, digestOf } from "../../catalog/objects.js";
+import type { SourceCatalog } from "../../catalog/source.js";
+import { revalidateInheritedChecks } from "../../copy/definitions/inherited-checks.js";
+import { copyUserMappings } from "../../copy/definitions/user-mappings.js";
+import { CUT_OVER, Refusal } from "../../errors.js";
+import { counted, listed } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../../state/record.js";
+import { hasRawCopy } from "../../state/tables.js";
+import { readLoneConstraints } from "../../verify/unchecked-constraints.js";
+import type { Migration } from "../migration.js";
+import { requireSameSchema } from "../syncing/catch-up.js";
+import { describeExposed, findExposed, guardTarget } from "./target-guard.js";
+import { beginWatch, requireAgreement } from "./watching.js";
+
+/** The last step of making the target's definitions: what is not in the queue, and a note of how they then stand. */
+export async function finishDefinitions(migration: Migration): Promise<void> {
+  if (migration.isClone) {
+    await copyUserMappings(migration);
+    await revalidateInheritedChecks(migration);
+  }
+  await noteDefinitions(migration);
+}
+
+/** Unless that has been done. From then on, a change on the target is noticed. */
+export async function noteDefinitions(migration: Migration): Promise<void> {
+  const { target, record } = migration;
+  await guardTarget(migration, "alterations");
+  if (!hasDump(record.selection)) await beginWatch(migration, { made: true });
+  else if ((await readBaseline(target)) === null) await saveBaseline(target, await readTargetDefinitions(target));
+}
+
+export const UNPROVED: TargetProof = { token: "", digest: "", revisions: -1 };
+
+/**
+ * Requires that the target's definitions are right, and that its guard has held. Returns how its catalog then stood. Given what
+ * an earlier call has `proved`, it does only as much as the `token` calls for.
+ */
+export async function proveTarget(migration: Migration, proved?: TargetProof, token?: string): Promise<TargetProof> {
+  const { target, record } = migration;
+  const { revisions } = record;
+  if (proved?.revisions !== revisions) proved = undefined;
+  token ??= await readCatalogToken(target);
+  if (proved?.token === token) return proved;
+  // Our own work can change the token: a TRUNCATE, or a trigger that a merge sets aside.
+  const [definitions, exposed] = await Promise.all([readTargetCatalog(target), findExposed(migration)]);
+  const digest = digestOf(definitions);
+  if (proved?.digest !== digest)
+    await requireSameSchema(migration, (catalog) => compare(migration, catalog, definitions));
+  if (exposed.length > 0)
+    throw new Refusal(`${describeExposed(exposed)}\nNothing is lost. To compare its rows again, run: ${CUT_OVER}`);
+  return { token, digest, revisions };
+}
+
+function compare(migration: Migration, catalog: SourceCatalog, found: CatalogDefinition[]): Promise<void> {
+  return hasDump(migration.record.selection)
+    ? requireSameDefinitions(migration, catalog, found)
+    : requireAgreement(migration);
+}
+
+/** A clone's definitions must be the source's, and so must the old source's in a rollback. */
+async function requireSameDefinitions(
+  migration: Migration,
+  catalog: SourceCatalog,
+  found: CatalogDefinition[],
+): Promise<void> {
+  const { source, target, record, emit } = migration;
+  const { broken, extra, added } = await findDivergence(migration, catalog.definitions, [], {
+    found,
+    adopted: record.back,
+  });
+  const [theirs, ours] = await Promise.all([readTuning(source), readTuning(target)]);
+  const among = (tuning: Set<string>) => (each: CatalogDefinition) => !tuning.has(`${each.object} ${each.part}`);
+  const [changed, surplus] = [broken.filter(among(theirs)), extra.filter(among(ours))].map((some) => [
+    ...new Set(some.map(describeDefinition)),
+  ]) as [string[], string[]];
+  const others = [...added, ...broken.map(describeDefinition)].filter(
+    (name) => ![...changed, ...surplus].includes(name),
+  );
+  if (others.length > 0)
+    emit({
+      type: "warning",
+      message: `These were added, dropped or given other grants or options on the target since the copy, and stay so: ${listed(others, 10)}.`,
+    });
+  if (changed.length + surplus.length === 0) return;
+  const problems = [
+    changed.length > 0 &&
+      `${listed(changed, 10)} ${changed.length > 1 ? "were" : "was"} changed or dropped there since the copy`,
+    surplus.length > 0 && `${listed(surplus, 10)} ${surplus.length > 1 ? "were" : "was"} added there`,
+  ];
+  const remake = record.back
+    ? "Make it again on the target, as the source has it, then run the same command again."
+    : "To make it again, run: rcdml bulk-copy --redo";
+  throw new Refusal(
+    [
+      `The target's definitions differ from the source's: ${problems.filter(Boolean).join("; ")}.`,
+      surplus.length > 0 && "Drop what was added, or add it on the source instead. Then run the same command again.",
+      changed.length > 0 && remake,
+      "If it is meant, run rcdml verify, and add --no-verify to this command.",
+    ]
+      .filter(Boolean)
+      .join("\n"),
+  );
+}
+
+/** An index that is not unique, and extended statistics, decide nothing but speed. */
+async function readTuning(connection: Connection): Promise<Set<string>> {
+  return new Set(
+    await connection.values<string>(`
+      select format('%I.%I %s', nspname, t.relname, part)
+      from (select indrelid, 'index ' || relname from pg_index join pg_class on oid = indexrelid where not indisunique and not indisexclusion
+            union all select stxrelid, 'statistics ' || stxname from pg_statistic_ext) tuning (relation, part)
+      join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace`),
+  );
+}
+
+/**
+ * Rows are written in replica mode, where a foreign key or a deferrable constraint that only this side has is not checked.
+ * Says whether there was any to check.
+ */
+export async function requireConstraintsHold(migration: Migration): Promise<boolean> {
+  const pairs = [...(await migration.pairs()).values()].filter((pair) => !hasRawCopy(pair));
+  const lone = await readLoneConstraints(
+    migration,
+    pairs.map(({ into }) => into.oid),
+    migration.record.selection.lenientKeys,
+  );
+  for (const { name, breaches } of lone) {
+    const count = await migration.readTables(`check ${name}`, ({ target }) =>
+      target.value<number>(`select count(*) from ${breaches}`),
+    );
+    if (count === 0) continue;
+    throw new Refusal(
+      `The target has ${name}, which the source lacks or has not validated, and ${counted(count, "row")} would break it.\n` +
+        "Correct those rows on the source, or drop that constraint on the target. Then run the same command again.",
+    );
+  }
+  return lone.length > 0;
+}

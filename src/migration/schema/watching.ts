@@ -1,0 +1,104 @@
+import { readTargetCatalog } from "../../catalog/baseline.js";
+import { digestOf } from "../../catalog/objects.js";
+import { readSourceCatalogNow, type SourceCatalog } from "../../catalog/source.js";
+import {
+  agreeing,
+  type Disagreement,
+  findDisagreements,
+  levelling,
+  type Parts,
+  readSourceParts,
+  readTargetParts,
+} from "../../catalog/watch.js";
+import { asError, Refusal } from "../../errors.js";
+import { listed } from "../../plan/quantities.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { printable } from "../../report/text.js";
+import { readWatch, saveWatch, type Watch } from "../../state/watch.js";
+import type { Migration } from "../migration.js";
+
+/** Both sides' definitions. The source's stood still while they were read, and while `meanwhile` ran. */
+export async function readBothSides(
+  migration: Migration,
+  meanwhile?: () => Promise<void>,
+): Promise<{ catalog: SourceCatalog; now: Parts }> {
+  const { source, record } = migration;
+  for (let before = await readSourceCatalogNow(source, record); ;) {
+    // Printing a view locks its tables, and printing any definition fails if it is dropped just then.
+    const parts = await migration
+      .readTables("read the definitions", (sides) => readSourceParts(sides.source, before, record.selection))
+      .catch(asError);
+    await meanwhile?.();
+    const catalog = await readSourceCatalogNow(source, record);
+    const stood = digestOf(catalog.definitions) === digestOf(before.definitions);
+    if (parts instanceof Error && (stood || !(parts instanceof ServerError))) throw parts;
+    if (stood && !(parts instanceof Error))
+      return { catalog, now: { source: parts, target: await readTargetSide(migration, catalog) } };
+    before = catalog;
+  }
+}
+
+export async function readTargetSide(
+  { target, features }: Migration,
+  catalog: SourceCatalog,
+): Promise<Parts["target"]> {
+  const derived = (await features.transforms.read(target)).map(({ into }) => into.label);
+  return readTargetParts(target, catalog, derived, await readTargetCatalog(target));
+}
+
+async function readTargetAlone(migration: Migration): Promise<{ catalog: SourceCatalog; now: Parts }> {
+  const catalog = await readSourceCatalogNow(migration.source, migration.record);
+  return { catalog, now: { source: new Map(), target: await readTargetSide(migration, catalog) } };
+}
+
+/** Notes the source's definitions, and the target's too once they are `made`, unless that has been done. */
+export async function beginWatch(migration: Migration, { made }: { made: boolean }): Promise<Watch> {
+  const before = await readWatch(migration.target);
+  if (before && (before.target || !made)) return before;
+  // A copy that is finished from an extract or from raw copies must not wait for the source's tables.
+  const { catalog, now } = before ? await readTargetAlone(migration) : await readBothSides(migration);
+  const found = agreeing(now, catalog);
+  const watch = { ...(before ?? found), target: made ? found.target : undefined };
+  await saveWatch(migration.target, watch);
+  return watch;
+}
+
+/** Before the freeze, and inside it if the target's catalog has been written to. */
+export async function requireAgreement(migration: Migration): Promise<void> {
+  const watch = await beginWatch(migration, { made: true });
+  const open = findDisagreements(watch, (await readBothSides(migration)).now);
+  if (open.length === 0) return;
+  const on = (side: Disagreement["changed"]): string =>
+    listed(namesOf(open.filter(({ changed }) => changed === side)), 10);
+  const { early, late } = levelling(open.filter(({ source }) => !source?.routine));
+  const sql = [...early.map(({ sql }) => sql), ...late.map(({ create }) => create)];
+  throw new Refusal(
+    [
+      on("source") && `The source's definitions have changed, and the target's have not followed: ${on("source")}.`,
+      on("target") && `The target's definitions were changed or dropped there, and not on the source: ${on("target")}.`,
+      sql.length > 0 &&
+        `On the target, this would do as the source does:\n  ${printable(sql.slice(0, 20).join(";\n  "))};`,
+      "Nothing is lost. Make the same change on the target, then run the same command again. If the target is as you want it, first run: rcdml bulk-copy --redo",
+    ]
+      .filter(Boolean)
+      .join("\n"),
+  );
+}
+
+/** For a `--redo` that has nothing else to do. A change that has not been looked at yet stays on the watch. */
+export async function acceptDisagreements(migration: Migration): Promise<void> {
+  const watch = await readWatch(migration.target);
+  if (!watch?.target) return;
+  const { catalog, now } = await readBothSides(migration);
+  const open = findDisagreements(watch, now);
+  if (open.length === 0 || watch.seen !== digestOf(catalog.definitions)) return;
+  await saveWatch(migration.target, agreeing(now, catalog));
+  migration.emit({
+    type: "warning",
+    message: `The target stays as it is, unlike the source, in ${listed(namesOf(open), 10)}.`,
+  });
+}
+
+export function namesOf(disagreements: Disagreement[]): string[] {
+  return disagreements.map(({ name }) => name);
+}

@@ -1,0 +1,159 @@
+import { existsSync, readFileSync } from "node:fs";
+import { homedir, userInfo } from "node:os";
+import { join } from "node:path";
+import { UsageError } from "../../errors.js";
+import { type Keywords, parseConninfo } from "./conninfo.js";
+import type { ServerName } from "./sqlstate.js";
+
+/** The libpq keywords that are honoured, each with the variable that stands in for it. */
+const VARIABLES = {
+  host: "PGHOST",
+  hostaddr: "PGHOSTADDR",
+  port: "PGPORT",
+  dbname: "PGDATABASE",
+  user: "PGUSER",
+  password: "PGPASSWORD",
+  passfile: "PGPASSFILE",
+  options: "PGOPTIONS",
+  connect_timeout: "PGCONNECT_TIMEOUT",
+  sslmode: "PGSSLMODE",
+  sslcert: "PGSSLCERT",
+  sslkey: "PGSSLKEY",
+  sslrootcert: "PGSSLROOTCERT",
+  sslcrl: "PGSSLCRL",
+  channel_binding: "PGCHANNELBINDING",
+  require_auth: "PGREQUIREAUTH",
+  target_session_attrs: "PGTARGETSESSIONATTRS",
+} as const;
+
+/** Keywords that are accepted and have no effect, because rcdml sets these things itself. */
+const OVERRIDDEN =
+  /^((fallback_)?application_name|client_encoding|keepalives\w*|tcp_user_timeout|sslcompression|sslsni)$/;
+/** Where the builds of libpq by Debian and Red Hat look for their own files. */
+const SYSTEM_FOLDERS = ["/etc/postgresql-common", "/etc/sysconfig/pgsql"];
+const SESSION_ATTRIBUTES = ["any", "read-write", "read-only", "primary", "standby", "prefer-standby"];
+const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"];
+
+type Host = { host: string; port: string; hostaddr: string | undefined };
+
+export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
+  Record<"host" | "port" | "dbname" | "user" | "sslmode", string> & {
+    /** Each of them, if several were given. `host` and `port` are then the first's. */
+    hosts?: Host[];
+    /** The database that the operator named, where this is another of its server. Its line in `~/.pgpass` serves too. */
+    namedDatabase?: string;
+    /** Prints the password, and is run in that folder. */
+    passwordCommand?: { command: string; folder: string };
+  };
+
+/** Fills in a connection string, or its keywords, as psql would: from its service, then the environment, then the defaults. */
+export function resolveAddress(
+  text: string | Keywords,
+  side: ServerName | "PgBouncer",
+  environment: NodeJS.ProcessEnv,
+): Address {
+  const { service = environment.PGSERVICE, ...given } = typeof text === "string" ? parseConninfo(text, side) : text;
+  const keywords = { ...demandsOf(environment), ...(service ? readService(service, environment) : {}), ...given };
+  for (const [key, value] of Object.entries(keywords)) {
+    if (key === "gssencmode" && value === "require")
+      throw new UsageError(
+        `The ${side} needs GSSAPI encryption (gssencmode or PGGSSENCMODE), which rcdml lacks. Use sslmode.`,
+      );
+    if (Object.hasOwn(VARIABLES, key) || OVERRIDDEN.test(key) || key === "gssencmode") continue;
+    throw new UsageError(
+      `The ${side} connection string has a parameter that rcdml does not know. ` +
+        `It knows: ${Object.keys(VARIABLES).join(", ")}, service.`,
+    );
+  }
+  const found: Partial<Address> = Object.fromEntries(
+    Object.entries(VARIABLES).flatMap(([key, variable]) => {
+      const value = keywords[key] ?? environment[variable];
+      return value ? [[key, value]] : [];
+    }),
+  );
+  const user = found.user ?? userInfo().username;
+  const sslmode = found.sslmode ?? (found.sslrootcert === "system" ? "verify-full" : "prefer");
+  const hosts = listHosts(found, side);
+  if (hosts.length > 1 && !SESSION_ATTRIBUTES.includes(found.target_session_attrs ?? "any"))
+    throw new UsageError(`The ${side}'s target_session_attrs must be one of ${SESSION_ATTRIBUTES.join(", ")}.`);
+  if (!SSL_MODES.includes(sslmode))
+    throw new UsageError(`The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
+  // libpq refuses require and verify-ca as well. Here they are as strict as verify-full.
+  if (found.sslrootcert === "system" && SSL_MODES.indexOf(sslmode) < SSL_MODES.indexOf("require"))
+    throw new UsageError(
+      `The ${side} has sslrootcert=system with sslmode=${sslmode}, which allows a connection in plain text.\nUse sslmode=verify-full, or leave sslrootcert out. Either may come from a PG* variable or a service.`,
+    );
+  if (!/^(disable|prefer|require)$/.test(found.channel_binding ?? "prefer"))
+    throw new UsageError(`The ${side}'s channel_binding must be one of disable, prefer, require.`);
+  return {
+    ...found,
+    ...(hosts[0] as Host),
+    ...(hosts.length > 1 ? { hosts } : {}),
+    user,
+    sslmode,
+    dbname: found.dbname ?? user,
+  };
+}
+
+function listHosts({ host = "", hostaddr = "", port = "" }: Partial<Address>, side: string): Host[] {
+  const [names = [], numbers = [], ports = []] = [host, hostaddr, port].map((list) => list.split(","));
+  const count = Math.max(names.length, numbers.length);
+  if (ports.length !== 1 && ports.length !== count)
+    throw new UsageError(`The ${side} must have one port, or one for each host.`);
+  return Array.from({ length: count }, (_, index) => {
+    const port = ports[ports.length > 1 ? index : 0] || "5432";
+    if (!/^\d+$/.test(port) || Number(port) > 65535)
+      throw new UsageError(`The ${side}'s port is not a number up to 65535.`);
+    return {
+      port,
+      host: names[index] || numbers[index] || localSocketFolder(port),
+      hostaddr: numbers[index] || undefined,
+    };
+  });
+}
+
+/** Variables that ask for encryption must not be passed over, though no keyword of ours goes with them. */
+function demandsOf({ PGREQUIRESSL, PGSSLMODE, PGGSSENCMODE }: NodeJS.ProcessEnv): Keywords {
+  return {
+    ...(PGREQUIRESSL?.startsWith("1") && !PGSSLMODE ? { sslmode: "require" } : {}),
+    ...(PGGSSENCMODE ? { gssencmode: PGGSSENCMODE } : {}),
+  };
+}
+
+function localSocketFolder(port: string): string {
+  return ["/var/run/postgresql", "/tmp"].find((folder) => existsSync(join(folder, `.s.PGSQL.${port}`))) ?? "localhost";
+}
+
+function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
+  const files = [
+    environment.PGSERVICEFILE ?? join(homedir(), ".pg_service.conf"),
+    ...(environment.PGSYSCONFDIR ? [environment.PGSYSCONFDIR] : SYSTEM_FOLDERS.filter(existsSync)).map((folder) =>
+      join(folder, "pg_service.conf"),
+    ),
+  ];
+  const sections = files.filter(existsSync).flatMap((file) => readFileSync(file, "utf8").split(/^\s*\[/m));
+  const section = sections.find((candidate) => candidate.startsWith(`${name}]`));
+  if (section === undefined) throw new UsageError(`There is no service "${name}" in ${files.join(" or ")}.`);
+  // Of a key that is given twice, the first counts.
+  return Object.fromEntries(
+    [...section.matchAll(/^\s*(\w+)=(.*?)\s*$/gm)].map(([, key = "", value = ""]) => [key, value] as const).reverse(),
+  );
+}
+
+/** Another database of the same server, with the same login. */
+export function neighbourOf(address: Address, dbname: string): Address {
+  return { ...address, dbname, namedDatabase: address.namedDatabase ?? address.dbname };
+}
+
+/** The address without its password. */
+export function describeAddress({ user, host, port, dbname }: Address): string {
+  return `${user}@${host}:${port}/${dbname}`;
+}
+
+/** Hands the address to a libpq program through its environment, where a process list does not show the password. */
+export function libpqEnvironment(address: Address): NodeJS.ProcessEnv {
+  const entries = Object.entries(VARIABLES).map(
+    ([key, variable]) => [variable, address[key as keyof typeof VARIABLES]] as const,
+  );
+  return { ...process.env, PGSERVICE: undefined, ...Object.fromEntries(entries), PGTARGETSESSIONATTRS: undefined };
+}

@@ -1,0 +1,62 @@
+import pg from "pg";
+import { Failure } from "../../errors.js";
+import type { Address } from "./address.js";
+import { findPassword } from "./credentials.js";
+
+/** The server's request for each method, and libpq's name for it. */
+const REQUESTS = {
+  authenticationCleartextPassword: "password",
+  authenticationMD5Password: "md5",
+  authenticationSASL: "scram-sha-256",
+};
+
+function isAllowed(method: string, { require_auth: wanted }: Address): boolean {
+  if (!wanted) return true;
+  const methods = wanted.split(",");
+  return wanted.startsWith("!") ? !methods.includes(`!${method}`) : methods.includes(method);
+}
+
+/**
+ * What a client needs to log in at an address. A server that asks in a way which `channel_binding` or `require_auth` rules out
+ * may be an impostor, so the connection is cut before `pg` has answered it.
+ */
+export function loginConfig(address: Address, ssl: pg.ClientConfig["ssl"]): pg.ClientConfig {
+  const connection = new pg.Connection({
+    ssl,
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 30_000,
+  });
+  const binding = address.channel_binding === "require";
+  const refuse = (why: string): void => {
+    connection.emit("error", new Failure(why));
+    connection.stream.destroy();
+  };
+  const unbound = "channel_binding=require is set, and the server did not use SCRAM over TLS.";
+  let proof: "none" | "begun" | "given" = "none";
+
+  for (const [request, method] of Object.entries(REQUESTS)) {
+    connection.on(request, ({ mechanisms }: { mechanisms?: string[] }) => {
+      proof = mechanisms ? "begun" : "given";
+      if (!isAllowed(method, address)) refuse(`it asks for ${method}, which require_auth rules out.`);
+      else if (binding && !(ssl && mechanisms?.includes("SCRAM-SHA-256-PLUS"))) refuse(unbound);
+    });
+  }
+  connection.on("authenticationSASLFinal", () => (proof = "given"));
+  connection.on("authenticationOk", () => {
+    if (proof === "given") return;
+    if (binding) refuse(unbound);
+    else if (proof === "begun") refuse("it broke off SCRAM before it had shown that it knows the password.");
+    else if (!isAllowed("none", address)) refuse("it asks for no password, which require_auth rules out.");
+  });
+
+  return {
+    ssl,
+    connection,
+    host: address.hostaddr ?? address.host,
+    port: Number(address.port),
+    user: address.user,
+    database: address.dbname,
+    password: () => findPassword(address),
+    enableChannelBinding: address.channel_binding !== "disable",
+  } as pg.ClientConfig;
+}

@@ -1,0 +1,82 @@
+import { createReadStream, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { homedir } from "node:os";
+import { delimiter, join } from "node:path";
+import { checkServerIdentity, type ConnectionOptions, rootCertificates } from "node:tls";
+import pgpass from "pgpass/lib/helper.js";
+import { Failure } from "../../errors.js";
+import type { Address } from "./address.js";
+import { fetchToken } from "./token.js";
+
+/** Called only when the server asks for a password. */
+export async function findPassword(address: Address): Promise<string> {
+  if (address.passwordCommand) return fetchToken(address.passwordCommand);
+  if (address.password !== undefined) return address.password;
+  const file = address.passfile ?? pgpass.getFileName();
+  const stats = statSync(file, { throwIfNoEntry: false });
+  if (stats && process.platform !== "win32" && (stats.mode & 0o077) !== 0) {
+    throw new Failure(`it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`);
+  }
+  const hosts = address.host.startsWith("/") ? [address.host, "localhost"] : [address.host];
+  const logins = [address.dbname, address.namedDatabase ?? []]
+    .flat()
+    .flatMap((database) => hosts.map((host) => ({ host, database, port: Number(address.port), user: address.user })));
+  for (const login of stats?.isFile() ? logins : []) {
+    const password = await new Promise<string | undefined>((done) =>
+      pgpass.getPassword(login, createReadStream(file), done),
+    );
+    if (password) return password;
+  }
+  throw new Failure("it asks for a password. Put one in the URL, in PGPASSWORD or in ~/.pgpass.");
+}
+
+/** The ways to connect that `sslmode` allows, in the order in which libpq tries them. */
+export function tlsAttempts(address: Address): (ConnectionOptions | false)[] {
+  if (address.sslmode === "disable" || address.host.startsWith("/")) return [false];
+  const tls = tlsOptions(address);
+  if (address.sslmode === "allow") return [false, tls];
+  return address.sslmode === "prefer" ? [tls, false] : [tls];
+}
+
+function tlsOptions(address: Address): ConnectionOptions {
+  const read = (given: string | undefined, usual: string): Buffer | undefined => {
+    const file = given ?? join(homedir(), ".postgresql", usual);
+    return existsSync(file) ? readFileSync(file) : undefined;
+  };
+  const system = address.sslrootcert === "system";
+  const ca = system ? systemRoots() : read(address.sslrootcert, "root.crt");
+  if (!ca && address.sslmode.startsWith("verify")) {
+    throw new Failure(
+      `sslmode=${address.sslmode} needs a root certificate, and ${address.sslrootcert ?? "~/.postgresql/root.crt"} ` +
+        `does not exist. Name one with sslrootcert=FILE, or use sslrootcert=system.`,
+    );
+  }
+  return {
+    ca,
+    crl: ca && !system ? read(address.sslcrl, "root.crl") : undefined,
+    cert: read(address.sslcert, "postgresql.crt"),
+    key: read(address.sslkey, "postgresql.key"),
+    // libpq checks the chain in every mode once there is a root certificate, and the name only in verify-full.
+    rejectUnauthorized: ca !== undefined,
+    checkServerIdentity: (_, certificate) =>
+      system || address.sslmode === "verify-full" ? checkServerIdentity(address.host, certificate) : undefined,
+  };
+}
+
+const BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+/** What `sslrootcert=system` trusts: the authorities that OpenSSL's variables name; or else the system's, and Node's own. */
+export function systemRoots(
+  { SSL_CERT_FILE: file, SSL_CERT_DIR: folders = "", NODE_EXTRA_CA_CERTS: extra } = process.env,
+): Buffer {
+  const hashed = folders
+    .split(delimiter)
+    .filter(existsSync)
+    .flatMap((folder) =>
+      readdirSync(folder)
+        .filter((name) => /^[\da-f]{8}\.\d+$/.test(name))
+        .map((name) => join(folder, name)),
+    );
+  const files = [file ?? BUNDLES.find(existsSync), extra, ...hashed];
+  const texts = files.flatMap((path) => (path && existsSync(path) ? readFileSync(path, "latin1") : []));
+  return Buffer.from([...texts, ...(file ? [] : rootCertificates), ""].join("\n"), "latin1");
+}

@@ -1,0 +1,108 @@
+import pg from "pg";
+import { amend, asError, ConnectionLost, Failure } from "../../errors.js";
+
+export type Side = "source" | "target";
+/** What the operator calls a server. A standby is on the source's side. */
+export type ServerName = Side | "standby";
+
+export function sideOf(name: ServerName): Side {
+  return name === "target" ? name : "source";
+}
+
+export const SQLSTATE = {
+  privilegeNotRevoked: "01006",
+  privilegeNotGranted: "01007",
+  featureNotSupported: "0A000",
+  invalidByteSequence: "22021",
+  invalidParameterValue: "22023",
+  untranslatableCharacter: "22P05",
+  foreignKeyViolation: "23503",
+  uniqueViolation: "23505",
+  exclusionViolation: "23P01",
+  readOnlyTransaction: "25006",
+  invalidAuthorization: "28000",
+  invalidPassword: "28P01",
+  dependentObjects: "2BP01",
+  unknownDatabase: "3D000",
+  unknownSchema: "3F000",
+  serializationFailure: "40001",
+  deadlock: "40P01",
+  insufficientPrivilege: "42501",
+  syntaxError: "42601",
+  undefinedColumn: "42703",
+  undefinedObject: "42704",
+  duplicateObject: "42710",
+  ambiguousFunction: "42725",
+  groupingError: "42803",
+  undefinedFunction: "42883",
+  undefinedTable: "42P01",
+  indeterminateType: "42P18",
+  diskFull: "53100",
+  outOfMemory: "53200",
+  tooManyConnections: "53300",
+  configurationLimitExceeded: "53400",
+  programLimitExceeded: "54000",
+  notInPrerequisiteState: "55000",
+  objectInUse: "55006",
+  lockNotAvailable: "55P03",
+  undefinedFile: "58P01",
+  unknownOption: "HV00D",
+  internalError: "XX000",
+} as const;
+
+/** An error that a server raised, on a connection that still works. */
+export class ServerError extends Failure {
+  readonly code: string;
+  readonly side: Side;
+  /** For a syntax error, where in the text that was sent, counted in characters from 1. */
+  readonly position: number | undefined;
+
+  constructor(name: ServerName, cause: pg.DatabaseError) {
+    const detail = cause.detail ? ` (${cause.detail.slice(0, 500)})` : "";
+    const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
+    const advice = adviceFor(name, cause);
+    super(`the ${name} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
+    this.code = cause.code ?? "";
+    this.side = sideOf(name);
+    this.position = cause.position === undefined ? undefined : Number(cause.position);
+  }
+}
+
+function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.DatabaseError): string {
+  if (hint.includes("max_locks_per_transaction")) return `\nRaise max_locks_per_transaction on the ${side}.`;
+  if (code === SQLSTATE.diskFull)
+    return `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
+  const unknownName =
+    code === SQLSTATE.undefinedFunction || code === SQLSTATE.undefinedTable || code === SQLSTATE.undefinedObject;
+  const inFunction = /(?:PL\/pgSQL|SQL) function (.+?)(?: line \d| statement \d| during |$)/m.exec(where)?.[1];
+  if (!unknownName || !inFunction) return "";
+  return (
+    `\nThe function ${inFunction} uses a name without its schema, which fails in a restore too. ` +
+    `Give it a search path of its own on both sides, with ALTER FUNCTION.`
+  );
+}
+
+export function hasCode(error: unknown, ...codes: string[]): error is ServerError {
+  return error instanceof ServerError && codes.includes(error.code);
+}
+
+/** The snapshot's holder has ended, or a standby's recovery has cancelled a query in it. */
+export class SnapshotGone extends ConnectionLost {}
+
+/** Sorts what `pg` throws into what a server said and what a broken connection did. */
+export function classify(side: ServerName, thrown: unknown): Error {
+  if (thrown instanceof Failure) return thrown;
+  const conflicts: unknown[] = side === "standby" ? [SQLSTATE.serializationFailure, SQLSTATE.deadlock] : [];
+  if (thrown instanceof pg.DatabaseError && conflicts.includes(thrown.code))
+    return new SnapshotGone(`The standby's recovery has cancelled a query: ${thrown.message}.`, { cause: thrown });
+  const endsConnection = (code = ""): boolean => /^(08|57P0)/.test(code);
+  if (thrown instanceof pg.DatabaseError && !endsConnection(thrown.code)) return new ServerError(side, thrown);
+  return new ConnectionLost(`Lost the connection to the ${side}: ${asError(thrown).message}`, { cause: thrown });
+}
+
+/** For `catch`: adds words to what a server said, and passes anything else on as it is. */
+export function explaining(words: { before?: string; after?: string }): (error: unknown) => never {
+  return (error) => {
+    throw error instanceof ServerError ? amend(error, words) : error;
+  };
+}

@@ -1,0 +1,56 @@
+import type { Ownership } from "../../copy/definitions/ownership.js";
+import type { Pace } from "../../copy/queue/throttle.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { batchSize, inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
+import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { differingLargeObjects, type LargeObjectDifference, PIECE } from "./differing.js";
+
+/** So many objects share each round trip. */
+const AT_ONCE = 16;
+
+/** The log has nothing of large objects. This copies those that differ, and removes those that are gone. */
+export async function syncLargeObjects(
+  sides: Sides,
+  access: Ownership,
+  buckets?: number[],
+  pace?: Pace,
+): Promise<void> {
+  const { target } = sides;
+  for await (const differing of differingLargeObjects(sides, access, buckets)) {
+    for (const batch of inBatchesOf(await batchSize(target, { most: differing.length, locks: 1 }), differing)) {
+      await target.transaction(async () => {
+        for (const some of inBatchesOf(AT_ONCE, batch)) {
+          // None may be under way when the transaction is rolled back, and the first failure causes the others.
+          const errors: unknown[] = [];
+          await Promise.all(
+            some.map((each) => replace(sides, each, pace).catch((error: unknown) => errors.push(error))),
+          );
+          if (errors.length > 0) throw errors[0];
+        }
+        const ids = (kept: boolean): string =>
+          arrayLiteral(batch.flatMap(({ oid, onSource }) => (!!onSource === kept ? oid : [])));
+        await target.run(`${WITHOUT_DEFAULTS.after};
+          delete from rcdml.large_objects where oid = any (${ids(false)}::oid[]);
+          insert into rcdml.large_objects select unnest(${ids(true)}::oid[]) on conflict do nothing`);
+      }, `begin; ${WITHOUT_DEFAULTS.before}`);
+    }
+  }
+}
+
+async function replace(
+  { source, target }: Sides,
+  { oid, onSource, onTarget }: LargeObjectDifference,
+  pace?: Pace,
+): Promise<void> {
+  if (onTarget) await target.run("select lo_unlink($1)", [oid]);
+  if (!onSource) return;
+  for (let offset = 0, length = PIECE; length === PIECE; offset += length) {
+    const piece = await source.value<Buffer>("select lo_get($1, $2, $3)", [oid, offset, PIECE]);
+    if (offset === 0) await target.run("select lo_from_bytea($1, $2)", [oid, piece]);
+    else await target.run("select lo_put($1, $2, $3)", [oid, offset, piece]);
+    length = piece.length;
+    await pace?.(length);
+  }
+  await target.run(onSource.definition);
+}
