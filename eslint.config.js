@@ -23,6 +23,7 @@ const layers = [
   "state",
   "plan",
   "postgres",
+  "processes",
 ];
 const inside = (folder) => readdirSync(new URL(`src/${folder}`, import.meta.url));
 const apart = (folder, message) =>

@@ -1,10 +1,10 @@
-// A program of its own: see `Notifier`. It reads a route, then notices, then `null`, each as a line of JSON.
+// A program of its own: see `Notifier`.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError } from "../errors.js";
-import type { Notice, Recipients } from "./notifier.js";
+import { messages } from "../processes/detached.js";
+import type { Notice, NotifierMessage } from "./notifier.js";
 
 const [TIME_LIMIT, TRIES] = [10_000, 3];
 
@@ -77,10 +77,8 @@ async function serve(): Promise<void> {
   let subject = "";
   const announce = ({ event, text }: Notice): void =>
     channels.forEach((send) => send({ event, text: `${subject}: ${text}` }));
-  for await (const text of createInterface(process.stdin)) {
-    const line = parse(text);
+  for await (const line of messages<NotifierMessage>()) {
     if (line === null) return;
-    if (line === undefined) break;
     if ("event" in line) announce(line);
     else {
       const { webhook, command, folder } = line;
@@ -92,16 +90,5 @@ async function serve(): Promise<void> {
   announce({ event: "failure", text: "FAILED: rcdml was killed. To see where things stand, run: rcdml status" });
 }
 
-/** A kill can cut the last line short. */
-function parse(text: string): Recipients | Notice | null | undefined {
-  try {
-    return JSON.parse(text) as Recipients | Notice | null;
-  } catch {
-    return undefined;
-  }
-}
-
 process.title = "rcdml notify";
-process.stdout.on("error", () => undefined);
-
 await serve();

@@ -1,17 +1,15 @@
-import { type ChildProcessByStdio, spawn } from "node:child_process";
-import { once } from "node:events";
-import { createInterface } from "node:readline";
-import type { Readable, Writable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
 import type { Emit, Event } from "../events.js";
 import type { Plan } from "../plan/plan.js";
 import { formatDuration } from "../plan/quantities.js";
+import { Detached } from "../processes/detached.js";
 
 export type Notice = { event: "end" | "failure" | "warning"; text: string };
 
-/** The notifier program's first line of input. It is not an argument, because a webhook's URL is a secret. */
 export type Recipients = Plan["notify"] & { folder: string; subject: string };
+
+/** First the recipients, then notices, and `null` unless the command is killed. */
+export type NotifierMessage = Recipients | Notice | null;
 
 /** The longest that a command's exit waits for its notices, in milliseconds. */
 const LINGER = 2000;
@@ -21,18 +19,13 @@ const LINGER = 2000;
  * freeze ever waits for a delivery, and somebody is left to tell of a kill.
  */
 export class Notifier {
-  private readonly deliverer: ChildProcessByStdio<Writable, Readable, null>;
-  private readonly gone: Promise<unknown>;
+  private readonly deliverer: Detached<NotifierMessage>;
 
   /** `log` hears of deliveries that fail. */
   constructor(route: Recipients, log: Emit) {
-    const program = fileURLToPath(new URL("../report/notifier-program.js", import.meta.url));
-    this.deliverer = spawn(process.execPath, [program], { detached: true, stdio: ["pipe", "pipe", "ignore"] });
-    this.deliverer.stdin.on("error", () => undefined);
-    createInterface(this.deliverer.stdout).on("line", (message) => log({ type: "warning", message }));
-    this.gone = once(this.deliverer, "close").catch((error: Error) =>
-      log({ type: "warning", message: `No notification can be sent: ${error.message}.` }),
-    );
+    const warn = (message: string): void => log({ type: "warning", message });
+    this.deliverer = new Detached("report/notifier-program", warn);
+    void this.deliverer.gone.then((error) => error && warn(`No notification can be sent: ${error.message}.`));
     this.send(route);
   }
 
@@ -44,11 +37,11 @@ export class Notifier {
 
   async end(last: Notice | undefined, { hurry }: { hurry: boolean }): Promise<void> {
     if (last) this.send(last);
-    this.deliverer.stdin.end("null\n");
-    if (!hurry) await Promise.race([this.gone, sleep(LINGER)]);
+    this.send(null);
+    if (!hurry) await Promise.race([this.deliverer.gone, sleep(LINGER)]);
   }
 
-  private send(line: Recipients | Notice): void {
-    this.deliverer.stdin.write(`${JSON.stringify(line)}\n`);
+  private send(message: NotifierMessage): void {
+    void this.deliverer.tell(message);
   }
 }

@@ -1,16 +1,16 @@
 // A program of its own: see `Watchdog`.
-import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
+import { asError } from "../../errors.js";
 import { liftFreeze, readFreeze, unseal } from "../../freeze/freeze-state.js";
 import type { Address } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Server } from "../../postgres/connect/server.js";
+import { messages } from "../../processes/detached.js";
 import { tryLockRunner, unlockRunner } from "../../state/runner-lock.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { closeDatabase, openDatabase } from "./hosts.js";
 import { forgetPause, readPause, resumeOntoSource } from "./pause.js";
 import type { Briefing, News } from "./watchdog.js";
-import { asError } from "../../errors.js";
 import { Poolers } from "./poolers.js";
 
 /** In milliseconds: between looks; for a server, or for rcdml's own switch, to answer; and for either to come back. */
@@ -107,11 +107,8 @@ class Watch {
 }
 
 async function serve(): Promise<void> {
-  const lines = createInterface(process.stdin)[Symbol.asyncIterator]();
-  const next = async (): Promise<Briefing | News | undefined> => {
-    const line = await lines.next();
-    return line.done ? undefined : (JSON.parse(line.value) as Briefing | News);
-  };
+  const told = messages<Briefing | News>();
+  const next = async (): Promise<Briefing | News | undefined> => (await told.next()).value;
   process.stdout.write("ready\n");
   const briefing = await next();
   if (typeof briefing !== "object") return;
@@ -139,6 +136,5 @@ async function serve(): Promise<void> {
 // Not "rcdml …": whoever kills a hung rcdml by its name must not kill this too.
 process.title = "pause-watchdog";
 for (const signal of ["SIGTERM", "SIGHUP", "SIGINT"]) process.on(signal, () => undefined);
-process.stdout.on("error", () => undefined);
 await serve();
 process.exit(0);

@@ -1,13 +1,9 @@
-import { type ChildProcessByStdio, spawn } from "node:child_process";
-import { once } from "node:events";
-import type { Readable, Writable } from "node:stream";
-import { fileURLToPath } from "node:url";
 import { Failure } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
 import type { Address } from "../../postgres/connect/address.js";
+import { Detached } from "../../processes/detached.js";
 import type { Route } from "../../state/record.js";
 
-/** It goes by a pipe, where no process list shows its passwords. */
 export interface Briefing {
   source: Address;
   target: Address;
@@ -27,30 +23,24 @@ export type News = "sealed" | "handover" | "done";
 
 /** A process that outlives rcdml, and lets PgBouncer's clients go on if rcdml does not. */
 export class Watchdog {
-  private constructor(private readonly child: ChildProcessByStdio<Writable, Readable, null>) {}
+  private relieved = false;
+
+  private constructor(private readonly program: Detached<Briefing | News>) {}
 
   /** Resolves once it is running. Until it is briefed it does nothing, and it goes when we go. */
   static async start(): Promise<Watchdog> {
-    const program = fileURLToPath(new URL("../features/traffic/watchdog-program.js", import.meta.url));
-    const child = spawn(process.execPath, [program], { detached: true, stdio: ["pipe", "pipe", "ignore"] });
-    child.stdin.on("error", () => undefined);
-    const started = await Promise.race([
-      once(child.stdout, "data").then(() => true),
-      once(child, "exit").then(() => false),
-    ]).catch(() => false);
-    if (started) return new Watchdog(child);
+    const program = new Detached<Briefing | News>("features/traffic/watchdog-program");
+    if (await program.ready) return new Watchdog(program);
     throw new Failure(
-      `Cannot start ${program}, which releases PgBouncer's clients if rcdml dies.\nNo client was held. Reinstall rcdml, then run the same command again.`,
+      `Cannot start ${program.path}, which releases PgBouncer's clients if rcdml dies.\nNo client was held. Reinstall rcdml, then run the same command again.`,
     );
   }
 
   /** Resolves once the watchdog is sure to get it. */
   async tell(line: Briefing | News): Promise<void> {
-    if (this.child.stdin.writableEnded) return;
-    const written = await new Promise((resolve) =>
-      this.child.stdin.write(`${JSON.stringify(line)}\n`, (error) => resolve(!error)),
-    );
-    if (line === "done" || line === "handover") this.child.stdin.end();
+    if (this.relieved) return;
+    this.relieved = line === "done" || line === "handover";
+    const written = await this.program.tell(line);
     if (written || line === "done" || line === "sealed") return;
     throw new Failure(
       "The process that releases PgBouncer's clients if rcdml dies has gone.\nRun the same command again.",

@@ -1,9 +1,8 @@
 // A program of its own: see `leaveFollower`.
-import { once } from "node:events";
-import { createInterface } from "node:readline";
 import { Intake } from "../../changes/intake.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
 import { Server } from "../../postgres/connect/server.js";
+import { messages } from "../../processes/detached.js";
 import { readRecord } from "../../state/record.js";
 import type { FollowerBriefing } from "./follower.js";
 
@@ -11,11 +10,12 @@ import type { FollowerBriefing } from "./follower.js";
 const INTERVAL = 100;
 
 async function follow(): Promise<void> {
-  const lines = createInterface(process.stdin);
-  const [line] = (await once(lines, "line")) as [string];
-  const { addresses, wait } = JSON.parse(line) as FollowerBriefing;
+  const told = messages<FollowerBriefing>();
+  const { value: briefing } = await told.next();
+  if (!briefing) return;
+  const { addresses, wait } = briefing;
   const state = { orphaned: false };
-  process.stdin.on("close", () => (state.orphaned = true));
+  void told.next().then(() => (state.orphaned = true));
 
   const servers = {
     source: new Server("source", addresses.source, wait.silence),
@@ -40,7 +40,6 @@ async function follow(): Promise<void> {
 }
 
 process.title = "slot-follower";
-process.stdout.on("error", () => undefined);
 // If it fails, the next command reads the slot itself, and says what is wrong.
 await follow().catch(() => undefined);
 process.exit(0);

@@ -1,14 +1,12 @@
-import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { fileURLToPath } from "node:url";
 import { FAR, rereadBytes } from "../../changes/slot-health.js";
 import type { Plan } from "../../plan/plan.js";
 import type { Address } from "../../postgres/connect/address.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { readSlot } from "../../postgres/wal/slots.js";
+import { Detached } from "../../processes/detached.js";
 import type { Migration } from "../migration.js";
 
-/** It goes by a pipe, where no process list shows its passwords. */
 export interface FollowerBriefing {
   addresses: Record<Side, Address>;
   wait: Plan["wait"];
@@ -22,17 +20,14 @@ export async function leaveFollower(migration: Migration): Promise<boolean> {
   const { source, servers, record, plan } = migration;
   const slot = await readSlot(source, record.name);
   if (!slot || rereadBytes(slot) < FAR || !(await migration.intake.isReader())) return false;
-  const program = fileURLToPath(new URL("../migration/syncing/follower-program.js", import.meta.url));
-  const child = spawn(process.execPath, [program], { detached: true, stdio: ["pipe", "pipe", "ignore"] });
-  const briefing: FollowerBriefing = {
+  const follower = new Detached<FollowerBriefing>("migration/syncing/follower-program");
+  await follower.tell({
     addresses: { source: servers.source.address, target: servers.target.address },
     wait: plan.wait,
-  };
-  child.stdin.on("error", () => undefined).write(`${JSON.stringify(briefing)}\n`);
-  const ready = once(child.stdout, "data", { signal: servers.source.signal });
-  await Promise.race([ready, once(child, "exit")]).catch(() => servers.source.signal.throwIfAborted());
-  child.stdout.destroy();
-  // Its input stays open until this process ends, which is how it knows.
-  for (const handle of [child, child.stdin as unknown as { unref(): void }]) handle.unref();
+  });
+  const { signal } = servers.source;
+  if (!signal.aborted) await Promise.race([follower.ready, once(signal, "abort")]);
+  signal.throwIfAborted();
+  follower.leave();
   return true;
 }
