@@ -1,8 +1,8 @@
 import { validateChecks } from "../copy/definitions/unsteady-checks.js";
+import { moveJobs } from "../copy/objects/cron.js";
 import { explaining } from "../postgres/connect/sqlstate.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { hasDump } from "../state/record.js";
-import { moveJobs } from "../unreplicated/cron.js";
 import type { Migration } from "./migration.js";
 
 /** What is left once the application is on the target, and so is no part of the pause. It can be run again. */

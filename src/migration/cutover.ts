@@ -2,6 +2,10 @@ import { readCatalogToken } from "../catalog/catalogs.js";
 import { type ExtensionTable, readExtensionTables } from "../catalog/extension-tables.js";
 import { chooseTables } from "../catalog/source.js";
 import { readEventTriggerStates } from "../copy/definitions/event-triggers.js";
+import { hasCron } from "../copy/objects/cron.js";
+import { mayReadPages } from "../copy/objects/large-object-sums.js";
+import { SequenceCopier } from "../copy/objects/sequences.js";
+import { Orphans } from "../cutover/orphans.js";
 import { Refusal } from "../errors.js";
 import { formatDuration, listed } from "../plan/quantities.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
@@ -9,12 +13,8 @@ import { lockAllowance } from "../postgres/locks/lock-table.js";
 import { doJobsStay } from "../preflight/jobs.js";
 import { hasDump, isVerified } from "../state/record.js";
 import { readCopiedTables, type Relation } from "../state/tables.js";
-import { hasCron } from "../unreplicated/cron.js";
-import { mayReadPages } from "../unreplicated/large-objects/sums.js";
-import { SequenceCopier } from "../unreplicated/sequences.js";
+import { UnloggedTables } from "../unreplicated/unlogged.js";
 import type { Migration } from "./migration.js";
-import { Orphans } from "./orphans.js";
-import { UnloggedTables } from "./unlogged.js";
 
 export interface Cutover {
   /** Every table through which a moved row can be written. */

@@ -8,9 +8,9 @@ import {
   copyRows,
   vacuumCopied,
 } from "../migration/copying/copy-rows.js";
+import { copyLargeObjects } from "../migration/copying/large-objects.js";
 import { planReload, requireReloadable } from "../migration/copying/reload.js";
 import { reopen } from "../migration/freeze.js";
-import { copyLargeObjects } from "../migration/large-objects.js";
 import type { Migration } from "../migration/migration.js";
 import { finishDefinitions } from "../migration/schema/definitions.js";
 import { following } from "../migration/schema/schema-changes.js";

@@ -1,3 +1,4 @@
+import type { SequenceState } from "../copy/objects/sequences.js";
 import { unseal } from "../freeze/freeze-state.js";
 import { finishTarget } from "../migration/after-switch.js";
 import { carryWhatIsNotLogged, proveNothingSlippedIn } from "../migration/before-seal.js";
@@ -7,7 +8,6 @@ import { freezeExpired, standingDowntime } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { afterRollback, summarize } from "../migration/summary.js";
 import { dropSlot } from "../postgres/wal/slots.js";
-import type { SequenceState } from "../unreplicated/sequences.js";
 
 /** Sets the sequences, seals the source and switches traffic. */
 export async function goLive(migration: Migration, options: SwitchOptions): Promise<void> {

@@ -1,11 +1,11 @@
 import { readSourceTables, type Scope, type SourceTables } from "../catalog/source.js";
 import { checkMappingSecrets } from "../copy/definitions/user-mappings.js";
+import { checkJobs } from "../copy/objects/cron.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connected } from "../postgres/connect/workers.js";
 import type { Finding } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 import { isSchemaMade } from "../state/tasks.js";
-import { checkJobs } from "../unreplicated/cron.js";
 import { checkClone, checkPgDump, checkUserMappings } from "./clone.js";
 import { checkCrossings } from "./crossings.js";
 import { checkEventTriggers, checkIdentityTrigger } from "./event-triggers.js";

@@ -1,11 +1,11 @@
 import { matches } from "../catalog/selection.js";
+import { matchSequences, type Sequence } from "../copy/objects/sequences.js";
 import type { TableFilter } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { identifier } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
 import type { Relation } from "../state/tables.js";
-import { matchSequences, type Sequence } from "../unreplicated/sequences.js";
 
 export interface SequenceLayout {
   moved: Relation[];

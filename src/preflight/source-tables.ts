@@ -1,6 +1,7 @@
 import { neededIdentity } from "../catalog/identity.js";
 import type { Chosen } from "../catalog/selection.js";
 import type { SourceTables } from "../catalog/source.js";
+import { mayReadPages } from "../copy/objects/large-object-sums.js";
 import type { Plan } from "../plan/plan.js";
 import { counted, formatSize, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -8,7 +9,6 @@ import { belongsToExtension, isUserSchema } from "../postgres/sql/identifiers.js
 import { measureTables } from "../postgres/sql/pages.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf } from "../state/tables.js";
-import { mayReadPages } from "../unreplicated/large-objects/sums.js";
 
 /** Whether we can read every row of each table, publish it and guard it, without breaking the application. */
 export async function checkTables(

@@ -1,7 +1,7 @@
 import { isConfiguration } from "../../catalog/extension-rows.js";
 import { readExtensionTables } from "../../catalog/extension-tables.js";
 import { tablesNamed } from "../../catalog/selection.js";
-import { carryExtensionRows, compareExtensionTables } from "../../migration/extension-rows.js";
+import { carryExtensionRows, compareExtensionTables } from "../../migration/copying/extension-rows.js";
 import type { Migration } from "../../migration/migration.js";
 import type { TableFilter } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connect/connection.js";

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
 import { chooseTables } from "../../catalog/source.js";
 import { reverseOwners } from "../../copy/definitions/ownership.js";
+import { readOwnJobs } from "../../copy/objects/cron.js";
 import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { commitMarker, peekFreeze } from "../../freeze/freeze-state.js";
@@ -25,7 +26,6 @@ import { createRecord, isVerified, saveObjectSums, type Selection } from "../../
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import { listedTables, readRowCounts, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
-import { readOwnJobs } from "../../unreplicated/cron.js";
 import { checkRollback, rollbackName } from "./check.js";
 import { reverseOf } from "./reverse.js";
 import { swapSides } from "./wording.js";

@@ -1,3 +1,4 @@
+import { firstDifferingObjects } from "../../copy/objects/differing-large-objects.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
 import { amend, Refusal, repairCommand } from "../../errors.js";
 import type { Count } from "../../events.js";
@@ -19,13 +20,12 @@ import {
   type TablePair,
   targetRows,
 } from "../../state/tables.js";
-import { firstDifferingObjects } from "../../unreplicated/large-objects/differing.js";
 import { SHOWN } from "../../verify/differing-rows.js";
 import { describeDifferences, differenceOf, type Verification } from "../../verify/result.js";
 import { largestReading } from "../../verify/spans.js";
 import { UnequalRanges } from "../../verify/unequal-ranges.js";
+import { compareExtensionTables } from "../copying/extension-rows.js";
 import { inRounds } from "../copying/snapshots.js";
-import { compareExtensionTables } from "../extension-rows.js";
 import type { Migration } from "../migration.js";
 import { requireSameServers } from "../opening/replaced-servers.js";
 import { upgradeState } from "../opening/upgrade.js";

@@ -14,13 +14,13 @@ import { later } from "../../postgres/wal/lsn.js";
 import { closeRound, openRound } from "../../state/controls.js";
 import { readTableStates, type TablePair } from "../../state/tables.js";
 import { countTasks, REPLAN, STAGE } from "../../state/tasks.js";
-import { carryExtensionRows } from "../extension-rows.js";
 import type { Migration } from "../migration.js";
 import { requireNoDrift } from "../schema/schema-changes.js";
 import { guardTarget } from "../schema/target-guard.js";
 import { admitTables } from "../syncing/capture.js";
 import { mergeStaged, mergeWaiting, stageWaiting } from "../syncing/catch-up.js";
 import { findNamed, type Named, planCopy } from "./copy-plan.js";
+import { carryExtensionRows } from "./extension-rows.js";
 import { expiryOf, inRounds, type RowSnapshot, serversFor, takeRowSnapshot } from "./snapshots.js";
 
 export interface CopyRequest {

@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
-import type { DerivedTable } from "../apply/derived.js";
-import type { Connection } from "../postgres/connect/connection.js";
-import { explaining } from "../postgres/connect/sqlstate.js";
-import type { Connected, Sides } from "../postgres/connect/workers.js";
-import { overSequences } from "../postgres/locks/locks.js";
-import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../postgres/sql/identifiers.js";
-import type { Relation } from "../state/tables.js";
+import type { DerivedTable } from "../../apply/derived.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { explaining } from "../../postgres/connect/sqlstate.js";
+import type { Connected, Sides } from "../../postgres/connect/workers.js";
+import { overSequences } from "../../postgres/locks/locks.js";
+import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../../postgres/sql/identifiers.js";
+import type { Relation } from "../../state/tables.js";
 
 export interface Sequence extends Relation {
   /** The column that it belongs to, if any. */

@@ -4,10 +4,10 @@ import { copyUnloggedTables } from "../copy/rows/unlogged.js";
 import { Refusal } from "../errors.js";
 import { readWriteMarks, watchWrites } from "../freeze/write-marks.js";
 import { waitForWriters } from "../freeze/writers.js";
+import type { Migration } from "../migration/migration.js";
 import { formatDuration } from "../plan/quantities.js";
 import type { Witnesses } from "../state/record.js";
 import { listedTables, type TablePair } from "../state/tables.js";
-import type { Migration } from "./migration.js";
 
 /** A copy that takes longer is worth a warning, if the freeze will have to repeat it. In milliseconds. */
 const NOTICEABLE = 200;

@@ -1,17 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
-import { carryConfiguration, isConfiguration, isNeededAtOnce } from "../catalog/extension-rows.js";
-import { type ExtensionTable, readExtensionTables } from "../catalog/extension-tables.js";
-import { Refusal } from "../errors.js";
-import type { Connection } from "../postgres/connect/connection.js";
-import type { Sides } from "../postgres/connect/workers.js";
-import { BEGIN_SNAPSHOT } from "../postgres/wal/snapshot.js";
-import { compareBuiltInRows, compareExtensionRows } from "../preflight/extension-rows.js";
-import { blockersOf, type Finding } from "../report/finding.js";
-import { type Carried, readCarried, saveCarried } from "../state/extension-rows.js";
-import type { MigrationRecord } from "../state/record.js";
-import { compareConfiguration } from "../verify/extension-rows.js";
-import type { TableComparison } from "../verify/result.js";
-import type { Migration } from "./migration.js";
+import { carryConfiguration, isConfiguration, isNeededAtOnce } from "../../catalog/extension-rows.js";
+import { type ExtensionTable, readExtensionTables } from "../../catalog/extension-tables.js";
+import { Refusal } from "../../errors.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
+import { compareBuiltInRows, compareExtensionRows } from "../../preflight/extension-rows.js";
+import { blockersOf, type Finding } from "../../report/finding.js";
+import { type Carried, readCarried, saveCarried } from "../../state/extension-rows.js";
+import type { MigrationRecord } from "../../state/record.js";
+import { compareConfiguration } from "../../verify/extension-rows.js";
+import type { TableComparison } from "../../verify/result.js";
+import type { Migration } from "../migration.js";
 
 /**
  * The log does not carry the rows that a user has put into an extension's tables, since only their owner could publish them. So

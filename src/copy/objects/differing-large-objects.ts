@@ -1,8 +1,8 @@
-import type { Ownership } from "../../copy/definitions/ownership.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { givingWay, type Servers, type Sides } from "../../postgres/connect/workers.js";
 import { importing, type Snapshot } from "../../postgres/wal/snapshot.js";
+import type { Ownership } from "../definitions/ownership.js";
 
 /** A large object may be far larger than any one value, so it is read in pieces of this size. */
 export const PIECE = 1 << 20;

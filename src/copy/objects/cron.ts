@@ -1,9 +1,9 @@
-import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connect/connection.js";
-import type { Sides } from "../postgres/connect/workers.js";
-import { literal, MOVED_EXTENSIONS } from "../postgres/sql/identifiers.js";
-import { blocker, type Finding, those, warning } from "../report/finding.js";
-import type { Job } from "../state/record.js";
+import { listed } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { literal, MOVED_EXTENSIONS } from "../../postgres/sql/identifiers.js";
+import { blocker, type Finding, those, warning } from "../../report/finding.js";
+import type { Job } from "../../state/record.js";
 
 const ALTER_JOB = "has_function_privilege('cron.alter_job(int8, text, text, text, text, bool)', 'execute')";
 /** pg_cron shows a role only its own jobs. */

@@ -1,7 +1,7 @@
 import type { Connection } from "../../postgres/connect/connection.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Witnesses } from "../../state/record.js";
-import { bucketOf, CHECKSUM, PIECE } from "./differing.js";
+import { bucketOf, CHECKSUM, PIECE } from "./differing-large-objects.js";
 
 const readers = new WeakMap<Connection, boolean>();
 

@@ -1,10 +1,10 @@
-import type { Ownership } from "../../copy/definitions/ownership.js";
-import type { Pace } from "../../copy/queue/throttle.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { batchSize, inBatchesOf } from "../../postgres/locks/lock-table.js";
 import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
-import { differingLargeObjects, type LargeObjectDifference, PIECE } from "./differing.js";
+import type { Ownership } from "../definitions/ownership.js";
+import type { Pace } from "../queue/throttle.js";
+import { differingLargeObjects, type LargeObjectDifference, PIECE } from "./differing-large-objects.js";
 
 /** So many objects share each round trip. */
 const AT_ONCE = 16;

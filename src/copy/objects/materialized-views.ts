@@ -1,11 +1,11 @@
-import { type Pin, pinned } from "../apply/pins.js";
-import { takingStyles } from "../apply/user-session.js";
-import type { Connection } from "../postgres/connect/connection.js";
-import type { Server } from "../postgres/connect/server.js";
-import { explaining } from "../postgres/connect/sqlstate.js";
-import type { Sides } from "../postgres/connect/workers.js";
-import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
-import type { UserSession } from "../state/record.js";
+import { type Pin, pinned } from "../../apply/pins.js";
+import { takingStyles } from "../../apply/user-session.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import type { Server } from "../../postgres/connect/server.js";
+import { explaining } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
+import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from "../../postgres/sql/identifiers.js";
+import type { UserSession } from "../../state/record.js";
 
 /** Each comes after the views that it reads. */
 function readViews(connection: Connection): Promise<(QualifiedName & { populated: boolean })[]> {
