@@ -1,6 +1,39 @@
+import type { Code } from "./codes.js";
+import { joined, render, say, shellWords, type Text, unchanged, Words } from "./words.js";
+
 /** An outcome that the operator is told in plain words: what happened, what state things are in, what to type. */
 export class Failure extends Error {
   readonly exitCode: number = 1;
+  readonly code: Code;
+  /** What happened. This is the part to quote. */
+  problem: Text;
+  /** The lines below that: how things stand, and what to do. Each caller that knows more adds its own. */
+  advice: Text;
+
+  constructor(code: Code, problem: Text, advice?: Text, options?: ErrorOptions);
+  constructor(message: string, options?: ErrorOptions);
+  constructor(first: string, second?: Text | ErrorOptions, advice: Text = "", options?: ErrorOptions) {
+    const coded = typeof second === "string" || second instanceof Words;
+    super(render(joined([coded ? second : first, advice], "\n")), coded ? options : second);
+    this.code = coded ? (first as Code) : "unclassified";
+    this.problem = coded ? second : first;
+    this.advice = advice;
+  }
+
+  get words(): Words {
+    return joined([this.problem, this.advice], "\n");
+  }
+
+  /** The same failure, as a caller that knows more tells it. */
+  restated(problem: Text, advice: Text = this.advice): this {
+    [this.problem, this.advice] = [problem, advice];
+    this.message = render(this.words);
+    return this;
+  }
+
+  advising(more: Text): this {
+    return this.restated(this.problem, joined([this.advice, more], "\n"));
+  }
 }
 
 /** The command line or the plan is wrong. */
@@ -53,17 +86,24 @@ export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }
 
+/** Whatever is not a failure already is a fault of ours. */
+export function asFailure(thrown: unknown): Failure {
+  if (thrown instanceof Failure) return thrown;
+  const { message, stack } = asError(thrown);
+  return Object.assign(new Failure("internal", `rcdml met a fault of its own: ${message}`), { stack });
+}
+
 /** Adds a sentence to a failure on its way up, keeping its kind. */
 export function amend(thrown: unknown, { before = "", after = "" }: { before?: string; after?: string }): Error {
   const error = asError(thrown);
+  if (error instanceof Failure) return error.restated(say`${before}${error.words}${after}`, "");
   error.message = `${before}${error.message}${after}`;
   return error;
 }
 
 /** A command for the operator to paste. A table's name stays one word in the shell, whatever it holds. */
 export function commandLine(...words: string[]): string {
-  const quoted = words.map((word) => (/^[\w./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`));
-  return ["rcdml", ...quoted].join(" ");
+  return shellWords(["rcdml", ...words]);
 }
 
 /** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
@@ -72,8 +112,9 @@ export const CUT_OVER = "rcdml run --reuse-verify";
 const UNCHANGED = "Nothing was changed.";
 
 /** For a step that has not done anything yet. It cannot know what the command did before it: see `afterChanges`. */
-export function refusal(problem: string, fix: string): Refusal {
-  return new Refusal(`${problem}\n${UNCHANGED} ${fix}`);
+export function refusal(...parts: [code: Code, problem: Text, fix: Text] | [problem: Text, fix: Text]): Refusal {
+  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+  return new Refusal(code, problem, unchanged(fix));
 }
 
 /** A failure's message, for a command whose earlier steps have changed something. `instead` says what became of that. */

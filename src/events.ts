@@ -1,3 +1,6 @@
+import type { Code } from "./codes.js";
+import type { Text } from "./words.js";
+
 /** Every named step, with what the operator reads while it runs. */
 export const STEPS = {
   "replicate.check": "Checking both servers",
@@ -119,8 +122,8 @@ export type Event =
   | { type: "copied" | "compared"; rows: number; bytes: number }
   | { type: "merged"; changes: number; staged: number; tables: number; bytes: number; milliseconds: number }
   | ({ type: "progress" } & Progress)
-  | { type: "note"; message: string }
-  | { type: "warning"; message: string };
+  | { type: "note"; code?: Code; message: Text }
+  | { type: "warning"; code?: Code; message: Text };
 
 export type Emit = (event: Event) => void;
 

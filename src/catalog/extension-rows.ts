@@ -93,7 +93,7 @@ export async function carryConfiguration(
     const role = await target.value<string>("select quote_ident(current_user)");
     return blocker(
       `Cannot bring over the rows of ${table.label}, of the extension ${table.extension}: ${error.message}.`,
-      error.code === SQLSTATE.insufficientPrivilege
+      error.sqlstate === SQLSTATE.insufficientPrivilege
         ? `On the target: grant usage on schema ${identifier(table.schema)} to ${role}; grant all on ${table.label} to ${role};`
         : `Install the same version of ${table.extension} on both sides, or make those rows the same by hand.`,
     );

@@ -102,7 +102,7 @@ function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string
     return left > 0
       ? `Nothing has failed, but the sealed side still has ${counted(left, "session")}.`
       : "Nothing is wrong.";
-  return `${counts.join(", ")}: ${first?.problem.replaceAll("\n", " ") ?? "see below."}`;
+  return `${counts.join(", ")}: ${String(first?.problem ?? "see below.").replaceAll("\n", " ")}`;
 }
 
 const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in sync", staging: "staging changes" };

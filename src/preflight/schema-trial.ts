@@ -111,13 +111,13 @@ async function tryTasks(target: Connection, tasks: DefinitionTask[]): Promise<Fi
   return findings;
 }
 
-function fixFor({ work }: DefinitionTask, { code }: ServerError): string {
+function fixFor({ work }: DefinitionTask, { sqlstate }: ServerError): string {
   if (work.kind === "EXTENSION")
     return `List it in extensions.exclude, or have a role that may run this on the target: ${work.sql.trim()}`;
   if (work.kind === "OWNER")
     return "Name another role under owners in the plan, or grant that one to the migrating role on the target.";
   if (work.kind === "ACL") return "Revoke that on the source, or set grants: drop in the plan.";
-  return code === SQLSTATE.insufficientPrivilege
+  return sqlstate === SQLSTATE.insufficientPrivilege
     ? "Connect to the target as a role that may; or leave it behind with schemas.exclude, or drop it on the source."
     : "Give the target what that needs; or leave it behind with schemas.exclude, or change it on the source.";
 }

@@ -1,19 +1,26 @@
+import type { Code } from "../codes.js";
 import { refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
+import type { Text } from "../words.js";
 
 export interface Finding {
   /** A blocker would stop the migration, now or hours later. A warning would not. */
   level: "blocker" | "warning";
-  problem: string;
-  fix: string;
+  code: Code;
+  problem: Text;
+  fix: Text;
 }
 
-export function blocker(problem: string, fix: string): Finding {
-  return { level: "blocker", problem, fix };
+type Parts = [code: Code, problem: Text, fix: Text] | [problem: Text, fix: Text];
+
+export function blocker(...parts: Parts): Finding {
+  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+  return { level: "blocker", code, problem, fix };
 }
 
-export function warning(problem: string, fix: string): Finding {
-  return { level: "warning", problem, fix };
+export function warning(...parts: Parts): Finding {
+  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+  return { level: "warning", code, problem, fix };
 }
 
 /** The findings that apply, out of a list with `false` in place of the others. */

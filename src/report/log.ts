@@ -37,7 +37,7 @@ function sentence(event: Event, turn: Turn): string {
     case "progress":
       return progressSentence(event);
     default:
-      return event.message;
+      return String(event.message);
   }
 }
 

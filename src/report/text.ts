@@ -1,3 +1,5 @@
+import { render, say } from "../words.js";
+import type { Finding } from "./finding.js";
 import { type Part, PARTS } from "../events.js";
 import { formatDuration } from "../plan/quantities.js";
 import type { RowCounts, TransformLine } from "../state/tables.js";
@@ -88,8 +90,8 @@ export function timesTable(times: Partial<Record<Part, number>>): string {
   ]);
 }
 
-export function findingLines(findings: { level: string; problem: string; fix: string }[]): string {
-  return findings.map(({ level, problem, fix }) => `${level}: ${problem}\n    fix: ${fix}`).join("\n");
+export function findingLines(findings: Finding[]): string {
+  return findings.map(({ level, problem, fix }) => render(say`${level}: ${problem}\n    fix: ${fix}`)).join("\n");
 }
 
 export function paragraphs(...parts: (string | false | null | undefined)[]): string {

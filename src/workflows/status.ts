@@ -77,7 +77,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
     next: stored?.rehearsal
       ? next
-      : (/rcdml (abort|repair|cleanup( --unseal)?|bulk-copy .*)/s.exec(blockers[0]?.fix ?? "")?.[0] ?? next),
+      : (/rcdml (abort|repair|cleanup( --unseal)?|bulk-copy .*)/s.exec(String(blockers[0]?.fix))?.[0] ?? next),
     slot: slot
       ? {
           name,

@@ -77,12 +77,12 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
     return [task];
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
-    if (work.type === "load" && error.code.startsWith("23")) {
+    if (work.type === "load" && error.sqlstate.startsWith("23")) {
       const redo = redoCommand([pair.table.label]);
       const after = `\nIf that constraint is newer than the extract, read the table from the source again with: ${redo}`;
       throw amend(taskFailure(error, subject), { after });
     }
-    if (error.code !== SQLSTATE.deadlock) throw taskFailure(error, subject);
+    if (error.sqlstate !== SQLSTATE.deadlock) throw taskFailure(error, subject);
     // Two builds on one table can each want a stronger lock. The task goes back to the queue.
     await sides.target.run("rollback");
     return [];
@@ -91,7 +91,7 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
 
 export function taskFailure(error: ServerError, before = ""): Error {
   const after =
-    error.code === SQLSTATE.diskFull
+    error.sqlstate === SQLSTATE.diskFull
       ? ""
       : "\nWhat is finished is kept. Remove the cause, then run the same command again.";
   return amend(error, { before, after });

@@ -41,7 +41,8 @@ export function fallBack(remaking: Remaking, revision: Revision, error: Error): 
   if (hasCode(error, SQLSTATE.syntaxError)) return undefined;
   const { now, survivors, kept, drift } = revision;
   // An index is also given the rows that its own transaction has deleted, which may be too large for it, or make its function raise.
-  const isOfRows = !suspects.has(error) || (error instanceof ServerError && /^(22|23|54000|P0001)/.test(error.code));
+  const isOfRows =
+    !suspects.has(error) || (error instanceof ServerError && /^(22|23|54000|P0001)/.test(error.sqlstate));
   const tables = (isOfRows ? culpritsOf(error) : []).flatMap((oid) => kept.get(oid)?.now ?? []);
   tables.forEach(({ oid }) => remaking.tables.add(oid));
   if (tables.length > 0)

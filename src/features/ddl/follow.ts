@@ -131,11 +131,11 @@ const FIXES = {
 function explained(error: Error, revision: Revision): Error {
   if (!(error instanceof ServerError)) return error;
   const problem = `Cannot follow the source's schema change. ${error.message.replace(/\n(What is finished|Nothing was changed)\b.*/, "")}`;
-  if (error.code === SQLSTATE.lockNotAvailable)
+  if (error.sqlstate === SQLSTATE.lockNotAvailable)
     return new Busy(
       `${problem}\nNothing is lost. End the long transaction on the target, then run the same command again.`,
     );
-  const lack = error.code === SQLSTATE.dependentObjects ? "room" : findLack(error, revision);
+  const lack = error.sqlstate === SQLSTATE.dependentObjects ? "room" : findLack(error, revision);
   const fix = lack
     ? `${FIXES[lack]}, then run the same command again.`
     : "Remove the cause, then run the same command again. Or copy what has changed anew, with: rcdml bulk-copy --redo";

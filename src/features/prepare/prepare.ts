@@ -154,7 +154,7 @@ async function createDatabase({ source, target }: Sides, name: string, dryRun: b
   await target.run(sql).catch(async (error: unknown) => {
     if (!(error instanceof ServerError)) throw error;
     const fix =
-      error.code === SQLSTATE.insufficientPrivilege
+      error.sqlstate === SQLSTATE.insufficientPrivilege
         ? `On the target: alter role ${await target.value<string>("select quote_ident(current_user)")} createdb;`
         : "Make it by hand, with the nearest locale that the target has.";
     throw new Refusal(

@@ -27,9 +27,9 @@ export function mended({ text, schemas }: Wording, error: ServerError, at: numbe
   return next === text ? undefined : { text: next, schemas };
 }
 
-function retyped(text: string, { code, message }: ServerError, at: number): string {
+function retyped(text: string, { sqlstate, message }: ServerError, at: number): string {
   const asNumbers = (pattern: RegExp): string => text.slice(0, at) + text.slice(at).replace(pattern, "$&::int");
-  switch (code) {
+  switch (sqlstate) {
     // As in count(1), or the keys of json_build_object.
     case SQLSTATE.indeterminateType:
       return text.replace(new RegExp(String.raw`\$${/\$(\d+)/.exec(message)?.[1]}(?!\d|\s*::)`, "g"), "$&::text");

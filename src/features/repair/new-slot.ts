@@ -28,7 +28,7 @@ export async function findBreak(migration: Migration): Promise<Break | undefined
   const { source, target, servers, record, notes } = migration;
   if (!notes) return { problem: "The source has no trace of this migration.", diverged: true };
   const lost = await findLostChanges(migration, servers, record);
-  if (lost) return { problem: lost.problem, diverged: true };
+  if (lost) return { problem: String(lost.problem), diverged: true };
   await migration.acceptSource();
   const problem = slotDamage(record.name, await readSlot(source, record.name), (await readStagingPosition(target)).lsn);
   return problem === undefined ? undefined : { problem, diverged: false };

@@ -74,7 +74,7 @@ export async function checkRollback(
       : {
           ...finding,
           problem: `For a rollback: ${finding.problem}`,
-          fix: finding.fix.replace("replicate --follow", "merge --follow"),
+          fix: String(finding.fix).replace("replicate --follow", "merge --follow"),
         },
   );
 }

@@ -31,7 +31,8 @@ export async function readRollbackStatus(
   if (!reverse.stored || !reverse.notes) return { wayBack: null, obstacles: [], warnings: [] };
   const [slot, freezeState] = [await readSlot(reverse.source, reverse.record.name), await peekFreeze(reverse.source)];
   const worded = (findings: Finding[]): Finding[] =>
-    findings.map(({ level, problem, fix }) => ({
+    findings.map(({ level, code, problem, fix }) => ({
+      code,
       level,
       problem: `For a rollback: ${inRollbackWords(problem)}`,
       fix: inRollbackWords(fix).replace("replicate --follow", "merge --follow"),

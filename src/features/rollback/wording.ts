@@ -1,16 +1,18 @@
+import type { Text } from "../../words.js";
+
 /**
  * The rollback is the same migration reversed, so inside it the old source is "the target" and the new database "the
  * source". For the operator, the two keep their names.
  */
-export function swapSides(text: string): string {
-  return text.replace(
+export function swapSides(text: Text): string {
+  return String(text).replace(
     /\b([Tt]he) (source|target)\b/g,
     (_, the: string, side: string) => `${the} ${side === "source" ? "target" : "source"}`,
   );
 }
 
 /** What the operator reads and types in a rollback, in place of what the reversed migration says. */
-export function inRollbackWords(text: string): string {
+export function inRollbackWords(text: Text): string {
   return swapSides(text)
     .replace(
       /[Rr]un rcdml abort,.*? start again\./g,

@@ -155,7 +155,7 @@ export class TrafficSwitch implements Traffic {
     for (const [index, pooler] of poolers.all.entries()) {
       const ends = { from: servers.source.address.dbname, to: routes[index] as Route };
       for (const found of await checkPooler(pooler, plan, command.isRollback ? undefined : ends))
-        findings.push({ ...found, problem: poolers.about(pooler, found.problem) });
+        findings.push({ ...found, problem: poolers.about(pooler, String(found.problem)) });
     }
     return findings;
   }

@@ -140,7 +140,7 @@ export async function buildTransformed(migration: Migration): Promise<void> {
       await target.transaction(() => completeTransformed(target, transformed));
   } catch (error) {
     // Neither a corrected rule nor a corrected row could use what has been built. A lack of resources is another matter.
-    if (!(error instanceof Difference || (error instanceof ServerError && !/^(40|53|55|57|58)/.test(error.code))))
+    if (!(error instanceof Difference || (error instanceof ServerError && !/^(40|53|55|57|58)/.test(error.sqlstate))))
       throw error;
     await dismissWorkers(target);
     await dropUnbuilt(target);
@@ -148,7 +148,7 @@ export async function buildTransformed(migration: Migration): Promise<void> {
     error.message = error.message.replace(/\nWhat is finished is kept.*/, "");
     throw amend(error, {
       after:
-        `.\nThe copied rows are kept. Correct the transform${error.code === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +
+        `.\nThe copied rows are kept. Correct the transform${error.sqlstate === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +
         "then run the same command again.",
     });
   }

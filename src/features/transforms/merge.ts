@@ -111,7 +111,7 @@ async function mergeTransformed(
       );
     await target.run([supply, ...advanceSequences(transformed, delta), OUR_SETTINGS, after].join(";"));
   } catch (error) {
-    if (!(error instanceof ServerError) || error.code === SQLSTATE.diskFull) throw error;
+    if (!(error instanceof ServerError) || error.sqlstate === SQLSTATE.diskFull) throw error;
     throw amend(error, { before: `Cannot merge into ${label}: `, after: `.\n${MEND_TRANSFORM}` });
   }
 }

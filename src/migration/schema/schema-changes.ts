@@ -121,7 +121,7 @@ async function findCure(migration: Migration, error: Error): Promise<number[] | 
 export function mayBeWrongGuess(error: Error): boolean {
   if (!(error instanceof ServerError))
     return error instanceof Difference || (error instanceof Refusal && !(error instanceof Busy));
-  return error.side === "target" && /^(0A|22|23|2B|42(?!501)|55000|540(00|11)|P0001)/.test(error.code);
+  return error.side === "target" && /^(0A|22|23|2B|42(?!501)|55000|540(00|11)|P0001)/.test(error.sqlstate);
 }
 
 export function restless(error: Error): Busy {

@@ -52,7 +52,7 @@ export const SQLSTATE = {
 
 /** An error that a server raised, on a connection that still works. */
 export class ServerError extends Failure {
-  readonly code: string;
+  readonly sqlstate: string;
   readonly side: Side;
   /** For a syntax error, where in the text that was sent, counted in characters from 1. */
   readonly position: number | undefined;
@@ -62,7 +62,7 @@ export class ServerError extends Failure {
     const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
     const advice = adviceFor(name, cause);
     super(`the ${name} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
-    this.code = cause.code ?? "";
+    this.sqlstate = cause.code ?? "";
     this.side = sideOf(name);
     this.position = cause.position === undefined ? undefined : Number(cause.position);
   }
@@ -83,7 +83,7 @@ function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.Databas
 }
 
 export function hasCode(error: unknown, ...codes: string[]): error is ServerError {
-  return error instanceof ServerError && codes.includes(error.code);
+  return error instanceof ServerError && codes.includes(error.sqlstate);
 }
 
 /** The snapshot's holder has ended, or a standby's recovery has cancelled a query in it. */

@@ -1,0 +1,30 @@
+/** What a script may rely on, where the words may change. There is one for each thing that it would act on differently. */
+export const CODES = [
+  "unclassified",
+  "internal",
+  "usage",
+  "interrupted",
+  "declined",
+  "blockers",
+  "out-of-order",
+  "server-error",
+  "connection-lost",
+  "busy",
+  "outpaced",
+  "schema-changed",
+  "freeze-expired",
+  "cutover",
+  "chore-failed",
+  "source-lost",
+  "switch-failed",
+  "hook-failed",
+  "pgbouncer",
+  "session-state",
+  "stalled",
+  "disk-full",
+  "connection-limit",
+  "gave-way",
+  "bad-plan",
+] as const;
+
+export type Code = (typeof CODES)[number];
