@@ -10,8 +10,14 @@ const PATIENCE = 5000;
 /** PgBouncer could not be reached, or refused a command. */
 export class ConsoleError extends Failure {}
 
+/** From `SHOW CONFIG`. */
+export type Settings = Partial<Record<string, string>>;
+
 /** PgBouncer's admin console. It takes no startup options and no parameters, so it is not a `Server`. */
 export class AdminConsole {
+  /** Other processes may answer at the same address. */
+  sharesPort = false;
+
   private constructor(private readonly client: pg.Client) {}
 
   static async open(address: Address): Promise<AdminConsole> {
@@ -50,6 +56,11 @@ export class AdminConsole {
           : `PgBouncer has not answered ${command}: ${/timeout/.test(message) ? "it timed out" : message}`,
       );
     }
+  }
+
+  async settings(): Promise<Settings> {
+    const rows = await this.run<{ key: string; value: string | null }>("SHOW CONFIG");
+    return Object.fromEntries(rows.map(({ key, value }) => [key, value ?? undefined]));
   }
 
   close(): void {

@@ -1,23 +1,10 @@
-import { randomBytes } from "node:crypto";
-import {
-  closeSync,
-  fchmodSync,
-  fchownSync,
-  fstatSync,
-  fsyncSync,
-  openSync,
-  readFileSync,
-  realpathSync,
-  renameSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from "node:fs";
-import { basename, dirname, join } from "node:path";
+import { createHash } from "node:crypto";
+import { readFileSync } from "node:fs";
 import { asError, Failure } from "../../errors.js";
 import type { Route } from "../../state/record.js";
+import { rewriteSharedFile } from "./shared-file.js";
 
-/** A second entry, there for a moment, which shows that PgBouncer reads this very file. */
+/** How the name of each probe begins. Earlier releases used it alone. */
 export const PROBE = "rcdml_probe";
 
 const ENTRY = /^([ \t]*(?:"((?:[^"]|"")*)"|([^\s=;#[%"][^\s=]*))[ \t]*=[ \t]*)([^\r\n]*)/gm;
@@ -25,10 +12,15 @@ const PAIR = /(\w+)\s*=\s*(?:'((?:[^']|'')*)'|(\S*))/g;
 
 /** The file that PgBouncer includes. No message quotes its line, which may hold a password. */
 export class PoolerFile {
+  /** A second entry, there for a moment, which shows that PgBouncer reads this very file. Each database has its own. */
+  readonly probe: string;
+
   constructor(
     private readonly path: string,
     private readonly database: string,
-  ) {}
+  ) {
+    this.probe = `${PROBE}_${createHash("sha256").update(database).digest("hex").slice(0, 8)}`;
+  }
 
   /** Where the file sends the database, with PgBouncer's defaults for what it leaves out. */
   route(): Route {
@@ -41,30 +33,32 @@ export class PoolerFile {
   }
 
   /** Changes the host, the port and the database, and keeps every other setting and line. */
-  point(route: Route): void {
-    const text = withoutProbe(this.read());
-    const { start, settings } = this.entry(text);
-    const others = [...settings.matchAll(PAIR)]
-      .filter(([, key = ""]) => !Object.hasOwn(route, key))
-      .map(([pair]) => pair);
-    this.write(text.slice(0, start) + [...spell(route), ...others].join(" ") + text.slice(start + settings.length));
+  point(route: Route): Promise<void> {
+    return this.rewrite((text) => {
+      const { start, settings } = this.entry(text);
+      const others = [...settings.matchAll(PAIR)]
+        .filter(([, key = ""]) => !Object.hasOwn(route, key))
+        .map(([pair]) => pair);
+      return text.slice(0, start) + [...spell(route), ...others].join(" ") + text.slice(start + settings.length);
+    });
   }
 
   hasProbe(): boolean {
     const text = this.read();
-    return withoutProbe(text) !== text;
+    return this.withoutProbe(text) !== text;
   }
 
-  setProbe(present: boolean): void {
-    const text = withoutProbe(this.read());
-    const { line } = this.entry(text);
-    const probe = `${PROBE} = ${spell(this.route()).join(" ")}\n`;
-    this.write(present ? text.slice(0, line) + probe + text.slice(line) : text);
+  setProbe(present: boolean): Promise<void> {
+    return this.rewrite((text) => {
+      const { line } = this.entry(text);
+      const probe = `${this.probe} = ${spell(this.route()).join(" ")}\n`;
+      return present ? text.slice(0, line) + probe + text.slice(line) : text;
+    });
   }
 
-  /** Does all that a rewrite does, but for putting the new file in the old one's place. */
-  tryWriting(): void {
-    this.write(this.read(), { replace: false });
+  /** Does all that a rewrite does, but for putting a new file in the old one's place. */
+  tryWriting(): Promise<void> {
+    return this.rewrite(() => undefined);
   }
 
   private entry(text: string): { line: number; start: number; settings: string } {
@@ -87,39 +81,19 @@ export class PoolerFile {
     }
   }
 
-  /** PgBouncer finds the old file or the new one, whenever it looks and whenever we die. */
-  private write(text: string, { replace = true } = {}): void {
-    let temporary: string | undefined;
+  /** Another database's cutover may be rewriting the same file. */
+  private async rewrite(change: (text: string) => string | undefined): Promise<void> {
     try {
-      const path = realpathSync(this.path);
-      const { uid, gid, mode } = statSync(path);
-      temporary = join(dirname(path), `.${basename(path)}.${randomBytes(4).toString("hex")}`);
-      const file = openSync(temporary, "wx", 0o600);
-      try {
-        const own = fstatSync(file);
-        if (own.uid !== uid || own.gid !== gid) fchownSync(file, uid, gid);
-        fchmodSync(file, mode & 0o7777);
-        writeFileSync(file, text);
-        fsyncSync(file);
-      } finally {
-        closeSync(file);
-      }
-      if (!replace) return;
-      renameSync(temporary, path);
-      // A crash of this host must not send PgBouncer back to a sealed database.
-      const folder = openSync(dirname(path), "r");
-      fsyncSync(folder);
-      closeSync(folder);
+      await rewriteSharedFile(this.path, (text) => change(this.withoutProbe(text)));
     } catch (error) {
+      if (error instanceof Failure) throw error;
       throw new Failure(`Cannot rewrite ${this.path} with its owner and mode: ${asError(error).message}`);
-    } finally {
-      if (temporary) rmSync(temporary, { force: true });
     }
   }
-}
 
-function withoutProbe(text: string): string {
-  return text.replace(new RegExp(`^${PROBE} = .*\n`, "m"), "");
+  private withoutProbe(text: string): string {
+    return text.replace(new RegExp(`^(${PROBE}|${this.probe}) = .*\n`, "gm"), "");
+  }
 }
 
 /** An empty host is PgBouncer's own Unix socket folder. */

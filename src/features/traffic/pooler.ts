@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { Failure } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
-import { resolveAddress } from "../../postgres/connect/address.js";
+import { type Address, resolveAddress } from "../../postgres/connect/address.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Route } from "../../state/record.js";
-import { AdminConsole, ConsoleError } from "./admin-console.js";
-import { PoolerFile, PROBE } from "./pooler-file.js";
+import { type AdminConsole, ConsoleError, type Settings } from "./admin-console.js";
+import { PoolerFile } from "./pooler-file.js";
+import { openConsoles } from "./shared-port.js";
 
 /** A row of `SHOW DATABASES`. */
 export interface PoolerEntry {
@@ -25,22 +26,39 @@ export function describeRoute({ host, port, dbname }: Route): string {
   return `${host}:${port}/${dbname}`;
 }
 
-/** One database of a PgBouncer. It connects when first asked, and again after any failure. */
+export function adminOf({ admin }: PoolerPlan): Address {
+  return resolveAddress(admin, "PgBouncer", process.env);
+}
+
+/** Waits for each to end, even if another fails, and then throws the first failure. */
+export async function allOf<Result>(works: Promise<Result>[]): Promise<Result[]> {
+  await Promise.allSettled(works);
+  return Promise.all(works);
+}
+
+/** One database of a PgBouncer, in all of its processes. It connects when first asked, and again after any failure. */
 export class Pooler {
   readonly file: PoolerFile;
-  private console: AdminConsole | undefined;
+  private consoles: AdminConsole[] | undefined;
 
   constructor(readonly plan: PoolerPlan) {
     this.file = new PoolerFile(plan.file, plan.database);
   }
 
-  async entry(name = this.plan.database): Promise<PoolerEntry | undefined> {
-    return (await this.run<PoolerEntry>("SHOW DATABASES")).find((entry) => entry.name === name);
+  /** Those of every process, one after another. */
+  entries(): Promise<PoolerEntry[]> {
+    return this.run<PoolerEntry>("SHOW DATABASES");
   }
 
-  async settings(): Promise<Record<string, string>> {
-    const rows = await this.run<{ key: string; value: string }>("SHOW CONFIG");
-    return Object.fromEntries(rows.map(({ key, value }) => [key, value]));
+  /** As each process has it. */
+  entry(name = this.plan.database): Promise<(PoolerEntry | undefined)[]> {
+    return this.onEach(async (open) =>
+      (await open.run<PoolerEntry>("SHOW DATABASES")).find((entry) => entry.name === name),
+    );
+  }
+
+  settings(): Promise<Settings[]> {
+    return this.onEach((open) => open.settings());
   }
 
   /** Resolves once no client is in a transaction. New ones wait. It stays in force if it times out. */
@@ -60,28 +78,38 @@ export class Pooler {
   }
 
   async resume(): Promise<void> {
-    await this.run(`RESUME ${identifier(this.plan.database)}`).catch((error: unknown) => {
-      if (!(error instanceof ConsoleError && /is not paused/.test(error.message))) throw error;
-    });
+    await this.onEach((open) =>
+      open.run(`RESUME ${identifier(this.plan.database)}`).catch((error: unknown) => {
+        if (!(error instanceof ConsoleError && /is not paused/.test(error.message))) throw error;
+      }),
+    );
   }
 
   /** Rewrites the file, reloads, and confirms where the database now goes. */
   async point(route: Route): Promise<void> {
-    this.file.point(route);
+    await this.file.point(route);
     await this.run("RELOAD");
-    const entry = await this.entry();
-    if (entry && isDeepStrictEqual(routeOf(entry), { ...route })) return;
-    throw new Failure(
-      `After RELOAD, PgBouncer sends ${this.plan.database} to ${entry ? describeRoute(routeOf(entry)) : "nowhere"}, and not to ${describeRoute(route)}`,
-    );
+    for (const entry of await this.entry()) {
+      if (entry && isDeepStrictEqual(routeOf(entry), { ...route })) continue;
+      throw new Failure(
+        `After RELOAD, PgBouncer sends ${this.plan.database} to ${entry ? describeRoute(routeOf(entry)) : "nowhere"}, and not to ${describeRoute(route)}`,
+      );
+    }
+  }
+
+  /** For once the clients are released: a process may have joined the port since we looked, and read the old file. */
+  async pointNewcomers(route: Route): Promise<void> {
+    if (!this.consoles?.some(({ sharesPort }) => sharesPort)) return;
+    this.close();
+    await this.point(route);
   }
 
   /** Finds out now, and not after the seal, whether a change to the file reaches PgBouncer. */
   async readsOurFile(): Promise<boolean> {
-    this.file.setProbe(true);
+    await this.file.setProbe(true);
     try {
       await this.run("RELOAD");
-      return (await this.entry(PROBE)) !== undefined;
+      return !(await this.entry(this.file.probe)).includes(undefined);
     } finally {
       await this.removeProbe();
     }
@@ -90,27 +118,30 @@ export class Pooler {
   /** A kill can leave it behind. */
   async removeProbe(): Promise<void> {
     if (!this.file.hasProbe()) return;
-    this.file.setProbe(false);
+    await this.file.setProbe(false);
     await this.run("RELOAD");
   }
 
   close(): void {
-    this.console?.close();
-    this.console = undefined;
+    this.consoles?.forEach((open) => open.close());
+    this.consoles = undefined;
   }
 
   private async run<Row>(command: string, timeout?: number): Promise<Row[]> {
-    const reused = this.console !== undefined;
-    const open = (this.console ??= await AdminConsole.open(resolveAddress(this.plan.admin, "PgBouncer", process.env)));
+    return (await this.onEach((open) => open.run<Row>(command, timeout))).flat();
+  }
+
+  private async onEach<Result>(work: (open: AdminConsole) => Promise<Result>): Promise<Result[]> {
+    const reused = this.consoles !== undefined;
+    const consoles = (this.consoles ??= await openConsoles(adminOf(this.plan)));
     try {
-      return await open.run<Row>(command, timeout);
+      return await allOf(consoles.map(work));
     } catch (error) {
-      // We closed it ourselves.
-      if (this.console !== open) throw error;
+      // We closed them ourselves.
+      if (this.consoles !== consoles) throw error;
       this.close();
       // PgBouncer may have dropped a console that was idle. Each of our commands can be given twice.
-      if (reused && error instanceof ConsoleError && !/refuses|timed out/.test(error.message))
-        return this.run(command, timeout);
+      if (reused && error instanceof ConsoleError && !/refuses|timed out/.test(error.message)) return this.onEach(work);
       throw error;
     }
   }

@@ -1,16 +1,9 @@
 import { amend, CUT_OVER, Refusal } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
 import { formatDuration, listed } from "../../plan/quantities.js";
-import { resolveAddress } from "../../postgres/connect/address.js";
 import type { Route } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
-import { Pooler } from "./pooler.js";
-
-/** Runs work on each, to its end even if another's fails, and then throws the first failure. */
-async function onEach<Item>(items: Item[], work: (item: Item, index: number) => Promise<void>): Promise<void> {
-  const failed = (await Promise.allSettled(items.map(work))).find((outcome) => outcome.status === "rejected");
-  if (failed) throw failed.reason;
-}
+import { adminOf, allOf, Pooler } from "./pooler.js";
 
 /** All the PgBouncers in front of one database. What one of them fails to do does not keep the others from it. */
 export class Poolers {
@@ -23,7 +16,7 @@ export class Poolers {
   /** Of several, says which one a text is about. */
   about({ plan }: Pooler, text: string): string {
     if (this.all.length === 1) return text;
-    const { host, port } = resolveAddress(plan.admin, "PgBouncer", process.env);
+    const { host, port } = adminOf(plan);
     return `At ${host}:${port}: ${text}`;
   }
 
@@ -44,6 +37,10 @@ export class Poolers {
     return this.each((pooler, index) => pooler.point(routes[index] as Route));
   }
 
+  pointNewcomers(routes: Route[]): Promise<void> {
+    return this.each((pooler, index) => pooler.pointNewcomers(routes[index] as Route));
+  }
+
   removeProbes(): Promise<void> {
     return this.each((pooler) => pooler.removeProbe());
   }
@@ -52,9 +49,11 @@ export class Poolers {
     this.all.forEach((pooler) => pooler.close());
   }
 
-  private each(work: (pooler: Pooler, index: number) => Promise<void>): Promise<void> {
-    return onEach(this.all, (pooler, index) =>
-      work(pooler, index).catch((error: unknown) => Promise.reject(amend(error, { before: this.about(pooler, "") }))),
+  private async each(work: (pooler: Pooler, index: number) => Promise<void>): Promise<void> {
+    await allOf(
+      this.all.map((pooler, index) =>
+        work(pooler, index).catch((error: unknown) => Promise.reject(amend(error, { before: this.about(pooler, "") }))),
+      ),
     );
   }
 }

@@ -59,7 +59,7 @@ export class TrafficSwitch implements Traffic {
     if (!poolers) return;
     migration.step("downtime.pooler");
     requireNoBlockers(await this.checkPoolers(migration));
-    // One at a time, since they may share a file.
+    // One at a time, since they may share a probe.
     for (const pooler of poolers.all) {
       if (await pooler.readsOurFile()) continue;
       requireNoBlockers([
@@ -146,15 +146,14 @@ export class TrafficSwitch implements Traffic {
     return this.opened.set(source, poolers).get(source);
   }
 
-  /** In a rollback PgBouncer may point at either side, since the first switch may have failed. */
   private async checkPoolers(migration: Migration): Promise<Finding[]> {
     const { plan, command, servers } = migration;
     const [poolers, routes] = [this.poolers(migration), routesToTarget(migration)];
     if (!poolers) return [];
     const findings: Finding[] = [];
     for (const [index, pooler] of poolers.all.entries()) {
-      const ends = { from: servers.source.address.dbname, to: routes[index] as Route };
-      for (const found of await checkPooler(pooler, plan, command.isRollback ? undefined : ends))
+      const ends = { from: servers.source.address, to: routes[index] as Route, back: command.isRollback === true };
+      for (const found of await checkPooler(pooler, plan, ends))
         findings.push({ ...found, problem: poolers.about(pooler, String(found.problem)) });
     }
     return findings;
@@ -175,6 +174,7 @@ export class TrafficSwitch implements Traffic {
         await this.watchdog?.tell("done");
       }
       if (failure) throw failure;
+      await poolers.pointNewcomers(routesToTarget(migration));
     } catch (error) {
       if (!(error instanceof Failure) || migration.servers.source.signal.aborted) throw error;
       throw amend(error, {
