@@ -1,29 +1,21 @@
+import { isUtf8 } from "node:buffer";
 import { closeSync, openSync, readSync } from "node:fs";
+import { legacyHookDecode } from "@exodus/bytes/encoding-lite.js";
 import { UsageError } from "../errors.js";
 import { formatSize } from "./quantities.js";
 
-/** Reads a file as an editor saved it: UTF-8 or UTF-16, with or without a byte-order mark. */
+/** Reads a file as an editor saved it: UTF-8, or whatever its byte-order mark says. */
 export function readTextFile(file: string, limit: number): string {
   const bytes = readAtMost(file, limit + 1);
   if (bytes.length > limit) throw new UsageError(`${file} is larger than ${formatSize(limit)}. Is it the right file?`);
-  const encoding = detectEncoding(bytes);
-  try {
-    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-    if (!text.includes("\0")) return text;
-  } catch {
-    // Reported below, with the line.
-  }
-  const line =
-    new TextDecoder(encoding)
-      .decode(bytes)
-      .split("\n")
-      .findIndex((text) => /[\uFFFD\0]/.test(text)) + 1;
-  throw new UsageError(`${file}, line ${line}: this is neither UTF-8 nor UTF-16 text. Save the file as UTF-8.`);
-}
-
-function detectEncoding([first, second]: Buffer): string {
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
-  return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";
+  const text = legacyHookDecode(bytes);
+  // U+FFFD stands for bytes that are not valid, unless the file spells it out. UTF-16 with no mark reads as full of NULs.
+  const damage = text.search(isUtf8(bytes) ? /\0/ : /[\0\uFFFD]/);
+  if (damage < 0) return text;
+  const line = text.slice(0, damage).split("\n").length;
+  throw new UsageError(
+    `${file}, line ${line}: this is neither UTF-8 nor UTF-16 with a byte-order mark. Save the file as UTF-8.`,
+  );
 }
 
 /** Stops at the limit, so that a device or a pipe that never ends is refused too. */

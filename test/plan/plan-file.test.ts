@@ -20,7 +20,7 @@ test.each([
   ["CRLF", Buffer.from(PLAN.replaceAll("\n", "\r\n"))],
   ["UTF-16LE", Buffer.from(`\uFEFF${PLAN}`, "utf16le")],
   ["UTF-16BE", Buffer.from(`\uFEFF${PLAN}`, "utf16le").swap16()],
-  ["UTF-16 with no mark", Buffer.from(PLAN, "utf16le")],
+  ["a replacement character in a comment", Buffer.from(`# \uFFFD\n${PLAN}`)],
 ])("reads a plan saved with %s", (_, bytes) => {
   expect(read(bytes)).toMatchObject({
     name: "café",
@@ -103,6 +103,10 @@ test.each([
     "line 5: transforms.1.dedup: unknown key. Did you mean dedupe?",
   ],
   [Buffer.from("jobs: 1\nname: café", "latin1"), "line 2: this is neither UTF-8 nor UTF-16"],
+  [Buffer.from("jobs: 1", "utf16le"), "line 1: this is neither UTF-8 nor UTF-16 with a byte-order mark. Save"],
+  [Buffer.from(PLAN, "utf16le").swap16(), "line 1: this is neither"],
+  [Buffer.from("\uFEFFjobs: 1\nname: \uD800", "utf16le"), "line 2: this is neither"],
+  [Buffer.from("\uFEFFjobs: 1\nname: ab", "utf16le").subarray(0, -1), "line 2: this is neither"],
   [`# ${"x".repeat(300_000)}`, "larger than 256 kB"],
   [`a: ${"[".repeat(50_000)}`, "nests deeper than 20"],
   [`a0: &a0 x\n${laughs}`, "aliases repeat more than 50"],
