@@ -62,4 +62,19 @@ export default typescript.config(
       "no-console": "error",
     },
   },
+  {
+    files: ["src/**/*.ts"],
+    ignores: ["src/postgres/driver/**"],
+    rules: {
+      "no-restricted-imports": ["error", { patterns: ["pg/*", "pg-protocol", "pg-copy-streams", "pgpass"] }],
+      "no-restricted-syntax": [
+        "error",
+        {
+          selector:
+            "MemberExpression[property.name='connection']:matches([object.name='client'], [object.property.name='client']), TSAsExpression TSIntersectionType TSQualifiedName[left.name='pg']",
+          message: "What pg does not document is used only in postgres/driver.",
+        },
+      ],
+    },
+  },
 );

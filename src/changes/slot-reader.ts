@@ -5,6 +5,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { classify } from "../postgres/connect/sqlstate.js";
 import { forgetRefusedToken } from "../postgres/connect/token.js";
+import { sendCopyDone } from "../postgres/driver/client.js";
 import { commonEncoding } from "../postgres/encoding/carrier.js";
 import { identifier, literal } from "../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
@@ -112,7 +113,7 @@ export class SlotReader {
       this.acknowledge();
       this.resume();
       this.ended = true;
-      (this.connection?.client.connection as pg.Connection & { endCopyFrom(): void }).endCopyFrom();
+      if (this.connection) sendCopyDone(this.connection.client);
       await Promise.race([this.streaming, this.source.sleep(FAREWELL).catch(() => undefined)]);
     }
     this.stop();

@@ -1,4 +1,5 @@
 import pg from "pg";
+import { failUnsent } from "../../postgres/driver/client.js";
 import { type Router, type Side, WRONG_TARGET } from "./router.js";
 import { type Send, Session } from "./session.js";
 import { type Nature, natureOf } from "./statements.js";
@@ -123,8 +124,7 @@ export class SwitchingClient {
       this.hasRun = true;
       (this.held as Session).client.query(cursor);
     } catch (error) {
-      // That is how pg fails one that it cannot send.
-      (cursor as pg.Submittable & { handleError: (error: unknown) => void }).handleError(error);
+      failUnsent(cursor, error);
     }
   }
 

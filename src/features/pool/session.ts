@@ -1,4 +1,5 @@
 import pg from "pg";
+import { type Messages, messagesOf } from "../../postgres/driver/client.js";
 import type { Side } from "./router.js";
 
 export type Send = (client: pg.PoolClient) => Promise<pg.QueryResult>;
@@ -20,8 +21,7 @@ export class Session {
   /** As the server last told it. An older `pg` does not keep that. */
   private status = "I";
   private readonly onReady = ({ status }: { status: string }): void => void (this.status = status);
-  /** pg-native has none to listen to. */
-  private readonly connection: pg.Connection | undefined;
+  private readonly connection: Messages | undefined;
 
   constructor(
     readonly client: pg.PoolClient,
@@ -30,7 +30,7 @@ export class Session {
     readonly switches: number,
   ) {
     client.on("error", this.onError);
-    this.connection = (client as Partial<pg.Client>).connection?.on("readyForQuery", this.onReady);
+    this.connection = messagesOf(client)?.on("readyForQuery", this.onReady);
   }
 
   get inTransaction(): boolean {

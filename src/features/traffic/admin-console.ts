@@ -1,8 +1,9 @@
 import pg from "pg";
 import { asError, Failure } from "../../errors.js";
 import type { Address } from "../../postgres/connect/address.js";
-import { loginConfig } from "../../postgres/connect/authentication.js";
 import { tlsAttempts } from "../../postgres/connect/credentials.js";
+import { loginConfig } from "../../postgres/driver/authentication.js";
+import { socketOf } from "../../postgres/driver/client.js";
 
 /** Clients are waiting behind most of what is said here. In milliseconds. */
 const PATIENCE = 5000;
@@ -33,7 +34,7 @@ export class AdminConsole {
         await client.connect();
         return new AdminConsole(client);
       } catch (error) {
-        client.connection.stream.destroy();
+        socketOf(client).destroy();
         errors.push(asError(error).message);
       }
     }

@@ -1,9 +1,10 @@
 import type { Socket } from "node:net";
 import pg from "pg";
 import { amend, ConnectionLost } from "../../errors.js";
+import { announcedPid, isIdle, queryExtended, setPipelining, socketOf } from "../driver/client.js";
 import { Script, type Statement } from "../driver/script.js";
+import { Wire } from "../driver/wire.js";
 import { type Charset, loadCharset, UTF8 } from "../encoding/charset.js";
-import { Wire } from "../encoding/wire.js";
 import { literal } from "../sql/identifiers.js";
 import { classify, ServerError, type ServerName, type Side, sideOf, SQLSTATE } from "./sqlstate.js";
 
@@ -27,7 +28,7 @@ export class Connection {
     readonly client: pg.Client,
     private readonly watcher: Watch,
   ) {
-    this.pid = (client as pg.Client & { processID: number }).processID;
+    this.pid = announcedPid(client);
     client.on("error", (error) => {
       this.broken ??= this.lost(error);
     });
@@ -38,7 +39,7 @@ export class Connection {
   }
 
   get socket(): Socket {
-    return this.client.connection.stream as Socket;
+    return socketOf(this.client);
   }
 
   /** Makes the session speak the database's own encoding, so that the server converts no name, value or definition. */
@@ -94,8 +95,7 @@ export class Connection {
 
   /** Runs text that must be a single statement. The extended protocol takes no more. */
   async runOne(text: string): Promise<void> {
-    const query = { text, queryMode: "extended" };
-    await this.send(text, [], () => this.client.query(query));
+    await this.send(text, [], () => queryExtended(this.client, text));
   }
 
   /** Runs many statements in one round trip, and returns all the rows that they gave. */
@@ -110,7 +110,7 @@ export class Connection {
     const start = (): Promise<pg.QueryResult | pg.QueryResult[]> =>
       new Promise((resolve, reject) => {
         script = new Script(statements, (error, results) => (error ? reject(error) : resolve(results)));
-        this.client.query(script as unknown as pg.Submittable);
+        this.client.query(script);
       });
     try {
       return Script.byStatement([await this.send(Script.textOf(statements), [], start)].flat());
@@ -150,7 +150,7 @@ export class Connection {
 
   /** Ends the connection at once. Whatever it was doing fails with `reason`, and the server rolls it back. */
   close(reason: Error = new ConnectionLost(`The connection to the ${this.name} was closed.`)): void {
-    const idle = !this.broken && (this.client as pg.Client & { readyForQuery: boolean }).readyForQuery;
+    const idle = !this.broken && isIdle(this.client);
     this.broken ??= reason;
     // A goodbye keeps the server's log clean. It is written at once, so the socket can go straight after.
     if (idle && this.socket.writable) this.socket.write(Buffer.from("X\0\0\0\x04", "latin1"));
@@ -178,7 +178,7 @@ export class Connection {
 
   private async start<Result>(use: () => Promise<Result>, mode: { pipeline: boolean }): Promise<Result> {
     if (this.broken) throw this.broken;
-    Object.assign(this.client, mode);
+    setPipelining(this.client, mode.pipeline);
     return use();
   }
 

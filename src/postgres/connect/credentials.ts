@@ -1,9 +1,9 @@
-import { createReadStream, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { delimiter, join } from "node:path";
 import { checkServerIdentity, type ConnectionOptions, rootCertificates } from "node:tls";
-import pgpass from "pgpass/lib/helper.js";
 import { Failure } from "../../errors.js";
+import { lookUpPassword, usualPasswordFile } from "../driver/password-file.js";
 import type { Address } from "./address.js";
 import { fetchToken } from "./token.js";
 
@@ -11,7 +11,7 @@ import { fetchToken } from "./token.js";
 export async function findPassword(address: Address): Promise<string> {
   if (address.passwordCommand) return fetchToken(address.passwordCommand);
   if (address.password !== undefined) return address.password;
-  const file = address.passfile ?? pgpass.getFileName();
+  const file = address.passfile ?? usualPasswordFile();
   const stats = statSync(file, { throwIfNoEntry: false });
   if (stats && process.platform !== "win32" && (stats.mode & 0o077) !== 0) {
     throw new Failure(`it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`);
@@ -21,9 +21,7 @@ export async function findPassword(address: Address): Promise<string> {
     .flat()
     .flatMap((database) => hosts.map((host) => ({ host, database, port: Number(address.port), user: address.user })));
   for (const login of stats?.isFile() ? logins : []) {
-    const password = await new Promise<string | undefined>((done) =>
-      pgpass.getPassword(login, createReadStream(file), done),
-    );
+    const password = await lookUpPassword(file, login);
     if (password) return password;
   }
   throw new Failure("it asks for a password. Put one in the URL, in PGPASSWORD or in ~/.pgpass.");

@@ -3,9 +3,10 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
+import { loginConfig } from "../driver/authentication.js";
+import { socketOf } from "../driver/client.js";
 import { parseLsn } from "../wal/lsn.js";
 import { type Address, describeAddress } from "./address.js";
-import { loginConfig } from "./authentication.js";
 import { Connection } from "./connection.js";
 import { tlsAttempts } from "./credentials.js";
 import { THIS_PROCESS } from "./process-name.js";
@@ -305,7 +306,7 @@ export class Server {
       for (const ssl of this.tls === undefined ? tlsAttempts(this.address) : [this.tls]) {
         this.signal.throwIfAborted();
         const client = new pg.Client(this.clientConfig(purpose, options, ssl)).on("error", () => undefined);
-        const hangUp = (): void => void client.connection.stream.destroy();
+        const hangUp = (): void => void socketOf(client).destroy();
         this.signal.addEventListener("abort", hangUp);
         try {
           await client.connect();

@@ -2,6 +2,7 @@ import type { Socket } from "node:net";
 import type pg from "pg";
 import type { Connection } from "../connect/connection.js";
 import { commonEncoding } from "../encoding/carrier.js";
+import { divert } from "./client.js";
 
 const [COPY_DATA, COPY_OUT_RESPONSE, NOTICE, NOTIFICATION, PARAMETER_STATUS] = Buffer.from("dHNAS");
 const PASSED_OVER = new Set([COPY_OUT_RESPONSE, NOTICE, NOTIFICATION, PARAMETER_STATUS]);
@@ -55,8 +56,8 @@ class CopyOutQuery implements pg.Submittable {
   ) {}
 
   submit(connection: pg.Connection): void {
-    [this.parser] = this.socket.listeners("data") as ((bytes: Buffer) => void)[];
-    this.socket.removeAllListeners("data").on("data", (bytes: Buffer) => this.read(bytes));
+    this.parser = divert(this.socket);
+    this.socket.on("data", (bytes: Buffer) => this.read(bytes));
     connection.query(this.sql);
   }
 

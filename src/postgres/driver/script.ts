@@ -28,7 +28,7 @@ const Query = pg.Query as unknown as new (
   text: string,
   done: Done,
 ) => {
-  submit(connection: Copying): Error | null;
+  submit(connection: pg.Connection): Error | null;
   handleCommandComplete(message: { text: string }, connection: Copying): void;
 };
 
@@ -68,7 +68,8 @@ export class Script extends Query {
       : this.statements[this.finished];
   }
 
-  override submit(connection: Copying): Error | null {
+  override submit(given: pg.Connection): Error | null {
+    const connection = given as Copying;
     connection.stream.cork();
     const failure = super.submit(connection);
     for (const { input } of this.statements) {

@@ -4,6 +4,7 @@ import { createServer, type Socket } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Connection } from "../connect/connection.js";
+import { divert } from "../driver/client.js";
 
 const PORT = 5432;
 const HEADER = 5;
@@ -115,7 +116,8 @@ class Session {
     kinds: number[][],
   ) {
     this.kinds = new Map(kinds.flatMap((oids) => oids.map((oid) => [oid, oids] as const)));
-    const socket = connection.socket.removeAllListeners("data");
+    const { socket } = connection;
+    divert(socket);
     socket.once("close", () => this.waiting.splice(0).forEach(({ resolve }) => resolve(undefined)));
     onMessages(socket, (bytes) => this.receive(bytes), { typed: true });
   }

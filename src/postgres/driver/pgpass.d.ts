@@ -1,8 +1,7 @@
 declare module "pgpass/lib/helper.js" {
-  import type { Stats } from "node:fs";
-  import type { Readable, Writable } from "node:stream";
+  import type { Readable } from "node:stream";
 
-  interface Login {
+  export interface Login {
     host: string;
     port: number;
     database: string;
@@ -11,8 +10,6 @@ declare module "pgpass/lib/helper.js" {
 
   const helper: {
     getFileName(): string;
-    warnTo(stream: Writable): void;
-    usePgPass(stats: Stats, file: string): boolean;
     getPassword(login: Login, file: Readable, done: (password: string | undefined) => void): void;
   };
   export default helper;

@@ -1,7 +1,7 @@
 import pg from "pg";
 import { Failure } from "../../errors.js";
-import type { Address } from "./address.js";
-import { findPassword } from "./credentials.js";
+import type { Address } from "../connect/address.js";
+import { findPassword } from "../connect/credentials.js";
 
 /** The server's request for each method, and libpq's name for it. */
 const REQUESTS = {

@@ -1,6 +1,6 @@
-import type { Socket } from "node:net";
 import type pg from "pg";
-import { type Charset, UTF8 } from "./charset.js";
+import { type Charset, UTF8 } from "../encoding/charset.js";
+import { divert, socketOf } from "./client.js";
 
 const HEADER = 5;
 type Recode = (text: Buffer) => Buffer;
@@ -22,11 +22,11 @@ export class Wire {
     private readonly encoding: string,
     private readonly own: Charset,
   ) {
-    const socket = client.connection.stream as Socket;
-    const [parse] = socket.listeners("data") as ((bytes: Buffer) => void)[];
-    socket.removeAllListeners("data").on("data", (bytes: Buffer) => {
+    const socket = socketOf(client);
+    const parse = divert(socket);
+    socket.on("data", (bytes: Buffer) => {
       const messages = this.receive(bytes);
-      if (messages.length > 0) parse?.(Buffer.concat(messages));
+      if (messages.length > 0) parse(Buffer.concat(messages));
     });
     const sender = client.connection as pg.Connection & { _send(message: Buffer): boolean };
     const send = sender._send.bind(sender);
