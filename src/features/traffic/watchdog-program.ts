@@ -55,9 +55,10 @@ class Watch {
   /** With the source out of reach or stuck, clients go on as far as we know. If it is sealed after all, it refuses their writes. */
   async backstop(): Promise<void> {
     while (performance.now() < this.dueAt + BACKSTOP) await sleep(INTERVAL);
-    const giveUpAt = performance.now() + GRACE;
+    // If the seal is only learned of meanwhile, clients may have been let go without being pointed.
+    const [giveUpAt, knewSeal] = [performance.now() + GRACE, this.sealed];
     while (performance.now() < giveUpAt && !(await this.letGo().catch(() => false))) await sleep(5 * INTERVAL);
-    if (!this.sealed) await sleep(GRACE);
+    if (!knewSeal) await sleep(GRACE);
   }
 
   /** Says whether there is nothing more to do. */
