@@ -1,5 +1,5 @@
-import { abortRehearsal } from "../features/rehearsal/rehearse.js";
 import { abort, type AbortResult } from "../workflows/abort.js";
+import { abortRehearsal } from "../workflows/rehearse.js";
 import type { Terminal } from "./terminal.js";
 
 const OFFER =

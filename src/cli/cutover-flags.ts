@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import type { DowntimeOptions } from "../phases/downtime.js";
+import type { CutoverOptions } from "../workflows/run.js";
 
 export interface CutoverFlags {
   verify?: boolean;
@@ -18,6 +18,6 @@ export function addCutoverFlags(command: Command): Command {
     .addOption(switchByHandFlag());
 }
 
-export function downtimeOptions({ verify, reuseVerify, switchByHand }: CutoverFlags): DowntimeOptions {
+export function downtimeOptions({ verify, reuseVerify, switchByHand }: CutoverFlags): CutoverOptions {
   return { switchByHand, verify: verify === false ? "never" : reuseVerify ? "unless it has passed" : "always" };
 }

@@ -1,6 +1,6 @@
 import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
-import { freezing } from "../workflows/run.js";
+import { runDowntime } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -16,7 +16,7 @@ export function addDowntime(terminal: Terminal): void {
       terminal.recorded(),
       { monitored: true, exclusive: true },
       async (migration) => {
-        await freezing(migration, downtimeOptions({ ...flags, reuseVerify: true }));
+        await runDowntime(migration, downtimeOptions({ ...flags, reuseVerify: true }));
         return summarize(migration);
       },
     );

@@ -1,9 +1,9 @@
-import type { SwitchOptions } from "../migration/features.js";
+import type { SwitchOptions } from "../features/traffic/planned-switch.js";
 import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
-import { goLive } from "../phases/go-live.js";
 import { formatDuration } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
+import { runGoLive } from "../workflows/run.js";
 import { switchByHandFlag } from "./cutover-flags.js";
 import { leftBehindLine, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -19,7 +19,7 @@ export function addGoLive(terminal: Terminal): void {
         { monitored: true, exclusive: true, keepsFreeze: true },
         async (migration) => {
           repeats ??= migration.hasFinished("go-live");
-          await goLive(migration, flags);
+          await runGoLive(migration, flags);
           return summarize(migration);
         },
       );

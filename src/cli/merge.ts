@@ -1,10 +1,11 @@
+import { Cutover } from "../cutover/cutover.js";
 import { withMigration } from "../migration/opening/open.js";
 import { summarize } from "../migration/summary.js";
 import { merge } from "../phases/merge.js";
 import { counted } from "../plan/quantities.js";
-import { rowCountsTable, paragraphs } from "../report/text.js";
+import { paragraphs, rowCountsTable } from "../report/text.js";
 import { keepInSync } from "../workflows/follow.js";
-import { standing, printEndOfFollowing } from "./standing.js";
+import { printEndOfFollowing, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addMerge(terminal: Terminal): void {
@@ -25,7 +26,7 @@ export function addMerge(terminal: Terminal): void {
         terminal.recorded(),
         { monitored: true, exclusive: true, keepsFreeze: true },
         async (migration) => {
-          const { changes, final } = await merge(migration);
+          const { changes, final } = await merge(new Cutover(migration));
           return { ...(await summarize(migration)), changes, final };
         },
       );

@@ -1,11 +1,11 @@
 import { InvalidArgumentError } from "commander";
 import { asError, exitCodeOf, FreezeExpired } from "../errors.js";
-import { type Rehearsal, rehearse } from "../features/rehearsal/rehearse.js";
-import { formatDuration, parseDuration, counted } from "../plan/quantities.js";
+import { counted, formatDuration, parseDuration } from "../plan/quantities.js";
 import { type Address, neighbourOf, resolveAddress } from "../postgres/connect/address.js";
 import { junitReport } from "../report/junit.js";
 import { describeQueries } from "../report/queries.js";
-import { rowCountsTable, paragraphs, timesTable } from "../report/text.js";
+import { paragraphs, rowCountsTable, timesTable } from "../report/text.js";
+import { type Rehearsal, rehearse } from "../workflows/rehearse.js";
 import { writeOutput } from "./output-file.js";
 import { leftBehindLine, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";

@@ -3,12 +3,12 @@ import { withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { FREEZE_QUESTION } from "../phases/downtime.js";
 import { formatDuration } from "../plan/quantities.js";
-import { rowCountsTable, paragraphs, timesTable } from "../report/text.js";
+import { paragraphs, rowCountsTable, timesTable } from "../report/text.js";
 import { hasFinished, type Phase, PHASES } from "../state/record.js";
 import { keepInSync, outlastingDeploys } from "../workflows/follow.js";
 import { run, runUpToFreeze } from "../workflows/run.js";
 import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
-import { leftBehindLine, standing, printEndOfFollowing } from "./standing.js";
+import { leftBehindLine, printEndOfFollowing, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 interface Flags extends CutoverFlags {
@@ -38,7 +38,7 @@ export function addRun(terminal: Terminal): void {
     if (follow) return runAndFollow(terminal, flags);
     const invocation = terminal.recorded();
     const summary = await withMigration(invocation, RUNNING, async (migration) => {
-      if (hasFinished({ phase: until }, "downtime") && !(await summarize(migration)).frozen)
+      if (hasFinished({ phase: until }, "downtime") && !["frozen", "sealed"].includes(migration.facts.guard))
         invocation.requireAnswerable(FREEZE_QUESTION);
       await run(migration, { until, ...downtimeOptions(flags) });
       return summarize(migration);

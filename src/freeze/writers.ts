@@ -2,6 +2,14 @@ import { CUT_OVER, Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { type Activity, describeActivity, LOCK_HOLDER } from "../postgres/locks/locks.js";
 import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
+import { oidsOf, type Relation } from "../state/tables.js";
+
+export interface Writable {
+  /** Every table through which a row that moves can be written. */
+  moving: Relation[];
+  /** The oids of the tables that are left behind, whose writers are in nobody's way. */
+  staying: number[];
+}
 
 /**
  * A statement takes its lock before the guard fires, so whoever got past the guard before the freeze holds a lock now.
@@ -14,13 +22,20 @@ const PAST_THE_GUARD = `
   and (held.relation = any (tables) or held.relation in ('pg_largeobject'::regclass, 'pg_largeobject_metadata'::regclass))
   and (writers is null or held.virtualtransaction = any (writers) or held.pid is null)`;
 
+/** Transactions that have written rows of tables which stay, and have made or altered no table. */
+const WRITES_WHAT_STAYS = `
+  select virtualtransaction from pg_locks where locktype in ('relation', 'object') group by virtualtransaction
+  having bool_or(relation = any (staying) and mode = 'RowExclusiveLock')
+     and bool_and(mode in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'))`;
+
 /** Whatever has an id has written, perhaps to a table that it has made and that nobody else can see. Autovacuum has no user. */
 const HAS_WRITTEN = `
   held.locktype = 'transactionid' and held.mode = 'ExclusiveLock'
   and (held.transactionid in (select transaction from pg_prepared_xacts where database = current_database())
        or held.pid in (select pid from pg_stat_activity
                        where datname = current_database() and usesysid is not null and application_name !~ '^rcdml '))
-  and (writers is null or held.transactionid::text = any (writers))`;
+  and (writers is null or held.transactionid::text = any (writers))
+  and (staying = '{}' or held.virtualtransaction not in (${WRITES_WHAT_STAYS}))`;
 
 const WRITE_LOCKS = `held.granted and (${PAST_THE_GUARD} or ${HAS_WRITTEN})`;
 
@@ -28,14 +43,14 @@ const WRITE_LOCKS = `held.granted and (${PAST_THE_GUARD} or ${HAS_WRITTEN})`;
 const ROUND = 100;
 
 /** Waits until every transaction that could still commit a write has ended. */
-export function waitForWriters(source: Connection, tables: number[], limit: number): Promise<void> {
+export function waitForWriters(source: Connection, tables: Writable, limit: number): Promise<void> {
   return afterWriters(source, tables, limit, () => Promise.resolve());
 }
 
 /** The same, and then reads from the source. The reading is sent in the same round trip, and again if that was too early. */
 export async function afterWriters<Result>(
   source: Connection,
-  tables: number[],
+  tables: Writable,
   limit: number,
   read: () => Promise<Result>,
 ): Promise<Result> {
@@ -48,10 +63,11 @@ export async function afterWriters<Result>(
 }
 
 /** Returns those that are left. */
-function waitOneRound(source: Connection, tables: number[], writers: string[] | null): Promise<string[]> {
+function waitOneRound(source: Connection, tables: Writable, writers: string[] | null): Promise<string[]> {
   const loop = `
     declare
-      tables oid[] := ${arrayLiteral(tables)};
+      tables oid[] := ${arrayLiteral(oidsOf(tables.moving))};
+      staying oid[] := ${arrayLiteral(tables.staying)};
       writers text[] := ${writers ? arrayLiteral(writers) : "null"};
       until timestamptz := clock_timestamp() + interval '${ROUND} ms';
     begin
@@ -65,12 +81,12 @@ function waitOneRound(source: Connection, tables: number[], writers: string[] | 
   return source.value<string[]>(`do ${literal(loop)}; select current_setting('rcdml.writers')::text[]`);
 }
 
-async function refuse(source: Connection, tables: number[], writers: string[]): Promise<void> {
+async function refuse(source: Connection, tables: Writable, writers: string[]): Promise<void> {
   const [writer] = await source.rows<Activity & { table: string | null }>(
     `select ${LOCK_HOLDER.columns}, held.relation::regclass::text as table
-     from (select $1::oid[], $2::text[]) given (tables, writers), pg_locks held ${LOCK_HOLDER.joins}
+     from (select $1::oid[], $2::oid[], $3::text[]) given (tables, staying, writers), pg_locks held ${LOCK_HOLDER.joins}
      where ${WRITE_LOCKS} order by held.relation is null, seconds desc limit 1`,
-    [tables, writers],
+    [oidsOf(tables.moving), tables.staying, writers],
   );
   if (!writer) return;
   throw new Refusal(

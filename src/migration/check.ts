@@ -23,20 +23,22 @@ export const DIFFERS = warning(
 export async function check(migration: Migration, { cutsOver = true } = {}): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
   const { features, plan, scope, stored } = migration;
-  const progress = stored?.planned ? "copying" : stored ? "started" : migration.rehearsal ? "rehearsing" : "nothing";
-  return [
+  const progress = stored?.planned
+    ? "copying"
+    : stored
+      ? "started"
+      : migration.reading.rehearsal
+        ? "rehearsing"
+        : "nothing";
+  const findings = [
     ...(await findObstacles(migration)),
     ...(await preflight(migration, plan, scope, {
       progress,
       tryTransforms: (trial) => features.transforms.try(migration, trial),
     })),
-    ...(progress === "copying" ? [] : await features.extract.check(plan)),
-    ...(await features.rollback.check(migration)),
-    ...(await features.traffic.check(migration, { cutsOver })),
-    ...(await features.rehearsal.check(migration)),
-    ...(await features.prepare.check(migration)),
-    ...(await features.standby.check(migration)),
   ];
+  for (const feature of features.all) findings.push(...((await feature.check?.(migration, { cutsOver })) ?? []));
+  return findings;
 }
 
 /** The command `check` also tries the schema, once nothing else is in the way. A move makes it for good a moment later. And it sizes the disks. */

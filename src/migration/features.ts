@@ -3,14 +3,11 @@ import type { PassResult } from "../apply/pass.js";
 import type { Drift } from "../catalog/drift.js";
 import type { Chosen } from "../catalog/selection.js";
 import type { RowStore } from "../copy/rows/row-store.js";
-import type { Plan } from "../plan/plan.js";
+import type { Participant } from "../cutover/participant.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import type { Server } from "../postgres/connect/server.js";
 import type { PositionedSnapshot, Snapshot } from "../postgres/wal/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
-import type { QueryComparison } from "../report/queries.js";
-import type { FormerRoute } from "../state/record.js";
 import type { TablePair, TransformLine } from "../state/tables.js";
 import type { CompareOptions } from "../verify/compare.js";
 import type { TransformedComparison } from "../verify/result.js";
@@ -18,33 +15,32 @@ import type { Command, Migration } from "./migration.js";
 
 /** Every point at which a phase calls on a feature. Each does nothing in a migration that does not use its feature. */
 export interface Features {
+  /** In the order in which they are called on. */
+  all: Feature[];
   ddl: SchemaChanges;
   transforms: Transforms;
   extract: Extracts;
-  rollback: Rollback;
-  traffic: Traffic;
-  rehearsal: Rehearsals;
-  prepare: Preparations;
-  standby: Standbys;
-  readiness: Readiness;
+  rollback: {
+    /** Before tables are copied again. */
+    remove(migration: Migration): Promise<void>;
+  };
+  standby: {
+    /** In place of a snapshot on the source, if the plan has a standby. It holds all that has been committed so far. */
+    snapshot(migration: Migration): Promise<PositionedSnapshot | undefined>;
+  };
 }
 
-export interface Readiness {
-  /** Before the freeze, after the comparison. */
-  warm(migration: Migration): Promise<void>;
-  /** At the end of a rehearsal. Null where the source keeps no statistics of its statements. */
-  queries(migration: Migration): Promise<QueryComparison | null>;
-}
-
-export interface Standbys {
-  /** In preflight. */
-  check(migration: Migration): Promise<Finding[]>;
-  /** Before the freeze, and in `status`. */
-  findPromotion(migration: Migration): Promise<Finding | undefined>;
-  /** In place of a snapshot on the source, if the plan has a standby. It holds all that has been committed so far. */
-  snapshot(migration: Migration): Promise<PositionedSnapshot | undefined>;
-  /** For a worker: the standby that the runner reads from, known by when it was `started`. */
-  join(migration: Migration, started: string): Promise<Server>;
+export interface Feature {
+  /** In preflight. Unless this host `cutsOver`, the switch may well be meant for another. */
+  check?(migration: Migration, options: { cutsOver: boolean }): Promise<Finding[]>;
+  /** Whenever a command becomes the runner, or has made the state: it sees to what an earlier command has left. */
+  adopt?(migration: Migration, options: { removing: boolean }): Promise<void>;
+  /** Its part in a cutover. Making it reads nothing. */
+  participant?(migration: Migration): Participant | undefined;
+  /** The moment that the source is sealed, or the freeze is left standing for the next command. */
+  hear?(news: "sealed" | "handover"): Promise<void>;
+  /** When a freeze has been lifted. The target may be out of reach. */
+  release?(command: Command, source: Connection): Promise<void>;
 }
 
 export interface SchemaChanges {
@@ -83,8 +79,6 @@ export interface Transforms {
 }
 
 export interface Extracts {
-  /** In preflight. */
-  check(plan: Plan): Promise<Finding[]>;
   /** This migration's, if it keeps one. */
   of(migration: Migration): Extract | undefined;
   remove(folder: string): Promise<void>;
@@ -99,63 +93,4 @@ export interface Extract extends RowStore {
   requireWhole(): Promise<void>;
   /** In the transaction that plans a reload. */
   queueReload(pairs: TablePair[]): Promise<void>;
-}
-
-export interface Rollback {
-  /** In preflight; and before the long work that precedes a freeze, since the plan may have changed. */
-  check(migration: Migration): Promise<Finding[]>;
-  /** Before the freeze, once the guards are on. */
-  prepare(migration: Migration): Promise<void>;
-  /** Just before the seal. */
-  startCapture(migration: Migration): Promise<void>;
-  /** When a freeze has come to nothing. */
-  dropIdleSlot(migration: Migration): Promise<void>;
-  /** Before tables are copied again. */
-  remove(migration: Migration): Promise<void>;
-  /** Whether the target is sealed in its turn. */
-  hasHappened(migration: Migration): Promise<boolean>;
-}
-
-export interface SwitchOptions {
-  /** The operator takes over a switch that an earlier plan had. */
-  switchByHand?: boolean;
-}
-
-export interface Traffic {
-  /** In preflight. Unless this host `cutsOver`, the switch may well be meant for another. */
-  check(migration: Migration, options: { cutsOver: boolean }): Promise<Finding[]>;
-  /** Whenever a command becomes the runner, or has made the state. */
-  remember(migration: Migration): Promise<void>;
-  /** Before a cutover begins, or goes on. */
-  requirePlanned(migration: Migration, options: SwitchOptions): Promise<void>;
-  /** Before the long work that precedes a freeze. */
-  requireCommandStarts(plan: Plan): Promise<void>;
-  /** Where clients are sent now. */
-  route(migration: Migration): FormerRoute[] | null;
-  /** Before the question: says who is connected to the source, and who reads its changes. */
-  survey(migration: Migration): Promise<void>;
-  /** Before the freeze. */
-  prepare(migration: Migration): Promise<void>;
-  /** At the freeze. Returns the deadline of the clients' wait, which the freeze then shares. */
-  pause(migration: Migration): Promise<number | undefined>;
-  /** When the source is sealed, or the freeze is left standing for the next command. */
-  announce(news: "sealed" | "handover"): Promise<void>;
-  /** After the seal. */
-  switch(migration: Migration): Promise<void>;
-  /** When there is no freeze, or no longer. */
-  resume(command: Command, source: Connection): Promise<void>;
-}
-
-export interface Rehearsals {
-  /** In preflight and `status`. */
-  check(migration: Migration): Promise<Finding[]>;
-  /** Whenever a command becomes the runner. */
-  removeKilled(migration: Migration): Promise<void>;
-}
-
-export interface Preparations {
-  /** In preflight, and before the freeze: warnings of what `prepare` would still do. */
-  check(migration: Migration): Promise<Finding[]>;
-  /** Gives a rehearsal's own database what `prepare` gives the target's. */
-  furnish(migration: Migration): Promise<void>;
 }

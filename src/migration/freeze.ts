@@ -1,29 +1,27 @@
-import {
-  amend,
-  asError,
-  ConnectionLost,
-  CUT_OVER,
-  Declined,
-  Failure,
-  FreezeExpired,
-  Interruption,
-  Refusal,
-} from "../errors.js";
-import { freezeSource, type FreezeState, liftFreeze, readFreeze, seal, peekFreeze } from "../freeze/freeze-state.js";
+import { amend, asError, ConnectionLost, Declined, Failure, FreezeExpired, Interruption, Refusal } from "../errors.js";
+import { freezeSource, type FreezeState, liftFreeze, peekFreeze, seal } from "../freeze/freeze-state.js";
+import { NEVER } from "../freeze/source-schema.js";
+import { timed } from "../lifecycle/facts.js";
+import { freezeExpired } from "../lifecycle/refusals.js";
+import type { Stage } from "../lifecycle/stage.js";
+import { BACK_TO_SYNCING } from "../lifecycle/transitions.js";
 import { timeOfDay } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
-import type { Downtime } from "../state/record.js";
+import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import type { Command, Invocation, Migration } from "./migration.js";
 import { withSide } from "./opening/connect.js";
 
 const SEALED = "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live";
+const LIFTED = "\nThe freeze is lifted: the source is taking writes again.";
 
 /** One command's hold on the freeze. It lasts across lost connections, and only this file changes it. */
 export class Freeze {
-  private state: "not ours" | "held" | "sealed" = "not ours";
-  private begun: { migration: Migration; freezeState: FreezeState; askedAt: number } | undefined;
+  private state: "not ours" | "held" | "lifted" | "sealed" = "not ours";
+  /** The seal has been asked for. */
+  private mustFinish = false;
+  private readonly stopping = new AbortController();
 
   constructor(private readonly invocation: Invocation) {}
 
@@ -32,61 +30,73 @@ export class Freeze {
     return this.state === "held";
   }
 
-  /** Holds PgBouncer's clients, if there is one. Returns the deadline that the freeze must then share, or has already. */
-  async prepare(migration: Migration, freezeState: FreezeState): Promise<number | undefined> {
-    this.takeOver();
-    await migration.acceptSource();
-    return freezeState.frozen ? freezeState.deadline : migration.features.traffic.pause(migration);
+  /** Ctrl-C, as far as it is obeyed. */
+  get signal(): AbortSignal {
+    return this.stopping.signal;
   }
+
+  /** From the seal on, only finishing brings the application back. */
+  readonly interrupt = (): void => {
+    if (!this.mustFinish) return this.stopping.abort();
+    const message = "It is too late to stop: the switch is being finished. A second signal would leave that undone.";
+    this.invocation.emit({ type: "warning", message });
+  };
 
   /** Stops the source's writes, and returns until when. */
   async begin(migration: Migration, deadline: number | undefined): Promise<number> {
     migration.step("downtime.freeze");
-    const askedAt = performance.now();
-    const freezeState = await freezeSource(migration.source, migration.plan.downtime.max, deadline);
-    this.begun = { migration, freezeState, askedAt };
-    return freezeState.deadline;
+    const freeze = await timed(() => freezeSource(migration.source, migration.plan.downtime.max, deadline));
+    migration.reading.freeze = freeze;
+    return freeze.deadline;
   }
 
-  /** Of a freeze that these connections began, the clock tells enough: the seal fails if it has ended in any other way. */
-  async read(migration: Migration): Promise<FreezeState> {
-    const { freezeState, askedAt = 0 } = this.isHeld && this.begun?.migration === migration ? this.begun : {};
-    return freezeState?.frozen && freezeState.now + performance.now() - askedAt < freezeState.deadline
-      ? freezeState
-      : readFreeze(migration.source);
-  }
-
-  /** For a freeze that an earlier command left standing. */
+  /** From here on, Ctrl-C and failures lift it, also if an earlier command began it. */
   takeOver(): void {
     this.state = "held";
   }
 
   /** Lets the source take writes again, for a command that goes on. */
-  async giveUp({ command, source }: Migration): Promise<void> {
+  async giveUp({ command, source, reading }: Migration): Promise<void> {
     if (!(await reopen(command, source))) throw new Refusal(SEALED.trim());
+    reading.freeze &&= { ...reading.freeze, deadline: 0 };
     this.state = "not ours";
   }
 
-  /** The point of no return. Returns the source's time of it. */
-  async seal({ source, features }: Migration, deadline: number): Promise<number> {
-    const sealedAt = await seal(source, deadline);
-    if (sealedAt === null) throw freezeExpired();
-    this.state = "sealed";
-    await features.traffic.announce("sealed");
-    return sealedAt;
+  /** The point of no return. */
+  async seal({ source, reading, record }: Migration): Promise<void> {
+    const sealedFreeze = record.downtime?.deadline ?? 0;
+    this.mustFinish = true;
+    const now = await seal(source, sealedFreeze);
+    if (now === null) throw freezeExpired();
+    reading.freeze = { now, sealedAt: now, sealedFreeze, deadline: NEVER, frozen: true, readAt: performance.now() };
+    await this.noteSeal();
   }
 
-  /** While a server is out of reach. PgBouncer would fail its waiting clients long before we gave up. */
+  /** Also one that an earlier command or attempt made. */
+  async noteSeal(): Promise<void> {
+    [this.state, this.mustFinish] = ["sealed", true];
+    await announce(this.invocation, "sealed");
+  }
+
+  /** While a server is out of reach, and will have been for so long by the end of the next try. */
   async outlast(milliseconds: number): Promise<void> {
-    const { plan } = this.invocation;
-    if (this.isHeld && plan.switch.pgbouncer && milliseconds >= plan.wait.writers)
-      await this.lift().catch(() => undefined);
+    if (!this.isHeld || milliseconds < this.invocation.plan.wait.writers) return;
+    const lifted = await this.lift().catch(() => undefined);
+    if (lifted === false) await this.noteSeal();
+    if (!lifted) return;
+    if (this.mustFinish && this.invocation.signal.aborted) this.stopping.abort();
+    [this.state, this.mustFinish] = ["lifted", false];
+    this.invocation.emit({ type: "warning", message: LIFTED.trim() });
   }
 
   /** Lifts the freeze, so that the application does not wait for the deadline, and adds to the error how things stand. */
-  async release(error: Error, { keepsFreeze = false }): Promise<Error> {
+  async release(error: Error, { keepsFreeze = false, exclusive = false }): Promise<Error> {
     if (this.state === "sealed" && error instanceof ConnectionLost) return amend(error, { after: SEALED });
-    const leavesFreeze = error instanceof Declined || (error instanceof Unreachable && error.side === "target");
+    if (this.state === "lifted" && error instanceof ConnectionLost) return amend(error, { after: LIFTED });
+    const lacksTarget = error instanceof Unreachable && error.side === "target";
+    if (!this.isHeld && lacksTarget && exclusive && !error.lasting && (await this.liftAbandoned()))
+      return amend(error, { after: LIFTED });
+    const leavesFreeze = error instanceof Declined || lacksTarget;
     if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
     const byItself = `the source takes writes again by itself at the freeze's deadline`;
     if (error instanceof Interruption && keepsFreeze)
@@ -95,14 +105,24 @@ export class Freeze {
     try {
       if (!(await this.lift())) return amend(error, { after: SEALED });
       if (error instanceof FreezeExpired) return error;
-      return amend(error, { after: "\nThe freeze is lifted: the source is taking writes again." });
+      return amend(error, { after: LIFTED });
     } catch (failure) {
       if (!(failure instanceof Failure)) throw failure;
       return amend(error, { after: `\nThe freeze could not be lifted. Unless it was sealed, ${byItself}.` });
     }
   }
 
-  /** Another command's freeze is not ours to lift, since the target may be out of reach only from here. */
+  /** A freeze that no command is at work on, and that this one cannot take further since the target is lost. */
+  private liftAbandoned(): Promise<boolean> {
+    const lift = async (source: Connection): Promise<boolean> =>
+      (await readSourceNotes(source)) !== undefined &&
+      (await peekFreeze(source)).frozen &&
+      (await tryLockRunner(source)) &&
+      reopen(this.invocation, source);
+    return withSide(this.invocation, "source", lift).catch(() => false);
+  }
+
+  /** A freeze is not lifted for a mistake in the target's address or password, nor by a command that only looks. */
   private async tellOfFreeze(error: Error): Promise<Error> {
     const look = async (source: Connection): Promise<FreezeState | undefined> =>
       (await readSourceNotes(source)) && peekFreeze(source);
@@ -128,45 +148,49 @@ export class Freeze {
 /** If `work` fails with the freeze held, that is lifted. If it ends so, the freeze is left for the next command. */
 export async function withFreeze<Result>(
   invocation: Invocation,
-  options: { keepsFreeze?: boolean },
+  options: { keepsFreeze?: boolean; exclusive?: boolean },
   work: (freeze: Freeze) => Promise<Result>,
 ): Promise<Result> {
   const freeze = new Freeze(invocation);
+  if (invocation.signal.aborted) freeze.interrupt();
+  invocation.signal.addEventListener("abort", freeze.interrupt);
   try {
     const result = await work(freeze);
-    if (freeze.isHeld) await invocation.features.traffic.announce("handover");
+    if (freeze.isHeld) await announce(invocation, "handover");
     return result;
   } catch (error) {
     throw await freeze.release(asError(error), options);
+  } finally {
+    invocation.signal.removeEventListener("abort", freeze.interrupt);
   }
+}
+
+async function announce({ features }: Command, news: "sealed" | "handover"): Promise<void> {
+  for (const feature of features.all) await feature.hear?.(news);
 }
 
 /** Lifts the freeze, and lets paused clients back onto the source. Returns false, and does nothing, if it is sealed. */
 export async function reopen(command: Command, source: Connection): Promise<boolean> {
   if (!(await liftFreeze(source))) return false;
-  await command.features.traffic.resume(command, source);
+  for (const feature of command.features.all) await feature.release?.(command, source);
   return true;
 }
 
-export function freezeExpired(): FreezeExpired {
-  return new FreezeExpired(
-    "The freeze ended before Go Live, at downtime.max or after a failure.\nThe source is taking writes again, and nothing is lost. " +
-      `Raise downtime.max if it was too short, then run: ${CUT_OVER}`,
-  );
+export async function liftForCopy(migration: Migration): Promise<void> {
+  if (migration.facts.guard !== "frozen") return;
+  await migration.freeze.giveUp(migration);
+  migration.emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
 }
 
-/** The recorded freeze, if it is still in force. If it has ended, the migration goes back to where Downtime is due. */
-export async function standingDowntime(migration: Migration, freezeState: FreezeState): Promise<Downtime | undefined> {
-  const { downtime } = migration.record;
-  if (!downtime) return undefined;
-  if (freezeState.frozen && freezeState.deadline === downtime.deadline) {
-    migration.unchecked ??= downtime.unchecked;
-    return downtime;
-  }
-  await migration.save({ phase: "bulk-copy", downtime: null, expired: true });
+/** If the recorded freeze has ended, the record goes back to where Downtime is due. Returns the stage. */
+export async function noteExpiry(migration: Migration): Promise<Stage> {
+  const { stage, stored } = migration;
+  if (!stored?.downtime || !(stage.is === "syncing" || (stage.is === "frozen" && stage.due === "downtime")))
+    return stage;
+  await migration.save({ ...BACK_TO_SYNCING, expired: true });
   migration.emit({
     type: "warning",
     message: "The last freeze has ended without Go Live, so the source is taking writes, and downtime is due again.",
   });
-  return undefined;
+  return stage;
 }

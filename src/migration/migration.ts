@@ -2,9 +2,13 @@ import { isDeepStrictEqual } from "node:util";
 import { leftOutBy, type Scope, scopeOf } from "../catalog/source.js";
 import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
-import { CUT_OVER, Refusal, refusal } from "../errors.js";
+import { Refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
 import { commitMarker } from "../freeze/freeze-state.js";
+import { type Facts, factsOf, readBothServers, type Reading } from "../lifecycle/facts.js";
+import { tooEarly } from "../lifecycle/refusals.js";
+import { type Stage, stageOf } from "../lifecycle/stage.js";
+import { finishing } from "../lifecycle/transitions.js";
 import type { Plan, Transform } from "../plan/plan.js";
 import type { Address } from "../postgres/connect/address.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -18,15 +22,12 @@ import {
   hasFinished,
   type MigrationRecord,
   type Phase,
-  PHASES,
-  readRecord,
   type RecordChanges,
   type Unchecked,
   updateRecord,
 } from "../state/record.js";
-import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
-import type { TablePair, Table } from "../state/tables.js";
-import type { Cutover } from "./cutover.js";
+import type { SourceNotes } from "../state/source-notes.js";
+import type { Table, TablePair } from "../state/tables.js";
 import type { Features } from "./features.js";
 import type { Freeze } from "./freeze.js";
 
@@ -62,15 +63,10 @@ function copyOf(record: MigrationRecord | undefined): string {
 export class Migration implements Sides {
   readonly source: Connection;
   readonly target: Connection;
-  /** Undefined until `replicate` has begun. */
-  stored: MigrationRecord | undefined;
-  notes: SourceNotes | undefined;
-  /** The notes of a rehearsal that the source is in, or was left in, with another database than this target. */
-  rehearsal: SourceNotes | undefined;
+  /** What both servers held at the last `load`, with this command's changes since. */
+  reading: Reading = { record: undefined, notes: undefined, freeze: undefined, rehearsal: undefined, back: undefined };
   /** How far `verify` is, while it runs. */
   comparing: Count | undefined;
-  /** Readied before the freeze, when one process does both. */
-  cutover: Cutover | undefined;
   /** From just before the freeze on, and only where a foreign key leads to a table that does not move. Merges add to it. */
   unchecked: Unchecked | undefined;
   /** The source's definitions are known to be the copied ones up to this position. */
@@ -98,6 +94,24 @@ export class Migration implements Sides {
 
   get emit(): Emit {
     return this.command.emit;
+  }
+
+  /** Undefined until `replicate` has begun. */
+  get stored(): MigrationRecord | undefined {
+    return this.reading.record;
+  }
+
+  get notes(): SourceNotes | undefined {
+    return this.reading.notes;
+  }
+
+  get facts(): Facts {
+    return factsOf(this.reading, this.plan, this.servers.source.started);
+  }
+
+  /** A freeze may expire between two looks at this. */
+  get stage(): Stage {
+    return stageOf(this.facts);
   }
 
   get record(): MigrationRecord {
@@ -171,17 +185,9 @@ export class Migration implements Sides {
     return this.stored !== undefined && hasFinished(this.stored, phase);
   }
 
-  /** For a command that comes too early: a sentence that names the phase that is due. */
-  get due(): string {
-    const phase = PHASES.find((each) => !this.hasFinished(each));
-    return phase === "downtime"
-      ? `The phase that is due is downtime. To do the whole cutover, run: ${CUT_OVER}`
-      : `The command that is due is: rcdml ${phase}`;
-  }
-
+  /** For a command that only reads or steers, and so has no rule of its own. */
   requireFinished(phase: Phase, wanted: string): void {
-    if (this.hasFinished(phase)) return;
-    throw refusal(`It is too early for ${wanted}: ${phase} has not finished.`, this.due);
+    if (!this.hasFinished(phase)) throw tooEarly(this.stage, wanted, phase);
   }
 
   requireSameSelection(): void {
@@ -210,11 +216,11 @@ export class Migration implements Sides {
     );
   }
 
-  async load(): Promise<void> {
-    const [stored, notes] = await Promise.all([readRecord(this.target), readSourceNotes(this.source)]);
-    if (copyOf(stored) !== copyOf(this.stored)) [this.paired, this.cutover] = [undefined, undefined];
-    const foreign = notes?.scratch !== undefined && notes.id !== stored?.id;
-    [this.stored, this.notes, this.rehearsal] = foreign ? [stored, undefined, notes] : [stored, notes, undefined];
+  async load({ runner = false } = {}): Promise<void> {
+    const before = this.stored;
+    this.reading = await readBothServers(this, { runner, isRollback: this.command.isRollback });
+    const { stored } = this;
+    if (copyOf(stored) !== copyOf(before)) this.paired = undefined;
     const leftOut = leftOutBy(this.scope.selection, {
       rehearsing: this.command.scratch !== undefined || stored?.rehearsal,
     });
@@ -255,7 +261,7 @@ export class Migration implements Sides {
   }
 
   finish(phase: Phase, began: number, changes: RecordChanges = {}): Promise<void> {
-    return this.end(phase, began, { ...changes, phase });
+    return this.end(phase, began, { ...changes, ...finishing(phase) });
   }
 
   /** Read once, since the target's tables do not change between copies. */

@@ -1,20 +1,11 @@
 import { readTablesLeftBehind } from "../catalog/left-behind.js";
-import { type Refusal, refusal } from "../errors.js";
-import { type FreezeState, peekFreeze } from "../freeze/freeze-state.js";
+import type { FreezeState } from "../freeze/freeze-state.js";
+import { nextIn } from "../lifecycle/rules.js";
+import { hasSealed, stageOf } from "../lifecycle/stage.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { type Working, busyAmong, readWorking } from "../state/processes.js";
-import {
-  isSwitchDue,
-  isVerified,
-  type MigrationRecord,
-  type Phase,
-  PHASES,
-  readRecord,
-  needsRepair,
-  type Selection,
-} from "../state/record.js";
-import { readSourceNotes } from "../state/source-notes.js";
-import { type RowCounts, readRowCounts, type TransformLine } from "../state/tables.js";
+import { busyAmong, readWorking, type Working } from "../state/processes.js";
+import { isVerified, type MigrationRecord, type Phase, type Selection } from "../state/record.js";
+import { readRowCounts, type RowCounts, type TransformLine } from "../state/tables.js";
 import type { Migration } from "./migration.js";
 
 /** The source's tables whose rows the plan does not move. */
@@ -56,36 +47,32 @@ export interface Summary extends LeftBehind {
   pauseMs: number | null;
 }
 
-/** Where the migration stands. The source has the last word: a freeze may have run out, or a seal gone unrecorded. */
+/** Where the migration stands, as scripts read it. */
 export async function summarize(migration: Migration): Promise<Summary> {
-  const { stored, notes } = migration;
-  const freezeState = notes && (await peekFreeze(migration.source));
-  const sealed = typeof freezeState?.sealedAt === "number" && freezeState.frozen;
-  const expired =
-    stored?.downtime &&
-    stored.phase !== "go-live" &&
-    !sealed &&
-    !(freezeState?.frozen && freezeState.deadline === stored.downtime.deadline);
-  const phase = expired ? "bulk-copy" : (stored?.phase ?? "none");
-  const rolledBack = await migration.features.rollback.hasHappened(migration);
-  const canRollBack = phase === "go-live" && !rolledBack && stored?.hasRollback === true;
-  const back =
-    canRollBack && (await readSourceNotes(migration.target)) ? await peekFreeze(migration.target) : undefined;
+  const { stored, facts, reading } = migration;
+  const stage = stageOf(facts);
+  const sealed = facts.guard === "sealed";
+  const rolledBack = hasSealed(facts.back);
+  const stands = hasSealed(facts) || (stage.is === "frozen" && stage.due !== "downtime");
+  const isLapsed = !stands && (facts.phase === "downtime" || facts.phase === "merge");
+  const canRollBack = stage.is === "live" && stage.rollback !== undefined;
   const standing = {
-    phase,
+    phase: isLapsed ? "bulk-copy" : (facts.phase ?? "none"),
     sealed,
     rolledBack,
     canRollBack,
-    targetFrozenUntil: back?.frozen ? deadlineOf(back) : null,
+    targetFrozenUntil: canRollBack && facts.back?.guard === "frozen" ? deadlineOf(reading.back?.freeze) : null,
     switched: stored?.switched ?? false,
     started: stored !== undefined,
-    expired: phase === "bulk-copy" && !freezeState?.frozen && (Boolean(expired) || stored?.expired === true),
-    verified: stored !== undefined && ((expired ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
-    frozen: freezeState?.frozen ?? false,
-    frozenUntil: freezeState?.frozen && !sealed ? deadlineOf(freezeState) : null,
+    expired: stage.is === "syncing" && stage.expired,
+    verified: stored !== undefined && ((isLapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
+    frozen: sealed || facts.guard === "frozen",
+    frozenUntil: facts.guard === "frozen" ? deadlineOf(reading.freeze) : null,
     working: await readOthers(migration, canRollBack || rolledBack),
   };
-  const next = rolledBack ? await nextAfterRollback(migration, sealed) : nextCommand(migration, standing);
+  const due = nextIn(stage);
+  const isFollowed =
+    stage.is === "live" && due?.verb === "merge" && standing.working.some(({ doing }) => doing === "syncing");
   const [tables, left] = await Promise.all([
     stored ? readRowCounts(migration.target) : [],
     countLeftBehind(migration.source, migration.scope.selection),
@@ -93,7 +80,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
   return {
     ...standing,
     ...left,
-    next: busyAmong(standing.working) ? null : next,
+    next: busyAmong(standing.working) || isFollowed ? null : (due?.command ?? null),
     tables,
     rules: stored?.selection.transforms?.length
       ? await migration.features.transforms.readRowCounts(migration.target)
@@ -108,18 +95,8 @@ export async function countLeftBehind(source: Connection, selection: Selection):
   return { leftBehind: labels.length, leftBehindTables: labels };
 }
 
-/** For a command that would move forward, or give up, once a rollback has sealed the target. */
-export function afterRollback({ sealed }: Pick<Summary, "sealed">): Refusal {
-  return sealed
-    ? refusal("A rollback has sealed the target, and has not finished.", "Finish it with: rcdml rollback")
-    : refusal(
-        "This migration has been rolled back: the source takes writes, and the target is sealed.",
-        "A new migration needs an empty target. To see how to end this one: rcdml status",
-      );
-}
-
-export function deadlineOf({ deadline }: FreezeState): string | null {
-  return new Date(deadline).toJSON();
+function deadlineOf(freeze: FreezeState | undefined): string | null {
+  return freeze ? new Date(freeze.deadline).toJSON() : null;
 }
 
 /** Inside the freeze it is not worth a round trip. The state of a rollback is on the source. */
@@ -129,42 +106,4 @@ async function readOthers({ source, target, freeze }: Migration, reversed: boole
   return found.filter(
     (one, index) => index === found.findIndex(({ pid, host }) => pid === one.pid && host === one.host),
   );
-}
-
-function nextCommand(
-  { stored, notes, plan, servers }: Migration,
-  {
-    phase,
-    sealed,
-    frozen,
-    verified,
-    canRollBack,
-    targetFrozenUntil,
-    working,
-  }: Omit<Summary, "next" | "tables" | "rules" | "phaseMs" | "pauseMs" | keyof LeftBehind>,
-): string | null {
-  if (!stored && notes) return sealed ? null : "rcdml abort";
-  if (phase === "go-live") {
-    if (targetFrozenUntil !== null) return "rcdml rollback --reuse-verify";
-    if (stored && isSwitchDue(stored, plan)) return "rcdml go-live";
-    if (!canRollBack) return "rcdml cleanup";
-    return working.some(({ doing }) => doing === "syncing") ? null : "rcdml merge --follow";
-  }
-  if (notes?.ending) return "rcdml abort";
-  // A source that has lost its notes without a restart has not been restored, but aborted alone.
-  if (!notes && phase !== "none")
-    return (stored?.sourceLife?.started ?? servers.source.started) === servers.source.started
-      ? "rcdml abort"
-      : "rcdml repair";
-  if (phase === "bulk-copy" && !frozen) {
-    if (stored && needsRepair(stored)) return "rcdml repair";
-    if (!verified) return "rcdml verify";
-  }
-  return `rcdml ${PHASES[phase === "none" ? 0 : PHASES.indexOf(phase) + 1]}`;
-}
-
-async function nextAfterRollback({ source, stored, plan }: Migration, sealed: boolean): Promise<string | null> {
-  const reversed = await readRecord(source);
-  const unfinished = reversed && (sealed || reversed.phase !== "go-live" || isSwitchDue(reversed, plan));
-  return unfinished ? "rcdml rollback" : stored ? "rcdml cleanup" : null;
 }

@@ -1,5 +1,4 @@
-import { Refusal } from "../errors.js";
-import { readFreeze } from "../freeze/freeze-state.js";
+import { admits } from "../lifecycle/rules.js";
 import { requireSameTransforms } from "../migration/check.js";
 import {
   addConstraints,
@@ -10,7 +9,7 @@ import {
 } from "../migration/copying/copy-rows.js";
 import { copyLargeObjects } from "../migration/copying/large-objects.js";
 import { planReload, requireReloadable } from "../migration/copying/reload.js";
-import { reopen } from "../migration/freeze.js";
+import { liftForCopy } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { finishDefinitions } from "../migration/schema/definitions.js";
 import { following } from "../migration/schema/schema-changes.js";
@@ -23,11 +22,11 @@ import { isSchemaMade } from "../state/tasks.js";
 
 /** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
 export async function bulkCopy(migration: Migration, request: CopyRequest = {}): Promise<void> {
-  migration.requireFinished("replicate", "bulk-copy");
-  if (migration.hasFinished("bulk-copy") && !request.redo && !request.reload) return requireSameTransforms(migration);
+  if (!admits(request.redo || request.reload ? "redo" : "bulk-copy", migration.stage))
+    return requireSameTransforms(migration);
   if (request.reload) await requireReloadable(migration);
   const began = migration.begin("bulk-copy");
-  await requireSourceInUse(migration);
+  await liftForCopy(migration);
   await migration.features.rollback.remove(migration);
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
@@ -62,14 +61,4 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   // What the copy does not follow is left for the next pass to find.
   const unseen = hasDump(migration.record.selection) ? {} : { catalogToken: null };
   await migration.finish("bulk-copy", began, { reloading: false, ...unseen });
-}
-
-export async function requireSourceInUse({ source, emit, command }: Migration): Promise<void> {
-  const freezeState = await readFreeze(source);
-  if (freezeState.sealedAt !== null)
-    throw new Refusal(
-      "The source is sealed and the target is live, so no table can be copied again.\nNothing was changed.",
-    );
-  if (freezeState.frozen && (await reopen(command, source)))
-    emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { chooseTables } from "../catalog/source.js";
+import { admits } from "../lifecycle/rules.js";
 import { check } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
 import { beginWatch } from "../migration/schema/watching.js";
@@ -13,7 +14,7 @@ import { databaseIdentity } from "../state/source-notes.js";
 
 /** Starts changes flowing into staging, before any row is copied. */
 export async function replicate(migration: Migration): Promise<void> {
-  if (migration.hasFinished("replicate")) return;
+  if (!admits("replicate", migration.stage)) return;
   const began = migration.begin("replicate");
 
   migration.step("replicate.check");
@@ -50,8 +51,7 @@ async function createState(migration: Migration): Promise<void> {
     sourceAddress,
     rehearsal,
     back: false,
-    route: null,
   });
   await migration.load();
-  await migration.features.traffic.remember(migration);
+  for (const feature of migration.features.all) await feature.adopt?.(migration, { removing: false });
 }

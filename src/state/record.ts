@@ -11,7 +11,7 @@ import {
 import type { Connection } from "../postgres/connect/connection.js";
 import { withoutDefaults } from "../postgres/sql/default-privileges.js";
 import { literal } from "../postgres/sql/identifiers.js";
-import { formatLsn, type Lsn, later } from "../postgres/wal/lsn.js";
+import { formatLsn, later, type Lsn } from "../postgres/wal/lsn.js";
 import { anotherRoles, CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
 export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
@@ -120,6 +120,8 @@ export interface Downtime {
   carried?: true | undefined;
   /** The source's, as they were before the seal. */
   jobs?: Job[];
+  /** Until Go Live is over, with unlogged tables: a text that changes when the target crashes, which empties them. */
+  sinceCrash?: string | undefined;
   /** Absent, every row is. */
   unchecked?: Unchecked | undefined;
 }
@@ -217,7 +219,10 @@ const NOT_IN_FORMAT_1 = {
   failedLsn: "null",
 };
 
-export type RecordChanges = Partial<Pick<MigrationRecord, keyof typeof COLUMNS>>;
+/** See `lifecycle/transitions.ts`. */
+export type NewPhase = Phase & { readonly madeBy: "transitions" };
+
+export type RecordChanges = Partial<Pick<MigrationRecord, keyof typeof COLUMNS> & { phase: NewPhase }>;
 
 export function hasFinished(record: Pick<MigrationRecord, "phase">, phase: Phase): boolean {
   return record.phase !== "none" && PHASES.indexOf(record.phase) >= PHASES.indexOf(phase);
@@ -258,18 +263,18 @@ export async function createRecord(
   target: Connection,
   record: Pick<
     MigrationRecord,
-    "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal" | "back" | "route"
+    "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal" | "back"
   >,
 ): Promise<void> {
   await target.transaction(async () => {
     await target.run(withoutDefaults(CREATE_STATE));
     // Any role can read it, and so a SwitchingPool can tell that it has been given this migration's target.
     await target.run(`comment on schema rcdml_staging is ${literal(record.id)}`);
-    const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route } = record;
+    const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back } = record;
     await target.run(
-      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back, route)
-       values ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back, route && JSON.stringify(route)],
+      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back)
+       values ($1, $2, $3, $4, $5, $6, $7, $8)`,
+      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back],
     );
   });
 }
@@ -285,6 +290,10 @@ export async function updateRecord(target: Connection, changes: RecordChanges): 
     `update rcdml.migration set ${settings.join(", ")}`,
     entries.map(([, value]) => (typeof value === "bigint" ? formatLsn(value) : value)),
   );
+}
+
+export async function saveRoute(target: Connection, route: FormerRoute[]): Promise<void> {
+  await target.run("update rcdml.migration set route = $1", [JSON.stringify(route)]);
 }
 
 /** A checksum of each of the source's definitions, by the object's name. */

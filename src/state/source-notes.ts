@@ -64,6 +64,11 @@ export async function isMovingAway(connection: Connection): Promise<boolean> {
   return found !== undefined && found.notes.backTo === undefined;
 }
 
+/** If it is a rollback's source: the identity of the database that this leads back to. Any role can tell. */
+export async function readBackTo(connection: Connection): Promise<string | undefined> {
+  return (await peekNotes(connection))?.notes.backTo;
+}
+
 /** `stranger` is their owner, if this role lacks its rights. */
 async function peekNotes(
   connection: Connection,

@@ -1,16 +1,16 @@
 import { undoCopy, undoLargeObjects } from "../copy/queue/undo.js";
 import { dropRawCopies, readRawCopied } from "../copy/rows/raw-copies.js";
-import { asError, type Refusal, refusal } from "../errors.js";
+import { asError } from "../errors.js";
 import { removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { Poolers } from "../features/traffic/poolers.js";
-import { peekFreeze, readFreeze } from "../freeze/freeze-state.js";
+import { readFreeze } from "../freeze/freeze-state.js";
+import { tooLate } from "../lifecycle/refusals.js";
+import { admits } from "../lifecycle/rules.js";
 import { reopen } from "../migration/freeze.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withSide } from "../migration/opening/connect.js";
 import { withMigration } from "../migration/opening/open.js";
-import { requireSameServers } from "../migration/opening/replaced-servers.js";
-import { afterRollback, summarize } from "../migration/summary.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
@@ -49,6 +49,8 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
       await lockRunner(source);
       const notes = await readSourceNotes(source);
       if ((await readRecord(source))?.back === false) throw error;
+      if (notes && (await readFreeze(source)).sealedAt !== null)
+        throw tooLate({ is: "over", cleaned: notes.ending === true }, "abort");
       if (notes) await restoreSource(invocation, source, notes);
       return { aborted: notes !== undefined, targetReached: false };
     });
@@ -57,8 +59,7 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
 
 async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>): Promise<AbortResult> {
   const { command, notes, stored } = migration;
-  if (migration.hasFinished("go-live")) throw await alreadyLive(migration);
-  if (notes && (await peekFreeze(migration.source)).sealedAt !== null) await requireSameServers(migration);
+  admits("abort", migration.stage);
   if (stored?.selection.hosts) await command.confirm(`${QUESTION} ${BOTH_OPEN}`);
   if (notes) await restoreSource(command, migration.source, notes);
   // That PgBouncer or its file is out of reach is no reason to keep a slot, and the entry does no harm.
@@ -101,32 +102,11 @@ async function dropCopy(migration: Migration): Promise<void> {
 }
 
 async function restoreSource(command: Command, source: Connection, notes: SourceNotes): Promise<void> {
-  if ((await readFreeze(source)).sealedAt !== null) throw tooLate(notes);
   await command.confirm(QUESTION);
-  if (!(await reopen(command, source))) throw tooLate();
+  if (!(await reopen(command, source))) throw tooLate({ is: "sealed" }, "abort");
   await endTasks(source);
   await stopReplication(command, source, notes);
   // The rollback's state, if it was readied.
   await removeState(command, source);
   await removeSourceSchema(command, source);
-}
-
-async function alreadyLive(migration: Migration): Promise<Refusal> {
-  const { rolledBack, canRollBack, sealed } = await summarize(migration);
-  if (rolledBack) return afterRollback({ sealed });
-  return refusal(
-    "It is too late to abort: the target is live, and may have taken writes that the source lacks.",
-    canRollBack
-      ? "To return to the source with those writes, run: rcdml rollback"
-      : "The plan had no rollback: true, so rcdml cannot bring them back. See: rcdml status",
-  );
-}
-
-function tooLate(notes?: SourceNotes): Refusal {
-  if (notes?.ending)
-    return refusal("It is too late to abort: the migration is over, and the source is sealed.", "See: rcdml status");
-  return refusal(
-    "It is too late to abort: the source is sealed, and the target may have taken writes.",
-    "Finish with rcdml go-live. After that, if the plan had rollback: true, rcdml rollback returns to the source.",
-  );
 }

@@ -1,14 +1,14 @@
-import { refusal, Refusal } from "../errors.js";
-import { isRolledBack, removeCapture, removeRollback } from "../features/rollback/preparation.js";
+import { Refusal } from "../errors.js";
+import { removeCapture, removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
-import { peekFreeze, readFreeze, unseal } from "../freeze/freeze-state.js";
-import { tightenChecks } from "../migration/after-switch.js";
+import { readFreeze, unseal } from "../freeze/freeze-state.js";
+import { admits } from "../lifecycle/rules.js";
+import { hasSealed, type Stage } from "../lifecycle/stage.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withSide } from "../migration/opening/connect.js";
 import { withMigration } from "../migration/opening/open.js";
-import { isBehindSeal, requireSameServers } from "../migration/opening/replaced-servers.js";
-import { afterRollback, summarize } from "../migration/summary.js";
+import { tightenChecks } from "../migration/schema/definitions.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
@@ -47,19 +47,17 @@ export async function cleanup(invocation: Invocation, options: CleanupOptions): 
 }
 
 async function cleanBoth(migration: Migration, options: CleanupOptions): Promise<CleanupResult> {
-  const { command, source, target, notes, stored } = migration;
-  // A database that was sealed for a copy which has since lost rows is the one to go on with.
-  const failed = stored && notes && isBehindSeal(stored, await peekFreeze(source));
-  if (!failed || !options.unseal) await requireLive(migration);
-
-  const rolledBack = (await isRolledBack(migration)) && !(await hasRollbackFailed(migration));
-  if (stored && rolledBack) await requireRollbackFinished(migration, options);
-  else if (stored && !failed) requireSwitched(command, stored, options, notes && (await readPause(source)));
-  const [left, leftNotes] = rolledBack ? [target, await readSourceNotes(target)] : [source, notes];
+  const { command, source, target, notes, stored, stage, reading } = migration;
+  admits(options.unseal ? "unseal" : "cleanup", stage);
+  const failed = stage.is === "broken" && stage.why === "target behind";
+  const rolledBack = hasSealed(migration.facts.back) && !(stage.is === "returning" && stage.due === "removal");
+  if (stored && rolledBack) {
+    if (reading.back?.record) requireSwitched(command, reading.back.record, options, await readPause(target));
+  } else if (stored && !failed) requireSwitched(command, stored, options, notes && (await readPause(source)));
+  const [left, leftNotes] = rolledBack ? [target, reading.back?.notes] : [source, notes];
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
-    const lost =
-      stored?.hasRollback && !rolledBack ? await describeLostRollback(migration) : "rcdml verify will no longer work.";
+    const lost = stored?.hasRollback && !rolledBack ? describeLostRollback(stage) : "rcdml verify will no longer work.";
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
       ? " The duplicates that were set aside go too."
       : "";
@@ -95,8 +93,8 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   return { removed: stored !== undefined || unsealing, sealed, rolledBack };
 }
 
-async function describeLostRollback(migration: Migration): Promise<string> {
-  return (await summarize(migration)).targetFrozenUntil === null
+function describeLostRollback(stage: Stage): string {
+  return stage.is !== "live" || stage.rollback?.is !== "frozen"
     ? "You will no longer be able to roll back."
     : "This gives up the rollback that has frozen the target, and you cannot begin another.";
 }
@@ -129,25 +127,6 @@ async function removeOrphanedRollback({ command, source, target }: Migration): P
   if (record?.back && record.sourceIdentity === (await databaseIdentity(target))) await removeState(command, source);
 }
 
-async function requireLive(migration: Migration): Promise<void> {
-  if (migration.hasFinished("go-live")) return;
-  if (migration.stored) {
-    await requireSameServers(migration);
-    const { sealed } = await summarize(migration);
-    throw refusal(
-      `It is too early for cleanup: go-live has not finished.`,
-      `${migration.due}${sealed ? "" : "\nTo give up instead: rcdml abort"}`,
-    );
-  }
-  if (migration.notes && !(await isRolledBack(migration)) && (await readFreeze(migration.source)).sealedAt === null)
-    throw refusal("This source is in a migration that has not gone live.", "To give that up: rcdml abort");
-}
-
-async function hasRollbackFailed({ source, target }: Migration): Promise<boolean> {
-  const reversed = await readRecord(source);
-  return reversed !== undefined && isBehindSeal(reversed, await peekFreeze(target));
-}
-
 /** Unsealing a database that clients still go to would make two writers. */
 function requireSwitched({ plan }: Command, record: MigrationRecord, { switched }: CleanupOptions, pause = 0): void {
   if (switched || record.switched || (!isSwitchDue(record, plan) && pause === 0)) return;
@@ -155,15 +134,4 @@ function requireSwitched({ plan }: Command, record: MigrationRecord, { switched 
     `Traffic has not been switched yet.\nNothing was changed. Switch it with: rcdml ${record.back ? "rollback" : "go-live"}\n` +
       `If you have done that by hand, add --switched.`,
   );
-}
-
-async function requireRollbackFinished(
-  { command, source, target, notes }: Migration,
-  options: CleanupOptions,
-): Promise<void> {
-  const reversed = await readRecord(source);
-  if (!reversed) return;
-  if (reversed.phase !== "go-live" || (notes && (await readFreeze(source)).frozen))
-    throw afterRollback({ sealed: true });
-  requireSwitched(command, reversed, options, await readPause(target));
 }

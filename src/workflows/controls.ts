@@ -1,5 +1,6 @@
 import { refusal } from "../errors.js";
-import { canRollBack, withRollback } from "../features/rollback/reverse.js";
+import { withRollback } from "../features/rollback/reverse.js";
+import { hasTurnedRound } from "../lifecycle/stage.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { counted } from "../plan/quantities.js";
 import { readServerFacts } from "../preflight/source-server.js";
@@ -23,7 +24,7 @@ export interface ControlResult extends Controls {
 export function control(invocation: Invocation, changes: Partial<Controls>): Promise<ControlResult> {
   const work = (migration: Migration): Promise<ControlResult> => steer(migration, changes);
   return observe(invocation, async (migration) =>
-    (await canRollBack(migration)) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
+    hasTurnedRound(migration.facts) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
   );
 }
 

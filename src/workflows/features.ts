@@ -3,7 +3,8 @@ import { EXTRACTS } from "../features/extract/extract.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
-import { ROLLBACK } from "../features/rollback/preparation.js";
+import { removeRollback, ROLLBACK } from "../features/rollback/preparation.js";
+import { takeStandbySnapshot } from "../features/standby/snapshot.js";
 import { STANDBYS } from "../features/standby/standby.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
@@ -12,14 +13,11 @@ import type { Features } from "../migration/features.js";
 /** For one command. */
 export function allFeatures(): Features {
   return {
+    all: [READINESS, EXTRACTS, ROLLBACK, new TrafficSwitch(), REHEARSALS, PREPARATIONS, STANDBYS],
     ddl: SCHEMA_CHANGES,
     transforms: TRANSFORMS,
     extract: EXTRACTS,
-    rollback: ROLLBACK,
-    traffic: new TrafficSwitch(),
-    rehearsal: REHEARSALS,
-    prepare: PREPARATIONS,
-    standby: STANDBYS,
-    readiness: READINESS,
+    rollback: { remove: removeRollback },
+    standby: { snapshot: takeStandbySnapshot },
   };
 }

@@ -2,16 +2,17 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError, Busy, Interruption, Outpaced } from "../errors.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
-import { canRollBack, withRollback } from "../features/rollback/reverse.js";
+import { withRollback } from "../features/rollback/reverse.js";
 import { peekFreeze } from "../freeze/freeze-state.js";
+import type { Facts } from "../lifecycle/facts.js";
+import { admits } from "../lifecycle/rules.js";
+import { hasStoppedReplicating, hasTurnedRound } from "../lifecycle/stage.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { becomeRunner, withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { followingPass, mergeWaiting, stageWaiting } from "../migration/syncing/catch-up.js";
 import { replicate } from "../phases/replicate.js";
-import { readRecord } from "../state/record.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
-import { readSourceNotes } from "../state/source-notes.js";
 import { despiteRemoval } from "../state/vanishing.js";
 
 /** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
@@ -48,7 +49,7 @@ export function startReplication(invocation: Invocation, { stage }: { stage: boo
       await becomeRunner(migration);
       await replicate(migration);
     }
-    if (stage && !(await isOver(migration))) {
+    if (stage && !hasStoppedReplicating(migration.facts)) {
       migration.step("replicate.stage");
       await stageWaiting(migration);
     }
@@ -67,12 +68,10 @@ export async function followSlot(invocation: Invocation): Promise<void> {
 
 /** Keeps merging, beside any other command. At Go Live it turns round, if there is a rollback. */
 export async function keepInSync(invocation: Invocation): Promise<void> {
-  await withMigration(invocation, { exclusive: false }, (migration) =>
-    Promise.resolve(migration.requireFinished("bulk-copy", "merge")),
-  );
+  await withMigration(invocation, { exclusive: false }, ({ stage }) => Promise.resolve(admits("merge", stage)));
   await follow(invocation, withMigration, keepMerging);
   if (invocation.signal.aborted) return;
-  if (await despiteRemoval(() => withMigration(invocation, OBSERVING, canRollBack)))
+  if (hasTurnedRound(await despiteRemoval(() => withMigration(invocation, OBSERVING, factsIn))))
     await follow(invocation, withRollback, keepMerging);
 }
 
@@ -83,10 +82,10 @@ async function follow(
 ): Promise<void> {
   // Go Live, abort and cleanup drop the slot from under us, and that is no failure.
   let ended = false;
-  const look = (): Promise<boolean> => within(invocation, OBSERVING, isOver);
+  const look = (): Promise<boolean> => within(invocation, OBSERVING, factsIn).then(hasStoppedReplicating);
   const hasEnded = async (): Promise<boolean> => (ended ||= await despiteRemoval(look).catch(() => false));
   await within(invocation, { ...OBSERVING, hasEnded, monitored: true }, async (migration) => {
-    if (await isOver(migration)) return;
+    if (hasStoppedReplicating(migration.facts)) return;
     migration.intake.follow();
     await work(migration);
   }).catch(async (error: unknown) => {
@@ -94,10 +93,8 @@ async function follow(
   });
 }
 
-async function isOver({ source, target }: Migration): Promise<boolean> {
-  const notes = await readSourceNotes(source);
-  if (!notes || notes.ending || !(await readRecord(target))) return true;
-  return (await peekFreeze(source)).sealedAt !== null;
+function factsIn({ facts }: Migration): Promise<Facts> {
+  return Promise.resolve(facts);
 }
 
 /** It is the runner only for the length of each pass, and stands back from a cutover or a copy. */
@@ -111,7 +108,7 @@ async function keepMerging(migration: Migration): Promise<void> {
     if (freezeState.sealedAt !== null) return;
     if (!freezeState.frozen && (await tryLockRunner(target))) {
       await migration.load();
-      if (migration.hasFinished("bulk-copy") && !(await peekFreeze(source)).frozen) {
+      if (migration.stage.is === "syncing") {
         await dropIdleRollbackSlot(migration);
         await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) =>
           putUpWith(migration, error),

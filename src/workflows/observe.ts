@@ -20,7 +20,7 @@ export async function observe<Result>(
     const look = async (migration: Migration): Promise<{ result: Result } | { scratch: string | undefined }> => {
       for (; ; await migration.load()) {
         if (scratch && !migration.notes) return { scratch: undefined };
-        const { id = "", scratch: name } = migration.rehearsal ?? {};
+        const { id = "", scratch: name } = migration.reading.rehearsal ?? {};
         if (name && !followed.has(id) && (await canFollow(migration, name))) {
           followed.add(id);
           return { scratch: name };

@@ -1,17 +1,16 @@
-import { Refusal, refusal } from "../errors.js";
+import { refusal } from "../errors.js";
 import { withRollback } from "../features/rollback/reverse.js";
-import { peekFreeze } from "../freeze/freeze-state.js";
-import type { SwitchOptions } from "../migration/features.js";
+import type { SwitchOptions } from "../features/traffic/planned-switch.js";
+import { admits } from "../lifecycle/rules.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
-import type { DowntimeOptions } from "../phases/downtime.js";
 import { switchesTraffic } from "../plan/plan.js";
 import { dropSlot } from "../postgres/wal/slots.js";
-import { run } from "./run.js";
+import { type CutoverOptions, run } from "./run.js";
 
 /** Returns to the source, with every write that the target has taken: the same cutover, reversed. */
-export async function rollback(invocation: Invocation, options: DowntimeOptions): Promise<Summary> {
+export async function rollback(invocation: Invocation, options: CutoverOptions): Promise<Summary> {
   await withMigration(invocation, { exclusive: false }, (migration) => requireRollback(migration, options));
   const { tables, phaseMs, pauseMs, verified } = await withRollback(
     invocation,
@@ -21,25 +20,13 @@ export async function rollback(invocation: Invocation, options: DowntimeOptions)
       return summarize(migration);
     },
   );
-  return { ...(await withMigration(invocation, { exclusive: false }, summarize)), tables, phaseMs, pauseMs, verified };
+  // A signal that came too late to stop the rollback must not keep it from being reported.
+  const reporting = { ...invocation, signal: new AbortController().signal };
+  return { ...(await withMigration(reporting, { exclusive: false }, summarize)), tables, phaseMs, pauseMs, verified };
 }
 
 async function requireRollback(migration: Migration, { switchByHand }: SwitchOptions): Promise<void> {
-  if (!migration.hasFinished("go-live")) {
-    const sealed = migration.notes && (await peekFreeze(migration.source)).sealedAt !== null;
-    throw new Refusal(
-      `It is too early for rollback: go-live has not finished.\nNothing was changed. ` +
-        (sealed
-          ? "Finish that first, with: rcdml go-live"
-          : "The source still has every row. To give up, run: rcdml abort"),
-    );
-  }
-  if (!migration.record.hasRollback) {
-    throw refusal(
-      "A rollback is not possible: the plan did not have rollback: true at the freeze, or cleanup has been run.",
-      "To return with every write, migrate the target into a new database.",
-    );
-  }
+  admits("rollback", migration.stage);
   if (migration.record.switched && !switchesTraffic(migration.plan) && !switchByHand) {
     throw refusal(
       "Go Live switched traffic, and this plan has no switch with which to switch it back.",

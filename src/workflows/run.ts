@@ -1,5 +1,8 @@
 import type { PassResult } from "../apply/pass.js";
-import { readFreeze, peekFreeze } from "../freeze/freeze-state.js";
+import { Cutover } from "../cutover/cutover.js";
+import { requirePlannedSwitch, type SwitchOptions } from "../features/traffic/planned-switch.js";
+import { admits } from "../lifecycle/rules.js";
+import { hasSealed } from "../lifecycle/stage.js";
 import { requireEqual } from "../migration/comparing/verify.js";
 import type { Migration } from "../migration/migration.js";
 import { following } from "../migration/schema/schema-changes.js";
@@ -9,9 +12,11 @@ import { downtime, type DowntimeOptions } from "../phases/downtime.js";
 import { goLive } from "../phases/go-live.js";
 import { merge } from "../phases/merge.js";
 import { replicate } from "../phases/replicate.js";
-import { hasFinished, type Phase, isVerified } from "../state/record.js";
+import { hasFinished, isVerified, type Phase } from "../state/record.js";
 
-export interface RunOptions extends DowntimeOptions {
+export type CutoverOptions = DowntimeOptions & SwitchOptions;
+
+export interface RunOptions extends CutoverOptions {
   until: Phase;
 }
 
@@ -22,25 +27,39 @@ const FREEZES = 3;
 export async function run(migration: Migration, options: RunOptions): Promise<void> {
   const includes = (phase: Phase): boolean => hasFinished({ phase: options.until }, phase);
   // Said now, and not after hours of copying.
-  if (includes("downtime")) await migration.features.traffic.requirePlanned(migration, options);
+  if (includes("downtime")) await requirePlannedSwitch(migration, options);
   await replicate(migration);
   if (includes("bulk-copy")) await bulkCopy(migration);
   if (!includes("downtime")) return;
-  await freezing(migration, options, async () => {
-    // Also when the freeze is an earlier command's: from here on, Ctrl-C and failures lift it.
-    const inherits = !migration.freeze.isHeld && !migration.hasFinished("go-live");
-    if (inherits && (await readFreeze(migration.source)).sealedAt === null) migration.freeze.takeOver();
-    if (includes("merge")) await merge(migration);
-    if (includes("go-live")) await goLive(migration, options);
+  await freezing(migration, options, async (cutover) => {
+    if (migration.stage.is === "frozen") migration.freeze.takeOver();
+    if (includes("merge")) await merge(cutover);
+    if (includes("go-live")) await goLive(cutover);
   });
 }
 
+export async function runDowntime(migration: Migration, options: CutoverOptions): Promise<void> {
+  if (!admits("downtime", migration.stage)) return;
+  await requirePlannedSwitch(migration, options);
+  await freezing(migration, options);
+}
+
+export async function runGoLive(migration: Migration, options: SwitchOptions): Promise<void> {
+  await requirePlannedSwitch(migration, options);
+  await goLive(new Cutover(migration));
+}
+
 /** Downtime, and what comes after it. A schema change lifts the freeze; it is followed, and the source is frozen again. */
-export function freezing(migration: Migration, options: DowntimeOptions, after?: () => Promise<void>): Promise<void> {
+function freezing(
+  migration: Migration,
+  options: DowntimeOptions,
+  after?: (cutover: Cutover) => Promise<void>,
+): Promise<void> {
   const attempt = async (followed: PassResult | undefined): Promise<void> => {
     const verify = followed && options.verify === "always" ? "unless it has passed" : options.verify;
-    await downtime(migration, { ...options, verify });
-    await after?.();
+    const cutover = new Cutover(migration);
+    await downtime(cutover, { ...options, verify });
+    await after?.(cutover);
   };
   return following(migration, attempt, { most: FREEZES });
 }
@@ -49,9 +68,8 @@ export function freezing(migration: Migration, options: DowntimeOptions, after?:
 export async function runUpToFreeze(migration: Migration, { compares }: { compares: boolean }): Promise<void> {
   await replicate(migration);
   await bulkCopy(migration);
-  const { frozen, sealedAt } = await peekFreeze(migration.source);
-  if (sealedAt !== null) return;
-  if (frozen)
+  if (hasSealed(migration.facts)) return;
+  if (migration.stage.is === "frozen")
     return migration.emit({
       type: "warning",
       message: "The source is frozen, and this command does not cut over. To do that: rcdml run",

@@ -1,30 +1,31 @@
 import { findAbsentStandby, slotWarnings, unreadWarnings } from "../changes/slot-health.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readPause } from "../features/traffic/pause.js";
-import { Migration } from "../migration/migration.js";
+import { hasNotedWrite } from "../freeze/target-guard.js";
+import type { Migration } from "../migration/migration.js";
 import type { Summary } from "../migration/summary.js";
 import type { Slot } from "../postgres/wal/slots.js";
-import { type Finding, those, warning, blocker } from "../report/finding.js";
+import { type Finding, those, warning } from "../report/finding.js";
 import { busyAmong } from "../state/processes.js";
-import { readRecord, isSwitchDue } from "../state/record.js";
+import { FORMAT } from "../state/schema.js";
 
 /** What is wrong with how things were left, though it stops no command. The most urgent comes first. */
 export async function findWarnings(migration: Migration, summary: Summary, slot: Slot | undefined): Promise<Finding[]> {
-  const { source, servers, stored, notes } = migration;
+  const { source, servers, stored, notes, stage } = migration;
+  const broken = stage.is === "broken" ? stage.why : undefined;
   const { frozen, sealed, expired, working } = summary;
   const idle = !busyAmong(working);
   return those(
     frozen && !sealed && idle && FROZEN,
     summary.targetFrozenUntil !== null && idle && TARGET_FROZEN,
-    sealed && stored && (summary.rolledBack || stored.phase !== "go-live") && idle && leftSealed(summary),
-    ...(await switchWarnings(migration, summary)),
+    idle && (await findUnfinishedSwitch(migration)),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && idle && EXPIRED,
     slot && stored && !sealed && (await findAbsentStandby(servers.source, source, stored.name)),
     ...slotWarnings(slot),
     ...(sealed || frozen || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
-    notes && !stored && !sealed && STRANGER,
-    !notes && stored && !stored.rehearsal && !["none", "go-live"].includes(stored.phase) && idle && FORGOTTEN,
+    (broken === "stranger" || broken === "successor") && STRANGER,
+    (broken === "aborted" || broken === "restored") && !stored?.rehearsal && idle && FORGOTTEN,
     ...(await findRehearsal(migration)),
   );
 }
@@ -39,33 +40,30 @@ const TARGET_FROZEN = warning(
   "Finish it at once with the next step. Or wait until the freeze expires, and stay on the target.",
 );
 
-function leftSealed({ rolledBack }: Summary): Finding {
-  return warning(
-    `The application cannot write: ${rolledBack ? "the rollback" : "Go Live"} was cut short after the seal.`,
-    "No row is lost, but this does not end by itself. Go on at once with the next step.",
-  );
-}
-
 const EXPIRED = warning(
   "The last freeze ended before Go Live, at downtime.max or after a failure.",
   "Nothing is lost. Raise downtime.max if it was too short, and cut over again.",
 );
 
-export const HALF_ABORTED = blocker("An abort has begun, and has not finished.", "Finish it with: rcdml abort");
-
-/** The seal has been made, and the command that was to switch traffic has failed or was killed. */
-async function switchWarnings(
-  { source, stored, plan }: Migration,
-  { rolledBack, working }: Summary,
-): Promise<Finding[]> {
-  const record = rolledBack ? await readRecord(source) : stored;
-  if (record?.phase !== "go-live" || !isSwitchDue(record, plan) || busyAmong(working)) return [];
-  return [
-    warning(
-      `The switch of traffic failed or was cut short. Clients may still be on the sealed ${rolledBack ? "target" : "source"}, where they cannot write.`,
-      `If you have switched by hand, give --switched to cleanup. Otherwise remove the cause, and repeat the switch with: rcdml ${rolledBack ? "rollback" : "go-live"}`,
-    ),
-  ];
+/** The seal has been made, and the command that was to finish has failed or was killed. The watchdog or a pool may have gone on alone. */
+async function findUnfinishedSwitch({ stage, facts, target, stored }: Migration): Promise<Finding | undefined> {
+  const isBack = stage.is === "returning";
+  const [what, left, filled] = isBack ? ["The rollback", "target", "source"] : ["Go Live", "source", "target"];
+  if (stage.is === "sealed" || (isBack && stage.due === "rest")) {
+    const hasMoved = isBack ? facts.guard !== "sealed" : stored?.format === FORMAT && (await hasNotedWrite(target));
+    const clients = hasMoved
+      ? `The ${filled} is taking writes.`
+      : `Clients that are still on the ${left} have their writes refused.`;
+    return warning(
+      `${what} was cut short after the seal. ${clients}`,
+      "No row is lost, but this does not end by itself. Go on at once with the next step.",
+    );
+  }
+  if (!(stage.is === "live" && stage.switchDue) && !(isBack && stage.due === "switch")) return undefined;
+  return warning(
+    `The switch of traffic failed or was cut short. Clients may still be on the sealed ${left}, which refuses their writes.`,
+    `If you have switched by hand, give --switched to cleanup. Otherwise remove the cause, and repeat the switch with: rcdml ${isBack ? "rollback" : "go-live"}`,
+  );
 }
 
 const STRANGER = warning(

@@ -1,6 +1,8 @@
 import type { Progress } from "../events.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
+import { findPromotion } from "../features/standby/following.js";
 import { type Company, readCompany } from "../features/traffic/sessions.js";
+import { describeDisorder } from "../lifecycle/refusals.js";
 import { DIFFERS, findObstacles } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
 import type { ProgressReader } from "../migration/opening/monitor.js";
@@ -13,7 +15,7 @@ import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progre
 import { isRehearsing } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { countBacklog } from "../state/staging.js";
-import { HALF_ABORTED, findWarnings } from "./status-warnings.js";
+import { findWarnings } from "./status-warnings.js";
 
 export interface Status extends Summary {
   slot: ({ name: string } & Pick<Slot, "active" | "lagBytes" | "retainedBytes" | "headroomBytes">) | null;
@@ -47,12 +49,13 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     summary.sealed && !summary.rolledBack && stored?.hasRollback
       ? await readRollbackStatus(migration, summary)
       : undefined;
+  const { stage } = migration;
   const obstacles =
-    notes && !summary.sealed
-      ? notes.ending && !summary.rolledBack
-        ? [HALF_ABORTED]
-        : those(await migration.features.standby.findPromotion(migration), ...(await findObstacles(migration)))
-      : those(await findReplacedServer(migration), ...(back?.obstacles ?? []));
+    stage.is === "ending"
+      ? those(describeDisorder(stage))
+      : notes && !summary.sealed
+        ? those(await findPromotion(migration), ...(await findObstacles(migration)))
+        : those(await findReplacedServer(migration), ...(back?.obstacles ?? []));
   const blockers = blockersOf(obstacles);
   const kinds = (stored ? await readTaskKinds(target) : []).map(({ kind, done, pending, meanMs }) => ({
     kind,
@@ -64,7 +67,8 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
   const progress = await reader.read(migration);
   const verifiedAt = back?.verifiedAt ?? stored?.verifiedAt;
   let next = progress.paused ? "rcdml resume" : summary.next;
-  if (migration.rehearsal || stored?.rehearsal) next = (await isRehearsing(source)) ? null : "rcdml abort --rehearsal";
+  if (migration.reading.rehearsal || stored?.rehearsal)
+    next = (await isRehearsing(source)) ? null : "rcdml abort --rehearsal";
   return {
     ...summary,
     blockers,

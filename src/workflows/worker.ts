@@ -4,6 +4,7 @@ import { Failure } from "../errors.js";
 import type { Emit } from "../events.js";
 import { folderOf } from "../features/extract/extract.js";
 import { readManifest } from "../features/extract/manifest.js";
+import { joinStandby } from "../features/standby/standby.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { SnapshotGone } from "../postgres/connect/sqlstate.js";
 import { type Servers, withWorkers } from "../postgres/connect/workers.js";
@@ -84,7 +85,7 @@ async function withRunnersServers(
   standby: string | null,
   use: (servers: Servers) => Promise<void>,
 ): Promise<void> {
-  const source = standby === null ? undefined : await migration.features.standby.join(migration, standby);
+  const source = standby === null ? undefined : await joinStandby(migration, standby);
   await use({ ...migration.servers, ...(source && { source }) }).finally(() => source?.close());
 }
 

@@ -1,4 +1,5 @@
 import { Refusal } from "../../errors.js";
+import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { countLocks, findShortage, LOCKS_BESIDE_DROPPED_TABLE } from "../../postgres/locks/lock-table.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
@@ -78,7 +79,7 @@ export async function installPlan(target: Connection, plan: CopyPlan): Promise<T
     await saveObjectSums(target, plan.objects);
     await saveLandmarks(target, plan.landmarks);
     await saveBaseline(target, null);
-    await updateRecord(target, { phase: "replicate", downtime: null, expired: false, schemaLsn: plan.position });
+    await updateRecord(target, { ...BACK_TO_COPYING, schemaLsn: plan.position });
     await reopenFailedVerify(target);
     return plan.tables.filter(({ oid }) => !kept.has(oid));
   }, REPLAN);

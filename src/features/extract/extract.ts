@@ -1,5 +1,5 @@
 import { redoCommand, refusal } from "../../errors.js";
-import type { Extracts } from "../../migration/features.js";
+import type { Extracts, Feature } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import { readStoredTables } from "../../state/tables.js";
@@ -9,8 +9,8 @@ import { beginExtract, completeExtract, removeExtract, requireTrueManifest } fro
 import { loadFile, queueReload } from "./reload.js";
 import { forgetFiles, readFiles } from "./state.js";
 
-export const EXTRACTS: Extracts = {
-  check: ({ extract }) => checkExtract(extract),
+export const EXTRACTS: Extracts & Feature = {
+  check: async ({ stored, plan }) => (stored?.planned ? [] : checkExtract(plan.extract)),
   remove: removeExtract,
   of: (migration) => {
     const { target, record } = migration;

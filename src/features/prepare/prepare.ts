@@ -1,8 +1,8 @@
 import { groupedBy } from "../../catalog/objects.js";
 import { leftOutBy, readLeftBehind, type Scope, scopeOf } from "../../catalog/source.js";
 import { refusal, Refusal } from "../../errors.js";
-import type { Preparations } from "../../migration/features.js";
-import type { Invocation } from "../../migration/migration.js";
+import type { Feature } from "../../migration/features.js";
+import type { Invocation, Migration } from "../../migration/migration.js";
 import { openServer, withSide } from "../../migration/opening/connect.js";
 import { requireNotMovingAway } from "../../migration/opening/load.js";
 import { neighbourOf } from "../../postgres/connect/address.js";
@@ -13,8 +13,9 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { identifier, leavingOut } from "../../postgres/sql/identifiers.js";
 import { readLocaleOptions } from "../../postgres/sql/locale.js";
 import { readUsedRoles } from "../../preflight/roles.js";
-import { those, warning } from "../../report/finding.js";
+import { type Finding, those, warning } from "../../report/finding.js";
 import { requireTwoDatabases } from "../../state/runner-lock.js";
+import { say } from "../../words.js";
 import { type Database, newDatabase, planDatabase, planExtensions, readDatabase, wantedDatabase } from "./database.js";
 import { planRoles, type RoleChanges } from "./roles.js";
 import { type Changes, runChanges, type Undone } from "./steps.js";
@@ -32,32 +33,42 @@ export interface Preparation {
 /** Where to connect while the target's database is still to be made. */
 const LOBBIES = ["postgres", "template1"];
 
-export const PREPARATIONS: Preparations = {
-  check: async (migration) => {
-    const { command, scope, target } = migration;
-    if (command.isRollback || command.scratch !== undefined) return [];
-    const { wanted, roles } = await survey(migration, scope);
-    const steps = [...roles.steps, ...planDatabase(wanted, await readDatabase(target), { access: true }).steps];
-    const sql = steps.map(({ shown }) => `${shown};`);
-    return those(
-      sql.length > 0 &&
-        warning(
-          `The target lacks some of the source's roles, settings or grants on the database, which the move does not bring.`,
-          `Run rcdml prepare. By hand, on the target: ${sql.slice(0, 30).join(" ")}${sql.length > 30 ? " and the rest of rcdml prepare --dry-run" : ""}`,
-        ),
-    );
-  },
-  furnish: async (migration) => {
-    const { source, target, scope } = migration;
-    const present = await readDatabase(target);
-    const wanted = wantedDatabase(await readDatabase(source), scope.selection, present.owner);
-    // What is refused here is found, with its fix, by the checks that follow.
-    await runChanges(target, [
-      ...planDatabase(wanted, present, { access: false }).steps,
-      ...planExtensions(wanted, present, await target.value<string>("select current_user")),
-    ]);
-  },
+export const PREPARATIONS: Feature = {
+  check: warnOfUnprepared,
+  participant: (migration) => ({
+    async ready() {
+      for (const { code, problem, fix } of await warnOfUnprepared(migration))
+        migration.emit({ type: "warning", code, message: say`${problem} ${fix}` });
+    },
+  }),
 };
+
+async function warnOfUnprepared(migration: Migration): Promise<Finding[]> {
+  const { command, scope, target } = migration;
+  if (command.isRollback || command.scratch !== undefined) return [];
+  const { wanted, roles } = await survey(migration, scope);
+  const steps = [...roles.steps, ...planDatabase(wanted, await readDatabase(target), { access: true }).steps];
+  const sql = steps.map(({ shown }) => `${shown};`);
+  return those(
+    sql.length > 0 &&
+      warning(
+        `The target lacks some of the source's roles, settings or grants on the database, which the move does not bring.`,
+        `Run rcdml prepare. By hand, on the target: ${sql.slice(0, 30).join(" ")}${sql.length > 30 ? " and the rest of rcdml prepare --dry-run" : ""}`,
+      ),
+  );
+}
+
+/** Gives a rehearsal's own database what `prepare` gives the target's. */
+export async function furnishScratch(migration: Migration): Promise<void> {
+  const { source, target, scope } = migration;
+  const present = await readDatabase(target);
+  const wanted = wantedDatabase(await readDatabase(source), scope.selection, present.owner);
+  // What is refused here is found, with its fix, by the checks that follow.
+  await runChanges(target, [
+    ...planDatabase(wanted, present, { access: false }).steps,
+    ...planExtensions(wanted, present, await target.value<string>("select current_user")),
+  ]);
+}
 
 async function survey(sides: Sides, scope: Scope): Promise<{ wanted: Database; roles: RoleChanges }> {
   const { source, target } = sides;

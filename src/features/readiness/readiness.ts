@@ -1,17 +1,20 @@
-import type { Readiness } from "../../migration/features.js";
+import type { Feature } from "../../migration/features.js";
+import type { Migration } from "../../migration/migration.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { QueryComparison } from "../../report/queries.js";
 import { compareQueries } from "./queries.js";
 import { NoStatistics } from "./statements.js";
 import { warmTarget } from "./warm.js";
 
-export const READINESS: Readiness = {
-  warm: warmTarget,
-  queries: (migration) =>
-    compareQueries(migration).then(
-      (found) => ({ ...found, unplanned: undefined }),
-      (error: unknown) => {
-        if (error instanceof NoStatistics || hasCode(error, SQLSTATE.insufficientPrivilege)) return null;
-        throw error;
-      },
-    ),
-};
+export const READINESS: Feature = { participant: (migration) => ({ beforeQuestion: () => warmTarget(migration) }) };
+
+/** Null where the source keeps no statistics of its statements. */
+export function compareQueriesIfKnown(migration: Migration): Promise<QueryComparison | null> {
+  return compareQueries(migration).then(
+    (found) => ({ ...found, unplanned: undefined }),
+    (error: unknown) => {
+      if (error instanceof NoStatistics || hasCode(error, SQLSTATE.insufficientPrivilege)) return null;
+      throw error;
+    },
+  );
+}

@@ -1,22 +1,23 @@
 import { refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import type { Rehearsals } from "../../migration/features.js";
+import type { Feature } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { removeSourceSchema, stopReplication } from "../../migration/syncing/removal.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { type Finding, warning } from "../../report/finding.js";
 import { isRehearsing } from "../../state/runner-lock.js";
-import { readSourceNotes } from "../../state/source-notes.js";
 import { dropScratch, scratchName } from "./scratch.js";
 
 /** Call it as the runner. Whatever command comes after a killed rehearsal, its slot must not go on holding WAL. */
-async function removeKilledRehearsal({ command, source, target }: Migration): Promise<void> {
-  const notes = await readSourceNotes(source);
-  if (notes?.scratch === undefined) return;
+async function removeKilledRehearsal(migration: Migration): Promise<void> {
+  const { command, source, target, reading } = migration;
+  const notes = reading.rehearsal ?? reading.notes;
+  if (notes?.scratch === undefined || command.scratch !== undefined) return;
   if (await isRehearsing(source))
     throw refusal("The source is in a rehearsal.", "Let it finish, or stop it, then run the same command again.");
   await stopReplication(command, source, notes);
   await removeSourceSchema(command, source);
+  await migration.load();
   command.emit({ type: "note", message: "Removed what a killed rehearsal left on the source." });
   const name = await scratchName(source);
   warnOfLentDatabase(command.emit, notes.scratch, name);
@@ -38,8 +39,8 @@ export function warnOfLentDatabase(emit: Emit, used: string | undefined, own: st
   });
 }
 
-export async function findRehearsal({ rehearsal, source }: Migration): Promise<Finding[]> {
-  if (!rehearsal) return [];
+export async function findRehearsal({ reading, source }: Migration): Promise<Finding[]> {
+  if (!reading.rehearsal) return [];
   return [
     (await isRehearsing(source))
       ? warning("The source is in a rehearsal, and a migration cannot start until that is over.", "Let it finish.")
@@ -50,4 +51,4 @@ export async function findRehearsal({ rehearsal, source }: Migration): Promise<F
   ];
 }
 
-export const REHEARSALS: Rehearsals = { check: findRehearsal, removeKilled: removeKilledRehearsal };
+export const REHEARSALS: Feature = { check: findRehearsal, adopt: removeKilledRehearsal };

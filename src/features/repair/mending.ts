@@ -1,6 +1,7 @@
 import { BEGIN_MERGE } from "../../apply/pass.js";
 import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
 import { culpritsOf, Difference } from "../../errors.js";
+import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparing/comparison.js";
 import { inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration } from "../../migration/migration.js";
@@ -185,5 +186,5 @@ async function dropDerived(
   reading?: Set<number>,
 ): Promise<void> {
   await features.transforms.drop(target, named, reading);
-  await updateRecord(target, { phase: "replicate" });
+  await updateRecord(target, BACK_TO_COPYING);
 }

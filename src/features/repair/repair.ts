@@ -1,15 +1,18 @@
 import { byPartition } from "../../catalog/selection.js";
 import { chooseTables } from "../../catalog/source.js";
 import { revalidateInheritedChecks } from "../../copy/definitions/inherited-checks.js";
+import { admits } from "../../lifecycle/rules.js";
+import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
 import { tellOfEarlierVerdicts } from "../../migration/comparing/comparison.js";
 import { requireEqual, verify, type VerifyOptions } from "../../migration/comparing/verify.js";
 import { findNamed } from "../../migration/copying/copy-plan.js";
 import { copyRows } from "../../migration/copying/copy-rows.js";
+import { liftForCopy } from "../../migration/freeze.js";
 import type { Migration } from "../../migration/migration.js";
-import { bulkCopy, requireSourceInUse } from "../../phases/bulk-copy.js";
+import { bulkCopy } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
-import { readStoredTables, oidsOf } from "../../state/tables.js";
+import { oidsOf, readStoredTables } from "../../state/tables.js";
 import { findExtensionTables, repairExtensionRows } from "./extension-rows.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
@@ -42,8 +45,8 @@ const OVERWRITE =
  */
 export async function repair(migration: Migration, names: string[], result: RepairResult): Promise<void> {
   const { target, features, emit } = migration;
-  migration.requireFinished("replicate", "repair");
-  if (migration.notes) await requireSourceInUse(migration);
+  admits("repair", migration.stage);
+  await liftForCopy(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
   const tables = await readStoredTables(target);
   const { labels: ofExtensions, others } = await findExtensionTables(
@@ -63,7 +66,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
   if (migration.record.back && !isBehind) await migration.command.confirm(OVERWRITE);
   else if (broken?.diverged) await migration.command.confirm(DISCARD);
 
-  if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
+  if (migration.record.downtime) await migration.save(BACK_TO_SYNCING);
   await features.rollback.remove(migration);
   if (broken) {
     await renewSlot(migration);

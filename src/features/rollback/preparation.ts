@@ -5,9 +5,10 @@ import { reverseOwners } from "../../copy/definitions/ownership.js";
 import { readOwnJobs } from "../../copy/objects/cron.js";
 import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import { commitMarker, peekFreeze } from "../../freeze/freeze-state.js";
+import { commitMarker, unseal } from "../../freeze/freeze-state.js";
 import { installGuards } from "../../freeze/guard.js";
-import type { Rollback } from "../../migration/features.js";
+import { ROLLBACK_IN_SYNC } from "../../lifecycle/transitions.js";
+import type { Feature } from "../../migration/features.js";
 import { reopen } from "../../migration/freeze.js";
 import type { Command, Migration } from "../../migration/migration.js";
 import { noteDefinitions } from "../../migration/schema/definitions.js";
@@ -20,7 +21,7 @@ import { formatLsn } from "../../postgres/wal/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
 import { takeSnapshot } from "../../postgres/wal/snapshot.js";
 import { doJobsStay } from "../../preflight/jobs.js";
-import { blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
+import { blocker, type Finding } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
 import { createRecord, isVerified, saveObjectSums, type Selection } from "../../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
@@ -29,15 +30,6 @@ import { isSchemaMade } from "../../state/tasks.js";
 import { checkRollback, rollbackName } from "./check.js";
 import { reverseOf } from "./reverse.js";
 import { swapSides } from "./wording.js";
-
-/** Whether the target is sealed in its turn. That is the rollback's point of no return. */
-export async function isRolledBack({ source, target }: Migration): Promise<boolean> {
-  // The target may also be sealed as the source of a later migration.
-  const backTo = (await readSourceNotes(target))?.backTo;
-  return (
-    backTo !== undefined && backTo === (await databaseIdentity(source)) && (await peekFreeze(target)).sealedAt !== null
-  );
-}
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
 function wantsRollback({ command, plan, stored }: Migration): boolean {
@@ -67,7 +59,6 @@ async function prepareRollback(migration: Migration): Promise<void> {
   if (!wantsRollback(migration)) return;
 
   migration.step("downtime.way-back");
-  requireNoBlockers(await findRollbackFaults(migration));
   const selection = await reversedSelection(migration);
   await migration.save({ hasRollback: true });
   await createRecord(migration.source, {
@@ -78,7 +69,6 @@ async function prepareRollback(migration: Migration): Promise<void> {
     sourceAddress: describeAddress(servers.target.address),
     rehearsal: false,
     back: true,
-    route: migration.features.traffic.route(migration),
   });
   const reverse = await reverseOf(migration);
   await createNotes(reverse, record.sourceIdentity);
@@ -178,14 +168,14 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
      ),
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration
-     set phase = 'bulk-copy', merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
+     set ${ROLLBACK_IN_SYNC}, merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
     [formatLsn(marker), JSON.stringify(rowCounts), isVerified(record), now],
   );
 }
 
 /** A freeze that came to nothing leaves a slot on the target, which must not hold its WAL until the next. */
-export async function dropIdleRollbackSlot({ target, record }: Migration): Promise<void> {
-  if (record.hasRollback) await dropSlot(target, rollbackName(record.name));
+export async function dropIdleRollbackSlot({ target, stored: record, stage }: Migration): Promise<void> {
+  if (record?.hasRollback && stage.is === "syncing") await dropSlot(target, rollbackName(record.name));
 }
 
 /** Removes a rollback that has not been taken, or as much of one as there is. */
@@ -211,11 +201,26 @@ function quietly(command: Command): Command {
   return { ...command, emit: () => undefined };
 }
 
-export const ROLLBACK: Rollback = {
+/** The old source takes writes again before any client is sent back to it. */
+async function unsealOldSource(migration: Migration): Promise<void> {
+  if (!migration.record.back) return;
+  migration.step("go-live.unseal");
+  await unseal(migration.target);
+}
+
+export const ROLLBACK: Feature = {
   check: findRollbackFaults,
-  prepare: prepareRollback,
-  startCapture: startRollbackCapture,
-  dropIdleSlot: dropIdleRollbackSlot,
-  remove: removeRollback,
-  hasHappened: isRolledBack,
+  adopt: dropIdleRollbackSlot,
+  participant(migration) {
+    // The plan may have changed since preflight.
+    const check = (): Promise<Finding[]> => findRollbackFaults(migration);
+    if (migration.stored?.rehearsal) return { check };
+    return {
+      check,
+      ready: () => prepareRollback(migration),
+      // The proof then opens the target's guard.
+      prove: () => startRollbackCapture(migration),
+      switch: () => unsealOldSource(migration),
+    };
+  },
 };

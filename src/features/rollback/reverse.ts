@@ -1,6 +1,6 @@
 import { Failure } from "../../errors.js";
 import type { Emit } from "../../events.js";
-import { peekFreeze } from "../../freeze/freeze-state.js";
+import { hasTurnedRound } from "../../lifecycle/stage.js";
 import { type Invocation, Migration } from "../../migration/migration.js";
 import { type Access, withMigration } from "../../migration/opening/open.js";
 import type { Verification } from "../../verify/result.js";
@@ -56,13 +56,6 @@ export async function withRollback<Result>(
   }
 }
 
-/** From the seal on, and until `cleanup`. */
-export async function canRollBack({ stored, notes, source }: Migration): Promise<boolean> {
-  return (
-    stored?.hasRollback === true && !stored.back && notes !== undefined && (await peekFreeze(source)).sealedAt !== null
-  );
-}
-
 /** For a command that, once there is a rollback, is about that. */
 export async function inEitherDirection<Result>(
   invocation: Invocation,
@@ -70,7 +63,7 @@ export async function inEitherDirection<Result>(
   work: (migration: Migration) => Promise<Result>,
 ): Promise<Result> {
   const forward = await withMigration(invocation, access, async (migration) =>
-    (await canRollBack(migration)) ? undefined : { result: await work(migration) },
+    hasTurnedRound(migration.facts) ? undefined : { result: await work(migration) },
   );
   return forward ? forward.result : withRollback(invocation, access, work);
 }

@@ -1,8 +1,7 @@
 import { slotWarnings, unreadWarnings } from "../../changes/slot-health.js";
-import { peekFreeze } from "../../freeze/freeze-state.js";
 import { DIFFERS, findObstacles } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
-import { deadlineOf, type Summary } from "../../migration/summary.js";
+import type { Summary } from "../../migration/summary.js";
 import { readSlot } from "../../postgres/wal/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
@@ -25,11 +24,11 @@ export interface RollbackStatus {
 
 export async function readRollbackStatus(
   migration: Migration,
-  { working }: Summary,
+  { working, targetFrozenUntil }: Summary,
 ): Promise<{ wayBack: RollbackStatus | null; verifiedAt?: number | null; obstacles: Finding[]; warnings: Finding[] }> {
   const reverse = await reverseOf(migration);
   if (!reverse.stored || !reverse.notes) return { wayBack: null, obstacles: [], warnings: [] };
-  const [slot, freezeState] = [await readSlot(reverse.source, reverse.record.name), await peekFreeze(reverse.source)];
+  const slot = await readSlot(reverse.source, reverse.record.name);
   const worded = (findings: Finding[]): Finding[] =>
     findings.map(({ level, code, problem, fix }) => ({
       code,
@@ -43,7 +42,7 @@ export async function readRollbackStatus(
       active: slot?.active ?? false,
       retainedBytes: slot?.retainedBytes ?? 0,
       lag: await readLag(reverse),
-      frozenUntil: freezeState.frozen ? deadlineOf(freezeState) : null,
+      frozenUntil: targetFrozenUntil,
     },
     verifiedAt: reverse.record.verifiedAt,
     obstacles: worded(await findObstacles(reverse)),

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { peekFreeze } from "../../freeze/freeze-state.js";
 import { POOL_NAME } from "../../freeze/moved-notices.js";
+import { isPastSeal } from "../../lifecycle/stage.js";
 import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
@@ -54,10 +54,10 @@ async function endSessions(database: Connection, meanwhile?: () => Promise<void>
 
 /** Until the seal, the plan may change its mind. One that is silent leaves it as it is. */
 export async function keepTargetClosed(migration: Migration): Promise<void> {
-  const { source, target, plan, stored, notes } = migration;
+  const { target, plan, stored } = migration;
   const hosts = plan.switch.hosts ?? stored?.selection.hosts;
   if (!stored || stored.back || stored.rehearsal || !(hosts || stored.selection.hosts)) return;
-  if (migration.hasFinished("go-live") || (notes && (await peekFreeze(source)).sealedAt !== null)) return;
+  if (isPastSeal(migration.facts)) return;
   if (!hosts) {
     await openDatabase(target);
     return migration.save({ selection: { ...stored.selection, hosts, switch: switchesTraffic(plan) } });
@@ -78,7 +78,7 @@ export async function prepareHosts(migration: Migration): Promise<void> {
   const findings = await checkHosts(migration);
   requireNoBlockers(findings);
   findings.forEach(({ problem, fix }) => migration.emit({ type: "warning", message: `${problem} ${fix}` }));
-  migration.notes = await amendSourceNotes(migration.source, (notes) => ({ ...notes, hosts: true }));
+  migration.reading.notes = await amendSourceNotes(migration.source, (notes) => ({ ...notes, hosts: true }));
 }
 
 /** After the seal. The source is closed before the target is opened, so the two never show as writable together. */

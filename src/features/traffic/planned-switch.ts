@@ -1,8 +1,12 @@
 import { refusal, UsageError } from "../../errors.js";
-import type { SwitchOptions } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { isSwitchDue } from "../../state/record.js";
+
+export interface SwitchOptions {
+  /** The operator takes over a switch that an earlier plan had. */
+  switchByHand?: boolean;
+}
 
 /** So that a later command, run from another folder or host, knows that it lacks something. */
 export async function rememberSwitch(migration: Migration): Promise<void> {

@@ -1,37 +1,49 @@
+import type { Participant } from "../../cutover/participant.js";
 import { amend, asError, Failure } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
-import type { Traffic } from "../../migration/features.js";
+import type { Feature } from "../../migration/features.js";
 import type { Command, Migration } from "../../migration/migration.js";
-import { type Plan, switchesTraffic } from "../../plan/plan.js";
+import { switchesTraffic } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { blocker, type Finding, requireNoBlockers, warning } from "../../report/finding.js";
-import type { FormerRoute, Route } from "../../state/record.js";
+import { type Route, saveRoute } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
 import { checkSwitchCommand } from "./check-command.js";
 import { checkPooler } from "./check-pooler.js";
-import { keepTargetClosed, checkHosts, prepareHosts, switchHosts } from "./hosts.js";
+import { checkHosts, keepTargetClosed, prepareHosts, switchHosts } from "./hosts.js";
 import { clearTargetsMovedNotice, findsPool, leaveMovedNotices } from "./late-pools.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
-import { rememberSwitch, requirePlannedSwitch } from "./planned-switch.js";
+import { rememberSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
 import { surveySource } from "./sessions.js";
 import { runSwitchCommand } from "./switch-command.js";
 import { Watchdog } from "./watchdog.js";
 
 /** Sends one command's clients from the source to the target: by PgBouncer, by their list of hosts, by the plan's command, or by several. */
-export class TrafficSwitch implements Traffic {
+export class TrafficSwitch implements Feature {
   /** Stands by while PgBouncer is paused. It outlasts lost connections. */
   private watchdog: Watchdog | undefined;
   private readonly opened = new WeakMap<Server, Poolers>();
 
-  requirePlanned = requirePlannedSwitch;
-  survey = surveySource;
+  async adopt(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
+    if (!removing) {
+      await rememberSwitch(migration);
+      await keepTargetClosed(migration);
+      await clearTargetsMovedNotice(migration);
+    }
+    if (migration.notes) await this.release(migration.command, migration.source);
+  }
 
-  async remember(migration: Migration): Promise<void> {
-    await rememberSwitch(migration);
-    await keepTargetClosed(migration);
-    await clearTargetsMovedNotice(migration);
+  participant(migration: Migration): Participant | undefined {
+    if (migration.stored?.rehearsal) return undefined;
+    return {
+      check: () => checkSwitchCommand(migration.plan),
+      beforeQuestion: () => surveySource(migration),
+      ready: () => this.prepare(migration),
+      hold: () => this.pause(migration),
+      switch: () => this.switch(migration),
+    };
   }
 
   async check(migration: Migration, { cutsOver }: { cutsOver: boolean }): Promise<Finding[]> {
@@ -44,21 +56,15 @@ export class TrafficSwitch implements Traffic {
     ];
   }
 
-  async requireCommandStarts(plan: Plan): Promise<void> {
-    requireNoBlockers(await checkSwitchCommand(plan));
-  }
-
-  route(migration: Migration): FormerRoute[] | null {
-    return this.poolers(migration)?.all.map(({ file, plan }) => ({ ...file.route(), file: plan.file })) ?? null;
-  }
-
   /** Everything that can fail is tried while clients are still being served. */
-  async prepare(migration: Migration): Promise<void> {
+  private async prepare(migration: Migration): Promise<void> {
     await prepareHosts(migration);
     const poolers = this.poolers(migration);
     if (!poolers) return;
     migration.step("downtime.pooler");
     requireNoBlockers(await this.checkPoolers(migration));
+    const former = poolers.all.map(({ file, plan }) => ({ ...file.route(), file: plan.file }));
+    if (migration.record.hasRollback) await saveRoute(migration.source, former);
     // One at a time, since they may share a probe.
     for (const pooler of poolers.all) {
       if (await pooler.readsOurFile()) continue;
@@ -73,7 +79,7 @@ export class TrafficSwitch implements Traffic {
     this.watchdog = await Watchdog.start();
   }
 
-  async pause(migration: Migration): Promise<number | undefined> {
+  private async pause(migration: Migration): Promise<number | undefined> {
     const { plan, command, servers } = migration;
     const poolers = this.poolers(migration);
     if (!poolers || !this.watchdog) return undefined;
@@ -93,12 +99,13 @@ export class TrafficSwitch implements Traffic {
     return pause;
   }
 
-  async announce(news: "sealed" | "handover"): Promise<void> {
+  async hear(news: "sealed" | "handover"): Promise<void> {
     await this.watchdog?.tell(news);
   }
 
-  async switch(migration: Migration): Promise<void> {
+  private async switch(migration: Migration): Promise<void> {
     const { plan, record } = migration;
+    migration.step("go-live.switch");
     if (record.switched) return;
     // Also if the rest is done by hand, or the target would stay read-only. PgBouncer's connections are to find it open.
     const [hasPool] = await Promise.all([
@@ -116,7 +123,7 @@ export class TrafficSwitch implements Traffic {
   }
 
   /** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */
-  async resume({ plan, emit }: Command, source: Connection): Promise<void> {
+  async release({ plan, emit }: Command, source: Connection): Promise<void> {
     if (!plan.switch.pgbouncer) {
       if ((await readPause(source)) === 0 || (await peekFreeze(source)).frozen) return;
       const message =

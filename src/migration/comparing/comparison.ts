@@ -3,7 +3,7 @@ import { groupedBy } from "../../catalog/objects.js";
 import { FAR } from "../../changes/slot-health.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
 import type { Count } from "../../events.js";
-import { readFreeze } from "../../freeze/freeze-state.js";
+import { isPastSeal } from "../../lifecycle/stage.js";
 import { counted, formatDuration } from "../../plan/quantities.js";
 import { bytesPerSnapshot } from "../../plan/sizing.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
@@ -11,12 +11,10 @@ import type { Servers, Sides } from "../../postgres/connect/workers.js";
 import { later, type Lsn } from "../../postgres/wal/lsn.js";
 import { type Snapshot, TableRewritten, takeSnapshot } from "../../postgres/wal/snapshot.js";
 import { shareThrottle } from "../../state/controls.js";
-import type { Range } from "../../state/ranges.js";
-import { readRanges, replaceRanges, saveVerdicts, sumVerdicts } from "../../state/ranges.js";
+import { type Range, readRanges, replaceRanges, saveVerdicts, sumVerdicts } from "../../state/ranges.js";
 import { closeToOutsiders } from "../../state/readers.js";
 import type { Table, TablePair } from "../../state/tables.js";
-import type { Part } from "../../verify/compare.js";
-import { type ComparedPart, compareParts } from "../../verify/compare.js";
+import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
 import { expiryOf, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
@@ -189,7 +187,7 @@ async function takeSnapshots(migration: Migration): Promise<View & { takenAt: nu
   const method = await chooseMethod(migration);
   // What is noted of ranges and differences holds keys.
   await closeToOutsiders(migration.target, () => Promise.resolve(migration.source), record);
-  if (migration.hasFinished("go-live") || (await readFreeze(migration.source)).sealedAt !== null) {
+  if (isPastSeal(migration.facts)) {
     const snapshots = { source: await takeSnapshot(servers.source), target: await takeSnapshot(servers.target) };
     return { servers, snapshots, method, live: true, position: record.mergedLsn, takenAt: performance.now() };
   }

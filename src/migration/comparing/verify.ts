@@ -2,6 +2,7 @@ import { firstDifferingObjects } from "../../copy/objects/differing-large-object
 import { withThrottle } from "../../copy/queue/throttle.js";
 import { amend, Refusal, repairCommand } from "../../errors.js";
 import type { Count } from "../../events.js";
+import { admits } from "../../lifecycle/rules.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { givingWay } from "../../postgres/connect/workers.js";
@@ -37,8 +38,8 @@ import {
   Comparison,
   type ComparisonOptions,
   type Standing,
-  type View,
   tellOfEarlierVerdicts,
+  type View,
 } from "./comparison.js";
 import { Doubts } from "./doubts.js";
 
@@ -55,14 +56,14 @@ const CLOSED: RecordChanges = { comparison: null, repairing: [] };
 /** Compares every row of both sides, each range as it stood at one position, while the source goes on taking writes. */
 export async function verify(migration: Migration, options: VerifyOptions): Promise<Verification> {
   const { target } = migration;
-  migration.requireFinished("bulk-copy", "verify");
+  admits("verify", migration.stage);
   await requireSameServers(migration);
   requireNoneAwaitsRepair(migration);
   const began = migration.begin("verify");
   let opened = false;
   const alone: VerifyOptions["alone"] = (take) =>
     options.alone(async () => {
-      migration.requireFinished("bulk-copy", "verify");
+      admits("verify", migration.stage);
       if (!opened) {
         await upgradeState(migration);
         await guardTarget(migration);

@@ -1,8 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { carryConfiguration, isConfiguration, isNeededAtOnce } from "../../catalog/extension-rows.js";
-import { type ExtensionTable, readExtensionTables } from "../../catalog/extension-tables.js";
+import { readExtensionTables } from "../../catalog/extension-tables.js";
 import { Refusal } from "../../errors.js";
-import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
 import { compareBuiltInRows, compareExtensionRows } from "../../preflight/extension-rows.js";
@@ -78,19 +77,4 @@ export async function compareExtensionTables(
       return compareConfiguration(sides, { filter, carried, prunes: isPruned(record) });
     }, BEGIN_SNAPSHOT),
   );
-}
-
-/**
- * Stays the same until one of those tables is written. Undefined if that would not spare the freeze from bringing them over,
- * because some were only tried.
- */
-export async function witnessExtensionRows(side: Connection, tables: ExtensionTable[]): Promise<string | undefined> {
-  if (tables.length === 0) return "";
-  if (!tables.every((table) => table.readable && isNeededAtOnce(table))) return undefined;
-  const sums = tables.map(({ label, isSequence }) =>
-    isSequence
-      ? `(select concat(last_value, is_called) from ${label})`
-      : `(select concat(count(*), '/', sum(xmin::text::int8)) from only ${label})`,
-  );
-  return side.value<string>(`select array[${sums.join(", ")}]::text`);
 }

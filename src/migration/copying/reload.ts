@@ -1,6 +1,7 @@
 import { unfinishedTables } from "../../copy/rows/cut.js";
 import { emptyTables } from "../../copy/rows/empty.js";
 import { refusal } from "../../errors.js";
+import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { closeRound } from "../../state/controls.js";
 import { hasRawCopy, readTableStates, type TablePair, targetRows } from "../../state/tables.js";
@@ -47,11 +48,9 @@ export async function planReload(migration: Migration): Promise<void> {
     await extract?.queueReload(await logged());
     await addTasks(target, emptying);
     await migration.save({
-      phase: "replicate",
+      ...BACK_TO_COPYING,
       reloading: true,
       reloads: record.reloads + 1,
-      downtime: null,
-      expired: false,
       verifiedLsn: null,
       comparison: null,
     });

@@ -1,13 +1,14 @@
-import { type Refusal, refusal } from "../../errors.js";
-import { peekFreeze } from "../../freeze/freeze-state.js";
+import { refusal, type Refusal } from "../../errors.js";
+import { outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
+import { ruleFor } from "../../lifecycle/rules.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { databaseIdentity, isMovingAway } from "../../state/source-notes.js";
 import type { Migration } from "../migration.js";
 
 /** Reads what both databases know, and refuses a pair that is not the two ends of one migration, or of none yet. */
-export async function loadMigration(migration: Migration, removing = false): Promise<void> {
-  await migration.load();
-  const { source, target, stored, notes } = migration;
+export async function loadMigration(migration: Migration, { removing = false, runner = false }): Promise<void> {
+  await migration.load({ runner });
+  const { source, target, stored, notes, stage } = migration;
   const { isRollback = false } = migration.command;
   if (stored && stored.back !== isRollback) throw swapped();
   // A rollback's target is always a migration's source, also once cleanup has removed the rollback.
@@ -18,32 +19,13 @@ export async function loadMigration(migration: Migration, removing = false): Pro
       "Give that source, or another target.",
     );
   }
-  if (migration.rehearsal && migration.command.scratch !== undefined)
+  if (migration.reading.rehearsal && migration.command.scratch !== undefined)
     throw refusal("This source is in another rehearsal.", "Let it finish, then run the same command again.");
-  if (notes && notes.id !== stored?.id && (stored || !removing)) {
-    if (!stored && notes.ending && (await peekFreeze(source)).sealedAt !== null)
-      throw refusal(
-        "This source has been moved already, and is sealed. That migration is over, and cleaned up.",
-        "Nothing more needs doing. Only if this source is to take writes again: rcdml cleanup --unseal",
-      );
-    throw refusal(
-      "This source is in a migration that this target knows nothing of.",
-      "Give that migration's target. To end it instead, run rcdml abort; or, if it went live, rcdml cleanup --unseal.",
-    );
-  }
-  if (removing || !stored) return;
-  const repairable = !stored.back && stored.phase !== "go-live";
-  if (!notes && stored.phase !== "none" && !(repairable && migration.command.repairs)) {
-    const ending = stored.phase === "go-live" ? "cleanup" : "abort";
-    const restored = repairable
-      ? "If the source was restored from before the migration, rcdml repair goes on with the copy. "
-      : "";
-    throw refusal(
-      `This migration was ended on the source, and only its state on the target is left.`,
-      `${restored}Remove the state with: rcdml ${ending}`,
-    );
-  }
-  migration.requireSameSelection();
+  if (notes && stored && notes.id !== stored.id) throw refusal(STRANGER.problem, STRANGER.fix);
+  if (removing) return;
+  const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";
+  if (ruleFor(verb, stage) !== "run") throw outOfOrder(stage, isRollback);
+  if (stored) migration.requireSameSelection();
 }
 
 export async function requireNotMovingAway(target: Connection): Promise<void> {

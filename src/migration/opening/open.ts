@@ -26,6 +26,18 @@ export interface Access {
   hasEnded?: () => Promise<boolean>;
 }
 
+interface Attempts {
+  attempts: number;
+  connectedAt: number;
+  /** How long the last one waited for a target that had gone silent. */
+  silentFor: number;
+}
+
+/** How long the target may be silent inside the freeze. Being sure of that takes twice as long, which leaves time for one more try. */
+function hasteOf({ plan }: Invocation): number {
+  return plan.wait.writers / 4;
+}
+
 /**
  * Runs a command's work. Every step can be run again, so after a lost connection the work simply starts over, on new
  * connections. Only a first connection that fails is reported at once: that is a mistake, not an outage.
@@ -44,14 +56,15 @@ async function reconnecting<Result>(
   work: (migration: Migration) => Promise<Result>,
 ): Promise<Result> {
   const limit = invocation.plan.wait.reconnect;
-  const progress = { connectedAt: 0, attempts: 0 };
-  for (let failingSince = 0, pause = 0; ;) {
+  const progress: Attempts = { connectedAt: 0, attempts: 0, silentFor: 0 };
+  for (let failingSince = 0, lostAt = 0, pause = 0; ;) {
     try {
       return await attempt(invocation, access, work, progress);
     } catch (error) {
       const workedFor = Date.now() - progress.connectedAt;
       if (failingSince === 0 || (progress.connectedAt > failingSince && workedFor > Math.min(limit, 60_000)))
         [failingSince, pause] = [Date.now(), 250];
+      if (progress.connectedAt > lostAt) lostAt = Date.now() - progress.silentFor;
       if (
         !(error instanceof ConnectionLost) ||
         progress.connectedAt === 0 ||
@@ -67,8 +80,8 @@ async function reconnecting<Result>(
         type: "warning",
         message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
       });
-      await access.freeze.outlast(Date.now() - failingSince);
-      await sleep(pause, undefined, { signal: invocation.signal }).catch(() => undefined);
+      await access.freeze.outlast(Date.now() - lostAt + pause + hasteOf(invocation));
+      await sleep(pause, undefined, { signal: access.freeze.signal }).catch(() => undefined);
       pause = Math.min(2 * pause, 5000);
     }
   }
@@ -78,14 +91,16 @@ async function attempt<Result>(
   invocation: Invocation,
   access: Access & { freeze: Freeze },
   work: (migration: Migration) => Promise<Result>,
-  progress: { connectedAt: number; attempts: number },
+  progress: Attempts,
 ): Promise<Result> {
   const servers = { source: openServer(invocation, "source"), target: openServer(invocation, "target") };
   const close = (reason?: Error): void => Object.values(servers).forEach((server) => server.close(reason));
   const interrupt = (): void => close(interruption());
-  invocation.signal.addEventListener("abort", interrupt);
+  const { signal } = access.freeze;
+  servers.target.haste = () => (access.freeze.isHeld ? hasteOf(invocation) : Infinity);
+  signal.addEventListener("abort", interrupt);
   try {
-    if (invocation.signal.aborted) throw interruption();
+    if (signal.aborted) throw interruption();
     const [source, target] = await Promise.all([servers.source.connect("main"), servers.target.connect("main")]);
     progress.connectedAt = Date.now();
     if (progress.attempts++ > 0) {
@@ -99,7 +114,7 @@ async function attempt<Result>(
     const migration = new Migration(invocation, servers, { source, target }, access.freeze);
     await requireTwoDatabases(migration);
     if (access.exclusive) await becomeRunner(migration, access.removing);
-    else await loadMigration(migration, access.removing);
+    else await loadMigration(migration, { removing: access.removing });
     if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)
       await forgetJobs(target);
     if (access.monitored) void monitor(migration);
@@ -110,7 +125,8 @@ async function attempt<Result>(
   } catch (error) {
     throw servers.source.signal.aborted ? servers.source.signal.reason : error;
   } finally {
-    invocation.signal.removeEventListener("abort", interrupt);
+    progress.silentFor = servers.target.silentFor;
+    signal.removeEventListener("abort", interrupt);
     close();
   }
 }
@@ -118,14 +134,12 @@ async function attempt<Result>(
 /** Keeps other runners out, on the source too: one with another target, or an `abort` with none. */
 export async function becomeRunner(migration: Migration, removing = false): Promise<void> {
   for (const side of [migration.target, migration.source]) await lockRunner(side);
-  if (migration.command.scratch === undefined) await migration.features.rehearsal.removeKilled(migration);
-  await loadMigration(migration, removing);
+  await loadMigration(migration, { removing, runner: true });
   if (!removing) {
     await upgradeState(migration);
     await requireSameServers(migration);
-    await migration.features.traffic.remember(migration);
   }
-  if (migration.notes) await migration.features.traffic.resume(migration.command, migration.source);
+  for (const feature of migration.features.all) await feature.adopt?.(migration, { removing });
 }
 
 function interruption(): Interruption {

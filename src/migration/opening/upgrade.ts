@@ -4,8 +4,8 @@ import { findDrift } from "../../catalog/drift.js";
 import { readSourceCatalog } from "../../catalog/source.js";
 import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { isDefinition } from "../../copy/queue/queue-plan.js";
-import { peekFreeze } from "../../freeze/freeze-state.js";
 import { createSourceSchema, hasCurrentSourceSchema } from "../../freeze/source-schema.js";
+import { hasSealed } from "../../lifecycle/stage.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
@@ -34,9 +34,8 @@ export async function upgradeState(migration: Migration): Promise<void> {
 }
 
 async function toFormat2(migration: Migration): Promise<void> {
-  const { source, target, notes, record: stored } = migration;
-  const watched =
-    stored.planned && stored.selection.schema === "clone" && notes && (await peekFreeze(source)).sealedAt === null;
+  const { target, notes, record: stored } = migration;
+  const watched = stored.planned && stored.selection.schema === "clone" && notes && !hasSealed(migration.facts);
   const anew = watched
     ? await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, () =>
         sumAnew(migration),

@@ -8,10 +8,12 @@ import { readCatalogToken } from "../../catalog/catalogs.js";
 import { type CatalogDefinition, digestOf } from "../../catalog/objects.js";
 import type { SourceCatalog } from "../../catalog/source.js";
 import { revalidateInheritedChecks } from "../../copy/definitions/inherited-checks.js";
+import { validateChecks } from "../../copy/definitions/unsteady-checks.js";
 import { copyUserMappings } from "../../copy/definitions/user-mappings.js";
 import { CUT_OVER, Refusal } from "../../errors.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../../state/record.js";
 import { hasRawCopy } from "../../state/tables.js";
 import { readLoneConstraints } from "../../verify/unchecked-constraints.js";
@@ -123,15 +125,15 @@ async function readTuning(connection: Connection): Promise<Set<string>> {
 
 /**
  * Rows are written in replica mode, where a foreign key or a deferrable constraint that only this side has is not checked.
- * Says whether there was any to check.
  */
-export async function requireConstraintsHold(migration: Migration): Promise<boolean> {
+export async function requireConstraintsHold(migration: Migration, first?: () => Promise<void>): Promise<void> {
   const pairs = [...(await migration.pairs()).values()].filter((pair) => !hasRawCopy(pair));
   const lone = await readLoneConstraints(
     migration,
     pairs.map(({ into }) => into.oid),
     migration.record.selection.lenientKeys,
   );
+  if (lone.length > 0) await first?.();
   for (const { name, breaches } of lone) {
     const count = await migration.readTables(`check ${name}`, ({ target }) =>
       target.value<number>(`select count(*) from ${breaches}`),
@@ -142,5 +144,11 @@ export async function requireConstraintsHold(migration: Migration): Promise<bool
         "Correct those rows on the source, or drop that constraint on the target. Then run the same command again.",
     );
   }
-  return lone.length > 0;
+}
+
+/** Validates the checks that were left NOT VALID for our writes on the `target` of these sides. */
+export async function tightenChecks({ record: { selection }, plan, emit }: Migration, sides: Sides): Promise<void> {
+  if (!hasDump(selection) || !selection.session) return;
+  for (const message of await validateChecks(sides, selection.session, plan.wait.transactions))
+    emit({ type: "warning", message });
 }

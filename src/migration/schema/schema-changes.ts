@@ -5,11 +5,12 @@ import { digestOf } from "../../catalog/objects.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../../catalog/source.js";
 import { asError, Busy, culpritsOf, Difference, PartsChanged, Refusal, SchemaChanged } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
+import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { hasDump } from "../../state/record.js";
 import { doubt, oidsOf, readDoubted, saveTables } from "../../state/tables.js";
 import { readWatch } from "../../state/watch.js";
-import { Migration } from "../migration.js";
+import type { Migration } from "../migration.js";
 import { upgradeState } from "../opening/upgrade.js";
 import { guardTarget } from "./target-guard.js";
 
@@ -81,17 +82,17 @@ export async function following<Result>(
 
 /** Brings the target's definitions up to date. A freeze would only wait for that, so it is lifted. */
 export async function followSchema(migration: Migration, again: number[]): Promise<PassResult> {
-  const { source, freeze, emit } = migration;
+  const { freeze, emit } = migration;
   migration.isAsIfFrozen = false;
   await migration.settle();
-  if (freeze.isHeld || (await peekFreeze(source)).frozen) {
+  if (freeze.isHeld || migration.facts.guard !== "open") {
     await freeze.giveUp(migration);
     emit({
       type: "warning",
       message: "The source's schema has changed, so the freeze is lifted. The source is taking writes.",
     });
   }
-  if (migration.record.downtime) await migration.save({ phase: "bulk-copy", downtime: null });
+  if (migration.record.downtime) await migration.save(BACK_TO_SYNCING);
   await upgradeState(migration);
   await migration.features.rollback.remove(migration);
   if (migration.hasFinished("bulk-copy")) await guardTarget(migration);

@@ -1,6 +1,6 @@
-import { peekFreeze } from "../../freeze/freeze-state.js";
 import { closeGaps, findGaps } from "../../freeze/target-guard.js";
 import { findAltered, stampTables } from "../../freeze/target-stamps.js";
+import { isPastSeal } from "../../lifecycle/stage.js";
 import { listed } from "../../plan/quantities.js";
 import { doubt, oidsOf, readCopiedTables, readDoubted, readTableStates } from "../../state/tables.js";
 import type { Migration } from "../migration.js";
@@ -29,10 +29,10 @@ export async function findExposed(migration: Migration): Promise<string[]> {
  * compared again. `trusting` passes over what we have altered ourselves, or all that happened under a release with no guard.
  */
 export async function guardTarget(migration: Migration, trusting?: "alterations" | "all"): Promise<void> {
-  const { source, target, record, plan } = migration;
-  if (migration.hasFinished("go-live")) return;
+  const { target, record, plan, facts } = migration;
+  if (isPastSeal(facts)) return;
   if (record.downtime?.carried) {
-    if ((await peekFreeze(source)).frozen) return;
+    if (facts.guard === "frozen") return;
     await migration.save({ downtime: { ...record.downtime, carried: undefined } });
   }
   const filled = await readFilled(migration);

@@ -1,12 +1,12 @@
-import { neededIdentity } from "../../catalog/identity.js";
 import { createIdentityTrigger } from "../../catalog/identity-trigger.js";
+import { neededIdentity } from "../../catalog/identity.js";
 import type { CatalogTable } from "../../catalog/relations.js";
 import { giveIdentities, withNeededIdentities } from "../../catalog/replica-identities.js";
 import type { Chosen } from "../../catalog/selection.js";
 import type { SourceTables } from "../../catalog/source.js";
 import { addToPublication, createPublication, removeFromPublication } from "../../changes/publication.js";
 import { createSourceSchema } from "../../freeze/source-schema.js";
-import { Connection } from "../../postgres/connect/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { createSlot, dropSlot } from "../../postgres/wal/slots.js";
@@ -63,7 +63,7 @@ export async function giveNeededIdentities(
     identities: withNeededIdentities(found.identities, tables),
   }));
   if (!notes || notes.ending) return;
-  migration.notes = notes;
+  migration.reading.notes = notes;
   await giveIdentities(source, tables, patience);
 }
 
@@ -80,8 +80,9 @@ export async function admitTables(migration: Migration, catalog: SourceTables): 
 export async function createNotes(migration: Migration, backTo?: string): Promise<void> {
   if (migration.notes) return;
   const { id, name } = migration.record;
-  migration.notes = { id, name, identities: [], backTo, scratch: migration.command.scratch };
-  await createSourceSchema(migration.source, migration.notes);
+  const notes = { id, name, identities: [], backTo, scratch: migration.command.scratch };
+  await createSourceSchema(migration.source, notes);
+  migration.reading.notes = notes;
 }
 
 /** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. After that, only `repair` may. */

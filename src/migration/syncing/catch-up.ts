@@ -18,7 +18,7 @@ import type { Migration } from "../migration.js";
 import { following, requireNoDrift } from "../schema/schema-changes.js";
 
 /** A pass this quick leaves so little behind that another would not shorten the pause. */
-const QUICK_PASS = 50;
+export const QUICK_PASS = 50;
 
 /** A position that every commit so far lies before, and the source's catalog just after it. */
 export interface Mark {

@@ -78,6 +78,11 @@ export class Server {
     patience: 0,
     onGivingWay: () => undefined,
   };
+  /** While the application waits for this server: how long a connection may be silent then, in milliseconds. */
+  haste = (): number => Infinity;
+  /** How long it had been silent when a connection was given up for that. */
+  silentFor = 0;
+  private slowestLogin = 0;
   private readonly open = new Set<Connection>();
   private readonly closing = new AbortController();
   private silencing: string | undefined;
@@ -91,9 +96,14 @@ export class Server {
     /** Of several hosts, it names the one that was chosen, from the first connection on. */
     public address: Address,
     /** How long a connection may be silent, in milliseconds. */
-    readonly silence: number,
+    private readonly usualSilence: number,
   ) {
     setMaxListeners(0, this.signal);
+  }
+
+  /** However great the haste, there is time to ask the server whether it is at work. */
+  get silence(): number {
+    return Math.min(this.usualSilence, Math.max(this.haste(), 1000, 4 * this.slowestLogin));
   }
 
   get side(): Side {
@@ -129,7 +139,10 @@ export class Server {
   }
 
   async connect(purpose: string, options: ConnectOptions = {}): Promise<Connection> {
-    return this.adopt(await this.login(purpose, options), options);
+    const began = performance.now();
+    const client = await this.login(purpose, options);
+    this.slowestLogin = Math.max(this.slowestLogin, performance.now() - began);
+    return this.adopt(client, options);
   }
 
   async withConnection<Result>(
@@ -154,7 +167,7 @@ export class Server {
       options:
         startupOptions(address.options, { formats: !options.nativeFormats }) +
         (options.readOnly ? " -c default_transaction_read_only=on" : ""),
-      connectionTimeoutMillis: Number(address.connect_timeout) * 1000 || this.silence,
+      connectionTimeoutMillis: (this.haste() === Infinity && Number(address.connect_timeout) * 1000) || this.silence,
       types,
       ...(options.replication ? { replication: "database" } : {}),
     };
@@ -205,7 +218,11 @@ export class Server {
 
   /** Watches a connection on which bytes are due. Returns the function that stops watching. */
   watchForSilence(connection: Connection): () => void {
-    return watchForSilence(connection, this.silence, (pid) => this.isBusy(pid));
+    const { silence } = this;
+    return watchForSilence(connection, silence, {
+      isBusy: (pid) => this.isBusy(pid),
+      onSilent: () => (this.silentFor = 2 * silence),
+    });
   }
 
   /**

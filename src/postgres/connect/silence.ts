@@ -1,8 +1,11 @@
 import { ConnectionLost } from "../../errors.js";
 import type { Connection } from "./connection.js";
 
-/** Whether the backend with this process id is working or waiting for a lock, asked over a new connection. */
-export type IsBusy = (pid: number) => Promise<boolean>;
+interface Watcher {
+  /** Whether the backend with this process id is working or waiting for a lock, asked over a new connection. */
+  isBusy: (pid: number) => Promise<boolean>;
+  onSilent: () => void;
+}
 
 /** With `track_activities` off, the state is always `disabled`. */
 export const IS_BUSY = `
@@ -16,7 +19,7 @@ export const IS_BUSY = `
  * byte has moved for a while, the server is asked. If twice in a row it does not answer, or its backend is itself waiting
  * for us, the connection is dead. Returns the function that stops watching.
  */
-export function watchForSilence(connection: Connection, silence: number, isBusy: IsBusy): () => void {
+export function watchForSilence(connection: Connection, silence: number, { isBusy, onSilent }: Watcher): () => void {
   const { socket } = connection;
   const traffic = (): number => socket.bytesRead + socket.bytesWritten - socket.writableLength;
   let [last, strikes, stopped] = [traffic(), 0, false];
@@ -25,8 +28,9 @@ export function watchForSilence(connection: Connection, silence: number, isBusy:
     const alive = traffic() !== last || (await isBusy(connection.pid).catch(() => false)) || traffic() !== last;
     if (stopped) return;
     [last, strikes] = [traffic(), alive ? 0 : strikes + 1];
-    if (strikes < 2) timer.refresh();
-    else connection.close(new ConnectionLost(`The connection to the ${connection.name} has gone silent.`));
+    if (strikes < 2) return void timer.refresh();
+    onSilent();
+    connection.close(new ConnectionLost(`The connection to the ${connection.name} has gone silent.`));
   };
   const timer = setTimeout(() => void look(), silence / 2).unref();
   return () => {

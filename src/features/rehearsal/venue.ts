@@ -29,7 +29,7 @@ export async function connected<Result>(
 }
 
 /** Where a rehearsal takes place, and how that is made and cleared. */
-export class Stage {
+export class Venue {
   readonly address: Address;
   /** A folder inside the plan's. */
   readonly extract: string | undefined;

@@ -1,0 +1,118 @@
+import { surveyStaging } from "../apply/survey.js";
+import { CUT_OVER, Difference, Refusal, SchemaChanged } from "../errors.js";
+import { readFreeze } from "../freeze/freeze-state.js";
+import { installGuards, unguarded } from "../freeze/guard.js";
+import { afterWriters, type Writable } from "../freeze/writers.js";
+import { freezeExpired } from "../lifecycle/refusals.js";
+import type { Migration } from "../migration/migration.js";
+import { type Mark, markWithToken, requireSameSchemaAt } from "../migration/syncing/catch-up.js";
+import { listed } from "../plan/quantities.js";
+import type { Lsn } from "../postgres/wal/lsn.js";
+import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
+import type { Proof } from "./proof.js";
+
+export interface Frozen {
+  deadline: number;
+  marker: Mark;
+}
+
+/** What stops the application's writes: the guard, or in a rehearsal a stand-in that stops none. */
+export interface Fence {
+  /** It stops no write yet. */
+  install(): Promise<void>;
+  /** Nor does this. A transaction that would outlast the freeze is no reason to begin one. */
+  waitForWriters(): Promise<void>;
+  /** Resolves once every writer has gone. `hold` comes first, and may choose the deadline. */
+  freeze(hold: () => Promise<number | undefined>): Promise<Frozen>;
+  /** Reads, and commits a second marker, in one round trip. */
+  look<Found>(read: () => Promise<Found>): Promise<{ marker: Mark; found: Found }>;
+  /** That nothing has changed since the first marker, as far as the last look. */
+  requireHeld(marker: Mark): Promise<void>;
+  seal(proof: Proof): Promise<void>;
+}
+
+export class Guard implements Fence {
+  private gaps: Relation[] = [];
+
+  constructor(
+    private readonly migration: Migration,
+    private readonly tables: Writable,
+  ) {}
+
+  install(): Promise<void> {
+    const { source, plan } = this.migration;
+    this.migration.step("downtime.guard");
+    return installGuards(source, this.tables.moving, plan.wait.transactions);
+  }
+
+  waitForWriters(): Promise<void> {
+    return this.afterWriters(() => Promise.resolve());
+  }
+
+  async freeze(hold: () => Promise<number | undefined>): Promise<Frozen> {
+    const { migration } = this;
+    const { freeze } = migration;
+    freeze.takeOver();
+    await migration.acceptSource();
+    // A freeze that a killed command left keeps its deadline, and its clients are held already.
+    const shared = migration.stage.is === "frozen" ? migration.reading.freeze?.deadline : await hold();
+    // All three are sent at once, and the source does them in this order.
+    const freezing = freeze.begin(migration, shared);
+    migration.step("downtime.writers");
+    const [deadline, marker] = await Promise.all([freezing, this.afterWriters(() => markWithToken(migration))]);
+    migration.step("downtime.marker");
+    return { deadline, marker };
+  }
+
+  /** Only large objects can have new writers by now, and a writer that was prepared just as it was waited for. */
+  async look<Found>(read: () => Promise<Found>): Promise<{ marker: Mark; found: Found }> {
+    const { migration, tables } = this;
+    await migration.acceptSource();
+    const [found, marker, gaps] = await this.afterWriters(() =>
+      Promise.all([read(), markWithToken(migration), unguarded(migration.source, tables.moving)]),
+    );
+    this.gaps = gaps;
+    return { marker, found };
+  }
+
+  async requireHeld(marker: Mark): Promise<void> {
+    const { migration, tables, gaps } = this;
+    const [slipped, doubted] = await Promise.all([
+      this.findWritten(marker.position),
+      requireSameSchemaAt(migration, marker).then(() => readDoubted(migration.target)),
+    ]);
+    if (slipped.length > 0) {
+      if (!(await readFreeze(migration.source)).frozen) throw freezeExpired();
+      const names = tables.moving.filter(({ oid }) => slipped.includes(oid)).map(({ label }) => label);
+      throw new Difference(
+        `Something wrote to ${listed(names)} on the source during the freeze.\nNothing is lost. Find out what got past the guard, then run: ${CUT_OVER}`,
+      );
+    }
+    if (doubted.length > 0)
+      throw new SchemaChanged(
+        `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: ${CUT_OVER}`,
+      );
+    if (gaps.length > 0)
+      throw new Refusal(
+        `The guard on ${listedTables(gaps)} was dropped or disabled.\nTo put it back, run: ${CUT_OVER}`,
+      );
+  }
+
+  seal(): Promise<void> {
+    this.migration.step("go-live.seal");
+    return this.migration.freeze.seal(this.migration);
+  }
+
+  private afterWriters<Result>(read: () => Promise<Result>): Promise<Result> {
+    const { source, plan } = this.migration;
+    return afterWriters(source, this.tables, plan.wait.writers, read);
+  }
+
+  /** The tables that have changes before the position which are not merged. */
+  private async findWritten(position: Lsn): Promise<number[]> {
+    const { intake, target } = this.migration;
+    if (await intake.findsNothingBefore(position)) return [];
+    await intake.reach(position);
+    return oidsOf(await surveyStaging(target, position));
+  }
+}

@@ -1,0 +1,32 @@
+import { checkJobs, hasCron, moveJobs, readJobs, without } from "../copy/objects/cron.js";
+import type { Keeping, Participant } from "../cutover/participant.js";
+import type { Migration } from "../migration/migration.js";
+import { explaining } from "../postgres/connect/sqlstate.js";
+import { doJobsStay } from "../preflight/jobs.js";
+
+/** pg_cron's jobs are read before the seal, and moved after the switch. */
+export async function carryingJobs(migration: Migration, keeping: Keeping): Promise<Participant> {
+  const { source, record, emit } = migration;
+  const hasAny = await hasCron(source);
+  const stay = hasAny && (await doJobsStay(migration, record.selection));
+  return {
+    async check() {
+      const findings = await checkJobs(migration, { installed: true, stay });
+      // No `check` comes before a rollback.
+      for (const { level, problem, fix } of record.back ? findings : [])
+        if (level === "warning") emit({ type: "warning", message: `${problem} ${fix}` });
+      return findings;
+    },
+    async look() {
+      // They are recorded with the proof.
+      if (hasAny && !stay) keeping.kept.jobs = without(await readJobs(source), record.selection.ownJobs);
+      return undefined;
+    },
+    async chore() {
+      const { jobs = [] } = keeping.kept;
+      if (jobs.length === 0) return;
+      await moveJobs(migration, jobs).catch(explaining({ before: "Cannot move pg_cron's jobs: ", after: "." }));
+      await keeping.keep({ jobs: undefined });
+    },
+  };
+}

@@ -1,0 +1,58 @@
+import { chooseTables } from "../catalog/source.js";
+import { SequenceCopier, type SequenceScope, type SequenceState } from "../copy/objects/sequences.js";
+import type { Participant } from "../cutover/participant.js";
+import type { Migration } from "../migration/migration.js";
+import { listed } from "../plan/quantities.js";
+import { checkSequences } from "../preflight/sequences.js";
+
+type Tables = Omit<SequenceScope, "shared">;
+
+function copierFor(migration: Migration, tables: Tables): Promise<SequenceCopier> {
+  const isPartial = !migration.isClone && tables.excluded.length > 0;
+  const shared = migration.record.selection.shared ? "all" : isPartial ? "unattached" : "none";
+  return SequenceCopier.prepare(migration, { ...tables, shared });
+}
+
+/** Outside a cutover. */
+export async function copySequences(migration: Migration): Promise<void> {
+  const { tables, ancestors, excluded } = await chooseTables(migration.source, migration.record);
+  const derived = await migration.features.transforms.read(migration.target);
+  await (await copierFor(migration, { moved: [...tables, ...ancestors], excluded, derived })).copy();
+}
+
+/** Set before the freeze, so that inside it only those which have moved are set again. */
+export async function carryingSequences(migration: Migration, tables: Tables): Promise<Participant> {
+  const { record, isClone, emit } = migration;
+  const { moved, excluded, derived } = tables;
+  const sequences = await copierFor(migration, tables);
+  const filled = derived.map(({ into }) => into);
+  let values: SequenceState[] = [];
+  return {
+    // A sequence that only the target has is no reason to refuse a way back.
+    check: async () =>
+      isClone || record.back
+        ? []
+        : checkSequences(migration, {
+            moved,
+            excluded,
+            filled,
+            filter: record.selection.tables,
+            inFile: false,
+            begun: true,
+          }),
+    async ready() {
+      const { unmatched } = sequences;
+      if (unmatched.length > 0)
+        emit({ type: "warning", message: `The target has no sequence for ${listed(unmatched)}, so none is set.` });
+      migration.step("downtime.carry");
+      await sequences.copy();
+    },
+    look: async () => void (values = await sequences.read()),
+    prove: () => Promise.resolve(migration.meanwhile(sequences.write(values))),
+    /** Nothing stops nextval, so they are read once more. */
+    async sealed() {
+      const last = await sequences.read();
+      return () => sequences.write(last, { onlyOnward: true });
+    },
+  };
+}

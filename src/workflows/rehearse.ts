@@ -1,0 +1,130 @@
+import { Cutover } from "../cutover/cutover.js";
+import { prove } from "../cutover/proof.js";
+import { drain, freeze, ready, seal } from "../cutover/steps.js";
+import { amend, asError, Failure, refusal } from "../errors.js";
+import { furnishScratch } from "../features/prepare/prepare.js";
+import { compareQueriesIfKnown } from "../features/readiness/readiness.js";
+import { noteContents } from "../features/rehearsal/borrowed.js";
+import { warnOfLentDatabase } from "../features/rehearsal/leftovers.js";
+import { scratchName } from "../features/rehearsal/scratch.js";
+import { StandIn } from "../features/rehearsal/stand-in.js";
+import { connected, Venue } from "../features/rehearsal/venue.js";
+import { requireEqual } from "../migration/comparing/verify.js";
+import type { Invocation, Migration } from "../migration/migration.js";
+import { withMigration } from "../migration/opening/open.js";
+import { UNPROVED } from "../migration/schema/definitions.js";
+import { following } from "../migration/schema/schema-changes.js";
+import { type LeftBehind, summarize, type Summary } from "../migration/summary.js";
+import { bulkCopy } from "../phases/bulk-copy.js";
+import { replicate } from "../phases/replicate.js";
+import type { Address } from "../postgres/connect/address.js";
+import { LOCK } from "../postgres/locks/advisory.js";
+import type { QueryComparison } from "../report/queries.js";
+import { lockRunner } from "../state/runner-lock.js";
+import { readSourceNotes } from "../state/source-notes.js";
+import { copySequences } from "../unreplicated/sequences.js";
+
+export interface RehearseOptions {
+  /** A database of the operator's, in place of one that is made and dropped. */
+  scratch: Address | undefined;
+  keep: boolean;
+}
+
+export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs">, LeftBehind {
+  /** What the real run should see. */
+  pauseMs: number;
+  /** Null if the source keeps no statistics of its statements. */
+  queries: QueryComparison | null;
+  /** The scratch database, if it stays. */
+  kept: string | null;
+}
+
+/** The whole migration into a scratch database, with no freeze and no switch. It removes itself, however it ends. */
+export function rehearse(invocation: Invocation, options: RehearseOptions): Promise<Rehearsal> {
+  return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
+    await lockRunner(holder, LOCK.rehearsal);
+    const notes = await readSourceNotes(holder);
+    if (notes && notes.scratch === undefined) {
+      throw refusal(
+        "The source is in a migration, and cannot be in a rehearsal too.",
+        "See where that stands with: rcdml status",
+      );
+    }
+    const venue = new Venue(invocation, await scratchName(holder), options.scratch);
+    invocation.emit({ type: "step", step: "rehearse.scratch" });
+    await venue.requireOwnDatabase(holder);
+    await venue.confirmLeftovers(holder);
+    await venue.clear({ keep: false });
+    await venue.make();
+
+    const addresses = { source: invocation.addresses.source, target: venue.address };
+    const rehearsing = {
+      ...invocation,
+      addresses,
+      plan: { ...invocation.plan, extract: venue.extract },
+      scratch: venue.address.dbname,
+    };
+    const outcome = await withMigration(rehearsing, { exclusive: true, monitored: true }, (migration) =>
+      play(migration, options),
+    ).catch(asError);
+
+    invocation.emit({ type: "step", step: "rehearse.remove" });
+    const kept = await venue.clear(options).catch((error: unknown) => {
+      if (!(error instanceof Failure)) throw error;
+      throw amend(error, {
+        before: `${outcome instanceof Error ? `${outcome.message}\n` : ""}The rehearsal is not wholly removed: `,
+        after: "\nIts slot may be holding WAL on the source. Remove it with: rcdml abort --rehearsal",
+      });
+    });
+    if (!(outcome instanceof Error)) return { ...outcome, kept };
+    const left = kept
+      ? `The scratch database ${kept} is kept.`
+      : "The rehearsal is removed, and the source is as it was found.";
+    throw amend(outcome, { after: `\nThat was a rehearsal. ${left} To start another: rcdml rehearse` });
+  });
+}
+
+/** Removes what a killed rehearsal left, and says whether the source was in one. */
+export function abortRehearsal(invocation: Invocation): Promise<boolean> {
+  return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
+    await lockRunner(holder, LOCK.rehearsal);
+    const [notes, name] = [await readSourceNotes(holder), await scratchName(holder)];
+    await new Venue(invocation, name, undefined).clear({ keep: false });
+    warnOfLentDatabase(invocation.emit, notes?.scratch, name);
+    return notes?.scratch !== undefined;
+  });
+}
+
+async function play(migration: Migration, { scratch }: RehearseOptions): Promise<Omit<Rehearsal, "kept">> {
+  if (!scratch && !migration.stored) await furnishScratch(migration);
+  await replicate(migration);
+  if (scratch) await noteContents(migration.target);
+  await bulkCopy(migration);
+  if (migration.record.pauseMs === null) await following(migration, () => timeCutover(new Cutover(migration, StandIn)));
+  await requireEqual(migration);
+  // Verify has merged more rows, and a database that is kept must take inserts.
+  await copySequences(migration);
+  const { tables, rules, phaseMs, pauseMs, leftBehind, leftBehindTables } = await summarize(migration);
+  const queries = await compareQueriesIfKnown(migration);
+  return { tables, rules, phaseMs, leftBehind, leftBehindTables, queries, pauseMs: pauseMs ?? 0 };
+}
+
+/** The steps of `run`'s cutover, behind a fence that stops no write. It records as the pause how long the frozen part took. */
+async function timeCutover(cutover: Cutover): Promise<void> {
+  const { migration } = cutover;
+  cutover.kept.proved = UNPROVED;
+  let began = migration.begin("downtime");
+  await ready(cutover);
+  migration.step("rehearse.cutover");
+  const frozenAt = performance.now();
+  const { marker } = await freeze(cutover);
+  await migration.end("downtime", began);
+
+  began = migration.begin("merge");
+  await drain(cutover, marker.position);
+  await migration.end("merge", began);
+
+  began = migration.begin("go-live");
+  await seal(cutover, await prove(cutover));
+  await migration.end("go-live", began, { pauseMs: Math.round(performance.now() - frozenAt) });
+}
