@@ -39,8 +39,8 @@ const zones = [
   ...layers.slice(1).map((layer, index) => ({
     target: `src/${layer}`,
     from: layers.slice(0, index + 1).map((above) => `src/${above}`),
-    // Anything may take part in a cutover.
-    except: ["./participant.ts"],
+    // Anything may take part in a cutover, and the seal asks for its proof.
+    except: ["./participant.ts", "./proof.ts"],
     message: "Imports point down: see docs/development.md.",
   })),
   ...apart("features", "A feature reaches another only through migration/features.ts."),

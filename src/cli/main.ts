@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
 import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { inRollbackWords } from "../features/rollback/wording.js";
-import { logsOn, LOG_FORMATS } from "../report/log.js";
+import { LOG_FORMATS, logsOn } from "../report/log.js";
 import { serveMetrics } from "../report/metrics.js";
 import { addAbort } from "./abort.js";
 import { addBulkCopy } from "./bulk-copy.js";
@@ -23,7 +23,7 @@ import { addRepair } from "./repair.js";
 import { addReplicate } from "./replicate.js";
 import { addReport } from "./report.js";
 import { addRollback } from "./rollback.js";
-import { addRun } from "./run.js";
+import { addCutover, addRun } from "./run.js";
 import { addRundoc } from "./rundoc.js";
 import { addSchema } from "./schema.js";
 import { addStatus } from "./status.js";
@@ -34,7 +34,7 @@ import { addWorker } from "./worker.js";
 
 /** By their headings in the help. */
 const COMMANDS = {
-  "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addStatus, addCleanup],
+  "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addCutover, addStatus, addCleanup],
   "The steps of run, one at a time:": [addReplicate, addBulkCopy, addVerify, addDowntime, addMerge, addGoLive],
   "While a copy runs:": [addControls, addWorker],
   "When something has gone wrong:": [addRepair, addAbort, addRollback],

@@ -35,16 +35,30 @@ export function addRun(terminal: Terminal): void {
     )
     .option("--reuse-verify", "do not compare again if rcdml verify has passed since the copy");
   addCutoverFlags(command).action(async ({ until = "go-live", follow = false, ...flags }: Flags) => {
-    if (follow) return runAndFollow(terminal, flags);
-    const invocation = terminal.recorded();
-    const summary = await withMigration(invocation, RUNNING, async (migration) => {
-      if (hasFinished({ phase: until }, "downtime") && !["frozen", "sealed"].includes(migration.facts.guard))
-        invocation.requireAnswerable(FREEZE_QUESTION);
-      await run(migration, { until, ...downtimeOptions(flags) });
-      return summarize(migration);
-    });
-    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary, terminal)));
+    await (follow ? runAndFollow(terminal, flags) : runUntil(terminal, until, flags));
   });
+}
+
+export function addCutover(terminal: Terminal): void {
+  const command = terminal.command(
+    "cutover",
+    "Freeze, merge and go live. The same as run --reuse-verify.",
+    "rcdml cutover",
+  );
+  addCutoverFlags(command).action((flags: CutoverFlags) =>
+    runUntil(terminal, "go-live", { ...flags, reuseVerify: true }),
+  );
+}
+
+async function runUntil(terminal: Terminal, until: Phase, flags: CutoverFlags): Promise<void> {
+  const invocation = terminal.recorded();
+  const summary = await withMigration(invocation, RUNNING, async (migration) => {
+    if (hasFinished({ phase: until }, "downtime") && !["frozen", "sealed"].includes(migration.facts.guard))
+      invocation.requireAnswerable(FREEZE_QUESTION);
+    await run(migration, { until, ...downtimeOptions(flags) });
+    return summarize(migration);
+  });
+  terminal.conclude(summary, paragraphs(runReport(summary), standing(summary, terminal)));
 }
 
 async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags): Promise<void> {

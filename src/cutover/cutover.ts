@@ -21,7 +21,7 @@ import { refreshingViews } from "../unreplicated/views.js";
 import { checkingConstraints } from "./constraints.js";
 import { checkingSource, provingDefinitions } from "./definitions.js";
 import { type Fence, Guard } from "./fence.js";
-import type { Keep, Keeping, Kept, Work } from "./participant.js";
+import type { Keep, Keeping, Kept, Participant, Work } from "./participant.js";
 import { Participants } from "./participants.js";
 
 interface Cast {
@@ -136,7 +136,7 @@ export class Cutover implements Keeping {
     const moving = [...chosen.tables, ...chosen.ancestors];
     const tables = { moved: moving, excluded: chosen.excluded, derived };
     const writable = { moving, staying: oidsOf(staying) };
-    const others = await Promise.all([
+    const others: (Participant | Promise<Participant>)[] = [
       checkingSource(migration, moving),
       carryingJobs(migration, this),
       carryingSequences(migration, tables),
@@ -146,10 +146,11 @@ export class Cutover implements Keeping {
       refreshingViews(migration),
       provingDefinitions(migration, this),
       checkingConstraints(migration, derived),
-    ]);
+    ];
+    const participants = [...this.features.all, ...(await Promise.all(others.map(async (each) => each)))];
     return {
       fence: new this.Fence(migration, writable),
-      participants: new Participants([...this.features.all, ...others]),
+      participants: new Participants(participants),
     };
   }
 }

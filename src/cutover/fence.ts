@@ -98,9 +98,9 @@ export class Guard implements Fence {
       );
   }
 
-  seal(): Promise<void> {
+  seal(proof: Proof): Promise<void> {
     this.migration.step("go-live.seal");
-    return this.migration.freeze.seal(this.migration);
+    return this.migration.freeze.seal(this.migration, proof);
   }
 
   private afterWriters<Result>(read: () => Promise<Result>): Promise<Result> {

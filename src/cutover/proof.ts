@@ -4,6 +4,9 @@ import type { Cutover } from "./cutover.js";
 class Proof {
   /** With a private member, no other object passes for one. */
   declare private readonly proved: true;
+
+  /** It holds only for the freeze that has this deadline. */
+  constructor(readonly deadline: number) {}
 }
 export type { Proof };
 
@@ -33,5 +36,5 @@ export async function prove(cutover: Cutover): Promise<Proof> {
     await cutover.closeTarget();
     throw error;
   }
-  return new Proof();
+  return new Proof(migration.record.downtime?.deadline ?? 0);
 }

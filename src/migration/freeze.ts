@@ -1,3 +1,4 @@
+import type { Proof } from "../cutover/proof.js";
 import { amend, asError, ConnectionLost, Declined, Failure, FreezeExpired, Interruption, Refusal } from "../errors.js";
 import { freezeSource, type FreezeState, liftFreeze, peekFreeze, seal } from "../freeze/freeze-state.js";
 import { NEVER } from "../freeze/source-schema.js";
@@ -63,8 +64,7 @@ export class Freeze {
   }
 
   /** The point of no return. */
-  async seal({ source, reading, record }: Migration): Promise<void> {
-    const sealedFreeze = record.downtime?.deadline ?? 0;
+  async seal({ source, reading }: Migration, { deadline: sealedFreeze }: Proof): Promise<void> {
     this.mustFinish = true;
     const now = await seal(source, sealedFreeze);
     if (now === null) throw freezeExpired();

@@ -46,16 +46,16 @@ const EXPIRED = warning(
 );
 
 /** The seal has been made, and the command that was to finish has failed or was killed. The watchdog or a pool may have gone on alone. */
-async function findUnfinishedSwitch({ stage, facts, target, stored }: Migration): Promise<Finding | undefined> {
+async function findUnfinishedSwitch(migration: Migration): Promise<Finding | undefined> {
+  const { stage, facts } = migration;
   const isBack = stage.is === "returning";
-  const [what, left, filled] = isBack ? ["The rollback", "target", "source"] : ["Go Live", "source", "target"];
+  const [left, filled] = isBack ? ["target", "source"] : ["source", "target"];
   if (stage.is === "sealed" || (isBack && stage.due === "rest")) {
-    const hasMoved = isBack ? facts.guard !== "sealed" : stored?.format === FORMAT && (await hasNotedWrite(target));
-    const clients = hasMoved
-      ? `The ${filled} is taking writes.`
-      : `Clients that are still on the ${left} have their writes refused.`;
+    const hasMoved = isBack ? facts.guard !== "sealed" : await hasMovedToTarget(migration);
     return warning(
-      `${what} was cut short after the seal. ${clients}`,
+      hasMoved
+        ? `${isBack ? "The rollback" : "Go Live"} was cut short after the seal. The ${filled} is taking writes.`
+        : `The application cannot write: ${isBack ? "the rollback" : "Go Live"} was cut short after the seal.`,
       "No row is lost, but this does not end by itself. Go on at once with the next step.",
     );
   }
@@ -64,6 +64,11 @@ async function findUnfinishedSwitch({ stage, facts, target, stored }: Migration)
     `The switch of traffic failed or was cut short. Clients may still be on the sealed ${left}, which refuses their writes.`,
     `If you have switched by hand, give --switched to cleanup. Otherwise remove the cause, and repeat the switch with: rcdml ${isBack ? "rollback" : "go-live"}`,
   );
+}
+
+async function hasMovedToTarget({ source, target, plan, record }: Migration): Promise<boolean> {
+  if (plan.switch.pgbouncer && (await readPause(source)) === 0) return true;
+  return record.format === FORMAT && hasNotedWrite(target);
 }
 
 const STRANGER = warning(

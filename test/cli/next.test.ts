@@ -193,6 +193,8 @@ test("after a kill between a seal and the switch, status says that nobody can wr
   const status = async () => (await move.rcdml("status")).stdout;
   await (await move.hold("run --yes", "go-live.record")).kill();
   await expect.poll(status).toMatch(/^1 warning: The application cannot write: Go Live.*\nNext: rcdml go-live$/m);
+  await move.target.run("update account set balance = balance where false");
+  expect(await status()).toMatch(/^1 warning: Go Live was cut short after the seal. The target is taking writes.$/m);
   expect((await move.fails("cleanup --yes", 3, "rcdml go-live")).said).not.toContain("rcdml abort");
   await move.rcdml("go-live");
 
