@@ -2,10 +2,11 @@ import { asError } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { Evicted, LockWatch } from "../postgres/locks/lock-watch.js";
 import { later, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { advanceSlot, readSlot, type Slot } from "../postgres/wal/slots.js";
 import { MOST_MESSAGES, readBacklog } from "./backlog.js";
-import type { Decoder } from "./change.js";
+import { type Decoder, ReadAgain } from "./change.js";
 import { Condition } from "./condition.js";
 import { EARLY_PIECES, RAISE_DECODING_MEMORY, STREAM_EARLY } from "./decoding-memory.js";
 import { Density } from "./density.js";
@@ -25,6 +26,10 @@ export interface Demand {
 }
 
 class Stopped extends Error {}
+
+/** When a COPY last had to give way. For so many milliseconds, the replication protocol takes its place, which holds no snapshot. */
+const gaveWayAt = new WeakMap<Server, number>();
+const LENGTH_OF_DEPLOY = 600_000;
 
 /** Reads the slot into a stager: over the replication protocol, and as a COPY where that is far behind in many small changes. */
 export class Feed {
@@ -54,12 +59,12 @@ export class Feed {
     if (!(await this.isNeeded())) return;
     const { server, stager, slot } = this;
     await server
-      .withConnection("backlog", async (source) => {
+      .withConnection("feed", async (source) => {
         for (let copying = false; await this.isNeeded();) {
           const found = await claimSlot(server, source, slot.name, stager.staged);
           const logEnd = (found.confirmed ?? 0n) + BigInt(found.lagBytes);
           const end = (): Lsn => later(this.demand.wanted, this.demand.following ? logEnd : 0n);
-          if (copying && this.isFarBehind(end())) copying = await this.copyBatch(source, end());
+          if (copying && this.isFarBehind(end())) copying = await this.givingWay((own) => this.copyBatch(own, end()));
           else {
             // This passes quickly over what the reader would decode again, and lets the slot start later.
             if (rereadBytes(found) > FAR) await advanceSlot(source, slot.name, stager.staged);
@@ -103,6 +108,7 @@ export class Feed {
   }
 
   private isFarBehind(end: Lsn): boolean {
+    if (Date.now() - (gaveWayAt.get(this.server) ?? 0) < LENGTH_OF_DEPLOY) return false;
     return this.mayCopy && this.slot.plugin.readsBacklog && end - this.stager.received > FAR;
   }
 
@@ -119,6 +125,17 @@ export class Feed {
     const found = await readSlot(source, this.slot.name);
     if (found && !found.active && (found.confirmed ?? 0n) < this.stager.staged)
       await advanceSlot(source, this.slot.name, this.stager.staged);
+  }
+
+  private async givingWay(copy: (source: Connection) => Promise<boolean>): Promise<boolean> {
+    const { server } = this;
+    try {
+      return await LockWatch.evicting([server], "backlog", () => server.withConnection("backlog", copy));
+    } catch (error) {
+      if (!(error instanceof Evicted)) throw error;
+      gaveWayAt.set(server, Date.now());
+      throw new ReadAgain();
+    }
   }
 
   /** Says whether another batch would be worth it. */

@@ -13,7 +13,7 @@ import { ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Connected } from "../postgres/connect/workers.js";
 import { batchSize, inBatchesOf, lockAllowance } from "../postgres/locks/lock-table.js";
 import { dumpSchema, TableLocked } from "../postgres/programs/pg-dump.js";
-import { takeSnapshot } from "../postgres/wal/snapshot.js";
+import { withSnapshot } from "../postgres/wal/snapshot.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 
 /** After this many failures, the rest most likely follow from them. */
@@ -24,18 +24,13 @@ const LOCK_WAIT = 2000;
 /** Makes the clone's definitions on the target, in a transaction that never commits, and reports those that fail. */
 export async function trySchema(sides: Connected, scope: Scope): Promise<Finding[]> {
   const { servers } = sides;
-  const snapshot = await takeSnapshot(servers.source);
   const [catalog, session] = [await readSourceTables(sides.source, scope), await readUserSession(servers.source)];
-  const archive = await dumpSchema(servers.source, {
-    snapshot: snapshot.name,
-    excluded: catalog.chosen.excluded,
-    lockWait: LOCK_WAIT,
-  })
-    .catch((error: unknown) => {
-      if (error instanceof TableLocked) return error;
-      throw error;
-    })
-    .finally(() => snapshot.holder.close());
+  const archive = await withSnapshot(servers.source, "read the schema", ({ name }) =>
+    dumpSchema(servers.source, { snapshot: name, excluded: catalog.chosen.excluded, lockWait: LOCK_WAIT }),
+  ).catch((error: unknown) => {
+    if (error instanceof TableLocked) return error;
+    throw error;
+  });
   if (archive instanceof TableLocked)
     return [warning(`The schema was not tried, since ${archive.message}.`, "Run rcdml check again later.")];
   const tasks = await cloneDefinitions(sides, { selection: scope.selection, session, archive, catalog, again: false });

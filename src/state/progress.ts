@@ -43,7 +43,8 @@ export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
 
 /** Every chunk of a table has the whole table's size for its weight. */
 const CHUNKS = `
-  select table_oid, bool_and(done) as finished, max(weight) as total, max(weight) * avg(done::int) as done
+  select table_oid, bool_and(done) as finished, max(weight) as total,
+         max(weight) * coalesce(1 - sum((work ->> 'share')::numeric) filter (where not done), avg(done::int)) as done
   from rcdml.tasks where stage = ${STAGE.rows} group by table_oid`;
 
 export function readCopied(target: Connection): Promise<{ rows: number; bytes: number }> {

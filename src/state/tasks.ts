@@ -47,7 +47,8 @@ export type Work =
   /** One that `restores` puts back an index of the operator's, and must run even if the copy is given up. */
   | { type: "sql"; sql: string; restores?: true }
   | { type: "script" }
-  | ({ type: "chunk" } & PageRange)
+  /** Its `share` is of the table's pages. Without one, the table's chunks are all alike. */
+  | ({ type: "chunk"; share?: number } & PageRange)
   | { type: "load"; file: ExtractFile; whole: boolean }
   /** With `upTo`, the chunks are from several snapshots, and are first brought to that position. One that is `tooLarge` is left to `verify`. */
   | { type: "count"; upTo?: string; tooLarge?: boolean };

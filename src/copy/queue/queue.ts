@@ -15,7 +15,8 @@ export interface QueueOptions extends Workplace {
 
 /**
  * Works until every parallel task is done, the round is over, or its snapshot has expired. That none can be claimed is
- * not enough: a dead worker may still hold one. A table that was rewritten ends the round as an expiry does, and is then thrown.
+ * not enough: a dead worker may still hold one. A table that was rewritten, or a snapshot that is gone, ends the round as an
+ * expiry does, so that an index in hand is still finished. It is then thrown.
  */
 export async function workQueue(servers: Servers, options: QueueOptions): Promise<void> {
   const { throttle, round, emit, onRowsRead } = options;
@@ -25,6 +26,7 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
   let [reading, lookedAt, chunksInHand] = [true, 0, 0];
   const rewritten = new Map<number, TableRewritten>();
   let stopped = false;
+  let gone: SnapshotGone | undefined;
   const stop = (): void => {
     stopped = true;
     onRowsRead?.();
@@ -35,7 +37,7 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
     const counts = await countTasks(sides.target, round);
     progress ??= { done: 0, total: counts.parallel };
     for (;;) {
-      if (await throttle.pausedTooLong()) return stop();
+      if (gone || (await throttle.pausedTooLong())) return stop();
       if (dismissed()) return;
       const late = reading && throttle.expired;
       const spoiled = [...rewritten.keys()];
@@ -62,7 +64,8 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
       const finished = await doing.catch(async (error: unknown) => {
         // Another worker may have let the snapshot go just as this task was claimed.
         if (error instanceof SnapshotExpired || (stopped && error instanceof SnapshotGone)) return undefined;
-        if (!(error instanceof TableRewritten || (throttle.guest && error instanceof SnapshotGone))) throw error;
+        if (error instanceof SnapshotGone && !throttle.guest) return void (gone = error);
+        if (!(error instanceof TableRewritten || error instanceof SnapshotGone)) throw error;
         await sides.target.run("rollback");
         // Only the runner can take a new snapshot. It finds out when it gets this task, or when it is started again.
         if (throttle.guest) await servers.target.sleep(1000);
@@ -80,5 +83,6 @@ export async function workQueue(servers: Servers, options: QueueOptions): Promis
   } finally {
     clearInterval(ticker);
   }
+  if (gone) throw gone;
   for (const error of rewritten.values()) throw error;
 }

@@ -137,11 +137,10 @@ function copyChunk(
   { range, fresh, extract, throttle }: Workplace & { range: PageRange; fresh: boolean },
 ): Promise<number> {
   const options = { fresh, pace: throttle.pace, filter: isWhole(range) ? undefined : `where ${inRange(range)}` };
-  return inSnapshot(sides.source, snapshot ?? "", pair.table, () =>
-    keeping(extract, sides.target, { table: pair.table, holds: "rows", position: position ?? 0n }, (keep) =>
-      loadRows(sides, pair, { ...options, keep }),
-    ),
-  );
+  const file = { table: pair.table, holds: "rows", position: position ?? 0n } as const;
+  const copy = (): Promise<number> =>
+    keeping(extract, sides.target, file, (keep) => loadRows(sides, pair, { ...options, keep }));
+  return inSnapshot(sides.source, snapshot ?? "", pair.table, copy, { byPages: true });
 }
 
 /** Brings a table whose chunks are from several snapshots to the last of them. */

@@ -2,12 +2,21 @@ import { MERGE_SETTINGS } from "../../apply/pass.js";
 import { namesItsKeys, surveyStaging } from "../../apply/survey.js";
 import { Refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
+import type { Plan } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
+import { chunkSize, countableBytes } from "../../plan/sizing.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { type Connected, givingWay, type Sides } from "../../postgres/connect/workers.js";
 import { inBatchesOfTables } from "../../postgres/locks/lock-table.js";
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
-import { cutIntoRanges, measureTables, type PageRange, type Size } from "../../postgres/sql/pages.js";
+import {
+  cutRange,
+  joinAdjacent,
+  measureTables,
+  type PageRange,
+  type Size,
+  WHOLE_TABLE,
+} from "../../postgres/sql/pages.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import type { PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import {
@@ -34,12 +43,15 @@ import { emptyTable } from "./empty.js";
 import { repairChunks } from "./repair.js";
 import type { RowStore } from "./row-store.js";
 
+/** In a hurry, a table's next chunks are each cut into up to so many, until there are that many. */
+const MOST_SMALL_CHUNKS = 512;
+
 export interface Cutting {
   snapshot: PositionedSnapshot;
   pairs: Map<number, TablePair>;
-  chunk: number;
-  /** The largest table that can be counted in one snapshot, in bytes. */
-  countable: number;
+  plan: Plan;
+  /** In its place, for the work that comes next, while snapshots do not live as long as it says. */
+  hurried: Plan | undefined;
   sourceVersion: number;
   extract: RowStore | undefined;
   /** Resolves once staging has every change before the snapshot. */
@@ -76,14 +88,15 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
 
   for (const { state, tasks } of unfinished) {
     const { table } = state;
-    const finished = tasks.flatMap(({ work, done }) => (work.type === "chunk" && done ? [work] : []));
+    const finished = rangesOf(tasks.filter(({ done }) => done));
+    const left = tasks.filter(({ work, done }) => work.type === "chunk" && !done);
     if (
       finished.length > 0 &&
-      (await keepChunks(sides, cutting, state, { finished, bytes: sizes.get(table.oid)?.bytes ?? 0 }))
+      (await keepChunks(sides, cutting, state, { finished, left, size: sizes.get(table.oid) }))
     ) {
       emit({
         type: "note",
-        message: `Keeping ${finished.length} of the ${tasks.filter(({ work }) => work.type === "chunk").length} chunks of ${table.label}.`,
+        message: `Keeping ${finished.length} of the ${finished.length + left.length} chunks of ${table.label}.`,
       });
       continue;
     }
@@ -133,13 +146,13 @@ async function keepChunks(
   sides: Connected,
   cutting: Cutting,
   { table, file }: TableState,
-  { finished, bytes }: { finished: PageRange[]; bytes: number },
+  { finished, left, size }: { finished: PageRange[]; left: Task[]; size: Size | undefined },
 ): Promise<boolean> {
   if (file !== table.storage.file) return false;
   await cutting.stageSnapshot();
   const [pending] = await surveyStaging(sides.target, cutting.snapshot.position, `relation = ${table.oid}`);
   if (pending && !namesItsKeys(pending, table)) return false;
-  const { snapshot, extract } = cutting;
+  const { snapshot, extract, plan, hurried = plan } = cutting;
   const pair = cutting.pairs.get(table.oid) as TablePair;
   // Without an index, each repair reads all that has been copied. So it is left to the end, where a key may be there twice until then.
   const later = pending !== undefined && !extract && !(await hasUniqueIndex(sides.target, pair));
@@ -148,10 +161,12 @@ async function keepChunks(
       if (!later) await repairChunks(own, pair, { snapshot, extract, finished, pending });
       await own.target.run("update rcdml.tables set snapshot = $1 where oid = $2", [snapshot.name, table.oid]);
       await own.target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [table.oid, STAGE.count]);
-      const tooLarge = bytes > cutting.countable;
+      const tooLarge = (size?.bytes ?? 0) > countableBytes(left.length > 0 ? plan : hurried);
       if (tooLarge) await doubt(own.target, [table.oid]);
       const work: Work = { type: "count", tooLarge, upTo: later ? formatLsn(snapshot.position) : undefined };
+      await removeTasks(own.target, left);
       await addTasks(own.target, [
+        ...chunkTasks(table, size, cutting, { runs: joinAdjacent(rangesOf(left)), after: finished.length }),
         { tableOid: table.oid, weight: 0, stage: STAGE.count, label: `count ${table.label}`, work },
       ]);
     }, `begin; ${MERGE_SETTINGS}; ${LOCK_QUEUE}`);
@@ -168,18 +183,40 @@ function hasUniqueIndex(target: Connection, { into }: TablePair): Promise<boolea
   );
 }
 
-function rowTasks(pair: TablePair, size: Size | undefined, { chunk, sourceVersion }: Cutting): NewTask[] {
-  const { table } = pair;
-  const ranges = cutIntoRanges(size, chunk, sourceVersion);
-  const [tableOid, weight] = [table.oid, size?.bytes ?? 0];
-  const chunks = ranges.map((range, index): NewTask => ({
-    tableOid,
-    weight,
+function rangesOf(tasks: Task[]): PageRange[] {
+  return tasks.flatMap(({ work }) => (work.type === "chunk" ? [work] : []));
+}
+
+function rowTasks(pair: TablePair, size: Size | undefined, cutting: Cutting): NewTask[] {
+  const chunks = chunkTasks(pair.table, size, cutting, { runs: [WHOLE_TABLE], after: 0 });
+  return [...chunks, ...tasksAfterRows(pair, size?.bytes ?? 0)];
+}
+
+/** Cuts the runs of pages that are still to be copied, `after` so many finished chunks. */
+function chunkTasks(
+  { oid, label }: Table,
+  size: Size | undefined,
+  { plan, hurried = plan, sourceVersion }: Cutting,
+  { runs, after }: { runs: PageRange[]; after: number },
+): NewTask[] {
+  const small = Math.max(chunkSize(hurried), chunkSize(plan) / MOST_SMALL_CHUNKS);
+  const ranges: PageRange[] = [];
+  for (const range of runs.flatMap((run) => cutRange(run, size, chunkSize(plan), sourceVersion))) {
+    const isNext = hurried !== plan && ranges.length < MOST_SMALL_CHUNKS;
+    ranges.push(...(isNext ? cutRange(range, size, small, sourceVersion) : [range]));
+  }
+  const count = after + ranges.length;
+  return ranges.map((range, index) => ({
+    tableOid: oid,
+    weight: size?.bytes ?? 0,
     stage: STAGE.rows,
-    label: `copy ${table.label}${ranges.length > 1 ? ` (chunk ${index + 1} of ${ranges.length})` : ""}`,
-    work: { type: "chunk", ...range },
+    label: `copy ${label}${count > 1 ? ` (chunk ${after + index + 1} of ${count})` : ""}`,
+    work: { type: "chunk", ...range, share: shareOf(range, size?.pages ?? 0) },
   }));
-  return [...chunks, ...tasksAfterRows(pair, weight)];
+}
+
+function shareOf({ firstPage, endPage }: PageRange, pages: number): number {
+  return Math.max(0, Math.min(endPage ?? pages, pages) - firstPage) / Math.max(1, pages);
 }
 
 /** A raw copy has only the index that merges need. */

@@ -5,7 +5,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { carrier } from "../../postgres/encoding/carrier.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
-import { inRange, type PageRange } from "../../postgres/sql/pages.js";
+import { inRange, joinAdjacent, type PageRange } from "../../postgres/sql/pages.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { inSnapshot, type PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
@@ -97,14 +97,4 @@ export async function copyKeys(
   }
   await target.run("close changed");
   return gained;
-}
-
-function joinAdjacent(ranges: PageRange[]): PageRange[] {
-  const joined: PageRange[] = [];
-  for (const { firstPage, endPage } of ranges.toSorted((a, b) => a.firstPage - b.firstPage)) {
-    const last = joined.at(-1);
-    if (last?.endPage === firstPage) last.endPage = endPage;
-    else joined.push({ firstPage, endPage });
-  }
-  return joined;
 }

@@ -16,7 +16,6 @@ import { finishingStatements } from "../../migration/copying/copy-plan.js";
 import { serversFor } from "../../migration/copying/snapshots.js";
 import { Migration } from "../../migration/migration.js";
 import { Connection } from "../../postgres/connect/connection.js";
-import { backendName } from "../../postgres/connect/server.js";
 import { givingWay } from "../../postgres/connect/workers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
@@ -35,13 +34,10 @@ import { mergeRuns, mergeWithin } from "./rows/merging.js";
  * Takes the target to the look's position in one transaction: its definitions, its rows and the state. So a reader sees all of
  * a deploy or none of it, and a kill leaves nothing to mend. During the bulk copy, new rows and indexes are left to its queue.
  */
-export async function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
+export function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
   const { plan } = migration;
   const servers = serversFor(migration, revision.look.snapshot);
   const begin = `${REPLAN}; select from rcdml.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
-  // A deploy's CREATE INDEX CONCURRENTLY waits for every snapshot, so this one gives way as its reader does.
-  const { holder } = revision.look.snapshot;
-  await holder.run("select set_config('application_name', $1, false)", [backendName("reader")]);
   return withThrottle(migration, ({ pace }) =>
     givingWay(servers, { purpose: "reader", name: "copy the tables of a schema change" }, async (sides) => {
       await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);

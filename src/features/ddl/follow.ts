@@ -8,6 +8,7 @@ import { Migration } from "../../migration/migration.js";
 import { restless } from "../../migration/schema/schema-changes.js";
 import { mergeUpTo, stageWaiting } from "../../migration/syncing/catch-up.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { Evicted } from "../../postgres/locks/lock-watch.js";
 import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import { describeLongCopy } from "../../preflight/long-tables.js";
 import { openToBackups } from "../../state/readers.js";
@@ -102,8 +103,8 @@ async function wasOvertaken(
   revision: Revision | undefined,
 ): Promise<boolean> {
   const { source, record } = migration;
-  if (error instanceof TableRewritten || error instanceof SnapshotGone || hasCode(error, SQLSTATE.deadlock))
-    return true;
+  if (error instanceof TableRewritten || error instanceof SnapshotGone || error instanceof Evicted) return true;
+  if (hasCode(error, SQLSTATE.deadlock)) return true;
   if (
     !(error instanceof Failure) ||
     error instanceof ConnectionLost ||

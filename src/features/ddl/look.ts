@@ -14,6 +14,7 @@ import { takeRowSnapshot } from "../../migration/copying/snapshots.js";
 import { Migration } from "../../migration/migration.js";
 import { admitTables, isPublished } from "../../migration/syncing/capture.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
+import { LockWatch } from "../../postgres/locks/lock-watch.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { type PositionedSnapshot, type Snapshot, TableRewritten } from "../../postgres/wal/snapshot.js";
 import { oidsOf } from "../../state/tables.js";
@@ -28,10 +29,14 @@ export interface Look {
   definitions: DefinitionTask[];
 }
 
-/** Publishes what is new, and lends a look to `use`. Throws `TableRewritten` if the schema has changed meanwhile. */
+/** Publishes what is new, and lends a look to `use`. Throws `TableRewritten` or `Evicted` if a deploy gets in its way. */
 export async function withLook<Result>(migration: Migration, use: (look: Look) => Promise<Result>): Promise<Result> {
+  await admitTables(migration, await readSourceTables(migration.source, migration.record));
+  return LockWatch.evicting([migration.servers.source], "snapshot", () => lendLook(migration, use));
+}
+
+async function lendLook<Result>(migration: Migration, use: (look: Look) => Promise<Result>): Promise<Result> {
   const { source, record } = migration;
-  await admitTables(migration, await readSourceTables(source, record));
   const snapshot = await takeRowSnapshot(migration);
   try {
     const { holder } = snapshot;

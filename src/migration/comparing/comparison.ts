@@ -17,7 +17,7 @@ import type { Table, TablePair } from "../../state/tables.js";
 import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
-import { expiryOf, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
+import { expiryOf, hurriedPlan, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
 import type { Migration } from "../migration.js";
 import { following } from "../schema/schema-changes.js";
 import { markWithToken, mergeUpTo, mergeWaiting, requireSameSchemaAt } from "../syncing/catch-up.js";
@@ -112,7 +112,7 @@ export class Comparison {
 
   private async findRanges({ snapshots, servers, live, method }: View): Promise<Map<TablePair, Range[]>> {
     const { source, target, plan, record } = this.migration;
-    const { checksums, isChosen = (): boolean => true, wholeShare, fine } = this.options;
+    const { checksums, isChosen = (): boolean => true, isDue, wholeShare, fine } = this.options;
     const unlogged = live && record.selection.unlogged !== "empty";
     const [all, stored] = await Promise.all([this.migration.pairs(), readRanges(target)]);
     const pairs = [...all.values()].filter(({ table }) => isChosen(table) && (table.logged || unlogged));
@@ -126,15 +126,21 @@ export class Comparison {
       return ({ table }) => groups.get(String(table.oid)) ?? [];
     };
     const earlier = byTable(stored);
-    const anew = new Set(pairs.filter((pair) => earlier(pair)[0]?.basis !== basisOf(pair)));
+    // A table that is left whole must be read in one snapshot.
+    const hurried = hurriedPlan(this.migration);
+    const isUnread = (pair: TablePair): boolean =>
+      earlier(pair).every((range) => !range.verdict && range.span.columns.length === 0 && isDue({ pair, range }));
+    const anew = new Set(
+      pairs.filter((pair) => earlier(pair)[0]?.basis !== basisOf(pair) || (hurried && isUnread(pair))),
+    );
     if (anew.size === 0) return new Map(pairs.map((pair) => [pair, earlier(pair)]));
 
     // Under a throttle, the order of the pages costs nothing.
-    const wholeUpTo = plan.throttle.rate ? 0 : wholeShare * bytesPerSnapshot(plan, plan.jobs);
+    const wholeUpTo = plan.throttle.rate ? 0 : wholeShare * bytesPerSnapshot(hurried ?? plan, plan.jobs);
     const spans = await cutIntoSpans({ source, target, servers }, [...anew], {
       plan,
       wholeUpTo,
-      fine,
+      fine: fine || hurried !== undefined,
       snapshot: snapshots.source,
     });
     const ranges = [...spans].flatMap(([pair, some]) => {

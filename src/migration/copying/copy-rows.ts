@@ -7,7 +7,6 @@ import { workQueue } from "../../copy/queue/queue.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
 import { cutTables, unfinishedTables } from "../../copy/rows/cut.js";
 import { findUnvacuumed, vacuumTables } from "../../copy/rows/vacuum.js";
-import { chunkSize, countableBytes } from "../../plan/sizing.js";
 import { standbyOf } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { later } from "../../postgres/wal/lsn.js";
@@ -21,7 +20,7 @@ import { admitTables } from "../syncing/capture.js";
 import { mergeStaged, mergeWaiting, stageWaiting } from "../syncing/catch-up.js";
 import { findNamed, type Named, planCopy } from "./copy-plan.js";
 import { carryExtensionRows } from "./extension-rows.js";
-import { expiryOf, inRounds, type RowSnapshot, serversFor, takeRowSnapshot } from "./snapshots.js";
+import { expiryOf, hurriedPlan, inRounds, type RowSnapshot, serversFor, takeRowSnapshot } from "./snapshots.js";
 
 export interface CopyRequest {
   /** Tables to copy again, besides those that have changed. Cleared once it is planned, so that a retry only goes on. */
@@ -83,8 +82,8 @@ async function copyInOneSnapshot(migration: Migration, request: CopyRequest): Pr
           emit,
           extract,
           stageSnapshot,
-          chunk: chunkSize(plan),
-          countable: countableBytes(plan),
+          plan,
+          hurried: hurriedPlan(migration),
           sourceVersion: servers.source.version,
         },
       );

@@ -2,8 +2,11 @@ import { findAbsentStandby } from "../../changes/slot-health.js";
 import type { Work } from "../../copy/queue/throttle.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
 import { Refusal } from "../../errors.js";
+import type { Plan } from "../../plan/plan.js";
+import { Patience } from "../../postgres/connect/patience.js";
 import { SnapshotGone } from "../../postgres/connect/sqlstate.js";
 import type { Servers } from "../../postgres/connect/workers.js";
+import { Evicted, LockWatch } from "../../postgres/locks/lock-watch.js";
 import {
   despiteRewrites,
   type PositionedSnapshot,
@@ -40,6 +43,22 @@ export function expiryOf({ plan }: Migration, { takenAt }: { takenAt: number }):
   return Math.max(takenAt + 0.75 * plan.snapshot.max, performance.now() + 0.25 * plan.snapshot.max);
 }
 
+/** While rounds keep giving way: how far the work has got, and what life to cut it for. It outlasts the schema changes that they end in. */
+const hurries = new WeakMap<Migration, { at: number; life: number }>();
+
+/** A single deploy changes nothing. From the second on, the work is cut smaller until some of it gets done. */
+function hurry(migration: Migration, at: number, lived: number): void {
+  const last = hurries.get(migration);
+  const life = last ? Math.min(lived, at > last.at ? last.life : last.life / 4) : Infinity;
+  hurries.set(migration, { at, life });
+}
+
+/** The plan with a `snapshot.max` that the application allows, if it keeps ending snapshots sooner. */
+export function hurriedPlan(migration: Migration): Plan | undefined {
+  const { life = Infinity } = hurries.get(migration) ?? {};
+  return life < migration.plan.snapshot.max ? { ...migration.plan, snapshot: { max: life } } : undefined;
+}
+
 /** One cancelled query, or a few, is no sign that the work is hopeless. */
 const FEWEST_TRIES = 10;
 const NO_SETBACK = { at: -1, since: 0, tries: 0 };
@@ -52,7 +71,8 @@ export interface Rounds {
 
 /**
  * Runs `round`, which takes a snapshot and lets it go, until it has a result. No snapshot is taken while the work is
- * paused. A table that is rewritten, or a query that a standby's recovery cancels, calls for another round too.
+ * paused. Another round is also called for by a table that is rewritten, an application that waits for the snapshot, or a
+ * query that a standby's recovery cancels.
  */
 export async function inRounds<Result>(
   migration: Migration,
@@ -68,13 +88,24 @@ export async function inRounds<Result>(
     if (advanced) Object.assign(best, now);
     return advanced;
   };
+  const patience = new Patience(servers.source, "snapshot");
+  const [name, watched] =
+    work === "copy" ? ["copy the rows", [servers.source]] : ["compare the rows", [servers.source, servers.target]];
   for (let setback = NO_SETBACK; ;) {
+    const began = performance.now();
     try {
-      const result = await despiteRewrites({ emit, patience: plan.wait.transactions, hasAdvanced }, round);
+      const result = await despiteRewrites({ emit, patience: plan.wait.transactions, hasAdvanced }, () =>
+        LockWatch.evicting(watched, "snapshot", round),
+      );
+      hurries.delete(migration);
       if (result !== undefined) return result;
       setback = NO_SETBACK;
     } catch (error) {
-      if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
+      if (error instanceof Evicted) {
+        hurry(migration, await target.value<number>(progress), performance.now() - began);
+        if (await hasAdvanced()) patience.finished(name);
+        await patience.gaveWay(name, error.eviction);
+      } else if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
         const at = await target.value<number>(progress);
         // A table that starts over takes the number back, and getting as far again is no progress.
         setback = at <= setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };

@@ -1,28 +1,46 @@
 import { Outpaced } from "../../errors.js";
-import type { Eviction } from "../locks/lock-watch.js";
+import { describeWaiter, type Eviction } from "../locks/lock-watch.js";
 import type { Server } from "./server.js";
 
 /** One long wait behind the application is no sign that the work is hopeless, however much time it took. */
 const FEWEST_TRIES = 10;
 
+/** What a piece of work holds that the application may wait for: the words for that, and for the cause. */
+const HELD = {
+  lock: {
+    needed: "needed a lock that was taken",
+    next: "That work will be done again.",
+    again: "needed the lock",
+    cause: "truncates, alters or locks tables",
+  },
+  snapshot: {
+    needed: "had to wait for the snapshot that was taken",
+    next: "That work goes on in a new snapshot.",
+    again: "needed the snapshot gone",
+    cause: "builds indexes concurrently",
+  },
+};
+
 /** Counts how often each piece of work has given way without getting done. A piece is named as in `copy public.orders`. */
 export class Patience {
   private readonly setbacks = new Map<string, { since: number; tries: number }>();
 
-  constructor(private readonly server: Server) {}
+  constructor(
+    private readonly server: Server,
+    private readonly held: keyof typeof HELD = "lock",
+  ) {}
 
   /** Returns when it is time for the next try, or refuses. */
-  async gaveWay(work: string, { waiter }: Eviction): Promise<void> {
+  async gaveWay(work: string, eviction: Eviction): Promise<void> {
     const { patience, onGivingWay } = this.server.courtesy;
     const setback = this.setbacks.get(work) ?? { since: Date.now(), tries: 0 };
     this.setbacks.set(work, setback);
-    const who = `pid ${waiter.pid}${waiter.name && `, ${waiter.name}`}`;
-    if (++setback.tries === 1)
-      onGivingWay(`The application (${who}) needed a lock that was taken to ${work}. That work will be done again.`);
+    const [who, { needed, next, again, cause }] = [describeWaiter(eviction), HELD[this.held]];
+    if (++setback.tries === 1) onGivingWay(`The application (${who}) ${needed} to ${work}. ${next}`);
     if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= patience) {
       throw new Outpaced(
-        `Cannot ${work} without making the application wait: it needed the lock ${setback.tries} times in a row (last: ${who}).\n` +
-          "It was never kept waiting, and what is finished is kept. Pause whatever truncates, alters or locks tables, " +
+        `Cannot ${work} without making the application wait: it ${again} ${setback.tries} times in a row (last: ${who}).\n` +
+          `It was never kept waiting, and what is finished is kept. Pause whatever ${cause}, ` +
           "or raise wait.transactions, then run the same command again.",
       );
     }

@@ -3,6 +3,7 @@ import { type Eviction, LockWatch } from "../locks/lock-watch.js";
 import type { Connection } from "./connection.js";
 import { Patience } from "./patience.js";
 import type { Server } from "./server.js";
+import { SnapshotGone } from "./sqlstate.js";
 
 export interface Servers {
   source: Server;
@@ -68,7 +69,10 @@ async function runWorkers(
       await work({ source, target }, member);
       return undefined;
     } catch (error) {
-      const eviction = error instanceof ConnectionLost && errors.length === 0 && (await evictionOf(own, lockWatches));
+      if (!(error instanceof ConnectionLost) || error instanceof SnapshotGone || errors.length > 0) throw error;
+      const eviction = await LockWatch.evictionAmong(lockWatches, ({ pid }, side) =>
+        own.some((connection) => connection.side === side && connection.pid === pid),
+      );
       if (!eviction) throw error;
       return eviction;
     } finally {
@@ -107,13 +111,6 @@ async function runWorkers(
   while (members.size > 0) await Promise.all(members.values());
   clearInterval(hiring);
   if (errors.length > 0) throw errors[0];
-}
-
-function evictionOf(connections: Connection[], lockWatches: LockWatch[]): Promise<Eviction | undefined> {
-  const reported = async (lockWatch: LockWatch): Promise<Eviction> =>
-    (await lockWatch.evictionOf(({ pid }, side) => connections.some((own) => own.side === side && own.pid === pid))) ??
-    Promise.reject(new Error("not evicted"));
-  return Promise.any(lockWatches.map(reported)).catch(() => undefined);
 }
 
 /** Does one piece of work on connections that give way. `work` must be fit to run again after it was cut short. */

@@ -1,12 +1,19 @@
 import { EventEmitter, once } from "node:events";
-import { asError } from "../../errors.js";
+import { asError, ConnectionLost } from "../../errors.js";
 import type { Connection } from "../connect/connection.js";
 import { backendName, type Server } from "../connect/server.js";
-import type { Side } from "../connect/sqlstate.js";
+import type { ServerName, Side } from "../connect/sqlstate.js";
 import { arrayLiteral, literal } from "../sql/identifiers.js";
 
-/** The purposes of the connections that read the application's tables for longer than a moment. */
-const GIVE_WAY: Record<Side, string[]> = { source: ["worker", "verify", "reader", "pg_dump"], target: ["verify"] };
+/**
+ * The purposes of the connections that hold a lock on the application's tables, or a snapshot, for longer than a moment.
+ * `CREATE INDEX CONCURRENTLY` waits for every older snapshot in its database, whichever tables that has read.
+ */
+const GIVE_WAY: Record<ServerName, string[]> = {
+  source: ["worker", "verify", "reader", "pg_dump", "snapshot", "backlog"],
+  standby: ["worker", "verify", "reader", "pg_dump"],
+  target: ["verify", "snapshot"],
+};
 
 /** Between two looks, in seconds. */
 const INTERVAL = 0.025;
@@ -18,6 +25,19 @@ export interface Eviction {
   pid: number;
   name: string;
   waiter: { pid: number; name: string };
+}
+
+type Matches = (eviction: Eviction, side: Side) => boolean;
+
+/** Work was cut short, because the application was waiting for one of its connections. */
+export class Evicted extends ConnectionLost {
+  constructor(readonly eviction: Eviction) {
+    super("gave-way", `The application (${describeWaiter(eviction)}) was waiting for a snapshot.`);
+  }
+}
+
+export function describeWaiter({ waiter }: Eviction): string {
+  return `pid ${waiter.pid}${waiter.name && `, ${waiter.name}`}`;
 }
 
 const posted = new WeakMap<Server, LockWatch>();
@@ -41,7 +61,7 @@ export class LockWatch {
     work: (lockWatches: LockWatch[]) => Promise<Result>,
   ): Promise<Result> {
     const lockWatches = servers
-      .filter(({ side }) => GIVE_WAY[side].includes(purpose))
+      .filter(({ name }) => GIVE_WAY[name].includes(purpose))
       .map((server) => {
         const lockWatch = posted.get(server) ?? new LockWatch(server);
         posted.set(server, lockWatch);
@@ -56,6 +76,24 @@ export class LockWatch {
     }
   }
 
+  /** The same, for work that cannot go on without those connections. It throws `Evicted` if it has lost one that way. */
+  static evicting<Result>(servers: Server[], purpose: string, work: () => Promise<Result>): Promise<Result> {
+    return LockWatch.during(servers, purpose, (lockWatches) =>
+      work().catch(async (error: unknown) => {
+        if (!(error instanceof ConnectionLost) || error instanceof Evicted) throw error;
+        const eviction = await LockWatch.evictionAmong(lockWatches, ({ name }) => name === backendName(purpose));
+        throw eviction ? new Evicted(eviction) : error;
+      }),
+    );
+  }
+
+  /** As `evictionOf`, from whichever of them reports it first. */
+  static evictionAmong(lockWatches: LockWatch[], matches: Matches): Promise<Eviction | undefined> {
+    const reported = async (lockWatch: LockWatch): Promise<Eviction> =>
+      (await lockWatch.evictionOf(matches)) ?? Promise.reject(new Error("not evicted"));
+    return Promise.any(lockWatches.map(reported)).catch(() => undefined);
+  }
+
   /** Closes a connection once its backend is ended. A slow reader would first work through all that was on the way. */
   closeWhenEvicted(connection: Connection): void {
     if (connection.side !== this.server.side) return;
@@ -65,7 +103,7 @@ export class LockWatch {
   }
 
   /** For a backend that was lost: its eviction, if that is why. */
-  async evictionOf(matches: (eviction: Eviction, side: Side) => boolean): Promise<Eviction | undefined> {
+  async evictionOf(matches: Matches): Promise<Eviction | undefined> {
     // Node 20 lets a garbage collection take an `AbortSignal.timeout` that only `any` refers to. A timer holds this one.
     const late = new AbortController();
     setTimeout(() => late.abort(), REPORT_DELAY).unref();
@@ -91,8 +129,11 @@ export class LockWatch {
       });
       // A backend may be ended by the role that logged in, and not by one that it has set.
       await connection.run("set role none");
-      const names = GIVE_WAY[this.server.side].map((purpose) => backendName(purpose));
-      const inTheWay = this.server.name === "standby" ? IN_THE_WAY_OF_REPLAY : inTheWayOfSessions(backendName("%"));
+      const names = GIVE_WAY[this.server.name].map((purpose) => backendName(purpose));
+      const inTheWay =
+        this.server.name === "standby"
+          ? IN_THE_WAY_OF_REPLAY
+          : inTheWayOfSessions(backendName("%"), this.server.version);
       while (this.users > 0) await connection.run(watching(names, inTheWay));
     } catch (error) {
       // Nothing may go on holding locks unwatched.
@@ -105,13 +146,22 @@ export class LockWatch {
 }
 
 /**
- * It never reads `pg_locks`, which copies the whole lock table. A plain role cannot see what another role's backend
- * waits for, but it can see that one is inside a statement or has written, and ask who blocks it.
+ * It avoids `pg_locks`, which copies the whole lock table. A plain role cannot see what another role's backend waits for, but
+ * it can see that one is inside a statement or has written, and ask who blocks it. A statement that runs CONCURRENTLY shows
+ * neither sign while it waits. So `pg_locks` is read, at every other look, while the catalog shows that one is half done.
  */
-function inTheWayOfSessions(ownNames: string): string {
+function inTheWayOfSessions(ownNames: string, version: number): string {
+  const detaching = version >= 14_00_00 ? "or exists (select from pg_inherits where inhdetachpending)" : "";
   return `
-    with waiters as materialized (
-      select *, pg_blocking_pids(pid) as blockers from backends where may_wait and name not like ${literal(ownNames)}
+    with unseen as materialized (
+      select pid from pg_locks
+      where locktype = 'virtualxid' and not granted
+        and case when looks % 2 = 0 and exists (select from backends where hidden)
+                 then exists (select from pg_index where not indisvalid) ${detaching} end
+    ),
+    waiters as materialized (
+      select *, pg_blocking_pids(pid) as blockers from backends
+      where (may_wait or pid in (table unseen)) and name not like ${literal(ownNames)}
     )
     select distinct on (ours.pid) ours.pid, ours.name, json_build_object('pid', waiters.pid, 'name', waiters.name) as waiter
     from ours join waiters on ours.pid = any (blockers)`;
@@ -142,7 +192,7 @@ function watching(names: string[], inTheWay: string): string {
       loop
         with
         backends as materialized (
-          select pid, application_name as name,
+          select pid, application_name as name, backend_type is null as hidden,
                  coalesce(wait_event_type = 'Lock', backend_xid is not null or backend_xmin is not null) as may_wait
           from pg_stat_get_activity(null) where datid = here
         ),

@@ -63,6 +63,16 @@ export function cutRange(range: PageRange, size: Size | undefined, chunk: number
   }));
 }
 
+export function joinAdjacent(ranges: PageRange[]): PageRange[] {
+  const joined: PageRange[] = [];
+  for (const { firstPage, endPage } of ranges.toSorted((a, b) => a.firstPage - b.firstPage)) {
+    const last = joined.at(-1);
+    if (last?.endPage === firstPage) last.endPage = endPage;
+    else joined.push({ firstPage, endPage });
+  }
+  return joined;
+}
+
 export function isWhole({ firstPage, endPage }: PageRange): boolean {
   return firstPage === 0 && endPage === null;
 }

@@ -135,7 +135,7 @@ export function withSlotSnapshot<Result>(
     await connection.run(`DROP_REPLICATION_SLOT ${slot}`);
     return result;
   };
-  return server.withConnection("slot", lend, { replication: true });
+  return server.withConnection("snapshot", lend, { replication: true });
 }
 
 async function startSlot(
