@@ -7,6 +7,7 @@ rmSync("dist", { recursive: true, force: true });
 await build({
   entryPoints: [
     "src/cli/main.ts",
+    "src/features/hooks/keeper-program.ts",
     "src/features/traffic/watchdog-program.ts",
     "src/report/notifier-program.ts",
     "src/migration/syncing/follower-program.ts",

@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
+import { stopPlanCommands } from "../cutover/plan-commands.js";
 import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
 import { inRollbackWords } from "../features/rollback/wording.js";
 import { LOG_FORMATS, logsOn } from "../report/log.js";
@@ -109,13 +110,15 @@ function portNumber(text: string): number {
   throw new InvalidArgumentError("Give a port from 1 to 65535.");
 }
 
-/** The first Ctrl-C stops cleanly. A second does not wait. */
+/** The first signal stops cleanly. A second ends the plan's commands that are running; with none, a second Ctrl-C does not wait. */
 function interruptSignal(): AbortSignal {
   const controller = new AbortController();
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) {
-    process.on(signal, () =>
-      controller.signal.aborted && signal === "SIGINT" ? process.exit(130) : controller.abort(),
-    );
+    process.on(signal, () => {
+      // A terminal that is closed sends SIGHUP twice.
+      if (!controller.signal.aborted || signal === "SIGHUP") return controller.abort();
+      if (!stopPlanCommands() && signal === "SIGINT") process.exit(130);
+    });
   }
   return controller.signal;
 }

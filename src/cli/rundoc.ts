@@ -1,4 +1,4 @@
-import { migrationName } from "../plan/plan.js";
+import { HOOKS, migrationName } from "../plan/plan.js";
 import { describeAddress, resolveAddress } from "../postgres/connect/address.js";
 import { readHistory } from "../report/history.js";
 import { rehearsalWarnings, rundoc } from "../report/rundoc.js";
@@ -44,6 +44,7 @@ export function addRundoc(terminal: Terminal): void {
               : plan.switch.hosts
                 ? ("hosts" as const)
                 : ("none" as const),
+        hooks: HOOKS.filter((hook) => plan.hooks[hook] !== undefined || filledKeys.has(`hooks.${hook}`)),
         planFile,
         variables: [...needed, ...variables],
         route: source && target && { source: describeAddress(source), target: describeAddress(target) },

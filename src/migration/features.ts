@@ -30,6 +30,9 @@ export interface Features {
   };
 }
 
+/** The moment that the source is sealed; the freeze is left standing for the next command; or this one has failed, and lifted what it could. */
+export type News = "sealed" | "handover" | "failure";
+
 export interface Feature {
   /** In preflight. Unless this host `cutsOver`, the switch may well be meant for another. */
   check?(migration: Migration, options: { cutsOver: boolean }): Promise<Finding[]>;
@@ -37,8 +40,7 @@ export interface Feature {
   adopt?(migration: Migration, options: { removing: boolean }): Promise<void>;
   /** Its part in a cutover. Making it reads nothing. */
   participant?(migration: Migration): Participant | undefined;
-  /** The moment that the source is sealed, or the freeze is left standing for the next command. */
-  hear?(news: "sealed" | "handover"): Promise<void>;
+  hear?(news: News): Promise<void>;
   /** When a freeze has been lifted. The target may be out of reach. */
   release?(command: Command, source: Connection): Promise<void>;
 }

@@ -11,6 +11,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
 import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
+import type { News } from "./features.js";
 import type { Command, Invocation, Migration } from "./migration.js";
 import { withSide } from "./opening/connect.js";
 
@@ -159,13 +160,13 @@ export async function withFreeze<Result>(
     if (freeze.isHeld) await announce(invocation, "handover");
     return result;
   } catch (error) {
-    throw await freeze.release(asError(error), options);
+    throw await freeze.release(asError(error), options).finally(() => announce(invocation, "failure"));
   } finally {
     invocation.signal.removeEventListener("abort", freeze.interrupt);
   }
 }
 
-async function announce({ features }: Command, news: "sealed" | "handover"): Promise<void> {
+async function announce({ features }: Command, news: News): Promise<void> {
   for (const feature of features.all) await feature.hear?.(news);
 }
 

@@ -12,6 +12,7 @@ import { following } from "../migration/schema/schema-changes.js";
 import { guardTarget } from "../migration/schema/target-guard.js";
 import { requireNoneAwaitsRepair } from "../migration/syncing/awaiting-repair.js";
 import { requireSameSchema } from "../migration/syncing/catch-up.js";
+import { hooksOf } from "../plan/plan.js";
 import { formatDuration, listed } from "../plan/quantities.js";
 import { formatLsn } from "../postgres/wal/lsn.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
@@ -90,9 +91,10 @@ function describeCutover({ plan, record }: Migration): string {
     ways.length > 0
       ? `Traffic will be switched by ${listed(ways)}.`
       : "The plan has no switch to move the application.";
+  const hooks = hooksOf(plan).length > 0 ? `\nThe plan has the hooks ${listed(hooksOf(plan))}.` : "";
   const age =
     record.verifiedAt === null ? "" : ` ${formatDuration(Math.max(1000, Date.now() - record.verifiedAt))} ago`;
   const rows = isVerified(record) ? `The last verify passed${age}.` : "No verify has passed since the copy.";
-  if (record.back) return `${rows}\n${traffic}`;
-  return `${rows}\n${traffic}\nA rollback will ${(plan.rollback ?? record.selection.rollback) ? "" : "not "}be possible afterwards.`;
+  if (record.back) return `${rows}\n${traffic}${hooks}`;
+  return `${rows}\n${traffic}${hooks}\nA rollback will ${(plan.rollback ?? record.selection.rollback) ? "" : "not "}be possible afterwards.`;
 }

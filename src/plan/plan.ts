@@ -118,12 +118,19 @@ export const planSchema = section({
     silence: duration.default(30_000),
     transactions: duration.default(60_000),
     writers: duration.default(5000),
+    commands: duration.optional(),
   }).prefault({}),
   throttle: section({
     rate: quantity(parseRate, "expected a rate such as 200MB/s", String.raw`[a-zA-Z]+\s*/\s*[a-zA-Z]+`).optional(),
     latency: duration.optional(),
   }).prefault({}),
   switch: section({ command: text.optional(), pgbouncer: poolers.optional(), hosts: yesOrNo.optional() }).prefault({}),
+  hooks: section({
+    "before-freeze": text.optional(),
+    "before-switch": text.optional(),
+    "after-switch": text.optional(),
+    "after-lift": text.optional(),
+  }).prefault({}),
   rollback: yesOrNo.optional(),
   extract: text.optional(),
   transforms: z.array(transform, { error: "expected a list of transforms, each starting with - from:" }).optional(),
@@ -143,11 +150,18 @@ export type Owners = NonNullable<Plan["owners"]>;
 export type Plugin = NonNullable<Plan["plugin"]>;
 export type Transform = z.output<typeof transform>;
 export type Throttle = Plan["throttle"];
+export type Hook = keyof Plan["hooks"];
 export type PoolerPlan = z.output<typeof pooler>;
 export type TableFilter = NonNullable<Plan["tables"]>;
 
 export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan): boolean {
   return command !== undefined || pgbouncer !== undefined || hosts === true;
+}
+
+export const HOOKS = planSchema.shape.hooks.unwrap().keyof().options;
+
+export function hooksOf({ hooks }: Plan): Hook[] {
+  return HOOKS.filter((hook) => hooks[hook] !== undefined);
 }
 
 /** What the slot and the publication are called. */

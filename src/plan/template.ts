@@ -87,6 +87,17 @@ downtime:
 # Or let clients name both servers, with target_session_attrs=read-write.
 #   hosts: true
 
+# Run in this folder around the cutover, to stop and start workers that hold advisory locks or listen.
+# hooks:
+#   before-freeze: ./stop-workers.sh
+#   before-switch: ./make-slots.sh
+#   after-switch: ./start-workers.sh
+#   after-lift: ./start-workers.sh
+
+# A hook or switch.command is ended after this long. By default there is no limit.
+# wait:
+#   commands: 10m
+
 # Capture the target's writes after Go Live, so that \`rcdml rollback\` can return to the source.
 # rollback: true
 `;

@@ -5,7 +5,11 @@ import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 
 /** The build's entry points, by their paths in `dist`. */
-type Program = "features/traffic/watchdog-program" | "migration/syncing/follower-program" | "report/notifier-program";
+type Program =
+  | "features/hooks/keeper-program"
+  | "features/traffic/watchdog-program"
+  | "migration/syncing/follower-program"
+  | "report/notifier-program";
 
 /**
  * A program of ours that can outlive the command. What it is told goes by a pipe, where no process list shows a password.

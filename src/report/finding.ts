@@ -28,6 +28,10 @@ export function those(...findings: (Finding | false | undefined)[]): Finding[] {
   return findings.filter((finding) => !!finding);
 }
 
+export function asWarnings(findings: Finding[]): Finding[] {
+  return findings.map((finding) => ({ ...finding, level: "warning" }));
+}
+
 export function blockersOf(findings: Finding[]): Finding[] {
   return findings.filter(({ level }) => level === "blocker");
 }

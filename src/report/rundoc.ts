@@ -1,6 +1,6 @@
 import { commandLine } from "../errors.js";
 import type { Part } from "../events.js";
-import type { Plan } from "../plan/plan.js";
+import type { Hook, Plan } from "../plan/plan.js";
 import { counted, formatDuration } from "../plan/quantities.js";
 import { isWholeRehearsal, type Run, runLabel, timeOf, isRecentlyRehearsed } from "./history.js";
 
@@ -11,9 +11,21 @@ const TRAFFIC = {
   pgbouncer: "PgBouncer's clients wait during the pause, and then go on there.",
 };
 
+const WHEN: Record<Hook, string> = {
+  "before-freeze": "runs first, and its failure cancels the cutover",
+  "before-switch": "runs just after the seal",
+  "after-switch": "runs last",
+  "after-lift": "runs if the cutover comes to nothing, even if rcdml dies",
+};
+
+function describeHooks(hooks: Hook[]): string {
+  return hooks.map((hook) => ` \`hooks.${hook}\` ${WHEN[hook]}.`).join("");
+}
+
 export interface RundocFacts {
   plan: Plan;
   switches: keyof typeof TRAFFIC;
+  hooks: Hook[];
   /** As the operator gave it, if it is not the default. */
   planFile: string | undefined;
   /** What must be set for the commands to find both databases, and for the plan. */
@@ -75,7 +87,7 @@ function cutoverTook(run: Run): string | undefined {
   return run.pauseMs === null ? undefined : `${formatDuration(time)} with a pause of ${formatDuration(run.pauseMs)}`;
 }
 
-function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
+function mainPath({ plan, switches, hooks }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
   const again = "If it stops, do what its last lines say and paste it again: what is finished is kept.";
   const giveUp = `The source is taking writes. ${again} To give up, see [Giving up](#giving-up).`;
   const milliseconds = (time: number | undefined): string | undefined =>
@@ -122,7 +134,7 @@ function mainPath({ plan, switches }: RundocFacts, inline: (...words: string[]) 
     {
       title: "Freeze, merge and go live",
       words: ["run", "--yes", "--reuse-verify"],
-      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}`,
+      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}${describeHooks(hooks)}`,
       timing: cutoverTook,
       back:
         `${plan.rollback ? "Once the source is sealed, you can still [roll back](#roll-back)." : "**Once the source is sealed, you cannot return to it.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
@@ -152,11 +164,11 @@ const BESIDE: Entry[] = [
   },
 ];
 
-function rollbackEntry({ switches }: RundocFacts): Entry {
+function rollbackEntry({ switches, hooks }: RundocFacts): Entry {
   return {
     title: "Roll back",
     words: ["rollback", "--yes", "--reuse-verify"],
-    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]} This works until the clean-up.`,
+    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]}${describeHooks(hooks)} This works until the clean-up.`,
   };
 }
 

@@ -1,5 +1,6 @@
 import type { Part } from "../events.js";
 import {
+  type Hook,
   type Owners,
   type Plan,
   type Plugin,
@@ -37,6 +38,8 @@ export interface Selection {
   switch?: boolean;
   /** With `switch.hosts`: the target shows as read-only until Go Live, and the source from then on. */
   hosts?: boolean;
+  /** Those of the cutover's hooks that come after the seal, and have not been run. */
+  hooksDue?: Hook[];
   transforms?: Transform[];
   /** The extract's folder, on the host that started the copy. */
   extract?: string;

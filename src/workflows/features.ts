@@ -1,5 +1,6 @@
 import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
+import { Hooks } from "../features/hooks/hooks.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
@@ -12,8 +13,19 @@ import type { Features } from "../migration/features.js";
 
 /** For one command. */
 export function allFeatures(): Features {
+  const hooks = new Hooks();
   return {
-    all: [READINESS, EXTRACTS, ROLLBACK, new TrafficSwitch(), REHEARSALS, PREPARATIONS, STANDBYS],
+    all: [
+      READINESS,
+      EXTRACTS,
+      ROLLBACK,
+      hooks.leading,
+      new TrafficSwitch(),
+      hooks.trailing,
+      REHEARSALS,
+      PREPARATIONS,
+      STANDBYS,
+    ],
     ddl: SCHEMA_CHANGES,
     transforms: TRANSFORMS,
     extract: EXTRACTS,

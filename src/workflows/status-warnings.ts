@@ -1,4 +1,6 @@
 import { findAbsentStandby, slotWarnings, unreadWarnings } from "../changes/slot-health.js";
+import { findSlowCommands } from "../cutover/plan-commands.js";
+import { findUnfinishedHook } from "../features/hooks/due.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readPause } from "../features/traffic/pause.js";
 import { hasNotedWrite } from "../freeze/target-guard.js";
@@ -19,6 +21,8 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
     frozen && !sealed && idle && FROZEN,
     summary.targetFrozenUntil !== null && idle && TARGET_FROZEN,
     idle && (await findUnfinishedSwitch(migration)),
+    ...(await findSlowCommands([source, migration.target])),
+    idle && findUnfinishedHook(migration),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && idle && EXPIRED,
     slot && stored && !sealed && (await findAbsentStandby(servers.source, source, stored.name)),

@@ -1,6 +1,9 @@
 import type { Migration } from "../../migration/migration.js";
-import { counted } from "../../plan/quantities.js";
+import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { LOCK_SPACE } from "../../postgres/locks/advisory.js";
+import { type Finding, those, warning } from "../../report/finding.js";
+import { say, SOURCE, TARGET, type Text } from "../../words.js";
 
 /**
  * The rest of a FROM clause for the sessions in this database that are not ours, and that read no slot. A plain role
@@ -85,7 +88,51 @@ export function describeCompany({ clients, consumers }: Company, where: string):
   ];
 }
 
-export async function surveySource({ source, record, emit }: Migration): Promise<void> {
+interface StatefulSession extends Pick<Clients, "role" | "application"> {
+  pid: number;
+  locks: boolean;
+  listens: boolean;
+}
+
+/** PostgreSQL does not show who listens. But a listener mostly does nothing else, so its last statement tells. */
+const SESSION_STATE = String.raw`
+  select * from (
+    select pid, usename as role, application_name as application,
+           pid in (select pid from pg_locks where locktype = 'advisory' and granted and classid <> ${LOCK_SPACE}) as locks,
+           query ~* '(^|;)(\s|--[^\n]*\n|/\*([^*]|\*+[^*/])*\*+/)*listen[\s"]' as listens
+    from ${OTHER_SESSIONS}) sessions
+  where locks or listens order by 2, 3, 1`;
+
+/** What a session holds stays behind, and the seal does not end it. */
+export async function findSessionState({ source, plan }: Migration): Promise<Finding[]> {
+  const sessions = await source.rows<StatefulSession>(SESSION_STATE);
+  const fix =
+    plan.hooks["before-freeze"] === undefined
+      ? "Stop them in hooks.before-freeze, and start them again in hooks.after-switch and hooks.after-lift."
+      : "See that hooks.before-freeze stops them, and that hooks.after-switch and hooks.after-lift start them again.";
+  const named = (state: "locks" | "listens", what: string, harm: Text): Finding | false => {
+    const names = sessions
+      .filter((session) => session[state])
+      .map(({ pid, role, application }) => `${role} (${application && `${application}, `}pid ${pid})`);
+    return (
+      names.length > 0 &&
+      warning("session-state", say`Sessions on the ${SOURCE} ${what}: ${listed(names, SHOWN)}. ${harm}`, fix)
+    );
+  };
+  return those(
+    named(
+      "locks",
+      "hold advisory locks",
+      say`Those do not move, so another session can take the same lock on the ${TARGET}.`,
+    ),
+    named("listens", "LISTEN", say`They will hear no NOTIFY that is sent on the ${TARGET}.`),
+  );
+}
+
+export async function surveySource(migration: Migration): Promise<void> {
+  const { source, record, emit } = migration;
   for (const message of describeCompany(await readCompany(source, record.name), "the source"))
     emit({ type: "note", message });
+  for (const { code, problem, fix } of await findSessionState(migration))
+    emit({ type: "warning", code, message: say`${problem} ${fix}` });
 }

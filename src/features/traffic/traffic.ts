@@ -1,23 +1,22 @@
 import type { Participant } from "../../cutover/participant.js";
 import { amend, asError, Failure } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
-import type { Feature } from "../../migration/features.js";
+import type { Feature, News } from "../../migration/features.js";
 import type { Command, Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
-import { blocker, type Finding, requireNoBlockers, warning } from "../../report/finding.js";
+import { asWarnings, blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { type Route, saveRoute } from "../../state/record.js";
 import { ConsoleError } from "./admin-console.js";
-import { checkSwitchCommand } from "./check-command.js";
 import { checkPooler } from "./check-pooler.js";
 import { checkHosts, keepTargetClosed, prepareHosts, switchHosts } from "./hosts.js";
 import { clearTargetsMovedNotice, findsPool, leaveMovedNotices } from "./late-pools.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
-import { surveySource } from "./sessions.js";
-import { runSwitchCommand } from "./switch-command.js";
+import { findSessionState, surveySource } from "./sessions.js";
+import { checkSwitchCommand, runSwitchCommand } from "./switch-command.js";
 import { Watchdog } from "./watchdog.js";
 
 /** Sends one command's clients from the source to the target: by PgBouncer, by their list of hosts, by the plan's command, or by several. */
@@ -53,6 +52,7 @@ export class TrafficSwitch implements Feature {
       // A rehearsal switches nothing, and may run on a host that is far from PgBouncer.
       ...(migration.command.scratch === undefined ? others : asWarnings(others)),
       ...(cutsOver ? ofCommand : asWarnings(ofCommand)),
+      ...(await findSessionState(migration)),
     ];
   }
 
@@ -88,6 +88,7 @@ export class TrafficSwitch implements Feature {
     await this.watchdog.tell({
       pause,
       milliseconds: plan.downtime.max,
+      beforeSwitch: plan.hooks["before-switch"] === undefined ? 0 : plan.wait.writers,
       poolers: poolers.all.map((pooler) => pooler.plan),
       routes: routesToTarget(migration),
       source: servers.source.address,
@@ -99,8 +100,8 @@ export class TrafficSwitch implements Feature {
     return pause;
   }
 
-  async hear(news: "sealed" | "handover"): Promise<void> {
-    await this.watchdog?.tell(news);
+  async hear(news: News): Promise<void> {
+    if (news !== "failure") await this.watchdog?.tell(news);
   }
 
   private async switch(migration: Migration): Promise<void> {
@@ -112,14 +113,8 @@ export class TrafficSwitch implements Feature {
       findsPool(migration),
       switchHosts(migration, () => this.switchPoolers(migration)),
     ]);
-    await Promise.all([hasPool && leaveMovedNotices(migration), this.runCommand(migration)]);
+    await Promise.all([hasPool && leaveMovedNotices(migration), runSwitchCommand(migration)]);
     if (switchesTraffic(plan)) await migration.save({ switched: true });
-  }
-
-  private async runCommand({ plan, servers, record, emit }: Migration): Promise<void> {
-    if (plan.switch.command === undefined) return;
-    const said = await runSwitchCommand(plan.switch.command, plan.folder, servers.target.address, record.back);
-    if (said) emit({ type: "note", message: `switch.command: ${said}` });
   }
 
   /** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */
@@ -206,8 +201,4 @@ function routesToTarget({ stored, servers, command, plan }: Migration): Route[] 
       ? { host: route.host, port: route.port, dbname: route.dbname }
       : { host: hostaddr ?? host, port, dbname };
   });
-}
-
-function asWarnings(findings: Finding[]): Finding[] {
-  return findings.map(({ problem, fix }) => warning(problem, fix));
 }

@@ -121,7 +121,7 @@ async function serve(): Promise<void> {
   const listen = async (): Promise<void> => {
     let news;
     while ((news = await next()) === "sealed")
-      [watch.sealed, watch.dueAt] = [true, Math.min(watch.dueAt, performance.now() + SILENCE)];
+      [watch.sealed, watch.dueAt] = [true, Math.min(watch.dueAt, performance.now() + SILENCE + briefing.beforeSwitch)];
     if (news === "done") return;
     watch.abandoned ||= news === undefined;
     relieved = true;

@@ -16,6 +16,8 @@ export interface Briefing {
   /** The pause's deadline on the source's clock, and how far off that is. */
   pause: number;
   milliseconds: number;
+  /** How long a hook may delay the switch. */
+  beforeSwitch: number;
 }
 
 /** `handover`: the freeze is left standing for the next command. An end of input with neither that nor `done` is a kill. */

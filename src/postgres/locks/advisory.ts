@@ -15,6 +15,7 @@ export const LOCK = {
   notes: `${LOCK_SPACE}, 8`,
   identities: `${LOCK_SPACE}, 9`,
   readers: `${LOCK_SPACE}, 10`,
+  hooks: `${LOCK_SPACE}, 20`,
 } as const;
 
 /** The first half of the lock on one of `verify`'s readings. Its id is the second. */

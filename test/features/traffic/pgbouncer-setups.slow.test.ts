@@ -4,6 +4,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
+import { findLockout } from "../../../src/features/traffic/check-setup.js";
+import { Pooler } from "../../../src/features/traffic/pooler.js";
 import { PoolerFile } from "../../../src/features/traffic/pooler-file.js";
 import { bank, Teller } from "../../support/bank.js";
 import { Bouncer, BOUNCER_RELEASE } from "../../support/bouncer.js";
@@ -96,6 +98,20 @@ test("processes that rewrite one file at once keep each other's changes, and out
   for (const name of names)
     expect(new PoolerFile(path, name).route()).toEqual({ host: "new", port: "40", dbname: "x" });
   expect(readdirSync(folder)).toEqual(["all.ini"]);
+});
+
+test("only an admin whose login is looked up in the moving database counts as locked out", () => {
+  const folder = mkdtempSync(join(tmpdir(), "rcdml-users-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  writeFileSync(join(folder, "users"), '"listed" "secret"\n');
+  const settings = { auth_user: "finder", auth_dbname: "shop", auth_file: "users", conffile: join(folder, "main.ini") };
+  const lockout = (user: string, database: string) =>
+    findLockout(new Pooler({ admin: `postgres://${user}@127.0.0.1/pgbouncer`, database, file: "" }), settings)?.level;
+  expect([lockout("list", "shop"), lockout("listed", "shop"), lockout("list", "blog")]).toEqual([
+    "blocker",
+    undefined,
+    undefined,
+  ]);
 });
 
 // The setting came with PgBouncer 1.19.

@@ -52,3 +52,31 @@ test("clients and consumers are listed before the freeze, and status lists those
   // With no SwitchingPool about, nothing is left for one.
   expect(await move.target.count("pg_shdescription where description ~ 'rcdml'")).toBe(0);
 });
+
+test("check and the freeze question name the sessions that hold an advisory lock or listen", async () => {
+  const move = await moveOf({ setup: "create table entry (id int primary key)" });
+  const open = async (application_name: string, sql: string, connectionString = move.source.url()) => {
+    const client = new pg.Client({ connectionString, application_name }).on("error", () => undefined);
+    await client.connect();
+    onTestFinished(() => client.end());
+    const [{ pid }] = (await client.query("select pg_backend_pid() as pid")).rows;
+    await client.query(sql);
+    return `postgres (${application_name}, pid ${pid})`;
+  };
+  const leader = await open("leader", "select pg_advisory_lock(42)");
+  const listeners = [await open("cache", '/* app */ LISTEN"a b"'), await open("queue", "select 1;\nlisten jobs")];
+  await open("web", "select 'we listen closely' as listen");
+  await open("neighbour", "select pg_advisory_lock(42); listen jobs", move.source.url().replace(/\w+$/, "postgres"));
+  const named = [`hold advisory locks: ${leader}. `, `LISTEN: ${listeners.join(", ")}. `];
+
+  const { warnings } = await move.json("check");
+  expect(warnings.filter(({ code }: { code: string }) => code === "session-state")).toMatchObject(
+    named.map((text) => ({
+      problem: expect.stringContaining(text),
+      fix: expect.stringMatching("hooks.before-freeze"),
+    })),
+  );
+  await move.rcdml("run --until bulk-copy");
+  const { said } = await move.rcdml("run --yes");
+  for (const text of named) expect(said).toContain(text);
+});

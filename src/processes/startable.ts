@@ -2,23 +2,13 @@ import { execFile } from "node:child_process";
 import { accessSync, closeSync, constants, existsSync, openSync, readSync, statSync } from "node:fs";
 import { basename, resolve } from "node:path";
 import { promisify } from "node:util";
-import type { Plan } from "../../plan/plan.js";
-import { blocker, type Finding, those } from "../../report/finding.js";
 
 const INTERPRETER = /^(sh|bash|dash|zsh|node|python[\d.]*|perl|ruby|\.)$/;
 /** A word that the shell takes as it stands. */
 const PLAIN = /^[\w./+@-]+$/;
 
-/** The command runs only after the seal. This finds what it can of why it would not even start, and runs none of it. */
-export async function checkSwitchCommand({ switch: { command }, folder }: Plan): Promise<Finding[]> {
-  const problem = command === undefined ? undefined : await whyNotStart(command, folder);
-  return those(
-    problem !== undefined &&
-      blocker(`switch.command cannot start: ${problem}.`, `Correct it. It is run by sh, in ${folder}.`),
-  );
-}
-
-async function whyNotStart(command: string, folder: string): Promise<string | undefined> {
+/** Finds what it can of why a command would not even start, and runs none of it. */
+export async function whyNotStart(command: string, folder: string): Promise<string | undefined> {
   const shell = (...words: string[]): Promise<boolean> =>
     promisify(execFile)("sh", words, { cwd: folder }).then(
       () => true,

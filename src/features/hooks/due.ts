@@ -1,0 +1,33 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Migration } from "../../migration/migration.js";
+import type { Hook } from "../../plan/plan.js";
+import { type Finding, warning } from "../../report/finding.js";
+import type { MigrationRecord } from "../../state/record.js";
+import { rcdml, say } from "../../words.js";
+
+/** Those that a later command runs, if this one is killed after the seal. */
+const AFTER_SEAL: Hook[] = ["before-switch", "after-switch"];
+
+export function dueHooks(record: MigrationRecord | undefined): Hook[] {
+  return record?.selection.hooksDue ?? [];
+}
+
+/** It costs no round trip unless something changes. */
+export async function saveDueHooks(migration: Migration, hooks: Hook[]): Promise<void> {
+  const { record } = migration;
+  const hooksDue = AFTER_SEAL.filter((hook) => hooks.includes(hook));
+  if (!isDeepStrictEqual(hooksDue, dueHooks(record)))
+    await migration.save({ selection: { ...record.selection, hooksDue } });
+}
+
+/** For `status`, while no command is at work. */
+export function findUnfinishedHook({ stage, reading }: Migration): Finding | undefined {
+  const isBack = stage.is === "returned";
+  if (!isBack && stage.is !== "live") return undefined;
+  if (!dueHooks(isBack ? reading.back?.record : reading.record).includes("after-switch")) return undefined;
+  return warning(
+    "hook-failed",
+    "hooks.after-switch has failed, was cut short, or has not been run.",
+    say`Unless you have done its work by hand, run this with the plan: ${rcdml(isBack ? "rollback" : "go-live")}`,
+  );
+}
