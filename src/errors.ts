@@ -1,5 +1,5 @@
 import type { Code } from "./codes.js";
-import { joined, render, say, shellWords, type Text, unchanged, Words } from "./words.js";
+import { type Case, either, joined, rcdml, render, say, type Text, turned, unchanged, Words } from "./words.js";
 
 /** An outcome that the operator is told in plain words: what happened, what state things are in, what to type. */
 export class Failure extends Error {
@@ -21,7 +21,7 @@ export class Failure extends Error {
   }
 
   get words(): Words {
-    return joined([this.problem, this.advice], "\n");
+    return joined([this.problem, this.advice]);
   }
 
   /** The same failure, as a caller that knows more tells it. */
@@ -31,9 +31,27 @@ export class Failure extends Error {
     return this;
   }
 
-  advising(more: Text): this {
-    return this.restated(this.problem, joined([this.advice, more], "\n"));
+  /** Says first what could not be done, as in `Cannot copy public.orders`. */
+  within(work: Text): this {
+    return this.restated(say`${work}: ${this.problem}`);
   }
+
+  advising(more: Text): this {
+    return this.restated(this.problem, joined([this.advice, more]));
+  }
+
+  /** As a caller tells it which knows that this is the case. */
+  turned(when?: Case): this {
+    return this.restated(turned(this.problem, when), turned(this.advice, when));
+  }
+}
+
+/** A failure as a command ends with it, and as `--json` gives it. */
+export interface Outcome {
+  message: string;
+  exitCode: number;
+  code: Code;
+  next: string | null;
 }
 
 /** The command line or the plan is wrong. */
@@ -78,10 +96,6 @@ export class Interruption extends Failure {
 /** A failure that new connections may cure. */
 export class ConnectionLost extends Failure {}
 
-export function exitCodeOf(error: Error): number {
-  return error instanceof Failure ? error.exitCode : 1;
-}
-
 export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }
@@ -93,6 +107,11 @@ export function asFailure(thrown: unknown): Failure {
   return Object.assign(new Failure("internal", `rcdml met a fault of its own: ${message}`), { stack });
 }
 
+/** For quoting whatever was thrown. */
+export function problemOf(thrown: unknown): Text {
+  return thrown instanceof Failure ? thrown.problem : asError(thrown).message;
+}
+
 /** Adds a sentence to a failure on its way up, keeping its kind. */
 export function amend(thrown: unknown, { before = "", after = "" }: { before?: string; after?: string }): Error {
   const error = asError(thrown);
@@ -101,13 +120,18 @@ export function amend(thrown: unknown, { before = "", after = "" }: { before?: s
   return error;
 }
 
-/** A command for the operator to paste. A table's name stays one word in the shell, whatever it holds. */
-export function commandLine(...words: string[]): string {
-  return shellWords(["rcdml", ...words]);
+/** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
+export const CUT_OVER = rcdml("run", "--reuse-verify");
+
+export const KEEP_FOLLOWING = say`Keep rcdml ${either("replicate", "merge")} --follow running`;
+
+/** A rollback cannot be begun anew. */
+export function startingOver(how: Text): Words {
+  return either(how, say`A rollback is no longer possible. End the migration with: ${rcdml("cleanup")}`);
 }
 
-/** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
-export const CUT_OVER = "rcdml run --reuse-verify";
+/** A pass that is cut into batches knows better. */
+export const UNMERGED = say`${either("Nothing of this pass was", "Only some other tables of this pass were", "partly merged")} merged.`;
 
 const UNCHANGED = "Nothing was changed.";
 
@@ -122,13 +146,13 @@ export function afterChanges(message: string, instead: string): string {
   return message.replace(new RegExp(`(?<=\\n)${UNCHANGED} ?`, "g"), instead && `${instead} `).replace(/ +$/gm, "");
 }
 
-export function redoCommand(names: string[]): string {
-  return commandLine("bulk-copy", ...names.flatMap((name) => ["--redo", name]));
+export function redoCommand(names: string[]): Words {
+  return rcdml("bulk-copy", ...names.flatMap((name) => ["--redo", name]));
 }
 
 /** For these tables if they are few, and otherwise for all. */
-export function repairCommand(names: string[] = []): string {
-  return commandLine("repair", ...(names.length > 5 ? [] : names));
+export function repairCommand(names: string[] = []): Words {
+  return rcdml("repair", ...(names.length > 5 ? [] : names));
 }
 
 const culprits = new WeakMap<Error, number[]>();

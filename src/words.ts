@@ -1,11 +1,11 @@
 /** A plain string is never looked into, so whatever a user, a script or a server wrote comes out as it went in. */
 export type Text = string | Words;
 
-/** What is settled only when the words are shown. */
-type Slot =
-  | { is: "either"; forward: string; back: Text }
-  | { is: "command"; words: string[] }
-  | { is: "unchanged" | "stop" | "the" };
+/** What a caller may know, and whoever makes the words does not. */
+export type Case = "rollback" | "partly merged";
+
+type Choice = { is: "either"; when: Case; usual: Text; other: Text };
+type Piece = string | { is: "command"; words: string[] } | { is: "unchanged" | "stop" | "the" };
 
 /** What only the end of a command knows, and its failure has to be true of. */
 export interface Voice {
@@ -15,9 +15,9 @@ export interface Voice {
   changed?: string;
 }
 
-/** Our own sentences, with their slots still open. `say` makes them. */
+/** Our own sentences, with slots that are filled only when they are shown. `say` makes them. */
 export class Words {
-  constructor(readonly pieces: (string | Slot)[]) {}
+  constructor(readonly pieces: (Piece | Choice)[]) {}
 
   toString(): string {
     return render(this);
@@ -38,14 +38,20 @@ export function say(literals: TemplateStringsArray, ...values: (Text | number)[]
 }
 
 /** Leaves out what is empty. */
-export function joined(texts: (Text | false | null | undefined)[], separator: string): Words {
+export function joined(texts: (Text | false | null | undefined)[], separator = "\n"): Words {
   const said = texts.map((text) => piecesOf(text || "")).filter((pieces) => pieces.length > 0);
   return new Words(said.flatMap((pieces, index) => (index === 0 ? pieces : [...piecesOf(separator), ...pieces])));
 }
 
-/** What a move says, and what a rollback says in its place. */
-export function either(forward: string, back: Text): Words {
-  return new Words([{ is: "either", forward, back }]);
+export function either(usual: Text, other: Text, when: Case = "rollback"): Words {
+  return new Words([{ is: "either", when, usual, other }]);
+}
+
+/** The words as they are in that case. By default, what the operator reads and types in a rollback. */
+export function turned(text: Text, when: Case = "rollback"): Words {
+  const turn = (piece: Piece | Choice): Words["pieces"] =>
+    isChoice(piece) && piece.when === when ? piecesOf(piece.other) : [piece];
+  return new Words(piecesOf(text).flatMap(turn));
 }
 
 /** A rollback is the same migration reversed, so its source is the new database. For the operator, the two keep their names. */
@@ -62,14 +68,19 @@ export function unchanged(fix: Text): Words {
   return new Words([{ is: "unchanged" }, ...piecesOf(fix)]);
 }
 
-/** A full stop, unless what comes before has its own. */
-export const STOP = new Words([{ is: "stop" }]);
+/** With a full stop, unless it has its own. */
+export function sentence(text: Text): Words {
+  return new Words([...piecesOf(text), { is: "stop" }]);
+}
+
 /** For a clause that is mostly quoted after a colon, but may open a failure. */
 export const THE = new Words([{ is: "the" }]);
 
-/** One of our commands. Where it ends a line it is there to be pasted: it gets `--plan`, and is the `next`. */
-export function rcdml(...words: string[]): Words {
-  return new Words([{ is: "command", words }]);
+/** One of our commands. Where it ends a line it is there to be pasted, and gets `--plan`. */
+export function rcdml(verb: string, ...rest: string[]): Words {
+  const command = (first: string): Words => new Words([{ is: "command", words: [first, ...rest] }]);
+  const cutsOver = ["run", "cutover", "downtime", "go-live"].includes(verb);
+  return cutsOver ? either(command(verb), command("rollback")) : command(verb);
 }
 
 /** A table's name stays one word in the shell, whatever it holds. */
@@ -77,35 +88,16 @@ export function shellWords(words: string[]): string {
   return words.map((word) => (/^[\w./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`)).join(" ");
 }
 
-/** What the operator reads and types in a rollback, in place of what the reversed migration says. */
-export function turned(text: Text): Words {
-  return new Words(
-    piecesOf(text).flatMap((piece) => {
-      if (typeof piece === "string") return piece;
-      if (piece.is === "either") return piecesOf(piece.back);
-      if (piece.is !== "command") return piece;
-      const [verb = "", ...rest] = piece.words;
-      return { is: "command", words: [IN_A_ROLLBACK[verb] ?? verb, ...rest] };
-    }),
-  );
-}
-
-const IN_A_ROLLBACK: Record<string, string> = {
-  run: "rollback",
-  cutover: "rollback",
-  downtime: "rollback",
-  "go-live": "rollback",
-};
-
 export function render(text: Text, voice?: Voice): string {
-  const pieces = piecesOf(text);
-  return pieces.reduce<string>((said, piece, index) => {
+  return settled(text).reduce<string>((said, piece, index, pieces) => {
     if (typeof piece === "string") return said + piece;
     switch (piece.is) {
-      case "either":
-        return said + piece.forward;
-      case "command":
-        return said + typed(piece.words, endsLine(pieces, index) ? voice : undefined);
+      case "command": {
+        const following = pieces[index + 1] ?? "\n";
+        const endsLine = typeof following === "string" && following.startsWith("\n");
+        const plan = endsLine && voice?.plan !== undefined ? ["--plan", voice.plan] : [];
+        return said + shellWords(["rcdml", ...piece.words, ...plan]);
+      }
       case "unchanged":
         return voice?.changed === "" ? said : `${said}${voice?.changed ?? "Nothing was changed."} `;
       case "stop":
@@ -116,19 +108,16 @@ export function render(text: Text, voice?: Voice): string {
   }, "");
 }
 
-/** The first command that the text gives to be pasted. */
-export function nextIn(text: Text, voice?: Voice): string | null {
-  const [first] = piecesOf(text).flatMap((piece, index, pieces) =>
-    typeof piece !== "string" && piece.is === "command" && endsLine(pieces, index) ? typed(piece.words, voice) : [],
-  );
-  return first ?? null;
+/** The first command that the text gives. */
+export function commandIn(text: Text): string | null {
+  const first = settled(text).find((piece) => typeof piece !== "string" && piece.is === "command");
+  return first ? render(new Words([first])) : null;
 }
 
-function endsLine(pieces: Words["pieces"], index: number): boolean {
-  const following = pieces[index + 1] ?? "\n";
-  return typeof following === "string" && following.startsWith("\n");
+function settled(text: Text): Piece[] {
+  return piecesOf(text).flatMap((piece) => (isChoice(piece) ? settled(piece.usual) : piece));
 }
 
-function typed(words: string[], { plan }: Voice = {}): string {
-  return shellWords(["rcdml", ...words, ...(plan === undefined ? [] : ["--plan", plan])]);
+function isChoice(piece: Piece | Choice): piece is Choice {
+  return typeof piece !== "string" && piece.is === "either";
 }

@@ -1,11 +1,21 @@
-import { asError, blaming, Difference, redoCommand, Refusal, repairCommand, SchemaChanged } from "../errors.js";
+import {
+  blaming,
+  Difference,
+  Failure,
+  redoCommand,
+  Refusal,
+  repairCommand,
+  SchemaChanged,
+  UNMERGED,
+} from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { hasCode, ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Statement } from "../postgres/driver/script.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Unchecked } from "../state/record.js";
 import { addToRowCounts, oidsOf, type TablePair, targetRows } from "../state/tables.js";
+import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { type Batch, cutIntoBatches } from "./batches.js";
 import { type DerivedTable, keepChanges } from "./derived.js";
 import { mergeKeyed } from "./keyed.js";
@@ -94,10 +104,7 @@ export async function mergePass(
     return result;
   } catch (thrown) {
     await target.run("rollback").catch(() => undefined);
-    const error = asError(thrown);
-    if (committed > 0)
-      error.message = error.message.replace("Nothing of this pass was", "Only some other tables of this pass were");
-    throw error;
+    throw committed > 0 && thrown instanceof Failure ? thrown.turned("partly merged") : thrown;
   }
 }
 
@@ -115,10 +122,12 @@ export async function mergeBatch(
       pending.map((changes) => mergeTable(pairOf(changes.oid), changes, derived, changes.oid in unchecked)),
     )
     .catch((error: unknown) => {
-      const { message } = asError(error);
-      const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => message.startsWith(`${failureOf(pair)}: `));
+      if (!(error instanceof ServerError)) throw error;
+      const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => failureOf(pair) === error.statement?.onError);
       const difference = new Difference(
-        `${message}.\nThe target holds a row that the source does not, or has a stricter constraint. ${mend(failed)}`,
+        "rows-differ",
+        say`${error.problem}.`,
+        say`The ${TARGET} holds a row that the ${SOURCE} does not, or has a stricter constraint. ${mend(failed)}`,
       );
       const clash = hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
       throw blaming(clash ? difference : error, failed ? [failed.table.oid] : []);
@@ -138,9 +147,11 @@ export async function mergeBatch(
 export function requireCopiedShape(pair: TablePair, pending: Pending): void {
   if (hasCopiedShape(pending, pair.table)) return;
   const { label } = pair.table;
-  if (pending.unreadable) throw new Refusal(`${label} ${pending.unreadable}.\n${redo(pair)}`);
+  if (pending.unreadable) throw new Refusal("unreadable-change", `${label} ${pending.unreadable}.`, redo(pair));
   throw new SchemaChanged(
-    `${label} was written while its columns or its key differed from those that were copied.\n${redo(pair)}`,
+    "schema-changed",
+    `${label} was written while its columns or its key differed from those that were copied.`,
+    redo(pair),
   );
 }
 
@@ -176,20 +187,18 @@ function failureOf({ table }: TablePair): string {
   return `Cannot merge ${table.label}`;
 }
 
-function redo({ table }: TablePair): string {
-  return `Nothing of this pass was merged. Copy the table again with: ${redoCommand([table.label])}`;
+function redo({ table }: TablePair): Text {
+  return say`${UNMERGED} Copy the table again with: ${redoCommand([table.label])}`;
 }
 
-function mend(pair: TablePair | undefined): string {
-  return `Nothing of this pass was merged. To copy the rows that differ, run: ${repairCommand(pair ? [pair.table.label] : [])}`;
+function mend(pair: TablePair | undefined): Text {
+  return say`${UNMERGED} To copy the rows that differ, run: ${repairCommand(pair ? [pair.table.label] : [])}`;
 }
 
 function requireExpectedCounts(pair: TablePair, outcome: Outcome): void {
   const wrong = (expected: number, verb: string, actual: number): Error => {
-    const message =
-      `The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the target, ` +
-      `and it was ${actual}. Something other than rcdml has written to it.\n${mend(pair)}`;
-    return blaming(new Difference(message), [pair.table.oid]);
+    const problem = say`The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the ${TARGET}, and it was ${actual}. Something other than rcdml has written to it.`;
+    return blaming(new Difference("counts-off", problem, mend(pair)), [pair.table.oid]);
   };
   if (outcome.deleted !== outcome.expectedDeleted) throw wrong(outcome.expectedDeleted, "deleted", outcome.deleted);
   if (outcome.inserted !== outcome.expectedInserted)

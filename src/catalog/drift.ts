@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
-import { commandLine } from "../errors.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { readObjectSums } from "../state/record.js";
 import { readStoredTables, type Storage, type Table } from "../state/tables.js";
+import { rcdml, say, SOURCE, type Text } from "../words.js";
 import type { SourceCatalog } from "./source.js";
 
 export interface Drift {
@@ -95,12 +95,12 @@ export async function findDrift(target: Connection, now: SourceCatalog): Promise
   return drift;
 }
 
-export function describeDrift({ tables, definitions }: Drift): { problem: string; fix: string } | undefined {
+export function describeDrift({ tables, definitions }: Drift): { problem: Text; fix: Text } | undefined {
   const problems = tables.map(({ label, what }) => `${label} ${what}`);
   if (definitions.length > 0) problems.push(`the definition of ${listed(definitions, 10)} is new, changed or gone`);
   if (problems.length === 0) return undefined;
   return {
-    problem: `The source's schema has changed since it was copied: ${problems.slice(0, 20).join("; ")}${problems.length > 20 ? "; and more" : ""}.`,
-    fix: commandLine("bulk-copy", "--redo", ...(tables.length === 1 ? tables.map(({ label }) => label) : [])),
+    problem: say`The ${SOURCE}'s schema has changed since it was copied: ${problems.slice(0, 20).join("; ")}${problems.length > 20 ? "; and more" : ""}.`,
+    fix: rcdml("bulk-copy", "--redo", ...(tables.length === 1 ? tables.map(({ label }) => label) : [])),
   };
 }

@@ -7,6 +7,7 @@ import { columnList } from "../postgres/sql/columns.js";
 import { arrayLiteral, identifier } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { Carried } from "../state/extension-rows.js";
+import { say, SOURCE, TARGET } from "../words.js";
 import type { ExtensionTable } from "./extension-tables.js";
 
 /** They pass through memory, inside the freeze. */
@@ -92,9 +93,10 @@ export async function carryConfiguration(
     await target.run("rollback to configuration");
     const role = await target.value<string>("select quote_ident(current_user)");
     return blocker(
-      `Cannot bring over the rows of ${table.label}, of the extension ${table.extension}: ${error.message}.`,
+      "extension-rows",
+      say`Cannot bring over the rows of ${table.label}, of the extension ${table.extension}: ${error.words}.`,
       error.sqlstate === SQLSTATE.insufficientPrivilege
-        ? `On the target: grant usage on schema ${identifier(table.schema)} to ${role}; grant all on ${table.label} to ${role};`
+        ? say`On the ${TARGET}: grant usage on schema ${identifier(table.schema)} to ${role}; grant all on ${table.label} to ${role};`
         : `Install the same version of ${table.extension} on both sides, or make those rows the same by hand.`,
     );
   }
@@ -125,8 +127,9 @@ async function carryRows(
   const rows = found.map(({ texts }) => texts);
   if (rows.length > MOST_ROWS || (rows.length > 0 && !theirs))
     throw new Refusal(
-      `${label} belongs to the extension ${extension}, and ${theirs ? `has more than ${counted(MOST_ROWS, "row")} of yours, which is more than can move` : "the target lacks it"}.\n` +
-        `Nothing is lost. ${theirs ? "Delete those that are not needed" : "Install the extension there"}, then run the same command again.`,
+      "extension-rows",
+      say`${label} belongs to the extension ${extension}, and ${theirs ? `has more than ${counted(MOST_ROWS, "row")} of yours, which is more than can move` : say`the ${TARGET} lacks it`}.`,
+      `Nothing is lost. ${theirs ? "Delete those that are not needed" : "Install the extension there"}, then run the same command again.`,
     );
   if (!theirs) return;
 
@@ -150,6 +153,8 @@ async function carryRows(
   );
   if (await has(lacking))
     throw new Difference(
-      `The rows of ${label} are not the same on the target as on the source.\nInstall the same version of ${extension} on both sides.`,
+      "extension-rows",
+      say`The rows of ${label} are not the same on the ${TARGET} as on the ${SOURCE}.`,
+      `Install the same version of ${extension} on both sides.`,
     );
 }

@@ -122,8 +122,9 @@ export async function dropIdentityTrigger(source: Connection, patience: number):
     .catch((error: unknown) => {
       if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
       throw new Busy(
-        "Cannot give the tables their own replica identities back: a transaction that has dropped a key is still open.\n" +
-          "The slot is gone. Let that deploy finish, then run the same command again.",
+        "busy",
+        "Cannot give the tables their own replica identities back: a transaction that has dropped a key is still open.",
+        "The slot is gone. Let that deploy finish, then run the same command again.",
       );
     });
 }

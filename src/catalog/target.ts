@@ -7,6 +7,7 @@ import { identifier, qualified, type QualifiedName } from "../postgres/sql/ident
 import { findOtherFields } from "../postgres/sql/layout.js";
 import { crossingOf, isUtc } from "../postgres/sql/zones.js";
 import { rawCopyName, type Table, type TablePair } from "../state/tables.js";
+import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
 
@@ -16,26 +17,26 @@ export function byName(tables: CatalogTable[]): (table: QualifiedName) => Catalo
 }
 
 /** Why the target's table cannot take the source's rows. Each problem comes with the SQL that fixes it. */
-export function findMisfits(table: Table, found: CatalogTable | undefined): { problem: string; fix: string }[] {
+export function findMisfits(table: Table, found: CatalogTable | undefined): { problem: Text; fix: Text }[] {
   if (!found || found.kind === "foreign") {
     return [
       {
-        problem: `The target has no table ${table.label}.`,
-        fix: "Create it on the target, or leave it out with tables.exclude.",
+        problem: say`The ${TARGET} has no table ${table.label}.`,
+        fix: say`Create it on the ${TARGET}, or leave it out with tables.exclude.`,
       },
     ];
   }
-  const alter = `On the target: alter table ${table.label}`;
+  const alter = say`On the ${TARGET}: alter table ${table.label}`;
   const theirs = new Map(found.columns.map((column) => [column.name, column]));
-  const misfits = table.columns.flatMap((ours) => {
+  const misfits = table.columns.flatMap<{ problem: Text; fix: Text }>((ours) => {
     const { name, type, generated } = ours;
     const column = theirs.get(name);
     theirs.delete(name);
     if (!column) {
       return [
         {
-          problem: `The target's ${table.label} has no column ${identifier(name)}.`,
-          fix: `${alter} add ${identifier(name)} ${type};`,
+          problem: say`The ${TARGET}'s ${table.label} has no column ${identifier(name)}.`,
+          fix: say`${alter} add ${identifier(name)} ${type};`,
         },
       ];
     }
@@ -44,8 +45,8 @@ export function findMisfits(table: Table, found: CatalogTable | undefined): { pr
       const list = (names: string[]): string => `(${names.map(identifier).join(", ")})`;
       return [
         {
-          problem: `Column ${identifier(name)} of ${table.label} (${type}) holds a composite type with the fields ${list(fields.from)} on the source and ${list(fields.to)} on the target.`,
-          fix: "Give the type the same fields on the target, in the same order.",
+          problem: say`Column ${identifier(name)} of ${table.label} (${type}) holds a composite type with the fields ${list(fields.from)} on the ${SOURCE} and ${list(fields.to)} on the ${TARGET}.`,
+          fix: say`Give the type the same fields on the ${TARGET}, in the same order.`,
         },
       ];
     }
@@ -53,15 +54,15 @@ export function findMisfits(table: Table, found: CatalogTable | undefined): { pr
     return [
       {
         problem: `Column ${identifier(name)} of ${table.label} is generated on one side only.`,
-        fix: "Define it on the target as the source does.",
+        fix: say`Define it on the ${TARGET} as the ${SOURCE} does.`,
       },
     ];
   });
   const unfilled = [...theirs.values()].filter(({ required }) => required);
   return misfits.concat(
     unfilled.map(({ name }) => ({
-      problem: `The target's ${table.label} has a column ${identifier(name)} that the source lacks, and it needs a value.`,
-      fix: `${alter} alter ${identifier(name)} drop not null; or give it a default.`,
+      problem: say`The ${TARGET}'s ${table.label} has a column ${identifier(name)} that the ${SOURCE} lacks, and it needs a value.`,
+      fix: say`${alter} alter ${identifier(name)} drop not null; or give it a default.`,
     })),
   );
 }
@@ -86,9 +87,9 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
   const fitting = tables.map((table) => {
     const found = find(rawCopyName(table)) ?? find(table);
     const [misfit] = findMisfits(table, found);
-    if (misfit || !found)
-      throw blaming(new Refusal(`${misfit?.problem}\n${misfit?.fix}\nThen run the same command again.`), [table.oid]);
-    return { table, found };
+    if (!misfit) return { table, found: found as CatalogTable };
+    const advice = say`${misfit.fix}\nThen run the same command again.`;
+    throw blaming(new Refusal("table-misfit", misfit.problem, advice), [table.oid]);
   });
   const finders = await chooseFinders(target, catalog, fitting);
   const pairs = fitting.map(({ table, found }, at): [number, TablePair] => {

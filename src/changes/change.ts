@@ -44,7 +44,11 @@ export interface Decoder {
 export class ReadAgain extends Error {}
 
 export function garbled(why: string): Failure {
-  return new Failure(`Cannot read a message from the slot: ${why}.\nNothing is lost. Run the same command again.`);
+  return new Failure(
+    "unreadable-change",
+    `Cannot read a message from the slot: ${why}.`,
+    "Nothing is lost. Run the same command again.",
+  );
 }
 
 /** An identity column that is stored out of line comes in the old row, and is left out of the new one. */

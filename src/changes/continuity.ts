@@ -9,9 +9,10 @@ import { isStandby, readTimeline } from "../postgres/wal/timeline.js";
 import { blocker, type Finding } from "../report/finding.js";
 import { type Life, type MigrationRecord, updateRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";
+import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 
 /** What a source that has been restarted, or replaced by a copy of itself, turns out to be. */
-type Verdict = { lost: string } | Proof;
+type Verdict = { lost: Text } | Proof;
 
 interface Proof {
   life: Life;
@@ -27,7 +28,7 @@ async function judgeSource({ source, target }: Sides, servers: Servers, record: 
   const { started } = servers.source;
   const known = record.sourceLife;
   if (await isStandby(source))
-    throw new ConnectionLost("The source is a standby now.\nGive the address of the primary.");
+    throw new ConnectionLost("wrong-server", say`The ${SOURCE} is a standby now.`, "Give the address of the primary.");
 
   // Whatever is staged has been on the source's disk, and so comes before the end that is read after it.
   const { lsn: staged } = await readStagingPosition(target);
@@ -46,10 +47,10 @@ async function judgeSource({ source, target }: Sides, servers: Servers, record: 
   const provenTo = later(marker, confirmed);
   if (fork !== undefined && fork < needed)
     return {
-      lost: `its timeline ${timeline.id} left timeline ${known.timeline} at ${formatLsn(fork)}, and the target has changes up to ${formatLsn(needed)}`,
+      lost: say`its timeline ${timeline.id} left timeline ${known.timeline} at ${formatLsn(fork)}, and the ${TARGET} has changes up to ${formatLsn(needed)}`,
     };
   if (end < needed)
-    return { lost: `its log ends at ${formatLsn(end)}, and the target has changes up to ${formatLsn(needed)}` };
+    return { lost: say`its log ends at ${formatLsn(end)}, and the ${TARGET} has changes up to ${formatLsn(needed)}` };
   if (provenTo < inRows) return { lost: `it lacks the marker that rcdml committed at ${formatLsn(inRows)}` };
   return { life, provenTo };
 }
@@ -58,11 +59,11 @@ function isUnbroken(servers: Servers, { format, sourceLife }: MigrationRecord): 
   return format < 2 || sourceLife?.started === servers.source.started;
 }
 
-function lostChanges(evidence: string): Finding {
+function lostChanges(evidence: Text): Finding {
   return blocker(
-    `The source has been replaced by an older copy of itself, in a failover or a restore: ${evidence}. ` +
-      "So the target has changes that the source has lost.",
-    `If the earlier server can still be reached, give its address. If not, save what you need from the target. Then, to make the target equal to this source, run: rcdml repair`,
+    "source-replaced",
+    say`The ${SOURCE} has been replaced by an older copy of itself, in a failover or a restore: ${evidence}. So the ${TARGET} has changes that the ${SOURCE} has lost.`,
+    say`If the earlier server can still be reached, give its address. If not, save what you need from the ${TARGET}. Then, to make the ${TARGET} equal to this source, run: ${rcdml("repair")}`,
   );
 }
 
@@ -77,8 +78,8 @@ export async function acceptSource(servers: Servers, record: MigrationRecord): P
     servers.target.withConnection("continuity", async (target) => {
       const verdict = await judgeSource({ source, target }, servers, record);
       if ("lost" in verdict) {
-        const { problem, fix } = lostChanges(verdict.lost);
-        throw refusal(problem, fix);
+        const { code, problem, fix } = lostChanges(verdict.lost);
+        throw refusal(code, problem, fix);
       }
       if (record.sourceLife) {
         // Whoever stages now is still reading from the earlier server.

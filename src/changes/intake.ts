@@ -204,7 +204,7 @@ export class Intake {
           oversizedRowFailure(source, this.slot.name),
         );
       if (!(error instanceof ReadAgain) && !this.slot.plugin.adapt(error) && !conversion.adapt(error)) throw error;
-      if (error instanceof SpoolFailure) this.owner.emit({ type: "warning", message: error.message });
+      if (error instanceof SpoolFailure) this.owner.emit({ type: "warning", code: error.code, message: error.words });
       return false;
     }
   }

@@ -1,7 +1,8 @@
-import { Failure } from "../errors.js";
+import { Failure, startingOver } from "../errors.js";
 import { type Charset, UTF8 } from "../postgres/encoding/charset.js";
 import { identifier, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { type ShapeColumn, shapeOf } from "../state/staging.js";
+import { rcdml, say, SOURCE } from "../words.js";
 import { fillIdentity, garbled, type Message, NULL, type RowChange, type Spans, UNCHANGED } from "./change.js";
 
 /** With `streaming`, which needs PostgreSQL 14, its messages must pass through a `Reassembler`. */
@@ -122,8 +123,9 @@ export class PgoutputParser {
     if (old) return fillIdentity(columns, old, fresh);
     if (!columns.some(({ identifies }, column) => identifies && fresh[2 * column + 1] === UNCHANGED)) return;
     throw new Failure(
-      `The source logged an update of ${label} without its key, as PostgreSQL did for a very long key before 13.7 ` +
-        `and 14.3.\nInstall the latest minor release on the source, run rcdml abort, and start again.`,
+      "unreadable-change",
+      say`The ${SOURCE} logged an update of ${label} without its key, as PostgreSQL did for a very long key before 13.7 and 14.3.`,
+      say`Install the latest minor release on the ${SOURCE}, ${startingOver(say`run ${rcdml("abort")}, and start again.`)}`,
     );
   }
 

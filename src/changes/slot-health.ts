@@ -1,4 +1,4 @@
-import { Refusal } from "../errors.js";
+import { KEEP_FOLLOWING, Refusal, startingOver } from "../errors.js";
 import { formatSize, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
@@ -6,8 +6,9 @@ import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { describeInvalidation, readSlot, type Slot } from "../postgres/wal/slots.js";
 import { type Finding, warning } from "../report/finding.js";
+import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 
-export const RENEW_SLOT = "To make a new slot, and copy only the rows that differ, run: rcdml repair";
+export const RENEW_SLOT = say`To make a new slot, and copy only the rows that differ, run: ${rcdml("repair")}`;
 
 /** So much WAL takes a reader some tenths of a second. */
 export const FAR = 16 << 20;
@@ -18,11 +19,11 @@ export function rereadBytes({ retainedBytes, lagBytes }: Slot): number {
 }
 
 /** Why the slot can no longer give every change after the staged position. Read the slot first, then the position. */
-export function slotDamage(name: string, slot: Slot | undefined, staged: Lsn): string | undefined {
-  if (!slot) return `The slot ${name} is gone from the source, and the changes that it held with it.`;
+export function slotDamage(name: string, slot: Slot | undefined, staged: Lsn): Text | undefined {
+  if (!slot) return say`The slot ${name} is gone from the ${SOURCE}, and the changes that it held with it.`;
   if (slot.invalidated) return describeInvalidation(name, slot);
   if (slot.confirmed === null || slot.confirmed <= staged) return undefined;
-  return `The slot ${name} is past the last staged change: it was read by something else or made anew, or the target was restored.`;
+  return say`The slot ${name} is past the last staged change: it was read by something else or made anew, or the ${TARGET} was restored.`;
 }
 
 /** Waits until the slot is free to read. Call it with the staging lock: any rcdml that still has the slot is then dead. */
@@ -30,7 +31,8 @@ export async function claimSlot(server: Server, source: Connection, name: string
   for (let tries = 0; ; tries++) {
     const slot = await readSlot(source, name);
     const damage = slotDamage(name, slot, staged);
-    if (damage || !slot) throw new Refusal(`${damage}\nThe source is unharmed, and the copy is kept. ${RENEW_SLOT}`);
+    if (damage || !slot)
+      throw new Refusal("slot-lost", damage ?? "", say`The ${SOURCE} is unharmed, and the copy is kept. ${RENEW_SLOT}`);
     if (!slot.active) return slot;
     const [reader] = await source.rows<{ pid: number; name: string }>(
       `select pid, application_name as name, case when application_name like 'rcdml %' then pg_terminate_backend(pid) end
@@ -39,7 +41,9 @@ export async function claimSlot(server: Server, source: Connection, name: string
     );
     if (reader && tries >= 250) {
       throw new Refusal(
-        `The slot ${name} is in use by pid ${reader.pid} (${reader.name}).\nStop that, then run the same command again.`,
+        "slot-in-use",
+        `The slot ${name} is in use by pid ${reader.pid} (${reader.name}).`,
+        "Stop that, then run the same command again.",
       );
     }
     await server.sleep(20);
@@ -78,8 +82,10 @@ export async function oversizedRowFailure(source: Connection, publication: strin
   }
   const suspects = found.length > 0 ? found : candidates.map(({ label }) => label);
   return new Refusal(
+    "row-too-large",
     `A row of ${suspects.length > 1 ? "one of " : ""}${listed(suspects) || "a table"} was written that is larger than 1 GB as text, ` +
-      `which PostgreSQL cannot send.\nThe migration cannot get past it. Shrink the row or exclude the table. Run rcdml abort, let it drop the copy (--drop-copy), and start again.`,
+      "which PostgreSQL cannot send.",
+    say`The migration cannot get past it. Shrink the row or exclude the table. ${startingOver(say`Run ${rcdml("abort")}, let it drop the copy (--drop-copy), and start again.`)}`,
   );
 }
 
@@ -88,7 +94,8 @@ export function unreadWarnings(slot: Slot | undefined, command: string): Finding
   if (!slot || slot.active || slot.invalidated || slot.lagBytes < FAR) return [];
   return [
     warning(
-      `Nothing reads the slot, so the source keeps ${formatSize(slot.retainedBytes)} of WAL, and more with every write.`,
+      "slot-unread",
+      say`Nothing reads the slot, so the ${SOURCE} keeps ${formatSize(slot.retainedBytes)} of WAL, and more with every write.`,
       `Go on with the next step, or leave this running: ${command}`,
     ),
   ];
@@ -98,8 +105,9 @@ export function slotWarnings(slot: Slot | undefined): Finding[] {
   if (!slot || slot.headroomBytes === null || slot.headroomBytes > slot.retainedBytes) return [];
   return [
     warning(
+      "slot-at-risk",
       `The slot retains ${formatSize(slot.retainedBytes)} of WAL, and is lost after ${formatSize(Math.max(0, slot.headroomBytes))} more (max_slot_wal_keep_size).`,
-      "Keep rcdml replicate --follow running.",
+      say`${KEEP_FOLLOWING}.`,
     ),
   ];
 }
@@ -119,7 +127,8 @@ export async function findAbsentStandby(
   );
   if (absent.length === 0) return undefined;
   return warning(
-    `The source's synchronized_standby_slots names ${listed(absent)}, which no standby is reading. Until one does, rcdml gets no changes.`,
+    "standby-awaited",
+    say`The ${SOURCE}'s synchronized_standby_slots names ${listed(absent)}, which no standby is reading. Until one does, rcdml gets no changes.`,
     "Start that standby, or take its slot out of the setting and reload.",
   );
 }

@@ -10,6 +10,7 @@ import { commonEncoding } from "../postgres/encoding/carrier.js";
 import { identifier, literal } from "../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { requireNoSynchronousWildcard } from "../postgres/wal/slots.js";
+import { say, SOURCE } from "../words.js";
 import { RAISE_DECODING_MEMORY } from "./decoding-memory.js";
 
 /** An option may have no value. */
@@ -83,7 +84,7 @@ export class SlotReader {
       parse: (bytes: Buffer) => bytes,
     };
     this.streaming = this.service.subscribe(plugin, request.slot).then(
-      () => this.fail(new ConnectionLost("The source ended the replication stream.")),
+      () => this.fail(new ConnectionLost("connection-lost", say`The ${SOURCE} ended the replication stream.`)),
       (error: unknown) => this.fail(asError(error)),
     );
   }
@@ -150,7 +151,9 @@ export class SlotReader {
   private fail(error: Error): void {
     const expired = forgetRefusedToken(this.source.address, error);
     this.end(
-      expired ? new ConnectionLost(`The source refused the token: ${error.message}`) : classify("source", error),
+      expired
+        ? new ConnectionLost("connection-lost", say`The ${SOURCE} refused the token: ${error.message}`)
+        : classify("source", error),
     );
   }
 

@@ -3,6 +3,7 @@ import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from "node:f
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { asError, Failure } from "../errors.js";
+import { say, SOURCE } from "../words.js";
 
 const BLOCK = 256 << 10;
 /** Each message's length, and the transaction or subtransaction that it belongs to. */
@@ -89,8 +90,8 @@ function onDisk<Result>(work: () => Result): Result {
     return work();
   } catch (error) {
     throw new SpoolFailure(
-      `Cannot keep a large transaction in ${tmpdir()}: ${asError(error).message}. ` +
-        "The source keeps such transactions from now on, which may spill to its disk. To spare it that, set TMPDIR to a folder with room.",
+      "spool-failed",
+      say`Cannot keep a large transaction in ${tmpdir()}: ${asError(error).message}. The ${SOURCE} keeps such transactions from now on, which may spill to its disk. To spare it that, set TMPDIR to a folder with room.`,
     );
   }
 }

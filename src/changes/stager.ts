@@ -60,7 +60,9 @@ export class Stager {
     if (!message) return;
     if ((message.type === "begin") !== (this.transaction === "none")) {
       throw new Failure(
-        "The slot's messages are out of order.\nNothing after that point was staged. Run the same command again.",
+        "unreadable-change",
+        "The slot's messages are out of order.",
+        "Nothing after that point was staged. Run the same command again.",
       );
     }
     if (message.type === "begin") {

@@ -1,5 +1,6 @@
 import { Refusal } from "../errors.js";
 import { type Lsn, parseLsn } from "../postgres/wal/lsn.js";
+import { say, SOURCE } from "../words.js";
 import { garbled, NULL } from "./change.js";
 
 /** A stretch of the message's bytes that is JSON as it stands. */
@@ -177,8 +178,9 @@ export class Wal2jsonParser {
   private lacksTypes(): Error {
     if (!this.has(WORDS.value)) return garbled("a column has no type");
     return new Refusal(
-      "The source's wal2json is older than 2.5, and does not give the columns' types.\n" +
-        "Nothing is lost. Install a newer one, then run the same command again.",
+      "plugin",
+      say`The ${SOURCE}'s wal2json is older than 2.5, and does not give the columns' types.`,
+      "Nothing is lost. Install a newer one, then run the same command again.",
     );
   }
 

@@ -43,6 +43,7 @@ export function addCheck(terminal: Terminal): void {
       );
       if (!ok)
         throw new Refusal(
+          "blockers",
           `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Apply each fix, then run: ${terminal.typed("rcdml check")}`,
         );
     });

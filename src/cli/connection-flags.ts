@@ -30,7 +30,7 @@ export async function sourceAddress(flags: ConnectionFlags, source: string | und
   const { dbname, host, port, username: user } = flags;
   const { PGDATABASE, PGSERVICE } = process.env;
   if (!source && !dbname && !PGDATABASE && !PGSERVICE)
-    throw new UsageError("There is no source. Give --source URL or --dbname NAME, or set RCDML_SOURCE.");
+    throw new UsageError("usage", "There is no source. Give --source URL or --dbname NAME, or set RCDML_SOURCE.");
   const whole = dbname !== undefined && /=|:\/\//.test(dbname);
   const text = whole ? dbname : source;
   const parts = Object.entries({ host, port, user, dbname: whole ? undefined : dbname });
@@ -45,6 +45,7 @@ export async function sourceAddress(flags: ConnectionFlags, source: string | und
 async function askPassword(): Promise<string> {
   if (!process.stdin.isTTY)
     throw new UsageError(
+      "usage",
       "There is no terminal on which to ask for the password. Put it in PGPASSWORD or in ~/.pgpass.",
     );
   const unseen = new Writable({ write: (_bytes, _encoding, done) => done() });
@@ -54,7 +55,7 @@ async function askPassword(): Promise<string> {
     return await new Promise<string>((resolve, reject) =>
       prompt
         .once("line", resolve)
-        .once("close", () => reject(new Interruption("Stopped before a password was given."))),
+        .once("close", () => reject(new Interruption("interrupted", "Stopped before a password was given."))),
     );
   } finally {
     prompt.close();

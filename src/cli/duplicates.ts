@@ -35,6 +35,7 @@ export function addDuplicates(terminal: Terminal): void {
           const outputs = await findDeduplicated(migration, table);
           if (file !== undefined && outputs.length > 1)
             throw new UsageError(
+              "usage",
               `--output takes one table. Name one of: ${listed(
                 outputs.map(({ into }) => into.label),
                 20,

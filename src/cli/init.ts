@@ -16,7 +16,10 @@ export function addInit(terminal: Terminal): void {
     .action(() => {
       const file = terminal.planFile;
       if (!writeNew(file, PLAN_TEMPLATE))
-        throw new Refusal(`${file} is already there, and was left as it is. Edit it, or name another with --plan.`);
+        throw new Refusal(
+          "file",
+          `${file} is already there, and was left as it is. Edit it, or name another with --plan.`,
+        );
       const schema = join(dirname(file), SCHEMA_FILE);
       const beside = writeNew(schema, `${JSON.stringify(planJsonSchema(), null, 2)}\n`)
         ? `, and ${schema} for your editor`
@@ -35,6 +38,6 @@ function writeNew(file: string, text: string): boolean {
     return true;
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === "EEXIST") return false;
-    throw new Failure(`Cannot write ${file}: ${asError(error).message}. Name another with --plan.`);
+    throw new Failure("file", `Cannot write ${file}: ${asError(error).message}. Name another with --plan.`);
   }
 }

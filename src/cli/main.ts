@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import { Command, Option, CommanderError, InvalidArgumentError } from "commander";
 import { stopPlanCommands } from "../cutover/plan-commands.js";
-import { asError, exitCodeOf, Failure, UsageError } from "../errors.js";
-import { inRollbackWords } from "../features/rollback/wording.js";
+import { asFailure, UsageError } from "../errors.js";
 import { LOG_FORMATS, logsOn } from "../report/log.js";
 import { serveMetrics } from "../report/metrics.js";
+import { commandIn, rcdml, render, say } from "../words.js";
 import { addAbort } from "./abort.js";
 import { addBulkCopy } from "./bulk-copy.js";
 import { addCheck } from "./check.js";
@@ -55,7 +55,7 @@ export async function main(argv: string[]): Promise<never> {
   // Takes the arguments, which may hold a password, out of the process list.
   process.title = "rcdml";
   const program = defineProgram();
-  const terminal = new Terminal(program, await logsOn(process.stderr, inRollbackWords), interruptSignal());
+  const terminal = new Terminal(program, await logsOn(process.stderr), interruptSignal());
   for (const [heading, commands] of Object.entries(COMMANDS)) {
     program.commandsGroup(heading);
     commands.forEach((add) => add(terminal));
@@ -126,15 +126,19 @@ function interruptSignal(): AbortSignal {
 function report(terminal: Terminal, thrown: unknown): { message: string; exitCode: number } {
   if (thrown instanceof CommanderError && /^commander\.(help|version)/.test(thrown.code))
     return { message: "", exitCode: thrown.exitCode === 0 ? 0 : 2 };
-  const error = thrown instanceof CommanderError ? usageError(thrown) : asError(thrown);
-  const exitCode = exitCodeOf(error);
-  const message =
-    error instanceof Failure
-      ? terminal.whole(error.message.replace(/^the /, "The "))
-      : `rcdml met a fault of its own: ${error.message}\nrcdml status shows where things stand. Add --debug for the stack trace.`;
-  terminal.log.error(terminal.options.debug ? `${message}\n${error.stack}` : message, exitCode);
-  if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error: { message, exitCode } }, "");
-  return { message, exitCode };
+  const failure = thrown instanceof CommanderError ? usageError(thrown) : asFailure(thrown);
+  const { code, exitCode } = failure;
+  if (code === "internal")
+    failure.advising(say`${rcdml("status")} shows where things stand. Add --debug for the stack trace.`);
+  const error = {
+    message: terminal.whole(render(failure.words, terminal.voice).replace(/^the /, "The ")),
+    exitCode,
+    code,
+    next: commandIn(failure.words),
+  };
+  terminal.log.error(terminal.options.debug ? { ...error, message: `${error.message}\n${failure.stack}` } : error);
+  if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error }, "");
+  return error;
 }
 
 /** Commander repeats the word that it did not understand, which may be a connection string. */
@@ -142,5 +146,5 @@ function usageError({ message }: CommanderError): UsageError {
   const safe = message
     .replace(/^error: (.)/, (_, first: string) => first.toUpperCase())
     .replace(/'(-[\w-]*=)?[^\n]*[:=@][^\n]*'/, "'$1…'");
-  return new UsageError(`${safe}\nSee: rcdml --help`);
+  return new UsageError("usage", safe, "See: rcdml --help");
 }

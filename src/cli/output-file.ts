@@ -8,7 +8,7 @@ function writing<Result>(file: string, flag: string, work: () => Result): Result
     mkdirSync(dirname(file), { recursive: true });
     return work();
   } catch (error) {
-    throw new UsageError(`Cannot write ${file}: ${asError(error).message}. Name another with ${flag}.`);
+    throw new UsageError("file", `Cannot write ${file}: ${asError(error).message}. Name another with ${flag}.`);
   }
 }
 

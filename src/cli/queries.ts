@@ -3,6 +3,7 @@ import { compareQueries } from "../features/readiness/queries.js";
 import { withMigration } from "../migration/opening/open.js";
 import { counted } from "../plan/quantities.js";
 import { describeQueries } from "../report/queries.js";
+import { rcdml, say } from "../words.js";
 import type { Terminal } from "./terminal.js";
 
 export function addQueries(terminal: Terminal): void {
@@ -14,7 +15,9 @@ export function addQueries(terminal: Terminal): void {
       terminal.print({ ok: length === 0, ...found }, describeQueries(found));
       if (length === 0) return;
       throw new Difference(
-        `The target is not ready for ${counted(length, "statement")}.\nNothing was run. Compare the target's indexes, statistics and settings with the source's, then run: rcdml queries`,
+        "slower-queries",
+        `The target is not ready for ${counted(length, "statement")}.`,
+        say`Nothing was run. Compare the target's indexes, statistics and settings with the source's, then run: ${rcdml("queries")}`,
       );
     });
 }

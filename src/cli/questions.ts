@@ -21,7 +21,11 @@ export class Questions {
   /** Refuses now if a question would go unanswered later. */
   readonly requireAnswerable = (question: string): void => {
     if (this.terminal.options.yes || hasTerminal()) return;
-    throw refusal(`There is no terminal on which to ask: ${question}\n${this.databases}`, `To say yes, add --yes.`);
+    throw refusal(
+      "unconfirmed",
+      `There is no terminal on which to ask: ${question}\n${this.databases}`,
+      `To say yes, add --yes.`,
+    );
   };
 
   /** For something that is not done unless the operator is there to say yes. */
@@ -37,6 +41,7 @@ export class Questions {
     this.requireAnswerable(question);
     if (this.terminal.options.yes || (await this.prompt(question))) return;
     throw new Declined(
+      "declined",
       "The answer was no, so nothing more was done. If you change your mind, run the same command again.",
     );
   }
@@ -53,7 +58,10 @@ export class Questions {
     try {
       const answer = await prompt.question(`${last} `, { signal }).catch(() => {
         process.stderr.write("\n");
-        throw new Interruption("Stopped before the question was answered. To go on, run the same command again.");
+        throw new Interruption(
+          "interrupted",
+          "Stopped before the question was answered. To go on, run the same command again.",
+        );
       });
       return /^y(es)?$/i.test(answer.trim());
     } finally {

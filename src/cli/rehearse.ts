@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from "commander";
-import { asError, exitCodeOf, FreezeExpired } from "../errors.js";
+import { asFailure, type Failure, FreezeExpired } from "../errors.js";
 import { counted, formatDuration, parseDuration } from "../plan/quantities.js";
 import { type Address, neighbourOf, resolveAddress } from "../postgres/connect/address.js";
 import { junitReport } from "../report/junit.js";
@@ -34,7 +34,7 @@ export function addRehearse(terminal: Terminal): void {
       const { recorder, recording } = invocation.instruments;
       const limit = maxDowntime ?? invocation.plan.downtime.max;
       let result: Rehearsal | undefined;
-      let error: Error | undefined;
+      let error: Failure | undefined;
       // A path that cannot be written should not cost a rehearsal, and an old file must not pass for this one's.
       if (junit) writeOutput(junit, "", "--junit");
       try {
@@ -47,15 +47,10 @@ export function addRehearse(terminal: Terminal): void {
           paragraphs(describe(result, recording.file), !error && onward(result, terminal)),
         );
       } catch (thrown) {
-        error = asError(thrown);
+        error = asFailure(thrown);
       }
       const outcome = { name: recording.name, parts: recorder.parts, pauseMs: result?.pauseMs ?? null };
-      if (junit)
-        writeOutput(
-          junit,
-          junitReport({ ...outcome, error: error && { message: error.message, exitCode: exitCodeOf(error) } }),
-          "--junit",
-        );
+      if (junit) writeOutput(junit, junitReport({ ...outcome, error }), "--junit");
       if (error) throw error;
     });
 }
@@ -72,8 +67,9 @@ function scratchAddress(given: string, target: Address): Address {
 
 function tooLong(pause: number, limit: number, key: string): FreezeExpired {
   return new FreezeExpired(
-    `The real run would pause writes for about ${formatDuration(pause)}, and ${key} is ${formatDuration(limit)}.\n` +
-      `The source was never frozen. rcdml check names the tables that make a pause long.`,
+    "pause-too-long",
+    `The real run would pause writes for about ${formatDuration(pause)}, and ${key} is ${formatDuration(limit)}.`,
+    "The source was never frozen. rcdml check names the tables that make a pause long.",
   );
 }
 

@@ -19,11 +19,16 @@ export function addReport(terminal: Terminal): void {
       const runs = readHistory(file, terminal.emit).reverse();
       if (runs.length === 0)
         throw new Refusal(
-          `There is nothing to report on: ${file} has no run.\nRun rcdml rehearse first, or name the plan with --plan.`,
+          "no-history",
+          `There is nothing to report on: ${file} has no run.`,
+          "Run rcdml rehearse first, or name the plan with --plan.",
         );
       const [run, ...earlier] = /^\d+$/.test(back) ? runs.slice(Number(back)) : [];
       if (!run)
-        throw new UsageError(`--back must be a whole number from 0 to ${runs.length - 1}: ${file} has no more runs.`);
+        throw new UsageError(
+          "usage",
+          `--back must be a whole number from 0 to ${runs.length - 1}: ${file} has no more runs.`,
+        );
       writeOutput(output, reportPage(run, earlier.filter(({ name }) => name === run.name).slice(0, 5)), "--output");
       terminal.print({ file: output, run: run.run }, `Wrote ${output}, on the ${runLabel(run)} UTC.`);
     });

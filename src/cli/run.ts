@@ -71,7 +71,7 @@ async function runAndFollow(terminal: Terminal, { verify = true }: CutoverFlags)
   );
   const cutover = terminal.typed(`rcdml run ${verify ? "--reuse-verify" : "--no-verify"}`);
   const message = `The target is copied${verified ? " and verified" : ""}. Leave this running.\nTo cut over, type in another terminal: ${cutover}`;
-  if (phase === "bulk-copy") invocation.emit({ type: "note", message });
+  if (phase === "bulk-copy") invocation.emit({ type: "note", code: "ready", message });
   await keepInSync(invocation);
   await printEndOfFollowing(terminal, "merged");
 }

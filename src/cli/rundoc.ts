@@ -52,7 +52,7 @@ export function addRundoc(terminal: Terminal): void {
         now: new Date(),
       };
       const [markdown, warnings] = [rundoc(facts), rehearsalWarnings(facts)];
-      warnings.forEach((message) => terminal.emit({ type: "warning", message }));
+      warnings.forEach((message) => terminal.emit({ type: "warning", code: "rehearsal-advice", message }));
       terminal.print({ markdown, warnings }, markdown);
     });
 }

@@ -5,6 +5,7 @@ import { counted, listed, timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
+import { render } from "../words.js";
 import { Terminal } from "./terminal.js";
 
 export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil, targetFrozenUntil }: Summary): string {
@@ -23,7 +24,7 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil,
 }
 
 export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
-  if (next) return terminal.next(next === "rcdml downtime" ? CUT_OVER : next);
+  if (next) return terminal.next(next === "rcdml downtime" ? render(CUT_OVER) : next);
   const busy = busyAmong(working);
   if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
   return canRollBack

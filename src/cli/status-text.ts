@@ -9,6 +9,7 @@ import { heightOf, wrap, clipped } from "../report/wrap.js";
 import { busyAmong } from "../state/processes.js";
 import type { Lag } from "../state/progress.js";
 import { type Phase, hasFinished } from "../state/record.js";
+import { render } from "../words.js";
 import type { Status } from "../workflows/status.js";
 import { nextLine, whoTakesWrites, advice } from "./standing.js";
 import { Terminal } from "./terminal.js";
@@ -102,7 +103,7 @@ function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string
     return left > 0
       ? `Nothing has failed, but the sealed side still has ${counted(left, "session")}.`
       : "Nothing is wrong.";
-  return `${counts.join(", ")}: ${String(first?.problem ?? "see below.").replaceAll("\n", " ")}`;
+  return `${counts.join(", ")}: ${render(first?.problem ?? "see below.").replaceAll("\n", " ")}`;
 }
 
 const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in sync", staging: "staging changes" };

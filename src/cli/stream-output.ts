@@ -31,9 +31,9 @@ async function openPipe(file: string, signal: AbortSignal): Promise<Writable> {
       return createWriteStream(file, { fd: handle }).on("error", () => undefined);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== "ENXIO")
-        throw new Failure(`Cannot write ${file}: ${asError(error).message}.\nName another with --file.`);
+        throw new Failure("file", `Cannot write ${file}: ${asError(error).message}.`, "Name another with --file.");
       await sleep(50);
     }
   }
-  throw new Interruption(`Stopped before anything opened ${file} to read it.`);
+  throw new Interruption("interrupted", `Stopped before anything opened ${file} to read it.`);
 }

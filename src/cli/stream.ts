@@ -1,6 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
 import type { PluginOptions } from "../changes/slot-reader.js";
-import { commandLine, UsageError } from "../errors.js";
+import { UsageError } from "../errors.js";
 import { FileSink } from "../features/stream/file-sink.js";
 import { requireReadable } from "../features/stream/reading.js";
 import type { StreamRequest } from "../features/stream/request.js";
@@ -8,6 +8,7 @@ import { createStreamSlot, type Creation, dropStreamSlot } from "../features/str
 import { streamChanges } from "../features/stream/stream.js";
 import { counted } from "../plan/quantities.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
+import { rcdml, render, say } from "../words.js";
 import { addConnectionFlags, type ConnectionFlags, sourceAddress } from "./connection-flags.js";
 import { openSink } from "./stream-output.js";
 import type { Terminal } from "./terminal.js";
@@ -77,8 +78,8 @@ async function stream(terminal: Terminal, flags: Flags): Promise<void> {
     if (reads) requireReadable(flags.plugin ?? "pgoutput", request);
     const creation = await createStreamSlot(request, flags);
     if (!reads)
-      return terminal.print(creation, `${describe(creation)}\nNext: ${commandLine("stream", "--slot", slot)}`);
-    if (creation.created) terminal.emit({ type: "note", message: describe(creation) });
+      return terminal.print(creation, `${describe(creation)}\nNext: ${render(rcdml("stream", "--slot", slot))}`);
+    if (creation.created) terminal.emit({ type: "note", code: "streaming", message: describe(creation) });
     if (creation.plugin === "pgoutput") request.tables = [];
   }
 
@@ -87,7 +88,7 @@ async function stream(terminal: Terminal, flags: Flags): Promise<void> {
   const position = reached === undefined ? null : formatLsn(reached);
   const said = position === null ? "Stopped." : `Every change before ${position} is written.`;
   if (sink instanceof FileSink) terminal.print({ slot, position }, said);
-  else if (!request.peek) terminal.emit({ type: "note", message: said });
+  else if (!request.peek) terminal.emit({ type: "note", code: "streaming", message: said });
 }
 
 function requireSense(flags: Flags, reads: boolean): void {
@@ -104,7 +105,7 @@ function requireSense(flags: Flags, reads: boolean): void {
       "--table would have no effect. Give it when a slot with pgoutput is made, or when one with wal2json is read.",
     flags.file === "" && "--file needs a name, or - for standard output.",
   ].find(Boolean);
-  if (problem) throw new UsageError(`${problem}\nSee: rcdml stream --help`);
+  if (problem) throw new UsageError("usage", problem, say`See: ${rcdml("stream", "--help")}`);
 }
 
 async function toRequest(terminal: Terminal, flags: Flags): Promise<StreamRequest> {

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { UsageError, commandLine, afterChanges } from "../errors.js";
+import { afterChanges, UsageError } from "../errors.js";
 import { type Emit, isChange } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
 import { findPlanFile, loadPlan, type LoadOptions } from "../plan/load.js";
@@ -12,6 +12,7 @@ import type { Log, LogFormat } from "../report/log.js";
 import type { Recording } from "../report/recorder.js";
 import { printable } from "../report/text.js";
 import { wrap } from "../report/wrap.js";
+import { shellWords, type Voice } from "../words.js";
 import { allFeatures } from "../workflows/features.js";
 import { Instruments, type Result } from "./instruments.js";
 import { Questions } from "./questions.js";
@@ -84,6 +85,7 @@ export class Terminal {
     if (this.options.plan === undefined && ignored !== undefined)
       this.emit({
         type: "warning",
+        code: "two-plans",
         message: `The plan is ${file}, and ${ignored} beside it is not read. Remove one of them, or name one with --plan.`,
       });
     return loadPlan(this.options.plan, process.env, options);
@@ -122,10 +124,7 @@ export class Terminal {
   typed(command: string): string {
     const { plan, source, target } = this.options;
     const flags = Object.entries({ plan, ...(this.hasSecretFlags ? {} : { source, target }) });
-    return (
-      command +
-      commandLine(...flags.flatMap(([name, value]) => (value ? [`--${name}`, value] : []))).slice("rcdml".length)
-    );
+    return [command, ...flags.flatMap(([name, value]) => (value ? shellWords([`--${name}`, value]) : []))].join(" ");
   }
 
   /** The line that ends a result. */
@@ -137,14 +136,19 @@ export class Terminal {
     return [this.options.source, this.options.target].some((text = "") => /:[^/]*@|:.*:.*@|pass|%/i.test(text));
   }
 
-  /** A failure's message, made true of all that this command has done, and with the plan in what it says to type. A rehearsal says itself what it has left. */
+  /** What makes a failure true of all that this command has done. A rehearsal says itself what it has left. */
+  get voice(): Voice {
+    const kept = this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.";
+    return { plan: this.options.plan, changed: this.changed ? kept : undefined };
+  }
+
+  /** The same, for a message that has no slots. */
   whole(message: string): string {
-    const { plan } = this.options;
+    const { plan, changed } = this.voice;
     const named = message.replace(/(?<=: )rcdml [a-z](?:(?![.,;] | \(| --plan ).)*(?<!\.)$/gm, (command) =>
-      plan === undefined ? command : command + commandLine("--plan", plan).slice("rcdml".length),
+      plan === undefined ? command : `${command} ${shellWords(["--plan", plan])}`,
     );
-    if (!this.changed) return named;
-    return afterChanges(named, this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.");
+    return changed === undefined ? named : afterChanges(named, changed);
   }
 
   /** Prints a result that also goes into the history. */
@@ -189,6 +193,7 @@ export class Terminal {
       const text = given[side] || plan[side];
       if (text) return resolve(text, side);
       throw new UsageError(
+        "usage",
         `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in ${this.planFile} (rcdml init writes one).`,
       );
     };

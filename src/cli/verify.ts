@@ -4,6 +4,7 @@ import { summarize } from "../migration/summary.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
 import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
+import { joined, render } from "../words.js";
 import { verifyBesideOthers } from "../workflows/verify.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -33,7 +34,7 @@ function describe(found: Verification): string {
   return paragraphs(
     found.equal
       ? `The target equals the source: ${counted(rows, "row")} in ${counted(found.tables.length, "table")}.`
-      : describeDifferences(found).join("\n"),
+      : render(joined(describeDifferences(found))),
     found.equal &&
       found.rules.length > 0 &&
       `Run afresh, the transforms give what is in ${listed(found.rules.map(({ name }) => name))}.`,

@@ -45,7 +45,7 @@ export function loadPlan(
   const lineAt = (offset: number): number => text.slice(0, offset).split("\n").length;
   // Messages give the line and never quote it: it may hold a password.
   const fail: Fail = (offset, problem) => {
-    throw new UsageError(`${file}, line ${lineAt(offset)}: ${problem}`);
+    throw new UsageError("bad-plan", `${file}, line ${lineAt(offset)}: ${problem}`);
   };
 
   requireShallow(text, fail);
@@ -64,6 +64,7 @@ export function loadPlan(
   if (!result.success) {
     const problems = result.error.issues.flatMap(describeIssue);
     throw new UsageError(
+      "bad-plan",
       problems
         .map(
           ({ path, problem }) =>

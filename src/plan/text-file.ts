@@ -7,13 +7,15 @@ import { formatSize } from "./quantities.js";
 /** Reads a file as an editor saved it: UTF-8, or whatever its byte-order mark says. */
 export function readTextFile(file: string, limit: number): string {
   const bytes = readAtMost(file, limit + 1);
-  if (bytes.length > limit) throw new UsageError(`${file} is larger than ${formatSize(limit)}. Is it the right file?`);
+  if (bytes.length > limit)
+    throw new UsageError("bad-plan", `${file} is larger than ${formatSize(limit)}. Is it the right file?`);
   const text = legacyHookDecode(bytes);
   // U+FFFD stands for bytes that are not valid, unless the file spells it out. UTF-16 with no mark reads as full of NULs.
   const damage = text.search(isUtf8(bytes) ? /\0/ : /[\0\uFFFD]/);
   if (damage < 0) return text;
   const line = text.slice(0, damage).split("\n").length;
   throw new UsageError(
+    "bad-plan",
     `${file}, line ${line}: this is neither UTF-8 nor UTF-16 with a byte-order mark. Save the file as UTF-8.`,
   );
 }
@@ -37,7 +39,7 @@ function readAtMost(file: string, limit: number): Buffer {
       EISDIR: "it is a folder",
       EACCES: "permission denied",
     };
-    throw new UsageError(`Cannot read ${file}: ${reasons[code] ?? code}. Check the path.`, { cause });
+    throw new UsageError("bad-plan", `Cannot read ${file}: ${reasons[code] ?? code}. Check the path.`, "", { cause });
   } finally {
     if (descriptor !== undefined) closeSync(descriptor);
   }

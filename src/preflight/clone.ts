@@ -15,6 +15,7 @@ import {
 } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf } from "../state/tables.js";
+import { say, SOURCE, TARGET } from "../words.js";
 import type { ServerFacts } from "./source-server.js";
 
 export async function checkPgDump(source: Server): Promise<Finding[]> {
@@ -22,10 +23,10 @@ export async function checkPgDump(source: Server): Promise<Finding[]> {
   const found = await findPgDump(needed);
   const fix = `Install pg_dump ${needed} or later (Debian: postgresql-client-${needed}) or name it in PG_DUMP; or set schema in the plan to existing or a file.`;
   return those(
-    !found && blocker("pg_dump was not found, and schema: clone needs it.", fix),
+    !found && blocker("pg-dump", "pg_dump was not found, and schema: clone needs it.", fix),
     found &&
       found.major < needed &&
-      blocker(`${found.path} is pg_dump ${found.major}, which is too old for this source.`, fix),
+      blocker("pg-dump", `${found.path} is pg_dump ${found.major}, which is too old for this source.`, fix),
   );
 }
 
@@ -77,40 +78,46 @@ export async function checkClone(
   return those(
     collisions.length > 0 &&
       blocker(
-        `The target already has ${listed(collisions, 10)}.`,
-        "Use a new database as the target, or set schema: existing in the plan.",
+        "target-not-empty",
+        say`The ${TARGET} already has ${listed(collisions, 10)}.`,
+        say`Use a new database as the ${TARGET}, or set schema: existing in the plan.`,
       ),
     ...(await checkExtensions(sides, facts)),
     ...(facts.superuser ? [] : await checkOwnership(sides, catalog, facts, access)),
     ...collations.map((name) =>
       blocker(
-        `The target has no collation ${name}.`,
-        "Install that locale on the target's host, then: select pg_import_system_collations('pg_catalog');",
+        "collation",
+        say`The ${TARGET} has no collation ${name}.`,
+        say`Install that locale on the ${TARGET}'s host, then: select pg_import_system_collations('pg_catalog');`,
       ),
     ),
     ...tablespaces.map((name) =>
       blocker(
-        `The target has no tablespace ${name} that ${facts.role} may use.`,
-        `On the target: create tablespace ${name} owner ${facts.role} location '…';`,
+        "tablespace",
+        say`The ${TARGET} has no tablespace ${name} that ${facts.role} may use.`,
+        say`On the ${TARGET}: create tablespace ${name} owner ${facts.role} location '…';`,
       ),
     ),
     ...closed.map((name) =>
       blocker(
-        `${facts.role} may not create tables in the target's schema ${name}.`,
-        `On the target: grant create on schema ${name} to ${facts.role};`,
+        "privilege",
+        say`${facts.role} may not create tables in the ${TARGET}'s schema ${name}.`,
+        say`On the ${TARGET}: grant create on schema ${name} to ${facts.role};`,
       ),
     ),
     // Providers let their admin role make them.
     eventTriggers.length > 0 &&
       !facts.provider &&
       blocker(
+        "privilege",
         `Only a superuser can create the event trigger ${listed(eventTriggers)}.`,
-        "Connect to the target as a superuser, or use a schema file.",
+        say`Connect to the ${TARGET} as a superuser, or use a schema file.`,
       ),
     left.length > 0 &&
       warning(
-        `These stay on the source, untouched, and do not move: ${listed(left)}.`,
-        "Create them on the target after Go Live.",
+        "definition-left",
+        say`These stay on the ${SOURCE}, untouched, and do not move: ${listed(left)}.`,
+        say`Create them on the ${TARGET} after Go Live.`,
       ),
   );
 }
@@ -139,15 +146,17 @@ async function checkOwnership(
     forced.length > 0 &&
       !me.bypasses &&
       blocker(
-        `Row security on ${listed(forced)} would hide rows from ${facts.role} on the target.`,
-        `On the target: alter role ${facts.role} bypassrls;`,
+        "privilege",
+        say`Row security on ${listed(forced)} would hide rows from ${facts.role} on the ${TARGET}.`,
+        say`On the ${TARGET}: alter role ${facts.role} bypassrls;`,
       ),
     ...homeless
       .filter(({ role }) => ownerOf(role, access) === role)
       .map(({ owner, schema }) =>
         blocker(
+          "privilege",
           `${owner} owns tables in ${schema} and may not create there, so only a superuser could give them to it.`,
-          `On the source: grant create on schema ${schema} to ${owner};`,
+          say`On the ${SOURCE}: grant create on schema ${schema} to ${owner};`,
         ),
       ),
   );
@@ -179,8 +188,9 @@ async function checkExtensions(
     return those(
       !available &&
         blocker(
-          `The target does not have the extension ${name}.`,
-          `${provider?.extensions ?? "Install its package on the target's host."} Or list it in extensions.exclude.`,
+          "extension",
+          say`The ${TARGET} does not have the extension ${name}.`,
+          say`${provider?.extensions ?? say`Install its package on the ${TARGET}'s host.`} Or list it in extensions.exclude.`,
         ),
       // A provider lets its admin role create more than the catalog shows. The trial of the schema tells.
       available &&
@@ -188,13 +198,15 @@ async function checkExtensions(
         !superuser &&
         !provider &&
         blocker(
-          `${role} may not create the extension ${name} on the target.`,
-          `On the target, as a role that may: ${create}create extension ${name} schema ${schema} cascade;`,
+          "privilege",
+          say`${role} may not create the extension ${name} on the ${TARGET}.`,
+          say`On the ${TARGET}, as a role that may: ${create}create extension ${name} schema ${schema} cascade;`,
         ),
       elsewhere !== null &&
         blocker(
-          `The target has the extension ${name} in the schema ${elsewhere}, and the source's definitions look for it in ${schema}.`,
-          `If none of them uses it, list it in extensions.exclude. Otherwise, on the target: ${create}alter extension ${name} set schema ${schema};`,
+          "extension",
+          say`The ${TARGET} has the extension ${name} in the schema ${elsewhere}, and the ${SOURCE}'s definitions look for it in ${schema}.`,
+          say`If none of them uses it, list it in extensions.exclude. Otherwise, on the ${TARGET}: ${create}alter extension ${name} set schema ${schema};`,
         ),
     );
   });
@@ -203,8 +215,9 @@ async function checkExtensions(
 export async function checkUserMappings(source: Connection): Promise<Finding[]> {
   return (await readHiddenMappings(source)).map((name) =>
     blocker(
+      "user-mappings",
       `This role may not read the options of the user mapping ${name}, which would arrive without them.`,
-      "Connect to the source as a superuser; or drop the mapping and make it again on the target; or use a schema file.",
+      say`Connect to the ${SOURCE} as a superuser; or drop the mapping and make it again on the ${TARGET}; or use a schema file.`,
     ),
   );
 }

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { CrossingKey } from "../verify/crossing-keys.js";
+import { say, TARGET } from "../words.js";
 
 /** A foreign key needs only REFERENCES, and is exempt from row security. To look for its orphans, we must see every row. */
 export async function checkCrossingKeys(target: Connection, keys: CrossingKey[]): Promise<Finding[]> {
@@ -14,8 +15,9 @@ export async function checkCrossingKeys(target: Connection, keys: CrossingKey[])
   );
   return unread.map(({ label, schema, role, hidden }) =>
     blocker(
-      `A foreign key ties a table that moves to ${label}, and ${role} cannot read all of that on the target to see that the key holds.`,
-      `On the target: grant usage on schema ${schema} to ${role}; grant select on ${label} to ${role};${hidden ? ` alter role ${role} bypassrls;` : ""}`,
+      "privilege",
+      say`A foreign key ties a table that moves to ${label}, and ${role} cannot read all of that on the ${TARGET} to see that the key holds.`,
+      say`On the ${TARGET}: grant usage on schema ${schema} to ${role}; grant select on ${label} to ${role};${hidden ? ` alter role ${role} bypassrls;` : ""}`,
     ),
   );
 }

@@ -54,21 +54,25 @@ export async function checkCrossings(
   return those(
     staying.length > 0 &&
       warning(
+        "crossing",
         `These stay on the source, and use a table that moves: ${listed(staying, MOST)}. From the freeze on, a write to that table fails there, and a read finds only its old rows.`,
         "Move both ends together, or drop or change these before the cutover.",
       ),
     moving.length > 0 &&
       warning(
+        "crossing",
         `These move, and use a table whose rows stay on the source: ${listed(moving, MOST)}.`,
         "Give the target that table and the rows that they need, and keep those up to date until the cutover; or move both ends together.",
       ),
     both.length > 0 &&
       warning(
+        "crossing",
         `These use both a table that moves and one that stays: ${listed(both, MOST)}.`,
         "Move those tables together, or change these before the cutover.",
       ),
     shared.length > 0 &&
       warning(
+        "crossing",
         `These give values both to a table that moves and to one that stays, so the two sides may give the same ones: ${listed(shared, MOST)}.`,
         "If the values must differ, give the tables that stay a sequence of their own.",
       ),
@@ -127,6 +131,7 @@ async function checkAdditions(target: Connection, all: Referrers): Promise<Findi
   return (
     lost.length > 0 &&
     warning(
+      "definition-left",
       `These are on tables in an excluded schema, so they stay behind, and the target lacks them: ${listed(
         lost.map(({ description }) => description),
         MOST,

@@ -65,6 +65,7 @@ export function checkWalLimit({ walLimitBytes }: DiskEstimate): Finding[] {
   return those(
     walLimitBytes === null &&
       warning(
+        "wal-unlimited",
         "Nothing limits the WAL that the slot holds while rcdml is not running, so it could fill the source's disk.",
         "On the source, set max_slot_wal_keep_size to what its disk can spare, and reload. If the slot ever exceeds that, it is lost, and rcdml repair makes a new one.",
       ),

@@ -4,6 +4,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { type Server, Unreachable } from "../postgres/connect/server.js";
 import { SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
+import { nameOf, say, SOURCE, type Text } from "../words.js";
 
 /** The event triggers that our sessions cannot keep from firing. One that fires at login does so before any setting. */
 export async function checkEventTriggers(server: Server, connection: Connection): Promise<Finding[]> {
@@ -17,29 +18,33 @@ export async function checkEventTriggers(server: Server, connection: Connection)
     order by 1`);
   const named = (login: boolean): string[] => firing.filter((each) => each.login === login).map(({ name }) => name);
   const [atLogin, atDdl] = [named(true), named(false)];
-  const disable = (names: string[]): string =>
-    `On the ${side}, until the move is over: ${names.map((name) => `alter event trigger ${name} disable;`).join(" ")}`;
+  const disable = (names: string[]): Text =>
+    say`On the ${nameOf(side)}, until the move is over: ${names.map((name) => `alter event trigger ${name} disable;`).join(" ")}`;
   const writes = atLogin.length > 0 && (await writesAtLogin(server));
   return those(
     writes &&
       blocker(
-        `The ${side}'s login trigger ${listed(atLogin)} writes to a table. ` +
-          (side === "source"
+        "event-trigger",
+        say`The ${nameOf(side)}'s login trigger ${listed(atLogin)} writes to a table. ${
+          side === "source"
             ? "A freeze would refuse that, and lock everyone out."
-            : "It would add rows that the source does not have."),
+            : say`It would add rows that the ${SOURCE} does not have.`
+        }`,
         disable(atLogin),
       ),
     atLogin.length > 0 &&
       !writes &&
       side === "source" &&
       warning(
-        `If the source's login trigger ${listed(atLogin)} writes to a table for some roles, they cannot log in from the freeze on.`,
+        "event-trigger",
+        say`If the ${SOURCE}'s login trigger ${listed(atLogin)} writes to a table for some roles, they cannot log in from the freeze on.`,
         disable(atLogin),
       ),
     atDdl.length > 0 &&
       warning(
-        `The ${side}'s event trigger ${listed(atDdl)} will fire on rcdml's own DDL, since this role cannot silence it.`,
-        `That is harmless if it only logs. If it forbids DDL: ${disable(atDdl)}`,
+        "event-trigger",
+        say`The ${nameOf(side)}'s event trigger ${listed(atDdl)} will fire on rcdml's own DDL, since this role cannot silence it.`,
+        say`That is harmless if it only logs. If it forbids DDL: ${disable(atDdl)}`,
       ),
   );
 }
@@ -50,7 +55,8 @@ export async function checkIdentityTrigger(connection: Connection): Promise<Find
   return those(
     !(await mayCreateEventTrigger(connection)) &&
       warning(
-        `This role may not create an event trigger on the ${side}. So a deploy there that drops a primary key, and updates or deletes from that table straight away, will fail${side === "target" ? " while a rollback is possible" : ""}.`,
+        "event-trigger",
+        say`This role may not create an event trigger on the ${nameOf(side)}. So a deploy there that drops a primary key, and updates or deletes from that table straight away, will fail${side === "target" ? " while a rollback is possible" : ""}.`,
         "Begin such a deploy with: alter table … replica identity full; and once the new key is there: alter table … replica identity default; For a partitioned table, alter each partition.",
       ),
   );

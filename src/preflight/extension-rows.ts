@@ -4,6 +4,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
+import { rcdml, say, SOURCE, TARGET } from "../words.js";
 
 function isOwnAffair({ condition, isSequence }: ExtensionTable): boolean {
   return condition === null && !isSequence;
@@ -26,8 +27,9 @@ export async function checkExtensionRows(source: Connection, filter: TableFilter
     if (!readable)
       findings.push(
         (table.condition === null ? warning : blocker)(
+          "extension-rows",
           `${label} belongs to the extension ${extension}, and this role may not read it, so any rows of yours there would stay behind.`,
-          `On the source: grant usage on schema ${identifier(table.schema)} to ${role}; grant select on ${label} to ${role}; or add it to tables.exclude.`,
+          say`On the ${SOURCE}: grant usage on schema ${identifier(table.schema)} to ${role}; grant select on ${label} to ${role}; or add it to tables.exclude.`,
         ),
       );
     else if (
@@ -36,7 +38,8 @@ export async function checkExtensionRows(source: Connection, filter: TableFilter
     )
       findings.push(
         warning(
-          `${label} belongs to the extension ${extension}, which does not call it configuration, so its rows do not move. The move stops if the target lacks them.`,
+          "extension-rows",
+          say`${label} belongs to the extension ${extension}, which does not call it configuration, so its rows do not move. The move stops if the ${TARGET} lacks them.`,
           `If the table is your own: alter extension ${identifier(extension)} drop table ${label}; or add it to tables.exclude.`,
         ),
       );
@@ -79,8 +82,9 @@ export async function compareBuiltInRows(
     ]);
     findings.push(
       (twin.version === version ? blocker : warning)(
-        `Built-in rows of ${label}, of the extension ${extension}, were changed on the source, such as ${row}… They do not move, and the target has others.`,
-        "If the change is yours, make it on the target too.",
+        "extension",
+        say`Built-in rows of ${label}, of the extension ${extension}, were changed on the ${SOURCE}, such as ${row}… They do not move, and the ${TARGET} has others.`,
+        say`If the change is yours, make it on the ${TARGET} too.`,
       ),
     );
   }
@@ -106,10 +110,11 @@ export async function compareExtensionRows(
     if (there && (await findLacking(target, label, wanted)) === undefined) continue;
     findings.push(
       blocker(
-        `${label} belongs to the extension ${extension}, so its rows do not move, and the target lacks ${there ? "some of them" : "the table"}.`,
+        "extension-rows",
+        say`${label} belongs to the extension ${extension}, so its rows do not move, and the ${TARGET} lacks ${there ? "some of them" : "the table"}.`,
         there
-          ? "Copy those rows to the target by hand, then run the same command again."
-          : `If the table is your own, run on the source: alter extension ${identifier(extension)} drop table ${label}; and then: rcdml bulk-copy --redo`,
+          ? say`Copy those rows to the ${TARGET} by hand, then run the same command again.`
+          : say`If the table is your own, run on the ${SOURCE}: alter extension ${identifier(extension)} drop table ${label}; and then: ${rcdml("bulk-copy", "--redo")}`,
       ),
     );
   }

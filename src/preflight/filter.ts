@@ -7,6 +7,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { isUserSchema } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
+import { say, SOURCE, TARGET } from "../words.js";
 
 /**
  * What the plan's `tables` names and the source lacks. Once the migration has `begun`, the filter cannot change, and a
@@ -67,10 +68,15 @@ export function checkFilter({ chosen, dependents }: SourceTables, cloned: boolea
   return those(
     chosen.tables.length === 0 &&
       (chosen.excluded.length > 0
-        ? blocker("The plan's table filter leaves no table to move.", "Correct tables.include and tables.exclude.")
-        : warning("The source has no tables.", "Check the database's name.")),
+        ? blocker(
+            "filter",
+            "The plan's table filter leaves no table to move.",
+            "Correct tables.include and tables.exclude.",
+          )
+        : warning("filter", say`The ${SOURCE} has no tables.`, "Check the database's name.")),
     ...[...broken].map(([oid, description]) =>
       (cloned ? blocker : warning)(
+        "filter",
         `${kept.get(oid)} refers to an excluded table, by its ${description}.`,
         `Include what it refers to, exclude ${kept.get(oid)} too, or use a schema file.`,
       ),
@@ -78,8 +84,9 @@ export function checkFilter({ chosen, dependents }: SourceTables, cloned: boolea
     cloned &&
       lost.length > 0 &&
       warning(
+        "definition-left",
         `These depend on an excluded table, and stay behind with it: ${listed(lost, 10)}.`,
-        "Create them on the target by hand, if they are needed.",
+        say`Create them on the ${TARGET} by hand, if they are needed.`,
       ),
   );
 }

@@ -26,10 +26,11 @@ export async function checkLeftOut(source: Connection, { schemas, extensions, ow
   ];
   return those(
     ...unknown.map((name) =>
-      warning(`${name} matches nothing on the source.`, "Check its spelling: names are case-sensitive."),
+      warning("filter", `${name} matches nothing on the source.`, "Check its spelling: names are case-sensitive."),
     ),
     found.partitions.length > 0 &&
       warning(
+        "left-out",
         `These partitions are in an excluded schema, so their parents arrive without their rows: ${listed(found.partitions, 10)}.`,
         "If those rows are needed, move the partitions to another schema first.",
       ),

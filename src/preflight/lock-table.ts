@@ -6,6 +6,7 @@ import { findDumpShortage } from "../postgres/programs/pg-dump.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
+import { say, SOURCE, type Text } from "../words.js";
 
 /** Making a table also locks its row type, and a constraint or a sequence or so. */
 const LOCKS_BESIDE_NEW_TABLE = 2;
@@ -25,8 +26,8 @@ export async function checkLockTables(
   const script = scripted.reduce((sum, { oid }) => sum + locksOf(oid) + LOCKS_BESIDE_NEW_TABLE, 0);
   const dump = schema === "clone" && !planned ? await findDumpShortage(source, chosen.excluded) : undefined;
   return [
-    ...(dump ? [(dump.certain ? blocker : warning)(dump.problem, dump.fix)] : []),
-    ...(await warnOf(target, "A schema file with the source's tables", script)),
+    ...(dump ? [(dump.certain ? blocker : warning)("lock-table", dump.problem, dump.fix)] : []),
+    ...(await warnOf(target, say`A schema file with the ${SOURCE}'s tables`, script)),
     ...(await warnOf(target, "Making the tables that the transforms read from", rawCopies * LOCKS_OF_RAW_COPY)),
     ...(widest && schema === "clone"
       ? await warnOf(target, `A statement on all the partitions of ${widest.label}`, locksOf(widest.oid))
@@ -35,7 +36,7 @@ export async function checkLockTables(
 }
 
 /** These counts are estimates, and running out on the target loses nothing: the same command goes on after the restart. */
-async function warnOf(target: Connection, work: string, locks: number): Promise<Finding[]> {
+async function warnOf(target: Connection, work: Text, locks: number): Promise<Finding[]> {
   const shortage = await findShortage(target, work, locks);
-  return shortage?.certain ? [warning(shortage.problem, shortage.fix)] : [];
+  return shortage?.certain ? [warning("lock-table", shortage.problem, shortage.fix)] : [];
 }

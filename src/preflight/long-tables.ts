@@ -7,6 +7,7 @@ import { measureTables } from "../postgres/sql/pages.js";
 import { type Finding, warning, those } from "../report/finding.js";
 import { oidsOf, type Table, listedTables } from "../state/tables.js";
 import { describingCollation, sortsAlike } from "../verify/key-order.js";
+import { rcdml, say, type Text } from "../words.js";
 
 const ACCEPT = "Accept that the source cannot remove dead rows for that long";
 
@@ -68,6 +69,7 @@ export async function checkLongTables(
     if (!why) return !copied && checkLevelling(plan, table, bytes);
     const keyHelps = table.key.length === 0 && (chunked || copied);
     return warning(
+      "long-snapshot",
       needsOneSnapshot(table, bytes, time, why),
       `${ACCEPT}${keyHelps ? ", or give it a primary key" : or}.`,
     );
@@ -81,7 +83,11 @@ function checkLevelling(plan: Plan, table: Table, bytes: number): Finding | fals
   const why = "if it is written to during its copy, the rows that changed are replaced in one step at the end";
   return (
     bytes > limit &&
-    warning(needsOneSnapshot(table, bytes, formatDuration((plan.snapshot.max * bytes) / limit), why), `${ACCEPT}.`)
+    warning(
+      "long-snapshot",
+      needsOneSnapshot(table, bytes, formatDuration((plan.snapshot.max * bytes) / limit), why),
+      `${ACCEPT}.`,
+    )
   );
 }
 
@@ -91,6 +97,7 @@ function checkRules(plan: Plan, rawCopies: number[]): Finding[] {
   return those(
     over &&
       warning(
+        "long-snapshot",
         `Comparing the tables that transforms fill needs one snapshot on the target for about ${over.time}, which is more than snapshot.max.`,
         `The source is not affected. Accept that the target cannot remove dead rows for that long${over.or}.`,
       ),
@@ -98,13 +105,12 @@ function checkRules(plan: Plan, rawCopies: number[]): Finding[] {
 }
 
 /** For the tables that a schema change has made or rewritten, which one job copies in one transaction. */
-export async function describeLongCopy(source: Connection, tables: Table[], plan: Plan): Promise<string | undefined> {
+export async function describeLongCopy(source: Connection, tables: Table[], plan: Plan): Promise<Text | undefined> {
   if (tables.length === 0) return undefined;
   const bytes = (await measure(source, tables)).reduce((sum, each) => sum + each.bytes, 0);
   const over = overrun(plan, bytes, { shared: false });
   return (
     over &&
-    `Following this schema change copies ${listedTables(tables)} (${formatSize(bytes)}) in one snapshot of about ${over.time}, which is more than snapshot.max. ` +
-      "To copy in chunks instead, stop this command and run: rcdml bulk-copy --redo"
+    say`Following this schema change copies ${listedTables(tables)} (${formatSize(bytes)}) in one snapshot of about ${over.time}, which is more than snapshot.max. To copy in chunks instead, stop this command and run: ${rcdml("bulk-copy", "--redo")}`
   );
 }

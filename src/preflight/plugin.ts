@@ -9,6 +9,7 @@ import { literal } from "../postgres/sql/identifiers.js";
 import { passingSlotName } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
+import { say, SOURCE } from "../words.js";
 
 const UNDEFINED_FILE = "58P01";
 
@@ -31,7 +32,8 @@ export async function checkPlugin(
     await explainPluginFailure(servers.source, source, plugin, failure),
     atRisk.length > 0 &&
       warning(
-        `The source's wal2json is older than 2.6. One change with both NULL and NaN or Infinity stops the move until its table is copied again: ${listed(atRisk, 10)}.`,
+        "plugin",
+        say`The ${SOURCE}'s wal2json is older than 2.6. One change with both NULL and NaN or Infinity stops the move until its table is copied again: ${listed(atRisk, 10)}.`,
         "If these tables get such values, install wal2json 2.6, or use plugin: pgoutput.",
       ),
   );
@@ -52,8 +54,9 @@ export async function explainPluginFailure(
   const debian =
     plugin === "wal2json" ? ` (on Debian: apt install postgresql-${Math.floor(version / 10_000)}-wal2json)` : "";
   return blocker(
-    `The source does not have the plugin ${plugin}.`,
-    `Install it on the source's host${debian}, or use pgoutput.`,
+    "plugin",
+    say`The ${SOURCE} does not have the plugin ${plugin}.`,
+    say`Install it on the ${SOURCE}'s host${debian}, or use pgoutput.`,
   );
 }
 
@@ -68,8 +71,9 @@ async function readAllowed(source: Connection): Promise<string[] | undefined> {
 function notAllowed(plugins: string[], allowed = ["pgoutput", "test_decoding"]): Finding {
   const all = [...new Set([...allowed, ...plugins])].map(literal).join(", ");
   return blocker(
-    `The source's output_plugin_libraries does not allow ${plugins.join(" or ")}.`,
-    `On the source: alter system set output_plugin_libraries = ${all}; select pg_reload_conf();`,
+    "plugin",
+    say`The ${SOURCE}'s output_plugin_libraries does not allow ${plugins.join(" or ")}.`,
+    say`On the ${SOURCE}: alter system set output_plugin_libraries = ${all}; select pg_reload_conf();`,
   );
 }
 

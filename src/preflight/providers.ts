@@ -120,10 +120,11 @@ export async function checkProvidersThings(source: Connection, provider: Provide
   return those(
     keys.length > 0 &&
       warning(
+        "provider",
         `These are ${provider.name}'s own, and may not belong on the target: ${listed(Object.values(found).flat(), 20)}.`,
         `To leave them behind, put in the plan: ${keys.map(([key, names]) => `${key}: { exclude: [${names.join(", ")}] }`).join(" and ")}`,
       ),
     provider.caution !== undefined &&
-      warning(provider.caution, "Keep rcdml replicate --follow running between the phases."),
+      warning("provider", provider.caution, "Keep rcdml replicate --follow running between the phases."),
   );
 }

@@ -78,10 +78,12 @@ export async function checkRoles(
   return lacking.map(({ name, missing }) =>
     missing
       ? blocker(
+          "role",
           `The target has no role ${name}, which owns something or is granted something.`,
           `Run rcdml prepare, or name another under owners in the plan. By hand, on the target: create role ${name};`,
         )
       : blocker(
+          "privilege",
           `${facts.role} may not give objects to ${name} on the target.`,
           `Name another under owners in the plan. Or, on the target: grant ${name} to ${facts.role};`,
         ),

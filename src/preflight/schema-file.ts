@@ -5,6 +5,7 @@ import { OUR_SEARCH_PATH } from "../postgres/connect/settings.js";
 import { ServerError } from "../postgres/connect/sqlstate.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { type Finding, warning } from "../report/finding.js";
+import { say } from "../words.js";
 
 /** In the caller's transaction. Inside a DO block, a COMMIT in the file is an error, and cannot end that. */
 export async function trySchemaFile(target: Connection, file: string, searchPath: string): Promise<void> {
@@ -35,8 +36,8 @@ export async function afterSchemaFile(
       await trySchemaFile(target, file, searchPath);
     } catch (error) {
       if (!(error instanceof ServerError)) throw error;
-      const problem = `${subject} cannot be checked yet, because the schema file fails on trial: ${error.message}.`;
-      return [warning(problem, "Correct the file, or run rcdml rehearse, which runs it as the copy will.")];
+      const problem = say`${subject} cannot be checked yet, because the schema file fails on trial: ${error.words}.`;
+      return [warning("untried", problem, "Correct the file, or run rcdml rehearse, which runs it as the copy will.")];
     }
     const findings = await look(target);
     await target.run("rollback");

@@ -15,6 +15,7 @@ import { batchSize, inBatchesOf, lockAllowance } from "../postgres/locks/lock-ta
 import { dumpSchema, TableLocked } from "../postgres/programs/pg-dump.js";
 import { withSnapshot } from "../postgres/wal/snapshot.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
+import { say } from "../words.js";
 
 /** After this many failures, the rest most likely follow from them. */
 const MOST_FAILURES = 10;
@@ -32,7 +33,7 @@ export async function trySchema(sides: Connected, scope: Scope): Promise<Finding
     throw error;
   });
   if (archive instanceof TableLocked)
-    return [warning(`The schema was not tried, since ${archive.message}.`, "Run rcdml check again later.")];
+    return [warning("untried", `The schema was not tried, since ${archive.message}.`, "Run rcdml check again later.")];
   const tasks = await cloneDefinitions(sides, { selection: scope.selection, session, archive, catalog, again: false });
 
   return servers.target.withConnection("trial", async (target) => {
@@ -81,11 +82,13 @@ async function tryTasks(target: Connection, tasks: DefinitionTask[]): Promise<Fi
   const tryAlone = async (task: DefinitionTask): Promise<void> => {
     if (task.work.needs.some((key) => failed.has(key))) return void failed.add(task.work.key);
     if (task.work.optional)
-      return void findings.push(...(await runOptional(target, task)).map(({ problem, fix }) => warning(problem, fix)));
+      return void findings.push(
+        ...(await runOptional(target, task)).map(({ code, problem, fix }) => warning(code, problem, fix)),
+      );
     const error = await attempt([task]);
     if (!error) return;
     failed.add(task.work.key);
-    findings.push(blocker(`${error.message.split("\n")[0]}.`, fixFor(task, error)));
+    findings.push(blocker("schema-fails", say`${error.problem}.`, fixFor(task, error)));
   };
 
   const allowance = await lockAllowance(target);
@@ -95,6 +98,7 @@ async function tryTasks(target: Connection, tasks: DefinitionTask[]): Promise<Fi
     if (held + size * LOCKS_OF_STATEMENT > allowance)
       return findings.concat(
         warning(
+          "lock-table",
           `Only ${(index * size).toLocaleString("en-US")} of the ${counted(tasks.length, "definition")} were tried, since the target's lock table holds no more in one transaction.`,
           "rcdml rehearse tries them all.",
         ),

@@ -6,6 +6,7 @@ import type { Sides } from "../postgres/connect/workers.js";
 import { identifier } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../report/finding.js";
 import type { Relation } from "../state/tables.js";
+import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 
 export interface SequenceLayout {
   moved: Relation[];
@@ -78,9 +79,9 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
     readFeeds(sides.source),
     readFeeds(sides.target),
   ]);
-  const where = inFile ? "At the end of the schema file, add" : "On the target";
+  const where = placeFor(inFile);
   // From the copy on, the cutover stops at a change to the target that has not been accepted.
-  const then = begun && !inFile ? " Then run: rcdml bulk-copy --redo" : "";
+  const then = begun && !inFile ? say` Then run: ${rcdml("bulk-copy", "--redo")}` : "";
   const derived = new Set(filled.map(({ label }) => label));
   const written = new Set([...moved.map(({ label }) => label), ...derived]);
   const feeds = theirFeeds.filter(({ table }) => written.has(table));
@@ -100,10 +101,11 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
     const widen = `alter sequence ${label} as ${holds} no ${descends ? "minvalue" : "maxvalue"};`;
     return narrowBefore.has(`${column} ${stopsAt}`)
       ? warning(
+          "sequences",
           `The ${problem}, with or without the move.`,
-          `On the source, and on the target if that has it: ${widen}`,
+          say`On the ${SOURCE}, and on the ${TARGET} if that has it: ${widen}`,
         )
-      : blocker(`The target's ${problem}.`, `${where}: ${widen}${then}`);
+      : blocker("sequences", say`The ${TARGET}'s ${problem}.`, say`${where}: ${widen}${then}`);
   });
 
   const set = new Set(matched.flatMap(({ to }) => to));
@@ -126,21 +128,27 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
     if (!heir && !(isLost && isWanted)) return [];
     const orElse = begun ? then : ` Or leave it behind, by listing ${sequence.label} in tables.exclude.`;
     return blocker(
+      "sequences",
       heir
-        ? `The target's sequence ${heir.label} would not get the value of the source's ${sequence.label}, and would start again.`
-        : `The target has no sequence ${sequence.label}, so its value would be lost.`,
-      `${placing(sequence, heir, where)}${orElse}`,
+        ? say`The ${TARGET}'s sequence ${heir.label} would not get the value of the ${SOURCE}'s ${sequence.label}, and would start again.`
+        : say`The ${TARGET} has no sequence ${sequence.label}, so its value would be lost.`,
+      say`${placing(sequence, heir, inFile)}${orElse}`,
     );
   });
   return [...tooNarrow, ...restarting];
 }
 
+function placeFor(inFile: boolean): Text {
+  return inFile ? "At the end of the schema file, add" : say`On the ${TARGET}`;
+}
+
 /** How the target gets a sequence that takes the source's value. */
-function placing(sequence: Sequence & { to: Sequence[] }, heir: Sequence | undefined, where: string): string {
+function placing(sequence: Sequence & { to: Sequence[] }, heir: Sequence | undefined, inFile: boolean): Text {
   const { label, schema, name, increment, to } = sequence;
+  const otherwise = inFile ? "at the end of the schema file, add" : say`on the ${TARGET}`;
   const later = "A sequence is found by its name, which you can change after Go Live.";
   if (!heir)
-    return `${later} If the target has it under another, rename that. Otherwise, ${where.toLowerCase()}: create sequence ${label} increment ${increment};`;
+    return say`${later} If the ${TARGET} has it under another, rename that. Otherwise, ${otherwise}: create sequence ${label} increment ${increment};`;
   // A sequence that belongs to a column cannot leave its table's schema.
   if (to.length > 0 || (heir.owner !== null && heir.schema !== schema))
     return `${later} Have what uses ${heir.label} use a sequence named ${label}.`;
@@ -149,5 +157,5 @@ function placing(sequence: Sequence & { to: Sequence[] }, heir: Sequence | undef
     heir.name !== name &&
       `alter sequence ${identifier(schema)}.${identifier(heir.name)} rename to ${identifier(name)};`,
   ];
-  return `${later} ${where}: ${steps.filter(Boolean).join(" ")}`;
+  return say`${later} ${placeFor(inFile)}: ${steps.filter(Boolean).join(" ")}`;
 }

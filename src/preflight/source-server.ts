@@ -1,10 +1,11 @@
-import { Failure } from "../errors.js";
+import { Failure, KEEP_FOLLOWING } from "../errors.js";
 import { formatDuration, formatSize, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { describeActivity } from "../postgres/locks/locks.js";
 import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
+import { nameOf, say, SOURCE, type Text } from "../words.js";
 import { findProvider, type Provider } from "./providers.js";
 
 /** One for the migration, and one that gives a snapshot its position. */
@@ -41,27 +42,37 @@ export function checkServer({ side, version }: Server, facts: ServerFacts, jobs:
   const major = Math.floor(version / 10_000);
   const connections = jobs + 6;
   return those(
-    major < 13 && blocker(`The ${side} is PostgreSQL ${major}; rcdml needs 13 or later.`, "Use a supported version."),
+    major < 13 &&
+      blocker(
+        "version",
+        say`The ${nameOf(side)} is PostgreSQL ${major}; rcdml needs 13 or later.`,
+        "Use a supported version.",
+      ),
     major > NEWEST &&
       warning(
-        `The ${side} is PostgreSQL ${major}, and this rcdml was tested up to ${NEWEST}.`,
+        "version",
+        say`The ${nameOf(side)} is PostgreSQL ${major}, and this rcdml was tested up to ${NEWEST}.`,
         "Upgrade rcdml, or rehearse first.",
       ),
-    facts.standby && blocker(`The ${side} is a standby.`, "Give the address of the primary."),
+    facts.standby &&
+      blocker("wrong-server", say`The ${nameOf(side)} is a standby.`, "Give the address of the primary."),
     !facts.mayCreate &&
       blocker(
-        `${facts.role} may not create schemas on the ${side}.`,
-        `On the ${side}: grant create on database ${facts.database} to ${facts.role};`,
+        "privilege",
+        say`${facts.role} may not create schemas on the ${nameOf(side)}.`,
+        say`On the ${nameOf(side)}: grant create on database ${facts.database} to ${facts.role};`,
       ),
     facts.hasOurSchema &&
       !started &&
       blocker(
-        `The ${side} already has a schema named rcdml or rcdml_staging.`,
+        "name-taken",
+        say`The ${nameOf(side)} already has a schema named rcdml or rcdml_staging.`,
         "If an earlier migration left it, run rcdml cleanup --unseal or rcdml abort with that migration's URLs. Otherwise rename it.",
       ),
     facts.freeConnections < connections &&
       blocker(
-        `The ${side} has ${Math.max(0, facts.freeConnections)} connections to spare, and ${jobs} jobs need ${connections}.`,
+        "connection-limit",
+        say`The ${nameOf(side)} has ${Math.max(0, facts.freeConnections)} connections to spare, and ${jobs} jobs need ${connections}.`,
         "Lower jobs in the plan, or raise max_connections or the role's connection limit.",
       ),
   );
@@ -99,50 +110,57 @@ export async function checkReplication(
     [name, started],
   );
   const { provider } = facts;
-  const restart = (setting: string): string =>
+  const restart = (setting: string): Text =>
     provider
-      ? `For the source, set ${setting} in ${provider.settings}, then restart it.`
-      : `On the source: alter system set ${setting}; then restart it.`;
+      ? say`For the ${SOURCE}, set ${setting} in ${provider.settings}, then restart it.`
+      : say`On the ${SOURCE}: alter system set ${setting}; then restart it.`;
   const wildcard = await findSynchronousWildcard(source);
   const refused = found.freeSenders > 0 ? await tryReplication(server) : undefined;
   return those(
     !canDecode(found.walLevel, server.version) &&
       blocker(
-        `The source's wal_level is ${found.walLevel}, and it must be logical.`,
+        "wal-level",
+        say`The ${SOURCE}'s wal_level is ${found.walLevel}, and it must be logical.`,
         provider?.logical ?? restart("wal_level = logical"),
       ),
     found.freeSlots < SLOTS &&
       blocker(
-        `The source has ${found.freeSlots} free replication slots, and ${SLOTS} are needed.`,
+        "slot-limit",
+        say`The ${SOURCE} has ${found.freeSlots} free replication slots, and ${SLOTS} are needed.`,
         restart(`max_replication_slots = ${found.slots - found.freeSlots + SLOTS}`),
       ),
     found.freeSenders < SLOTS &&
       blocker(
-        `The source has ${found.freeSenders} free WAL senders, and ${SLOTS} are needed.`,
+        "slot-limit",
+        say`The ${SOURCE} has ${found.freeSenders} free WAL senders, and ${SLOTS} are needed.`,
         restart(`max_wal_senders = ${found.senders - found.freeSenders + SLOTS}`),
       ),
     refused !== undefined &&
       blocker(
-        `${facts.role} may not replicate from the source: ${refused}`,
-        `On the source: ${provider?.replication(facts.role) ?? `alter role ${facts.role} replication;`}`,
+        "privilege",
+        say`${facts.role} may not replicate from the ${SOURCE}: ${refused}`,
+        say`On the ${SOURCE}: ${provider?.replication(facts.role) ?? `alter role ${facts.role} replication;`}`,
       ),
     !started &&
       (found.slotTaken || found.publicationTaken) &&
       blocker(
-        `The source already has a ${found.slotTaken ? "slot" : "publication"} named ${name}.`,
+        "slot-exists",
+        say`The ${SOURCE} already has a ${found.slotTaken ? "slot" : "publication"} named ${name}.`,
         "Choose another name in the plan.",
       ),
-    wildcard && blocker(wildcard.problem, wildcard.fix),
+    wildcard && blocker("synchronous-wildcard", wildcard.problem, wildcard.fix),
     !!found.idleSeconds &&
       warning(
-        `The source drops a slot that nothing has read for ${formatDuration(found.idleSeconds * 1000)} (idle_replication_slot_timeout).`,
-        "Keep rcdml replicate --follow running between the phases, or set it to 0 for the move.",
+        "slot-at-risk",
+        say`The ${SOURCE} drops a slot that nothing has read for ${formatDuration(found.idleSeconds * 1000)} (idle_replication_slot_timeout).`,
+        say`${KEEP_FOLLOWING} between the phases, or set it to 0 for the move.`,
       ),
     checkMinorRelease(server.version),
     found.keepMegabytes >= 0 &&
       warning(
-        `The source drops a slot that falls ${formatSize(found.keepMegabytes * 2 ** 20)} behind (max_slot_wal_keep_size).`,
-        "Keep rcdml replicate --follow running between the phases, and watch rcdml status.",
+        "slot-at-risk",
+        say`The ${SOURCE} drops a slot that falls ${formatSize(found.keepMegabytes * 2 ** 20)} behind (max_slot_wal_keep_size).`,
+        say`${KEEP_FOLLOWING} between the phases, and watch rcdml status.`,
       ),
   );
 }
@@ -159,7 +177,8 @@ export function checkMinorRelease(version: number): Finding | false {
   return (
     minor < sound &&
     warning(
-      `The source is PostgreSQL ${major}.${minor}, whose logical decoding has known faults: beside DDL, a slot can miss changes or fail for good.`,
+      "version",
+      say`The ${SOURCE} is PostgreSQL ${major}.${minor}, whose logical decoding has known faults: beside DDL, a slot can miss changes or fail for good.`,
       `Install ${major}.${sound} or later. If you cannot, run no DDL during the move, and do not skip verify.`,
     )
   );
@@ -182,7 +201,8 @@ export async function checkOpenTransactions(source: Connection, patience: number
     .slice(0, 10)
     .map((open) =>
       (open.seconds * 1000 >= patience ? blocker : warning)(
-        `An open transaction on the source would hold up the slot: ${describeActivity(open)}.`,
+        "long-transaction",
+        say`An open transaction on the ${SOURCE} would hold up the slot: ${describeActivity(open)}.`,
         open.pid === null
           ? `Commit it or roll it back, as in: rollback prepared '${open.name.replaceAll("'", "''")}';`
           : `Let it end, or: select pg_terminate_backend(${open.pid});`,
@@ -204,8 +224,9 @@ export async function checkSubscriptions(source: Connection, tables: number[]): 
   );
   return found.map(({ name, tables }) =>
     blocker(
-      `The subscription ${name} writes to ${listed(tables)} on the source, and no freeze can stop it.`,
-      `On the source: alter subscription ${name} disable; or exclude its tables.`,
+      "subscription",
+      say`The subscription ${name} writes to ${listed(tables)} on the ${SOURCE}, and no freeze can stop it.`,
+      say`On the ${SOURCE}: alter subscription ${name} disable; or exclude its tables.`,
     ),
   );
 }

@@ -9,6 +9,7 @@ import { belongsToExtension, isUserSchema } from "../postgres/sql/identifiers.js
 import { measureTables } from "../postgres/sql/pages.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf } from "../state/tables.js";
+import { say, SOURCE } from "../words.js";
 
 /** Whether we can read every row of each table, publish it and guard it, without breaking the application. */
 export async function checkTables(
@@ -44,28 +45,33 @@ export async function checkTables(
     return those(
       kind === "foreign" &&
         blocker(
+          "foreign-table",
           `${label} is a foreign table that others inherit from, so it cannot be guarded.`,
           "Exclude its children.",
         ),
       !fact.owned &&
         blocker(
+          "privilege",
           `${fact.role} does not own ${label}, so it can neither publish nor guard it.`,
-          `On the source: grant ${fact.owner} to ${fact.role}; or exclude the table.`,
+          say`On the ${SOURCE}: grant ${fact.owner} to ${fact.role}; or exclude the table.`,
         ),
       fact.owned &&
         !fact.usable &&
         blocker(
+          "privilege",
           `${fact.role} lacks a privilege on ${label} or on its schema ${schema}.`,
-          `On the source: grant all on ${label} to ${fact.role};`,
+          say`On the ${SOURCE}: grant all on ${label} to ${fact.role};`,
         ),
       fact.hidden &&
         blocker(
+          "privilege",
           `Row security hides rows of ${label} from ${fact.role}.`,
           `On both servers: alter role ${fact.role} bypassrls; or: alter table ${label} no force row level security;`,
         ),
       becomesFull &&
         fact.listedIn !== null &&
         blocker(
+          "replica-identity",
           `${label} needs a full replica identity, which would break its column list in the publication ${fact.listedIn}.`,
           "Give it a primary key with no generated column, or exclude it.",
         ),
@@ -73,6 +79,7 @@ export async function checkTables(
         serverVersion >= 18_00_00 &&
         table.columns.some(({ virtual }) => virtual) &&
         blocker(
+          "replica-identity",
           `${label} has a virtual column and needs a full replica identity, so publishing it would make its updates fail.`,
           "Give it a primary key and the default replica identity, or exclude it.",
         ),
@@ -94,10 +101,18 @@ export async function checkOtherData(source: Connection, { dependents }: SourceT
   );
   return [
     ...sequences.map((name) =>
-      blocker(`${role} may not read the sequence ${name}.`, `On the source: grant select on ${name} to ${role};`),
+      blocker(
+        "privilege",
+        `${role} may not read the sequence ${name}.`,
+        say`On the ${SOURCE}: grant select on ${name} to ${role};`,
+      ),
     ),
     ...objectOwners.map((owner) =>
-      blocker(`${role} may not read the large objects of ${owner}.`, `On the source: grant ${owner} to ${role};`),
+      blocker(
+        "privilege",
+        `${role} may not read the large objects of ${owner}.`,
+        say`On the ${SOURCE}: grant ${owner} to ${role};`,
+      ),
     ),
   ];
 }
@@ -126,19 +141,22 @@ export async function checkPause(
   return those(
     unlogged.length > 0 &&
       warning(
+        "unlogged",
         `Unlogged tables that are still being written are copied whole inside the freeze: ${sized(unlogged)}.`,
         "If one is large and busy, make it logged, or set unlogged: empty.",
       ),
     keyless.length > 0 &&
       warning(
+        "no-key",
         `A merge scans a table with no key and no index if its rows were updated or deleted, inside the freeze too: ${sized(keyless)}.`,
         "If one is large and is not only inserted into, give it a primary key or an index.",
       ),
     objects.count > 0 &&
       !(await mayReadPages(source)) &&
       warning(
+        "large-objects",
         `${counted(objects.count, "large object")} (${formatSize(objects.bytes)}) will be compared inside the freeze, since this role cannot see which have changed.`,
-        "Allow for reading them once in downtime.max, or on the source: grant select on pg_largeobject to the migrating role.",
+        say`Allow for reading them once in downtime.max, or on the ${SOURCE}: grant select on pg_largeobject to the migrating role.`,
       ),
   );
 }

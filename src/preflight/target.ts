@@ -9,6 +9,7 @@ import type { Servers, Sides } from "../postgres/connect/workers.js";
 import { measureTables } from "../postgres/sql/pages.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation, type Table, tablesWithRows } from "../state/tables.js";
+import { say, SOURCE, TARGET } from "../words.js";
 import type { ServerFacts } from "./source-server.js";
 
 export async function checkTargetServer(servers: Servers, sides: Sides, facts: ServerFacts): Promise<Finding[]> {
@@ -18,32 +19,37 @@ export async function checkTargetServer(servers: Servers, sides: Sides, facts: S
   return those(
     major(target) < major(source) &&
       blocker(
-        `The target is PostgreSQL ${major(target)}, older than the source's ${major(source)}.`,
+        "version",
+        say`The ${TARGET} is PostgreSQL ${major(target)}, older than the ${SOURCE}'s ${major(source)}.`,
         `Use a target of version ${major(source)} or later.`,
       ),
     ...(await checkReplicaMode(sides.target, facts)),
     source.encoding !== target.encoding &&
       (target.encoding !== "UTF8" || source.encoding === "SQL_ASCII") &&
       warning(
-        `The source is ${source.encoding} and the target ${target.encoding}. A value that the target cannot hold will stop the move.`,
-        `Create the target with encoding ${source.encoding}.`,
+        "encoding",
+        say`The ${SOURCE} is ${source.encoding} and the ${TARGET} ${target.encoding}. A value that the ${TARGET} cannot hold will stop the move.`,
+        say`Create the ${TARGET} with encoding ${source.encoding}.`,
       ),
     ours !== theirs &&
       warning(
-        `Text will sort differently: the source's collation is ${ours} and the target's ${theirs}.`,
-        "If that is not meant, create the target with the source's locale.",
+        "collation",
+        say`Text will sort differently: the ${SOURCE}'s collation is ${ours} and the ${TARGET}'s ${theirs}.`,
+        say`If that is not meant, create the ${TARGET} with the ${SOURCE}'s locale.`,
       ),
     (await sides.target.value<boolean>("select exists (select from pg_publication where puballtables)")) &&
       warning(
-        "The target publishes all its tables. That takes in rcdml's own, and forbids deletes from a table with no key.",
+        "publication",
+        say`The ${TARGET} publishes all its tables. That takes in rcdml's own, and forbids deletes from a table with no key.`,
         "Create that publication after rcdml cleanup.",
       ),
     (await sides.target.value<boolean>(`
       select current_setting('synchronous_standby_names') <> '' and current_setting('synchronous_commit') <> 'local'
          and not exists (select from pg_stat_replication where application_name !~ '^rcdml ')`)) &&
       blocker(
-        "The target's commits wait for a synchronous standby, and none is connected.",
-        `Start the standby; or on the target: alter role ${facts.role} set synchronous_commit = local;`,
+        "standby-awaited",
+        say`The ${TARGET}'s commits wait for a synchronous standby, and none is connected.`,
+        say`Start the standby; or on the ${TARGET}: alter role ${facts.role} set synchronous_commit = local;`,
       ),
   );
 }
@@ -62,12 +68,13 @@ export async function checkReplicaMode(target: Connection, { role, provider }: S
     if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
     return [
       blocker(
-        `${role} may not set session_replication_role on the target.`,
+        "privilege",
+        say`${role} may not set session_replication_role on the ${TARGET}.`,
         provider
-          ? `Connect to the target as ${provider.name}'s admin role, which is ${provider.admin} or a member of it. Or, as that role: grant ${provider.admin} to ${role};`
+          ? say`Connect to the ${TARGET} as ${provider.name}'s admin role, which is ${provider.admin} or a member of it. Or, as that role: grant ${provider.admin} to ${role};`
           : (await target.value<boolean>("select current_setting('server_version_num')::int >= 150000"))
-            ? `On the target: grant set on parameter session_replication_role to ${role};`
-            : "Before version 15 that cannot be granted. Connect to the target as a superuser.",
+            ? say`On the ${TARGET}: grant set on parameter session_replication_role to ${role};`
+            : say`Before version 15 that cannot be granted. Connect to the ${TARGET} as a superuser.`,
       ),
     ];
   }
@@ -98,8 +105,9 @@ export async function checkDirection({ source, target }: Sides, { tables, exclud
   return those(
     occupied.length > 0 &&
       (all.length === 0 ? blocker : warning)(
-        `The source has no ${all.length === 0 ? "tables" : "rows"}, and the target holds rows in ${listed(occupied)}. The two addresses may be swapped.`,
-        "Give the database that has the data as the source, and the new one as the target.",
+        "swapped",
+        say`The ${SOURCE} has no ${all.length === 0 ? "tables" : "rows"}, and the ${TARGET} holds rows in ${listed(occupied)}. The two addresses may be swapped.`,
+        say`Give the database that has the data as the ${SOURCE}, and the new one as the ${TARGET}.`,
       ),
   );
 }
@@ -108,7 +116,8 @@ export async function checkTargetLargeObjects(target: Connection): Promise<Findi
   return those(
     (await target.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
       blocker(
-        "The target already holds large objects, and ends up with only the source's.",
+        "target-not-empty",
+        say`The ${TARGET} already holds large objects, and ends up with only the ${SOURCE}'s.`,
         "Use a target database that has none.",
       ),
   );
@@ -140,18 +149,22 @@ export async function checkTargetTables(
   return those(
     ...(mayBeAbsent
       ? []
-      : copied.flatMap((table) => findMisfits(table, find(table)).map(({ problem, fix }) => blocker(problem, fix)))),
+      : copied.flatMap((table) =>
+          findMisfits(table, find(table)).map(({ problem, fix }) => blocker("table-misfit", problem, fix)),
+        )),
     ...present
       .filter(({ oid }) => unusable.includes(oid))
       .map(({ label }) =>
         blocker(
-          `${facts.role} must own the target's ${label}, and see every row of it.`,
-          `On the target: alter table ${label} owner to ${facts.role}, no force row level security;`,
+          "privilege",
+          say`${facts.role} must own the ${TARGET}'s ${label}, and see every row of it.`,
+          say`On the ${TARGET}: alter table ${label} owner to ${facts.role}, no force row level security;`,
         ),
       ),
     occupied.length > 0 &&
       blocker(
-        `The target already holds rows in ${listed(occupied, 10)}.`,
+        "target-not-empty",
+        say`The ${TARGET} already holds rows in ${listed(occupied, 10)}.`,
         "Use a new database. Empty those tables only if you are sure that this one is not in use, as it is after an earlier Go Live.",
       ),
   );

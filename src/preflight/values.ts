@@ -11,6 +11,7 @@ import { type Crossing, crossingOf, isUtc } from "../postgres/sql/zones.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { listedTables, type Table } from "../state/tables.js";
+import { say, SOURCE, TARGET } from "../words.js";
 
 /** A column whose values gain or lose their time zone on the way. */
 export interface CrossingColumn {
@@ -53,7 +54,8 @@ export async function checkValues(
       : await checkZone(servers, target, findCrossings(pairs), timezone ?? planned ?? null)),
     withXml.length > 0 &&
       warning(
-        `The log gives XML as PostgreSQL prints it, without a declaration such as <?xml version="1.0"?>. Rows written during the move print the same on the target, but a cast to text lacks that declaration: ${listedTables(
+        "xml",
+        say`The log gives XML as PostgreSQL prints it, without a declaration such as <?xml version="1.0"?>. Rows written during the move print the same on the ${TARGET}, but a cast to text lacks that declaration: ${listedTables(
           withXml,
           10,
         )}.`,
@@ -77,7 +79,8 @@ export async function checkZone(
     return those(
       local !== undefined &&
         blocker(
-          `A timestamp or time gains or loses its time zone in ${labels(columns)}. The source keeps ${listed(ours)} time and the target ${listed(theirs)}.`,
+          "time-zone",
+          say`A timestamp or time gains or loses its time zone in ${labels(columns)}. The ${SOURCE} keeps ${listed(ours)} time and the ${TARGET} ${listed(theirs)}.`,
           `Say in the plan which zone the values without one are in, such as: timezone: ${local}`,
         ),
     );
@@ -87,13 +90,15 @@ export async function checkZone(
   return those(
     !(await isZoneName(target, zone)) &&
       blocker(
-        `The plan's timezone, ${zone}, is not the full name of a time zone that the target knows.`,
+        "time-zone",
+        say`The plan's timezone, ${zone}, is not the full name of a time zone that the ${TARGET} knows.`,
         "Give a name such as Europe/Berlin or Etc/GMT-2, and no abbreviation or offset. pg_timezone_names lists them.",
       ),
     unreachable.length > 0 &&
       blocker(
+        "time-zone",
         `The plan's timezone cannot be applied inside a composite type or a range of times: ${labels(unreachable)}.`,
-        "Give the target the source's type, and change it after the move.",
+        say`Give the ${TARGET} the ${SOURCE}'s type, and change it after the move.`,
       ),
   );
 }

@@ -1,5 +1,7 @@
+import type { Code } from "../codes.js";
 import type { Emit, Event, Part, Progress } from "../events.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
+import { rcdml, say, SOURCE, type Text } from "../words.js";
 import type { PartLine } from "./history.js";
 import { shareDone } from "./progress.js";
 
@@ -51,7 +53,8 @@ export class EarlyWarning {
         : `The rehearsal took ${formatDuration(before.ms)} for all of it.`;
     this.emit({
       type: "warning",
-      message: `${running.part} is well behind the last rehearsal, after ${formatDuration(elapsed)}. ${outlook} See what it waits for with: rcdml status`,
+      code: "behind-rehearsal",
+      message: say`${running.part} is well behind the last rehearsal, after ${formatDuration(elapsed)}. ${outlook} See what it waits for with: ${rcdml("status")}`,
     });
   }
 
@@ -61,7 +64,7 @@ export class EarlyWarning {
     this.lastPass = pass;
     if (!before || before.milliseconds < TELLING_PASS || pass.changes <= before.changes) return;
     this.tell(
-      "backlog",
+      "backlog-grows",
       `The backlog grows faster than it is merged: ${counted(pass.changes, "change")} came in while ${before.changes.toLocaleString("en-US")} were merged. ` +
         `The pause would be long. Wait for a quieter hour, or slow the writers.`,
     );
@@ -75,14 +78,14 @@ export class EarlyWarning {
     if (this.now() - low.at < GROWING_MS || lag.bytes - low.bytes < GROWING_BYTES) return;
     this.lagLow = undefined;
     this.tell(
-      "lag",
-      `The source writes faster than its changes are staged: the lag has grown to ${formatSize(lag.bytes)} of WAL, which its disk must hold.`,
+      "lag-grows",
+      say`The ${SOURCE} writes faster than its changes are staged: the lag has grown to ${formatSize(lag.bytes)} of WAL, which its disk must hold.`,
     );
   }
 
-  private tell(subject: string, message: string): void {
-    if (this.now() - (this.toldAt.get(subject) ?? -Infinity) < 600_000) return;
-    this.toldAt.set(subject, this.now());
-    this.emit({ type: "warning", message });
+  private tell(code: Code, message: Text): void {
+    if (this.now() - (this.toldAt.get(code) ?? -Infinity) < 600_000) return;
+    this.toldAt.set(code, this.now());
+    this.emit({ type: "warning", code, message });
   }
 }

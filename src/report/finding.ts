@@ -1,7 +1,7 @@
 import type { Code } from "../codes.js";
-import { refusal } from "../errors.js";
+import { Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
-import type { Text } from "../words.js";
+import { joined, say, type Text, unchanged } from "../words.js";
 
 export interface Finding {
   /** A blocker would stop the migration, now or hours later. A warning would not. */
@@ -39,9 +39,7 @@ export function blockersOf(findings: Finding[]): Finding[] {
 export function requireNoBlockers(findings: Finding[]): void {
   const blockers = blockersOf(findings);
   if (blockers.length === 0) return;
-  const lines = blockers.map(({ problem, fix }) => `- ${problem}\n  Fix: ${fix}`);
-  throw refusal(
-    `${counted(blockers.length, "blocker")}:\n${lines.join("\n")}`,
-    `Fix that, then run the same command again.`,
-  );
+  const lines = blockers.map(({ problem, fix }) => say`- ${problem}\n  Fix: ${fix}`);
+  const advice = joined([...lines, unchanged("Fix that, then run the same command again.")]);
+  throw new Refusal("blockers", `${counted(blockers.length, "blocker")}:`, advice);
 }

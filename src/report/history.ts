@@ -79,7 +79,7 @@ export function readHistory(file: string, emit: Emit): Run[] {
   });
   if (unread.length > 0) {
     const message = `${file}, line ${unread[0]}${unread.length > 1 ? ` and ${unread.length - 1} more` : ""}: damaged, or written by a newer rcdml, and passed over.`;
-    emit({ type: "warning", message });
+    emit({ type: "warning", code: "history", message });
   }
   return [...runs.values()].sort((a, b) => a.at.localeCompare(b.at));
 }
@@ -91,7 +91,7 @@ function readLines(file: string, emit: Emit): string[] {
       .split("\n");
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "ENOENT")
-      emit({ type: "warning", message: `Cannot read the history: ${asError(error).message}.` });
+      emit({ type: "warning", code: "history", message: `Cannot read the history: ${asError(error).message}.` });
     return [];
   }
 }

@@ -1,6 +1,8 @@
 import { pino } from "pino";
+import type { Outcome } from "../errors.js";
 import { type Emit, type Event, STEPS } from "../events.js";
 import { counted, formatDuration, formatSize } from "../plan/quantities.js";
+import { render, turned } from "../words.js";
 import { progressBars, progressSentence } from "./progress.js";
 import { printable } from "./text.js";
 import { clipped, wrap } from "./wrap.js";
@@ -11,22 +13,19 @@ export type LogFormat = (typeof LOG_FORMATS)[number];
 /** Standard error: pino's JSON lines, plain lines, or on a terminal plain lines with bars under them. */
 export interface Log {
   emit: Emit;
-  error: (message: string, exitCode: number) => void;
+  error: (failure: Outcome) => void;
   /** Sets off what it has said from what comes next, and draws no more bars until the next step. */
   settle: () => void;
 }
 
-/** Turns a step's sentence round, for a rollback. */
-type Turn = (text: string) => string;
-
-function sentence(event: Event, turn: Turn): string {
+function lineOf(event: Event): string {
   switch (event.type) {
     case "began":
       return `Starting ${event.part}`;
     case "ended":
       return `Finished ${event.part} in ${formatDuration(event.milliseconds)}`;
     case "step":
-      return event.back ? turn(STEPS[event.step]) : STEPS[event.step];
+      return render(event.back ? turned(STEPS[event.step]) : STEPS[event.step]);
     case "task":
       return `${event.done}/${event.total} ${event.task}`;
     case "copied":
@@ -37,14 +36,14 @@ function sentence(event: Event, turn: Turn): string {
     case "progress":
       return progressSentence(event);
     default:
-      return String(event.message);
+      return render(event.message);
   }
 }
 
 /** Unless a format is asked for, it is text on a terminal and JSON elsewhere. */
-export async function logsOn(stream: NodeJS.WriteStream, turn: Turn): Promise<(format?: LogFormat) => Log> {
+export async function logsOn(stream: NodeJS.WriteStream): Promise<(format?: LogFormat) => Log> {
   const live = stream.isTTY ? (await import("log-update")).createLogUpdate(stream, { showCursor: true }) : undefined;
-  return (format = live ? "text" : "json") => (format === "json" ? jsonLog(stream, turn) : textLog(stream, turn, live));
+  return (format = live ? "text" : "json") => (format === "json" ? jsonLog(stream) : textLog(stream, live));
 }
 
 /** Says when a line of progress is due: often at first, and every minute in a command that runs for days. */
@@ -58,16 +57,16 @@ function progressClock(first: number, least: number): () => boolean {
   };
 }
 
-function jsonLog(stream: NodeJS.WriteStream, turn: Turn): Log {
+function jsonLog(stream: NodeJS.WriteStream): Log {
   const logger = pino({ base: undefined, timestamp: pino.stdTimeFunctions.isoTime }, stream);
   const isProgressDue = progressClock(0, 900);
   const emit = (event: Event): void => {
     if (event.type === "progress" && !isProgressDue()) return;
-    logger[event.type === "warning" ? "warn" : "info"]({ ...event, message: undefined }, sentence(event, turn));
+    logger[event.type === "warning" ? "warn" : "info"]({ ...event, message: undefined }, lineOf(event));
   };
   return {
     emit,
-    error: (message, exitCode) => logger.error({ type: "error", exitCode }, message),
+    error: ({ message, ...fields }) => logger.error({ type: "error", ...fields }, message),
     settle: () => undefined,
   };
 }
@@ -78,7 +77,7 @@ interface Redrawn {
 }
 
 /** Bars and tasks are drawn over one another in `live`, so that what stays on the screen is what the operator needs to read. */
-function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefined): Log {
+function textLog(stream: NodeJS.WriteStream, live: Redrawn | undefined): Log {
   const isProgressDue = progressClock(10_000, 10_000);
   let [part, step, bars, latest, settled] = ["", "", [] as string[], "", false];
   let hasSpoken = false;
@@ -95,21 +94,21 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
   };
   const keepStamped = (group: string, event: Event): void => {
     const margin = `${new Date().toTimeString().slice(0, 8)}  ${group.padEnd(9)}  `;
-    keep(margin + sentence(event, turn).replaceAll("\n", `\n${" ".repeat(margin.length)}`), margin.length);
+    keep(margin + lineOf(event).replaceAll("\n", `\n${" ".repeat(margin.length)}`), margin.length);
   };
   const emit = (event: Event): void => {
-    if (event.type === "warning") keep(`warning: ${event.message}`);
+    if (event.type === "warning") keep(`warning: ${render(event.message)}`);
     else if (event.type === "note" || event.type === "copied") keepStamped("", event);
     else if (event.type === "progress" && live) bars = progressBars(event);
     else if (event.type === "progress" && isProgressDue()) keepStamped("", event);
     else if (event.type === "ended") [bars, latest] = [[], ""];
-    else if (event.type === "task" || event.type === "merged") latest = sentence(event, turn);
+    else if (event.type === "task" || event.type === "merged") latest = lineOf(event);
     else if (event.type === "step") {
       const [group = ""] = event.step.split(".");
       settled = false;
       // A catch-up pass borrows the steps of merge, many times over.
-      if ((group === "merge" && part === "downtime") || sentence(event, turn) === step) return;
-      step = sentence(event, turn);
+      if ((group === "merge" && part === "downtime") || lineOf(event) === step) return;
+      step = lineOf(event);
       [part, latest] = [event.step === "downtime.record" ? "" : group, ""];
       keepStamped(group, event);
     }
@@ -121,7 +120,7 @@ function textLog(stream: NodeJS.WriteStream, turn: Turn, live: Redrawn | undefin
     if (live && hasSpoken) stream.write("\n");
     hasSpoken = false;
   };
-  const error = (message: string): void => {
+  const error = ({ message }: Outcome): void => {
     settle();
     keep(live ? message : `error: ${message}`);
   };

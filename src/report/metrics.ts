@@ -3,6 +3,7 @@ import { createServer } from "node:http";
 import type { Gauge } from "prom-client";
 import { asError, UsageError } from "../errors.js";
 import { type Emit, PARTS } from "../events.js";
+import { unchanged } from "../words.js";
 
 /** Serves Prometheus metrics at `/metrics` for as long as the process lives. Returns what feeds them. */
 export async function serveMetrics(host: string, port: number): Promise<Emit> {
@@ -39,7 +40,9 @@ export async function serveMetrics(host: string, port: number): Promise<Emit> {
   });
   await once(server.listen(port, host), "listening").catch((error: unknown) => {
     throw new UsageError(
-      `Cannot serve metrics: ${asError(error).message}.\nNothing was changed. Choose another --metrics-port or --metrics-host.`,
+      "metrics",
+      `Cannot serve metrics: ${asError(error).message}.`,
+      unchanged("Choose another --metrics-port or --metrics-host."),
     );
   });
 

@@ -3,6 +3,7 @@ import type { Emit, Event } from "../events.js";
 import type { Plan } from "../plan/plan.js";
 import { formatDuration } from "../plan/quantities.js";
 import { Detached } from "../processes/detached.js";
+import { render } from "../words.js";
 
 export type Notice = { event: "end" | "failure" | "warning"; text: string };
 
@@ -23,14 +24,14 @@ export class Notifier {
 
   /** `log` hears of deliveries that fail. */
   constructor(route: Recipients, log: Emit) {
-    const warn = (message: string): void => log({ type: "warning", message });
+    const warn = (message: string): void => log({ type: "warning", code: "notification", message });
     this.deliverer = new Detached("report/notifier-program", warn);
     void this.deliverer.gone.then((error) => error && warn(`No notification can be sent: ${error.message}.`));
     this.send(route);
   }
 
   hear(event: Event): void {
-    if (event.type === "warning") this.send({ event: "warning", text: `warning: ${event.message}` });
+    if (event.type === "warning") this.send({ event: "warning", text: `warning: ${render(event.message)}` });
     if (event.type === "ended")
       this.send({ event: "end", text: `${event.part} finished in ${formatDuration(event.milliseconds)}.` });
   }

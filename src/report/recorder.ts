@@ -146,7 +146,11 @@ export class Recorder {
       .catch((error: unknown) => {
         if (this.warned) return;
         this.warned = true;
-        this.emit({ type: "warning", message: `The history is not being recorded: ${asError(error).message}.` });
+        this.emit({
+          type: "warning",
+          code: "history",
+          message: `The history is not being recorded: ${asError(error).message}.`,
+        });
       });
   }
 }

@@ -1,7 +1,7 @@
-import { commandLine } from "../errors.js";
 import type { Part } from "../events.js";
 import type { Hook, Plan } from "../plan/plan.js";
 import { counted, formatDuration } from "../plan/quantities.js";
+import { shellWords } from "../words.js";
 import { isWholeRehearsal, type Run, runLabel, timeOf, isRecentlyRehearsed } from "./history.js";
 
 const TRAFFIC = {
@@ -188,7 +188,8 @@ const GIVING_UP: Entry = {
 /** The migration as Markdown, in blocks to paste. */
 export function rundoc(facts: RundocFacts): string {
   const { plan, planFile, variables, route, runs, now } = facts;
-  const command = (...words: string[]): string => commandLine(...words, ...(planFile ? ["--plan", planFile] : []));
+  const command = (...words: string[]): string =>
+    shellWords(["rcdml", ...words, ...(planFile ? ["--plan", planFile] : [])]);
   const inline = (...words: string[]): string => code(command(...words));
   const section = ({ title, words, expect, timing, back }: Entry, number?: number): string[] => {
     const line = command(...words);

@@ -5,6 +5,7 @@ import { processOf, describeProcess } from "../postgres/connect/process-name.js"
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { LOCK, LOCK_SPACE } from "../postgres/locks/advisory.js";
+import { joined, nameOf, say, SOURCE, TARGET } from "../words.js";
 
 /** Keeps a second runner out for as long as the connection lives. A killed runner's backend needs a moment to go. */
 export async function lockRunner(connection: Connection, lock: string = LOCK.runner): Promise<void> {
@@ -12,18 +13,21 @@ export async function lockRunner(connection: Connection, lock: string = LOCK.run
     await connection.run(`set local lock_timeout = '5s'; select pg_advisory_lock(${lock})`);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
-    const holders = await connection.rows<{ name: string; backend: string; follower: boolean }>(`
+    const holders = await connection.rows<{ name: string; pid: number; host: string; follower: boolean }>(`
       select application_name as name, application_name like 'rcdml follower %' as follower,
-             format('backend %s on the ${connection.side}, from %s', pid, coalesce(host(client_addr), 'its own host')) as backend
+             pid, coalesce(host(client_addr), 'its own host') as host
       from pg_locks join pg_stat_activity using (pid)
       where locktype = 'advisory' and granted and (classid, objid) = (${lock}) and datname = current_database()`);
     // A follower lets go at the end of its pass, however long that is.
     if (holders.every(({ follower }) => follower)) return lockRunner(connection, lock);
-    const who = holders.map(({ name, backend }) =>
-      processOf(name).pid === null ? backend : describeProcess(processOf(name)),
+    const who = holders.map(({ name, pid, host }) =>
+      processOf(name).pid === null
+        ? say`backend ${pid} on the ${nameOf(connection.side)}, from ${host}`
+        : describeProcess(processOf(name)),
     );
     throw refusal(
-      `Another rcdml is working on this migration: ${who.join("; ")}.`,
+      "other-runner",
+      say`Another rcdml is working on this migration: ${joined(who, "; ")}.`,
       `Let it finish, or stop it, then run the same command again.`,
     );
   }
@@ -65,6 +69,10 @@ export async function isOneDatabase(first: Connection, second: Connection): Prom
 
 export async function requireTwoDatabases({ source, target }: Sides): Promise<void> {
   if (await isOneDatabase(source, target)) {
-    throw refusal("The source and the target are the same database.", "Give the new database as the target.");
+    throw refusal(
+      "same-database",
+      say`The ${SOURCE} and the ${TARGET} are the same database.`,
+      say`Give the new database as the ${TARGET}.`,
+    );
   }
 }

@@ -1,12 +1,15 @@
 import { refusal, Refusal } from "../errors.js";
+import type { ServerName } from "../postgres/connect/sqlstate.js";
+import { nameOf, say } from "../words.js";
 
 /** The version of what is stored, on both servers. */
 export const FORMAT = 3;
 
-export function requireKnownFormat(format: number, side: string): void {
+export function requireKnownFormat(format: number, side: ServerName): void {
   if (format <= FORMAT) return;
   throw refusal(
-    `The state on the ${side} has format ${format}, from a newer rcdml; this one reads up to format ${FORMAT}.`,
+    "version",
+    say`The state on the ${nameOf(side)} has format ${format}, from a newer rcdml; this one reads up to format ${FORMAT}.`,
     `Upgrade rcdml, then run the same command again.`,
   );
 }
@@ -245,8 +248,10 @@ export const DROP_STATE = `
   drop function if exists rcdml.require_fit, rcdml.target_guard;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;
 
-export function anotherRoles(side: string, owner: string): Refusal {
+export function anotherRoles(side: ServerName, owner: string): Refusal {
   return new Refusal(
-    `The migration's state on the ${side} belongs to another role, ${owner}.\nConnect to the ${side} as that role, then run the same command again.`,
+    "privilege",
+    say`The migration's state on the ${nameOf(side)} belongs to another role, ${owner}.`,
+    say`Connect to the ${nameOf(side)} as that role, then run the same command again.`,
   );
 }

@@ -1,5 +1,4 @@
 import type { Throttle } from "../copy/queue/throttle.js";
-import { amend } from "../errors.js";
 import type { Count } from "../events.js";
 import { ServerError, type Side } from "../postgres/connect/sqlstate.js";
 import { type Member, type Servers, type Sides, standbyOf, withWorkers } from "../postgres/connect/workers.js";
@@ -66,7 +65,7 @@ async function read(sides: Sides, reader: Reader, reading: Reading): Promise<Rea
     return { rows: total.rows, sum: String(total.sum) };
   } catch (error) {
     if (error instanceof TableRewritten) return { rewritten: true };
-    throw error instanceof ServerError ? amend(error, { before: `Cannot compare ${table.label}: ` }) : error;
+    throw error instanceof ServerError ? error.within(`Cannot compare ${table.label}`) : error;
   }
 }
 

@@ -1,5 +1,6 @@
 import { Difference, repairCommand } from "../errors.js";
 import { counted, listed } from "../plan/quantities.js";
+import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 import type { RowDifference } from "./differing-rows.js";
 
 export interface TableComparison {
@@ -29,7 +30,7 @@ export interface Verification {
   /** Differing tables that the target itself has written since Go Live. */
   writtenSinceLive: string[];
   /** Why a table differs, and what to do, where `repair` cannot help. */
-  cause?: string | undefined;
+  cause?: Text | undefined;
 }
 
 export interface TransformedComparison {
@@ -52,17 +53,21 @@ function isOfConstraint(problem: string): boolean {
 /** How many tables are named, and for how many of them the rows are. */
 const [MOST_TABLES, WITH_KEYS] = [20, 5];
 
-export function describeDifferences({ tables, rules, largeObjects }: Verification): string[] {
-  const words = { missing: "is missing from the target", extra: "is only on the target", different: "differs" };
+export function describeDifferences({ tables, rules, largeObjects }: Verification): Text[] {
+  const words = {
+    missing: say`is missing from the ${TARGET}`,
+    extra: say`is only on the ${TARGET}`,
+    different: "differs",
+  };
   const unequal = tables.filter(({ equal }) => !equal);
   return [
     ...unequal
       .slice(0, MOST_TABLES)
       .flatMap(({ name, sourceRows, targetRows, differences }, index) => [
-        `${name} differs: ${counted(sourceRows, "row")} on the source, ${targetRows.toLocaleString("en-US")} on the target.`,
+        say`${name} differs: ${counted(sourceRows, "row")} on the ${SOURCE}, ${targetRows.toLocaleString("en-US")} on the ${TARGET}.`,
         ...differences
           .slice(0, index < WITH_KEYS ? undefined : 0)
-          .map(({ key, problem }) => `  ${key} ${words[problem]}`),
+          .map(({ key, problem }) => say`  ${key} ${words[problem]}`),
       ]),
     ...(unequal.length > MOST_TABLES
       ? [`And ${counted(unequal.length - MOST_TABLES, "more table")}. rcdml verify --json lists them all.`]
@@ -71,7 +76,7 @@ export function describeDifferences({ tables, rules, largeObjects }: Verificatio
       .filter(({ equal }) => !equal)
       .flatMap(({ name, ruleRows: transformRows, targetRows, differences, problems }) => [
         `${name} differs: its transforms give ${counted(transformRows, "row")}, and it has ${targetRows.toLocaleString("en-US")} with its duplicates.`,
-        ...differences.map(({ key, problem }) => `  ${key} ${words[problem]}`),
+        ...differences.map(({ key, problem }) => say`  ${key} ${words[problem]}`),
         ...problems.map((problem) => `  ${problem}`),
       ]),
     ...largeObjects.map((oid) => `Large object ${oid} differs.`),
@@ -79,39 +84,44 @@ export function describeDifferences({ tables, rules, largeObjects }: Verificatio
 }
 
 /** After Go Live. Its words suit both directions. */
-export function eitherSide(names: string[] = []): string {
-  return (
-    "rcdml cannot tell which side is right, so look at those rows on both. If the live database is wrong, correct it by hand. " +
-    `If it is right, make the old one equal to it with: ${repairCommand(names)}`
-  );
+export function eitherSide(names: string[] = []): Text {
+  return say`rcdml cannot tell which side is right, so look at those rows on both. If the live database is wrong, correct it by hand. If it is right, make the old one equal to it with: ${repairCommand(names)}`;
 }
 
 /** The error for a verification that found a difference. */
 export function differenceOf(found: Verification): Difference {
   const names = [...new Set([...found.tables, ...found.rules].filter(({ equal }) => !equal).map(({ name }) => name))];
-  const start = `The target differs from the source in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
+  const start = say`The ${TARGET} differs from the ${SOURCE} in ${listed([...names, ...(found.largeObjects.length > 0 ? ["large objects"] : [])])}.`;
 
-  if (found.cause) return new Difference(`${start}\n${found.cause}`);
+  if (found.cause) return new Difference("rows-differ", start, found.cause);
   if (found.back)
     return new Difference(
+      "rows-differ",
+      start,
       found.live
-        ? `${start}\nThe migration was rolled back, so the source is expected to differ from the sealed target once it has taken writes.`
-        : `${start}\n${eitherSide(names)}`,
+        ? say`The migration was rolled back, so the ${SOURCE} is expected to differ from the sealed target once it has taken writes.`
+        : eitherSide(names),
     );
   if (
     !found.live &&
     found.rules.some(({ differences, problems }) => differences.length === 0 && problems.some(isOfConstraint))
   )
     return new Difference(
-      `${start}\nThe source is unharmed. Correct the transform or drop the constraint, then run: rcdml bulk-copy --reload`,
+      "transform",
+      start,
+      say`The ${SOURCE} is unharmed. Correct the transform or drop the constraint, then run: ${rcdml("bulk-copy", "--reload")}`,
     );
   if (!found.live)
     return new Difference(
-      `${start}\nThe source is unharmed. To copy only the rows that differ, run: ${repairCommand(names)}`,
+      "rows-differ",
+      start,
+      say`The ${SOURCE} is unharmed. To copy only the rows that differ, run: ${repairCommand(names)}`,
     );
   return new Difference(
+    "rows-differ",
+    start,
     found.writtenSinceLive.length > 0
-      ? `${start}\nThe target has taken writes of its own since Go Live, in ${listed(found.writtenSinceLive)}, so it is expected to differ from the sealed source.`
-      : `${start}\nThe target is live. If it has taken writes of its own since Go Live, such as deletes, it is expected to differ from the sealed source.`,
+      ? say`The ${TARGET} has taken writes of its own since Go Live, in ${listed(found.writtenSinceLive)}, so it is expected to differ from the sealed source.`
+      : say`The ${TARGET} is live. If it has taken writes of its own since Go Live, such as deletes, it is expected to differ from the sealed source.`,
   );
 }

@@ -50,6 +50,7 @@ async function requireConnections({ source, target }: Migration, more: number): 
     const { freeConnections } = await readServerFacts(side);
     if (more <= freeConnections) continue;
     throw refusal(
+      "connection-limit",
       `The ${side.side} has ${counted(Math.max(0, freeConnections), "connection")} to spare, and ${more} more workers need one each.`,
       `Choose a lower number.`,
     );

@@ -8,6 +8,7 @@ import { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import { type Baseline, readBaseline, saveBaseline } from "../../state/record.js";
+import { rcdml, say, SOURCE, TARGET } from "../../words.js";
 import { InTheWay, suspecting } from "./fallback.js";
 import type { Revision } from "./revision.js";
 
@@ -51,8 +52,9 @@ export async function requireAdditionsKept(target: Connection, { additions }: Ba
   const lost = additions.filter(({ object, part }) => !now[object]?.[part]);
   if (lost.length === 0) return;
   throw new InTheWay(
-    `Following the source's schema change would drop ${listed(lost.map(describeDefinition), 10)}, which only the target has.\n` +
-      "Nothing is lost. Drop that on the target, run the same command again, and then make it anew.",
+    "schema-not-followed",
+    say`Following the ${SOURCE}'s schema change would drop ${listed(lost.map(describeDefinition), 10)}, which only the ${TARGET} has.`,
+    say`Nothing is lost. Drop that on the ${TARGET}, run the same command again, and then make it anew.`,
   );
 }
 
@@ -89,8 +91,9 @@ export async function endBaseline(sides: Sides, revision: Revision, baselines: B
   );
   if (wrong.length === 0) return;
   const difference = new Difference(
-    `Altering the target has left ${listed([...new Set(wrong.map(describeDefinition))], 10)} other than the source has it.\n` +
-      "Nothing is lost. To bring over what has changed, run: rcdml bulk-copy --redo",
+    "schema-not-followed",
+    say`Altering the ${TARGET} has left ${listed([...new Set(wrong.map(describeDefinition))], 10)} other than the ${SOURCE} has it.`,
+    say`Nothing is lost. To bring over what has changed, run: ${rcdml("bulk-copy", "--redo")}`,
   );
   throw suspecting(
     difference,

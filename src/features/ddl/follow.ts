@@ -3,7 +3,7 @@ import { readCatalogToken } from "../../catalog/catalogs.js";
 import { readSourceCatalogNow } from "../../catalog/source.js";
 import { dropPublication } from "../../changes/publication.js";
 import { analyzeNewExpressions } from "../../copy/rows/statistics.js";
-import { asError, Busy, ConnectionLost, Failure, Interruption, Refusal } from "../../errors.js";
+import { asError, Busy, ConnectionLost, Failure, Interruption, problemOf, Refusal } from "../../errors.js";
 import { Migration } from "../../migration/migration.js";
 import { restless } from "../../migration/schema/schema-changes.js";
 import { mergeUpTo, stageWaiting } from "../../migration/syncing/catch-up.js";
@@ -14,6 +14,7 @@ import { describeLongCopy } from "../../preflight/long-tables.js";
 import { openToBackups } from "../../state/readers.js";
 import { readSourceNotes } from "../../state/source-notes.js";
 import { isSchemaMade } from "../../state/tasks.js";
+import { joined, rcdml, say, sentence, SOURCE, TARGET, type Text } from "../../words.js";
 import { applyRevision } from "./apply.js";
 import { addLabels } from "./definitions/labels.js";
 import { fallBack, findLack, type Remaking } from "./fallback.js";
@@ -54,8 +55,12 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
       if (!revision || migration.record.revisions !== revisions) throw error;
       const remade = fallBack(again, revision, error);
       if (remade === undefined) throw explained(error, revision);
-      const problem = error.message.split("\n")[0]?.replace(/\.?$/, ".");
-      migration.emit({ type: "note", message: `${problem} Trying again, by creating anew: ${remade}.` });
+
+      migration.emit({
+        type: "note",
+        code: "schema-retried",
+        message: say`${sentence(problemOf(error))} Trying again, by creating anew: ${remade}.`,
+      });
     }
   }
 }
@@ -67,14 +72,14 @@ async function revise(migration: Migration, revision: Revision): Promise<PassRes
   const extract = features.extract.of(migration);
   const copied = look.catalog.tables.filter(({ oid }) => revision.copied.has(oid));
   const long = migration.hasFinished("bulk-copy") && (await describeLongCopy(source, copied, plan));
-  if (long) emit({ type: "warning", message: long });
+  if (long) emit({ type: "warning", code: "long-snapshot", message: long });
   await extract?.begin({ anew: false });
   const labels = await addLabels(target, before, now, survivors.matches);
   const merged = await applyRevision(migration, revision);
   await migration.load();
   migration.command.onCopiedWhole?.(copied);
   const message = describeRevision(revision, labels, { queued: !migration.hasFinished("bulk-copy") });
-  if (message) emit({ type: "note", message });
+  if (message) emit({ type: "note", code: "schema-followed", message });
   if (!migration.hasFinished("bulk-copy")) return merged;
 
   const { changes, tables } = merged;
@@ -123,22 +128,25 @@ async function dropForwardPublication({ target, plan }: Migration): Promise<void
 }
 
 const FIXES = {
-  role: "Make that role on the target, as rcdml prepare does",
-  privilege: "Give the migrating role that privilege on the target",
-  extension: "Create that extension on the target, as a role that may",
-  room: "Drop what depends on it on the target",
+  role: say`Make that role on the ${TARGET}, as rcdml prepare does`,
+  privilege: say`Give the migrating role that privilege on the ${TARGET}`,
+  extension: say`Create that extension on the ${TARGET}, as a role that may`,
+  room: say`Drop what depends on it on the ${TARGET}`,
 };
 
 function explained(error: Error, revision: Revision): Error {
   if (!(error instanceof ServerError)) return error;
-  const problem = `Cannot follow the source's schema change. ${error.message.replace(/\n(What is finished|Nothing was changed)\b.*/, "")}`;
+  const problem = say`Cannot follow the ${SOURCE}'s schema change. ${error.problem}`;
+  const advice = (fix: Text): Text => joined([error.hint, say`Nothing is lost. ${fix}`]);
   if (error.sqlstate === SQLSTATE.lockNotAvailable)
     return new Busy(
-      `${problem}\nNothing is lost. End the long transaction on the target, then run the same command again.`,
+      "busy",
+      problem,
+      advice(say`End the long transaction on the ${TARGET}, then run the same command again.`),
     );
   const lack = error.sqlstate === SQLSTATE.dependentObjects ? "room" : findLack(error, revision);
   const fix = lack
-    ? `${FIXES[lack]}, then run the same command again.`
-    : "Remove the cause, then run the same command again. Or copy what has changed anew, with: rcdml bulk-copy --redo";
-  return new Refusal(`${problem}\nNothing is lost. ${fix}`, { cause: error });
+    ? say`${FIXES[lack]}, then run the same command again.`
+    : say`Remove the cause, then run the same command again. Or copy what has changed anew, with: ${rcdml("bulk-copy", "--redo")}`;
+  return new Refusal("schema-not-followed", problem, advice(fix), { cause: error });
 }

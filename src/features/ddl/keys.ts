@@ -30,5 +30,5 @@ export async function mendKeys(migration: Migration, source: Connection, patienc
   if (keyless.length === 0 || blockersOf(findings).length > 0) return;
   await giveNeededIdentities(migration, source, keyless, patience);
   const message = `${listedTables(keyless)} was left with no replica identity. It has FULL until the migration ends, so that its updates work.`;
-  migration.emit({ type: "note", message });
+  migration.emit({ type: "note", code: "identity-given", message });
 }

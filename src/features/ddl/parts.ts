@@ -24,6 +24,7 @@ import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { hasRawCopy, type TablePair } from "../../state/tables.js";
 import { saveWatch, type Watch } from "../../state/watch.js";
+import { joined, say, TARGET, type Text } from "../../words.js";
 import { renewExtract } from "./rows/copying.js";
 
 /** Tells every command that what it knows of the definitions is out of date. */
@@ -44,7 +45,7 @@ export async function followParts(migration: Migration): Promise<PassResult> {
   const changes = findDisagreements(watch, now).filter(({ changed }) => changed === "source");
   const due = changes.filter((change) => migration.mayFollowSchema && isFollowable(change, watch, now, reshaped));
 
-  const failures = new Map<string, string>();
+  const failures = new Map<string, Text>();
   const { early, late } = levelling(due);
   await runAll(migration, early, failures);
   // A constraint holds only for rows that are as new as itself.
@@ -78,18 +79,23 @@ export async function followParts(migration: Migration): Promise<PassResult> {
   await target.run(REVISED);
   await saveWatch(target, agreeing(after, catalog, watch, open));
   await migration.load();
-  if (followed.length > 0) emit({ type: "note", message: `Followed a schema change: ${listed(followed, 10)}.` });
+  if (followed.length > 0)
+    emit({ type: "note", code: "schema-followed", message: `Followed a schema change: ${listed(followed, 10)}.` });
   const left = open.flatMap(({ name, changed }) => (changed === "source" ? name : []));
   if (left.length > 0)
     emit({
       type: "warning",
-      message: [
-        `Not followed, so the cutover will stop until you have done likewise on the target: ${listed(left, 10)}.`,
-        ...[...failures]
-          .filter(([name]) => left.includes(name))
-          .slice(0, 3)
-          .map(([name, why]) => `For ${name}: ${why}.`),
-      ].join(" "),
+      code: "schema-not-followed",
+      message: joined(
+        [
+          say`Not followed, so the cutover will stop until you have done likewise on the ${TARGET}: ${listed(left, 10)}.`,
+          ...[...failures]
+            .filter(([name]) => left.includes(name))
+            .slice(0, 3)
+            .map(([name, why]) => say`For ${name}: ${why}.`),
+        ],
+        " ",
+      ),
     });
   return merged;
 }
@@ -137,7 +143,7 @@ async function renewFiles(migration: Migration, pairs: TablePair[], position: Ls
 }
 
 /** Each in a transaction of its own. One may need another, so those that fail are tried again while any succeeds. */
-async function runAll(migration: Migration, statements: Step[], failures: Map<string, string>): Promise<void> {
+async function runAll(migration: Migration, statements: Step[], failures: Map<string, Text>): Promise<void> {
   const { target, plan } = migration;
   for (let left = statements, before = Infinity; left.length < before;) {
     before = left.length;
@@ -147,7 +153,7 @@ async function runAll(migration: Migration, statements: Step[], failures: Map<st
         .run(`set local lock_timeout = ${Math.ceil(plan.wait.transactions)}; ${sql}; ${REVISED}`)
         .catch((error: unknown) => {
           if (!(error instanceof ServerError)) throw error;
-          names.forEach((name) => failures.set(name, error.message.split("\n")[0] ?? ""));
+          names.forEach((name) => failures.set(name, error.problem));
         });
     }
     left = left.filter(({ names }) => names.some((name) => failures.has(name)));

@@ -9,6 +9,7 @@ import { readLandmarks } from "../../state/record.js";
 import { shapeOf, shapeOfTable } from "../../state/staging.js";
 import { oidsOf, readTableStates, type Relation, type Table } from "../../state/tables.js";
 import { readTasks, STAGE } from "../../state/tasks.js";
+import { say, SOURCE, type Text } from "../../words.js";
 import { changedColumns, numbered, whyCopyAgain, withNumbers } from "./columns.js";
 import { type Alterations, planAlterations } from "./definitions/alterations.js";
 import { Dump, isKind } from "./definitions/dump.js";
@@ -31,7 +32,7 @@ export interface Revision {
   kept: Map<number, KeptTable>;
   rework: Map<number, Rework>;
   /** The others, each with the reason. */
-  copied: Map<number, string>;
+  copied: Map<number, Text>;
   /** During the bulk copy: the tables that are not whole on the target yet. */
   unfinished: Set<number>;
   drift: Drift;
@@ -56,14 +57,14 @@ export async function planRevision(migration: Migration, look: Look, again: Rema
   ]);
 
   const kept = new Map<number, KeptTable>();
-  const copied = new Map<number, string>();
+  const copied = new Map<number, Text>();
   const copy = (oid: number, why: string): void => void (kept.delete(oid) && copied.set(oid, why));
   const contested = catalog.byName ? contestedNames([...stored.values()], catalog.chosen) : new Set<number>();
   for (const now of catalog.tables) {
     const found = stored.get(now.oid);
     const before = found && withNumbers(found, now);
-    let why = before ? whyCopyAgain(before, now) : "is new";
-    if (again.tables.has(now.oid)) why ??= "did not match the source after a change in place";
+    let why: Text | undefined = before ? whyCopyAgain(before, now) : "is new";
+    if (again.tables.has(now.oid)) why ??= say`did not match the ${SOURCE} after a change in place`;
     if (contested.has(now.oid)) why ??= "has traded names with another table, and wal2json gives only names";
     if (why) copied.set(now.oid, why);
     else kept.set(now.oid, { before: before as Table, now });

@@ -1,6 +1,7 @@
 import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { listed } from "../../plan/quantities.js";
 import { STAGE } from "../../state/tasks.js";
+import { joined, say, type Text } from "../../words.js";
 import { changedColumns } from "./columns.js";
 import { isKind, isRoutine } from "./definitions/dump.js";
 import type { Revision } from "./revision.js";
@@ -10,7 +11,7 @@ export function describeRevision(
   revision: Revision,
   labels: string[],
   { queued }: { queued: boolean },
-): string | undefined {
+): Text | undefined {
   const { look, before, now, survivors, kept, copied, rework, renames, alterations } = revision;
   const labelOf = new Map(look.catalog.tables.map(({ oid, label }) => [oid, label]));
   const isWorthNaming = (task: DefinitionTask): boolean =>
@@ -42,18 +43,21 @@ export function describeRevision(
     ([old, fresh]) => (isRoutine(old) || isKind("DOMAIN", "SERVER")(old)) && old.work.sql !== fresh.work.sql,
   );
 
-  const parts = Object.entries({
+  const parts = Object.entries<Text[]>({
     Renamed: renames,
     Altered: [...columns, ...replaced.map(([, { label }]) => label)],
     Added: labels,
     Dropped: dropped.map(({ label }) => label),
     Made: made.map(({ label }) => label),
-    [queued ? "To be copied" : "Copied"]: [...copied].map(([oid, why]) => `${labelOf.get(oid)} (it ${why})`),
+    [queued ? "To be copied" : "Copied"]: [...copied].map(([oid, why]) => say`${labelOf.get(oid) ?? oid} (it ${why})`),
     "Read the changed rows again of": [...rework].flatMap(([oid, { refetch }]) =>
       refetch ? (labelOf.get(oid) ?? []) : [],
     ),
-  }).flatMap(([verb, things]) => (things.length > 0 ? `${verb} ${listed(things, MOST)}.` : []));
-  return parts.length > 0 ? `Followed a schema change. ${parts.join(" ")}` : undefined;
+  }).flatMap(([verb, things]) => {
+    const more = things.length > MOST ? ` and ${things.length - MOST} more` : "";
+    return things.length > 0 ? say`${verb} ${joined(things.slice(0, MOST), ", ")}${more}.` : [];
+  });
+  return parts.length > 0 ? say`Followed a schema change. ${joined(parts, " ")}` : undefined;
 }
 
 const MOST = 10;

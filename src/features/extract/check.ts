@@ -17,6 +17,7 @@ export async function checkExtract(folder: string | undefined): Promise<Finding[
     return those(
       (await extractedFiles(folder)).length > 0 &&
         blocker(
+          "extract",
           `${folder} holds the extract of another migration.`,
           "Empty that folder, or name another with extract.",
         ),
@@ -24,6 +25,7 @@ export async function checkExtract(folder: string | undefined): Promise<Finding[
   } catch (error) {
     return [
       blocker(
+        "extract",
         `The extract cannot be written to ${folder}: ${asError(error).message}.`,
         "Name a folder that this user may write to, on storage that every worker can reach.",
       ),

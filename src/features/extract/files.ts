@@ -13,6 +13,7 @@ import type { Write } from "../../postgres/driver/copy-in.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import type { Relation } from "../../state/tables.js";
 import type { ExtractFile } from "../../state/tasks.js";
+import { say } from "../../words.js";
 import { recordFile } from "./state.js";
 
 export const EXTRACT_FILE = /^\d+-(rows|keys)-[\da-f]{16}\.copy\.gz$/;
@@ -22,7 +23,9 @@ const BLOCK = 1 << 20;
 
 export function cannotWrite(path: string, error: unknown): Failure {
   return new Failure(
-    `Cannot write ${path}: ${asError(error).message}\nWhat is finished is kept. Fix that, then run the same command again.`,
+    "file",
+    `Cannot write ${path}: ${asError(error).message}`,
+    "What is finished is kept. Fix that, then run the same command again.",
   );
 }
 
@@ -88,8 +91,9 @@ async function writeExtractFile(
 
 function damaged(path: string, table: Relation, how: string): Difference {
   return new Difference(
-    `The extract's file ${path} ${how}, and was not loaded.\n` +
-      `Put the file back, or read its table from the source again with: ${redoCommand([table.label])}`,
+    "extract",
+    `The extract's file ${path} ${how}, and was not loaded.`,
+    say`Put the file back, or read its table from the source again with: ${redoCommand([table.label])}`,
   );
 }
 

@@ -8,6 +8,7 @@ import { formatLsn } from "../../postgres/wal/lsn.js";
 import type { MigrationRecord } from "../../state/record.js";
 import { readTableStates } from "../../state/tables.js";
 import type { ExtractFile } from "../../state/tasks.js";
+import { rcdml, say, unchanged } from "../../words.js";
 import { cannotWrite, EXTRACT_FILE, FILE_MODE } from "./files.js";
 import { readFiles } from "./state.js";
 
@@ -61,15 +62,20 @@ export async function readManifest(folder: string, record: MigrationRecord): Pro
     .then((text) => JSON.parse(text) as Partial<Manifest> | null)
     .catch((error: unknown) => {
       throw new NoManifest(
-        `Cannot read ${path}: ${asError(error).message}\nNothing was changed. ${FIND_IT} If only that file is lost, have it written anew with: rcdml bulk-copy --redo`,
+        "extract",
+        `Cannot read ${path}: ${asError(error).message}`,
+        unchanged(
+          say`${FIND_IT} If only that file is lost, have it written anew with: ${rcdml("bulk-copy", "--redo")}`,
+        ),
       );
     });
   if (Number(manifest?.format) > EXTRACT_FORMAT)
     throw refusal(
+      "extract",
       `${path} has format ${manifest?.format}, from a newer rcdml; this one reads up to format ${EXTRACT_FORMAT}.`,
       "Upgrade rcdml, then run the same command again.",
     );
-  if (manifest?.migration !== record.id) throw refusal(`${path} is another migration's.`, FIND_IT);
+  if (manifest?.migration !== record.id) throw refusal("extract", `${path} is another migration's.`, FIND_IT);
   return manifest as Manifest;
 }
 
@@ -123,7 +129,9 @@ export async function requireTrueManifest(target: Connection, folder: string, re
   await completeExtract(target, folder, record);
   if (isDeepStrictEqual((await readManifest(folder, record)).tables, await describeTables(target))) return;
   throw new Difference(
-    `${join(folder, MANIFEST)} has been altered.\nNothing was changed. Put it back, or have it written anew with: rcdml bulk-copy --redo`,
+    "extract",
+    `${join(folder, MANIFEST)} has been altered.`,
+    unchanged(say`Put it back, or have it written anew with: ${rcdml("bulk-copy", "--redo")}`),
   );
 }
 

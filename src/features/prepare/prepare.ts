@@ -1,6 +1,6 @@
 import { groupedBy } from "../../catalog/objects.js";
 import { leftOutBy, readLeftBehind, type Scope, scopeOf } from "../../catalog/source.js";
-import { refusal, Refusal } from "../../errors.js";
+import { type Failure, Refusal, refusal } from "../../errors.js";
 import type { Feature } from "../../migration/features.js";
 import type { Invocation, Migration } from "../../migration/migration.js";
 import { openServer, withSide } from "../../migration/opening/connect.js";
@@ -52,6 +52,7 @@ async function warnOfUnprepared(migration: Migration): Promise<Finding[]> {
   return those(
     sql.length > 0 &&
       warning(
+        "unprepared",
         `The target lacks some of the source's roles, settings or grants on the database, which the move does not bring.`,
         `Run rcdml prepare. By hand, on the target: ${sql.slice(0, 30).join(" ")}${sql.length > 30 ? " and the rest of rcdml prepare --dry-run" : ""}`,
       ),
@@ -132,7 +133,7 @@ async function onTargetServer<Result>(
   work: (connection: Connection, exists: boolean) => Promise<Result>,
 ): Promise<Result> {
   const { target } = invocation.addresses;
-  const failures: Error[] = [];
+  const failures: Failure[] = [];
   for (const dbname of [target.dbname, ...LOBBIES]) {
     const server = openServer(
       { ...invocation, addresses: { ...invocation.addresses, target: neighbourOf(target, dbname) } },
@@ -153,7 +154,8 @@ async function onTargetServer<Result>(
     }
   }
   throw refusal(
-    `The target's server has no database ${target.dbname}, and this role can connect to neither ${LOBBIES.join(" nor ")} to make it.\n${failures[1]?.message.split("\n")[0]}`,
+    "no-database",
+    say`The target's server has no database ${target.dbname}, and this role can connect to neither ${LOBBIES.join(" nor ")} to make it.\n${failures[1]?.problem ?? ""}`,
     "Let it connect, or make the database by hand. Then run the same command again.",
   );
 }
@@ -169,7 +171,9 @@ async function createDatabase({ source, target }: Sides, name: string, dryRun: b
         ? `On the target: alter role ${await target.value<string>("select quote_ident(current_user)")} createdb;`
         : "Make it by hand, with the nearest locale that the target has.";
     throw new Refusal(
-      `Cannot make the database ${name}: ${error.message}.\nThe roles are made. ${fix} Then run the same command again.`,
+      "no-database",
+      `Cannot make the database ${name}: ${error.message}.`,
+      `The roles are made. ${fix} Then run the same command again.`,
     );
   });
   return `${sql};`;

@@ -31,8 +31,9 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
     "select extnamespace::regnamespace::text from pg_extension where extname = 'pg_stat_statements'",
   );
   const missing = new NoStatistics(
-    "The source keeps no statistics of this database's statements.\n" +
-      "Add pg_stat_statements to shared_preload_libraries there, and run: create extension pg_stat_statements; Then let the application work for a while.",
+    "no-statistics",
+    "The source keeps no statistics of this database's statements.",
+    "Add pg_stat_statements to shared_preload_libraries there, and run: create extension pg_stat_statements; Then let the application work for a while.",
   );
   if (schema === undefined) throw missing;
   // An extension that was never updated has the column's old name.
@@ -59,7 +60,9 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
   const hides = found.some(({ text }) => text === "<insufficient privilege>");
   if (hides && (statements.length === 0 || !(await source.value<boolean>(SEES_THE_WRITERS))))
     throw new NoStatistics(
-      "This role may not read the statements of the source's other roles.\nOn the source, grant it pg_read_all_stats.",
+      "no-statistics",
+      "This role may not read the statements of the source's other roles.",
+      "On the source, grant it pg_read_all_stats.",
     );
   return statements.slice(0, MOST);
 }

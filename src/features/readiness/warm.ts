@@ -96,6 +96,6 @@ export async function warmTarget(migration: Migration): Promise<void> {
     for (const batch of inBatchesOf(AT_ONCE, chosen)) if (Date.now() < giveUpAt) await Promise.all(batch.map(read));
     if (warmed < 1 << 20) return;
     const message = `Read ${formatSize(warmed)} of the most used tables and indexes into the target's cache.`;
-    emit({ type: "note", message });
+    emit({ type: "note", code: "warmed", message });
   });
 }

@@ -6,7 +6,7 @@ import { COMPARING, Comparison, type Standing, type View } from "../../migration
 import { inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import { type Sides, withWorkers } from "../../postgres/connect/workers.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { TableRewritten } from "../../postgres/wal/snapshot.js";
@@ -16,6 +16,7 @@ import { hasRawCopy, type TablePair, targetRows } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
 import type { ComparedPart } from "../../verify/compare.js";
 import { SHOWN } from "../../verify/differing-rows.js";
+import { say, SOURCE } from "../../words.js";
 import { noteKeysToReread } from "./keys-to-reread.js";
 import { holdForRepair } from "./new-slot.js";
 import { anchoring, type RepairedTable, rereadKeys } from "./replace.js";
@@ -150,7 +151,7 @@ export class Mending {
         await sides.target.run(anchoring(`(select ${oid}::oid, ${count})`));
         return repaired;
       }, BEGIN_MERGE)
-      .catch(explaining({ before: `Cannot repair ${label}: `, after: `\n${STRICTER}` }));
+      .catch(cannot(` repair ${label}`, STRICTER));
     const before = this.repaired.find(({ name }) => name === label);
     if (before) {
       for (const field of ["added", "removed", "replaced"] as const) before[field] += now[field];
@@ -161,8 +162,7 @@ export class Mending {
   }
 }
 
-const STRICTER =
-  "That table was not changed. Remove the cause, such as a constraint that the source lacks, then run the same command again.";
+const STRICTER = say`That table was not changed. Remove the cause, such as a constraint that the ${SOURCE} lacks, then run the same command again.`;
 
 /** With no key, a suspect is a row's hash, which holds only in the snapshot that it was found in. */
 const FORGET_KEYLESS = `

@@ -16,19 +16,20 @@ import { updateRecord } from "../../state/record.js";
 import { readStagingPosition } from "../../state/staging.js";
 import { oidsOf, readStoredTables, saveTables } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
+import { say, SOURCE, type Text } from "../../words.js";
 
 /** Why the slot cannot take the target any further. */
 export interface Break {
-  problem: string;
+  problem: Text;
   /** The target may have rows that the source has lost. */
   diverged: boolean;
 }
 
 export async function findBreak(migration: Migration): Promise<Break | undefined> {
   const { source, target, servers, record, notes } = migration;
-  if (!notes) return { problem: "The source has no trace of this migration.", diverged: true };
+  if (!notes) return { problem: say`The ${SOURCE} has no trace of this migration.`, diverged: true };
   const lost = await findLostChanges(migration, servers, record);
-  if (lost) return { problem: String(lost.problem), diverged: true };
+  if (lost) return { problem: lost.problem, diverged: true };
   await migration.acceptSource();
   const problem = slotDamage(record.name, await readSlot(source, record.name), (await readStagingPosition(target)).lsn);
   return problem === undefined ? undefined : { problem, diverged: false };

@@ -13,6 +13,7 @@ import { bulkCopy } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
 import { oidsOf, readStoredTables } from "../../state/tables.js";
+import type { Text } from "../../words.js";
 import { findExtensionTables, repairExtensionRows } from "./extension-rows.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
@@ -20,7 +21,7 @@ import type { RepairedTable } from "./replace.js";
 
 export interface RepairResult {
   /** Why a new slot was made, if one was. */
-  newSlot: string | null;
+  newSlot: Text | null;
   /** The copy was unfinished, and the rest of it was made. */
   finishedCopy: boolean;
   repaired: RepairedTable[];
@@ -60,7 +61,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
   const named = findNamed(tables, derived, partitions);
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
-  if (broken) emit({ type: "warning", message: broken.problem });
+  if (broken) emit({ type: "warning", code: "slot-lost", message: broken.problem });
   // A lost slot accounts for the differences.
   const isBehind = (broken !== undefined || migration.record.awaitsRepair) && !needsRepair(migration.record);
   if (migration.record.back && !isBehind) await migration.command.confirm(OVERWRITE);

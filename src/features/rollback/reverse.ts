@@ -51,8 +51,9 @@ export async function withRollback<Result>(
   try {
     return await withMigration(reversed, access, work);
   } catch (error) {
-    if (error instanceof Failure) error.message = inRollbackWords(error.message);
-    throw error;
+    throw error instanceof Failure
+      ? error.restated(inRollbackWords(error.problem), inRollbackWords(error.advice))
+      : error;
   }
 }
 

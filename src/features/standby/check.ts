@@ -25,7 +25,11 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
     if (!standby)
       return those(
         command.standby &&
-          warning("The plan's standby is the source itself, so rows are read there.", "Give a standby, or none."),
+          warning(
+            "standby",
+            "The plan's standby is the source itself, so rows are read there.",
+            "Give a standby, or none.",
+          ),
         ...(await checkFailover(migration, undefined)),
       );
     await requireCaughtUp(source, standby, Math.min(PATIENCE, plan.wait.transactions));
@@ -36,11 +40,13 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
     return those(
       freeConnections < plan.jobs + 2 &&
         blocker(
+          "connection-limit",
           `The standby has ${Math.max(0, freeConnections)} connections to spare, and ${plan.jobs} jobs need ${plan.jobs + 2}.`,
           "Lower jobs in the plan, or raise max_connections there.",
         ),
       settings.hot_standby_feedback !== "on" &&
         warning(
+          "standby",
           "The standby has hot_standby_feedback off. Where the source removes dead rows, a snapshot there holds up replay until it is cancelled, and its work in hand is done again.",
           "On the standby: alter system set hot_standby_feedback = on; then reload. Dead rows then stay for up to snapshot.max.",
         ),
@@ -49,8 +55,7 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
   } catch (error) {
     if (error instanceof UnfitStandby) return [error.finding];
     if (!(error instanceof Unreachable) || migration.servers.source.signal.aborted) throw error;
-    const [problem = "", ...fix] = error.message.split("\n");
-    return [blocker(problem, fix.join(" ") || "Correct standby in the plan.")];
+    return [blocker("standby", error.problem, error.advice)];
   } finally {
     standby?.server.close();
   }
@@ -72,7 +77,7 @@ async function checkFailover(migration: Migration, connection: Connection | unde
   const awaited = (await readSettings(source)).synchronized_standby_slots?.match(/\w+/g) ?? [];
   if (!senders && !standby) return [];
   if (servers.source.version < 17_00_00)
-    return [warning(`Before PostgreSQL 17, ${COST}.`, "If you can, plan no failover during the move.")];
+    return [warning("failover", `Before PostgreSQL 17, ${COST}.`, "If you can, plan no failover during the move.")];
 
   const unknown = !standby && awaited.length === 0;
   const lacking = [
@@ -86,7 +91,8 @@ async function checkFailover(migration: Migration, connection: Connection | unde
     awaited.length === 0 &&
       "The source needs that standby's slot in synchronized_standby_slots, so that rcdml never gets ahead of it.",
   ].filter(Boolean);
-  if (needs.length > 0) return [warning(`Unless the standby keeps up with the slot, ${COST}.`, needs.join(" "))];
+  if (needs.length > 0)
+    return [warning("failover", `Unless the standby keeps up with the slot, ${COST}.`, needs.join(" "))];
   return connection && migration.hasFinished("replicate") ? checkSyncedSlot(connection, migration.record.name) : [];
 }
 
@@ -99,11 +105,13 @@ async function checkSyncedSlot(standby: Connection, name: string): Promise<Findi
   return those(
     temporary === undefined &&
       warning(
+        "failover",
         `The standby has no usable copy of the slot ${name}. Until it has, ${COST}.`,
         "It can take 30 s to notice a new slot. If this stays, see its log, and give it a dbname in primary_conninfo.",
       ),
     temporary === true &&
       warning(
+        "failover",
         `The standby's copy of the slot ${name} is still temporary. Until that changes, ${COST}.`,
         "It becomes permanent once the slot has moved on. Keep rcdml replicate --follow running, then run rcdml check again.",
       ),

@@ -1,4 +1,4 @@
-import { amend, ConnectionLost, Refusal, Failure } from "../../errors.js";
+import { ConnectionLost, Failure, Refusal } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import { formatDuration, formatSize } from "../../plan/quantities.js";
 import { type Address, describeAddress } from "../../postgres/connect/address.js";
@@ -8,6 +8,7 @@ import type { Lsn } from "../../postgres/wal/lsn.js";
 import { isStandby } from "../../postgres/wal/timeline.js";
 import { blocker, type Finding } from "../../report/finding.js";
 import { databaseIdentity } from "../../state/source-notes.js";
+import { joined, say } from "../../words.js";
 
 /** Undefined if the plan has no standby, or it has become the source. */
 export async function connectToStandby(
@@ -19,7 +20,7 @@ export async function connectToStandby(
   const server = servers.source.standbyAt({ ...command.standby, ...options });
   const connection = await server.connect(purpose).catch((error: unknown) => {
     server.close();
-    throw error instanceof Unreachable ? amend(error, { after: ` ${WITHOUT}` }) : error;
+    throw error instanceof Unreachable ? error.restated(error.problem, joined([error.advice, WITHOUT], " ")) : error;
   });
   const [recovering, ours, theirs] = await Promise.all([
     isStandby(connection),
@@ -51,14 +52,14 @@ const GIVE_ANOTHER = "Give a streaming standby of this source, and the same data
 /** The plan's standby cannot give the source's rows at an exact position. */
 export class UnfitStandby extends Refusal {
   constructor(readonly finding: Finding) {
-    super(`${finding.problem}\nNothing is lost. ${finding.fix}`);
+    super(finding.code, finding.problem, say`Nothing is lost. ${finding.fix}`);
   }
 }
 
 class PromotedStandby extends UnfitStandby {}
 
 function unfitness({ address }: Server, problem: string, fix: string): Finding {
-  return blocker(`The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`);
+  return blocker("standby", `The standby (${describeAddress(address)}) ${problem}.`, `${fix} ${WITHOUT}`);
 }
 
 export function unfit(server: Server, problem: string, fix: string): UnfitStandby {
@@ -79,7 +80,7 @@ export async function requireCaughtUp(
       select pg_last_wal_replay_lsn() as replayed, exists (select from pg_stat_wal_receiver) as streams,
              current_setting('recovery_min_apply_delay') <> '0' as delayed,
              case when pg_is_in_recovery() then pg_is_wal_replay_paused() end as paused`);
-    if (paused === null) throw new ConnectionLost("The standby has been promoted.");
+    if (paused === null) throw new ConnectionLost("wrong-server", "The standby has been promoted.");
     if (delayed) throw unfit(server, "replays with a delay", "Set recovery_min_apply_delay = 0 there, and reload.");
     if (replayed > end && replayed > (await readEnd()))
       throw unfit(server, "has log that the source has not, so it follows another server", GIVE_ANOTHER);

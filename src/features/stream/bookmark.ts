@@ -39,12 +39,14 @@ export async function readBookmark(file: string): Promise<Bookmark | undefined> 
   const format = z.object({ format: z.int() }).safeParse(stored).data?.format;
   if (format !== undefined && format > FORMAT)
     throw refusal(
+      "file",
       `${path} has format ${format}, from a newer rcdml; this one reads up to format ${FORMAT}.`,
       `Upgrade rcdml, then run the same command again.`,
     );
   const { data } = bookmarkSchema.safeParse(stored);
   if (data) return data;
   throw refusal(
+    "file",
     `${path} is damaged, or is not rcdml's.`,
     `Remove it to go on from where the slot is, which may repeat some lines.`,
   );

@@ -49,7 +49,7 @@ export class FileSink implements Sink {
           ? `${this.path} ends at ${bookmark.position}, and goes on from ${formatLsn(place.from)} without what lies between.`
           : bookmark?.closed === false &&
             `The file that was ${this.path} is gone or altered. It may have had some of the changes from ${bookmark.position} on, which come again.`;
-      if (said) this.emit({ type: "warning", message: said });
+      if (said) this.emit({ type: "warning", code: "file", message: said });
       await this.append();
       return this.marked.position;
     });
@@ -94,6 +94,7 @@ export class FileSink implements Sink {
           : parseLsn(position) > place.logEnd && `up to ${position}, which the source's log has not reached`;
     if (!problem) return;
     throw refusal(
+      "file",
       `${this.path} holds the changes of ${problem}.`,
       `Give another --file, or remove ${bookmarkPath(this.path)} to add to this one.`,
     );
@@ -143,8 +144,9 @@ export class FileSink implements Sink {
     const stats = await this.handle.stat({ bigint: true });
     if (stats.size !== BigInt(this.size))
       throw new Failure(
-        `Something else has written to ${this.path}, or has cut it short.\n` +
-          `To rotate it, rename it and send SIGHUP. To go on, run the same command again.`,
+        "file",
+        `Something else has written to ${this.path}, or has cut it short.`,
+        "To rotate it, rename it and send SIGHUP. To go on, run the same command again.",
       );
     if (this.dirty && this.durable) await this.handle.datasync();
     this.dirty = false;
@@ -164,7 +166,9 @@ export class FileSink implements Sink {
     } catch (error) {
       if (error instanceof Failure || !(error instanceof Error && "syscall" in error)) throw error;
       throw new Failure(
-        `Cannot write ${this.path}: ${asError(error).message}.\nNothing is lost. Fix that, then run the same command again.`,
+        "file",
+        `Cannot write ${this.path}: ${asError(error).message}.`,
+        "Nothing is lost. Fix that, then run the same command again.",
         { cause: error },
       );
     }

@@ -2,9 +2,10 @@ import type { Spans } from "../../changes/change.js";
 import { PgoutputParser, type RelationInfo } from "../../changes/pgoutput.js";
 import { describeUnclear, type Field, Wal2jsonParser } from "../../changes/wal2json.js";
 import { tableList } from "../../changes/wal2json-options.js";
-import { commandLine, Refusal } from "../../errors.js";
+import { Refusal } from "../../errors.js";
 import { UTF8 } from "../../postgres/encoding/charset.js";
 import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
+import { shellWords } from "../../words.js";
 import type { Envelope } from "./envelope.js";
 import { parsePhase, type Phase } from "./two-phase.js";
 
@@ -97,7 +98,9 @@ export function wal2jsonFormat(envelope: Envelope, end: Lsn | undefined, modern:
     );
   const stuck = (problem: string, fix: string): Refusal =>
     new Refusal(
-      `${problem}.\nThe slot stays before that transaction. ${fix}\n` +
+      "unreadable-change",
+      `${problem}.`,
+      `The slot stays before that transaction. ${fix}\n` +
         `To go on without the rest of that transaction, add: --startpos ${formatLsn(envelope.commitStart + 1n)}`,
     );
   let refusal: Refusal | undefined;
@@ -108,7 +111,7 @@ export function wal2jsonFormat(envelope: Envelope, end: Lsn | undefined, modern:
       parser.hear(notice);
       const [, action, schema = "", name = ""] = LEFT_OUT.exec(notice) ?? [];
       if (!action) return;
-      const option = commandLine("--option", `filter-tables=${tableList([{ schema, name }])}`).replace("rcdml ", "");
+      const option = shellWords(["--option", `filter-tables=${tableList([{ schema, name }])}`]);
       refusal ??= stuck(
         `wal2json left out ${action === "UPDATE" ? "an update" : "a delete"} of ${schema}.${name}, which had no replica identity`,
         `Give the table one, for its later changes. To go on without the table, add: ${option}`,

@@ -40,6 +40,7 @@ export async function watchPartitions(
     if (names.length === 0) return;
     emit({
       type: "warning",
+      code: "not-streamed",
       message:
         `The stream has no changes of the newer partition ${listed(names, 10)}. For each, on the source: ` +
         `alter table … replica identity full; alter publication ${identifier(slot)} add table …`,

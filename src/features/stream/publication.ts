@@ -21,12 +21,18 @@ export async function chooseStreamed(source: Connection, { tables, emit }: Strea
   const idle = tables.filter((pattern) => !all.some((table) => matches(pattern, table)));
   if (idle.length > 0)
     throw new UsageError(
-      `--table ${listed(idle)} matches no table.\nWrite it as orders, public.orders or 'public.order*'. Case matters.`,
+      "usage",
+      `--table ${listed(idle)} matches no table.`,
+      "Write it as orders, public.orders or 'public.order*'. Case matters.",
     );
   const chosen = choose(all, { include: tables, exclude: [] }).tables;
   const unlogged = chosen.filter(({ logged }) => !logged);
   if (unlogged.length > 0)
-    emit({ type: "warning", message: `No slot has the changes of an unlogged table: ${labels(unlogged)}.` });
+    emit({
+      type: "warning",
+      code: "not-streamed",
+      message: `No slot has the changes of an unlogged table: ${labels(unlogged)}.`,
+    });
   return chosen.filter(({ logged }) => logged);
 }
 
@@ -35,6 +41,7 @@ export async function publish(source: Connection, version: number, request: Stre
   const { slot, wait, emit } = request;
   if (await source.value<boolean>("select exists (select from pg_publication where pubname = $1)", [slot]))
     throw refusal(
+      "publication",
       `The source already has a publication named ${slot}, which rcdml stream did not make.`,
       `Choose another --slot, or use it as it is with: --option publication_names=${slot}`,
     );
@@ -57,6 +64,7 @@ export async function publish(source: Connection, version: number, request: Stre
   if (altered.length > 0)
     emit({
       type: "warning",
+      code: "identity-given",
       message: `These had no replica identity, and have one until --drop-slot, so that their updates go on working: ${labels(altered)}.`,
     });
   return tables;
@@ -84,6 +92,7 @@ export async function unpublish(source: Connection, { slot, wait, emit }: Stream
   if (needed.length > 0)
     emit({
       type: "warning",
+      code: "identity-given",
       message: `These keep the replica identity that they were given, since another publication needs it: ${labels(needed)}.`,
     });
   return true;
@@ -107,11 +116,13 @@ async function checkPublishable(source: Connection, tables: CatalogTable[], vers
   return those(
     foreign.length > 0 &&
       blocker(
+        "privilege",
         `Only its owner may publish ${labels(foreign)}.`,
         "Connect as the owner, or name other tables with --table.",
       ),
     fragile.length > 0 &&
       blocker(
+        "replica-identity",
         `Publishing ${labels(fragile)} would make its updates fail: a full replica identity does not go with a virtual column, or with another publication's column list.`,
         "Give it a primary key and the default replica identity, or name other tables with --table.",
       ),

@@ -33,7 +33,7 @@ function warnOnce(emit: Emit): (notice: string) => void {
   return (notice) => {
     if (said.has(notice) || said.size >= 1000) return;
     said.add(notice);
-    emit({ type: "warning", message: `The source says: ${notice}` });
+    emit({ type: "warning", code: "server-warning", message: `The source says: ${notice}` });
   };
 }
 

@@ -39,12 +39,16 @@ export function requireReadable(plugin: string, { raw, options }: StreamRequest)
   const allowed = Object.hasOwn(FILTERS, plugin) ? FILTERS[plugin] : undefined;
   if (!allowed)
     throw new UsageError(
-      `The plugin is ${plugin}, and rcdml reads only pgoutput and wal2json.\nFor its own output, add --raw.`,
+      "plugin",
+      `The plugin is ${plugin}, and rcdml reads only pgoutput and wal2json.`,
+      "For its own output, add --raw.",
     );
   const [other] = Object.entries(options).find(([name, value]) => !allowed.test(`${name}=${value}`)) ?? [];
   if (other !== undefined)
     throw new UsageError(
-      `--option ${other} is not one of ${plugin}'s filters, and could change what it writes.\nLeave it out, or add --raw.`,
+      "usage",
+      `--option ${other} is not one of ${plugin}'s filters, and could change what it writes.`,
+      "Leave it out, or add --raw.",
     );
 }
 
@@ -88,7 +92,9 @@ export async function planReading(
   }
   if (server.encoding !== "UTF8" && server.encoding !== "SQL_ASCII")
     throw new Refusal(
-      `wal2json writes ${server.encoding}, as the source holds it, and JSON must be UTF-8.\nUse a slot with pgoutput, or add --raw.`,
+      "plugin",
+      `wal2json writes ${server.encoding}, as the source holds it, and JSON must be UTF-8.`,
+      "Use a slot with pgoutput, or add --raw.",
     );
   return {
     lines,
@@ -106,8 +112,9 @@ async function tableOptions(source: Connection, plugin: string, request: StreamR
   }
   if (tables.length > 0)
     throw new UsageError(
-      `--table chooses tables when a slot with pgoutput is made, or when one with wal2json is read.\n` +
-        `Leave it out. This slot has ${plugin}${plugin === "pgoutput" ? ", and its publication says which tables come" : ""}.`,
+      "usage",
+      "--table chooses tables when a slot with pgoutput is made, or when one with wal2json is read.",
+      `Leave it out. This slot has ${plugin}${plugin === "pgoutput" ? ", and its publication says which tables come" : ""}.`,
     );
   if (plugin !== "pgoutput") return {};
   const known = await source.values<string>("select pubname::text from pg_publication order by 1");
@@ -118,8 +125,9 @@ async function tableOptions(source: Connection, plugin: string, request: StreamR
   const missing = (given ? splitNames(given) : [slot]).filter((name) => !known.includes(name));
   if (missing.length === 0) return pgoutputOptions(slot);
   throw new Refusal(
-    `pgoutput needs a publication, and there is none named ${listed(missing)}. The source has ${listed(known, 10) || "none"}.\n` +
-      `Name the slot's own with: --option publication_names=NAME`,
+    "publication",
+    `pgoutput needs a publication, and there is none named ${listed(missing)}. The source has ${listed(known, 10) || "none"}.`,
+    "Name the slot's own with: --option publication_names=NAME",
   );
 }
 

@@ -57,8 +57,8 @@ export class PipeSink implements Sink {
         const again = "The slot keeps what it was not told of, so the next run may repeat some lines.";
         reject(
           error.code === "EPIPE"
-            ? new ReaderGone(`The program that was reading the changes has gone.\n${again}`)
-            : new Failure(`Cannot write the changes: ${error.message}.\n${again}`),
+            ? new ReaderGone("reader-gone", "The program that was reading the changes has gone.", again)
+            : new Failure("output-failed", `Cannot write the changes: ${error.message}.`, again),
         );
       }),
     );

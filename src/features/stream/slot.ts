@@ -1,5 +1,5 @@
 import { neededIdentity } from "../../catalog/identity.js";
-import { amend, commandLine, Failure, Interruption, refusal, Refusal } from "../../errors.js";
+import { asFailure, Failure, Interruption, Refusal, refusal } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Server } from "../../postgres/connect/server.js";
@@ -16,6 +16,7 @@ import { isStandby } from "../../postgres/wal/timeline.js";
 import { explainPluginFailure } from "../../preflight/plugin.js";
 import { requireNoBlockers, those } from "../../report/finding.js";
 import { readMigrationTraces } from "../../state/stream-notes.js";
+import { rcdml, say, unchanged } from "../../words.js";
 import { chooseStreamed, publish, unpublish } from "./publication.js";
 import type { StreamRequest } from "./request.js";
 
@@ -34,7 +35,8 @@ export async function withSource<Result>(
   work: (server: Server, source: Connection, takeOver: () => void) => Promise<Result>,
 ): Promise<Result> {
   const server = new Server("source", address, wait.silence);
-  const interrupt = (): void => server.close(new Interruption("Stopped. To go on, run the same command again."));
+  const interrupt = (): void =>
+    server.close(new Interruption("interrupted", "Stopped. To go on, run the same command again."));
   const takeOver = (): void => signal.removeEventListener("abort", interrupt);
   signal.addEventListener("abort", interrupt);
   try {
@@ -53,19 +55,29 @@ export function createStreamSlot(request: StreamRequest, { ifNotExists = false, 
     const found = await readSlot(source, slot);
     if (found && !ifNotExists)
       throw refusal(
+        "slot-exists",
         `The source already has a slot named ${slot}.`,
         `To use it, leave out --create-slot or add --if-not-exists.`,
       );
     if (found) {
       if (request.plugin && found.plugin !== plugin)
-        emit({ type: "warning", message: `The slot ${slot} exists, and its plugin is ${found.plugin}.` });
+        emit({
+          type: "warning",
+          code: "plugin",
+          message: `The slot ${slot} exists, and its plugin is ${found.plugin}.`,
+        });
       if (twoPhase && !found.twoPhase)
-        emit({ type: "warning", message: `The slot ${slot} exists, and was made without --two-phase.` });
+        emit({
+          type: "warning",
+          code: "slot-exists",
+          message: `The slot ${slot} exists, and was made without --two-phase.`,
+        });
       return { slot, plugin: found.plugin, created: false, position: positionOf(found), tables: null };
     }
 
     if (twoPhase && server.version < 15_00_00)
       throw refusal(
+        "version",
         "--two-phase needs PostgreSQL 15 or later on the source.",
         "Leave it out. A prepared transaction then comes when it commits, like any other.",
       );
@@ -74,6 +86,7 @@ export function createStreamSlot(request: StreamRequest, { ifNotExists = false, 
     const own = plugin === "pgoutput" && !("publication_names" in options);
     if (own && (await isStandby(source)))
       throw refusal(
+        "wrong-server",
         "The source is a standby, where no publication can be made.",
         "Make one on its primary, and name it with: --option publication_names=NAME",
       );
@@ -85,8 +98,8 @@ export function createStreamSlot(request: StreamRequest, { ifNotExists = false, 
       const position = formatLsn(await createSlot(server, slot, plugin, request.wait.transactions, { twoPhase }));
       return { slot, plugin, created: true, position, tables };
     } catch (error) {
-      const left = `\nTo remove what was made so far: ${commandLine("stream", "--slot", slot, "--drop-slot")}`;
-      if (!(await undo(source, request))) throw amend(error, { after: left });
+      const left = say`To remove what was made so far: ${rcdml("stream", "--slot", slot, "--drop-slot")}`;
+      if (!(await undo(source, request))) throw asFailure(error).advising(left);
       requireNoBlockers(those(await explainPluginFailure(server, source, plugin, error)));
       throw error;
     }
@@ -127,7 +140,7 @@ export async function findSlot(
   const found = await (peek ? readSlot(source, slot) : waitUntilFree(server, source, slot));
   if (!found || found.confirmed === null) throw await noSuchSlot(source, slot);
   if (found.invalidated)
-    throw new Refusal(`${describeInvalidation(slot, found)}\nDrop it with --drop-slot, and make a new one.`);
+    throw new Refusal("slot-lost", describeInvalidation(slot, found), "Drop it with --drop-slot, and make a new one.");
   return { ...found, confirmed: found.confirmed };
 }
 
@@ -138,8 +151,9 @@ function positionOf({ confirmed }: Slot): string | null {
 async function requireNoMigration(source: Connection, slot: string): Promise<void> {
   if ((await readMigrationTraces(source))?.name !== slot) return;
   throw refusal(
+    "other-migration",
     `The slot ${slot} is a migration's, which would lose whatever was taken from it.`,
-    `To see its waiting changes: ${commandLine("stream", "--slot", slot, "--peek")}`,
+    say`To see its waiting changes: ${rcdml("stream", "--slot", slot, "--peek")}`,
   );
 }
 
@@ -155,7 +169,9 @@ async function waitUntilFree(server: Server, source: Connection, name: string): 
     );
     if (reader && tries >= 150)
       throw new SlotInUse(
-        `The slot ${name} is in use by ${reader}.\nNothing was changed. Stop that reader, or look over its shoulder with --peek.`,
+        "slot-in-use",
+        `The slot ${name} is in use by ${reader}.`,
+        unchanged("Stop that reader, or look over its shoulder with --peek."),
       );
     await server.sleep(20);
   }
@@ -170,8 +186,9 @@ async function noSuchSlot(source: Connection, name: string): Promise<Refusal> {
     [name],
   );
   return new Refusal(
-    `This database has no slot named ${name}. ${slots.length > 0 ? `The source has: ${listed(slots, 10)}.` : "The source has none."}\n` +
-      `To make it: ${commandLine("stream", "--slot", name, "--create-slot")}`,
+    "no-slot",
+    `This database has no slot named ${name}. ${slots.length > 0 ? `The source has: ${listed(slots, 10)}.` : "The source has none."}`,
+    say`To make it: ${rcdml("stream", "--slot", name, "--create-slot")}`,
   );
 }
 
@@ -187,11 +204,15 @@ async function requireRoom(source: Connection): Promise<void> {
     from pg_replication_slots`);
   if (!canDecode(level, version))
     throw new Refusal(
-      `The source's wal_level is ${level}, and it must be logical.\nOn the source: alter system set wal_level = logical; then restart it.`,
+      "wal-level",
+      `The source's wal_level is ${level}, and it must be logical.`,
+      "On the source: alter system set wal_level = logical; then restart it.",
     );
   if (used >= slots)
     throw new Refusal(
-      `The source has no free replication slot, and one is needed.\nDrop one, or raise max_replication_slots above ${slots} and restart it.`,
+      "slot-limit",
+      "The source has no free replication slot, and one is needed.",
+      `Drop one, or raise max_replication_slots above ${slots} and restart it.`,
     );
 }
 
@@ -200,6 +221,7 @@ async function warnOfNoIdentity(source: Connection, request: StreamRequest): Pro
   if (lacking.length === 0) return;
   request.emit({
     type: "warning",
+    code: "not-streamed",
     message:
       `wal2json leaves out the updates and deletes of a table with no replica identity: ${listed(lacking, 10)}. ` +
       `Before there are any, run: alter table … replica identity full`,

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { SpoolFailure } from "../../changes/spool.js";
 import { isBefore26 } from "../../changes/wal2json-options.js";
-import { amend, ConnectionLost, Interruption, UsageError } from "../../errors.js";
+import { ConnectionLost, type Failure, Interruption, UsageError } from "../../errors.js";
 import { describeAddress } from "../../postgres/connect/address.js";
 import { Unreachable } from "../../postgres/connect/server.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
@@ -9,6 +9,7 @@ import { literal } from "../../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
 import { LOG_END, passingSlotName } from "../../postgres/wal/slots.js";
 import { databaseIdentity } from "../../state/source-notes.js";
+import { say, sentence } from "../../words.js";
 import { NewPartition, watchPartitions } from "./partitions.js";
 import { Pump } from "./pump.js";
 import { planReading } from "./reading.js";
@@ -37,7 +38,7 @@ export async function streamChanges(request: StreamRequest, sink: Sink): Promise
       if (error instanceof Interruption || (request.peek && error instanceof ReaderGone)) break;
       if (error instanceof NewPartition) continue;
       if (error instanceof SpoolFailure) {
-        request.emit({ type: "warning", message: error.message });
+        request.emit({ type: "warning", code: error.code, message: error.words });
         progress.spooling = false;
         continue;
       }
@@ -46,9 +47,9 @@ export async function streamChanges(request: StreamRequest, sink: Sink): Promise
         continue;
       }
       if (!progress.connected || !mayPass(error, progress)) throw error;
-      if (!request.loop) throw amend(error, { after: "\nNothing is lost. To go on, run the same command again." });
+      if (!request.loop) throw error.advising("Nothing is lost. To go on, run the same command again.");
       if (progress.pump !== before && progress.pump?.started) pause = 250;
-      request.emit({ type: "warning", message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again.` });
+      request.emit({ type: "warning", code: "reconnecting", message: say`${sentence(error.problem)} Trying again.` });
       await sleep(pause, undefined, { signal: request.signal }).catch(() => undefined);
       pause = Math.min(2 * pause, 5000);
     }
@@ -57,7 +58,7 @@ export async function streamChanges(request: StreamRequest, sink: Sink): Promise
 }
 
 /** A slot that was ours a moment ago may be held by a backend that has not yet noticed the loss. */
-function mayPass(error: unknown, { pump }: Progress): error is Error {
+function mayPass(error: unknown, { pump }: Progress): error is Failure {
   if (error instanceof SlotInUse || hasCode(error, SQLSTATE.objectInUse)) return pump !== undefined;
   return error instanceof ConnectionLost && !(error instanceof Unreachable && error.lasting);
 }

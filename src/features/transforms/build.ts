@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { readSourceTables } from "../../catalog/source.js";
 import { dropRawCopies, readRawCopied } from "../../copy/rows/raw-copies.js";
-import { amend, Difference, redoCommand, Refusal } from "../../errors.js";
+import { Difference, redoCommand, Refusal } from "../../errors.js";
 import { runQueue } from "../../migration/copying/copy-rows.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
@@ -11,6 +11,7 @@ import { requireNoBlockers } from "../../report/finding.js";
 import { dismissWorkers } from "../../state/controls.js";
 import { rawCopyName, readTableStates, tablesWithRows } from "../../state/tables.js";
 import { addTasks, REPLAN } from "../../state/tasks.js";
+import { say, sentence } from "../../words.js";
 import { planTransforms, type TransformPlan } from "./planning/plan.js";
 import { columnDefinitions } from "./planning/raw-copies.js";
 import { readSessionDefaults } from "./planning/session-defaults.js";
@@ -66,8 +67,9 @@ export async function installTransforms(migration: Migration, { emptied = false 
   if (moved.length > 0) {
     const names = moved.map(({ label }) => label);
     throw new Refusal(
-      `With these transforms, the rows of ${listed(names)} belong in another table than the one that they were copied to.\n` +
-        `The transforms were not changed. Run: ${record.selection.extract ? "rcdml bulk-copy --reload" : redoCommand(names)}`,
+      "transform",
+      `With these transforms, the rows of ${listed(names)} belong in another table than the one that they were copied to.`,
+      say`The transforms were not changed. Run: ${record.selection.extract ? "rcdml bulk-copy --reload" : redoCommand(names)}`,
     );
   }
   await dropRawCopies(
@@ -91,7 +93,9 @@ export async function installTransforms(migration: Migration, { emptied = false 
   );
   if (occupied.length > 0)
     throw new Refusal(
-      `The target already holds rows in ${listed(occupied)}, which a transform is to fill.\nEmpty it there, then run the same command again.`,
+      "target-not-empty",
+      `The target already holds rows in ${listed(occupied)}, which a transform is to fill.`,
+      "Empty it there, then run the same command again.",
     );
   for (const { definition, access } of fresh) await addTransformed(target, definition, access);
   await migration.save({ selection: { ...record.selection, transforms } });
@@ -145,11 +149,7 @@ export async function buildTransformed(migration: Migration): Promise<void> {
     await dismissWorkers(target);
     await dropUnbuilt(target);
     if (error instanceof Difference) throw error;
-    error.message = error.message.replace(/\nWhat is finished is kept.*/, "");
-    throw amend(error, {
-      after:
-        `.\nThe copied rows are kept. Correct the transform${error.sqlstate === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, ` +
-        "then run the same command again.",
-    });
+    const fix = `The copied rows are kept. Correct the transform${error.sqlstate === SQLSTATE.uniqueViolation ? ", such as by a dedupe," : ""} or the row on the source, then run the same command again.`;
+    throw error.restated(sentence(error.problem), error.hint).advising(fix);
   }
 }

@@ -38,7 +38,7 @@ export async function tryTransforms(
       const problem = `The transforms cannot be tried yet, because the schema cannot be made on trial: ${error.message}.`;
       return {
         ...NO_TRANSFORMS,
-        findings: [warning(problem, "They are tried once it is made, before any row is copied.")],
+        findings: [warning("untried", problem, "They are tried once it is made, before any row is copied.")],
       };
     }
     const plan = await planTransforms({ source, target }, transforms, catalog, {

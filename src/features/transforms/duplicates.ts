@@ -24,7 +24,7 @@ export async function findDeduplicated(migration: Migration, name: string | unde
   migration.requireFinished("bulk-copy", "duplicates");
   const outputs = (await readTransformed(migration.target)).filter(({ dedupe }) => dedupe);
   if (outputs.length === 0)
-    throw new Refusal("No transform of this migration has a dedupe, so there are no duplicates.");
+    throw new Refusal("usage", "No transform of this migration has a dedupe, so there are no duplicates.");
   if (name === undefined) return outputs;
   const named = tablesNamed(
     outputs.map(({ into }) => into),
@@ -32,6 +32,7 @@ export async function findDeduplicated(migration: Migration, name: string | unde
   );
   if (named.length === 1) return outputs.filter(({ into }) => into === named[0]);
   throw new UsageError(
+    "usage",
     `Name one of the tables that are de-duplicated: ${listed(
       outputs.map(({ into }) => into.label),
       20,

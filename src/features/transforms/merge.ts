@@ -1,13 +1,14 @@
 import { createHash } from "node:crypto";
 import type { DerivedTable } from "../../apply/derived.js";
 import { suspending } from "../../apply/suspensions.js";
-import { amend, Difference, redoCommand } from "../../errors.js";
+import { Difference, redoCommand, UNMERGED } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { columnList } from "../../postgres/sql/columns.js";
 import { arrayLiteral, identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { targetRows } from "../../state/tables.js";
+import { rcdml, say } from "../../words.js";
 import {
   advanceSequences,
   byIndex,
@@ -105,20 +106,19 @@ async function mergeTransformed(
     );
     if (removed !== expected)
       throw new Difference(
+        "counts-off",
         `The counts of ${label} are off: the changes call for ${counted(expected, "row")} to be deleted, and it was ${removed}. ` +
-          `Something other than rcdml has written to it.\nNothing of this pass was merged. ` +
-          `Run its transforms afresh with: ${redoCommand([label])}`,
+          "Something other than rcdml has written to it.",
+        say`${UNMERGED} Run its transforms afresh with: ${redoCommand([label])}`,
       );
     await target.run([supply, ...advanceSequences(transformed, delta), OUR_SETTINGS, after].join(";"));
   } catch (error) {
     if (!(error instanceof ServerError) || error.sqlstate === SQLSTATE.diskFull) throw error;
-    throw amend(error, { before: `Cannot merge into ${label}: `, after: `.\n${MEND_TRANSFORM}` });
+    throw error.restated(say`Cannot merge into ${label}: ${error.problem}.`).advising(MEND_TRANSFORM);
   }
 }
 
-const MEND_TRANSFORM =
-  "Nothing of this pass was merged. Correct the row on the source and run the same command again; " +
-  "or correct the transform and run: rcdml bulk-copy --reload";
+const MEND_TRANSFORM = say`${UNMERGED} Correct the row on the source and run the same command again; or correct the transform and run: ${rcdml("bulk-copy", "--reload")}`;
 
 /** A change to a column that the rule does not use comes to nothing. */
 function reduce(transformed: TransformedTable): string {

@@ -3,7 +3,7 @@ import { emptyTable } from "../../copy/rows/empty.js";
 import { Difference, Refusal } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import { inBatchesOfTables, LOCKS_BESIDE_DROPPED_TABLE } from "../../postgres/locks/lock-table.js";
 import { alterPolitely } from "../../postgres/locks/locks.js";
 import { literal, qualified } from "../../postgres/sql/identifiers.js";
@@ -17,8 +17,9 @@ import { LOOKUP_INDEX, piecesOf } from "./tasks.js";
 export async function completeTransformed(target: Connection, transformed: TransformedTable): Promise<void> {
   const off = (problem: string): Difference =>
     new Difference(
-      `The counts of ${transformed.into.label} are off: ${problem}. Something other than rcdml has written to the target.\n` +
-        `Copy the transform's table again with: rcdml bulk-copy --redo TABLE`,
+      "counts-off",
+      `The counts of ${transformed.into.label} are off: ${problem}. Something other than rcdml has written to the target.`,
+      "Copy the transform's table again with: rcdml bulk-copy --redo TABLE",
     );
   for (const [place, { from, inputs }] of transformed.rules.entries()) {
     const { read, held } = await target.row<{ read: number; held: number }>(
@@ -61,7 +62,9 @@ export async function dropTransformed(
     const renamed = name && qualified(name) !== qualified(into);
     if (renamed && !transformed.built)
       throw new Refusal(
-        `${into.label} was renamed to ${name.label} while it was being built.\nRename it back, or drop it, then run the same command again.`,
+        "transform",
+        `${into.label} was renamed to ${name.label} while it was being built.`,
+        "Rename it back, or drop it, then run the same command again.",
       );
     for (const { drop } of await readLookupIndexes(target, [transformed])) await target.run(drop);
     // One that was renamed is being kept.
@@ -91,12 +94,14 @@ async function restoreIndexes(target: Connection, { id, into }: TransformedTable
     [id],
   );
   for (const sql of statements) {
-    await target.run(sql).catch(
-      explaining({
-        before: `Cannot put back an index of ${into.label}, which was taken off for the load: `,
-        after: "\nUndo what has changed that table, or drop it, then run the same command again.",
-      }),
-    );
+    await target
+      .run(sql)
+      .catch(
+        cannot(
+          `put back an index of ${into.label}, which was taken off for the load`,
+          "Undo what has changed that table, or drop it, then run the same command again.",
+        ),
+      );
   }
 }
 

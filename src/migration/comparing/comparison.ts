@@ -17,6 +17,7 @@ import type { Table, TablePair } from "../../state/tables.js";
 import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
+import { rcdml, say } from "../../words.js";
 import { expiryOf, hurriedPlan, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
 import type { Migration } from "../migration.js";
 import { following } from "../schema/schema-changes.js";
@@ -67,9 +68,8 @@ export async function tellOfEarlierVerdicts({ target, emit }: Migration, oids?: 
   if (rows === 0) return;
   emit({
     type: "note",
-    message:
-      `Going on from an earlier comparison, which found ${counted(rows, "row")} equal in the last ${formatDuration(Math.max(age, 1000))}. ` +
-      "To read those again, run: rcdml verify --afresh",
+    code: "verify-resumed",
+    message: say`Going on from an earlier comparison, which found ${counted(rows, "row")} equal in the last ${formatDuration(Math.max(age, 1000))}. To read those again, run: ${rcdml("verify", "--afresh")}`,
   });
 }
 

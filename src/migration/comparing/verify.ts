@@ -1,6 +1,6 @@
 import { firstDifferingObjects } from "../../copy/objects/differing-large-objects.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
-import { amend, Refusal, repairCommand } from "../../errors.js";
+import { Refusal, repairCommand } from "../../errors.js";
 import type { Count } from "../../events.js";
 import { admits } from "../../lifecycle/rules.js";
 import { listed } from "../../plan/quantities.js";
@@ -25,6 +25,7 @@ import { SHOWN } from "../../verify/differing-rows.js";
 import { describeDifferences, differenceOf, type Verification } from "../../verify/result.js";
 import { largestReading } from "../../verify/spans.js";
 import { UnequalRanges } from "../../verify/unequal-ranges.js";
+import { joined, say, TARGET, type Text } from "../../words.js";
 import { compareExtensionTables } from "../copying/extension-rows.js";
 import { inRounds } from "../copying/snapshots.js";
 import type { Migration } from "../migration.js";
@@ -96,12 +97,12 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
 async function findOldValues(
   { source, target, followsSchema }: Migration,
   { live, tables }: Verification,
-): Promise<string | undefined> {
+): Promise<Text | undefined> {
   if (live || !followsSchema) return undefined;
   const stale = (await readTableStates(target, oidsOf(await readDoubted(target)))).find(
     ({ table }) => callsUsersFunction(table) && tables.some(({ name, equal }) => name === table.label && !equal),
   );
-  return stale && (await refuseOldValues(source, stale.table, "run the same command again.")).message;
+  return stale && (await refuseOldValues(source, stale.table, "run the same command again.")).words;
 }
 
 /** Other commands can run beside a `verify`. */
@@ -109,7 +110,9 @@ async function requireSameCopy({ target, record }: Migration): Promise<void> {
   const now = await readRecord(target);
   if (now?.reloads === record.reloads && now.schemaLsn === record.schemaLsn) return;
   throw new Refusal(
-    "Another command has rebuilt tables while they were being compared.\nLet it finish, then run the same command again.",
+    "busy",
+    "Another command has rebuilt tables while they were being compared.",
+    "Let it finish, then run the same command again.",
   );
 }
 
@@ -117,9 +120,8 @@ async function requireSameCopy({ target, record }: Migration): Promise<void> {
 export async function requireEqual(migration: Migration): Promise<void> {
   const found = await verify(migration, { checksums: migration.plan.verify === "checksums", alone: (take) => take() });
   if (found.equal) return;
-  throw amend(differenceOf(migration.record.back ? { ...found, back: true } : found), {
-    before: `${describeDifferences(found).join("\n")}\n`,
-  });
+  const difference = differenceOf(migration.record.back ? { ...found, back: true } : found);
+  throw difference.restated(joined([...describeDifferences(found), difference.problem]));
 }
 
 async function compare(
@@ -210,7 +212,9 @@ export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const stale = computed.find(({ label }) => names.includes(label));
   if (stale && followsSchema) throw await refuseOldValues(source, stale, "run the same command again.");
   throw new Refusal(
-    `${listed(names)} was rewritten with other values, or written on the target, under another name, without its key or with other definitions, which the slot does not tell.\nNothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
+    "old-values",
+    say`${listed(names)} was rewritten with other values, or written on the ${TARGET}, under another name, without its key or with other definitions, which the slot does not tell.`,
+    say`Nothing is lost. To copy the rows that differ, run: ${repairCommand(names)}`,
   );
 }
 

@@ -17,6 +17,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../../state/record.js";
 import { hasRawCopy } from "../../state/tables.js";
 import { readLoneConstraints } from "../../verify/unchecked-constraints.js";
+import { joined, rcdml, say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { requireSameSchema } from "../syncing/catch-up.js";
 import { describeExposed, findExposed, guardTarget } from "./target-guard.js";
@@ -57,7 +58,11 @@ export async function proveTarget(migration: Migration, proved?: TargetProof, to
   if (proved?.digest !== digest)
     await requireSameSchema(migration, (catalog) => compare(migration, catalog, definitions));
   if (exposed.length > 0)
-    throw new Refusal(`${describeExposed(exposed)}\nNothing is lost. To compare its rows again, run: ${CUT_OVER}`);
+    throw new Refusal(
+      "target-written",
+      describeExposed(exposed),
+      say`Nothing is lost. To compare its rows again, run: ${CUT_OVER}`,
+    );
   return { token, digest, revisions };
 }
 
@@ -89,7 +94,8 @@ async function requireSameDefinitions(
   if (others.length > 0)
     emit({
       type: "warning",
-      message: `These were added, dropped or given other grants or options on the target since the copy, and stay so: ${listed(others, 10)}.`,
+      code: "definitions-differ",
+      message: say`These were added, dropped or given other grants or options on the ${TARGET} since the copy, and stay so: ${listed(others, 10)}.`,
     });
   if (changed.length + surplus.length === 0) return;
   const problems = [
@@ -98,17 +104,17 @@ async function requireSameDefinitions(
     surplus.length > 0 && `${listed(surplus, 10)} ${surplus.length > 1 ? "were" : "was"} added there`,
   ];
   const remake = record.back
-    ? "Make it again on the target, as the source has it, then run the same command again."
-    : "To make it again, run: rcdml bulk-copy --redo";
+    ? say`Make it again on the ${TARGET}, as the ${SOURCE} has it, then run the same command again.`
+    : say`To make it again, run: ${rcdml("bulk-copy", "--redo")}`;
   throw new Refusal(
-    [
-      `The target's definitions differ from the source's: ${problems.filter(Boolean).join("; ")}.`,
-      surplus.length > 0 && "Drop what was added, or add it on the source instead. Then run the same command again.",
+    "definitions-differ",
+    say`The ${TARGET}'s definitions differ from the ${SOURCE}'s: ${problems.filter(Boolean).join("; ")}.`,
+    joined([
+      surplus.length > 0 &&
+        say`Drop what was added, or add it on the ${SOURCE} instead. Then run the same command again.`,
       changed.length > 0 && remake,
       "If it is meant, run rcdml verify, and add --no-verify to this command.",
-    ]
-      .filter(Boolean)
-      .join("\n"),
+    ]),
   );
 }
 
@@ -140,8 +146,9 @@ export async function requireConstraintsHold(migration: Migration, first?: () =>
     );
     if (count === 0) continue;
     throw new Refusal(
-      `The target has ${name}, which the source lacks or has not validated, and ${counted(count, "row")} would break it.\n` +
-        "Correct those rows on the source, or drop that constraint on the target. Then run the same command again.",
+      "constraint",
+      say`The ${TARGET} has ${name}, which the ${SOURCE} lacks or has not validated, and ${counted(count, "row")} would break it.`,
+      say`Correct those rows on the ${SOURCE}, or drop that constraint on the ${TARGET}. Then run the same command again.`,
     );
   }
 }
@@ -150,5 +157,5 @@ export async function requireConstraintsHold(migration: Migration, first?: () =>
 export async function tightenChecks({ record: { selection }, plan, emit }: Migration, sides: Sides): Promise<void> {
   if (!hasDump(selection) || !selection.session) return;
   for (const message of await validateChecks(sides, selection.session, plan.wait.transactions))
-    emit({ type: "warning", message });
+    emit({ type: "warning", code: "target-written", message });
 }

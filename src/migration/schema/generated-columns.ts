@@ -5,6 +5,7 @@ import { redoCommand, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { forgetRanges } from "../../state/ranges.js";
 import { oidsOf, type Table, type TablePair, targetRows } from "../../state/tables.js";
+import { say, SOURCE, TARGET, type Text } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { followSchema } from "./schema-changes.js";
 
@@ -25,7 +26,7 @@ export async function readyGeneratedColumns(migration: Migration, oids: number[]
   );
   const old: Table[] = [];
   for (const pair of pairs) if (await hasOldValues(target, pair)) old.push(pair.table);
-  if (old[0] && !followsSchema) throw await refuseOldValues(source, old[0], `run: ${redoCommand([old[0].label])}`);
+  if (old[0] && !followsSchema) throw await refuseOldValues(source, old[0], say`run: ${redoCommand([old[0].label])}`);
   if (old[0]) await followSchema(migration, oidsOf(old));
   const tables = pairs.map(({ table }) => table);
   await forgetRanges(target, oidsOf(tables));
@@ -52,7 +53,7 @@ async function hasOldValues(target: Connection, pair: TablePair): Promise<boolea
 }
 
 /** For a table whose generated values cannot be made the source's. */
-export async function refuseOldValues(source: Connection, { oid, label }: Table, then: string): Promise<Refusal> {
+export async function refuseOldValues(source: Connection, { oid, label }: Table, then: Text): Promise<Refusal> {
   // An update computes the column anew only if it sets one that the expression reads.
   const { inputs, outputs, root } = await source.row<{ inputs: string | null; outputs: string; root: string }>(
     String.raw`
@@ -66,9 +67,8 @@ export async function refuseOldValues(source: Connection, { oid, label }: Table,
     [oid],
   );
   return new Refusal(
-    `${label} differs, as it does when what computes a generated column has been changed. The source keeps the old values, and the target can only compute new ones.\n` +
-      `Nothing is lost. Run one of these on the source, then ${then}\n` +
-      (inputs ? `  To compute the values anew: update ${label} set ${inputs};\n` : "") +
-      `  To keep them, in a plain column: alter table ${root} ${outputs};`,
+    "old-values",
+    say`${label} differs, as it does when what computes a generated column has been changed. The ${SOURCE} keeps the old values, and the ${TARGET} can only compute new ones.`,
+    say`Nothing is lost. Run one of these on the ${SOURCE}, then ${then}\n${inputs ? `  To compute the values anew: update ${label} set ${inputs};\n` : ""}  To keep them, in a plain column: alter table ${root} ${outputs};`,
   );
 }

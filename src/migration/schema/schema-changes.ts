@@ -3,13 +3,23 @@ import { readCatalogToken } from "../../catalog/catalogs.js";
 import { describeDrift, findDrift } from "../../catalog/drift.js";
 import { digestOf } from "../../catalog/objects.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../../catalog/source.js";
-import { asError, Busy, culpritsOf, Difference, PartsChanged, Refusal, SchemaChanged } from "../../errors.js";
+import {
+  asError,
+  Busy,
+  culpritsOf,
+  Difference,
+  PartsChanged,
+  problemOf,
+  Refusal,
+  SchemaChanged,
+} from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
 import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { hasDump } from "../../state/record.js";
 import { doubt, oidsOf, readDoubted, saveTables } from "../../state/tables.js";
 import { readWatch } from "../../state/watch.js";
+import { rcdml, say, sentence, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { upgradeState } from "../opening/upgrade.js";
 import { guardTarget } from "./target-guard.js";
@@ -23,7 +33,9 @@ export async function requireNoDrift(migration: Migration, now: SourceCatalog): 
   if (hasDump(migration.record.selection) || !migration.hasFinished("bulk-copy")) return;
   if ((await readWatch(migration.target))?.seen !== digestOf(now.definitions))
     throw new PartsChanged(
-      "The source's schema has changed.\nNothing is lost. To follow that, and go on, run: rcdml run",
+      "schema-changed",
+      say`The ${SOURCE}'s schema has changed.`,
+      say`Nothing is lost. To follow that, and go on, run: ${rcdml("run")}`,
     );
 }
 
@@ -33,17 +45,25 @@ export async function requireSameTables(migration: Migration, now: SourceCatalog
   const drift = await findDrift(target, now);
   const found = describeDrift(drift);
   if (followsSchema && (found || drift.passing)) {
-    const problem = found?.problem ?? "A column was added on the source, and dropped again.";
-    throw new SchemaChanged(`${problem}\nNothing is lost. To follow that, and go on, run: rcdml run`);
+    const problem = found?.problem ?? say`A column was added on the ${SOURCE}, and dropped again.`;
+    throw new SchemaChanged(
+      "schema-changed",
+      problem,
+      say`Nothing is lost. To follow that, and go on, run: ${rcdml("run")}`,
+    );
   }
   if (found) {
     if (!migration.freeze.isHeld) await features.ddl.mendKeys(migration, source, plan.wait.transactions);
     const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(drift, now.chosen);
     const lead = isClone
-      ? "The command below does to the target what this would"
-      : "First change the target, for example with";
-    const sql = level.length > 0 ? `\n${lead}:\n  ${level.join("\n  ")}` : "";
-    throw new SchemaChanged(`${found.problem}${sql}\nNothing is lost. Bring the target up to date with: ${found.fix}`);
+      ? say`The command below does to the ${TARGET} what this would`
+      : say`First change the ${TARGET}, for example with`;
+    const sql = level.length > 0 ? say`${lead}:\n  ${level.join("\n  ")}\n` : "";
+    throw new SchemaChanged(
+      "schema-changed",
+      found.problem,
+      say`${sql}Nothing is lost. Bring the ${TARGET} up to date with: ${found.fix}`,
+    );
   }
   await doubt(target, drift.doubted);
   await saveTables(target, drift.maintained);
@@ -89,7 +109,8 @@ export async function followSchema(migration: Migration, again: number[]): Promi
     await freeze.giveUp(migration);
     emit({
       type: "warning",
-      message: "The source's schema has changed, so the freeze is lifted. The source is taking writes.",
+      code: "schema-changed",
+      message: say`The ${SOURCE}'s schema has changed, so the freeze is lifted. The ${SOURCE} is taking writes.`,
     });
   }
   if (migration.record.downtime) await migration.save(BACK_TO_SYNCING);
@@ -127,7 +148,8 @@ export function mayBeWrongGuess(error: Error): boolean {
 
 export function restless(error: Error): Busy {
   return new Busy(
-    `The source's schema keeps changing faster than it can be followed. ${error.message.split("\n")[0]?.replace(/\.?$/, ".")}\n` +
-      "Nothing is lost. Let the deploy finish, then run the same command again.",
+    "busy",
+    say`The ${SOURCE}'s schema keeps changing faster than it can be followed. ${sentence(problemOf(error))}`,
+    "Nothing is lost. Let the deploy finish, then run the same command again.",
   );
 }

@@ -3,6 +3,7 @@ import { findAltered, stampTables } from "../../freeze/target-stamps.js";
 import { isPastSeal } from "../../lifecycle/stage.js";
 import { listed } from "../../plan/quantities.js";
 import { doubt, oidsOf, readCopiedTables, readDoubted, readTableStates } from "../../state/tables.js";
+import { say, TARGET, type Text } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 /** By their oids on the target: the source's tables that fill them, or null for a transform's. */
@@ -63,10 +64,11 @@ async function distrust(migration: Migration, origins: (number | null | undefine
   if (tables.length > 0 && migration.hasFinished("bulk-copy"))
     emit({
       type: "warning",
-      message: `${describeExposed(tables.map(({ label }) => label))} Its rows are compared again before the freeze.`,
+      code: "target-written",
+      message: say`${describeExposed(tables.map(({ label }) => label))} Its rows are compared again before the freeze.`,
     });
 }
 
-export function describeExposed(names: string[]): string {
-  return `On the target, someone has altered ${listed(names)}, or had its guard off.`;
+export function describeExposed(names: string[]): Text {
+  return say`On the ${TARGET}, someone has altered ${listed(names)}, or had its guard off.`;
 }

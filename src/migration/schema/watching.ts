@@ -15,6 +15,7 @@ import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { printable } from "../../report/text.js";
 import { readWatch, saveWatch, type Watch } from "../../state/watch.js";
+import { joined, rcdml, say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 /** Both sides' definitions. The source's stood still while they were read, and while `meanwhile` ran. */
@@ -73,15 +74,18 @@ export async function requireAgreement(migration: Migration): Promise<void> {
   const { early, late } = levelling(open.filter(({ source }) => !source?.routine));
   const sql = [...early.map(({ sql }) => sql), ...late.map(({ create }) => create)];
   throw new Refusal(
-    [
-      on("source") && `The source's definitions have changed, and the target's have not followed: ${on("source")}.`,
-      on("target") && `The target's definitions were changed or dropped there, and not on the source: ${on("target")}.`,
+    "schema-not-followed",
+    joined([
+      on("source") &&
+        say`The ${SOURCE}'s definitions have changed, and the ${TARGET}'s have not followed: ${on("source")}.`,
+      on("target") &&
+        say`The ${TARGET}'s definitions were changed or dropped there, and not on the ${SOURCE}: ${on("target")}.`,
+    ]),
+    joined([
       sql.length > 0 &&
-        `On the target, this would do as the source does:\n  ${printable(sql.slice(0, 20).join(";\n  "))};`,
-      "Nothing is lost. Make the same change on the target, then run the same command again. If the target is as you want it, first run: rcdml bulk-copy --redo",
-    ]
-      .filter(Boolean)
-      .join("\n"),
+        say`On the ${TARGET}, this would do as the ${SOURCE} does:\n  ${printable(sql.slice(0, 20).join(";\n  "))};`,
+      say`Nothing is lost. Make the same change on the ${TARGET}, then run the same command again. If the ${TARGET} is as you want it, first run: ${rcdml("bulk-copy", "--redo")}`,
+    ]),
   );
 }
 
@@ -95,7 +99,8 @@ export async function acceptDisagreements(migration: Migration): Promise<void> {
   await saveWatch(migration.target, agreeing(now, catalog));
   migration.emit({
     type: "warning",
-    message: `The target stays as it is, unlike the source, in ${listed(namesOf(open), 10)}.`,
+    code: "schema-not-followed",
+    message: say`The ${TARGET} stays as it is, unlike the ${SOURCE}, in ${listed(namesOf(open), 10)}.`,
   });
 }
 

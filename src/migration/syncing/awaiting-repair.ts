@@ -1,18 +1,20 @@
 import { Refusal } from "../../errors.js";
 import { blocker, type Finding } from "../../report/finding.js";
+import { rcdml, say, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 export function findAwaitingRepair({ record }: Migration): Finding | false {
   return (
     record.awaitsRepair &&
     blocker(
-      "A repair has not finished, so some tables on the target are out of date.",
-      "To go on with it, run: rcdml repair",
+      "repair-unfinished",
+      say`A repair has not finished, so some tables on the ${TARGET} are out of date.`,
+      say`To go on with it, run: ${rcdml("repair")}`,
     )
   );
 }
 
 export function requireNoneAwaitsRepair(migration: Migration): void {
   const found = findAwaitingRepair(migration);
-  if (found) throw new Refusal(`${found.problem}\n${found.fix}`);
+  if (found) throw new Refusal(found.code, found.problem, found.fix);
 }

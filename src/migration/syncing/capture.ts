@@ -42,6 +42,7 @@ async function publish(migration: Migration, { tables, excluded }: Chosen): Prom
   if (strays.length > 0)
     migration.emit({
       type: "warning",
+      code: "left-out",
       message: `The plan leaves out ${listedTables(strays)} under that name, so it is no longer moved.`,
     });
   const unpublished = tables.filter(({ logged, membership }) => logged && membership === null);

@@ -155,7 +155,7 @@ export async function catchUpUntilClose(migration: Migration): Promise<void> {
     if (changes === 0 || took < QUICK_PASS || (stalls > 0 && took < 2 * best && took < 1000)) return;
     if (stalls < 3) continue;
     const message = `Catch-up passes get no quicker: the last merged ${counted(changes, "change")} in ${formatDuration(took)}. Expect the pause to be as long.`;
-    return migration.emit({ type: "warning", message });
+    return migration.emit({ type: "warning", code: "slow-catch-up", message });
   }
 }
 

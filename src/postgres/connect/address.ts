@@ -57,10 +57,12 @@ export function resolveAddress(
   for (const [key, value] of Object.entries(keywords)) {
     if (key === "gssencmode" && value === "require")
       throw new UsageError(
+        "bad-address",
         `The ${side} needs GSSAPI encryption (gssencmode or PGGSSENCMODE), which rcdml lacks. Use sslmode.`,
       );
     if (Object.hasOwn(VARIABLES, key) || OVERRIDDEN.test(key) || key === "gssencmode") continue;
     throw new UsageError(
+      "bad-address",
       `The ${side} connection string has a parameter that rcdml does not know. ` +
         `It knows: ${Object.keys(VARIABLES).join(", ")}, service.`,
     );
@@ -75,16 +77,21 @@ export function resolveAddress(
   const sslmode = found.sslmode ?? (found.sslrootcert === "system" ? "verify-full" : "prefer");
   const hosts = listHosts(found, side);
   if (hosts.length > 1 && !SESSION_ATTRIBUTES.includes(found.target_session_attrs ?? "any"))
-    throw new UsageError(`The ${side}'s target_session_attrs must be one of ${SESSION_ATTRIBUTES.join(", ")}.`);
+    throw new UsageError(
+      "bad-address",
+      `The ${side}'s target_session_attrs must be one of ${SESSION_ATTRIBUTES.join(", ")}.`,
+    );
   if (!SSL_MODES.includes(sslmode))
-    throw new UsageError(`The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
+    throw new UsageError("bad-address", `The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
   // libpq refuses require and verify-ca as well. Here they are as strict as verify-full.
   if (found.sslrootcert === "system" && SSL_MODES.indexOf(sslmode) < SSL_MODES.indexOf("require"))
     throw new UsageError(
-      `The ${side} has sslrootcert=system with sslmode=${sslmode}, which allows a connection in plain text.\nUse sslmode=verify-full, or leave sslrootcert out. Either may come from a PG* variable or a service.`,
+      "bad-address",
+      `The ${side} has sslrootcert=system with sslmode=${sslmode}, which allows a connection in plain text.`,
+      "Use sslmode=verify-full, or leave sslrootcert out. Either may come from a PG* variable or a service.",
     );
   if (!/^(disable|prefer|require)$/.test(found.channel_binding ?? "prefer"))
-    throw new UsageError(`The ${side}'s channel_binding must be one of disable, prefer, require.`);
+    throw new UsageError("bad-address", `The ${side}'s channel_binding must be one of disable, prefer, require.`);
   return {
     ...found,
     ...(hosts[0] as Host),
@@ -99,11 +106,11 @@ function listHosts({ host = "", hostaddr = "", port = "" }: Partial<Address>, si
   const [names = [], numbers = [], ports = []] = [host, hostaddr, port].map((list) => list.split(","));
   const count = Math.max(names.length, numbers.length);
   if (ports.length !== 1 && ports.length !== count)
-    throw new UsageError(`The ${side} must have one port, or one for each host.`);
+    throw new UsageError("bad-address", `The ${side} must have one port, or one for each host.`);
   return Array.from({ length: count }, (_, index) => {
     const port = ports[ports.length > 1 ? index : 0] || "5432";
     if (!/^\d+$/.test(port) || Number(port) > 65535)
-      throw new UsageError(`The ${side}'s port is not a number up to 65535.`);
+      throw new UsageError("bad-address", `The ${side}'s port is not a number up to 65535.`);
     return {
       port,
       host: names[index] || numbers[index] || localSocketFolder(port),
@@ -133,7 +140,8 @@ function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
   ];
   const sections = files.filter(existsSync).flatMap((file) => readFileSync(file, "utf8").split(/^\s*\[/m));
   const section = sections.find((candidate) => candidate.startsWith(`${name}]`));
-  if (section === undefined) throw new UsageError(`There is no service "${name}" in ${files.join(" or ")}.`);
+  if (section === undefined)
+    throw new UsageError("bad-address", `There is no service "${name}" in ${files.join(" or ")}.`);
   // Of a key that is given twice, the first counts.
   return Object.fromEntries(
     [...section.matchAll(/^\s*(\w+)=(.*?)\s*$/gm)].map(([, key = "", value = ""]) => [key, value] as const).reverse(),

@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import pg from "pg";
-import { amend, ConnectionLost } from "../../errors.js";
+import { ConnectionLost } from "../../errors.js";
+import { nameOf, say } from "../../words.js";
 import { announcedPid, isIdle, queryExtended, setPipelining, socketOf } from "../driver/client.js";
 import { Script, type Statement } from "../driver/script.js";
 import { Wire } from "../driver/wire.js";
@@ -116,8 +117,8 @@ export class Connection {
       return Script.byStatement([await this.send(Script.textOf(statements), [], start)].flat());
     } catch (error) {
       if (!(error instanceof ServerError)) throw error;
-      const failed = (script ?? new Script(statements, () => undefined)).failed(error.position);
-      throw amend(error, { before: failed?.onError ? `${failed.onError}: ` : "" });
+      error.statement = (script ?? new Script(statements, () => undefined)).failed(error.position);
+      throw error.statement?.onError ? error.within(error.statement.onError) : error;
     }
   }
 
@@ -149,7 +150,9 @@ export class Connection {
   }
 
   /** Ends the connection at once. Whatever it was doing fails with `reason`, and the server rolls it back. */
-  close(reason: Error = new ConnectionLost(`The connection to the ${this.name} was closed.`)): void {
+  close(
+    reason: Error = new ConnectionLost("connection-lost", say`The connection to the ${nameOf(this.name)} was closed.`),
+  ): void {
     const idle = !this.broken && isIdle(this.client);
     this.broken ??= reason;
     // A goodbye keeps the server's log clean. It is written at once, so the socket can go straight after.
@@ -160,7 +163,7 @@ export class Connection {
   private lost(error: Error): Error {
     const reason = classify(this.name, error);
     return reason instanceof ServerError
-      ? amend(new ConnectionLost(reason.message), { before: "Disconnected: " })
+      ? new ConnectionLost("connection-lost", say`Disconnected: ${reason.problem}`, reason.advice)
       : reason;
   }
 

@@ -6,9 +6,10 @@ export type Keywords = Record<string, string>;
 export function parseConninfo(text: string, what: string): Keywords {
   const fail = (why: string): never => {
     throw new UsageError(
-      `Cannot read the ${what} connection string: ${why}.\n` +
-        `Write postgres://user:password@host:5432/database, with special characters percent-encoded, ` +
-        `or host=… port=… user=… dbname=…`,
+      "bad-address",
+      `Cannot read the ${what} connection string: ${why}.`,
+      "Write postgres://user:password@host:5432/database, with special characters percent-encoded, " +
+        "or host=… port=… user=… dbname=…",
     );
   };
   const trimmed = text.trim();

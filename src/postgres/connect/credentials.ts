@@ -14,7 +14,10 @@ export async function findPassword(address: Address): Promise<string> {
   const file = address.passfile ?? usualPasswordFile();
   const stats = statSync(file, { throwIfNoEntry: false });
   if (stats && process.platform !== "win32" && (stats.mode & 0o077) !== 0) {
-    throw new Failure(`it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`);
+    throw new Failure(
+      "cannot-connect",
+      `it asks for a password, and others can read ${file}, so it is not used. Run: chmod 600 ${file}`,
+    );
   }
   const hosts = address.host.startsWith("/") ? [address.host, "localhost"] : [address.host];
   const logins = [address.dbname, address.namedDatabase ?? []]
@@ -24,7 +27,7 @@ export async function findPassword(address: Address): Promise<string> {
     const password = await lookUpPassword(file, login);
     if (password) return password;
   }
-  throw new Failure("it asks for a password. Put one in the URL, in PGPASSWORD or in ~/.pgpass.");
+  throw new Failure("cannot-connect", "it asks for a password. Put one in the URL, in PGPASSWORD or in ~/.pgpass.");
 }
 
 /** The ways to connect that `sslmode` allows, in the order in which libpq tries them. */
@@ -44,6 +47,7 @@ function tlsOptions(address: Address): ConnectionOptions {
   const ca = system ? systemRoots() : read(address.sslrootcert, "root.crt");
   if (!ca && address.sslmode.startsWith("verify")) {
     throw new Failure(
+      "cannot-connect",
       `sslmode=${address.sslmode} needs a root certificate, and ${address.sslrootcert ?? "~/.postgresql/root.crt"} ` +
         `does not exist. Name one with sslrootcert=FILE, or use sslrootcert=system.`,
     );

@@ -39,8 +39,9 @@ export class Patience {
     if (++setback.tries === 1) onGivingWay(`The application (${who}) ${needed} to ${work}. ${next}`);
     if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= patience) {
       throw new Outpaced(
-        `Cannot ${work} without making the application wait: it ${again} ${setback.tries} times in a row (last: ${who}).\n` +
-          `It was never kept waiting, and what is finished is kept. Pause whatever ${cause}, ` +
+        "outpaced",
+        `Cannot ${work} without making the application wait: it ${again} ${setback.tries} times in a row (last: ${who}).`,
+        `It was never kept waiting, and what is finished is kept. Pause whatever ${cause}, ` +
           "or raise wait.transactions, then run the same command again.",
       );
     }

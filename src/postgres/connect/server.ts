@@ -3,6 +3,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
+import { joined, nameOf, render, say, SOURCE, type Text } from "../../words.js";
 import { loginConfig } from "../driver/authentication.js";
 import { socketOf } from "../driver/client.js";
 import { parseLsn } from "../wal/lsn.js";
@@ -38,9 +39,9 @@ const types = new pg.TypeOverrides();
 types.setTypeParser(INT8, Number);
 types.setTypeParser(PG_LSN, parseLsn);
 
-const UNKNOWN_DATABASE: Record<ServerName, string> = {
+const UNKNOWN_DATABASE: Record<ServerName, Text> = {
   source: "Correct the database's name.",
-  standby: "Give the source's database, on a standby that has replayed its creation.",
+  standby: say`Give the ${SOURCE}'s database, on a standby that has replayed its creation.`,
   target: "Make that database with rcdml prepare, or correct its name.",
 };
 
@@ -48,12 +49,12 @@ const UNKNOWN_DATABASE: Record<ServerName, string> = {
 export class Unreachable extends ConnectionLost {
   constructor(
     readonly side: Side,
-    message: string,
-    /** Trying again will not help. */
+    problem: Text,
+    advice: Text /** Trying again will not help. */,
     readonly lasting: boolean,
     cause: Error,
   ) {
-    super(message, { cause });
+    super(lasting ? "cannot-connect" : "unreachable", problem, advice, { cause });
   }
 }
 
@@ -207,7 +208,10 @@ export class Server {
     if ((this.started ||= started) === started) return connection;
     // What was read from the earlier server need not hold for this one, so the command has to start over.
     connection.close();
-    throw new ConnectionLost(`The ${this.name} has been restarted, or another server has taken its address.`);
+    throw new ConnectionLost(
+      "connection-lost",
+      say`The ${nameOf(this.name)} has been restarted, or another server has taken its address.`,
+    );
   }
 
   /** Runs these SET statements on `open`, and on every later connection. */
@@ -243,7 +247,12 @@ export class Server {
   }
 
   /** Ends every connection, and allows no new one. */
-  close(reason: Error = new ConnectionLost(`The connections to the ${this.name} were closed.`)): void {
+  close(
+    reason: Error = new ConnectionLost(
+      "connection-lost",
+      say`The connections to the ${nameOf(this.name)} were closed.`,
+    ),
+  ): void {
     this.closing.abort(reason);
     for (const connection of this.open) connection.close(reason);
   }
@@ -300,10 +309,12 @@ export class Server {
         }
       }
     }
-    const message = [...new Set(failures.flatMap(({ message }) => message.split("\n")).reverse())].reverse().join("\n");
+    const [first, ...rest] = failures.map(({ problem }) => problem);
+    const advice = new Map(failures.map(({ advice }) => [render(advice), advice]));
     throw new Unreachable(
       this.side,
-      message,
+      first ?? "",
+      joined([...rest, ...advice.values()]),
       failures.every(({ lasting }) => lasting),
       // What a server said tells more than a host that is down.
       failures.map(({ cause }) => cause).find((cause) => cause instanceof pg.DatabaseError) ?? (failures[0] as Error),
@@ -347,38 +358,41 @@ export class Server {
   }
 
   private explain(error: Error): Error {
-    const unreachable = (why: string, lasting = true): Error =>
+    const unreachable = (why: Text, advice: Text = "", lasting = true): Error =>
       new Unreachable(
         this.side,
-        `Cannot connect to the ${this.name} (${describeAddress(this.address)}): ${why}`,
+        say`Cannot connect to the ${nameOf(this.name)} (${describeAddress(this.address)}): ${why}`,
+        advice,
         lasting,
         error,
       );
-    if (error instanceof Failure) return unreachable(error.message);
+    if (error instanceof Failure) return unreachable(error.problem, error.advice);
     if (/unsupported startup parameter/.test(error.message)) return this.poolerRefusal();
     const { code = "" } = error as NodeJS.ErrnoException;
-    const advice: Record<string, string> = {
+    const advice: Record<string, Text> = {
       [SQLSTATE.invalidPassword]: this.address.passwordCommand
         ? `Check what the command in password.${this.name} prints.`
         : "Check the password in the URL, in PGPASSWORD or in ~/.pgpass.",
       [SQLSTATE.invalidAuthorization]: "Check the user name, the sslmode and the server's pg_hba.conf.",
       [SQLSTATE.unknownDatabase]: UNKNOWN_DATABASE[this.name],
     };
-    if (advice[code]) return unreachable(`${error.message}.\n${advice[code]}`);
+    if (advice[code]) return unreachable(`${error.message}.`, advice[code]);
     if (error instanceof pg.DatabaseError && !/^(08|57P0|53300)/.test(code)) return unreachable(`${error.message}.`);
     if (/certificate|does not support SSL/i.test(error.message)) {
-      return unreachable(`${error.message}.\nCheck sslmode, sslrootcert and the host name.`);
+      return unreachable(`${error.message}.`, "Check sslmode, sslrootcert and the host name.");
     }
     return unreachable(
-      `${error.message || code}.\nCheck the host and port, and that the server is up and has connections to spare.`,
+      `${error.message || code}.`,
+      "Check the host and port, and that the server is up and has connections to spare.",
       false,
     );
   }
 
   private poolerRefusal(): Refusal {
     return new Refusal(
-      `The ${this.name} (${describeAddress(this.address)}) is a connection pooler such as PgBouncer, which cannot hold ` +
-        `a snapshot, a lock or a slot.\nGive the address of PostgreSQL itself.`,
+      "pooler-address",
+      say`The ${nameOf(this.name)} (${describeAddress(this.address)}) is a connection pooler such as PgBouncer, which cannot hold a snapshot, a lock or a slot.`,
+      "Give the address of PostgreSQL itself.",
     );
   }
 }

@@ -1,4 +1,5 @@
 import { ConnectionLost } from "../../errors.js";
+import { nameOf, say } from "../../words.js";
 import type { Connection } from "./connection.js";
 
 interface Watcher {
@@ -30,7 +31,9 @@ export function watchForSilence(connection: Connection, silence: number, { isBus
     [last, strikes] = [traffic(), alive ? 0 : strikes + 1];
     if (strikes < 2) return void timer.refresh();
     onSilent();
-    connection.close(new ConnectionLost(`The connection to the ${connection.name} has gone silent.`));
+    connection.close(
+      new ConnectionLost("connection-lost", say`The connection to the ${nameOf(connection.name)} has gone silent.`),
+    );
   };
   const timer = setTimeout(() => void look(), silence / 2).unref();
   return () => {

@@ -1,5 +1,7 @@
 import pg from "pg";
 import { amend, asError, ConnectionLost, Failure } from "../../errors.js";
+import type { Statement } from "../driver/script.js";
+import { nameOf, say, type Text, THE } from "../../words.js";
 
 export type Side = "source" | "target";
 /** What the operator calls a server. A standby is on the source's side. */
@@ -56,28 +58,34 @@ export class ServerError extends Failure {
   readonly side: Side;
   /** For a syntax error, where in the text that was sent, counted in characters from 1. */
   readonly position: number | undefined;
+  /** What the error itself calls for, whatever work it has stopped. */
+  readonly hint: Text;
+  /** The one that failed, of several that were sent together. */
+  statement?: Statement;
 
   constructor(name: ServerName, cause: pg.DatabaseError) {
     const detail = cause.detail ? ` (${cause.detail.slice(0, 500)})` : "";
     const column = /^COPY .*?, (column [^:]*)/.exec(cause.where ?? "")?.[1];
-    const advice = adviceFor(name, cause);
-    super(`the ${name} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}${advice}`, { cause });
+    const hint = adviceFor(name, cause);
+    const problem = say`${THE} ${nameOf(name)} says: ${cause.message}${column ? `, in ${column}` : ""}${detail}`;
+    super(cause.code === SQLSTATE.diskFull ? "disk-full" : "server-error", problem, hint, { cause });
+    this.hint = hint;
     this.sqlstate = cause.code ?? "";
     this.side = sideOf(name);
     this.position = cause.position === undefined ? undefined : Number(cause.position);
   }
 }
 
-function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.DatabaseError): string {
-  if (hint.includes("max_locks_per_transaction")) return `\nRaise max_locks_per_transaction on the ${side}.`;
+function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.DatabaseError): Text {
+  if (hint.includes("max_locks_per_transaction")) return say`Raise max_locks_per_transaction on the ${nameOf(side)}.`;
   if (code === SQLSTATE.diskFull)
-    return `\nThe ${side}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
+    return say`The ${nameOf(side)}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
   const unknownName =
     code === SQLSTATE.undefinedFunction || code === SQLSTATE.undefinedTable || code === SQLSTATE.undefinedObject;
   const inFunction = /(?:PL\/pgSQL|SQL) function (.+?)(?: line \d| statement \d| during |$)/m.exec(where)?.[1];
   if (!unknownName || !inFunction) return "";
   return (
-    `\nThe function ${inFunction} uses a name without its schema, which fails in a restore too. ` +
+    `The function ${inFunction} uses a name without its schema, which fails in a restore too. ` +
     `Give it a search path of its own on both sides, with ALTER FUNCTION.`
   );
 }
@@ -94,13 +102,26 @@ export function classify(side: ServerName, thrown: unknown): Error {
   if (thrown instanceof Failure) return thrown;
   const conflicts: unknown[] = side === "standby" ? [SQLSTATE.serializationFailure, SQLSTATE.deadlock] : [];
   if (thrown instanceof pg.DatabaseError && conflicts.includes(thrown.code))
-    return new SnapshotGone(`The standby's recovery has cancelled a query: ${thrown.message}.`, { cause: thrown });
+    return new SnapshotGone("snapshot-gone", `The standby's recovery has cancelled a query: ${thrown.message}.`, "", {
+      cause: thrown,
+    });
   const endsConnection = (code = ""): boolean => /^(08|57P0)/.test(code);
   if (thrown instanceof pg.DatabaseError && !endsConnection(thrown.code)) return new ServerError(side, thrown);
-  return new ConnectionLost(`Lost the connection to the ${side}: ${asError(thrown).message}`, { cause: thrown });
+  return new ConnectionLost(
+    "connection-lost",
+    say`Lost the connection to the ${nameOf(side)}: ${asError(thrown).message}`,
+    "",
+    { cause: thrown },
+  );
 }
 
-/** For `catch`: adds words to what a server said, and passes anything else on as it is. */
+/** For `catch`: says what a server's error has stopped, as in `copy public.orders`. It passes anything else on as it is. */
+export function cannot(work: string, advice: Text = ""): (error: unknown) => never {
+  return (error) => {
+    throw error instanceof ServerError ? error.within(`Cannot ${work}`).advising(advice) : error;
+  };
+}
+
 export function explaining(words: { before?: string; after?: string }): (error: unknown) => never {
   return (error) => {
     throw error instanceof ServerError ? amend(error, words) : error;

@@ -31,11 +31,12 @@ async function runCommand({ command, folder }: PasswordCommand): Promise<string>
   const { stdout } = await promisify(exec)(command, { cwd: folder, timeout: PATIENCE }).catch(
     ({ code, signal }: { code: number | null; signal: string | null }) => {
       throw new Failure(
+        "cannot-connect",
         `the plan's password command failed (${signal ?? `exit ${code}`}). Run it by hand in ${folder} to see why.`,
       );
     },
   );
   const token = stdout.replace(/\r?\n$/, "");
-  if (token === "") throw new Failure("the plan's password command printed nothing.");
+  if (token === "") throw new Failure("cannot-connect", "the plan's password command printed nothing.");
   return token;
 }

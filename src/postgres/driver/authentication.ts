@@ -28,7 +28,7 @@ export function loginConfig(address: Address, ssl: pg.ClientConfig["ssl"]): pg.C
   });
   const binding = address.channel_binding === "require";
   const refuse = (why: string): void => {
-    connection.emit("error", new Failure(why));
+    connection.emit("error", new Failure("cannot-connect", why));
     connection.stream.destroy();
   };
   const unbound = "channel_binding=require is set, and the server did not use SCRAM over TLS.";

@@ -1,3 +1,4 @@
+import { nameOf, say, type Text } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 
 /** All of a server's sessions share one table of locks. When it is full, any of them gets "out of shared memory". */
@@ -93,22 +94,20 @@ export async function inBatchesOfTables<Item>(
 export interface Shortage {
   /** The locks do not fit. Otherwise they do, but take more than our allowance. */
   certain: boolean;
-  problem: string;
-  fix: string;
+  problem: Text;
+  fix: Text;
 }
 
 /** The arithmetic for work that cannot be cut into batches. It is named as in `Reading the schema`. */
-export async function findShortage(connection: Connection, work: string, locks: number): Promise<Shortage | undefined> {
+export async function findShortage(connection: Connection, work: Text, locks: number): Promise<Shortage | undefined> {
   if (locks <= (await lockAllowance(connection))) return undefined;
   const { size, processes } = await readLockTable(connection);
   const figure = (count: number): string => count.toLocaleString("en-US");
   return {
     // The other sessions need some too.
     certain: locks > 0.9 * size,
-    problem:
-      `${work} takes about ${figure(locks)} locks in one transaction, and the ${connection.side} has room for ${figure(size)} ` +
-      `in all its sessions together. When they run out, any session can fail with "out of shared memory".`,
-    fix: `Set max_locks_per_transaction = ${Math.ceil((2 * locks) / processes)} on the ${connection.side}, first on its standbys, and restart it.`,
+    problem: say`${work} takes about ${figure(locks)} locks in one transaction, and the ${nameOf(connection.side)} has room for ${figure(size)} in all its sessions together. When they run out, any session can fail with "out of shared memory".`,
+    fix: say`Set max_locks_per_transaction = ${Math.ceil((2 * locks) / processes)} on the ${nameOf(connection.side)}, first on its standbys, and restart it.`,
   };
 }
 

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Busy } from "../../errors.js";
+import { say, SOURCE } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 import { hasCode, SQLSTATE } from "../connect/sqlstate.js";
 import { qualified, type QualifiedName } from "../sql/identifiers.js";
@@ -145,8 +146,9 @@ async function busyRefusal(connection: Connection, table: { oid: number; label: 
     [table.oid],
   );
   return new Busy(
+    "busy",
     `Cannot lock ${table.label} without making the application wait: it is held by ` +
-      `${holders.map(describeActivity).join("; ") || "one transaction after another"}.\n` +
-      `The source is taking writes. End that transaction, or raise wait.transactions, then run the same command again.`,
+      `${holders.map(describeActivity).join("; ") || "one transaction after another"}.`,
+    say`The ${SOURCE} is taking writes. End that transaction, or raise wait.transactions, then run the same command again.`,
   );
 }

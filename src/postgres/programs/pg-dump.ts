@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
+import { nameOf, say, SOURCE, TARGET } from "../../words.js";
 import { libpqEnvironment } from "../connect/address.js";
 import type { Connection } from "../connect/connection.js";
 import { systemRoots } from "../connect/credentials.js";
@@ -51,7 +52,10 @@ export async function findDumpShortage(source: Connection, excluded: Excluded[])
   );
   const shortage = await findShortage(source, "Reading the schema with pg_dump", locks);
   return (
-    shortage && { ...shortage, fix: `${shortage.fix} Or make the target's tables yourself, and set schema: existing.` }
+    shortage && {
+      ...shortage,
+      fix: say`${shortage.fix} Or make the ${TARGET}'s tables yourself, and set schema: existing.`,
+    }
   );
 }
 
@@ -74,7 +78,8 @@ export async function dumpSchema(source: Server, request: DumpRequest): Promise<
         await connection.values<string>(`select nspname from pg_namespace where ${isLeftOut("schemas", "nspname")}`),
       ] as const,
   );
-  if (shortage?.certain) throw new Refusal(`${shortage.problem}\n${shortage.fix} Then run the same command again.`);
+  if (shortage?.certain)
+    throw new Refusal("lock-table", shortage.problem, say`${shortage.fix} Then run the same command again.`);
   const patience = new Patience(source);
   return LockWatch.during([source], "pg_dump", async ([lockWatch]) => {
     for (let ahead = source.roundTrip >= FAR && process.platform !== "win32"; ;) {
@@ -118,7 +123,9 @@ async function commandOf(
   const program = await findPgDump(pgDumpNeeded(source));
   if (!program)
     throw new Failure(
-      "pg_dump was not found.\nInstall PostgreSQL's client programs, or name it in PG_DUMP, then run the same command again.",
+      "pg-dump",
+      "pg_dump was not found.",
+      "Install PostgreSQL's client programs, or name it in PG_DUMP, then run the same command again.",
     );
   const words = [
     "--schema-only",
@@ -161,7 +168,7 @@ async function runPgDump(source: Server, dump: Dump, { lockWait }: DumpRequest):
       .trim()
       .slice(0, 1000);
     if (lockWait !== undefined && /statement timeout[^]*LOCK TABLE/.test(said))
-      throw new TableLocked("the application holds an exclusive lock on a table");
+      throw new TableLocked("busy", "the application holds an exclusive lock on a table");
     // The application has dropped or renamed something since the snapshot.
     if (
       /(relation|schema) ".*" does not exist[^]*LOCK TABLE|could not open relation with OID|cache lookup failed/.test(
@@ -170,17 +177,27 @@ async function runPgDump(source: Server, dump: Dump, { lockWait }: DumpRequest):
     )
       throw new TableRewritten("The set of tables");
     if (source.name === "standby" && /conflict with recovery|snapshot/.test(said))
-      throw new SnapshotGone("The standby's recovery has cancelled pg_dump.", { cause });
+      throw new SnapshotGone("snapshot-gone", "The standby's recovery has cancelled pg_dump.", "", { cause });
     if (
       /server closed|terminating connection|Connection refused|database system is|could not (send|receive)|snapshot/.test(
         said,
       )
     ) {
-      throw new ConnectionLost(`pg_dump lost its connection to the ${source.name}: ${said}`, { cause });
+      throw new ConnectionLost(
+        "connection-lost",
+        say`pg_dump lost its connection to the ${nameOf(source.name)}: ${said}`,
+        "",
+        { cause },
+      );
     }
-    throw new Failure(`Cannot read the source's schema. ${said}\nRemove the cause, then run the same command again.`, {
-      cause,
-    });
+    throw new Failure(
+      "pg-dump",
+      say`Cannot read the ${SOURCE}'s schema. ${said}`,
+      "Remove the cause, then run the same command again.",
+      {
+        cause,
+      },
+    );
   } finally {
     if (folder) rmSync(folder, { recursive: true, force: true });
   }

@@ -47,7 +47,9 @@ function unpackPostgres(folder: string): string {
     );
   } catch (cause) {
     throw new Failure(
+      "throwaway",
       `There is no throwaway PostgreSQL: ${platform} is not installed. Install PostgreSQL's server, or rcdml with its optional dependencies.`,
+      "",
       { cause },
     );
   }
@@ -147,7 +149,9 @@ export class ThrowawayServer {
       env: { PATH: process.env.PATH, PGDATA: this.data, LC_ALL: "C" },
     };
     await promisify(execFile)(join(this.programs, program), words, options).catch((cause: unknown) => {
-      throw new Failure(`The throwaway server's ${program} failed: ${asError(cause).message.trim()}`, { cause });
+      throw new Failure("throwaway", `The throwaway server's ${program} failed: ${asError(cause).message.trim()}`, "", {
+        cause,
+      });
     });
   }
 }

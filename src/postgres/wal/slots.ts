@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Busy, Failure, Refusal } from "../../errors.js";
+import { say, SOURCE, type Text } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 import type { Server } from "../connect/server.js";
 import { hasCode, SQLSTATE } from "../connect/sqlstate.js";
@@ -32,25 +33,24 @@ const REASONS: Record<string, string> = {
   wal_level_insufficient: "because its primary's wal_level is no longer logical",
 };
 
-export function describeInvalidation(name: string, { reason }: Slot): string {
-  return `The source has invalidated the slot ${name}, ${REASONS[reason ?? ""] ?? "most likely at max_slot_wal_keep_size"}, and its changes are gone.`;
+export function describeInvalidation(name: string, { reason }: Slot): Text {
+  return say`The ${SOURCE} has invalidated the slot ${name}, ${REASONS[reason ?? ""] ?? "most likely at max_slot_wal_keep_size"}, and its changes are gone.`;
 }
 
 /** Whoever reads a slot counts as a standby, and a `*` would let it take a real one's place. */
-export async function findSynchronousWildcard(
-  source: Connection,
-): Promise<{ problem: string; fix: string } | undefined> {
+export async function findSynchronousWildcard(source: Connection): Promise<{ problem: Text; fix: Text } | undefined> {
   if (!/(^|[\s,("])\*/.test(await source.value<string>("select current_setting('synchronous_standby_names')")))
     return undefined;
   return {
-    problem: "The source's synchronous_standby_names has a *, so the application's commits could wait for rcdml.",
+    problem: say`The ${SOURCE}'s synchronous_standby_names has a *, so the application's commits could wait for rcdml.`,
     fix: "List the standbys by name, and reload.",
   };
 }
 
 export async function requireNoSynchronousWildcard(source: Connection): Promise<void> {
   const found = await findSynchronousWildcard(source);
-  if (found) throw new Refusal(`${found.problem}\n${found.fix} Then run the same command again.`);
+  if (found)
+    throw new Refusal("synchronous-wildcard", found.problem, say`${found.fix} Then run the same command again.`);
 }
 
 export async function readSlot(source: Connection, name: string): Promise<Slot | undefined> {
@@ -154,8 +154,9 @@ async function startSlot(
     if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
     const open = await server.withConnection("main", openTransactions);
     throw new Busy(
-      `A slot cannot start until every open transaction on the source has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.\n` +
-        `End that transaction, or raise wait.transactions, then run the same command again.`,
+      "busy",
+      say`A slot cannot start until every open transaction on the ${SOURCE} has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.`,
+      "End that transaction, or raise wait.transactions, then run the same command again.",
     );
   }
 }

@@ -1,6 +1,7 @@
 import type pg from "pg";
 import { Outpaced } from "../../errors.js";
 import type { Emit } from "../../events.js";
+import { nameOf, say } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 import { Patience } from "../connect/patience.js";
 import type { Server } from "../connect/server.js";
@@ -104,7 +105,9 @@ export async function inSnapshot<Result>(
       .catch((error: unknown) => {
         if (hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)) return [];
         if (!hasCode(error, SQLSTATE.invalidParameterValue, SQLSTATE.undefinedObject)) throw error;
-        throw new SnapshotGone(`The snapshot on the ${connection.name} is gone.`, { cause: error });
+        throw new SnapshotGone("snapshot-gone", say`The snapshot on the ${nameOf(connection.name)} is gone.`, "", {
+          cause: error,
+        });
       });
     if (!entry?.same) throw new TableRewritten(table.label);
     if (entry.inlines) await parseIndexExpressions(connection, `array[${literal(name)}::regclass]`);
@@ -186,9 +189,16 @@ export async function despiteRewrites<Result>(
       since ||= Date.now();
       if (tries >= 10 && Date.now() - since >= patience)
         throw new Outpaced(
-          `${error.label} is truncated or rewritten faster than it can be read.\nPause whatever does that, then run the same command again.`,
+          "outpaced",
+          `${error.label} is truncated or rewritten faster than it can be read.`,
+          "Pause whatever does that, then run the same command again.",
         );
-      if (tries < 10) emit({ type: "note", message: `${error.label} changed under the snapshot. Taking a new one.` });
+      if (tries < 10)
+        emit({
+          type: "note",
+          code: "new-snapshot",
+          message: `${error.label} changed under the snapshot. Taking a new one.`,
+        });
     }
   }
 }

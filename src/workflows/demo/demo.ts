@@ -61,9 +61,12 @@ async function moveShop(urls: Record<"source" | "target", string>, invocation: I
       const sales = await shop.close({ after: 20 });
       const arrived = (await migration.target.value<number>(count)) - before;
       if (arrived !== sales.purchases)
-        throw new Difference(`The shop acknowledged ${sales.purchases} purchases, and the target has ${arrived}.`);
+        throw new Difference(
+          "rows-differ",
+          `The shop acknowledged ${sales.purchases} purchases, and the target has ${arrived}.`,
+        );
       if (sales.failedPurchases > 0)
-        throw new Failure(`${counted(sales.failedPurchases, "purchase")} failed: ${shop.lastFailure}`);
+        throw new Failure("throwaway", `${counted(sales.failedPurchases, "purchase")} failed: ${shop.lastFailure}`);
       return { ...(await summarize(migration)), ...sales };
     });
   } finally {

@@ -3,7 +3,7 @@ import type { Pace } from "../../../copy/queue/throttle.js";
 import { loadRows, readingOf } from "../../../copy/rows/load.js";
 import { replaceKeys } from "../../../copy/rows/repair.js";
 import { keeping, type RowStore } from "../../../copy/rows/row-store.js";
-import { explaining } from "../../../postgres/connect/sqlstate.js";
+import { cannot } from "../../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../../postgres/connect/workers.js";
 import { copyOut } from "../../../postgres/driver/copy-out.js";
 import { carrier } from "../../../postgres/encoding/carrier.js";
@@ -28,7 +28,7 @@ export async function copyTable(copying: Copying, pair: TablePair): Promise<void
     keeping(extract, target, { table, holds: "rows", position: snapshot.position }, (keep) =>
       loadRows(copying, pair, { fresh, pace, keep }),
     ),
-  ).catch(explaining({ before: `Cannot copy ${table.label}: ` }));
+  ).catch(cannot(` copy ${table.label}`));
   await standAt(copying, pair, rows);
 }
 

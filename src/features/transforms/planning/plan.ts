@@ -60,7 +60,7 @@ export async function planTransforms(
   );
   const settings = await settingsOf(sides.target, defaults);
   const warn = (transform: Transform, problem: string, fix: string): void =>
-    void plan.findings.push(warning(`${nameOf(transform, transforms)} ${problem}.`, fix));
+    void plan.findings.push(warning("transform", `${nameOf(transform, transforms)} ${problem}.`, fix));
   const read = new Set<number>();
   const rules = new Map<CatalogTable, ParsedTransform[]>();
 
@@ -143,15 +143,17 @@ function nameOf(transform: Transform, all: Transform[]): string {
 
 function findingOf(transform: Transform, all: Transform[], error: unknown, incomplete: boolean): Finding {
   const name = nameOf(transform, all);
-  if (error instanceof Unfit) return blocker(`${name} ${error.message}.`, error.fix);
+  if (error instanceof Unfit) return blocker("transform", `${name} ${error.message}.`, error.fix);
   if (!(error instanceof ServerError)) throw error;
   const unknown = hasCode(error, SQLSTATE.undefinedFunction, SQLSTATE.undefinedObject, SQLSTATE.unknownSchema);
   if (incomplete && unknown)
     return warning(
+      "untried",
       `${name} cannot be tried yet: ${error.message}.`,
       "It is tried once the schema is made, before any row is copied.",
     );
   return blocker(
+    "transform",
     `${name} does not work: ${error.message}.`,
     hasCode(error, SQLSTATE.undefinedTable)
       ? "A transform reads its table as rows, and no other."
