@@ -67,6 +67,8 @@ export const STEPS = {
   "remove.tables": say`Putting the ${SOURCE}'s tables back as they were`,
   "remove.copy": say`Dropping what the copy made on the ${TARGET}`,
   "remove.state": "Removing the state",
+  "lost-source.sequences": "Setting the sequences past the values in their columns",
+  "lost-source.triggers": "Enabling the event triggers",
   "rehearse.scratch": "Making the scratch database",
   "rehearse.cutover": "Timing the cutover's steps, with no freeze",
   "queries.plan": say`Planning the ${SOURCE}'s heaviest statements on both sides`,

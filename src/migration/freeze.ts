@@ -9,8 +9,10 @@ import { BACK_TO_SYNCING } from "../lifecycle/transitions.js";
 import { timeOfDay } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
+import { hasFinished, readRecord } from "../state/record.js";
 import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
+import { rcdml, say } from "../words.js";
 import type { News } from "./features.js";
 import type { Command, Invocation, Migration } from "./migration.js";
 import { withSide } from "./opening/connect.js";
@@ -97,6 +99,8 @@ export class Freeze {
     const lacksTarget = error instanceof Unreachable && error.side === "target";
     if (!this.isHeld && lacksTarget && exclusive && !error.lasting && (await this.liftAbandoned()))
       return amend(error, { after: LIFTED });
+    if (error instanceof Unreachable && error.side === "source" && !error.lasting && (await this.hasCopy()))
+      error.advising(say`If the source is lost for good: ${rcdml("go-live", "--without-source")}`);
     const leavesFreeze = error instanceof Declined || lacksTarget;
     if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
     const byItself = `the source takes writes again by itself at the freeze's deadline`;
@@ -111,6 +115,13 @@ export class Freeze {
       if (!(failure instanceof Failure)) throw failure;
       return amend(error, { after: `\nThe freeze could not be lifted. Unless it was sealed, ${byItself}.` });
     }
+  }
+
+  private async hasCopy(): Promise<boolean> {
+    const record = await withSide(this.invocation, "target", readRecord).catch(() => undefined);
+    return (
+      !!record && !record.back && !record.rehearsal && hasFinished(record, "bulk-copy") && record.phase !== "go-live"
+    );
   }
 
   /** A freeze that no command is at work on, and that this one cannot take further since the target is lost. */

@@ -23,6 +23,7 @@ import {
   type MigrationRecord,
   type Phase,
   type RecordChanges,
+  type Selection,
   type Unchecked,
   updateRecord,
 } from "../state/record.js";
@@ -57,6 +58,11 @@ const UNSAID = { schemas: { exclude: [] }, extensions: { exclude: [] }, owners: 
 /** Changes whenever the target's tables may have. */
 function copyOf(record: MigrationRecord | undefined): string {
   return `${record?.schemaLsn} ${record?.reloads} ${record?.revisions}`;
+}
+
+/** The SET statements for every connection of a migration. */
+export function settingsFor(selection: Selection, { rehearsal }: { rehearsal?: boolean }): string {
+  return leavingOut(leftOutBy(selection, { rehearsing: rehearsal })) + notingUserPath(selection.session?.searchPath);
 }
 
 /** One attempt at a command: its connections, and what both servers know of the migration. */
@@ -221,10 +227,9 @@ export class Migration implements Sides {
     this.reading = await readBothServers(this, { runner, isRollback: this.command.isRollback });
     const { stored } = this;
     if (copyOf(stored) !== copyOf(before)) this.paired = undefined;
-    const leftOut = leftOutBy(this.scope.selection, {
-      rehearsing: this.command.scratch !== undefined || stored?.rehearsal,
+    const settings = settingsFor(this.scope.selection, {
+      rehearsal: this.command.scratch !== undefined || stored?.rehearsal,
     });
-    const settings = leavingOut(leftOut) + notingUserPath(stored?.selection.session?.searchPath);
     await Promise.all(
       (["source", "target"] as const).map((side) => this.servers[side].configure(settings, this[side])),
     );

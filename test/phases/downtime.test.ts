@@ -49,7 +49,8 @@ slow(test)("a transaction that has made a table of its own is waited for, and th
   await move.rcdml("run --until bulk-copy", "verify");
   const late = await move.source.session("importer");
   await late.query("begin; create table late as select generate_series(1, 5) as n");
-  await move.fails("downtime --yes", 3, "that has written is still open", "importer", "The freeze is lifted");
+  const { said } = await move.fails("downtime --yes", 3, "that has written is still open", "importer");
+  expect(said).not.toMatch(/Freezing|freeze is lifted/);
   await late.query("commit");
   if (!move.cloned) await move.target.run("create table late (n int)").then(() => move.rcdml("bulk-copy --redo"));
   await move.finish();

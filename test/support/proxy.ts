@@ -14,6 +14,7 @@ export class Proxy {
   /** How often the connections of each purpose have spoken after an answer: the round trips that they waited for. */
   readonly turns = new Map<string, number>();
   private refusing = false;
+  private vanished = false;
   private readonly links = new Set<{ near: Socket; far: Socket; silent: boolean }>();
   private readonly listener = createServer({ noDelay: true }, (near) => this.accept(near));
 
@@ -43,6 +44,12 @@ export class Proxy {
     for (const link of this.links) link.silent = true;
   }
 
+  /** New connections too, as when a host has lost power. */
+  vanish(vanished: boolean) {
+    this.vanished = vanished;
+    if (vanished) this.silence();
+  }
+
   refuse(refusing: boolean) {
     this.refusing = refusing;
     if (refusing) this.cut();
@@ -51,7 +58,7 @@ export class Proxy {
   private accept(near: Socket) {
     if (this.refusing) return void near.destroy();
     const far = connect({ port: this.database.server.port, host: "127.0.0.1", noDelay: true });
-    const link = { near, far, silent: false };
+    const link = { near, far, silent: this.vanished };
     this.links.add(link);
     let [purpose, answered] = ["", false];
     near.on("data", (bytes: Buffer) => {

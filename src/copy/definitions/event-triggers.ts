@@ -1,10 +1,19 @@
 import type { Sides } from "../../postgres/connect/workers.js";
-import { IS_USERS_EVENT_TRIGGER } from "../../postgres/sql/identifiers.js";
+import { identifier, IS_USERS_EVENT_TRIGGER } from "../../postgres/sql/identifiers.js";
+import type { Definition } from "../../state/tasks.js";
+import { namesOf } from "./definitions.js";
 
 /** A clone's event trigger is made disabled. Until Go Live it would add rows of its own to the target, or forbid our DDL there. */
 export function heldBack(sql: string): string {
   const name = /CREATE EVENT TRIGGER ((?:"[^"]*")+)/.exec(sql)?.[1] ?? "";
   return `${sql}; alter event trigger ${name} disable`;
+}
+
+/** The statement that gives one which was held back the state that its definition has. */
+export function asDumped(definition: Definition): string {
+  const states = ["DISABLE", "ENABLE REPLICA", "ENABLE ALWAYS"];
+  const state = states.find((words) => definition.sql.includes(`" ${words};`)) ?? "ENABLE";
+  return `alter event trigger ${identifier(namesOf(definition).tag)} ${state}`;
 }
 
 /**

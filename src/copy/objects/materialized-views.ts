@@ -8,7 +8,7 @@ import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from 
 import type { UserSession } from "../../state/record.js";
 
 /** Each comes after the views that it reads. */
-function readViews(connection: Connection): Promise<(QualifiedName & { populated: boolean })[]> {
+export function readViews(connection: Connection): Promise<(QualifiedName & { populated: boolean })[]> {
   return connection.rows(`
     with recursive reads (view, relation, depth) as (
       select oid, oid, 0 from pg_class c where relkind = 'm' and not ${belongsToExtension("c.oid")}

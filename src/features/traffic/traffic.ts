@@ -15,6 +15,7 @@ import { clearTargetsMovedNotice, findsPool, leaveMovedNotices } from "./late-po
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
+import { routesToTarget } from "./routes.js";
 import { findSessionState, surveySource } from "./sessions.js";
 import { checkSwitchCommand, runSwitchCommand } from "./switch-command.js";
 import { Watchdog } from "./watchdog.js";
@@ -186,19 +187,4 @@ export class TrafficSwitch implements Feature {
       });
     }
   }
-}
-
-/** Where each PgBouncer is to point. In a rollback, that is where it pointed before. */
-function routesToTarget({ stored, servers, command, plan }: Migration): Route[] {
-  const { hostaddr, host, port, dbname } = servers.target.address;
-  const former = [stored?.route ?? []].flat();
-  return (plan.switch.pgbouncer ?? []).map((given, index) => {
-    if (!command.isRollback) return { host: given.host ?? hostaddr ?? host, port: given.port ?? port, dbname };
-    // The plan may list them in another order by now, and several may share a file.
-    const byFile = [former[index], ...former].find((each) => each && "file" in each && each.file === given.file);
-    const route = byFile ?? former[index] ?? former[0];
-    return route
-      ? { host: route.host, port: route.port, dbname: route.dbname }
-      : { host: hostaddr ?? host, port, dbname };
-  });
 }
