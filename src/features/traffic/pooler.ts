@@ -66,15 +66,19 @@ export class Pooler {
     await this.run(`PAUSE ${identifier(this.plan.database)}`, timeout);
   }
 
-  /** The clients that keep a pause from finishing. */
-  async busyClients(): Promise<string[]> {
-    const clients = await this.run<Record<string, string | null>>("SHOW CLIENTS");
-    return clients
-      .filter(({ database, link }) => database === this.plan.database && link)
-      .map(
-        ({ user, addr, port, application_name }) =>
-          `${user}@${addr}:${port}${application_name ? ` (${application_name})` : ""}`,
-      );
+  /** The clients that keep a pause from finishing, each with the pid of its backend. */
+  async busyClients(): Promise<{ name: string; backend: string | undefined }[]> {
+    type Socket = Partial<Record<string, string>>;
+    const ofEach = await this.onEach(async (open) => {
+      const servers = await open.run<Socket>("SHOW SERVERS");
+      return (await open.run<Socket>("SHOW CLIENTS"))
+        .filter(({ database, link }) => database === this.plan.database && link)
+        .map(({ user, addr, port, application_name, link }) => ({
+          name: `${user}@${addr}:${port}${application_name ? ` (${application_name})` : ""}`,
+          backend: servers.find(({ ptr }) => ptr === link)?.remote_pid,
+        }));
+    });
+    return ofEach.flat();
   }
 
   async resume(): Promise<void> {

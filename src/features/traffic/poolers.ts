@@ -59,7 +59,7 @@ export class Poolers {
 }
 
 async function lingering(pooler: Pooler, limit: number): Promise<Refusal> {
-  const clients = await pooler.busyClients().catch(() => []);
+  const clients = (await pooler.busyClients().catch(() => [])).map(({ name }) => name);
   return new Refusal(
     `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.\n` +
       `End that client's transaction or session, then run: ${CUT_OVER}`,

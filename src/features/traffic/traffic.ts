@@ -12,6 +12,7 @@ import { ConsoleError } from "./admin-console.js";
 import { checkPooler } from "./check-pooler.js";
 import { checkHosts, keepTargetClosed, prepareHosts, switchHosts } from "./hosts.js";
 import { clearTargetsMovedNotice, findsPool, leaveMovedNotices } from "./late-pools.js";
+import { waitForOpenTransactions } from "./open-transactions.js";
 import { forgetPause, notePause, readPause, resumeOntoSource } from "./pause.js";
 import { rememberSwitch } from "./planned-switch.js";
 import { Poolers } from "./poolers.js";
@@ -41,6 +42,10 @@ export class TrafficSwitch implements Feature {
       check: () => checkSwitchCommand(migration.plan),
       beforeQuestion: () => surveySource(migration),
       ready: () => this.prepare(migration),
+      beforeFreeze: async () => {
+        const poolers = this.poolers(migration);
+        if (poolers) await waitForOpenTransactions(migration.source, poolers, migration.plan.wait.writers);
+      },
       hold: () => this.pause(migration),
       switch: () => this.switch(migration),
     };

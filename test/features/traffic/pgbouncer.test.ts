@@ -212,7 +212,13 @@ slow(pooledTest)(
     const teller = new Teller(bouncer, 100);
     const lingering = await bouncer.session("report-job");
     await lingering.query("begin; select 1");
-    await move.fails("run --yes", 3, "PAUSE did not finish in 1 s", "(report-job)");
+    const { stderr } = await move.fails("run --yes", 3, "PAUSE would not finish in 1 s", /for [^,]* \(report-job\)\./);
+    expect(stderr).not.toMatch("downtime.pause");
+    await lingering.query("commit");
+    const pausing = await move.hold("run --yes --reuse-verify", "downtime.pause");
+    await lingering.query("begin; select 1");
+    const refusal = expect.stringMatching(/PAUSE did not finish in 1 s.*\(report-job\)/);
+    expect(await pausing.release()).toMatchObject({ code: 3, error: refusal });
     expect(await bouncer.entry()).toEqual(onSource);
     await lingering.end();
 
@@ -263,8 +269,9 @@ slow(pooledTest)("Ctrl-C in a PAUSE, or a SIGTERM to what stands by a freeze, re
   const { move, bouncer } = await pooled({ plan: { wait: { writers: "10m" } } });
   const paused = async () => (await bouncer.entry()).paused;
   const lingering = await bouncer.session();
+  const waiting = await move.hold("run --yes", "downtime.pause");
   await lingering.query("begin; select 1");
-  const waiting = move.start("run --yes");
+  void waiting.release();
   await expect.poll(paused).toBe(true);
   expect(await waiting.kill("SIGINT")).toMatchObject({ code: 130 });
   expect(await paused()).toBe(false);
