@@ -1,6 +1,7 @@
 import { Failure, KEEP_FOLLOWING } from "../errors.js";
 import { formatDuration, formatSize, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import { CONNECTIONS_BESIDE_JOBS, explainFewerJobs, readRoom, type Room } from "../postgres/connect/room.js";
 import type { Server } from "../postgres/connect/server.js";
 import { describeActivity } from "../postgres/locks/locks.js";
 import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";
@@ -19,7 +20,7 @@ export interface ServerFacts {
   standby: boolean;
   mayCreate: boolean;
   hasOurSchema: boolean;
-  freeConnections: number;
+  room: Room;
   provider: Provider | undefined;
 }
 
@@ -27,20 +28,14 @@ export async function readServerFacts(connection: Connection): Promise<ServerFac
   const facts = await connection.row<ServerFacts>(`
     select quote_ident(current_user) as role, quote_ident(current_database()) as database, rolsuper as superuser,
            pg_is_in_recovery() as standby, has_database_privilege(current_database(), 'create') as "mayCreate",
-           exists (select from pg_namespace where nspname in ('rcdml', 'rcdml_staging')) as "hasOurSchema",
-           least(
-             current_setting('max_connections')::int - (select count(*) from pg_stat_activity where datid is not null and usesysid is not null)
-               - case when rolsuper then 0 else current_setting('superuser_reserved_connections')::int end,
-             case when not rolsuper then nullif(rolconnlimit, -1) - (select count(*) from pg_stat_activity where usesysid = r.oid) end
-           ) as "freeConnections"
+           exists (select from pg_namespace where nspname in ('rcdml', 'rcdml_staging')) as "hasOurSchema"
     from pg_roles r where rolname = current_user`);
-  return { ...facts, provider: await findProvider(connection) };
+  return { ...facts, room: await readRoom(connection, { planning: true }), provider: await findProvider(connection) };
 }
 
 /** What either server needs. */
 export function checkServer({ side, version }: Server, facts: ServerFacts, jobs: number, started: boolean): Finding[] {
   const major = Math.floor(version / 10_000);
-  const connections = jobs + 6;
   return those(
     major < 13 &&
       blocker(
@@ -69,13 +64,20 @@ export function checkServer({ side, version }: Server, facts: ServerFacts, jobs:
         say`The ${nameOf(side)} already has a schema named rcdml or rcdml_staging.`,
         "If an earlier migration left it, run rcdml cleanup --unseal or rcdml abort with that migration's URLs. Otherwise rename it.",
       ),
-    facts.freeConnections < connections &&
-      blocker(
-        "connection-limit",
-        say`The ${nameOf(side)} has ${Math.max(0, facts.freeConnections)} connections to spare, and ${jobs} jobs need ${connections}.`,
-        "Lower jobs in the plan, or raise max_connections or the role's connection limit.",
-      ),
+    checkRoom(facts.room, jobs),
   );
+}
+
+export function checkRoom(room: Room, jobs: number): Finding | undefined {
+  const { server, free } = room;
+  if (free <= CONNECTIONS_BESIDE_JOBS)
+    return blocker(
+      "connection-limit",
+      say`The ${nameOf(server)} has ${Math.max(0, free)} connections to spare, and even one job needs ${CONNECTIONS_BESIDE_JOBS + 1}.`,
+      "Raise max_connections there, or the connection limit of the database or the role.",
+    );
+  const { problem, fix } = explainFewerJobs(room, jobs);
+  return room.jobs < jobs ? warning("connection-limit", problem, fix) : undefined;
 }
 
 interface ReplicationFacts {

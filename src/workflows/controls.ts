@@ -1,12 +1,11 @@
-import { refusal } from "../errors.js";
 import { withRollback } from "../features/rollback/reverse.js";
 import { hasTurnedRound } from "../lifecycle/stage.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { counted } from "../plan/quantities.js";
-import { readServerFacts } from "../preflight/source-server.js";
+import { explainFewerJobs, readRoom, tightest } from "../postgres/connect/room.js";
 import { type Controls, countReaders, readControls, setControls } from "../state/controls.js";
 import { busyAmong, readWorking } from "../state/processes.js";
 import { readCopyProgress } from "../state/progress.js";
+import { say } from "../words.js";
 import { observe } from "./observe.js";
 
 export interface ControlResult extends Controls {
@@ -41,18 +40,13 @@ async function steer(migration: Migration, changes: Partial<Controls>): Promise<
   const standing = { workers, copying, verifying, idle: workers === 0 && !busyAmong(await readWorking(target)) };
   // A pause may have been left behind.
   if (!copying && !verifying && changes.paused !== false) return { ...(await readControls(target)), ...standing };
-  if (changes.jobs) await requireConnections(migration, changes.jobs - workers);
+  if (changes.jobs) await warnOfFewerJobs(migration, changes.jobs);
   return { ...(await setControls(target, changes)), ...standing };
 }
 
-async function requireConnections({ source, target }: Migration, more: number): Promise<void> {
-  for (const side of [source, target]) {
-    const { freeConnections } = await readServerFacts(side);
-    if (more <= freeConnections) continue;
-    throw refusal(
-      "connection-limit",
-      `The ${side.side} has ${counted(Math.max(0, freeConnections), "connection")} to spare, and ${more} more workers need one each.`,
-      `Choose a lower number.`,
-    );
-  }
+async function warnOfFewerJobs({ source, target, emit }: Migration, jobs: number): Promise<void> {
+  const room = tightest(await Promise.all([source, target].map((side) => readRoom(side, { planning: true }))));
+  if (room.jobs >= jobs) return;
+  const { problem, fix } = explainFewerJobs(room, jobs);
+  emit({ type: "warning", code: "connection-limit", message: say`${problem} ${fix}` });
 }

@@ -113,8 +113,8 @@ async function joinVerify(migration: Migration, standby: string | null, jobs: nu
   const plan = { jobs, throttle: await readThrottle(target) };
   await withRunnersServers(migration, standby, (servers) =>
     withThrottle({ source, target, servers, emit, plan, guest: true, work: "comparison" }, (throttle) =>
-      withWorkers(servers, { purpose: "verify", jobs }, async (sides, member) => {
-        for (let reading; (reading = await claimReading(sides.target, { standby }));) {
+      withWorkers(servers, { purpose: "verify", jobs: () => throttle.jobs }, async (sides, member) => {
+        for (let reading; !member.dismissed() && (reading = await claimReading(sides.target, { standby }));) {
           await doReading(sides, { ...member, throttle }, reading);
           emit({
             type: "task",

@@ -70,7 +70,7 @@ export async function runInOrder(servers: Servers, ordering: Ordering): Promise<
       else {
         await withWorkers(servers, { purpose: "schema", jobs: lanes.length }, async (sides) => {
           await prepareForBuilding(sides.target);
-          await runLane(sides.target, next(), size, ordering);
+          while (lanes.length > 0) await runLane(sides.target, next(), size, ordering);
         });
       }
     }

@@ -4,10 +4,13 @@ import { asError } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import type { Plan } from "../../plan/plan.js";
 import { counted } from "../../plan/quantities.js";
+import { explainFewerJobs, readRoom, type Room, tightest } from "../../postgres/connect/room.js";
+import type { Server } from "../../postgres/connect/server.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../../postgres/connect/workers.js";
 import { SnapshotExpired } from "../../postgres/wal/snapshot.js";
 import { countWorkerSets, readControls } from "../../state/controls.js";
+import { say } from "../../words.js";
 import { LatencyGovernor } from "./latency.js";
 
 /** Resolves when this many more bytes may be read. */
@@ -30,14 +33,17 @@ export interface Throttled extends Sides {
 
 const TICK = 100;
 
+/** The number of jobs that the operator was last told there is no room for. */
+const refused = new WeakMap<Server, number>();
+
 /** Runs `work` under the operator's controls and the plan's throttles. */
 export async function withThrottle<Result>(
   throttled: Throttled,
   work: (throttle: Throttle) => Promise<Result>,
 ): Promise<Result> {
-  const { servers, plan, source } = throttled;
-  // The latency that counts is that of the server which is read.
-  if (plan.throttle.latency !== undefined && source.name !== servers.source.name)
+  const { servers, source } = throttled;
+  // The latency and the connections that count are those of the server which is read.
+  if (source.name !== servers.source.name)
     return servers.source.withConnection("probe", (standby) => withThrottle({ ...throttled, source: standby }, work));
   const throttle = new Throttle(throttled);
   await throttle.look();
@@ -54,10 +60,11 @@ export async function withThrottle<Result>(
 }
 
 export class Throttle {
-  jobs: number;
   readonly guest: boolean;
   /** The plan sets a throttle. */
   readonly throttles: boolean;
+  private wanted: number;
+  private room: Room | undefined;
   /** The processes that share the rate. */
   private workerSets = 1;
   private paused = false;
@@ -71,13 +78,26 @@ export class Throttle {
 
   constructor(private readonly throttled: Throttled) {
     const { jobs, throttle } = throttled.plan;
-    this.jobs = jobs;
+    this.wanted = jobs;
     this.guest = throttled.guest ?? false;
     this.throttles = (throttle.rate ?? throttle.latency) !== undefined;
     this.governor =
       throttle.latency === undefined
         ? undefined
         : new LatencyGovernor(throttle.latency, throttled.emit, throttled.work ?? "copy");
+  }
+
+  /** As many as are wanted, if that leaves the application room to log in. */
+  get jobs(): number {
+    const { wanted, room } = this;
+    const { servers, emit } = this.throttled;
+    if (!room || room.jobs >= wanted) return wanted;
+    if (refused.get(servers.target) !== wanted) {
+      const { problem, fix } = explainFewerJobs(room, wanted);
+      emit({ type: "warning", code: "connection-limit", message: say`${problem} ${fix}` });
+      refused.set(servers.target, wanted);
+    }
+    return room.jobs;
   }
 
   get expired(): boolean {
@@ -109,14 +129,21 @@ export class Throttle {
 
   async look(): Promise<void> {
     const { source, target, plan, emit, work = "copy" } = this.throttled;
-    const [controls, open] = await Promise.all([readControls(target), this.governor?.allows(source) ?? true]);
+    const [controls, open, ...rooms] = await Promise.all([
+      readControls(target),
+      this.governor?.allows(source) ?? true,
+      readRoom(source),
+      readRoom(target),
+    ]);
+    this.room = tightest(rooms);
     const [paused, jobs] = [controls.paused, (this.guest ? null : controls.jobs) ?? plan.jobs];
     if (plan.throttle.rate !== undefined) this.workerSets = Math.max(1, await countWorkerSets(target));
     if (paused && !this.paused)
       emit({ type: "warning", message: `The ${work} is suspended. To go on, run: rcdml resume` });
     if (!paused && this.paused) emit({ type: "note", message: `The ${work} is resumed.` });
-    if (this.looked && jobs !== this.jobs) emit({ type: "note", message: `Working with ${counted(jobs, "job")}.` });
-    [this.paused, this.jobs, this.open, this.looked] = [paused, jobs, open, true];
+    if (this.looked && jobs !== this.wanted && jobs <= this.room.jobs)
+      emit({ type: "note", message: `Working with ${counted(jobs, "job")}.` });
+    [this.paused, this.wanted, this.open, this.looked] = [paused, jobs, open, true];
     this.ticks.emit("tick");
   }
 

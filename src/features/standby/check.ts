@@ -2,7 +2,7 @@ import { findAbsentStandby } from "../../changes/slot-health.js";
 import type { Migration } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Unreachable } from "../../postgres/connect/server.js";
-import { readServerFacts } from "../../preflight/source-server.js";
+import { checkRoom, readServerFacts } from "../../preflight/source-server.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { connectToStandby, requireCaughtUp, UnfitStandby } from "./following.js";
 
@@ -33,17 +33,12 @@ export async function checkStandby(migration: Migration): Promise<Finding[]> {
         ...(await checkFailover(migration, undefined)),
       );
     await requireCaughtUp(source, standby, Math.min(PATIENCE, plan.wait.transactions));
-    const [settings, { freeConnections }] = await Promise.all([
+    const [settings, { room }] = await Promise.all([
       readSettings(standby.connection),
       readServerFacts(standby.connection),
     ]);
     return those(
-      freeConnections < plan.jobs + 2 &&
-        blocker(
-          "connection-limit",
-          `The standby has ${Math.max(0, freeConnections)} connections to spare, and ${plan.jobs} jobs need ${plan.jobs + 2}.`,
-          "Lower jobs in the plan, or raise max_connections there.",
-        ),
+      checkRoom(room, plan.jobs),
       settings.hot_standby_feedback !== "on" &&
         warning(
           "standby",

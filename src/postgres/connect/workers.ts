@@ -28,6 +28,9 @@ interface Workers {
   jobs: number | (() => number);
 }
 
+/** So many log in at a time. Processes that start together then see each other's connections before they have too many. */
+const JOINING = 4;
+
 type Work = (sides: Sides, member: Member) => Promise<void>;
 
 /**
@@ -51,6 +54,7 @@ async function runWorkers(
   const open = new Set<Connection>();
   const members = new Map<number, Promise<void>>();
   const errors: unknown[] = [];
+  const joining = new Set<Member>();
   let over = false;
 
   /** Returns the eviction that cut it short, if one did. */
@@ -65,7 +69,9 @@ async function runWorkers(
       return connection;
     };
     try {
+      joining.add(member);
       const [source, target] = await Promise.all([connect(servers.source), connect(servers.target)]);
+      joining.delete(member);
       await work({ source, target }, member);
       return undefined;
     } catch (error) {
@@ -103,7 +109,8 @@ async function runWorkers(
     members.delete(place);
   };
   const hire = (): void => {
-    for (let place = 0; !over && place < wanted(); place++) if (!members.has(place)) members.set(place, serve(place));
+    for (let place = 0; !over && place < wanted() && joining.size < JOINING; place++)
+      if (!members.has(place)) members.set(place, serve(place));
   };
 
   hire();
