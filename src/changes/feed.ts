@@ -61,7 +61,7 @@ export class Feed {
     await server
       .withConnection("feed", async (source) => {
         for (let copying = false; await this.isNeeded();) {
-          const found = await claimSlot(server, source, slot.name, stager.staged);
+          const found = await claimSlot(source, slot.name, stager.staged);
           const logEnd = (found.confirmed ?? 0n) + BigInt(found.lagBytes);
           const end = (): Lsn => later(this.demand.wanted, this.demand.following ? logEnd : 0n);
           if (copying && this.isFarBehind(end())) copying = await this.givingWay((own) => this.copyBatch(own, end()));

@@ -4,7 +4,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
-import { describeInvalidation, readSlot, type Slot } from "../postgres/wal/slots.js";
+import { describeInvalidation, type Slot, whenSlotIsFree } from "../postgres/wal/slots.js";
 import { type Finding, warning } from "../report/finding.js";
 import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 
@@ -27,27 +27,13 @@ export function slotDamage(name: string, slot: Slot | undefined, staged: Lsn): T
 }
 
 /** Waits until the slot is free to read. Call it with the staging lock: any rcdml that still has the slot is then dead. */
-export async function claimSlot(server: Server, source: Connection, name: string, staged: Lsn): Promise<Slot> {
-  for (let tries = 0; ; tries++) {
-    const slot = await readSlot(source, name);
+export function claimSlot(source: Connection, name: string, staged: Lsn): Promise<Slot> {
+  return whenSlotIsFree(source, name, { ending: "rcdml %" }, (slot) => {
     const damage = slotDamage(name, slot, staged);
     if (damage || !slot)
       throw new Refusal("slot-lost", damage ?? "", say`The ${SOURCE} is unharmed, and the copy is kept. ${RENEW_SLOT}`);
-    if (!slot.active) return slot;
-    const [reader] = await source.rows<{ pid: number; name: string }>(
-      `select pid, application_name as name, case when application_name like 'rcdml %' then pg_terminate_backend(pid) end
-       from pg_replication_slots join pg_stat_activity on pid = active_pid where slot_name = $1`,
-      [name],
-    );
-    if (reader && tries >= 250) {
-      throw new Refusal(
-        "slot-in-use",
-        `The slot ${name} is in use by pid ${reader.pid} (${reader.name}).`,
-        "Stop that, then run the same command again.",
-      );
-    }
-    await server.sleep(20);
-  }
+    return slot;
+  });
 }
 
 export function isOversizedRow(error: unknown): boolean {

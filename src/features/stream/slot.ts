@@ -11,6 +11,7 @@ import {
   readSlot,
   requireNoSynchronousWildcard,
   type Slot,
+  whenSlotIsFree,
 } from "../../postgres/wal/slots.js";
 import { isStandby } from "../../postgres/wal/timeline.js";
 import { explainPluginFailure } from "../../preflight/plugin.js";
@@ -119,9 +120,9 @@ async function undo(source: Connection, request: StreamRequest): Promise<boolean
 
 export function dropStreamSlot(request: StreamRequest): Promise<{ slot: string; publication: boolean }> {
   const { slot } = request;
-  return withSource(request, async (server, source) => {
+  return withSource(request, async (_, source) => {
     await requireNoMigration(source, slot);
-    const found = await waitUntilFree(server, source, slot);
+    const found = await waitUntilFree(source, slot);
     if (found) await source.run("select pg_drop_replication_slot($1)", [slot]);
     const publication = await unpublish(source, request);
     if (!found && !publication) throw await noSuchSlot(source, slot);
@@ -130,14 +131,10 @@ export function dropStreamSlot(request: StreamRequest): Promise<{ slot: string; 
 }
 
 /** The slot, once it can be read. A peek reads a copy of it, so that one may be in use, and a migration's. */
-export async function findSlot(
-  server: Server,
-  source: Connection,
-  { slot, peek }: StreamRequest,
-): Promise<Slot & { confirmed: Lsn }> {
+export async function findSlot(source: Connection, { slot, peek }: StreamRequest): Promise<Slot & { confirmed: Lsn }> {
   if (peek) await requireRoom(source);
   else await requireNoMigration(source, slot);
-  const found = await (peek ? readSlot(source, slot) : waitUntilFree(server, source, slot));
+  const found = await (peek ? readSlot(source, slot) : waitUntilFree(source, slot));
   if (!found || found.confirmed === null) throw await noSuchSlot(source, slot);
   if (found.invalidated)
     throw new Refusal("slot-lost", describeInvalidation(slot, found), "Drop it with --drop-slot, and make a new one.");
@@ -157,27 +154,10 @@ async function requireNoMigration(source: Connection, slot: string): Promise<voi
   );
 }
 
-/** A killed reader's backend needs a moment to go. */
-async function waitUntilFree(server: Server, source: Connection, name: string): Promise<Slot | undefined> {
-  for (let tries = 0; ; tries++) {
-    const slot = await readSlot(source, name);
-    if (!slot?.active) return slot;
-    const [reader] = await source.values<string>(
-      `select format('pid %s (%s)', pid, application_name)
-       from pg_replication_slots join pg_stat_activity on pid = active_pid where slot_name = $1`,
-      [name],
-    );
-    if (reader && tries >= 150)
-      throw new SlotInUse(
-        "slot-in-use",
-        `The slot ${name} is in use by ${reader}.`,
-        unchanged("Stop that reader, or look over its shoulder with --peek."),
-      );
-    await server.sleep(20);
-  }
+function waitUntilFree(source: Connection, name: string): Promise<Slot | undefined> {
+  const advice = unchanged("Stop that reader, or look over its shoulder with --peek.");
+  return whenSlotIsFree(source, name, { advice }, (slot) => slot);
 }
-
-export class SlotInUse extends Refusal {}
 
 async function noSuchSlot(source: Connection, name: string): Promise<Refusal> {
   const slots = await source.values<string>(

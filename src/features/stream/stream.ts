@@ -7,7 +7,7 @@ import { Unreachable } from "../../postgres/connect/server.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { literal } from "../../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
-import { LOG_END, passingSlotName } from "../../postgres/wal/slots.js";
+import { LOG_END, passingSlotName, SlotInUse } from "../../postgres/wal/slots.js";
 import { databaseIdentity } from "../../state/source-notes.js";
 import { say, sentence } from "../../words.js";
 import { NewPartition, watchPartitions } from "./partitions.js";
@@ -15,7 +15,7 @@ import { Pump } from "./pump.js";
 import { planReading } from "./reading.js";
 import type { StreamRequest } from "./request.js";
 import { ReaderGone, type Sink } from "./sink.js";
-import { findSlot, SlotInUse, withSource } from "./slot.js";
+import { findSlot, withSource } from "./slot.js";
 
 /** What lasts from one connection to the next. */
 interface Progress {
@@ -68,7 +68,7 @@ function streamOnce(request: StreamRequest, sink: Sink, progress: Progress): Pro
   return withSource(request, async (server, source, takeOver) => {
     if (progress.connected) await server.endStrays(source);
     progress.connected = true;
-    const { plugin, twoPhase, confirmed } = await findSlot(server, source, request);
+    const { plugin, twoPhase, confirmed } = await findSlot(source, request);
     const logEnd = await source.value<Lsn>(`select ${LOG_END}`);
     if (startpos > logEnd)
       throw new UsageError(

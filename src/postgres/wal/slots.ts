@@ -161,20 +161,43 @@ async function startSlot(
   }
 }
 
+export class SlotInUse extends Refusal {}
+
+/**
+ * Gives `use` the slot once nothing is reading it, or undefined if there is none. A killed reader's backend needs a moment to go.
+ * One whose name is like `ending` is ended. Any other that stays is named in a refusal, with the `advice`.
+ */
+export async function whenSlotIsFree<Result>(
+  source: Connection,
+  name: string,
+  { ending, advice = "Stop that, then run the same command again." }: { ending?: string; advice?: Text },
+  use: (slot: Slot | undefined) => Result | Promise<Result>,
+): Promise<Result> {
+  for (let tries = 0; ; tries++) {
+    const slot = await readSlot(source, name);
+    try {
+      if (!slot?.active) return await use(slot);
+    } catch (error) {
+      // Another has come in between.
+      if (!hasCode(error, SQLSTATE.objectInUse)) throw error;
+    }
+    const [reader] = await source.values<string>(
+      `select format('pid %s (%s)', pid, application_name), case when application_name like $2 then pg_terminate_backend(pid) end
+       from pg_replication_slots join pg_stat_activity on pid = active_pid where slot_name = $1`,
+      [name, ending],
+    );
+    if (reader && tries >= 250) throw new SlotInUse("slot-in-use", `The slot ${name} is in use by ${reader}.`, advice);
+    await sleep(20);
+  }
+}
+
 /** Drops a slot of ours if it is there, ending whatever is reading it. */
 export async function dropSlot(source: Connection, name: string): Promise<void> {
-  const ours = "from pg_replication_slots where slot_name = $1 and database = current_database()";
-  for (let tries = 1; ; tries++) {
-    await source.run(`select pg_terminate_backend(active_pid) ${ours} and active_pid <> pg_backend_pid()`, [name]);
-    try {
-      await source.run(`select pg_drop_replication_slot(slot_name) ${ours}`, [name]);
-      return;
-    } catch (error) {
-      if (hasCode(error, SQLSTATE.undefinedObject)) return;
-      if (!hasCode(error, SQLSTATE.objectInUse) || tries === 500) throw error;
-      await sleep(20);
-    }
-  }
+  await whenSlotIsFree(source, name, { ending: "%" }, async (slot) => {
+    if (slot) await source.run("select pg_drop_replication_slot($1)", [name]);
+  }).catch((error: unknown) => {
+    if (!hasCode(error, SQLSTATE.undefinedObject)) throw error;
+  });
 }
 
 /** From 19 on, the first logical slot turns decoding on by itself. */
