@@ -19,7 +19,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
-import { takeSnapshot } from "../../postgres/wal/snapshot.js";
+import { withSnapshot } from "../../postgres/wal/snapshot.js";
 import { doJobsStay } from "../../preflight/jobs.js";
 import { blocker, type Finding } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
@@ -92,9 +92,10 @@ async function prepareRollback(migration: Migration): Promise<void> {
 }
 
 async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
-  const snapshot = await takeSnapshot(reverse.servers.source);
   try {
-    await reverse.features.ddl.track(reverse, snapshot);
+    await withSnapshot(reverse.servers.source, "read the schema", (snapshot) =>
+      reverse.features.ddl.track(reverse, snapshot),
+    );
   } catch (error) {
     if (!(error instanceof Failure) || error instanceof ConnectionLost || error instanceof Interruption) throw error;
     const why = swapSides(error.message.split("\n")[0] ?? "");
@@ -102,8 +103,6 @@ async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
       type: "warning",
       message: `A rollback will not bring back schema changes that are made after Go Live. ${why}`,
     });
-  } finally {
-    snapshot.holder.close();
   }
 }
 

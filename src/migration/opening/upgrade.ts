@@ -9,7 +9,7 @@ import { hasSealed } from "../../lifecycle/stage.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
-import { despiteRewrites, takeSnapshot } from "../../postgres/wal/snapshot.js";
+import { despiteRewrites, type Snapshot, withSnapshot } from "../../postgres/wal/snapshot.js";
 import { openToBackups } from "../../state/readers.js";
 import { hasDump, type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../../state/record.js";
 import { FORMAT, FORMAT_2, FORMAT_3 } from "../../state/schema.js";
@@ -38,7 +38,7 @@ async function toFormat2(migration: Migration): Promise<void> {
   const watched = stored.planned && stored.selection.schema === "clone" && notes && !hasSealed(migration.facts);
   const anew = watched
     ? await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, () =>
-        sumAnew(migration),
+        withSnapshot(migration.servers.source, "read the schema", (snapshot) => sumAnew(migration, snapshot)),
       )
     : undefined;
   await target.transaction(async () => {
@@ -70,31 +70,24 @@ interface Anew {
 }
 
 /** Format 1's sums left things out. So what has changed since the copy is found from a new dump, and entered as a change. */
-async function sumAnew(migration: Migration): Promise<Anew> {
-  const snapshot = await takeSnapshot(migration.servers.source);
-  try {
-    const { holder } = snapshot;
-    const [{ selection }, session] = [migration.record, await readUserSession(migration.servers.source)];
-    const catalog = await releasingLocks(holder, () => readSourceCatalog(holder, migration.record));
-    const compared = <Each extends DefinitionTask>(tasks: Each[]): Map<string, Each> =>
-      new Map(
-        tasks.map((task) => [`${task.work.key} ${task.work.kind === "USER MAPPING" ? "" : task.work.sql}`, task]),
-      );
-    const before = compared((await readTasks(migration.target)).filter(isDefinition));
-    const archive = await dumpSchema(migration.servers.source, {
-      snapshot: snapshot.name,
-      excluded: catalog.chosen.excluded,
-    });
-    const now = compared(await cloneDefinitions(migration, { selection, session, archive, catalog, again: true }));
-    const changed = [...before, ...now].filter(([definition]) => !before.has(definition) || !now.has(definition));
-    const { maintained, doubted } = await findDrift(migration.target, catalog);
-    return {
-      objects: { ...catalog.objects, ...Object.fromEntries(changed.map(([, { label }]) => [label, "changed"])) },
-      addresses: Object.fromEntries([...before].map(([definition, { id }]) => [id, now.get(definition)?.work.address])),
-      landmarks: changed.length === 0 ? catalog.landmarks : undefined,
-      tables: maintained.filter(({ oid }) => !doubted.includes(oid)),
-    };
-  } finally {
-    snapshot.holder.close();
-  }
+async function sumAnew(migration: Migration, snapshot: Snapshot): Promise<Anew> {
+  const { holder } = snapshot;
+  const [{ selection }, session] = [migration.record, await readUserSession(migration.servers.source)];
+  const catalog = await releasingLocks(holder, () => readSourceCatalog(holder, migration.record));
+  const compared = <Each extends DefinitionTask>(tasks: Each[]): Map<string, Each> =>
+    new Map(tasks.map((task) => [`${task.work.key} ${task.work.kind === "USER MAPPING" ? "" : task.work.sql}`, task]));
+  const before = compared((await readTasks(migration.target)).filter(isDefinition));
+  const archive = await dumpSchema(migration.servers.source, {
+    snapshot: snapshot.name,
+    excluded: catalog.chosen.excluded,
+  });
+  const now = compared(await cloneDefinitions(migration, { selection, session, archive, catalog, again: true }));
+  const changed = [...before, ...now].filter(([definition]) => !before.has(definition) || !now.has(definition));
+  const { maintained, doubted } = await findDrift(migration.target, catalog);
+  return {
+    objects: { ...catalog.objects, ...Object.fromEntries(changed.map(([, { label }]) => [label, "changed"])) },
+    addresses: Object.fromEntries([...before].map(([definition, { id }]) => [id, now.get(definition)?.work.address])),
+    landmarks: changed.length === 0 ? catalog.landmarks : undefined,
+    tables: maintained.filter(({ oid }) => !doubted.includes(oid)),
+  };
 }
