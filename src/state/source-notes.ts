@@ -32,6 +32,14 @@ export interface SourceNotes {
   ending?: true;
   /** Only in a rehearsal: the name of its scratch database. */
   scratch?: string;
+  /** The last command ended on one. */
+  fullDisk?: FullDisk | undefined;
+}
+
+export interface FullDisk {
+  /** As the operator names them, in a rollback too. */
+  whose: "source" | "target" | "host";
+  at: string;
 }
 
 /**

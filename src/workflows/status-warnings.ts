@@ -1,10 +1,12 @@
-import { findAbsentStandby, slotWarnings, unreadWarnings } from "../changes/slot-health.js";
+import { FAR, findAbsentStandby, slotWarnings, unreadWarnings } from "../changes/slot-health.js";
 import { findSlowCommands } from "../cutover/plan-commands.js";
 import { findUnfinishedHook } from "../features/hooks/due.js";
 import { findRehearsal } from "../features/rehearsal/leftovers.js";
 import { readPause } from "../features/traffic/pause.js";
 import { hasNotedWrite } from "../freeze/target-guard.js";
 import type { Migration } from "../migration/migration.js";
+import { findFullDisk } from "../migration/opening/full-disk.js";
+import { findStalled } from "../migration/opening/heartbeat.js";
 import type { Summary } from "../migration/summary.js";
 import type { Slot } from "../postgres/wal/slots.js";
 import { type Finding, those, warning } from "../report/finding.js";
@@ -21,7 +23,8 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
     frozen && !sealed && idle && FROZEN,
     summary.targetFrozenUntil !== null && idle && TARGET_FROZEN,
     idle && (await findUnfinishedSwitch(migration)),
-    ...(await findSlowCommands([source, migration.target])),
+    ...(await findStalls(migration, summary, slot)),
+    findFullDisk(migration.reading.back?.notes ?? notes),
     idle && findUnfinishedHook(migration),
     notes && (sealed || !frozen) && (await readPause(source)) !== 0 && pauseWarning(summary),
     expired && idle && EXPIRED,
@@ -32,6 +35,19 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
     (broken === "aborted" || broken === "restored") && !stored?.rehearsal && idle && FORGOTTEN,
     ...(await findRehearsal(migration)),
   );
+}
+
+/** A freeze has a deadline of its own, and a command that only stages has nothing to do until the slot is behind. */
+async function findStalls(
+  { source, target, plan }: Migration,
+  summary: Summary,
+  slot: Slot | undefined,
+): Promise<Finding[]> {
+  const slow = await findSlowCommands([source, target]);
+  if (slow.length > 0 || (summary.frozen && !summary.sealed) || summary.targetFrozenUntil !== null) return slow;
+  const due = summary.working.filter(({ doing }) => doing !== "staging" || (slot?.lagBytes ?? 0) > FAR);
+  // A rollback's state is on the source.
+  return (await Promise.all([source, target].map((side) => findStalled(side, due, 2 * plan.wait.silence)))).flat();
 }
 
 const FROZEN = warning(

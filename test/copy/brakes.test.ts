@@ -3,6 +3,7 @@ import { connect } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { freePort } from "../../src/postgres/programs/throwaway.js";
+import type { RunningCommand } from "../support/command.js";
 import { type Move, useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
 import { slow } from "../support/sample.js";
@@ -138,6 +139,41 @@ slow(test)("a slow chunk gives way too, and is given up if the application never
     code: 3,
     error: expect.stringMatching(/^Cannot copy public.t without making the application wait: .* 10 times .*billing/),
   });
+});
+
+slow(test)("status tells a command that gets no further from one that is slow, suspended or idle", async () => {
+  const move = await moveOf({
+    setup: table(100_000),
+    plan: { chunk: "64kB", throttle: { rate: "200kB/s" }, wait: { silence: "2s" } },
+  });
+  const stalls = async () =>
+    (await move.json("status")).warnings.flatMap(({ problem }: { problem: string }) =>
+      problem.includes("no progress") ? problem : [],
+    );
+  const naming = ({ child }: RunningCommand) => [expect.stringContaining(`(pid ${child.pid} on `)];
+  const outlastLimit = () => sleep(4500);
+  const run = move.start("run --until bulk-copy");
+  await run.logged(/"task":"copy public.t/);
+  await outlastLimit();
+  expect(await stalls()).toEqual([]);
+
+  // The process lives, and keeps asking what the operator wants.
+  const holder = await move.target.session();
+  await holder.query("begin; lock table t");
+  await expect.poll(stalls).toEqual(naming(run));
+  await move.rcdml("pause");
+  await expect.poll(stalls).toEqual([]);
+  await holder.query("rollback");
+  await run.kill();
+
+  move.setPlan({ chunk: "64MB", throttle: {} });
+  await move.rcdml("resume");
+  const follower = move.start("run --follow --no-verify");
+  await follower.logged(/"merge.follow"/);
+  await outlastLimit();
+  expect(await stalls()).toEqual([]);
+  follower.child.kill("SIGSTOP");
+  await expect.poll(stalls).toEqual(naming(follower));
 });
 
 test("status says who blocks whom, on either server", async () => {

@@ -109,7 +109,12 @@ test("a full disk on the target stops it with nothing lost", async () => {
     alter table rcdml_staging.changes enable always trigger full_disk`);
   // A merge may take changes straight from the slot, where this always stages them.
   await move.fails("replicate", 1, "disk is full", "Nothing is lost");
+  expect((await move.rcdml("status")).stdout).toMatch(
+    "1 warning: The last command ended on a full disk, on the target",
+  );
   await move.target.run("drop function full_disk cascade");
+  await move.rcdml("merge");
+  expect((await move.json("status")).warnings).toEqual([]);
   await move.finish();
 });
 

@@ -4,6 +4,7 @@ import { asError } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import type { Plan } from "../../plan/plan.js";
 import { counted } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { explainFewerJobs, readRoom, type Room, tightest } from "../../postgres/connect/room.js";
 import type { Server } from "../../postgres/connect/server.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
@@ -36,12 +37,19 @@ const TICK = 100;
 /** The number of jobs that the operator was last told there is no room for. */
 const refused = new WeakMap<Server, number>();
 
+const polled = new WeakSet<Connection>();
+
+/** Whether a throttle is on, and keeps this connection to the target and its fellow busy. */
+export function isPolled(target: Connection): boolean {
+  return polled.has(target);
+}
+
 /** Runs `work` under the operator's controls and the plan's throttles. */
 export async function withThrottle<Result>(
   throttled: Throttled,
   work: (throttle: Throttle) => Promise<Result>,
 ): Promise<Result> {
-  const { servers, source } = throttled;
+  const { servers, source, target } = throttled;
   // The latency and the connections that count are those of the server which is read.
   if (source.name !== servers.source.name)
     return servers.source.withConnection("probe", (standby) => withThrottle({ ...throttled, source: standby }, work));
@@ -51,9 +59,11 @@ export async function withThrottle<Result>(
   const looking = (async (): Promise<void> => {
     while (await sleep(TICK, true, { signal: ended.signal }).catch(() => false)) await throttle.look();
   })().catch((error: unknown) => throttle.fail(asError(error)));
+  polled.add(target);
   try {
     return await work(throttle);
   } finally {
+    polled.delete(target);
     ended.abort();
     await looking;
   }

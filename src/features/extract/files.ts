@@ -26,6 +26,7 @@ export function cannotWrite(path: string, error: unknown): Failure {
     "file",
     `Cannot write ${path}: ${asError(error).message}`,
     "What is finished is kept. Fix that, then run the same command again.",
+    { cause: error },
   );
 }
 

@@ -12,6 +12,7 @@ import { readControls } from "../../state/controls.js";
 import { readCopyProgress, readTaskKinds } from "../../state/progress.js";
 import { readStagingPosition } from "../../state/staging.js";
 import type { Migration } from "../migration.js";
+import { Heartbeat } from "./heartbeat.js";
 
 const INTERVAL = 500;
 /** The bar of a smaller lag would show nothing but noise. */
@@ -84,7 +85,7 @@ export async function monitor(migration: Migration): Promise<void> {
     stalled = !!absent;
   };
   const watch = async (sides: Sides): Promise<never> => {
-    for (;;) {
+    for (const heartbeat = new Heartbeat(migration, sides); ;) {
       const { stored, comparing } = migration;
       const phase = stored?.phase;
       await migration.features.ddl.mendKeys(migration, sides.source, 0).catch((error: unknown) => {
@@ -95,6 +96,7 @@ export async function monitor(migration: Migration): Promise<void> {
       // A reading that straddles the end of a part would be counted to the next.
       if (migration.stored?.phase === phase && !migration.comparing === !comparing)
         migration.emit({ type: "progress", ...progress });
+      await heartbeat.hear(progress);
       await pause(INTERVAL);
     }
   };

@@ -8,6 +8,7 @@ import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
 import { type Freeze, withFreeze } from "../freeze.js";
 import { type Invocation, Migration } from "../migration.js";
 import { openServer } from "./connect.js";
+import { forgetFullDisk, noteFullDisk } from "./full-disk.js";
 import { loadMigration } from "./load.js";
 import { monitor } from "./monitor.js";
 import { requireSameServers } from "./replaced-servers.js";
@@ -47,7 +48,12 @@ export function withMigration<Result>(
   access: Access,
   work: (migration: Migration) => Promise<Result>,
 ): Promise<Result> {
-  return withFreeze(invocation, access, (freeze) => reconnecting(invocation, { ...access, freeze }, work));
+  return withFreeze(invocation, access, (freeze) => reconnecting(invocation, { ...access, freeze }, work)).catch(
+    async (error: unknown) => {
+      if (access.monitored) await noteFullDisk(invocation, error);
+      throw error;
+    },
+  );
 }
 
 async function reconnecting<Result>(
@@ -117,7 +123,10 @@ async function attempt<Result>(
     else await loadMigration(migration, { removing: access.removing });
     if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)
       await forgetJobs(target);
-    if (access.monitored) void monitor(migration);
+    if (access.monitored) {
+      await forgetFullDisk(migration);
+      void monitor(migration);
+    }
     const result = await work(migration);
     await migration.settle();
     await migration.stopIntake();
