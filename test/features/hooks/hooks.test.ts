@@ -124,13 +124,15 @@ slow(test)("after-lift runs once however a cutover comes to nothing, and never a
   await move.expectEqual();
 });
 
-slow(test)("an abort of a standing freeze sets off after-lift", async () => {
+slow(test)("a freeze that a schema change lifts, and one that an abort does, each set off after-lift", async () => {
   const move = await moveOf({ setup, plan: { hooks } });
   const { ran, expectRan } = stagehand(move);
-  await move.rcdml("run --yes --until downtime");
-  expect(ran()).toEqual(["before-freeze"]);
+  const freezing = await move.hold("run --yes --until downtime", "downtime.freeze");
+  await move.source.run("create table sneaked (id int primary key)");
+  expect(await freezing.release()).toMatchObject({ code: 0 });
+  expect(ran()).toEqual(["before-freeze", "after-lift", "before-freeze"]);
   await move.rcdml("abort --yes");
-  await expectRan("before-freeze", "after-lift");
+  await expectRan("before-freeze", "after-lift", "before-freeze", "after-lift");
   expect(await move.source.traces()).toEqual([]);
 });
 
