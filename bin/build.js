@@ -17,8 +17,8 @@ await build({
   platform: "node",
   target: "node20",
   format: "esm",
-  // The last two are loaded only when they are needed.
-  external: ["pg-native", "log-update", "prom-client"],
+  // The last three are loaded only when they are needed.
+  external: ["pg-native", "log-update", "prom-client", "libpg-query"],
   minifyWhitespace: true,
   lineLimit: 200,
   banner: {

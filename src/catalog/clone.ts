@@ -10,6 +10,7 @@ import {
   MOVED_EXTENSIONS,
 } from "../postgres/sql/identifiers.js";
 import { measureTables } from "../postgres/sql/pages.js";
+import { loadParser } from "../postgres/sql/syntax.js";
 import type { Selection, UserSession } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import type { SourceTables } from "./source.js";
@@ -60,6 +61,7 @@ export async function cloneDefinitions(
     source.values<string>(`
       select nspname from pg_namespace n join pg_depend on (classid, objid, deptype) = (n.tableoid, n.oid, 'e')
       where refobjid not in (select oid from ${MOVED_EXTENSIONS} moved)`),
+    loadParser(),
   ]);
   const weights = new Map([...sizes].map(([oid, { bytes }]) => [oid, bytes]));
   const context = {

@@ -7,6 +7,7 @@ import { CUT_OVER, Refusal } from "../errors.js";
 import { hasNotedWrite } from "../freeze/target-guard.js";
 import type { Migration } from "../migration/migration.js";
 import { proveTarget, tightenChecks } from "../migration/schema/definitions.js";
+import { loadParser } from "../postgres/sql/syntax.js";
 import { checkUserMappings } from "../preflight/clone.js";
 import { checkEventTriggers } from "../preflight/event-triggers.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
@@ -35,6 +36,8 @@ export async function provingDefinitions(migration: Migration, keeping: Keeping)
     check: async () => (isClone ? checkUserMappings(source) : []),
     async ready() {
       const { proved } = keeping.kept;
+      // A schema change, or a rollback's look at constraints, may need it inside the pause.
+      await loadParser();
       if (isClone) await copyClusterMarks(migration);
       if (isClone) await copyUserMappings(migration);
       await analyzeNewExpressions(target);

@@ -4,12 +4,26 @@ import type { Server } from "../postgres/connect/server.js";
 import { OUR_SEARCH_PATH } from "../postgres/connect/settings.js";
 import { ServerError } from "../postgres/connect/sqlstate.js";
 import { literal } from "../postgres/sql/identifiers.js";
+import { loadParser, statementsOf } from "../postgres/sql/syntax.js";
 import { type Finding, warning } from "../report/finding.js";
 import { say } from "../words.js";
 
+/** Leaves out each statement that begins or commits a transaction. */
+function withoutTransactions(sql: string): string {
+  let [text, done] = ["", 0];
+  for (const { tree, start, end } of statementsOf(sql)) {
+    const kind = tree && "TransactionStmt" in tree ? tree.TransactionStmt.kind : undefined;
+    if (kind !== "TRANS_STMT_BEGIN" && kind !== "TRANS_STMT_START" && kind !== "TRANS_STMT_COMMIT") continue;
+    text += sql.slice(done, start);
+    done = end;
+  }
+  return text + sql.slice(done);
+}
+
 /** In the caller's transaction. Inside a DO block, a COMMIT in the file is an error, and cannot end that. */
 export async function trySchemaFile(target: Connection, file: string, searchPath: string): Promise<void> {
-  const sql = readSchemaFile(file).replace(/^(begin|commit);\s*$/gim, "");
+  await loadParser();
+  const sql = withoutTransactions(readSchemaFile(file));
   await target.run("select set_config('search_path', $1, true), set_config('rcdml.schema', $2, true)", [
     searchPath,
     sql,

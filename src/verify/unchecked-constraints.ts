@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
+import { loadParser, Sql } from "../postgres/sql/syntax.js";
 
 export interface UncheckedConstraint {
   oid: number;
@@ -64,12 +65,25 @@ export function readUncheckedConstraints(
   );
 }
 
-/** Each constraint that triggers enforce, in words that do not depend on the server. What a foreign key does about a delete is left out. */
+/** Each constraint that triggers enforce. */
 const RULES = `
-  select oid, concat(conrelid::regclass, ' ', regexp_replace(pg_get_constraintdef(oid), '( ON (UPDATE|DELETE) .*| DEFERRABLE.*| NOT VALID)$', '')) as rule
+  select oid, conrelid::regclass::text as table, pg_get_constraintdef(oid) as definition
   from pg_constraint k
   where (convalidated or oid = any ($1)) and conparentid = 0 and (contype = 'f' or contype in ('p', 'u', 'x') and condeferrable)
     and not exists (select from pg_trigger where tgconstraint = k.oid and tgenabled not in ('O', 'A'))`;
+
+type Rule = { oid: number; table: string; definition: string };
+
+/** In words that do not depend on the server. What a foreign key does about a delete is left out. */
+function demandOf({ table, definition }: Rule): string {
+  const [demand] = Sql.of(definition).clauses("ON UPDATE", "ON DELETE", "DEFERRABLE", "NOT VALID");
+  return `${table} ${demand.text}`;
+}
+
+function unmatched(rules: Rule[], others: Rule[], wording: (rule: Rule) => string): Rule[] {
+  const known = new Set(others.map(wording));
+  return rules.filter((rule) => !known.has(wording(rule)));
+}
 
 /** Those of the target's, on these tables, that the source does not enforce too. It has enforced its `lenient` keys for every row that moves. */
 export async function readLoneConstraints(
@@ -77,9 +91,13 @@ export async function readLoneConstraints(
   tables: number[],
   lenient: number[] = [],
 ): Promise<UncheckedConstraint[]> {
-  type Rule = { oid: number; rule: string };
   const [theirs, ours] = await Promise.all([source.rows<Rule>(RULES, [lenient]), target.rows<Rule>(RULES, [[]])]);
-  const enforced = new Set(theirs.map(({ rule }) => rule));
-  const lone = ours.filter(({ rule }) => !enforced.has(rule)).map(({ oid }) => oid);
+  // A rollback does this inside the pause, so only those that differ are read.
+  const unlike = unmatched(ours, theirs, ({ table, definition }) => `${table} ${definition}`);
+  if (unlike.length === 0) return [];
+  await loadParser();
+  const affected = new Set(unlike.map(({ table }) => table));
+  const rivals = theirs.filter(({ table }) => affected.has(table));
+  const lone = unmatched(unlike, rivals, demandOf).map(({ oid }) => oid);
   return lone.length === 0 ? [] : readUncheckedConstraints(target, tables, lone);
 }

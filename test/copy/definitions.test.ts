@@ -1,5 +1,8 @@
-import { expect, test } from "vitest";
+import { beforeAll, expect, test } from "vitest";
 import { definitionTasks } from "../../src/copy/definitions/definitions.js";
+import { loadParser } from "../../src/postgres/sql/syntax.js";
+
+beforeAll(loadParser);
 
 test.each([
   ["pg_attver=3", ""],

@@ -94,6 +94,10 @@ const cloned: Record<string, Story> = {
             create function s.on_ddl() returns event_trigger language plpgsql as 'begin end'; create event trigger watch on sql_drop execute function s.on_ddl();
             create foreign data wrapper nowhere; create server far foreign data wrapper nowhere; create foreign table s.remote (n int) server far;
             alter default privileges for role author in schema s grant select on tables to reader;
+            create function s.like_a_dump() returns text language sql as $f$ select $$\nALTER TABLE ONLY t ALTER COLUMN a SET (pg_attver=1);\n$$ $f$;
+            create table s.like_a_dump ("é" text default '\n    "a" text DEFAULT NULL,\n');
+            create domain "it's" as text; create table s.whole (a "it's" default 'a') partition by list (a);
+            create table s.part (a "it's"); alter table s.whole attach partition s.part default;
             comment on table s.t is 'it''s a \\ table'; comment on index s.fuzzy is 'x'; comment on database :db is 'stays'; insert into s.t values (1, 'v', 'a')`,
     live: "update s.t set v = 'w'",
   },

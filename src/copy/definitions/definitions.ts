@@ -1,5 +1,6 @@
 import type { Pin } from "../../apply/pins.js";
-import { identifier, literal, OUR_TRIGGERS, QUOTED } from "../../postgres/sql/identifiers.js";
+import { identifier, literal, OUR_TRIGGERS } from "../../postgres/sql/identifiers.js";
+import { type Edit, Sql } from "../../postgres/sql/syntax.js";
 import { type Definition, type NewTask, type Stage, STAGE } from "../../state/tasks.js";
 import type { Entry } from "./archive.js";
 import { leavesFirst } from "./partition-order.js";
@@ -16,8 +17,6 @@ const ANNOTATIONS = new Set(["ACL", "COMMENT", "SECURITY LABEL"]);
 
 /** Making one of these parses or runs the functions that it calls. */
 const EVALUATES = /^(TABLE|INDEX|(CHECK )?CONSTRAINT|STATISTICS|DOMAIN)$/;
-/** These use `=` with no way to name its schema. */
-const UNQUALIFIED = /IS DISTINCT FROM|NULLIF\(|CASE (?!\s*WHEN)|JOIN .* USING \(/;
 
 export interface DefinitionContext {
   /** The size of each table whose rows move. */
@@ -89,7 +88,7 @@ export function definitionTasks(
         ? { ours: !present.some(({ kind, name }) => kind === entry.kind && name === entry.owner) }
         : {}),
       ...(called.length > 0 ? { pins: called.map(({ off, on }) => ({ off, on, loadOnly: false })) } : {}),
-      ...(operators && UNQUALIFIED.test(entry.sql) && !/^(FUNCTION|PROCEDURE|COMMENT|EXTENSION)$/.test(entry.kind)
+      ...(operators && !/^(FUNCTION|PROCEDURE|COMMENT|EXTENSION)$/.test(entry.kind) && comparesUnqualified(entry.sql)
         ? { searchPath: operators }
         : {}),
     };
@@ -124,6 +123,18 @@ export function definitionTasks(
       },
     ];
   });
+}
+
+/** Whether it uses `=` in a form that has no way to name the operator's schema. */
+function comparesUnqualified(text: string): boolean {
+  const sql = Sql.of(text).flat;
+  const cases = sql.split("CASE").slice(1);
+  return (
+    sql.has("IS DISTINCT FROM") ||
+    sql.has("NULLIF (") ||
+    cases.some((rest) => !rest.startsWith("WHEN")) ||
+    sql.after("JOIN").has("USING (")
+  );
 }
 
 /** Drops what is ours, what belongs to the database as a whole, and what stays behind, with all that needs any of those. */
@@ -184,35 +195,45 @@ function statementOf({ kind, sql, tablespace, accessMethod }: Entry): string {
     tablespace === null ? "" : `set local default_tablespace = ${literal(tablespace)};`,
     accessMethod ? `set local default_table_access_method = ${literal(accessMethod)};` : "",
     kind === "SCHEMA"
-      ? sql.replace(/^CREATE SCHEMA /, "CREATE SCHEMA IF NOT EXISTS ")
+      ? Sql.of(sql).replaced("CREATE SCHEMA", "CREATE SCHEMA IF NOT EXISTS")
       : withoutColumnVersions(withoutNullDefaults(kind, sql)),
   ].join("");
 }
 
 /** The dump gives `DEFAULT NULL` to a column that lacks its parent's default. For some types, that would be kept as a default. */
-function withoutNullDefaults(kind: string, sql: string): string {
-  if (kind === "DEFAULT") return sql.replace(/ SET DEFAULT NULL;\s*$/, " DROP DEFAULT;");
-  if (kind !== "TABLE" || sql.includes("\nINHERITS (")) return sql;
-  return sql.replace(
-    new RegExp(`^( {4}${QUOTED} [^'\n]*?) DEFAULT NULL(?=,?$| (NOT NULL|CONSTRAINT|COLLATE)\\b)`, "gm"),
-    "$1",
+function withoutNullDefaults(kind: string, text: string): string {
+  if (!text.includes("DEFAULT NULL")) return text;
+  const sql = Sql.of(text);
+  if (kind === "DEFAULT" && sql.endsWith("SET DEFAULT NULL ;")) return `${sql.slice(0, -4).text} DROP DEFAULT;`;
+  if (kind !== "TABLE" || sql.has("INHERITS (")) return text;
+  return sql.edited(
+    sql.items.flatMap((column): Edit[] => {
+      const [head, fallback] = column.clauses("DEFAULT", "CONSTRAINT", "NOT NULL", "COLLATE");
+      return fallback.text === "DEFAULT NULL" ? [[{ start: head.end, end: fallback.end }, ""]] : [];
+    }),
   );
 }
 
 /** Recent minor releases keep a column's version among its options. An older pg_dump passes it on; an older server rejects it. */
-function withoutColumnVersions(sql: string): string {
-  return sql.replace(
-    /^(ALTER (?:FOREIGN )?TABLE ONLY .* SET \()(.*\bpg_attver=.*)\);$/gm,
-    (_, start: string, list: string) => {
-      const options = list.split(", ").filter((option) => !option.startsWith("pg_attver="));
-      return options.length > 0 ? `${start}${options.join(", ")});` : "";
-    },
+function withoutColumnVersions(text: string): string {
+  if (!text.includes("pg_attver")) return text;
+  const sql = Sql.of(text);
+  return sql.edited(
+    sql.split(";").flatMap((statement): Edit[] => {
+      const list = statement.after("ALTER COLUMN ? SET");
+      const options = list.items.filter((option) => !option.startsWith("PG_ATTVER =")).map((option) => option.text);
+      if (options.length === list.items.length) return [];
+      const withSemicolon = { start: statement.start, end: statement.end + 1 };
+      return [options.length > 0 ? [list, `(${options.join(", ")})`] : [withSemicolon, ""]];
+    }),
   );
 }
 
 function ownerStatement({ kind, drop, owner, tag }: Entry): string | undefined {
-  const object = kind === "SCHEMA" ? `SCHEMA ${identifier(tag)}` : /^DROP (.*?)(?: CASCADE)?;\s*$/s.exec(drop)?.[1];
-  return OWNED.has(kind) && owner && object ? `ALTER ${object} OWNER TO ${identifier(owner)};` : undefined;
+  if (!OWNED.has(kind) || !owner) return undefined;
+  const dropped = Sql.of(drop).before(";").before("CASCADE");
+  const object = kind === "SCHEMA" ? `SCHEMA ${identifier(tag)}` : dropped.startsWith("DROP") && dropped.slice(1).text;
+  return object ? `ALTER ${object} OWNER TO ${identifier(owner)};` : undefined;
 }
 
 /** The target may have had these before we came, from a role that we are not, or in another version. `homes` are the schemas of extensions. */
@@ -236,21 +257,30 @@ function withoutUnwanted(entries: Entry[], unwanted: number[]): Entry[] {
   );
 }
 
-/** Names are always quoted in the dump, so a keyword outside quotes is a keyword. */
-const WORDS = String.raw`(?:"[^"]*"|[^"';])+?`;
-
 function undoOf({ kind, sql, drop }: Entry): string {
-  if (kind === "COMMENT") return new RegExp(`^(COMMENT ON ${WORDS}) IS E?'`).exec(sql)?.[1]?.concat(" IS NULL;") ?? "";
-  if (kind === "ROW SECURITY") return sql.replace(/ENABLE( ROW LEVEL SECURITY;\s*)$/, "DISABLE$1");
+  if (kind === "COMMENT") return `${Sql.of(sql).before("IS").text} IS NULL;`;
+  if (kind === "ROW SECURITY") return Sql.of(sql).replaced("ENABLE", "DISABLE");
   if (kind !== "ACL" && kind !== "DEFAULT ACL") return drop.startsWith("--") ? "" : drop;
-  const statement = new RegExp(
-    `^(ALTER ${WORDS} )?(GRANT|REVOKE) (${WORDS}) (?:TO|FROM) (${WORDS})(?: WITH GRANT OPTION)?;$`,
-    "gm",
-  );
-  return [...sql.matchAll(statement)]
-    .reverse()
-    .map(([, scope = "", verb, what, who]) =>
-      verb === "GRANT" ? `${scope}REVOKE ${what} FROM ${who} CASCADE;` : `${scope}GRANT ${what} TO ${who};`,
-    )
-    .join("\n");
+  return Sql.of(sql).split(";").reverse().flatMap(oppositeOf).join("\n");
+}
+
+/** Of a GRANT or a REVOKE. A dump's other statements among them need none. */
+function oppositeOf(statement: Sql): string[] {
+  const sql = statement.before("WITH GRANT OPTION");
+  const [grant, to, revoke, from] = ["GRANT", "TO", "REVOKE", "FROM"].map((word) => sql.find(word));
+  if (grant && to)
+    return [
+      `${sql.edited([
+        [grant, "REVOKE"],
+        [to, "FROM"],
+      ])} CASCADE;`,
+    ];
+  return revoke && from
+    ? [
+        `${sql.edited([
+          [revoke, "GRANT"],
+          [from, "TO"],
+        ])};`,
+      ]
+    : [];
 }

@@ -4,15 +4,14 @@ import type { Definition } from "../../state/tasks.js";
 import { namesOf } from "./definitions.js";
 
 /** A clone's event trigger is made disabled. Until Go Live it would add rows of its own to the target, or forbid our DDL there. */
-export function heldBack(sql: string): string {
-  const name = /CREATE EVENT TRIGGER ((?:"[^"]*")+)/.exec(sql)?.[1] ?? "";
-  return `${sql}; alter event trigger ${name} disable`;
+export function heldBack(sql: string, name: string): string {
+  return `${sql}; alter event trigger ${identifier(name)} disable`;
 }
 
 /** The statement that gives one which was held back the state that its definition has. */
 export function asDumped(definition: Definition): string {
   const states = ["DISABLE", "ENABLE REPLICA", "ENABLE ALWAYS"];
-  const state = states.find((words) => definition.sql.includes(`" ${words};`)) ?? "ENABLE";
+  const state = states.find((words) => definition.sql.trimEnd().endsWith(` ${words};`)) ?? "ENABLE";
   return `alter event trigger ${identifier(namesOf(definition).tag)} ${state}`;
 }
 

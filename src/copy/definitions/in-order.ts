@@ -7,6 +7,7 @@ import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.
 import { type Servers, withWorkers } from "../../postgres/connect/workers.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
 import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
+import { loadParser } from "../../postgres/sql/syntax.js";
 import { claim, markDone, type NewTask, readStage, STAGE, type Stage, type Task } from "../../state/tasks.js";
 import type { Throttle } from "../queue/throttle.js";
 import { LOCKS_OF_STATEMENT, prepareForBuilding, statementOf, taskFailure } from "../queue/worker.js";
@@ -130,6 +131,7 @@ export async function runBatch(
   batch: NewTask[],
   { emit, derived = [] }: Pick<Ordering, "emit" | "derived">,
 ): Promise<void> {
+  await loadParser();
   const [first] = batch as [NewTask];
   const warn = (message: string): void => emit({ type: "warning", message });
   try {

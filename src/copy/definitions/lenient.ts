@@ -2,9 +2,11 @@ import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { unquoted } from "../../postgres/sql/identifiers.js";
+import { withoutEnding } from "../../postgres/sql/syntax.js";
 import { type Finding, warning } from "../../report/finding.js";
 import type { NewTask, Task } from "../../state/tasks.js";
 import { statementOf } from "../queue/worker.js";
+import { addedConstraint } from "./constraint-text.js";
 
 /** Returns warnings. A GRANT or REVOKE that is not the role's to make raises no error, but only a warning of the server's. */
 export async function runOptional(target: Connection, task: Pick<Task, "work" | "label">): Promise<Finding[]> {
@@ -62,9 +64,8 @@ export async function addForeignKey(target: Connection, task: NewTask, derived: 
 
 /** Its table as SQL, and its plain name. */
 function namesOfKey(sql: string): [table: string, name: string] {
-  const [, table = "", name = ""] =
-    /ALTER TABLE (?:ONLY )?((?:"[^"]*"|\.)+)\s+ADD CONSTRAINT ((?:"[^"]*")+)/.exec(sql) ?? [];
-  return [table, unquoted(name)];
+  const { owner = "", name = "" } = addedConstraint(sql) ?? {};
+  return [owner, unquoted(name)];
 }
 
 /** A key has a part for each partition, which PostgreSQL names by counting. One may have taken the name of another key. */
@@ -80,7 +81,7 @@ async function freeName(target: Connection, sql: string): Promise<boolean> {
 
 /** Adds the key NOT VALID, and names some of the rows that break it. */
 async function describeOrphans(target: Connection, sql: string, derived: number[]): Promise<string | undefined> {
-  await target.run(sql.replace(/;\s*$/, " not valid"));
+  await target.run(`${withoutEnding(sql)} not valid`);
   const [query] = await target.values<string>(
     `
     select format('select count(*) over () as count, %1$L || row(%2$s)::text as key from %3$s c where num_nulls(%2$s) = 0 '

@@ -1,4 +1,5 @@
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
+import { Sql } from "../../postgres/sql/syntax.js";
 import { type DefinitionTask, namesOf } from "./definitions.js";
 
 /** The kinds of definition that the value of an expression can rest on. */
@@ -35,7 +36,7 @@ export function outdatedIndexes(tasks: DefinitionTask[], changed: DefinitionTask
     ({ work: { kind, needs, sql } }) =>
       KEEPING.test(kind) &&
       (needs.some((key) => keys.has(key)) ||
-        (sql.includes(" EXCLUDE ") && spellings.some((each) => sql.includes(each)))),
+        (spellings.some((each) => sql.includes(each)) && Sql.of(sql).has("EXCLUDE"))),
   );
 }
 

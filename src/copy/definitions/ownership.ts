@@ -1,5 +1,6 @@
 import type { Connection } from "../../postgres/connect/connection.js";
-import { identifier, literal, QUOTED, unquoted } from "../../postgres/sql/identifiers.js";
+import { identifier, literal } from "../../postgres/sql/identifiers.js";
+import { type Edit, nameIn, Sql, type Token } from "../../postgres/sql/syntax.js";
 import type { Selection } from "../../state/record.js";
 import type { Entry } from "./archive.js";
 
@@ -27,11 +28,13 @@ export async function reverseOwners(source: Connection, { owners }: Ownership): 
   return Object.fromEntries(pairs.filter(([, to]) => !used.includes(to)).map(([from, to]) => [to, from]));
 }
 
-/** A dump quotes every name, so a keyword outside quotes is a keyword. */
-const ROLES = new RegExp(
-  String.raw`'(?:[^']|'')*'|\b(TO|FROM|FOR ROLE|AUTHORIZATION) ((?:${QUOTED}|PUBLIC)(?:, (?:${QUOTED}|PUBLIC))*)|${QUOTED}|\b(USING|WITH CHECK) \([^]*`,
-  "g",
-);
+/** The roles that a grant or a policy names. A dump quotes them all. */
+function rolesIn(statement: Sql): Token[] {
+  const sql = statement.before("USING").before("WITH CHECK");
+  return [sql.after("FOR ROLE").slice(0, 1), sql.after("TO"), sql.after("FROM"), sql.after("AUTHORIZATION")]
+    .flatMap(({ tokens }) => tokens)
+    .filter(({ kind }) => kind === "quoted");
+}
 
 /** The dump's entries as the plan's `owners` and `grants` have them. */
 export function withAccess(entries: Entry[], access: Ownership): Entry[] {
@@ -41,11 +44,14 @@ export function withAccess(entries: Entry[], access: Ownership): Entry[] {
     // An owner's own privileges go with the object.
     const mapped = (role: string): string =>
       role === entry.owner && entry.kind !== "POLICY" ? ownerOf(role, access) : granteeOf(role, access);
-    const renamed = (list: string): string =>
-      list.replace(new RegExp(QUOTED, "g"), (name) => identifier(mapped(unquoted(name))));
-    const sql = /ACL$|^POLICY$/.test(entry.kind)
-      ? entry.sql.replace(ROLES, (whole, word?: string, list?: string) => (list ? `${word} ${renamed(list)}` : whole))
-      : entry.sql;
+    const renamed = (sql: Sql): string =>
+      sql.edited(
+        sql
+          .split(";")
+          .flatMap(rolesIn)
+          .map((role) => [role, identifier(mapped(nameIn(role)))]),
+      );
+    const sql = /ACL$|^POLICY$/.test(entry.kind) ? renamed(Sql.of(entry.sql)) : entry.sql;
     const builtIn = entry.owner === "" || entry.owner === "pg_database_owner";
     return { ...entry, sql, owner: builtIn ? entry.owner : ownerOf(entry.owner, access) };
   });
@@ -55,12 +61,15 @@ export function withAccess(entries: Entry[], access: Ownership): Entry[] {
  * A dump has a grant that was passed on made by its grantor, in a way that takes a superuser. Being a member of that role does
  * as well. Failing that, the owner makes it, which gives the same access.
  */
-export function withoutSuperuser(sql: string): string {
-  return sql
-    .replace(
-      new RegExp(`^SET SESSION AUTHORIZATION (${QUOTED});$`, "gm"),
-      (_, role: string) =>
-        `do ${literal(`begin set local role ${role}; exception when insufficient_privilege then end`)};`,
-    )
-    .replace(/^RESET SESSION AUTHORIZATION;$/gm, "reset role;");
+export function withoutSuperuser(text: string): string {
+  if (!text.includes("SESSION AUTHORIZATION")) return text;
+  const sql = Sql.of(text);
+  return sql.edited(
+    sql.split(";").flatMap((statement): Edit[] => {
+      if (statement.startsWith("RESET SESSION AUTHORIZATION")) return [[statement, "reset role"]];
+      const role = statement.after("SET SESSION AUTHORIZATION").text;
+      const trial = `begin set local role ${role}; exception when insufficient_privilege then end`;
+      return role ? [[statement, `do ${literal(trial)}`]] : [];
+    }),
+  );
 }

@@ -15,6 +15,7 @@ import { parseLsn } from "../../postgres/wal/lsn.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { type ClaimedTask, claimMore, markDone, STAGE, type Task } from "../../state/tasks.js";
+import { namesOf } from "../definitions/definitions.js";
 import { heldBack } from "../definitions/event-triggers.js";
 import { withoutSuperuser } from "../definitions/ownership.js";
 import { countsDiffer, loadRows } from "../rows/load.js";
@@ -100,7 +101,7 @@ export function taskFailure(error: ServerError, before = ""): Error {
 export function statementOf({ work, label }: Pick<Task, "work" | "label">): Statement {
   if (work.type !== "definition") return { sql: "sql" in work ? work.sql : "", onError: `Cannot ${label}` };
   let { sql } = work;
-  if (work.kind === "EVENT TRIGGER") sql = heldBack(sql);
+  if (work.kind === "EVENT TRIGGER") sql = heldBack(sql, namesOf(work).tag);
   // The script of postgis_topology, for one, changes the session's path.
   if (work.kind === "EXTENSION") sql += `; set ${OUR_SEARCH_PATH}`;
   if (work.kind === "ACL") sql = withoutSuperuser(sql);

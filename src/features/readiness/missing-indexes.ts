@@ -2,6 +2,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { loadParser, Sql } from "../../postgres/sql/syntax.js";
 
 /** An index that has been used on the source. Its table is on the target too, and lacks it. */
 export interface MissingIndex {
@@ -39,6 +40,7 @@ export async function readMissingIndexes({ source, target }: Sides): Promise<Mis
     source.rows<Index>(INDEXES),
     target.rows<Index>(INDEXES),
     target.values<string>(`select ${FULL_TABLE} from pg_stat_user_tables`),
+    loadParser(),
   ]);
   const byTable = new Map(tables.map((table): [string, OfTable] => [table, { present: [], unmatched: [] }]));
   for (const index of theirs) byTable.get(index.fullTable)?.present.push(index);
@@ -63,8 +65,9 @@ function readDefinitions(connection: Connection, indexes: Index[]): Promise<stri
   return connection
     .values<string>(
       `set local lock_timeout = '1s';
-       select substring(pg_get_indexdef(oid) from ' USING .*') from unnest(${arrayLiteral(indexes.map(({ oid }) => oid))}::oid[]) oid`,
+       select pg_get_indexdef(oid) from unnest(${arrayLiteral(indexes.map(({ oid }) => oid))}::oid[]) oid`,
     )
+    .then((definitions) => definitions.map((sql) => Sql.of(sql).after("USING").text))
     .catch((error: unknown) => {
       if (hasCode(error, SQLSTATE.lockNotAvailable)) return undefined;
       throw error;

@@ -7,6 +7,7 @@ import type { Server } from "../../postgres/connect/server.js";
 import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
 import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { identifier, literal } from "../../postgres/sql/identifiers.js";
+import { nameIn, Sql } from "../../postgres/sql/syntax.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type Homes, mended, type Wording } from "./guesses.js";
 import { readMissingIndexes, missedBy } from "./missing-indexes.js";
@@ -114,7 +115,7 @@ function touchesTable({ plan }: Planned): boolean {
 
 /** The same, as far as one can tell without a plan. */
 function namesAny({ text }: HeavyStatement, homes: Homes): boolean {
-  return [...text.split('"'), ...text.toLowerCase().split(/[^\p{L}\p{N}_$]+/u)].some((word) => homes.has(word));
+  return Sql.of(text).tokens.some((token) => homes.has(nameIn(token)));
 }
 
 /** Its steps, without their figures. Two servers may put other prices on the same work. */

@@ -2,6 +2,7 @@ import { asError, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { isUserSchema } from "../../postgres/sql/identifiers.js";
+import { loadParser, nameIn, Sql } from "../../postgres/sql/syntax.js";
 import { withoutConstants } from "./constants.js";
 import type { Homes } from "./guesses.js";
 
@@ -20,8 +21,7 @@ const MOST = 100;
 /** Ours name our schema or a function that hardly anyone else calls, or sample a table. */
 const OURS = String.raw`rcdml|hashtextextended\(|sha256\(convert_to|tablesample system|\mfrom only\M`;
 
-const CALLS_THEIRS = String.raw`query ~* '^\s*select' and exists (
-  select from pg_proc where oid >= 16384 and proname !~ '^pg_' and strpos(replace(lower(query), '"', ''), lower(proname) || '(') > 0)`;
+const VERBS = ["SELECT", "INSERT", "UPDATE", "DELETE", "MERGE", "WITH"];
 
 export class NoStatistics extends Refusal {}
 
@@ -39,7 +39,7 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
   // An extension that was never updated has the column's old name.
   const found = await source
     .rows<HeavyStatement>(
-      String.raw`
+      `
       select query as text, pg_get_userbyid(userid) as role, sum(calls)::int8 as calls,
              sum(coalesce(to_jsonb(s) ->> 'total_exec_time', to_jsonb(s) ->> 'total_time')::float8) as milliseconds,
              (select substr(setting, length('search_path=') + 1) from pg_db_role_setting, unnest(setconfig) setting
@@ -47,16 +47,22 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
               order by setdatabase desc limit 1) as "searchPath"
       from ${schema}.pg_stat_statements s
       where dbid = (select oid from pg_database where datname = current_database()) and query !~* $1
-        and (query = '<insufficient privilege>' or (query ~* '\m(from|into|update)\M' or ${CALLS_THEIRS}) and query !~* '\m(from|join)\s+(pg_catalog\.|information_schema\.|pg_)')
       group by query, userid, dbid order by 3 desc`,
       [OURS],
     )
     .catch((error: unknown) =>
       Promise.reject(hasCode(error, SQLSTATE.notInPrerequisiteState) ? missing : asError(error)),
     );
-  const statements = found
-    .map((each) => ({ ...each, text: withoutConstants(each.text) }))
-    .filter(({ text }) => /^[(\s]*(select|insert|update|delete|merge|with)\b/i.test(text));
+  const [functions] = await Promise.all([
+    source.values<string>("select distinct proname from pg_proc where oid >= 16384 and proname !~ '^pg_'"),
+    loadParser(),
+  ]);
+  const [theirs, statements] = [new Set(functions), [] as HeavyStatement[]];
+  for (const each of found) {
+    const text = withoutConstants(each.text);
+    if (isApplications(Sql.of(text), theirs)) statements.push({ ...each, text });
+    if (statements.length === MOST) break;
+  }
   const hides = found.some(({ text }) => text === "<insufficient privilege>");
   if (hides && (statements.length === 0 || !(await source.value<boolean>(SEES_THE_WRITERS))))
     throw new NoStatistics(
@@ -64,7 +70,20 @@ export async function readHeavyStatements(source: Connection): Promise<HeavyStat
       "This role may not read the statements of the source's other roles.",
       "On the source, grant it pg_read_all_stats.",
     );
-  return statements.slice(0, MOST);
+  return statements;
+}
+
+/** Whether it can be planned, names a table or calls one of the user's `functions`, and reads no catalog. */
+function isApplications(sql: Sql, functions: Set<string>): boolean {
+  const verb = sql.tokens.findIndex(({ text }) => text !== "(");
+  const after = (...words: string[]): string[] =>
+    sql.tokens.filter((_, at) => words.some((word) => sql.isAt(at - 1, word))).map(nameIn);
+  return (
+    VERBS.some((word) => sql.isAt(verb, word)) &&
+    !after("FROM", "JOIN").some((name) => name.startsWith("pg_") || name === "information_schema") &&
+    (after("FROM", "INTO", "UPDATE").length > 0 ||
+      sql.tokens.some((token, at) => sql.isAt(at + 1, "(") && functions.has(nameIn(token))))
+  );
 }
 
 export async function readHomes(source: Connection): Promise<Homes> {

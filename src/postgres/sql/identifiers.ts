@@ -7,9 +7,6 @@ export function identifier(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
 }
 
-/** The source of a regular expression for what `identifier` gives. */
-export const QUOTED = String.raw`"(?:[^"]|"")*"`;
-
 export function unquoted(name: string): string {
   return name.slice(1, -1).replaceAll('""', '"');
 }

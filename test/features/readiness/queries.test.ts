@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { withoutConstants } from "../../../src/features/readiness/constants.js";
+import { loadParser } from "../../../src/postgres/sql/syntax.js";
 import { Database } from "../../support/database.js";
 import { isInstalled, type Version } from "../../support/installed.js";
 import { type Move, useServers } from "../../support/move.js";
@@ -285,6 +286,17 @@ test.each([
   ["select E'a\\'b', $x$ ' $x$, U&'c' from t -- d", "select $1, $2, $3 from t"],
   ['select "a 1", é1, b$2 from t where c = $7 or d = $7', 'select "a 1", é1, b$2 from t where c = $1 or d = $1'],
   ["select a::varchar(20) from t group by f(a, 7), 1", "select a::varchar(20) from t group by f(a, $1), 1"],
-])("a statement that was kept as it was sent loses its constants: %s", (sent, shown) => {
-  expect(withoutConstants(sent)).toBe(shown);
+  ["select $é$ secret $é$, '😀', - (7), 8 from t", "select $1, $2, - ($3), $4 from t"],
+  ["select a from t group by a, 42 + b order by 17 * b", "select a from t group by a, $1 + b order by $2 * b"],
+  ["select a, b from t order by f(g(a)), 2 limit 3", "select a, b from t order by f(g(a)), 2 limit $1"],
+  ["select distinct on (1) a::geometry(point, 4326), current_time(2) from t", null],
+  ["select 'é', inet $1, timestamp(3) $2, N'x' from t", "select $1, $2::inet, $3::timestamp(3), $4 from t"],
+  ["prepare p (int) as select EXTRACT($2 FROM a) /* ; */ from t;", "select extract(epoch from a)   from t"],
+  ['select "date $1" from t', null],
+  // The grammar of version 18 takes neither.
+  ["select 5 ! from t where a = 1and b = 2e3or c", "select $1 ! from t where a = $2and b = $3or c"],
+  ["select a from t where b = 5 and c = 'cut sho", "select a from t where b = $1 and c = $2"],
+])("a statement that was kept as it was sent loses its constants: %s", async (sent, shown) => {
+  await loadParser();
+  expect(withoutConstants(sent)).toBe(shown ?? sent);
 });

@@ -183,6 +183,12 @@ test("check names every rule that is unfit, tries a schema file without keeping 
     ["select length(concat(to_jsonb(rows), to_char(at + interval '1 day', 'YYYY'))) as n from rows", undefined],
     ["with rows as (select * from rows where id > 0) select id as n from rows", undefined],
     ["select id as n, 'now' as at from rows", "uses 'now' as a time"],
+    ["select id as n from rows where at > $$today$$", "uses $$today$$ as a time"],
+    [`select id as n from rows "é--" where at > 'now'`, "uses 'now' as a time"],
+    ["select id as n from rows where v = 'é", "unterminated quoted string"],
+    ["select id as n from rows; -- all of them", undefined],
+    [{ dedupe: { by: "n", keep: "n::text = $$é,$$ desc nulls last /* it's first, */, n -- the least" } }, undefined],
+    [{ dedupe: { by: "n", keep: "1 /* n */ desc" } }, "has a number in dedupe.keep"],
     [{ dedupe: { by: "n" } }, undefined],
   ];
   const move = await moveOf({
@@ -200,8 +206,8 @@ test("check names every rule that is unfit, tries a schema file without keeping 
   });
   writeFileSync(
     join(move.folder, "target.sql"),
-    `create table lookup (id int); create table other (n int); create function looked_up(int) returns int stable language sql as 'select 1';
-     ${cases.map((_, n) => `create table to${n} (n bigint not null, at timestamptz);`).join("\n")}`,
+    `/* é😀 */ start transaction; create table lookup (id int); create table other (n int); create function looked_up(int) returns int stable language sql as 'select 1';
+     ${cases.map((_, n) => `create table to${n} (n bigint not null, at timestamptz);`).join("\n")} end; -- done`,
   );
   const { blockers, warnings } = await move.json("check");
   const about = (findings: { problem: string; fix: string }[], n: number) =>

@@ -1,10 +1,10 @@
 import { groupedBy } from "../../../catalog/objects.js";
 import type { DefinitionTask } from "../../../copy/definitions/definitions.js";
 import { asSuccessor } from "../../../copy/queue/revision.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 import { STAGE } from "../../../state/tasks.js";
 import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind } from "./dump.js";
 import type { Moves } from "./moves.js";
-import { outline } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
 import { isIdentity, marksOnlyOf, undoing } from "./undoing.js";
 
@@ -91,7 +91,7 @@ export function planAlterations(
     if (old) {
       alterInPlace(old);
       if (replaced.has(old))
-        plan.define.push(altering(fresh, fresh.work.sql.replace(/^CREATE /, "CREATE OR REPLACE ")));
+        plan.define.push(altering(fresh, Sql.of(fresh.work.sql).replaced("CREATE", "CREATE OR REPLACE")));
       if (isIndex(old)) plan.settle.push(...marksOnlyOf(fresh, old).map((sql) => altering(fresh, sql)));
       continue;
     }
@@ -136,7 +136,7 @@ function tablesBehind(dump: Dump, task: DefinitionTask): number[] {
 
 function constrains(task: DefinitionTask): boolean {
   return isKind("INDEX")(task)
-    ? outline(task.work.sql).includes("CREATE UNIQUE ")
+    ? Sql.of(task.work.sql).has("CREATE UNIQUE")
     : isCostly(task) || isKind("TABLE ATTACH")(task);
 }
 

@@ -1,20 +1,22 @@
+import { Sql } from "../../../postgres/sql/syntax.js";
 import { changedChecks, nameOfNotNull, type Patch, type Surroundings } from "./patch.js";
-import { dissect, mentions, renamed, split } from "./sql-text.js";
-import { CHECK } from "./table-text.js";
-
-const DOMAIN = /^CREATE DOMAIN ("_*"\."_*") AS (.*?)( (?:CONSTRAINT "_*" )?NOT NULL)?( DEFAULT .*)?$/;
+import { mentions, renamed } from "./sql-text.js";
 
 function readDomainText(sql: string): Record<"name" | "base" | "notNull" | "fallback", string> & {
   checks: Map<string, string>;
 } {
-  const [head = "", ...checks] = split(split(sql, ";")[0] ?? "", "\n\t");
-  const [name = "", base = head, notNull = "", fallback = ""] = dissect(head, DOMAIN) ?? [];
+  const create = Sql.of(sql).before(";");
+  const [head, named, notNull, fallback] = create
+    .before("CONSTRAINT ? CHECK")
+    .after("AS")
+    .clauses("CONSTRAINT ? NOT NULL", "NOT NULL", "DEFAULT");
+  const checks = create.split("CONSTRAINT").filter((constraint) => constraint.startsWith("? CHECK"));
   return {
-    name,
-    base,
-    notNull,
-    fallback,
-    checks: new Map(checks.map((check) => dissect(check, CHECK) as [string, string])),
+    name: create.after("CREATE DOMAIN").name,
+    base: head.text,
+    notNull: named.text || notNull.text,
+    fallback: fallback.text,
+    checks: new Map(checks.map((check) => [check.name, check.slice(1).text])),
   };
 }
 
@@ -41,11 +43,11 @@ export function patchDomain(oldSql: string, newSql: string, around: Surroundings
   const { dropped: early, added: late } = changedChecks(before.checks, now.checks, stands);
   if (before.notNull && !now.notNull) early.push("drop not null");
   if (!before.notNull && now.notNull)
-    late.push(now.notNull.startsWith(" CONSTRAINT") ? `add${now.notNull}` : "set not null");
+    late.push(now.notNull.startsWith("CONSTRAINT") ? `add ${now.notNull}` : "set not null");
   const tightens = late.length > 0;
   if (!stands(before.fallback, now.fallback)) {
     early.push("drop default");
-    if (now.fallback) late.push(`set${now.fallback}`);
+    if (now.fallback) late.push(`set ${now.fallback}`);
   }
   return {
     tightens,

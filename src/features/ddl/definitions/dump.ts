@@ -1,8 +1,9 @@
 import { groupedBy } from "../../../catalog/objects.js";
+import { addedConstraint, type ConstraintText } from "../../../copy/definitions/constraint-text.js";
 import { type DefinitionTask, namesOf } from "../../../copy/definitions/definitions.js";
 import { qualified, unquoted } from "../../../postgres/sql/identifiers.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 import type { Landmarks } from "../../../state/record.js";
-import { dissect, split } from "./sql-text.js";
 
 /** The tasks of one dump, and how they hang together. */
 export class Dump {
@@ -74,11 +75,8 @@ export const isCostly = isKind("INDEX", "CONSTRAINT", "FK CONSTRAINT", "CHECK CO
 export const isRoutine = isKind("FUNCTION", "PROCEDURE");
 export const isTrimming = isKind("ACL", "COMMENT", "SECURITY LABEL", "OWNER");
 
-/** The start of an `ALTER` of its table or domain, and its quoted name. */
-export function asConstraint(task: DefinitionTask): { alter: string; name: string } | undefined {
-  const [verb, owner, name] =
-    (isCostly(task) && dissect(task.work.sql, /(ALTER \w+ )(?:ONLY )?(\S+)\s+ADD CONSTRAINT ("_*")/)) || [];
-  return name ? { alter: `${verb}${owner}`, name } : undefined;
+export function asConstraint(task: DefinitionTask): ConstraintText | undefined {
+  return isCostly(task) ? addedConstraint(task.work.sql) : undefined;
 }
 
 /** Without a routine's arguments, or a constraint's table. */
@@ -98,13 +96,15 @@ export function oidOf({ work }: DefinitionTask): string {
 }
 
 export function endsOf({ work }: DefinitionTask): { parent: string; partition: string; isDefault: boolean } {
-  const [parent = "", partition = "", bounds] = dissect(work.sql, /ONLY (\S+) ATTACH PARTITION (\S+) (\w+)/) ?? [];
-  return { parent, partition, isDefault: bounds === "DEFAULT" };
+  const sql = Sql.of(work.sql);
+  const [parent, partition] = [sql.after("ALTER TABLE").name, sql.after("ATTACH PARTITION").name];
+  return { parent, partition, isDefault: sql.has("DEFAULT") };
 }
 
 /** A dump gives with an index the statements that make it the table's replica identity, or the order to cluster by. */
 export function splitMarks({ work }: DefinitionTask): { index: string; marks: string[] } {
-  const statements = split(work.sql, ";");
-  const marks = statements.filter((sql) => dissect(sql, / (REPLICA IDENTITY USING INDEX|CLUSTER ON) "_*"$/));
-  return { marks, index: statements.filter((sql) => !marks.includes(sql)).join(";") };
+  const [index, marks]: [string[], string[]] = [[], []];
+  for (const sql of Sql.of(work.sql).split(";"))
+    (sql.endsWith("REPLICA IDENTITY USING INDEX ?") || sql.endsWith("CLUSTER ON ?") ? marks : index).push(sql.text);
+  return { marks, index: index.join(";") };
 }

@@ -1,8 +1,8 @@
 import { namesOf } from "../../../copy/definitions/definitions.js";
 import { identifier, unquoted } from "../../../postgres/sql/identifiers.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 import { asConstraint, Dump, isCostly, isKind, nameOf, oidOf, plainName } from "./dump.js";
 import { isSteady, type Matches, type Matching } from "./matching.js";
-import { dissect } from "./sql-text.js";
 
 /** The statements that give what stays its new name and schema. Each passes through a name of ours, so that two can trade theirs. */
 export interface Moves {
@@ -21,9 +21,7 @@ export function planMoves(before: Dump, now: Dump, { matches, schema }: Matching
   for (const [at, [old, fresh]] of [...matches].entries()) {
     const passing = `rcdml_object_${at}`;
     if (isKind("EXTENSION")(old)) {
-      const [from, to] = [old, fresh].map(({ work }) =>
-        unquoted(dissect(work.sql, / WITH SCHEMA ("_*")/)?.[0] ?? '""'),
-      );
+      const [from, to] = [old, fresh].map(({ work }) => unquoted(Sql.of(work.sql).after("WITH SCHEMA").name));
       if (to && schema(from ?? "") !== to)
         extensions.push(`alter extension ${identifier(plainName(old))} set schema ${identifier(to)}`);
     }

@@ -1,5 +1,6 @@
 import { identifier, unquoted } from "../../../postgres/sql/identifiers.js";
-import { dissect, type Renaming } from "./sql-text.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
+import type { Renaming } from "./sql-text.js";
 
 /** The statements that turn a table or a domain, as it is on the target, into what the source has now. */
 export interface Patch {
@@ -24,9 +25,8 @@ export interface Surroundings {
 
 /** The quoted name of a `NOT NULL`. A dump leaves out the usual one, which is made of its table's and its column's, or its domain's. */
 export function nameOfNotNull(clause: string, owner: string, ...column: string[]): string {
-  const [given] = dissect(clause, /^ CONSTRAINT ("_*")/) ?? [];
-  const names = [...(dissect(owner, /\.("_*")$/) ?? []), ...column];
-  return given ?? identifier([...names.map(unquoted), "not_null"].join("_"));
+  const names = [Sql.of(owner).slice(-1).text, ...column];
+  return Sql.of(clause).after("CONSTRAINT").name || identifier([...names.map(unquoted), "not_null"].join("_"));
 }
 
 /** Which checks must go, by name, and which must be added, as clauses. */

@@ -1,12 +1,11 @@
+import { Sql } from "../../../postgres/sql/syntax.js";
 import type { Patch } from "./patch.js";
-import { dissect, split } from "./sql-text.js";
-
-const SERVER = /^CREATE SERVER ("_*")(.*?)(?: VERSION (E?'_*'))?( FOREIGN DATA WRAPPER "_*")(?: OPTIONS \((_*)\))?;/;
 
 function readServerText(sql: string): Record<"name" | "frame" | "version", string> & { options: Map<string, string> } {
-  const [name = "", type = sql, version = "", wrapper = "", list = ""] = dissect(sql, SERVER) ?? [];
-  const options = split(list, ",").map((option) => dissect(option, /^(\S+) (.*)$/) as [string, string]);
-  return { name, version, frame: name + type + wrapper, options: new Map(options) };
+  const create = Sql.of(sql).before(";").after("CREATE SERVER");
+  const [head, version, wrapper, list] = create.clauses("VERSION", "FOREIGN DATA WRAPPER", "OPTIONS");
+  const options = new Map(list.items.map((option) => [option.name, option.slice(1).text]));
+  return { name: head.name, version: version.slice(1).text, frame: `${head.text} ${wrapper.text}`, options };
 }
 
 /** A foreign server stays, since its user mappings may hold passwords that we cannot read. Undefined if it has to be made anew. */

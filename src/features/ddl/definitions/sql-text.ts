@@ -1,41 +1,15 @@
-import { QUOTED } from "../../../postgres/sql/identifiers.js";
-
-const TOKENS = new RegExp(`'(?:[^']|'')*'|${QUOTED}|[()[\\]]`, "g");
-
-/** The same text and length, with all that is inside quotes or brackets blanked out. So a keyword in it is a keyword. */
-export function outline(sql: string): string {
-  let [text, at, depth] = ["", 0, 0];
-  for (const { 0: token, index } of sql.matchAll(TOKENS)) {
-    text += depth > 0 ? "_".repeat(index - at) : sql.slice(at, index);
-    at = index + token.length;
-    if (token === ")" || token === "]") depth--;
-    if (depth > 0) text += "_".repeat(token.length);
-    else text += token.length > 1 ? `${token[0]}${"_".repeat(token.length - 2)}${token[0]}` : token;
-    if (token === "(" || token === "[") depth++;
-  }
-  return text + sql.slice(at);
-}
-
-/** Matches the outline, and gives the groups from the text itself. One that took no part is empty. */
-export function dissect(sql: string, pattern: RegExp): string[] | undefined {
-  const groups = new RegExp(pattern.source, "ds").exec(outline(sql))?.indices?.slice(1);
-  return groups?.map((span: [number, number] | undefined) => (span ? sql.slice(...span) : ""));
-}
-
-/** Cuts at each separator that is outside quotes and brackets. */
-export function split(sql: string, separator: string): string[] {
-  let at = 0;
-  return outline(sql)
-    .split(separator)
-    .map(({ length }) => sql.slice(at, (at += length + separator.length) - separator.length).trim())
-    .filter(Boolean);
-}
-
-const NAMES = new RegExp(`'(?:[^']|'')*'|(::)?(${QUOTED})(?:\\.(${QUOTED}))?(\\()?`, "g");
+import { literal } from "../../../postgres/sql/identifiers.js";
+import { type Edit, Sql, stringIn } from "../../../postgres/sql/syntax.js";
 
 /** What is left of a definition without its names. A dump quotes them all. */
-export function skeleton(sql: string): string {
-  return sql.replace(NAMES, (whole, _, name?: string) => (name ? "_" : whole));
+export function skeleton(text: string): string {
+  const sql = Sql.of(text);
+  const isName = (at: number): boolean => sql.tokens[at]?.kind === "quoted";
+  return sql.edited(
+    sql.tokens.flatMap((token, at): Edit[] =>
+      isName(at) ? [[sql.slice(at, sql.isAt(at + 1, ".") && isName(at + 2) ? at + 3 : at + 1), "_"]] : [],
+    ),
+  );
 }
 
 export interface Renaming {
@@ -46,13 +20,21 @@ export interface Renaming {
 }
 
 /** Also in a constant such as a `regclass`, which stands for the object and not for its name. */
-export function renamed(sql: string, { object, columns }: Renaming): string {
-  return sql.replace(NAMES, (whole, cast: string = "", first?: string, second?: string, call: string = "", at = 0) => {
-    if (first && second) return cast + object(first, second) + call;
-    if (!first && sql.startsWith('::"reg', Number(at) + whole.length))
-      return `'${renamed(whole.slice(1, -1).replaceAll("''", "'"), { object }).replaceAll("'", "''")}'`;
-    return (first && !cast && !call && columns?.get(first)) || whole;
-  });
+export function renamed(text: string, { object, columns }: Renaming): string {
+  if (!text.includes('"')) return text;
+  const sql = Sql.of(text);
+  return sql.edited(
+    sql.tokens.flatMap((token, at): Edit[] => {
+      const other = sql.tokens[at + 2];
+      if (token.kind === "string" && sql.isAt(at + 1, "::") && other?.text.startsWith('"reg'))
+        return sql.isAt(at + 3, ".") ? [] : [[token, literal(renamed(stringIn(token), { object }))]];
+      if (token.kind !== "quoted") return [];
+      if (sql.isAt(at + 1, ".") && other?.kind === "quoted")
+        return [[sql.slice(at, at + 3), object(token.text, other.text)]];
+      const column = !sql.isAt(at - 1, "::") && !sql.isAt(at + 1, "(") && columns?.get(token.text);
+      return column ? [[token, column]] : [];
+    }),
+  );
 }
 
 /** Also inside a constant, such as a sequence's name. */

@@ -2,15 +2,13 @@ import { type DefinitionTask, namesOf } from "../../../copy/definitions/definiti
 import { outdatedIndexes } from "../../../copy/definitions/outdated-indexes.js";
 import type { ColumnChange } from "../columns.js";
 import { patchDomain } from "./domain-patch.js";
-import { Dump, endsOf, isCostly, isIndex, isKind, isTrimming, nameOf } from "./dump.js";
+import { asConstraint, Dump, endsOf, isCostly, isIndex, isKind, isTrimming, nameOf } from "./dump.js";
 import { isReplaced, isSteady, type Matches, type Matching } from "./matching.js";
 import type { Patch, Surroundings } from "./patch.js";
 import { patchServer } from "./server-patch.js";
-import { dissect, mentions, renamed } from "./sql-text.js";
+import { mentions, renamed } from "./sql-text.js";
 import { emptyPatch, patchTable, type TablePatch } from "./table-patch.js";
 import { readTableText, type TableText } from "./table-text.js";
-
-const FOREIGN_KEY = /ALTER TABLE (?:ONLY )?(\S+)\s.* REFERENCES ("_*"\."_*")/;
 
 /** Settles which of the matched definitions can stay on the target, and how its tables and domains must then be altered. */
 export class Survivors {
@@ -77,10 +75,9 @@ export class Survivors {
   private keysInTheWay(attachments: DefinitionTask[]): DefinitionTask[] {
     const above = attachments.map((task) => this.now.above(task));
     return [...this.matches].flatMap(([old, fresh]) => {
-      const [own = "", referred = ""] = isKind("FK CONSTRAINT")(old)
-        ? (dissect(fresh.work.sql, FOREIGN_KEY) ?? [])
-        : [];
-      const first = own ? above.findIndex((names) => names.includes(own)) : -1;
+      const { owner = "", referred = "" } =
+        (above.length > 0 && isKind("FK CONSTRAINT")(old) && asConstraint(fresh)) || {};
+      const first = above.findIndex((names) => names.includes(owner));
       return first >= 0 && first < above.findLastIndex((names) => names.includes(referred)) ? old : [];
     });
   }
@@ -103,7 +100,7 @@ export class Survivors {
     if (isKind("COMMENT")(old) && namesOf(old.work).tag.startsWith("CONSTRAINT ") && this.mayLoseChecks(old))
       return false;
     // A partition cannot leave while the target's older rows refer to it.
-    if (isKind("FK CONSTRAINT")(old) && detached.some((name) => sql.includes(`REFERENCES ${name}(`))) return false;
+    if (isKind("FK CONSTRAINT")(old) && detached.some((name) => name === asConstraint(old)?.referred)) return false;
     return this.before.needsOf(old).every((need) => this.stillNeeds(old, fresh, need)) && this.columnsStand(old, fresh);
   }
 

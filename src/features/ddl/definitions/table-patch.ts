@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import { checksum } from "../../../catalog/objects.js";
 import { identifier, literal, unquoted } from "../../../postgres/sql/identifiers.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 import type { ColumnChange } from "../columns.js";
 import { changedChecks, nameOfNotNull, type Patch, type Surroundings } from "./patch.js";
-import { dissect, mentions, renamed, split } from "./sql-text.js";
+import { mentions, renamed } from "./sql-text.js";
 import type { ColumnText, TableText } from "./table-text.js";
 
 export interface TablePatch extends Patch {
@@ -105,7 +106,7 @@ class TablePatcher {
       }
       if (this.stands(old.default, fresh.default)) continue;
       if (old.default) this.alterDefault("early", oldName, "drop default");
-      if (fresh.default) this.alterDefault("late", name, `set${fresh.default}`);
+      if (fresh.default) this.alterDefault("late", name, `set ${fresh.default}`);
     }
     for (const [name, missing] of this.added) {
       const fresh = now.columns.get(name);
@@ -143,17 +144,17 @@ class TablePatcher {
 
   /** Old rows read as `missing`, as they do on the source. That rewrites nothing. */
   private addColumn(name: string, column: ColumnText, missing: string | null): void {
-    const value = column.generated || ` default ${missing === null ? "null" : literal(missing)}`;
-    this.pass("structure", `add column ${name} ${column.type}${value}`, `add ${name}`);
+    const value = column.generated || `default ${missing === null ? "null" : literal(missing)}`;
+    this.pass("structure", `add column ${name} ${column.type} ${value}`, `add ${name}`);
     if (!column.generated) this.pass("structure", `alter column ${name} drop default`);
-    if (column.default) this.alterDefault("late", name, `set${column.default}`);
+    if (column.default) this.alterDefault("late", name, `set ${column.default}`);
     this.requireValue(name, column);
   }
 
   private requireValue(name: string, { notNull }: ColumnText): void {
     if (!notNull) return;
     // Even the usual name is given, since the target would choose another if a partition has that one already.
-    const [inherit] = dissect(notNull, / NOT NULL(.*)$/) ?? [];
+    const inherit = notNull.endsWith("NO INHERIT") ? " NO INHERIT" : "";
     const clause = this.around.namesNotNull
       ? `add constraint ${nameOfNotNull(notNull, this.change.names[1], name)} not null ${name}${inherit}`
       : `alter column ${name} set not null`;
@@ -199,7 +200,7 @@ class TablePatcher {
 }
 
 function optionNames(options: string[]): string {
-  return options.map((option) => split(option, "=")[0]).join(", ");
+  return options.map((option) => Sql.of(option).name).join(", ");
 }
 
 const UNDOING: [string, string][] = [
@@ -211,10 +212,11 @@ const UNDOING: [string, string][] = [
 ];
 
 function undoOfExtra(table: string, clause: string): string | undefined {
-  const [column = "", name = "", action = ""] = dissect(clause, /^(ALTER COLUMN ("_*") )?(.*)$/) ?? [];
-  const alter = `alter table only ${table} ${column}`;
-  const [options] = dissect(action, /^SET \((_*)\)$/) ?? [];
-  if (options) return `${alter} reset (${optionNames(split(options, ","))})`;
+  const sql = Sql.of(clause);
+  const { name } = sql.after("ALTER COLUMN");
+  const action = name ? sql.slice(3) : sql;
+  const alter = `alter table only ${table} ${name && `ALTER COLUMN ${name} `}`;
+  if (action.startsWith("SET (")) return `${alter} reset (${optionNames(action.items.map(({ text }) => text))})`;
   const [, undo] = UNDOING.find(([start]) => action.startsWith(start)) ?? [];
   if (!action.startsWith("SET STORAGE")) return undo && alter + undo;
   // There is a word for the type's own way only from version 16 on.

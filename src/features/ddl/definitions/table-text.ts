@@ -1,4 +1,4 @@
-import { dissect, split } from "./sql-text.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 
 /** Each part is as the dump has it, with its keyword, or else empty. */
 export interface ColumnText {
@@ -23,37 +23,52 @@ export interface TableText {
   parents: string[];
 }
 
-const CREATE = /^(CREATE (?:UNLOGGED )?TABLE) "_*"\."_*" \((_*)\)(.*?)(?:\sWITH \((_*)\))?$/;
-const COLUMN =
-  /^("_*") (.*?)( DEFAULT .*?)?( GENERATED ALWAYS AS .*?)?( (?:CONSTRAINT "_*" )?NOT NULL(?: NO INHERIT)?)?( COLLATE \S+)?$/;
-export const CHECK = /^CONSTRAINT ("_*") (CHECK .*)$/;
-
 /** Undefined for a form that is not altered in place, such as a typed table. */
 export function readTableText(sql: string): TableText | undefined {
-  const statements = split(sql, ";");
-  const at = statements.findIndex((statement) => statement.startsWith("CREATE "));
-  const [verb, list, rest = "", options = ""] = dissect(statements[at] ?? "", CREATE) ?? [];
-  if (list === undefined) return undefined;
-  const frame = [...statements.slice(0, at), verb, rest];
+  const statements = Sql.of(sql).split(";");
+  const at = statements.findIndex((statement) => statement.startsWith("CREATE"));
+  const create = statements[at];
+  if (!create?.has("TABLE ? . ? (")) return undefined;
+  const [rest, options] = create.after(")").clauses("WITH (");
+  const frame = [...statements.slice(0, at), create.before("TABLE"), rest];
   const text: TableText = {
     frame: "",
     columns: new Map(),
     checks: new Map(),
-    options: split(options, ","),
+    options: textsOf(options.items),
     extras: [],
-    partitioned: dissect(rest, /\bPARTITION BY /) !== undefined,
-    parents: split(dissect(rest, /\bINHERITS \((_*)\)/)?.[0] ?? "", ","),
+    partitioned: rest.has("PARTITION BY"),
+    parents: textsOf(rest.after("INHERITS").items),
   };
-  for (const item of split(list, ",")) {
-    const [name, type, fallback = "", generated = "", notNull = "", collation] = dissect(item, COLUMN) ?? [];
-    const [check, definition = ""] = dissect(item, CHECK) ?? [];
-    if (name) text.columns.set(name, { type: `${type}${collation}`, default: fallback, generated, notNull });
-    else if (check) text.checks.set(check, definition);
+  for (const item of create.items) {
+    if (item.tokens[0]?.kind === "quoted") text.columns.set(item.name, readColumn(item.slice(1)));
+    else if (item.startsWith("CONSTRAINT ? CHECK")) text.checks.set(item.slice(1).name, item.slice(2).text);
     else frame.push(item);
   }
   for (const statement of statements.slice(at + 1)) {
-    const [clause] = dissect(statement, /^ALTER TABLE ONLY "_*"\."_*" (.*)$/) ?? [];
-    (clause ? text.extras : frame).push(clause ?? statement);
+    const clause = statement.after("ALTER TABLE ONLY ? . ?").text;
+    if (clause) text.extras.push(clause);
+    else frame.push(statement);
   }
-  return { ...text, frame: frame.join("\n") };
+  return { ...text, frame: textsOf(frame).join("\n") };
+}
+
+function readColumn(sql: Sql): ColumnText {
+  const [type, fallback, generated, named, notNull, collation] = sql.clauses(
+    "DEFAULT",
+    "GENERATED ALWAYS AS",
+    "CONSTRAINT ? NOT NULL",
+    "NOT NULL",
+    "COLLATE",
+  );
+  return {
+    type: `${type.text} ${collation.text}`.trimEnd(),
+    default: fallback.text,
+    generated: generated.text,
+    notNull: named.text || notNull.text,
+  };
+}
+
+function textsOf(parts: Sql[]): string[] {
+  return parts.map(({ text }) => text);
 }

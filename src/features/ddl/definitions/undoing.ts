@@ -1,7 +1,8 @@
 import type { DefinitionTask } from "../../../copy/definitions/definitions.js";
+import { Sql } from "../../../postgres/sql/syntax.js";
 import { STAGE } from "../../../state/tasks.js";
 import { asConstraint, Dump, endsOf, isIndex, isKind, nameOf, splitMarks } from "./dump.js";
-import { dissect, skeleton } from "./sql-text.js";
+import { skeleton } from "./sql-text.js";
 import { Survivors } from "./survivors.js";
 
 /** What the target has to lose, for `undoDefinitions`: the last goes first. */
@@ -12,8 +13,8 @@ export function undoing(before: Dump, { matches, patches }: Survivors): Definiti
   );
   const identities = before.tasks.filter(isIndex).flatMap((index) =>
     marksOnlyOf(index, matches.get(index)).flatMap((mark) => {
-      const [alter] = dissect(mark, /^(.*) REPLICA IDENTITY /) ?? [];
-      return alter ? by(index, `${alter} replica identity default`) : [];
+      const [alter, identity] = Sql.of(mark).clauses("REPLICA IDENTITY");
+      return identity.text ? by(index, `${alter.text} replica identity default`) : [];
     }),
   );
   const lost = before.tasks.filter((task) => !matches.has(task) && !isKind("SCHEMA")(task));
@@ -28,21 +29,18 @@ export function undoing(before: Dump, { matches, patches }: Survivors): Definiti
 
 /** A dump has no way to drop these by themselves. */
 function undoOf(task: DefinitionTask): string {
-  const { kind, sql, undo } = task.work;
+  const { kind, undo } = task.work;
   if (kind === "TABLE ATTACH") return `alter table ${endsOf(task).parent} detach partition ${endsOf(task).partition}`;
   const constraint = asConstraint(task);
   if (isIndex(task) && !undo)
     return constraint ? `${constraint.alter} drop constraint ${constraint.name}` : `drop index ${nameOf(task)}`;
   if (kind === "SEQUENCE OWNED BY") return `alter sequence ${nameOf(task)} owned by none`;
-  if (kind === "DEFAULT") return undo.replace(/^ALTER TABLE (ONLY )?/, "ALTER TABLE ONLY ");
-  const [column] = isKind("SEQUENCE")(task) ? (dissect(sql, IDENTITY) ?? []) : [];
-  return column ? `${column} drop identity if exists` : undo;
+  if (kind === "DEFAULT" && !Sql.of(undo).has("ONLY")) return Sql.of(undo).replaced("ALTER TABLE", "ALTER TABLE ONLY");
+  return isIdentity(task) ? `${Sql.of(task.work.sql).before("ADD GENERATED").text} drop identity if exists` : undo;
 }
 
-const IDENTITY = /^(ALTER TABLE .*?) ADD GENERATED /;
-
 export function isIdentity(task: DefinitionTask): boolean {
-  return isKind("SEQUENCE")(task) && dissect(task.work.sql, IDENTITY) !== undefined;
+  return isKind("SEQUENCE")(task) && Sql.of(task.work.sql).has("ADD GENERATED");
 }
 
 export function marksOnlyOf(index: DefinitionTask, other: DefinitionTask | undefined): string[] {

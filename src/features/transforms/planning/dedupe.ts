@@ -2,23 +2,24 @@ import type { Transform } from "../../../plan/plan.js";
 import { listed } from "../../../plan/quantities.js";
 import type { Connection } from "../../../postgres/connect/connection.js";
 import { identifier } from "../../../postgres/sql/identifiers.js";
+import { loadParser, Sql } from "../../../postgres/sql/syntax.js";
 import { shapedLike } from "../sql.js";
 import type { Dedupe, TransformedDefinition } from "../state.js";
 import { onTrial, runAsWritten } from "./query.js";
 import { Unfit } from "./unfit.js";
 
-const DIRECTION = /(\s+collate\s+(?:"[^"]*"|[\w.])+)?(\s+(?:asc|desc))?(\s+nulls\s+(?:first|last))?\s*$/i;
-
-/** Cuts an ORDER BY list at its own commas. */
-function orderTerms(keep: string): string[] {
-  const terms = [""];
-  let depth = 0;
-  for (const token of keep.match(/'[^']*'|"[^"]*"|[^]/g) ?? []) {
-    depth += Number(token === "(" || token === "[") - Number(token === ")" || token === "]");
-    if (token === "," && depth === 0) terms.push("");
-    else terms[terms.length - 1] += token;
+/** Parts a term of an ORDER BY list from the collation and the direction at its end. */
+function readTerm(term: Sql): { expression: Sql; direction: string } {
+  let expression = term;
+  for (const choices of [
+    ["NULLS FIRST", "NULLS LAST"],
+    ["ASC", "DESC"],
+    ["COLLATE ?", "COLLATE ? . ?"],
+  ]) {
+    const words = choices.find((each) => expression.endsWith(each));
+    if (words) expression = expression.slice(0, -words.split(" ").length);
   }
-  return terms;
+  return { expression, direction: term.slice(expression.tokens.length).text };
 }
 
 /** The order is tried as an index, which is what it becomes, and which admits only what depends on the row alone. */
@@ -43,15 +44,18 @@ export async function parseDedupe(
         "Give that column another type.",
       );
   }
-  const terms = (keep === undefined ? [] : orderTerms(keep)).map((term) => ({
-    expression: term.replace(DIRECTION, ""),
-    direction: DIRECTION.exec(term)?.[0].trim() ?? "",
-  }));
-  if (terms.some(({ expression }) => /^\s*\d+\s*$/.test(expression)))
+  await loadParser();
+  const terms = Sql.of(keep ?? "")
+    .split(",")
+    .map(readTerm);
+  if (terms.some(({ expression: { tokens } }) => tokens.length === 1 && tokens[0]?.kind === "integer"))
     throw new Unfit("has a number in dedupe.keep", "Name the column.");
   return onTrial(target, async () => {
     await target.run(`create temporary table rcdml_trial ${shapedLike(transformed)}`);
-    const list = [...by.map(identifier), ...terms.map(({ expression, direction }) => `(${expression}) ${direction}`)];
+    const list = [
+      ...by.map(identifier),
+      ...terms.map(({ expression, direction }) => `(${expression.text}) ${direction}`),
+    ];
     await runAsWritten(
       target,
       transformed.settings,

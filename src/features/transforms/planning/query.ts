@@ -1,6 +1,7 @@
 import type { Connection } from "../../../postgres/connect/connection.js";
 import { literal } from "../../../postgres/sql/identifiers.js";
 import { descendants, nodesOf, parseNodeTree, type TreeNode } from "../../../postgres/sql/node-tree.js";
+import { loadParser, withoutEnding } from "../../../postgres/sql/syntax.js";
 import { OUR_SETTINGS } from "../sql.js";
 import { requireRowByRow } from "./batching.js";
 import { columnDefinitions, type RawCopyColumn } from "./raw-copies.js";
@@ -38,8 +39,8 @@ export function parseQuery(
   settings: string,
 ): Promise<ParsedQuery> {
   return onTrial(target, async () => {
-    await target.run(`create temporary table rcdml_rows ${columnDefinitions(rows)}`);
-    const written = select.replace(/;\s*$/, "");
+    await Promise.all([target.run(`create temporary table rcdml_rows ${columnDefinitions(rows)}`), loadParser()]);
+    const written = withoutEnding(select);
     await runAsWritten(
       target,
       settings,
@@ -63,7 +64,7 @@ export function parseQuery(
     await requireTimeless(target, query, { written, parsed: found.sql });
     const results = nodesOf(query.fields.targetList);
     return {
-      sql: found.sql.replace(/;\s*$/, ""),
+      sql: withoutEnding(found.sql),
       columns: found.names.map((name, index) => ({
         name,
         isText: found.texts[index] === true,

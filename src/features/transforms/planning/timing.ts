@@ -1,5 +1,6 @@
 import type { Connection } from "../../../postgres/connect/connection.js";
 import { descendants, type TreeNode } from "../../../postgres/sql/node-tree.js";
+import { Sql, stringIn } from "../../../postgres/sql/syntax.js";
 import { Unfit } from "./unfit.js";
 
 /** Built-in functions that are not immutable only because of settings, such as the time zone, which never change for us. */
@@ -13,7 +14,9 @@ function timed(what: string, fix: string): Unfit {
 const CONSTANT = "Write a fixed value in its place.";
 
 function moments(sql: string): string[] {
-  return sql.replace(/--.*|\/\*[^]*?\*\/|('[^']*')/g, "$1").match(/'\s*(now|today|tomorrow|yesterday)\b[^']*'/gi) ?? [];
+  return Sql.of(sql)
+    .tokens.filter((token) => token.kind === "string" && /^\s*(now|today|tomorrow|yesterday)\b/i.test(stringIn(token)))
+    .map(({ text }) => text);
 }
 
 export function requireNoMoment(sql: string): void {
