@@ -1,6 +1,7 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isatty } from "node:tty";
 
 const OUTPUT_KEPT = 2000;
 /** How long a command has between SIGTERM and SIGKILL, in milliseconds. */
@@ -11,6 +12,7 @@ const GRACE = 2000;
  * goes on reading once we have gone, so neither that nor the command dies of a closed pipe. And no file is needed.
  */
 const RELAY = `
+  [ -z "$2" ] || trap '' INT HUP
   { trap : TERM; (set -- "$RCDML_COMMAND"; unset RCDML_COMMAND; exec sh -c "$1" 2>&1); echo "$1:$?"; } |
   { trap '' TERM; cat; exec cat >/dev/null; }`;
 
@@ -29,7 +31,10 @@ export interface Outcome {
   said: string;
 }
 
-/** An operator's command, which is running. It has a process group of its own, so a Ctrl-C or a hangup does not reach it. */
+/**
+ * An operator's command, which is running. A Ctrl-C or a hangup must not end it, so it has a session of its own. On a terminal it
+ * ignores them instead, since sudo and ssh need that terminal.
+ */
 export class Shell {
   readonly group: number | undefined;
   readonly outcome: Promise<Outcome>;
@@ -38,12 +43,13 @@ export class Shell {
 
   constructor({ command, folder, variables, limit }: ShellJob) {
     const mark = randomBytes(8).toString("hex");
-    const child = spawn("sh", ["-c", RELAY, "sh", mark], {
+    const isOnTerminal = [0, 1, 2].some(isatty);
+    const child = spawn("sh", ["-c", RELAY, "sh", mark, isOnTerminal ? "terminal" : ""], {
       cwd: folder,
       // The relay may stay in the process list for long, and the command may hold a secret.
       env: { ...process.env, ...variables, RCDML_COMMAND: command },
       stdio: ["ignore", "pipe", "ignore"],
-      detached: true,
+      detached: !isOnTerminal,
     });
     // It lasts as long as anything that the command leaves running.
     child.unref();
@@ -81,14 +87,26 @@ export class Shell {
 
 /** Ends a command, and all that it has started. */
 export async function endGroup(group: number, ended?: Promise<unknown>): Promise<void> {
-  const send = (signal: NodeJS.Signals): boolean => {
-    try {
-      return process.kill(-group, signal);
-    } catch {
-      return false;
-    }
-  };
+  const all = signal(-group, 0) ? [-group] : familyOf(group);
+  const send = (name: NodeJS.Signals): boolean => all.filter((pid) => signal(pid, name)).length > 0;
   if (!send("SIGTERM")) return;
   await Promise.race([sleep(GRACE), ...(ended ? [ended] : [])]);
   send("SIGKILL");
+}
+
+function signal(pid: number, name: NodeJS.Signals | 0): boolean {
+  try {
+    return process.kill(pid, name);
+  } catch {
+    return false;
+  }
+}
+
+/** For a command that shares our process group. */
+function familyOf(first: number): number[] {
+  const listing = spawnSync("ps", ["-A", "-o", "pid=", "-o", "ppid="], { encoding: "utf8" }).stdout ?? "";
+  const rows = listing.split("\n").map((line) => line.trim().split(/\s+/).map(Number));
+  const family = [first];
+  for (const parent of family) family.push(...rows.flatMap(([pid = 0, ppid]) => (ppid === parent ? pid : [])));
+  return family;
 }

@@ -1,3 +1,5 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { clipped, wrap } from "../../src/report/wrap.js";
 import { bank } from "../support/bank.js";
@@ -131,4 +133,19 @@ test("a difference in many tables, and its repair, are told in a few screens", a
   expect(stdout.match(/^public\.\w+ differs/gm)).toHaveLength(20);
   expect((await move.rcdml("repair")).stdout).toContain("And 1 more table.");
   await move.expectEqual();
+});
+
+terminalTest("switch.command keeps the terminal, outlasts one Ctrl-C, and is ended by a second", async () => {
+  const command = "echo begun >/dev/tty; until [ -e go ]; do sleep 0.05; done; echo alive >/dev/tty; sleep 600";
+  const move = await moveOf({ setup: bank(10), plan: { switch: { command } } });
+  const run = onTerminal(move, "run --yes");
+  const shown = () => run.lines().join("\n");
+  await expect.poll(shown).toMatch("begun");
+  run.type("\x03");
+  await expect.poll(shown).toMatch("too late to stop");
+  writeFileSync(join(move.folder, "go"), "");
+  await expect.poll(shown).toMatch("alive");
+  run.type("\x03");
+  expect((await run.ended).code).toBe(130);
+  expect(shown()).toMatch("switch.command was ended by a signal");
 });
