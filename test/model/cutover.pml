@@ -157,7 +157,7 @@ inline letGo(at) {
 
 /* Its two loops run side by side. Where one would look again and find the same, this waits. */
 #define me watchdog[_pid - 3]
-/* Once it is told of the seal it waits 2 s at most, which is no time on this clock. */
+/* Once it is told of the seal it may be due at any moment. */
 #define OVERDUE (me.pause && now >= me.pause || me.toldSeal)
 #define SUPERSEDED (pause[way] != me.pause)
 active [2] proctype Watchdog() {
@@ -210,9 +210,17 @@ inline brief() {
 
 inline tell(what) {
   if
-  :: HAS_WATCHDOG -> slot = OURS(1); if :: what == DONE -> dismiss(watchdog[slot]) :: else -> watchdog[slot].news = what fi; slot = 0
+  :: HAS_WATCHDOG ->
+     slot = OURS(1);
+     if :: what == DONE -> dismiss(watchdog[slot]) :: else -> watchdog[slot].news = what fi;
+     slot = 0
   :: else
   fi
+}
+
+inline noteSeal() {
+  held = false;
+  if :: HAS_WATCHDOG -> watchdog[OURS(1)].knowsSeal = true; watchdog[OURS(1)].toldSeal = true :: else fi
 }
 
 inline resume() {
@@ -229,6 +237,7 @@ inline mergeUpTo(position) {
   fi
 }
 
+#define QUIET (!watchdog[0].pause && !watchdog[1].pause && !request && !writing[0] && !writing[1])
 /* What no longer matters is forgotten, so that many cutovers lead to the same rollback. */
 inline turnRound() {
   way = 1;
@@ -239,7 +248,8 @@ inline turnRound() {
 
 /* A kill, a lost connection or any other failure can come before each step, and while a statement is under way. */
 #define step(work) if :: atomic { work } :: atomic { MISHAP; goto broken } fi
-#define ask(what, argument) step(request = what; asked = argument); step(!request; if :: !connected -> goto broken :: else fi)
+#define ask(what, argument) \
+  step(request = what; asked = argument); step(!request; if :: !connected -> goto broken :: else fi)
 #define handOver if :: skip :: atomic { MISHAP; tell(HANDOVER); goto ended } fi
 
 /* The operator, and each `run`, `go-live` or `rollback` that the operator gives. */
@@ -296,10 +306,10 @@ merging: /* drain */
   /* seal */
   ask(SEAL, ours);
   if :: !sealed[way] -> goto refused :: else fi;
-  step(held = false; ours = 0; if :: HAS_WATCHDOG -> watchdog[OURS(1)].knowsSeal = true; watchdog[OURS(1)].toldSeal = true :: else fi);
 
-switching: /* switchOver */
-  step(phase[way] = LIVE);
+switching: /* switchOver. It goes on even if Go Live cannot be recorded. */
+  step(noteSeal(); ours = 0; standing = false);
+  step(if :: phase[way] = LIVE :: MISHAP fi);
   if :: way == 1 -> step(!turn; deadline[0] = 0) :: else fi;
   step(route = 1 - way);
   step(if :: HAS_WATCHDOG || pause[way] -> paused = false :: else fi);
@@ -317,7 +327,7 @@ broken: /* Unless it was killed, it may lift the freeze on a connection of its o
   if
   :: held ->
      liftFreeze(way);
-     if :: resume() :: skip fi
+     if :: resume() :: atomic { sealed[way] -> noteSeal() } :: skip fi
   :: skip
   fi;
   if :: goto opening :: skip fi;
@@ -325,8 +335,8 @@ broken: /* Unless it was killed, it may lift the freeze on a connection of its o
 ended:
   atomic { tell(KILLED); connected = false; held = false; ours = 0; standing = false };
   if
-  :: !switched[way] -> goto opening
-  :: atomic { way == 0 && phase[0] == LIVE && !watchdog[0].pause && !watchdog[1].pause && !request && !writing[0] && !writing[1] -> turnRound() }; goto opening
+  :: !switched[way] || phase[way] != LIVE -> goto opening
+  :: atomic { way == 0 && phase[0] == LIVE && QUIET -> turnRound() }; goto opening
   :: operatorHasLeft = true
   fi
 }
