@@ -112,14 +112,6 @@ export function problemOf(thrown: unknown): Text {
   return thrown instanceof Failure ? thrown.problem : asError(thrown).message;
 }
 
-/** Adds a sentence to a failure on its way up, keeping its kind. */
-export function amend(thrown: unknown, { before = "", after = "" }: { before?: string; after?: string }): Error {
-  const error = asError(thrown);
-  if (error instanceof Failure) return error.restated(say`${before}${error.words}${after}`, "");
-  error.message = `${before}${error.message}${after}`;
-  return error;
-}
-
 /** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
 export const CUT_OVER = rcdml("run", "--reuse-verify");
 
@@ -133,17 +125,10 @@ export function startingOver(how: Text): Words {
 /** A pass that is cut into batches knows better. */
 export const UNMERGED = say`${either("Nothing of this pass was", "Only some other tables of this pass were", "partly merged")} merged.`;
 
-const UNCHANGED = "Nothing was changed.";
-
-/** For a step that has not done anything yet. It cannot know what the command did before it: see `afterChanges`. */
+/** For a step that has not done anything yet.  */
 export function refusal(...parts: [code: Code, problem: Text, fix: Text] | [problem: Text, fix: Text]): Refusal {
   const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
   return new Refusal(code, problem, unchanged(fix));
-}
-
-/** A failure's message, for a command whose earlier steps have changed something. `instead` says what became of that. */
-export function afterChanges(message: string, instead: string): string {
-  return message.replace(new RegExp(`(?<=\\n)${UNCHANGED} ?`, "g"), instead && `${instead} `).replace(/ +$/gm, "");
 }
 
 export function redoCommand(names: string[]): Words {

@@ -131,7 +131,7 @@ function report(terminal: Terminal, thrown: unknown): { message: string; exitCod
   if (code === "internal")
     failure.advising(say`${rcdml("status")} shows where things stand. Add --debug for the stack trace.`);
   const error = {
-    message: terminal.whole(render(failure.words, terminal.voice).replace(/^the /, "The ")),
+    message: render(failure.words, terminal.voice),
     exitCode,
     code,
     next: commandIn(failure.words),

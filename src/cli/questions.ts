@@ -5,6 +5,7 @@ import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Log } from "../report/log.js";
 import { printable } from "../report/text.js";
 import { wrap } from "../report/wrap.js";
+import { render, say, type Text } from "../words.js";
 
 /** What is asked before a freeze or a removal. Each question names both databases. */
 export class Questions {
@@ -16,14 +17,14 @@ export class Questions {
   ) {}
 
   /** Asks once, however often it is called, and throws unless the answer is yes. */
-  readonly confirm = (question: string): Promise<void> => (this.answer ??= this.ask(question));
+  readonly confirm = (question: Text): Promise<void> => (this.answer ??= this.ask(question));
 
   /** Refuses now if a question would go unanswered later. */
-  readonly requireAnswerable = (question: string): void => {
+  readonly requireAnswerable = (question: Text): void => {
     if (this.terminal.options.yes || hasTerminal()) return;
     throw refusal(
       "unconfirmed",
-      `There is no terminal on which to ask: ${question}\n${this.databases}`,
+      say`There is no terminal on which to ask: ${question}\n${this.databases}`,
       `To say yes, add --yes.`,
     );
   };
@@ -37,9 +38,9 @@ export class Questions {
     return `  source: ${describeAddress(source)}\n  target: ${describeAddress(target)}`;
   }
 
-  private async ask(question: string): Promise<void> {
+  private async ask(question: Text): Promise<void> {
     this.requireAnswerable(question);
-    if (this.terminal.options.yes || (await this.prompt(question))) return;
+    if (this.terminal.options.yes || (await this.prompt(render(question)))) return;
     throw new Declined(
       "declined",
       "The answer was no, so nothing more was done. If you change your mind, run the same command again.",

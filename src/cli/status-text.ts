@@ -9,7 +9,7 @@ import { heightOf, wrap, clipped } from "../report/wrap.js";
 import { busyAmong } from "../state/processes.js";
 import type { Lag } from "../state/progress.js";
 import { type Phase, hasFinished } from "../state/record.js";
-import { render } from "../words.js";
+import { joined, render } from "../words.js";
 import type { Status } from "../workflows/status.js";
 import { nextLine, whoTakesWrites, advice } from "./standing.js";
 import { Terminal } from "./terminal.js";
@@ -35,7 +35,8 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
     facts(now).join("\n"),
     // One reading gives the lag no scale.
     progressBars({ ...now.progress, lag: null }).join("\n"),
-    now.remaining && describeCompany(now.remaining, now.rolledBack ? "the sealed target" : "the old source").join("\n"),
+    now.remaining &&
+      render(joined(describeCompany(now.remaining, now.rolledBack ? "the sealed target" : "the old source"))),
     findings.length === 0 && !now.rehearsal && advice(now, terminal).join("\n"),
   );
   if (rows === Infinity) return paragraphs(text, table(now));

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { afterChanges, UsageError } from "../errors.js";
+import { UsageError } from "../errors.js";
 import { type Emit, isChange } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
 import { findPlanFile, loadPlan, type LoadOptions } from "../plan/load.js";
@@ -140,15 +140,6 @@ export class Terminal {
   get voice(): Voice {
     const kept = this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.";
     return { plan: this.options.plan, changed: this.changed ? kept : undefined };
-  }
-
-  /** The same, for a message that has no slots. */
-  whole(message: string): string {
-    const { plan, changed } = this.voice;
-    const named = message.replace(/(?<=: )rcdml [a-z](?:(?![.,;] | \(| --plan ).)*(?<!\.)$/gm, (command) =>
-      plan === undefined ? command : `${command} ${shellWords(["--plan", plan])}`,
-    );
-    return changed === undefined ? named : afterChanges(named, changed);
   }
 
   /** Prints a result that also goes into the history. */

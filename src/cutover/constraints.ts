@@ -1,10 +1,10 @@
 import type { DerivedTable } from "../apply/derived.js";
-import { Refusal } from "../errors.js";
 import type { Migration } from "../migration/migration.js";
 import { requireConstraintsHold } from "../migration/schema/definitions.js";
 import { catchUpUntilClose } from "../migration/syncing/catch-up.js";
 import { checkCrossingKeys } from "../preflight/crossing-keys.js";
 import { readCopiedTables } from "../state/tables.js";
+import { say } from "../words.js";
 import { Orphans } from "./orphans.js";
 import type { Participant } from "./participant.js";
 
@@ -17,14 +17,18 @@ export async function checkingConstraints(migration: Migration, derived: Derived
 
   /** A rehearsal's tables that do not move are as old as its scratch database, so there it only warns. */
   const requireNoOrphans = async (): Promise<void> => {
-    const { problem, unchecked } = await orphans.search(
+    const { refused, unchecked } = await orphans.search(
       migration.isAsIfFrozen ? (_, work) => work(migration) : readTables,
       migration.unchecked,
     );
     migration.unchecked = unchecked;
-    if (!problem) return;
-    if (!record.rehearsal) throw new Refusal(problem);
-    emit({ type: "warning", message: `The real run would have stopped here. ${problem.split("\n")[0]}` });
+    if (!refused) return;
+    if (!record.rehearsal) throw refused;
+    emit({
+      type: "warning",
+      code: "would-stop",
+      message: say`The real run would have stopped here. ${refused.problem}`,
+    });
   };
 
   return {

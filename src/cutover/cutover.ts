@@ -18,6 +18,7 @@ import { carryingLargeObjects } from "../unreplicated/large-objects.js";
 import { carryingSequences } from "../unreplicated/sequences.js";
 import { UnloggedTables } from "../unreplicated/unlogged.js";
 import { refreshingViews } from "../unreplicated/views.js";
+import { rcdml, say, TARGET } from "../words.js";
 import { checkingConstraints } from "./constraints.js";
 import { checkingSource, provingDefinitions } from "./definitions.js";
 import { type Fence, Guard } from "./fence.js";
@@ -111,8 +112,8 @@ export class Cutover implements Keeping {
     const orWarn = (work: Work): Promise<void> =>
       work().catch((error: unknown) => {
         if (endsAttempt(error) || !(error instanceof Failure)) throw error;
-        const message = `${error.message}\nThe target is live. Remove the cause, then run: rcdml go-live`;
-        migration.emit({ type: "warning", message });
+        const message = say`${error.words}\nThe ${TARGET} is live. Remove the cause, then run: ${rcdml("go-live")}`;
+        migration.emit({ type: "warning", code: "chore-failed", message });
       });
     migration.step("go-live.release");
     // Until Go Live is recorded, the next command may still need the slot.

@@ -14,6 +14,7 @@ import { checkSubscriptions } from "../preflight/source-server.js";
 import { type Finding, requireNoBlockers } from "../report/finding.js";
 import { hasDump } from "../state/record.js";
 import { oidsOf, type Relation } from "../state/tables.js";
+import { say, TARGET } from "../words.js";
 import type { Keeping, Participant } from "./participant.js";
 
 /** What can write to the source past its guard, or keep the guard from being put on. */
@@ -51,7 +52,9 @@ export async function provingDefinitions(migration: Migration, keeping: Keeping)
       // Only an earlier attempt in this freeze can have left the guard open.
       if (migration.facts.recorded === "proved" && (await hasNotedWrite(target)))
         throw new Refusal(
-          `The target has been written to before the seal.\nNothing is lost. To compare its rows again, run: ${CUT_OVER}`,
+          "target-written",
+          say`The ${TARGET} has been written to before the seal.`,
+          say`Nothing is lost. To compare its rows again, run: ${CUT_OVER}`,
         );
     },
     sealed: () =>

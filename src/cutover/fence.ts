@@ -9,6 +9,7 @@ import { type Mark, markWithToken, requireSameSchemaAt } from "../migration/sync
 import { listed } from "../plan/quantities.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
+import { say, SOURCE } from "../words.js";
 import type { Proof } from "./proof.js";
 
 export interface Frozen {
@@ -85,16 +86,22 @@ export class Guard implements Fence {
       if (!(await readFreeze(migration.source)).frozen) throw freezeExpired();
       const names = tables.moving.filter(({ oid }) => slipped.includes(oid)).map(({ label }) => label);
       throw new Difference(
-        `Something wrote to ${listed(names)} on the source during the freeze.\nNothing is lost. Find out what got past the guard, then run: ${CUT_OVER}`,
+        "guard",
+        say`Something wrote to ${listed(names)} on the ${SOURCE} during the freeze.`,
+        say`Nothing is lost. Find out what got past the guard, then run: ${CUT_OVER}`,
       );
     }
     if (doubted.length > 0)
       throw new SchemaChanged(
-        `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.\nRun: ${CUT_OVER}`,
+        "schema-changed",
+        `${listed(doubted.map(({ name }) => name))} has just been rewritten, renamed or given its key anew, and must be compared before the seal.`,
+        say`Run: ${CUT_OVER}`,
       );
     if (gaps.length > 0)
       throw new Refusal(
-        `The guard on ${listedTables(gaps)} was dropped or disabled.\nTo put it back, run: ${CUT_OVER}`,
+        "guard",
+        `The guard on ${listedTables(gaps)} was dropped or disabled.`,
+        say`To put it back, run: ${CUT_OVER}`,
       );
   }
 

@@ -1,4 +1,4 @@
-import { CUT_OVER } from "../errors.js";
+import { CUT_OVER, Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { ReadTables } from "../postgres/connect/workers.js";
@@ -7,6 +7,7 @@ import type { Unchecked } from "../state/record.js";
 import type { CopiedTable, Relation } from "../state/tables.js";
 import { type CrossingKey, readCrossingKeys } from "../verify/crossing-keys.js";
 import { readUncheckedConstraints } from "../verify/unchecked-constraints.js";
+import { say, SOURCE, TARGET } from "../words.js";
 
 interface Search extends CrossingKey {
   name: string;
@@ -52,7 +53,7 @@ export class Orphans {
   async search(
     readTables: ReadTables,
     unchecked: Unchecked = {},
-  ): Promise<{ problem?: string; unchecked?: Unchecked }> {
+  ): Promise<{ refused?: Refusal; unchecked?: Unchecked }> {
     if (this.keys.length === 0) return {};
     const rowCounts = await this.target.rows<{ oid: number; written: number }>(
       "select oid, bulk + staged as written from rcdml.tables where oid = any ($1)",
@@ -74,13 +75,13 @@ export class Orphans {
             Promise.all(queries.map(({ key, only }) => describeOrphans(target, key, only))),
           );
     return {
-      problem: problems.find(Boolean),
+      refused: problems.find(Boolean),
       unchecked: Object.fromEntries(rowCounts.map(({ oid, written }) => [oid, { written, places: [] }])),
     };
   }
 }
 
-async function describeOrphans(target: Connection, key: Search, only: string): Promise<string | undefined> {
+async function describeOrphans(target: Connection, key: Search, only: string): Promise<Refusal | undefined> {
   const { name, breaches, columns, child, parent, outside } = key;
   // The count keeps the planner from betting on an early match.
   const rows = await target.rows<{ count: number; key: string }>(
@@ -90,10 +91,11 @@ async function describeOrphans(target: Connection, key: Search, only: string): P
   const samples = [...new Set(rows.map(({ key }) => `(${columns})=${key}`))].join(", ");
   const fix =
     outside === parent
-      ? `Stop what adds rows to ${parent} on the source, and copy the missing ones to the target with session_replication_role = replica`
-      : `Correct or delete those rows of ${child} on the target`;
-  return (
-    `On the target, ${counted(rows[0].count, "row")} would break ${name}, with no parent in ${parent}: ${samples}. The rows of ${outside} do not move.\n` +
-    `Nothing is lost. ${fix}, then run: ${CUT_OVER}`
+      ? say`Stop what adds rows to ${parent} on the ${SOURCE}, and copy the missing ones to the ${TARGET} with session_replication_role = replica`
+      : say`Correct or delete those rows of ${child} on the ${TARGET}`;
+  return new Refusal(
+    "constraint",
+    say`On the ${TARGET}, ${counted(rows[0].count, "row")} would break ${name}, with no parent in ${parent}: ${samples}. The rows of ${outside} do not move.`,
+    say`Nothing is lost. ${fix}, then run: ${CUT_OVER}`,
   );
 }

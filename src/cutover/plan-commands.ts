@@ -81,7 +81,7 @@ export async function attend(
     return new Failure(code, words(`was ended after ${formatDuration(limit ?? 0)} (wait.commands)`));
   if ("error" in end) return new Failure(code, words(`failed (${end.error})`));
   if (end.code !== 0) return new Failure(code, words(`failed (exit ${end.code})`));
-  if (said) emit({ type: "note", message: `${key}: ${said}` });
+  if (said) emit({ type: "note", code: "command-output", message: `${key}: ${said}` });
   return undefined;
 }
 

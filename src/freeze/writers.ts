@@ -3,6 +3,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { type Activity, describeActivity, LOCK_HOLDER } from "../postgres/locks/locks.js";
 import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
 import { oidsOf, type Relation } from "../state/tables.js";
+import { say, SOURCE } from "../words.js";
 
 export interface Writable {
   /** Every table through which a row that moves can be written. */
@@ -90,7 +91,8 @@ async function refuse(source: Connection, tables: Writable, writers: string[]): 
   );
   if (!writer) return;
   throw new Refusal(
-    `Cannot freeze the source: a transaction ${writer.table === null ? "that has written is still open" : `is still writing to ${writer.table}`} (${describeActivity(writer)}).\n` +
-      `${writer.pid === null ? "Commit it or roll it back" : "End that transaction"}, then run: ${CUT_OVER}`,
+    "writers",
+    say`Cannot freeze the ${SOURCE}: a transaction ${writer.table === null ? "that has written is still open" : `is still writing to ${writer.table}`} (${describeActivity(writer)}).`,
+    say`${writer.pid === null ? "Commit it or roll it back" : "End that transaction"}, then run: ${CUT_OVER}`,
   );
 }

@@ -8,6 +8,7 @@ import { preflight } from "../preflight/preflight.js";
 import { trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { readStagingPosition } from "../state/staging.js";
+import { rcdml, say, SOURCE, TARGET } from "../words.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./opening/replaced-servers.js";
 import { findAwaitingRepair } from "./syncing/awaiting-repair.js";
@@ -15,8 +16,9 @@ import { findAwaitingRepair } from "./syncing/awaiting-repair.js";
 const FOLLOWS = "The next command that copies or merges will follow that.";
 
 export const DIFFERS = warning(
-  "The last merge or verify found that the target's rows differ from the source's.",
-  "The source is unharmed. To copy only the rows that differ, run: rcdml repair",
+  "rows-differ",
+  say`The last merge or verify found that the ${TARGET}'s rows differ from the ${SOURCE}'s.`,
+  say`The ${SOURCE} is unharmed. To copy only the rows that differ, run: ${rcdml("repair")}`,
 );
 
 /** Unless this host `cutsOver`, the switch may well be meant for another. */
@@ -68,9 +70,12 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
     ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
     : undefined;
   return those(
-    damage !== undefined && blocker(damage, RENEW_SLOT),
+    damage !== undefined && blocker("slot-lost", damage, RENEW_SLOT),
     damage === undefined && findAwaitingRepair(migration),
-    drift && (migration.followsSchema ? warning(drift.problem, FOLLOWS) : blocker(drift.problem, drift.fix)),
+    drift &&
+      (migration.followsSchema
+        ? warning("schema-changed", drift.problem, FOLLOWS)
+        : blocker("schema-changed", drift.problem, drift.fix)),
     findChangedTransforms(migration),
   );
 }
@@ -78,12 +83,13 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
 function findChangedTransforms(migration: Migration): Finding | undefined {
   if (migration.record.phase !== "bulk-copy" || !migration.features.transforms.haveChanged(migration)) return undefined;
   return blocker(
-    "The plan's transforms differ from those that the target was built with.",
-    "Put them back, or build it with these: rcdml bulk-copy --reload",
+    "transforms-changed",
+    say`The plan's transforms differ from those that the ${TARGET} was built with.`,
+    say`Put them back, or build it with these: ${rcdml("bulk-copy", "--reload")}`,
   );
 }
 
 export function requireSameTransforms(migration: Migration): void {
   const changed = findChangedTransforms(migration);
-  if (changed) throw refusal(changed.problem, changed.fix);
+  if (changed) throw refusal(changed.code, changed.problem, changed.fix);
 }

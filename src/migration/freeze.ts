@@ -1,5 +1,14 @@
 import type { Proof } from "../cutover/proof.js";
-import { amend, asError, ConnectionLost, Declined, Failure, FreezeExpired, Interruption, Refusal } from "../errors.js";
+import {
+  asError,
+  asFailure,
+  ConnectionLost,
+  Declined,
+  Failure,
+  FreezeExpired,
+  Interruption,
+  Refusal,
+} from "../errors.js";
 import { freezeSource, type FreezeState, liftFreeze, peekFreeze, seal } from "../freeze/freeze-state.js";
 import { NEVER } from "../freeze/source-schema.js";
 import { timed } from "../lifecycle/facts.js";
@@ -12,13 +21,13 @@ import { Unreachable } from "../postgres/connect/server.js";
 import { hasFinished, readRecord } from "../state/record.js";
 import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
-import { rcdml, say } from "../words.js";
+import { GO_LIVE, rcdml, say, SOURCE, TARGET } from "../words.js";
 import type { News } from "./features.js";
 import type { Command, Invocation, Migration } from "./migration.js";
 import { withSide } from "./opening/connect.js";
 
-const SEALED = "\nThe source is sealed, and the target has every row. Finish with: rcdml go-live";
-const LIFTED = "\nThe freeze is lifted: the source is taking writes again.";
+const SEALED = say`The ${SOURCE} is sealed, and the ${TARGET} has every row. Finish with: ${rcdml("go-live")}`;
+const LIFTED = say`The freeze is lifted: the ${SOURCE} is taking writes again.`;
 
 /** One command's hold on the freeze. It lasts across lost connections, and only this file changes it. */
 export class Freeze {
@@ -43,7 +52,7 @@ export class Freeze {
   readonly interrupt = (): void => {
     if (!this.mustFinish) return this.stopping.abort();
     const message = "It is too late to stop: the switch is being finished. A second signal would leave that undone.";
-    this.invocation.emit({ type: "warning", message });
+    this.invocation.emit({ type: "warning", code: "finishing", message });
   };
 
   /** Stops the source's writes, and returns until when. */
@@ -61,7 +70,7 @@ export class Freeze {
 
   /** Lets the source take writes again, for a command that goes on. */
   async giveUp({ command, source, reading }: Migration): Promise<void> {
-    if (!(await reopen(command, source))) throw new Refusal(SEALED.trim());
+    if (!(await reopen(command, source))) throw new Refusal("sealed", SEALED);
     reading.freeze &&= { ...reading.freeze, deadline: 0 };
     this.state = "not ours";
   }
@@ -89,31 +98,31 @@ export class Freeze {
     if (!lifted) return;
     if (this.mustFinish && this.invocation.signal.aborted) this.stopping.abort();
     [this.state, this.mustFinish] = ["lifted", false];
-    this.invocation.emit({ type: "warning", message: LIFTED.trim() });
+    this.invocation.emit({ type: "warning", code: "freeze-lifted", message: LIFTED });
   }
 
   /** Lifts the freeze, so that the application does not wait for the deadline, and adds to the error how things stand. */
   async release(error: Error, { keepsFreeze = false, exclusive = false }): Promise<Error> {
-    if (this.state === "sealed" && error instanceof ConnectionLost) return amend(error, { after: SEALED });
-    if (this.state === "lifted" && error instanceof ConnectionLost) return amend(error, { after: LIFTED });
+    if (this.state === "sealed" && error instanceof ConnectionLost) return error.advising(SEALED);
+    if (this.state === "lifted" && error instanceof ConnectionLost) return error.advising(LIFTED);
     const lacksTarget = error instanceof Unreachable && error.side === "target";
     if (!this.isHeld && lacksTarget && exclusive && !error.lasting && (await this.liftAbandoned()))
-      return amend(error, { after: LIFTED });
+      return error.advising(LIFTED);
     if (error instanceof Unreachable && error.side === "source" && !error.lasting && (await this.hasCopy()))
-      error.advising(say`If the source is lost for good: ${rcdml("go-live", "--without-source")}`);
+      error.advising(say`If the ${SOURCE} is lost for good: ${rcdml("go-live", "--without-source")}`);
     const leavesFreeze = error instanceof Declined || lacksTarget;
     if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
-    const byItself = `the source takes writes again by itself at the freeze's deadline`;
+    const byItself = say`the ${SOURCE} takes writes again by itself at the freeze's deadline`;
     if (error instanceof Interruption && keepsFreeze)
-      return amend(error, { after: `\nThe source is still frozen. Unless you go on, ${byItself}.` });
+      return error.advising(say`The ${SOURCE} is still frozen. Unless you go on, ${byItself}.`);
 
     try {
-      if (!(await this.lift())) return amend(error, { after: SEALED });
+      if (!(await this.lift())) return asFailure(error).advising(SEALED);
       if (error instanceof FreezeExpired) return error;
-      return amend(error, { after: LIFTED });
+      return asFailure(error).advising(LIFTED);
     } catch (failure) {
       if (!(failure instanceof Failure)) throw failure;
-      return amend(error, { after: `\nThe freeze could not be lifted. Unless it was sealed, ${byItself}.` });
+      return asFailure(error).advising(say`The freeze could not be lifted. Unless it was sealed, ${byItself}.`);
     }
   }
 
@@ -135,7 +144,7 @@ export class Freeze {
   }
 
   /** A freeze is not lifted for a mistake in the target's address or password, nor by a command that only looks. */
-  private async tellOfFreeze(error: Error): Promise<Error> {
+  private async tellOfFreeze(error: Declined | Unreachable): Promise<Error> {
     const look = async (source: Connection): Promise<FreezeState | undefined> =>
       (await readSourceNotes(source)) && peekFreeze(source);
     const freezeState = this.invocation.isRollback
@@ -145,11 +154,9 @@ export class Freeze {
     const until = timeOfDay(new Date(freezeState.deadline).toJSON());
     const way =
       error instanceof Declined
-        ? "To finish the cutover: rcdml run"
-        : "To give up the move, and lift the freeze now: rcdml abort";
-    return amend(error, {
-      after: `\nThe source is frozen, and refuses writes until ${until}. ${way}`,
-    });
+        ? say`To finish the cutover: ${rcdml("run")}`
+        : say`To give up the move, and lift the freeze now: ${rcdml("abort")}`;
+    return error.advising(say`The ${SOURCE} is frozen, and refuses writes until ${until}. ${way}`);
   }
 
   private lift(): Promise<boolean> {
@@ -191,7 +198,11 @@ export async function reopen(command: Command, source: Connection): Promise<bool
 export async function liftForCopy(migration: Migration): Promise<void> {
   if (migration.facts.guard !== "frozen") return;
   await migration.freeze.giveUp(migration);
-  migration.emit({ type: "warning", message: "The freeze is lifted for the copy. The source is taking writes again." });
+  migration.emit({
+    type: "warning",
+    code: "freeze-lifted",
+    message: say`The freeze is lifted for the copy. The ${SOURCE} is taking writes again.`,
+  });
 }
 
 /** If the recorded freeze has ended, the record goes back to where Downtime is due. Returns the stage. */
@@ -202,7 +213,8 @@ export async function noteExpiry(migration: Migration): Promise<Stage> {
   await migration.save({ ...BACK_TO_SYNCING, expired: true });
   migration.emit({
     type: "warning",
-    message: "The last freeze has ended without Go Live, so the source is taking writes, and downtime is due again.",
+    code: "freeze-expired",
+    message: say`The last freeze has ended without ${GO_LIVE}, so the ${SOURCE} is taking writes, and downtime is due again.`,
   });
   return stage;
 }

@@ -29,6 +29,7 @@ import {
 } from "../state/record.js";
 import type { SourceNotes } from "../state/source-notes.js";
 import type { Table, TablePair } from "../state/tables.js";
+import { rcdml, say, type Text } from "../words.js";
 import type { Features } from "./features.js";
 import type { Freeze } from "./freeze.js";
 
@@ -37,9 +38,9 @@ export interface Command {
   plan: Plan;
   emit: Emit;
   /** Asks the operator, once, and throws unless the answer is yes. */
-  confirm: (question: string) => Promise<void>;
+  confirm: (question: Text) => Promise<void>;
   /** Refuses now if that question would go unanswered later. */
-  requireAnswerable: (question: string) => void;
+  requireAnswerable: (question: Text) => void;
   features: Features;
   /** Where rows are read, if not on the source itself. */
   standby?: Address | undefined;
@@ -121,7 +122,12 @@ export class Migration implements Sides {
   }
 
   get record(): MigrationRecord {
-    if (!this.stored) throw new Refusal("There is no migration on this target.\nStart one with: rcdml replicate");
+    if (!this.stored)
+      throw new Refusal(
+        "out-of-order",
+        "There is no migration on this target.",
+        say`Start one with: ${rcdml("replicate")}`,
+      );
     return this.stored;
   }
 
@@ -217,8 +223,9 @@ export class Migration implements Sides {
     }).find(([, differs]) => differs);
     if (!changed) return;
     throw new Refusal(
-      `The plan's ${changed[0]} differs from what this migration started with, and cannot change now.\n` +
-        `Put it back, or run rcdml abort and start again.`,
+      "plan-changed",
+      `The plan's ${changed[0]} differs from what this migration started with, and cannot change now.`,
+      "Put it back, or run rcdml abort and start again.",
     );
   }
 

@@ -1,6 +1,6 @@
 import type { Cutover } from "../cutover/cutover.js";
 import { freeze, ready } from "../cutover/steps.js";
-import { amend } from "../errors.js";
+import { asFailure } from "../errors.js";
 import { freezeExpired } from "../lifecycle/refusals.js";
 import { admits } from "../lifecycle/rules.js";
 import { requireSameTransforms } from "../migration/check.js";
@@ -16,11 +16,11 @@ import { hooksOf } from "../plan/plan.js";
 import { formatDuration, listed } from "../plan/quantities.js";
 import { formatLsn } from "../postgres/wal/lsn.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
+import { GO_LIVE, rcdml, say, SOURCE } from "../words.js";
 
-export const FREEZE_QUESTION = "Freeze the source now? It will refuse every write until Go Live.";
+export const FREEZE_QUESTION = say`Freeze the ${SOURCE} now? It will refuse every write until ${GO_LIVE}.`;
 
-const UNTIL_THEN =
-  "\nUntil then, keep this running, or WAL piles up on the source: rcdml run --follow\nTo give up: rcdml abort";
+const UNTIL_THEN = say`Until then, keep this running, or WAL piles up on the ${SOURCE}: ${rcdml("run", "--follow")}\nTo give up: ${rcdml("abort")}`;
 
 export interface DowntimeOptions {
   /** When to compare the two sides before the freeze. */
@@ -77,10 +77,10 @@ async function compareAndAsk(cutover: Cutover, { verify }: DowntimeOptions): Pro
   if (verify === "always" || (verify !== "never" && !isVerified(migration.record))) await requireEqual(migration);
 
   await features.each("beforeQuestion");
-  migration.emit({ type: "note", message: describeCutover(migration) });
+  migration.emit({ type: "note", code: "cutover", message: describeCutover(migration) });
   await migration.command
     .confirm(FREEZE_QUESTION)
-    .catch((error: unknown) => Promise.reject(amend(error, { after: migration.record.back ? "" : UNTIL_THEN })));
+    .catch((error: unknown) => Promise.reject(asFailure(error).advising(migration.record.back ? "" : UNTIL_THEN)));
 }
 
 /** What a yes to the freeze will set off. The operator may be in another folder than they think. */

@@ -8,7 +8,7 @@ import { createNotes, publishTables, startSlot } from "../migration/syncing/capt
 import { describeAddress } from "../postgres/connect/address.js";
 import { lsnLiteral } from "../postgres/wal/lsn.js";
 import { despiteRewrites } from "../postgres/wal/snapshot.js";
-import { requireNoBlockers } from "../report/finding.js";
+import { asEvent, requireNoBlockers } from "../report/finding.js";
 import { createRecord } from "../state/record.js";
 import { databaseIdentity } from "../state/source-notes.js";
 
@@ -20,7 +20,7 @@ export async function replicate(migration: Migration): Promise<void> {
   migration.step("replicate.check");
   const findings = await check(migration, { cutsOver: false });
   requireNoBlockers(findings);
-  findings.forEach(({ problem, fix }) => migration.emit({ type: "warning", message: `${problem} ${fix}` }));
+  findings.forEach((finding) => migration.emit(asEvent(finding)));
 
   migration.step("replicate.state");
   await createState(migration);

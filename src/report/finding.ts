@@ -1,5 +1,6 @@
 import type { Code } from "../codes.js";
 import { Refusal } from "../errors.js";
+import type { Event } from "../events.js";
 import { counted } from "../plan/quantities.js";
 import { joined, say, type Text, unchanged } from "../words.js";
 
@@ -30,6 +31,11 @@ export function those(...findings: (Finding | false | undefined)[]): Finding[] {
 
 export function asWarnings(findings: Finding[]): Finding[] {
   return findings.map((finding) => ({ ...finding, level: "warning" }));
+}
+
+/** For the log. */
+export function asEvent({ code, problem, fix }: Finding): Event {
+  return { type: "warning", code, message: say`${problem} ${fix}` };
 }
 
 export function blockersOf(findings: Finding[]): Finding[] {

@@ -1,7 +1,8 @@
 import { checkJobs, hasCron, moveJobs, readJobs, without } from "../copy/objects/cron.js";
 import type { Keeping, Participant } from "../cutover/participant.js";
 import type { Migration } from "../migration/migration.js";
-import { explaining } from "../postgres/connect/sqlstate.js";
+import { cannot } from "../postgres/connect/sqlstate.js";
+import { asEvent } from "../report/finding.js";
 import { doJobsStay } from "../preflight/jobs.js";
 
 /** pg_cron's jobs are read before the seal, and moved after the switch. */
@@ -13,8 +14,7 @@ export async function carryingJobs(migration: Migration, keeping: Keeping): Prom
     async check() {
       const findings = await checkJobs(migration, { installed: true, stay });
       // No `check` comes before a rollback.
-      for (const { level, problem, fix } of record.back ? findings : [])
-        if (level === "warning") emit({ type: "warning", message: `${problem} ${fix}` });
+      for (const finding of record.back ? findings : []) if (finding.level === "warning") emit(asEvent(finding));
       return findings;
     },
     async look() {
@@ -25,7 +25,7 @@ export async function carryingJobs(migration: Migration, keeping: Keeping): Prom
     async chore() {
       const { jobs = [] } = keeping.kept;
       if (jobs.length === 0) return;
-      await moveJobs(migration, jobs).catch(explaining({ before: "Cannot move pg_cron's jobs: ", after: "." }));
+      await moveJobs(migration, jobs).catch(cannot("move pg_cron's jobs"));
       await keeping.keep({ jobs: undefined });
     },
   };

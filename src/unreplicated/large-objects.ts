@@ -3,6 +3,7 @@ import type { Keeping, Participant } from "../cutover/participant.js";
 import { CUT_OVER, Refusal } from "../errors.js";
 import { carryLargeObjects, changedSince } from "../migration/copying/large-objects.js";
 import type { Migration } from "../migration/migration.js";
+import { say, SOURCE } from "../words.js";
 
 /** How often they are brought over in one freeze. */
 const ROUNDS = 3;
@@ -24,7 +25,9 @@ export async function carryingLargeObjects(migration: Migration, keeping: Keepin
       return async () => {
         if (rounds++ === ROUNDS)
           throw new Refusal(
-            `Large objects are still being written on the source, and no freeze can stop that.\nStop what writes them, then run: ${CUT_OVER}`,
+            "large-objects",
+            say`Large objects are still being written on the ${SOURCE}, and no freeze can stop that.`,
+            say`Stop what writes them, then run: ${CUT_OVER}`,
           );
         carried = await carryLargeObjects(migration, carried);
       };

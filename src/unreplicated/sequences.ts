@@ -4,6 +4,7 @@ import type { Participant } from "../cutover/participant.js";
 import type { Migration } from "../migration/migration.js";
 import { listed } from "../plan/quantities.js";
 import { checkSequences } from "../preflight/sequences.js";
+import { say, TARGET } from "../words.js";
 
 type Tables = Omit<SequenceScope, "shared">;
 
@@ -43,7 +44,11 @@ export async function carryingSequences(migration: Migration, tables: Tables): P
     async ready() {
       const { unmatched } = sequences;
       if (unmatched.length > 0)
-        emit({ type: "warning", message: `The target has no sequence for ${listed(unmatched)}, so none is set.` });
+        emit({
+          type: "warning",
+          code: "sequences",
+          message: say`The ${TARGET} has no sequence for ${listed(unmatched)}, so none is set.`,
+        });
       migration.step("downtime.carry");
       await sequences.copy();
     },

@@ -9,6 +9,7 @@ import type { Migration } from "../migration/migration.js";
 import { formatDuration } from "../plan/quantities.js";
 import type { Witnesses } from "../state/record.js";
 import { listedTables, oidsOf, type TablePair } from "../state/tables.js";
+import { say, SOURCE, TARGET } from "../words.js";
 
 /** A copy that takes longer is worth a warning, if the freeze will have to repeat it. In milliseconds. */
 const NOTICEABLE = 200;
@@ -87,11 +88,12 @@ export class UnloggedTables implements Participant {
     await this.keeping.keep({ sinceCrash });
     const left =
       written.length > 0
-        ? `They are copied again, but for ${listedTables(written)}, which has rows by now. The source still has what that held at the seal.`
+        ? say`They are copied again, but for ${listedTables(written)}, which has rows by now. The ${SOURCE} still has what that held at the seal.`
         : "They are copied again.";
     emit({
       type: "warning",
-      message: `The target has crashed since the last look at its unlogged tables, which empties them. ${left}`,
+      code: "unlogged",
+      message: say`The ${TARGET} has crashed since the last look at its unlogged tables, which empties them. ${left}`,
     });
   }
 
@@ -104,6 +106,7 @@ export class UnloggedTables implements Participant {
       const tables = await this.writtenSince({}, {});
       emit({
         type: "note",
+        code: "left-out",
         message: `Left empty, as the plan says: ${listedTables(tables.map(({ table }) => table))}.`,
       });
       return copyUnloggedTables(readTables, tables, { empty: true }).then(() => ({}));
@@ -125,6 +128,7 @@ export class UnloggedTables implements Participant {
     if (busy.length > 0 && took > NOTICEABLE)
       emit({
         type: "warning",
+        code: "unlogged",
         message: `The unlogged ${listedTables(busy)} is being written, so it is copied again inside the freeze, for up to ${formatDuration(took)}. If the application can start with it empty, set unlogged: empty.`,
       });
     return settled ? before : {};

@@ -1,6 +1,6 @@
 import { undoCopy, undoLargeObjects } from "../copy/queue/undo.js";
 import { dropRawCopies, readRawCopied } from "../copy/rows/raw-copies.js";
-import { asError } from "../errors.js";
+import { problemOf } from "../errors.js";
 import { removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { Poolers } from "../features/traffic/poolers.js";
@@ -20,6 +20,7 @@ import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
 import { forgetTables } from "../state/tables.js";
 import { REPLAN } from "../state/tasks.js";
+import { say } from "../words.js";
 
 export interface AbortResult {
   /** There was a migration to give up. */
@@ -43,7 +44,8 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
     if (!(error instanceof Unreachable) || error.side !== "target") throw error;
     invocation.emit({
       type: "warning",
-      message: `${asError(error).message.split("\n")[0]} Going on with the source alone.`,
+      code: "one-side",
+      message: say`${problemOf(error)} Going on with the source alone.`,
     });
     return withSide(invocation, "source", async (source) => {
       await lockRunner(source);
@@ -75,7 +77,7 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   if (stored.selection.hosts) {
     await openDatabase(migration.target);
     const message = "The target no longer shows as read-only. Take it out of the clients' list of hosts.";
-    command.emit({ type: "warning", message });
+    command.emit({ type: "warning", code: "hosts", message });
   }
   await removeState(command, migration.target);
   return {

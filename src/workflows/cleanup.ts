@@ -1,4 +1,4 @@
-import { Refusal } from "../errors.js";
+import { problemOf, Refusal } from "../errors.js";
 import { removeCapture, removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
@@ -15,6 +15,7 @@ import { Unreachable } from "../postgres/connect/server.js";
 import { isSwitchDue, type MigrationRecord, readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
+import { rcdml, say, unchanged } from "../words.js";
 
 export interface CleanupOptions {
   unseal: boolean;
@@ -84,7 +85,7 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
   if (unsealing && leftNotes.hosts) {
     await openDatabase(left);
     const message = `Both databases now show as writable. Take the ${rolledBack ? "target" : "old source"} out of the clients' list of hosts.`;
-    command.emit({ type: "warning", message });
+    command.emit({ type: "warning", code: "hosts", message });
   }
   if (leftNotes) await stopReplication(command, left, leftNotes);
   if (unsealing) await removeSourceSchema(command, left);
@@ -112,7 +113,11 @@ async function cleanTargetAlone(
   if (record.hasRollback && (await readSourceNotes(target)) && (await readFreeze(target)).sealedAt !== null)
     return undefined;
   requireSwitched(command, record, options);
-  command.emit({ type: "warning", message: `${why.message.split("\n")[0]} Going on with the target alone.` });
+  command.emit({
+    type: "warning",
+    code: "one-side",
+    message: say`${problemOf(why)} Going on with the target alone.`,
+  });
   await command.confirm(
     `Remove the migration's state from the target?${record.hasRollback ? " You will no longer be able to roll back." : ""}`,
   );
@@ -131,7 +136,10 @@ async function removeOrphanedRollback({ command, source, target }: Migration): P
 function requireSwitched({ plan }: Command, record: MigrationRecord, { switched }: CleanupOptions, pause = 0): void {
   if (switched || record.switched || (!isSwitchDue(record, plan) && pause === 0)) return;
   throw new Refusal(
-    `Traffic has not been switched yet.\nNothing was changed. Switch it with: rcdml ${record.back ? "rollback" : "go-live"}\n` +
-      `If you have done that by hand, add --switched.`,
+    "switch-failed",
+    "Traffic has not been switched yet.",
+    unchanged(
+      say`Switch it with: ${rcdml(record.back ? "rollback" : "go-live")}\nIf you have done that by hand, add --switched.`,
+    ),
   );
 }

@@ -14,6 +14,7 @@ import { followingPass, mergeWaiting, stageWaiting } from "../migration/syncing/
 import { replicate } from "../phases/replicate.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { despiteRemoval } from "../state/vanishing.js";
+import { say } from "../words.js";
 
 /** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
 const [PASS_INTERVAL, REST] = [500, 50];
@@ -23,7 +24,7 @@ const OBSERVING = { exclusive: false, removing: true };
 function putUpWith({ emit }: Pick<Invocation, "emit">, thrown: unknown): void {
   const error = asError(thrown);
   if (!(error instanceof Busy || error instanceof Outpaced)) throw error;
-  emit({ type: "warning", message: `${error.message.split("\n")[0]} Trying again.` });
+  emit({ type: "warning", code: "retrying", message: say`${error.problem} Trying again.` });
 }
 
 /** Runs a follower's first steps until they are done, however long the application's deploys get in their way. */

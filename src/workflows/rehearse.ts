@@ -1,7 +1,7 @@
 import { Cutover } from "../cutover/cutover.js";
 import { prove } from "../cutover/proof.js";
 import { drain, freeze, ready, seal } from "../cutover/steps.js";
-import { amend, asError, Failure, refusal } from "../errors.js";
+import { asError, asFailure, Failure, refusal } from "../errors.js";
 import { furnishScratch } from "../features/prepare/prepare.js";
 import { compareQueriesIfKnown } from "../features/readiness/readiness.js";
 import { noteContents } from "../features/rehearsal/borrowed.js";
@@ -23,6 +23,7 @@ import type { QueryComparison } from "../report/queries.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { copySequences } from "../unreplicated/sequences.js";
+import { joined, rcdml, say } from "../words.js";
 
 export interface RehearseOptions {
   /** A database of the operator's, in place of one that is made and dropped. */
@@ -46,8 +47,9 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
     const notes = await readSourceNotes(holder);
     if (notes && notes.scratch === undefined) {
       throw refusal(
+        "other-migration",
         "The source is in a migration, and cannot be in a rehearsal too.",
-        "See where that stands with: rcdml status",
+        say`See where that stands with: ${rcdml("status")}`,
       );
     }
     const venue = new Venue(invocation, await scratchName(holder), options.scratch);
@@ -71,16 +73,15 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
     invocation.emit({ type: "step", step: "rehearse.remove" });
     const kept = await venue.clear(options).catch((error: unknown) => {
       if (!(error instanceof Failure)) throw error;
-      throw amend(error, {
-        before: `${outcome instanceof Error ? `${outcome.message}\n` : ""}The rehearsal is not wholly removed: `,
-        after: "\nIts slot may be holding WAL on the source. Remove it with: rcdml abort --rehearsal",
-      });
+      throw error
+        .within(joined([outcome instanceof Error && asFailure(outcome).words, "The rehearsal is not wholly removed"]))
+        .advising(say`Its slot may be holding WAL on the source. Remove it with: ${rcdml("abort", "--rehearsal")}`);
     });
     if (!(outcome instanceof Error)) return { ...outcome, kept };
     const left = kept
       ? `The scratch database ${kept} is kept.`
       : "The rehearsal is removed, and the source is as it was found.";
-    throw amend(outcome, { after: `\nThat was a rehearsal. ${left} To start another: rcdml rehearse` });
+    throw asFailure(outcome).advising(say`That was a rehearsal. ${left} To start another: ${rcdml("rehearse")}`);
   });
 }
 

@@ -29,6 +29,7 @@ async function requireRollback(migration: Migration, { switchByHand }: SwitchOpt
   admits("rollback", migration.stage);
   if (migration.record.switched && !switchesTraffic(migration.plan) && !switchByHand) {
     throw refusal(
+      "no-switch",
       "Go Live switched traffic, and this plan has no switch with which to switch it back.",
       "Name the plan with --plan. To switch by hand, add --switch-by-hand.",
     );

@@ -13,6 +13,7 @@ import { goLive } from "../phases/go-live.js";
 import { merge } from "../phases/merge.js";
 import { replicate } from "../phases/replicate.js";
 import { hasFinished, isVerified, type Phase } from "../state/record.js";
+import { rcdml, say, SOURCE } from "../words.js";
 
 export type CutoverOptions = DowntimeOptions & SwitchOptions;
 
@@ -72,7 +73,8 @@ export async function runUpToFreeze(migration: Migration, { compares }: { compar
   if (migration.stage.is === "frozen")
     return migration.emit({
       type: "warning",
-      message: "The source is frozen, and this command does not cut over. To do that: rcdml run",
+      code: "frozen",
+      message: say`The ${SOURCE} is frozen, and this command does not cut over. To do that: ${rcdml("run")}`,
     });
   migration.intake.follow();
   // Either finds a slot that is lost.

@@ -12,6 +12,7 @@ import type { Slot } from "../postgres/wal/slots.js";
 import { type Finding, those, warning } from "../report/finding.js";
 import { busyAmong } from "../state/processes.js";
 import { FORMAT } from "../state/schema.js";
+import { rcdml, say } from "../words.js";
 
 /** What is wrong with how things were left, though it stops no command. The most urgent comes first. */
 export async function findWarnings(migration: Migration, summary: Summary, slot: Slot | undefined): Promise<Finding[]> {
@@ -51,16 +52,19 @@ async function findStalls(
 }
 
 const FROZEN = warning(
+  "frozen",
   "The source refuses writes, and no command is at work on the cutover.",
-  "Go on at once with the next step. To give up, and lift the freeze: rcdml abort",
+  say`Go on at once with the next step. To give up, and lift the freeze: ${rcdml("abort")}`,
 );
 
 const TARGET_FROZEN = warning(
+  "frozen",
   "Neither database takes writes: a rollback has frozen the target, and was cut short.",
   "Finish it at once with the next step. Or wait until the freeze expires, and stay on the target.",
 );
 
 const EXPIRED = warning(
+  "freeze-expired",
   "The last freeze ended before Go Live, at downtime.max or after a failure.",
   "Nothing is lost. Raise downtime.max if it was too short, and cut over again.",
 );
@@ -73,6 +77,7 @@ async function findUnfinishedSwitch(migration: Migration): Promise<Finding | und
   if (stage.is === "sealed" || (isBack && stage.due === "rest")) {
     const hasMoved = isBack ? facts.guard !== "sealed" : await hasMovedToTarget(migration);
     return warning(
+      "sealed",
       hasMoved
         ? `${isBack ? "The rollback" : "Go Live"} was cut short after the seal. The ${filled} is taking writes.`
         : `The application cannot write: ${isBack ? "the rollback" : "Go Live"} was cut short after the seal.`,
@@ -81,6 +86,7 @@ async function findUnfinishedSwitch(migration: Migration): Promise<Finding | und
   }
   if (!(stage.is === "live" && stage.switchDue) && !(isBack && stage.due === "switch")) return undefined;
   return warning(
+    "switch-failed",
     `The switch of traffic failed or was cut short. Clients may still be on the sealed ${left}, which refuses their writes.`,
     `If you have switched by hand, give --switched to cleanup. Otherwise remove the cause, and repeat the switch with: rcdml ${isBack ? "rollback" : "go-live"}`,
   );
@@ -92,17 +98,20 @@ async function hasMovedToTarget({ source, target, plan, record }: Migration): Pr
 }
 
 const STRANGER = warning(
+  "other-migration",
   "The source is in a migration that this target knows nothing of.",
   "Give that migration's target, or end it with rcdml abort.",
 );
 
 const FORGOTTEN = warning(
+  "source-forgot",
   "The source has no trace of this migration: it was restored from a backup, or the migration was aborted there alone.",
-  "To keep the copy and go on: rcdml repair. To give up: rcdml abort",
+  say`To keep the copy and go on: rcdml repair. To give up: ${rcdml("abort")}`,
 );
 
 function pauseWarning({ sealed }: Summary): Finding {
   return warning(
+    "pgbouncer-paused",
     "rcdml has told PgBouncer to hold its clients, and has not released them.",
     `If no command is at work, run this with the plan: rcdml ${sealed ? "go-live" : "merge"}`,
   );

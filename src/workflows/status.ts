@@ -15,6 +15,7 @@ import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progre
 import { isRehearsing } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { countBacklog } from "../state/staging.js";
+import { commandIn } from "../words.js";
 import { findWarnings } from "./status-warnings.js";
 
 export interface Status extends Summary {
@@ -79,9 +80,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     wayBack: back?.wayBack ?? null,
     rehearsal: stored?.rehearsal ?? false,
     blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
-    next: stored?.rehearsal
-      ? next
-      : (/rcdml (abort|repair|cleanup( --unseal)?|bulk-copy .*)/s.exec(String(blockers[0]?.fix))?.[0] ?? next),
+    next: stored?.rehearsal ? next : (commandIn(blockers[0]?.fix ?? "") ?? next),
     slot: slot
       ? {
           name,

@@ -1,6 +1,7 @@
 import { Refusal } from "../../errors.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { hasStandIns } from "../../postgres/encoding/charset.js";
+import { say, SOURCE } from "../../words.js";
 
 /** One entry in the table of contents of a `pg_dump --format=custom` archive. */
 export interface Entry {
@@ -43,8 +44,9 @@ export function requireConvertible(
   const unfit = definitions.find(({ work }) => hasStandIns(work.sql) || target.charset.findLacking(work.sql) >= 0);
   if (!unfit) return;
   throw new Refusal(
-    `The source's ${unfit.label} has a character that cannot be converted from ${source.encoding} to ${target.encoding}.\n` +
-      `Correct it on the source, then run the same command again. Or run rcdml abort, and use a target with encoding ${source.encoding}.`,
+    "encoding",
+    say`The ${SOURCE}'s ${unfit.label} has a character that cannot be converted from ${source.encoding} to ${target.encoding}.`,
+    say`Correct it on the ${SOURCE}, then run the same command again. Or run rcdml abort, and use a target with encoding ${source.encoding}.`,
   );
 }
 
@@ -52,7 +54,9 @@ function readEntries(bytes: Buffer, decode: (text: Buffer) => string): Entry[] {
   const [major, minor = 0, , intSize = 4, offsetSize = 8] = bytes.subarray(5);
   if (bytes.toString("latin1", 0, 5) !== "PGDMP" || major !== 1 || minor < OLDEST || minor > NEWEST) {
     throw new Refusal(
-      `This pg_dump writes an archive format that rcdml does not know (${major}.${minor}).\nName a pg_dump of version 14 to 19 in PG_DUMP.`,
+      "pg-dump",
+      `This pg_dump writes an archive format that rcdml does not know (${major}.${minor}).`,
+      "Name a pg_dump of version 14 to 19 in PG_DUMP.",
     );
   }
   let at = 11;

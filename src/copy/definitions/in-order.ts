@@ -1,4 +1,3 @@
-import { amend } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { readTextFile } from "../../plan/text-file.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -9,6 +8,7 @@ import { batchSize } from "../../postgres/locks/lock-table.js";
 import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
 import { loadParser } from "../../postgres/sql/syntax.js";
 import { claim, markDone, type NewTask, readStage, STAGE, type Stage, type Task } from "../../state/tasks.js";
+import { say, type Text } from "../../words.js";
 import type { Throttle } from "../queue/throttle.js";
 import { LOCKS_OF_STATEMENT, prepareForBuilding, statementOf, taskFailure } from "../queue/worker.js";
 import { independentRuns } from "./independence.js";
@@ -38,10 +38,7 @@ export function runSchemaFile(server: Server, file: string): Promise<void> {
       await target.run(sql).catch((error: unknown) => {
         if (!(error instanceof ServerError)) throw error;
         const line = error.position ? `, line ${[...sql].slice(0, error.position).join("").split("\n").length}` : "";
-        throw amend(error, {
-          before: `Cannot run ${file}${line}: `,
-          after: "\nCorrect the file, then run the same command again.",
-        });
+        throw error.within(`Cannot run ${file}${line}`).advising("Correct the file, then run the same command again.");
       });
       await target.run(`reset session authorization; ${markDone(tasks)}`);
     });
@@ -133,10 +130,10 @@ export async function runBatch(
 ): Promise<void> {
   await loadParser();
   const [first] = batch as [NewTask];
-  const warn = (message: string): void => emit({ type: "warning", message });
+  const warn = (message: Text): void => emit({ type: "warning", code: "definition-left", message });
   try {
     if (isOptional(first))
-      return (await runOptional(target, first)).forEach(({ problem, fix }) => warn(`${problem} ${fix}`));
+      return (await runOptional(target, first)).forEach(({ problem, fix }) => warn(say`${problem} ${fix}`));
     if (batch.length === 1 && isOfKind(first, /^FK CONSTRAINT$/))
       return (await addForeignKey(target, first, derived)).forEach(warn);
 

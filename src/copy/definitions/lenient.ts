@@ -5,13 +5,14 @@ import { unquoted } from "../../postgres/sql/identifiers.js";
 import { withoutEnding } from "../../postgres/sql/syntax.js";
 import { type Finding, warning } from "../../report/finding.js";
 import type { NewTask, Task } from "../../state/tasks.js";
+import { say, TARGET, type Text } from "../../words.js";
 import { statementOf } from "../queue/worker.js";
 import { addedConstraint } from "./constraint-text.js";
 
 /** Returns warnings. A GRANT or REVOKE that is not the role's to make raises no error, but only a warning of the server's. */
 export async function runOptional(target: Connection, task: Pick<Task, "work" | "label">): Promise<Finding[]> {
   const statement = statementOf(task);
-  let problem: string | undefined;
+  let problem: Text | undefined;
   const hear = ({ code, message }: { code?: string; message?: string }): void => {
     if (code === SQLSTATE.privilegeNotGranted || code === SQLSTATE.privilegeNotRevoked)
       problem ??= `${statement.onError}: ${message}`;
@@ -25,7 +26,7 @@ export async function runOptional(target: Connection, task: Pick<Task, "work" | 
     if (!hasCode(error, insufficientPrivilege, undefinedFunction, undefinedTable, undefinedColumn, undefinedObject))
       throw error;
     await target.run("rollback to optional");
-    problem = error.message;
+    problem = error.words;
   } finally {
     target.client.off("notice", hear);
   }
@@ -33,7 +34,8 @@ export async function runOptional(target: Connection, task: Pick<Task, "work" | 
   const sql = "sql" in task.work ? task.work.sql.trim().replaceAll("\n", " ") : "";
   return [
     warning(
-      `${problem}. It stays as the target has it.`,
+      "definition-left",
+      say`${problem}. It stays as the ${TARGET} has it.`,
       `If it is needed, have a role that may run this there: ${sql}`,
     ),
   ];
@@ -43,7 +45,7 @@ export async function runOptional(target: Connection, task: Pick<Task, "work" | 
  * Rows that were once written with its triggers off can break a key that is marked valid. They have arrived like any
  * others. But where one of its tables is `derived`, the fault may be a rule's, and the key must hold.
  */
-export async function addForeignKey(target: Connection, task: NewTask, derived: number[]): Promise<string[]> {
+export async function addForeignKey(target: Connection, task: NewTask, derived: number[]): Promise<Text[]> {
   const statement = statementOf(task);
   try {
     await target.run("savepoint key");
@@ -58,7 +60,7 @@ export async function addForeignKey(target: Connection, task: NewTask, derived: 
     }
     const orphans = await describeOrphans(target, statement.sql, derived).catch(() => undefined);
     if (orphans === undefined) throw error;
-    return [`Some rows break the ${task.label}, so it is NOT VALID on the target: ${orphans}.`];
+    return [say`Some rows break the ${task.label}, so it is NOT VALID on the ${TARGET}: ${orphans}.`];
   }
 }
 

@@ -8,6 +8,7 @@ import { alterPolitely } from "../../postgres/locks/locks.js";
 import { belongsToExtension, isUserSchema, literal } from "../../postgres/sql/identifiers.js";
 import type { UserSession } from "../../state/record.js";
 import type { Relation } from "../../state/tables.js";
+import { say, TARGET, type Text } from "../../words.js";
 
 const CHECKS = `
   select t.oid, nspname as schema, relname as name, t.oid::regclass::text as label, quote_ident(conname) as check,
@@ -38,12 +39,12 @@ export async function validateChecks(
   { source, target }: Sides,
   session: UserSession,
   patience: number,
-): Promise<string[]> {
+): Promise<Text[]> {
   const loose = await target.rows<Check>(CHECKS, [false]);
   if (loose.length === 0) return [];
   const valid = new Set((await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${label} ${check}`));
   const pins = await readPins(target, session);
-  const warnings: string[] = [];
+  const warnings: Text[] = [];
   for (const table of loose.filter(({ label, check }) => valid.has(`${label} ${check}`))) {
     const validate = `alter table ${table.label} validate constraint ${table.check};`;
     const sql = takingStyles(session) + validate;
@@ -51,7 +52,7 @@ export async function validateChecks(
     await alterPolitely(target, table, pinned(sql, needed), patience).catch((error: unknown) => {
       if (!(error instanceof ServerError || error instanceof Refusal)) throw error;
       warnings.push(
-        `The check ${table.check} of ${table.label} holds for new rows, and stays NOT VALID: ${error.message.split("\n")[0]}. To try again, on the target: ${validate}`,
+        say`The check ${table.check} of ${table.label} holds for new rows, and stays NOT VALID: ${error.problem}. To try again, on the ${TARGET}: ${validate}`,
       );
     });
   }

@@ -2,6 +2,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { inSecret, recordsSecrets } from "../../postgres/sql/secrets.js";
 import { type Finding, those, warning } from "../../report/finding.js";
+import { GO_LIVE, say, TARGET } from "../../words.js";
 
 /** The view's own rule for who may see a mapping's options. To anyone else it shows none. */
 const READABLE = `
@@ -23,8 +24,9 @@ export async function checkMappingSecrets({ source, target }: Sides): Promise<Fi
     any &&
       (await recordsSecrets(target)) &&
       warning(
-        "The target's pg_stat_statements would keep the passwords of the user mappings, since it tracks all statements and this role may not change that.",
-        "Set pg_stat_statements.track = top on the target until Go Live.",
+        "user-mappings",
+        say`The ${TARGET}'s pg_stat_statements would keep the passwords of the user mappings, since it tracks all statements and this role may not change that.`,
+        say`Set pg_stat_statements.track = top on the ${TARGET} until ${GO_LIVE}.`,
       ),
   );
 }

@@ -4,6 +4,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { literal, MOVED_EXTENSIONS } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import type { Job } from "../../state/record.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 
 const ALTER_JOB = "has_function_privilege('cron.alter_job(int8, text, text, text, text, bool)', 'execute')";
 /** pg_cron shows a role only its own jobs. */
@@ -47,8 +48,9 @@ async function checkStayingJobs(source: Connection): Promise<Finding[]> {
   return those(
     names.length > 0 &&
       warning(
-        `Only some tables move, so pg_cron's jobs stay on the source, and go on running there: ${listed(names, 20)}.`,
-        "After the switch, unschedule there each job that uses a table that has moved, and schedule it on the target.",
+        "cron-jobs",
+        say`Only some tables move, so pg_cron's jobs stay on the ${SOURCE}, and go on running there: ${listed(names, 20)}.`,
+        say`After the switch, unschedule there each job that uses a table that has moved, and schedule it on the ${TARGET}.`,
       ),
   );
 }
@@ -72,27 +74,31 @@ export async function checkJobs(
   return those(
     found.hidden &&
       warning(
-        `${found.role} sees only its own jobs of pg_cron's. Any others stay on the source, and go on running there.`,
-        "After Go Live, have each role unschedule its jobs there, and schedule them on the target.",
+        "cron-jobs",
+        say`${found.role} sees only its own jobs of pg_cron's. Any others stay on the ${SOURCE}, and go on running there.`,
+        say`After Go Live, have each role unschedule its jobs there, and schedule them on the ${TARGET}.`,
       ),
     strangers.length > 0 &&
       warning(
-        `Only a superuser may schedule a job for another role, so those of ${listed(strangers)} will run as ${me.role} on the target.`,
-        "If that will not do, have those roles unschedule them before the freeze, and schedule them on the target after Go Live.",
+        "cron-jobs",
+        say`Only a superuser may schedule a job for another role, so those of ${listed(strangers)} will run as ${me.role} on the ${TARGET}.`,
+        say`If that will not do, have those roles unschedule them before the freeze, and schedule them on the ${TARGET} after Go Live.`,
       ),
     idle.length > 0 &&
       !me.superuser &&
       !((await hasCron(target)) && (await target.value<boolean>(`select ${ALTER_JOB}`))) &&
       warning(
-        `These jobs of pg_cron's are not active, and stay behind, since ${me.role} may not run cron.alter_job on the target: ${listed(idle)}.`,
-        `If they are needed, on the target: grant execute on function cron.alter_job to ${me.role};`,
+        "cron-jobs",
+        say`These jobs of pg_cron's are not active, and stay behind, since ${me.role} may not run cron.alter_job on the ${TARGET}: ${listed(idle)}.`,
+        say`If they are needed, on the ${TARGET}: grant execute on function cron.alter_job to ${me.role};`,
       ),
     installed &&
       jobs.length > 0 &&
       !(await hasCron(target)) &&
       blocker(
-        "The source has jobs of pg_cron's, and this role cannot use pg_cron on the target.",
-        `On the target: create extension if not exists pg_cron; grant usage on schema cron to ${me.role};`,
+        "cron-jobs",
+        say`The ${SOURCE} has jobs of pg_cron's, and this role cannot use pg_cron on the ${TARGET}.`,
+        say`On the ${TARGET}: create extension if not exists pg_cron; grant usage on schema cron to ${me.role};`,
       ),
   );
 }

@@ -2,7 +2,7 @@ import { type Pin, pinned } from "../../apply/pins.js";
 import { takingStyles } from "../../apply/user-session.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from "../../postgres/sql/identifiers.js";
 import type { UserSession } from "../../state/record.js";
@@ -44,12 +44,9 @@ export function refreshViews(
     const styles = session ? takingStyles(session) : "";
     for (const view of views) {
       const name = qualified(view);
-      await target.run(pinned(`${styles}refresh materialized view ${name}; analyze ${name}`, pins)).catch(
-        explaining({
-          before: `Cannot refresh ${view.schema}.${view.name}: `,
-          after: "\nRemove the cause, then run the same command again.",
-        }),
-      );
+      await target
+        .run(pinned(`${styles}refresh materialized view ${name}; analyze ${name}`, pins))
+        .catch(cannot(`refresh ${view.schema}.${view.name}`, "Remove the cause, then run the same command again."));
     }
   };
   return server.withConnection("refresh", refresh, { nativeFormats: true });

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { DerivedTable } from "../../apply/derived.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { Connected, Sides } from "../../postgres/connect/workers.js";
 import { overSequences } from "../../postgres/locks/locks.js";
 import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../../postgres/sql/identifiers.js";
@@ -151,7 +151,7 @@ export class SequenceCopier {
     if (moved.length === 0) return;
     const set = (batch: typeof moved): string =>
       batch.map(({ to, onward, ...state }) => setting(to, state, onlyOnward || onward)).join(";");
-    await overSequences(target, moved, set, patience).catch(explaining({ before: "Cannot set a sequence: " }));
+    await overSequences(target, moved, set, patience).catch(cannot("set a sequence"));
     moved.forEach(({ index, text }) => this.written.set(index, text));
   }
 }

@@ -1,6 +1,7 @@
 import type { Emit } from "../../events.js";
 import { formatDuration } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { say, SOURCE } from "../../words.js";
 
 /** The copy always gets this share of the time, so that a limit which the source never meets cannot stop it for good. */
 const LEAST_SHARE = 1 / 20;
@@ -40,13 +41,13 @@ export class LatencyGovernor {
   }
 
   private tell(latency: number): void {
-    const fact = `The source answers in ${formatDuration(latency)}, and throttle.latency is ${formatDuration(this.limit)}`;
+    const fact = say`The ${SOURCE} answers in ${formatDuration(latency)}, and throttle.latency is ${formatDuration(this.limit)}`;
     if (this.share === LEAST_SHARE && ++this.atLeast === HOPELESS) {
-      const message = `${fact}, although the ${this.work} reads for only a twentieth of the time. If that is the source's usual latency, raise the limit.`;
-      this.emit({ type: "warning", message });
+      const message = say`${fact}, although the ${this.work} reads for only a twentieth of the time. If that is the ${SOURCE}'s usual latency, raise the limit.`;
+      this.emit({ type: "warning", code: "throttled", message });
     }
     if (performance.now() - this.toldAt < 60_000) return;
     this.toldAt = performance.now();
-    this.emit({ type: "note", message: `${fact}. The ${this.work} is backing off.` });
+    this.emit({ type: "note", code: "throttled", message: say`${fact}. The ${this.work} is backing off.` });
   }
 }

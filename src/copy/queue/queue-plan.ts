@@ -14,6 +14,7 @@ import {
 } from "../../state/record.js";
 import { forgetTables, oidsOf, readStoredTables, saveTables, type Table, type TablePair } from "../../state/tables.js";
 import { addTasks, type NewTask, readTasks, removeTasks, REPLAN, STAGE, type Task } from "../../state/tasks.js";
+import { say } from "../../words.js";
 import type { DefinitionTask } from "../definitions/definitions.js";
 import { emptyTable } from "../rows/empty.js";
 import { dropRawCopies, readRawCopied } from "../rows/raw-copies.js";
@@ -100,8 +101,9 @@ async function requireRoom(
   const shortage = await findShortage(target, "Clearing away what is to be copied again", locks);
   if (!shortage?.certain) return;
   throw new Refusal(
-    `${shortage.problem}\nNo table was dropped or emptied. ${shortage.fix} Then run the same command again. ` +
-      "If you named the tables, naming fewer at a time does too.",
+    "lock-table",
+    shortage.problem,
+    say`No table was dropped or emptied. ${shortage.fix} Then run the same command again. If you named the tables, naming fewer at a time does too.`,
   );
 }
 

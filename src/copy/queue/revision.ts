@@ -1,7 +1,7 @@
-import { amend } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
+import { type Text, unchanged } from "../../words.js";
 import { type DefinitionTask, namesOf } from "../definitions/definitions.js";
 import { outdatedIndexes } from "../definitions/outdated-indexes.js";
 
@@ -96,7 +96,7 @@ export function remadeTables({ tasks }: Revision): number[] {
 export async function undoDefinitions(
   target: Connection,
   tasks: DefinitionTask[],
-  standing = "Nothing was changed.",
+  standing: (fix: Text) => Text = unchanged,
 ): Promise<void> {
   const gone = [
     SQLSTATE.undefinedTable,
@@ -116,10 +116,9 @@ export async function undoDefinitions(
     }
     const [first] = failed;
     if (first && failed.length === left.length) {
-      throw amend(first.error, {
-        before: `Cannot drop ${first.task.label}: `,
-        after: `\n${standing} Drop what depends on it, then run the same command again.`,
-      });
+      throw first.error
+        .within(`Cannot drop ${first.task.label}`)
+        .advising(standing("Drop what depends on it, then run the same command again."));
     }
     left = failed.map(({ task }) => task);
   }

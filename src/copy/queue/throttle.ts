@@ -11,7 +11,7 @@ import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../../postgres/connect/workers.js";
 import { SnapshotExpired } from "../../postgres/wal/snapshot.js";
 import { countWorkerSets, readControls } from "../../state/controls.js";
-import { say } from "../../words.js";
+import { rcdml, say } from "../../words.js";
 import { LatencyGovernor } from "./latency.js";
 
 /** Resolves when this many more bytes may be read. */
@@ -149,10 +149,14 @@ export class Throttle {
     const [paused, jobs] = [controls.paused, (this.guest ? null : controls.jobs) ?? plan.jobs];
     if (plan.throttle.rate !== undefined) this.workerSets = Math.max(1, await countWorkerSets(target));
     if (paused && !this.paused)
-      emit({ type: "warning", message: `The ${work} is suspended. To go on, run: rcdml resume` });
-    if (!paused && this.paused) emit({ type: "note", message: `The ${work} is resumed.` });
+      emit({
+        type: "warning",
+        code: "suspended",
+        message: say`The ${work} is suspended. To go on, run: ${rcdml("resume")}`,
+      });
+    if (!paused && this.paused) emit({ type: "note", code: "resumed", message: `The ${work} is resumed.` });
     if (this.looked && jobs !== this.wanted && jobs <= this.room.jobs)
-      emit({ type: "note", message: `Working with ${counted(jobs, "job")}.` });
+      emit({ type: "note", code: "workers", message: `Working with ${counted(jobs, "job")}.` });
     [this.paused, this.wanted, this.open, this.looked] = [paused, jobs, open, true];
     this.ticks.emit("tick");
   }

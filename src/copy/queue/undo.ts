@@ -3,6 +3,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { batchSize, inBatchesOf } from "../../postgres/locks/lock-table.js";
 import type { Relation } from "../../state/tables.js";
 import { readTasks, REPLAN } from "../../state/tasks.js";
+import { say } from "../../words.js";
 import type { DefinitionTask } from "../definitions/definitions.js";
 import { emptyTable } from "../rows/empty.js";
 import { isDefinition } from "./queue-plan.js";
@@ -22,7 +23,9 @@ export async function undoCopy(target: Connection): Promise<void> {
   const due = made.filter((task) => task.work.undo && (task.work.ours ?? !task.work.optional) && apart(task));
   const size = await batchSize(target, { most: 200, locks: 2 * LOCKS_OF_STATEMENT });
   for (const batch of inBatchesOf(size, due).reverse())
-    await target.transaction(() => undoDefinitions(target, batch, "The migration has ended on the source."));
+    await target.transaction(() =>
+      undoDefinitions(target, batch, (fix) => say`The migration has ended on the source. ${fix}`),
+    );
 
   const suspensions = await readSuspensions(target);
   const filled = await target.rows<Relation & { partitioned: boolean; truncatable: boolean }>(`

@@ -2,7 +2,7 @@ import { MERGE_SETTINGS } from "../../apply/pass.js";
 import { type Pin, pinned, readTargetPins } from "../../apply/pins.js";
 import { surveyStaging } from "../../apply/survey.js";
 import { enterReplicaMode } from "../../apply/writing.js";
-import { amend, redoCommand } from "../../errors.js";
+import { type Failure, redoCommand } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
 import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
@@ -15,6 +15,7 @@ import { parseLsn } from "../../postgres/wal/lsn.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { type ClaimedTask, claimMore, markDone, STAGE, type Task } from "../../state/tasks.js";
+import { say, SOURCE } from "../../words.js";
 import { namesOf } from "../definitions/definitions.js";
 import { heldBack } from "../definitions/event-triggers.js";
 import { withoutSuperuser } from "../definitions/ownership.js";
@@ -62,7 +63,7 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
   try {
     const small = task.weight < TINY ? await copySmallTables(sides, task, place) : [];
     if (small.length > 0) return small;
-    if (!("sql" in work)) subject = `Cannot ${task.label}: `;
+    if (!("sql" in work)) subject = `Cannot ${task.label}`;
     if (work.type === "chunk")
       await record(await copyChunk(sides, task, pair, { ...place, range: work, fresh: fresh(isWhole(work)) }));
     else if (work.type === "load") {
@@ -80,8 +81,9 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
     if (!(error instanceof ServerError)) throw error;
     if (work.type === "load" && error.sqlstate.startsWith("23")) {
       const redo = redoCommand([pair.table.label]);
-      const after = `\nIf that constraint is newer than the extract, read the table from the source again with: ${redo}`;
-      throw amend(taskFailure(error, subject), { after });
+      throw taskFailure(error, subject).advising(
+        say`If that constraint is newer than the extract, read the table from the ${SOURCE} again with: ${redo}`,
+      );
     }
     if (error.sqlstate !== SQLSTATE.deadlock) throw taskFailure(error, subject);
     // Two builds on one table can each want a stronger lock. The task goes back to the queue.
@@ -90,12 +92,11 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
   }
 }
 
-export function taskFailure(error: ServerError, before = ""): Error {
-  const after =
-    error.sqlstate === SQLSTATE.diskFull
-      ? ""
-      : "\nWhat is finished is kept. Remove the cause, then run the same command again.";
-  return amend(error, { before, after });
+export function taskFailure(error: ServerError, work = ""): Failure {
+  if (work) error.within(work);
+  return error.code === "disk-full"
+    ? error
+    : error.advising("What is finished is kept. Remove the cause, then run the same command again.");
 }
 
 export function statementOf({ work, label }: Pick<Task, "work" | "label">): Statement {

@@ -39,6 +39,7 @@ import {
   STAGE,
   type Task,
 } from "../../state/tasks.js";
+import { say, TARGET } from "../../words.js";
 import { emptyTable } from "./empty.js";
 import { repairChunks } from "./repair.js";
 import type { RowStore } from "./row-store.js";
@@ -96,6 +97,7 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
     ) {
       emit({
         type: "note",
+        code: "copy-resumed",
         message: `Keeping ${finished.length} of the ${finished.length + left.length} chunks of ${table.label}.`,
       });
       continue;
@@ -103,6 +105,7 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
     if (finished.length > 0)
       emit({
         type: "note",
+        code: "copying-again",
         message: `${table.label} starts over: it was rewritten, or it has changed and has no key.`,
       });
     anew.push({ state, tasks });
@@ -114,7 +117,9 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
   );
   if (occupied.length > 0) {
     throw new Refusal(
-      `The target already holds rows in ${listed(occupied)}.\nNo row was copied. Empty it there, then run the same command again.`,
+      "target-not-empty",
+      say`The ${TARGET} already holds rows in ${listed(occupied)}.`,
+      "No row was copied. Empty it there, then run the same command again.",
     );
   }
   const cutAnew = async (tables: typeof anew): Promise<void> => {

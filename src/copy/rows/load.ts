@@ -10,6 +10,7 @@ import { carrier } from "../../postgres/encoding/carrier.js";
 import { columnList, convert, copiedValue, mayAlter, staysXml } from "../../postgres/sql/columns.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { storedColumns, type Table, type TablePair } from "../../state/tables.js";
+import { say, TARGET } from "../../words.js";
 import type { Pace } from "../queue/throttle.js";
 import type { Keep } from "./row-store.js";
 
@@ -25,8 +26,9 @@ export interface LoadOptions {
 
 export function countsDiffer(table: Table, inSnapshot: number, loaded: number): Difference {
   return new Difference(
-    `The counts of ${table.label} are off: the snapshot has ${counted(inSnapshot, "row")}, and the target got ${loaded}.\n` +
-      `Copy the table again with: ${redoCommand([table.label])}`,
+    "counts-off",
+    say`The counts of ${table.label} are off: the snapshot has ${counted(inSnapshot, "row")}, and the ${TARGET} got ${loaded}.`,
+    say`Copy the table again with: ${redoCommand([table.label])}`,
   );
 }
 

@@ -1,5 +1,5 @@
 import type { Connection } from "../../postgres/connect/connection.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { ReadTables, Sides } from "../../postgres/connect/workers.js";
 import { type Table, type TablePair, targetRows } from "../../state/tables.js";
 import { emptyTable } from "./empty.js";
@@ -40,5 +40,5 @@ function copyWhole(sides: Sides, pair: TablePair, empty: boolean): Promise<void>
 async function inReplicaMode(target: Connection, pair: TablePair, copy: () => Promise<void>): Promise<void> {
   await target
     .transaction(copy, "begin; set local session_replication_role = replica")
-    .catch(explaining({ before: `Cannot copy ${pair.table.label}: ` }));
+    .catch(cannot(`copy ${pair.table.label}`));
 }

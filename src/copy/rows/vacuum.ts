@@ -1,5 +1,5 @@
 import type { Connection } from "../../postgres/connect/connection.js";
-import { explaining } from "../../postgres/connect/sqlstate.js";
+import { cannot } from "../../postgres/connect/sqlstate.js";
 import { type Servers, withWorkers } from "../../postgres/connect/workers.js";
 import { hasRawCopy, type TablePair } from "../../state/tables.js";
 import type { Throttle } from "../queue/throttle.js";
@@ -30,9 +30,7 @@ export async function vacuumTables(servers: Servers, names: string[], throttle: 
       await throttle.whilePaused();
       const name = left.shift();
       if (name === undefined) return;
-      await target
-        .run(`vacuum (index_cleanup off, truncate off) ${name}`)
-        .catch(explaining({ before: `Cannot vacuum ${name}: ` }));
+      await target.run(`vacuum (index_cleanup off, truncate off) ${name}`).catch(cannot(`vacuum ${name}`));
     }
   });
 }

@@ -3,6 +3,7 @@ import type { Extracts, Feature } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import { readStoredTables } from "../../state/tables.js";
+import { say } from "../../words.js";
 import { checkExtract } from "./check.js";
 import { extracting, requireIntact } from "./files.js";
 import { beginExtract, completeExtract, removeExtract, requireTrueManifest } from "./manifest.js";
@@ -41,8 +42,9 @@ async function requireWholeExtract({ target, record, plan, servers }: Migration,
   const lacking = tables.filter(({ oid, logged }) => logged && !filesOf.has(oid)).map(({ label }) => label);
   if (lacking.length > 0)
     throw refusal(
+      "extract",
       `The extract no longer has ${listed(lacking)}, since a repair went past changes that it lacks.`,
-      `Read that from the source again with: ${redoCommand(lacking)}`,
+      say`Read that from the source again with: ${redoCommand(lacking)}`,
     );
   const files = tables.flatMap((table) => (filesOf.get(table.oid) ?? []).map((file) => ({ table, file })));
   const check = async (): Promise<void> => {

@@ -82,7 +82,9 @@ export class Hooks {
     const dismiss = (): void => void keeper.tell("done");
     signal.addEventListener("abort", dismiss);
     await keeper
-      .ready(() => emit({ type: "note", message: "Waiting for the hooks.after-lift of an earlier cutover to end." }))
+      .ready(() =>
+        emit({ type: "note", code: "hook", message: "Waiting for the hooks.after-lift of an earlier cutover to end." }),
+      )
       .finally(() => signal.removeEventListener("abort", dismiss));
     this.kept = { keeper, migration };
     await keeper.tell({ group: null });
@@ -162,7 +164,7 @@ function strike(migration: Migration, hook: Hook): Promise<void> {
 
 function attendHook(migration: Migration, hook: Hook, running: Running): Promise<Failure | undefined> {
   const { plan, servers, emit } = migration;
-  emit({ type: "note", message: `Running hooks.${hook}.` });
+  emit({ type: "note", code: "hook", message: `Running hooks.${hook}.` });
   // Around the switch, the application is waiting.
   const patience = hook.endsWith("-switch") ? plan.wait.writers : plan.wait.silence;
   return attend(`hooks.${hook}`, running, migration, { shownAt: servers.source.address, patience });

@@ -14,17 +14,26 @@ async function removeKilledRehearsal(migration: Migration): Promise<void> {
   const notes = reading.rehearsal ?? reading.notes;
   if (notes?.scratch === undefined || command.scratch !== undefined) return;
   if (await isRehearsing(source))
-    throw refusal("The source is in a rehearsal.", "Let it finish, or stop it, then run the same command again.");
+    throw refusal(
+      "in-rehearsal",
+      "The source is in a rehearsal.",
+      "Let it finish, or stop it, then run the same command again.",
+    );
   await stopReplication(command, source, notes);
   await removeSourceSchema(command, source);
   await migration.load();
-  command.emit({ type: "note", message: "Removed what a killed rehearsal left on the source." });
+  command.emit({
+    type: "note",
+    code: "rehearsal-left",
+    message: "Removed what a killed rehearsal left on the source.",
+  });
   const name = await scratchName(source);
   warnOfLentDatabase(command.emit, notes.scratch, name);
   await dropScratch(target, name).catch((error: unknown) => {
     if (!(error instanceof ServerError)) throw error;
     command.emit({
       type: "warning",
+      code: "rehearsal-left",
       message: `Its scratch database ${notes.scratch} is still there: ${error.message}.`,
     });
   });
@@ -35,6 +44,7 @@ export function warnOfLentDatabase(emit: Emit, used: string | undefined, own: st
   if (used === undefined || used === own) return;
   emit({
     type: "warning",
+    code: "rehearsal-left",
     message: `The database ${used} still holds the rehearsal's copy. Drop it, or give it to the next rehearsal with --scratch.`,
   });
 }
@@ -43,8 +53,13 @@ export async function findRehearsal({ reading, source }: Migration): Promise<Fin
   if (!reading.rehearsal) return [];
   return [
     (await isRehearsing(source))
-      ? warning("The source is in a rehearsal, and a migration cannot start until that is over.", "Let it finish.")
+      ? warning(
+          "in-rehearsal",
+          "The source is in a rehearsal, and a migration cannot start until that is over.",
+          "Let it finish.",
+        )
       : warning(
+          "rehearsal-left",
           "A rehearsal was killed, and its slot is holding WAL on the source.",
           "Run rcdml abort --rehearsal. The next rehearse or replicate removes it too.",
         ),

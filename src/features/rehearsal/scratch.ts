@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { amend, refusal } from "../../errors.js";
+import { refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
@@ -38,6 +38,7 @@ export async function createScratch(
     from pg_database d where datname = current_database()`);
   if (needsSchema && !found.copyable) {
     throw refusal(
+      "scratch",
       "The plan has schema: existing, and the target cannot be copied for the rehearsal: it is in use, large, or another role's.",
       `End its other connections, or ${GIVE_ONE} that has the same schema.`,
     );
@@ -45,6 +46,7 @@ export async function createScratch(
   if (found.extended && !found.copyable)
     emit({
       type: "warning",
+      code: "scratch",
       message:
         "The target is in use, large, or another role's, so the rehearsal starts from an empty database, without the target's extensions. " +
         `If this role may not create them, end the target's other connections, or ${GIVE_ONE} that has them.`,
@@ -54,9 +56,10 @@ export async function createScratch(
     : `template template0 ${await readLocaleOptions(target)}`;
   await target.run(`create database ${identifier(name)} ${like}`).catch(async (error: unknown) => {
     if (!hasCode(error, SQLSTATE.insufficientPrivilege))
-      throw error instanceof ServerError ? amend(error, { before: "Cannot make the scratch database: " }) : error;
+      throw error instanceof ServerError ? error.within("Cannot make the scratch database") : error;
     const role = await target.value<string>("select quote_ident(current_user)");
     throw refusal(
+      "scratch",
       `${role} may not create a scratch database on the target's server.`,
       `Run there: alter role ${role} createdb; or ${GIVE_ONE}.`,
     );

@@ -4,6 +4,7 @@ import { afterWriters, type Writable } from "../../freeze/writers.js";
 import type { Migration } from "../../migration/migration.js";
 import { type Mark, markWithToken } from "../../migration/syncing/catch-up.js";
 import { readDoubted } from "../../state/tables.js";
+import { say } from "../../words.js";
 
 /** Makes the guard's round trips, while the source goes on taking writes. With no guard, a rehearsal could not freeze it even by mistake. */
 export class StandIn implements Fence {
@@ -20,7 +21,11 @@ export class StandIn implements Fence {
     const { source, plan, emit } = this.migration;
     return afterWriters(source, this.tables, plan.wait.writers, () => Promise.resolve()).catch((error: unknown) => {
       if (!(error instanceof Refusal)) throw error;
-      emit({ type: "warning", message: `The real run would have stopped here. ${error.message.split("\n")[0]}` });
+      emit({
+        type: "warning",
+        code: "would-stop",
+        message: say`The real run would have stopped here. ${error.problem}`,
+      });
     });
   }
 

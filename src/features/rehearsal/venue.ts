@@ -9,6 +9,7 @@ import type { Side } from "../../postgres/connect/sqlstate.js";
 import { readRecord } from "../../state/record.js";
 import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
+import { unchanged } from "../../words.js";
 import { restoreContents } from "./borrowed.js";
 import { createScratch, dropScratch, keepScratch } from "./scratch.js";
 
@@ -50,7 +51,9 @@ export class Venue {
       await this.onScratch(async (scratch) => {
         if (!(await isOneDatabase(scratch, target)) && !(await isOneDatabase(scratch, source))) return;
         throw new UsageError(
-          "--scratch is the source or the target.\nNothing was changed. Give a third database, or leave --scratch out.",
+          "usage",
+          "--scratch is the source or the target.",
+          unchanged("Give a third database, or leave --scratch out."),
         );
       });
     });
@@ -70,6 +73,7 @@ export class Venue {
       if (!record?.rehearsal) return;
       if (record.sourceIdentity !== (await databaseIdentity(source)))
         throw refusal(
+          "in-rehearsal",
           `The scratch database is in a rehearsal of another source (${record.sourceAddress}).`,
           `Give another.`,
         );

@@ -13,7 +13,7 @@ import { bulkCopy } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
 import { oidsOf, readStoredTables } from "../../state/tables.js";
-import type { Text } from "../../words.js";
+import { say, TARGET, type Text } from "../../words.js";
 import { findExtensionTables, repairExtensionRows } from "./extension-rows.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
@@ -35,7 +35,7 @@ export function noteCopied(result: RepairResult, labels: string[]): void {
   result.copied = [...new Set([...result.copied, ...labels])];
 }
 
-const DISCARD = "Make the target equal to this source? The rows that only the target has will be gone for good.";
+const DISCARD = say`Make the ${TARGET} equal to this source? The rows that only the ${TARGET} has will be gone for good.`;
 /** After Go Live, the database that is written to may have the only good copy of a row. */
 const OVERWRITE =
   "Make the old database equal to the live one? Where they differ, the old one's rows will be gone for good, even if they are the right ones.";

@@ -16,7 +16,7 @@ import { checkReplicaMode } from "../../preflight/target.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { oidsOf } from "../../state/tables.js";
 import { readCrossingKeys } from "../../verify/crossing-keys.js";
-import { swapSides } from "./wording.js";
+import { say, turned } from "../../words.js";
 
 /** Whether the target can be a source, and the source a target. `file` is a schema file that is still to be run. */
 export async function checkRollback(
@@ -53,29 +53,32 @@ export async function checkRollback(
     excluded.length > 0 &&
       (await source.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
       warning(
+        "rollback-partial",
         "Excluded tables may go on using the source's large objects, so a rollback refuses to overwrite any.",
         "Before a rollback, copy back by hand those that have changed.",
       ),
     scope.selection.schema === "clone" &&
       needed > ((await findPgDump(needed))?.major ?? 0) &&
       warning(
+        "pg-dump",
         `No pg_dump here can read the target, so schema changes that are made after Go Live would not be brought back.`,
         `Install pg_dump ${needed} or later (Debian: postgresql-client-${needed}), or name it in PG_DUMP.`,
       ),
     publication !== undefined &&
       blocker(
+        "no-rollback",
         `The source's publication ${publication} is FOR ALL TABLES, and would send the rollback's staging to its subscribers.`,
         "Have it list its tables.",
       ),
   );
   return [...reversed, ...layout, ...own].map((finding) =>
     finding.level === "blocker"
-      ? blocker(`A rollback would not be possible. ${finding.problem}`, `${finding.fix} Or set rollback: false.`)
-      : {
-          ...finding,
-          problem: `For a rollback: ${finding.problem}`,
-          fix: String(finding.fix).replace("replicate --follow", "merge --follow"),
-        },
+      ? blocker(
+          finding.code,
+          say`A rollback would not be possible. ${finding.problem}`,
+          say`${finding.fix} Or set rollback: false.`,
+        )
+      : { ...finding, problem: say`For a rollback: ${finding.problem}` },
   );
 }
 
@@ -104,6 +107,7 @@ async function checkLayout(
   return [
     ...added.map(({ label }) =>
       blocker(
+        "no-rollback",
         `Only the target has the partition ${label}, whose rows would not come back.`,
         "Give its table the same partitions on both sides.",
       ),
@@ -111,16 +115,21 @@ async function checkLayout(
     ...(await checkTables(target, { tables: plain, ancestors: [], excluded: [] }, version)).map(swapped),
     ...plain
       .flatMap((table) => findMisfits(toTable(table, version), onSource(table)))
-      .map(({ problem, fix }) => swapped(blocker(problem, fix))),
+      .map(({ problem, fix }) => swapped(blocker("table-misfit", problem, fix))),
     ...present
       .filter(({ kind }) => kind === "partitioned")
       .map(({ label }) =>
-        blocker(`${label} is partitioned on the target only.`, "Give it the same partitions on both sides."),
+        blocker(
+          "no-rollback",
+          `${label} is partitioned on the target only.`,
+          "Give it the same partitions on both sides.",
+        ),
       ),
     ...plain
       .filter((table) => !chosen.has(table))
       .map(({ label }) =>
         blocker(
+          "no-rollback",
           `The plan's table filter does not choose ${label} on the target, where it has another parent.`,
           "Give it the same parent on both sides.",
         ),
@@ -129,7 +138,7 @@ async function checkLayout(
 }
 
 function swapped(finding: Finding): Finding {
-  return { ...finding, problem: swapSides(finding.problem), fix: swapSides(finding.fix) };
+  return { ...finding, problem: turned(finding.problem), fix: turned(finding.fix) };
 }
 
 /** Of the rollback's slot and publication. Both databases may be on one server. */

@@ -27,9 +27,9 @@ import { createRecord, isVerified, saveObjectSums, type Selection } from "../../
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
 import { listedTables, readRowCounts, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
+import { say, turned } from "../../words.js";
 import { checkRollback, rollbackName } from "./check.js";
 import { reverseOf } from "./reverse.js";
-import { swapSides } from "./wording.js";
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
 function wantsRollback({ command, plan, stored }: Migration): boolean {
@@ -40,7 +40,9 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
   const { source, target } = migration.servers;
   if (!wantsRollback(migration) || Math.min(source.version, target.version) < 13_00_00) return [];
   if (migration.transforms.length > 0)
-    return [blocker("A rollback would not be possible. Transforms cannot be undone.", "Set rollback: false.")];
+    return [
+      blocker("no-rollback", "A rollback would not be possible. Transforms cannot be undone.", "Set rollback: false."),
+    ];
   const { scope, stored } = migration;
   const { schema } = scope.selection;
   const isDue = typeof schema === "object" && !(stored?.planned && (await isSchemaMade(migration.target)));
@@ -98,10 +100,11 @@ async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
     );
   } catch (error) {
     if (!(error instanceof Failure) || error instanceof ConnectionLost || error instanceof Interruption) throw error;
-    const why = swapSides(error.message.split("\n")[0] ?? "");
+
     emit({
       type: "warning",
-      message: `A rollback will not bring back schema changes that are made after Go Live. ${why}`,
+      code: "rollback-partial",
+      message: say`A rollback will not bring back schema changes that are made after Go Live. ${turned(error.problem)}`,
     });
   }
 }
@@ -109,7 +112,11 @@ async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
 function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
   if (tables.length === 0) return;
   const names = listedTables(tables, 10);
-  emit({ type: "warning", message: `A rollback neither freezes nor brings back what was not moved: ${names}.` });
+  emit({
+    type: "warning",
+    code: "rollback-partial",
+    message: `A rollback neither freezes nor brings back what was not moved: ${names}.`,
+  });
 }
 
 /** The same tables, and any that the application makes later; but none that only the target has now. */
@@ -139,8 +146,9 @@ async function reversedSelection({ source, target, record }: Migration): Promise
   const { tables } = await chooseTables(target, { name: "", selection });
   if (tables.length === moved.size) return selection;
   throw new Refusal(
-    "A rollback would not be possible: the plan's table filter does not choose the same tables on the target as on the source.\n" +
-      "The source is taking writes. Set rollback: false, then run the same command again.",
+    "no-rollback",
+    "A rollback would not be possible: the plan's table filter does not choose the same tables on the target as on the source.",
+    "The source is taking writes. Set rollback: false, then run the same command again.",
   );
 }
 
@@ -158,7 +166,9 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
   ]);
   if (slot?.invalidated !== false)
     throw new Refusal(
-      `A rollback is not prepared: its slot is gone from the target.\nTo make it again, run: ${CUT_OVER}`,
+      "slot-lost",
+      "A rollback is not prepared: its slot is gone from the target.",
+      say`To make it again, run: ${CUT_OVER}`,
     );
   await source.run(
     `with counts as (

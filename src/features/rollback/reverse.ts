@@ -4,7 +4,7 @@ import { hasTurnedRound } from "../../lifecycle/stage.js";
 import { type Invocation, Migration } from "../../migration/migration.js";
 import { type Access, withMigration } from "../../migration/opening/open.js";
 import type { Verification } from "../../verify/result.js";
-import { inRollbackWords } from "./wording.js";
+import { turned } from "../../words.js";
 
 /** The reversed migration, on the same connections. It is for readying and for looking. */
 export async function reverseOf({ command, servers, source, target, freeze }: Migration): Promise<Migration> {
@@ -26,7 +26,7 @@ export async function withRollback<Result>(
 ): Promise<Result> {
   const { addresses, plan } = invocation;
   const emit: Emit = (event) => {
-    if ("message" in event) invocation.emit({ ...event, message: inRollbackWords(event.message) });
+    if ("message" in event) invocation.emit({ ...event, message: turned(event.message) });
     else if (event.type === "progress")
       invocation.emit({ ...event, waits: { source: event.waits.target, target: event.waits.source } });
     else invocation.emit(event.type === "step" || event.type === "began" ? { ...event, back: true } : event);
@@ -46,14 +46,12 @@ export async function withRollback<Result>(
       owners: undefined,
       grants: undefined,
     },
-    confirm: (question) => invocation.confirm(inRollbackWords(question)),
+    confirm: (question) => invocation.confirm(turned(question)),
   };
   try {
     return await withMigration(reversed, access, work);
   } catch (error) {
-    throw error instanceof Failure
-      ? error.restated(inRollbackWords(error.problem), inRollbackWords(error.advice))
-      : error;
+    throw error instanceof Failure ? error.turned() : error;
   }
 }
 

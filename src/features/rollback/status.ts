@@ -7,8 +7,8 @@ import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
 import { needsRepair } from "../../state/record.js";
 import { eitherSide } from "../../verify/result.js";
+import { say, turned } from "../../words.js";
 import { reverseOf } from "./reverse.js";
-import { inRollbackWords } from "./wording.js";
 
 export interface RollbackStatus {
   /** The name of its slot, and whether that is being read. */
@@ -30,11 +30,10 @@ export async function readRollbackStatus(
   if (!reverse.stored || !reverse.notes) return { wayBack: null, obstacles: [], warnings: [] };
   const slot = await readSlot(reverse.source, reverse.record.name);
   const worded = (findings: Finding[]): Finding[] =>
-    findings.map(({ level, code, problem, fix }) => ({
-      code,
-      level,
-      problem: `For a rollback: ${inRollbackWords(problem)}`,
-      fix: inRollbackWords(fix).replace("replicate --follow", "merge --follow"),
+    findings.map((found) => ({
+      ...found,
+      problem: say`For a rollback: ${turned(found.problem)}`,
+      fix: turned(found.fix),
     }));
   return {
     wayBack: {

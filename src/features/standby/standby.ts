@@ -20,6 +20,6 @@ export async function joinStandby(migration: Migration, started: string): Promis
   const fix = "Give this worker the same standby as the main command, with standby in its plan.";
   // A standby that was restarted is another one too, until the runner has taken a new snapshot.
   if (migration.command.standby)
-    throw new ConnectionLost(`The main command reads its rows from another standby.\n${fix}`);
-  throw new Refusal(`The main command reads its rows from a standby.\n${fix}`);
+    throw new ConnectionLost("wrong-server", "The main command reads its rows from another standby.", fix);
+  throw new Refusal("wrong-server", "The main command reads its rows from a standby.", fix);
 }

@@ -72,6 +72,7 @@ function streamOnce(request: StreamRequest, sink: Sink, progress: Progress): Pro
     const logEnd = await source.value<Lsn>(`select ${LOG_END}`);
     if (startpos > logEnd)
       throw new UsageError(
+        "usage",
         `--startpos is beyond the end of the source's log, ${formatLsn(logEnd)}, so the slot would pass over changes that are yet to be made.`,
       );
     const end = endOf(request, logEnd);
@@ -97,7 +98,7 @@ function streamOnce(request: StreamRequest, sink: Sink, progress: Progress): Pro
     else if (progress.pump?.started !== false) {
       const until = end === undefined ? "Ctrl-C stops" : `up to ${formatLsn(request.endpos ?? end)}`;
       const message = `Streaming ${slot} (${plugin}) of ${describeAddress(server.address)} from ${formatLsn(from)}; ${until}`;
-      request.emit({ type: "note", message });
+      request.emit({ type: "note", code: "streaming", message });
     }
     progress.pump = new Pump(server, { slot: copy ?? slot, from }, reading, sink, request, end);
     await progress.pump.run();

@@ -11,6 +11,8 @@ const PATIENCE = 5000;
 /** PgBouncer could not be reached, or refused a command. */
 export class ConsoleError extends Failure {}
 
+export class ConsoleRefusal extends ConsoleError {}
+
 /** From `SHOW CONFIG`. */
 export type Settings = Partial<Record<string, string>>;
 
@@ -40,6 +42,7 @@ export class AdminConsole {
     }
     const why = errors.find((message) => !/does not support SSL/.test(message)) ?? errors[0];
     throw new ConsoleError(
+      "pgbouncer",
       `Cannot connect to PgBouncer's admin console (${address.user}@${address.host}:${address.port}): ${why}`,
     );
   }
@@ -51,11 +54,12 @@ export class AdminConsole {
       return (await this.client.query(query)).rows as Row[];
     } catch (error) {
       const { message } = asError(error);
-      throw new ConsoleError(
-        error instanceof pg.DatabaseError
-          ? `PgBouncer refuses ${command}: ${message}`
-          : `PgBouncer has not answered ${command}: ${/timeout/.test(message) ? "it timed out" : message}`,
-      );
+      if (error instanceof pg.DatabaseError)
+        throw new ConsoleRefusal("pgbouncer", `PgBouncer refuses ${command}: ${message}`);
+      const [code, why] = /timeout/.test(message)
+        ? (["pgbouncer-busy", "it timed out"] as const)
+        : (["pgbouncer", message] as const);
+      throw new ConsoleError(code, `PgBouncer has not answered ${command}: ${why}`);
     }
   }
 

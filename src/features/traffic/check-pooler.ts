@@ -4,6 +4,7 @@ import type { Plan, PoolerPlan } from "../../plan/plan.js";
 import { formatDuration } from "../../plan/quantities.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import type { Route } from "../../state/record.js";
+import { render, say, sentence, SOURCE, TARGET } from "../../words.js";
 import type { Settings } from "./admin-console.js";
 import { findLockout, findOtherEntries, findProcessesLeftOut } from "./check-setup.js";
 import { describeRoute, type Pooler, type PoolerEntry, routeOf } from "./pooler.js";
@@ -18,7 +19,7 @@ async function tried<Value>(
     return await attempt();
   } catch (error) {
     if (!(error instanceof Failure)) throw error;
-    findings.push(blocker(`${error.message.replace(/\.$/, "")}.`, fix));
+    findings.push(blocker("pgbouncer", sentence(error.words), fix));
     return undefined;
   }
 }
@@ -47,7 +48,10 @@ export async function checkPooler(pooler: Pooler, plan: Plan, ends: Ends): Promi
   if (!settings) return findings;
   const entries = (await pooler.entry()).filter((entry) => entry !== undefined);
   if (entries.length < settings.length)
-    return [...findings, blocker(`PgBouncer has no database named ${database}.`, "Correct switch.pgbouncer.database.")];
+    return [
+      ...findings,
+      blocker("pgbouncer", `PgBouncer has no database named ${database}.`, "Correct switch.pgbouncer.database."),
+    ];
   // Resuming what is not paused does nothing, and only an admin may.
   if (entries.every(({ paused }) => paused === "0"))
     await tried(findings, "Add that user to admin_users in pgbouncer.ini.", () => pooler.resume());
@@ -65,7 +69,7 @@ export async function checkPooler(pooler: Pooler, plan: Plan, ends: Ends): Promi
       ...checkEntry(pooler.plan, plan, { entry, settings: own, inFile }, ends),
     );
   }
-  return [...new Map(findings.map((finding) => [String(finding.problem), finding])).values()];
+  return [...new Map(findings.map((finding) => [render(finding.problem), finding])).values()];
 }
 
 function checkEntry(
@@ -79,6 +83,7 @@ function checkEntry(
     inFile &&
       !isDeepStrictEqual(inFile, routeOf(entry)) &&
       blocker(
+        "pgbouncer",
         `PgBouncer sends ${database} to ${describeRoute(routeOf(entry))}, and ${file} says ${describeRoute(inFile)}.`,
         "Name the file that PgBouncer includes, or reload PgBouncer.",
       ),
@@ -86,25 +91,33 @@ function checkEntry(
       entry.database !== ends.from.dbname &&
       entry.database !== ends.to.dbname &&
       blocker(
-        `PgBouncer sends ${database} to the database ${entry.database}, and the source is ${ends.from.dbname}.`,
+        "pgbouncer",
+        say`PgBouncer sends ${database} to the database ${entry.database}, and the ${SOURCE} is ${ends.from.dbname}.`,
         "Correct switch.pgbouncer.database.",
       ),
     entry.paused !== "0" &&
-      warning(`PgBouncer has ${database} paused, and a cutover would resume it.`, "Find out who paused it."),
+      warning(
+        "pgbouncer",
+        `PgBouncer has ${database} paused, and a cutover would resume it.`,
+        "Find out who paused it.",
+      ),
     !ends.back &&
       isDeepStrictEqual(routeOf(entry), { ...ends.to }) &&
       blocker(
-        `PgBouncer already sends ${database} to the target.`,
-        "Point it at the source, which has every row until the cutover.",
+        "pgbouncer",
+        say`PgBouncer already sends ${database} to the ${TARGET}.`,
+        say`Point it at the ${SOURCE}, which has every row until the cutover.`,
       ),
     (entry.pool_mode ?? settings.pool_mode) === "session" &&
       warning(
+        "pgbouncer",
         `PgBouncer pools ${database} by session, so its PAUSE waits until every client has disconnected.`,
         "Use pool_mode = transaction, or see that no client stays connected for longer than wait.writers.",
       ),
     waitLimit > 0 &&
       waitLimit < plan.downtime.max &&
       warning(
+        "pgbouncer",
         `PgBouncer fails a client that has waited for ${formatDuration(waitLimit)}, and a pause may last ${formatDuration(plan.downtime.max)}.`,
         "Lower downtime.max to below query_wait_timeout.",
       ),

@@ -6,6 +6,7 @@ import type { PoolerPlan } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
 import type { Route } from "../../state/record.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 import { ConsoleError, type Settings } from "./admin-console.js";
 import { PoolerFile, PROBE } from "./pooler-file.js";
 import { adminOf, type Pooler, routeOf } from "./pooler.js";
@@ -21,6 +22,7 @@ export function findLockout({ plan }: Pooler, settings: Settings): Finding | und
   const lines = users === undefined ? [] : readIfAllowed(users).split("\n");
   if (lines.some((line) => line.trimStart().startsWith(`"${admin.user.replaceAll('"', '""')}" `))) return undefined;
   return blocker(
+    "pgbouncer",
     `PgBouncer looks up logins in ${plan.database} (auth_dbname), and rcdml does not find ${admin.user} in its auth_file. While that database is paused, ${admin.user} could not log in to resume it.`,
     `Add ${admin.user} to ${users ?? "an auth_file"}, and let rcdml read that file. Or give auth_dbname an entry of its own.`,
   );
@@ -53,10 +55,18 @@ export async function findProcessesLeftOut(
       .filter(({ unix_socket_dir }) => !unix_socket_dir || !named.includes(resolve(unix_socket_dir)))
       .map(({ unix_socket_dir, conffile }) => `the one of ${unix_socket_dir || conffile}`);
     if (others.length === 0) return undefined;
-    return blocker(`Several PgBouncers share a port (so_reuseport), and the plan leaves out ${listed(others)}.`, fix);
+    return blocker(
+      "pgbouncer",
+      `Several PgBouncers share a port (so_reuseport), and the plan leaves out ${listed(others)}.`,
+      fix,
+    );
   } catch (error) {
     if (!(error instanceof ConsoleError)) throw error;
-    return blocker(`PgBouncer has so_reuseport, and rcdml cannot look for its other processes. ${error.message}.`, fix);
+    return blocker(
+      "pgbouncer",
+      `PgBouncer has so_reuseport, and rcdml cannot look for its other processes. ${error.message}.`,
+      fix,
+    );
   }
 }
 
@@ -87,8 +97,9 @@ export async function findOtherEntries(
   }
   if (names.length === 0) return undefined;
   return warning(
-    `PgBouncer also sends ${listed(names)} to the source. Those clients will not be held or switched, and cannot write after the seal.`,
-    "List each such entry under switch.pgbouncer, or point it at the target yourself.",
+    "pgbouncer",
+    say`PgBouncer also sends ${listed(names)} to the ${SOURCE}. Those clients will not be held or switched, and cannot write after the seal.`,
+    say`List each such entry under switch.pgbouncer, or point it at the ${TARGET} yourself.`,
   );
 }
 

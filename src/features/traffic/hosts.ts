@@ -5,8 +5,9 @@ import type { Migration } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { blocker, type Finding, requireNoBlockers, those, warning } from "../../report/finding.js";
+import { asEvent, blocker, type Finding, requireNoBlockers, those, warning } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
+import { GO_LIVE, nameOf, say, TARGET } from "../../words.js";
 import { mayEnd, OTHER_SESSIONS } from "./sessions.js";
 
 export const BOTH_OPEN = "Both databases will then take writes, so no client may name both any more.";
@@ -67,9 +68,8 @@ export async function keepTargetClosed(migration: Migration): Promise<void> {
   await migration.save({ selection: { ...stored.selection, hosts } });
   await closeDatabase(target);
   await endSessions(target);
-  const message =
-    "The target shows as read-only until Go Live. Clients can now name both servers, with target_session_attrs=read-write.";
-  migration.emit({ type: "note", message });
+  const message = say`The ${TARGET} shows as read-only until ${GO_LIVE}. Clients can now name both servers, with target_session_attrs=read-write.`;
+  migration.emit({ type: "note", code: "hosts", message });
 }
 
 /** Before the freeze. The source's notes outlast the state, and so tell a late `cleanup --unseal` to open it. */
@@ -77,7 +77,7 @@ export async function prepareHosts(migration: Migration): Promise<void> {
   if (!migration.record.selection.hosts) return;
   const findings = await checkHosts(migration);
   requireNoBlockers(findings);
-  findings.forEach(({ problem, fix }) => migration.emit({ type: "warning", message: `${problem} ${fix}` }));
+  findings.forEach((finding) => migration.emit(asEvent(finding)));
   migration.reading.notes = await amendSourceNotes(migration.source, (notes) => ({ ...notes, hosts: true }));
 }
 
@@ -101,6 +101,7 @@ export async function checkHosts(migration: Migration): Promise<Finding[]> {
     ...those(
       isPartial &&
         warning(
+          "hosts",
           "switch.hosts makes a whole database read-only and ends its sessions, and the plan moves only a part of it.",
           "If the rest is to stay in use on either side, switch traffic in another way.",
         ),
@@ -125,18 +126,21 @@ async function checkSide(database: Connection): Promise<Finding[]> {
   return those(
     !owns &&
       blocker(
-        `switch.hosts changes a setting of the database on the ${side}, and ${me} does not own it.`,
-        `On the ${side}: alter database ${name} owner to ${me};`,
+        "hosts",
+        say`switch.hosts changes a setting of the database on the ${nameOf(side)}, and ${me} does not own it.`,
+        say`On the ${nameOf(side)}: alter database ${name} owner to ${me};`,
       ),
     overriding.length > 0 &&
       blocker(
-        `On the ${side}, ${READ_ONLY} is off for ${listed(overriding)}, so to that role both servers would show as writable.`,
+        "hosts",
+        say`On the ${nameOf(side)}, ${READ_ONLY} is off for ${listed(overriding)}, so to that role both servers would show as writable.`,
         `Reset that setting of the role, with ALTER ROLE.`,
       ),
     lasting.length > 0 &&
       warning(
-        `${me} may not end the sessions of ${listed(lasting)} on the ${side}. At the switch they would stay where they are, and those on the sealed side could not write.`,
-        `On the ${side}: grant pg_signal_backend to ${me}; Only a superuser can end a superuser's.`,
+        "hosts",
+        say`${me} may not end the sessions of ${listed(lasting)} on the ${nameOf(side)}. At the switch they would stay where they are, and those on the sealed side could not write.`,
+        say`On the ${nameOf(side)}: grant pg_signal_backend to ${me}; Only a superuser can end a superuser's.`,
       ),
   );
 }

@@ -1,6 +1,7 @@
 import { changingMovedNotices, POOL_NAME } from "../../freeze/moved-notices.js";
 import type { Migration } from "../../migration/migration.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 
 const HAS_POOL = `
   select exists (select from pg_stat_activity where datname = current_database() and application_name = '${POOL_NAME}')`;
@@ -19,10 +20,8 @@ export async function leaveMovedNotices({ source, target, record: { id }, emit }
     ]);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
-    const message =
-      "This role does not own both databases, so a SwitchingPool that starts later finds the target only while the source is up and sealed. " +
-      "Give the application the target alone before you unseal the source or switch it off.";
-    emit({ type: "warning", message });
+    const message = say`This role does not own both databases, so a SwitchingPool that starts later finds the ${TARGET} only while the ${SOURCE} is up and sealed. Give the application the ${TARGET} alone before you unseal the ${SOURCE} or switch it off.`;
+    emit({ type: "warning", code: "late-pools", message });
   }
 }
 

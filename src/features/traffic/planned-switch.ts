@@ -20,11 +20,15 @@ export async function requirePlannedSwitch(migration: Migration, { switchByHand 
   const { stored, plan } = migration;
   if (switchesTraffic(plan)) {
     if (!switchByHand) return;
-    throw new UsageError("The plan says how to switch traffic. Leave out either its switch or --switch-by-hand.");
+    throw new UsageError(
+      "usage",
+      "The plan says how to switch traffic. Leave out either its switch or --switch-by-hand.",
+    );
   }
   if (!stored || !isSwitchDue(stored, plan)) return;
   if (switchByHand) return migration.save({ selection: { ...stored.selection, switch: false } });
   throw refusal(
+    "no-switch",
     "This migration was planned with a switch of traffic, by an earlier command's plan. This command has no plan with one.",
     "Name that plan with --plan. If it was the wrong one, or you switch traffic yourself, add --switch-by-hand.",
   );

@@ -69,6 +69,7 @@ export class PoolerFile {
     if (only && found.length === 1)
       return { line: only.index, start: only.index + (only[1]?.length ?? 0), settings: only[4] ?? "" };
     throw new Failure(
+      "pgbouncer",
       `${this.path} has ${found.length === 0 ? "no line" : "several lines"} for the database ${this.database}`,
     );
   }
@@ -77,7 +78,7 @@ export class PoolerFile {
     try {
       return readFileSync(this.path, "utf8");
     } catch (error) {
-      throw new Failure(`Cannot read ${this.path}: ${asError(error).message}`);
+      throw new Failure("pgbouncer", `Cannot read ${this.path}: ${asError(error).message}`);
     }
   }
 
@@ -87,7 +88,7 @@ export class PoolerFile {
       await rewriteSharedFile(this.path, (text) => change(this.withoutProbe(text)));
     } catch (error) {
       if (error instanceof Failure) throw error;
-      throw new Failure(`Cannot rewrite ${this.path} with its owner and mode: ${asError(error).message}`);
+      throw new Failure("pgbouncer", `Cannot rewrite ${this.path} with its owner and mode: ${asError(error).message}`);
     }
   }
 
@@ -100,7 +101,7 @@ export class PoolerFile {
 function spell({ host, port, dbname }: Route): string[] {
   const given = Object.entries({ host, port, dbname }).filter(([, value]) => value !== "");
   if (given.some(([, value]) => /[\r\n]/.test(value)))
-    throw new Failure("PgBouncer's file cannot hold a name with a line break");
+    throw new Failure("pgbouncer", "PgBouncer's file cannot hold a name with a line break");
   return given.map(
     ([key, value]) => `${key}=${/^[\w./:-]+$/.test(value) ? value : `'${value.replaceAll("'", "''")}'`}`,
   );

@@ -4,7 +4,7 @@ import type { PoolerPlan } from "../../plan/plan.js";
 import { type Address, resolveAddress } from "../../postgres/connect/address.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Route } from "../../state/record.js";
-import { type AdminConsole, ConsoleError, type Settings } from "./admin-console.js";
+import { type AdminConsole, ConsoleError, ConsoleRefusal, type Settings } from "./admin-console.js";
 import { PoolerFile } from "./pooler-file.js";
 import { openConsoles } from "./shared-port.js";
 
@@ -84,7 +84,7 @@ export class Pooler {
   async resume(): Promise<void> {
     await this.onEach((open) =>
       open.run(`RESUME ${identifier(this.plan.database)}`).catch((error: unknown) => {
-        if (!(error instanceof ConsoleError && /is not paused/.test(error.message))) throw error;
+        if (!(error instanceof ConsoleRefusal && /is not paused/.test(error.message))) throw error;
       }),
     );
   }
@@ -96,6 +96,7 @@ export class Pooler {
     for (const entry of await this.entry()) {
       if (entry && isDeepStrictEqual(routeOf(entry), { ...route })) continue;
       throw new Failure(
+        "pgbouncer",
         `After RELOAD, PgBouncer sends ${this.plan.database} to ${entry ? describeRoute(routeOf(entry)) : "nowhere"}, and not to ${describeRoute(route)}`,
       );
     }
@@ -145,7 +146,9 @@ export class Pooler {
       if (this.consoles !== consoles) throw error;
       this.close();
       // PgBouncer may have dropped a console that was idle. Each of our commands can be given twice.
-      if (reused && error instanceof ConsoleError && !/refuses|timed out/.test(error.message)) return this.onEach(work);
+      const isLost =
+        error instanceof ConsoleError && !(error instanceof ConsoleRefusal) && error.code !== "pgbouncer-busy";
+      if (reused && isLost) return this.onEach(work);
       throw error;
     }
   }

@@ -1,7 +1,8 @@
-import { amend, CUT_OVER, Refusal } from "../../errors.js";
+import { asError, CUT_OVER, Failure, Refusal } from "../../errors.js";
 import type { PoolerPlan } from "../../plan/plan.js";
 import { formatDuration, listed } from "../../plan/quantities.js";
 import type { Route } from "../../state/record.js";
+import { say, type Text } from "../../words.js";
 import { ConsoleError } from "./admin-console.js";
 import { adminOf, allOf, Pooler } from "./pooler.js";
 
@@ -14,16 +15,16 @@ export class Poolers {
   }
 
   /** Of several, says which one a text is about. */
-  about({ plan }: Pooler, text: string): string {
+  about({ plan }: Pooler, text: Text): Text {
     if (this.all.length === 1) return text;
     const { host, port } = adminOf(plan);
-    return `At ${host}:${port}: ${text}`;
+    return say`At ${host}:${port}: ${text}`;
   }
 
   pause(limit: number): Promise<void> {
     return this.each((pooler) =>
       pooler.pause(limit).catch(async (error: unknown) => {
-        throw error instanceof ConsoleError && /timed out/.test(error.message) ? await lingering(pooler, limit) : error;
+        throw error instanceof ConsoleError && error.code === "pgbouncer-busy" ? await lingering(pooler, limit) : error;
       }),
     );
   }
@@ -52,7 +53,9 @@ export class Poolers {
   private async each(work: (pooler: Pooler, index: number) => Promise<void>): Promise<void> {
     await allOf(
       this.all.map((pooler, index) =>
-        work(pooler, index).catch((error: unknown) => Promise.reject(amend(error, { before: this.about(pooler, "") }))),
+        work(pooler, index).catch((error: unknown) =>
+          Promise.reject(error instanceof Failure ? error.restated(this.about(pooler, error.problem)) : asError(error)),
+        ),
       ),
     );
   }
@@ -61,7 +64,8 @@ export class Poolers {
 async function lingering(pooler: Pooler, limit: number): Promise<Refusal> {
   const clients = (await pooler.busyClients().catch(() => [])).map(({ name }) => name);
   return new Refusal(
-    `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.\n` +
-      `End that client's transaction or session, then run: ${CUT_OVER}`,
+    "pgbouncer-busy",
+    `PgBouncer's PAUSE did not finish in ${formatDuration(limit)} (wait.writers)${clients.length > 0 ? `: it waits for ${listed(clients)}` : ""}.`,
+    say`End that client's transaction or session, then run: ${CUT_OVER}`,
   );
 }

@@ -2,8 +2,8 @@ import type { Migration } from "../../migration/migration.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { LOCK_SPACE } from "../../postgres/locks/advisory.js";
-import { type Finding, those, warning } from "../../report/finding.js";
-import { say, SOURCE, TARGET, type Text } from "../../words.js";
+import { asEvent, type Finding, those, warning } from "../../report/finding.js";
+import { joined, say, SOURCE, TARGET, type Text } from "../../words.js";
 
 /**
  * The rest of a FROM clause for the sessions in this database that are not ours, and that read no slot. A plain role
@@ -62,27 +62,26 @@ export async function readCompany(database: Connection, ownName: string): Promis
 const SHOWN = 15;
 
 /** Empty if there is nobody. `where` is as in "the source". */
-export function describeCompany({ clients, consumers }: Company, where: string): string[] {
-  const list = (heading: string, lines: string[]): string[] =>
+export function describeCompany({ clients, consumers }: Company, where: Text): Text[] {
+  const list = (heading: Text, lines: string[]): Text[] =>
     lines.length === 0
       ? []
       : [
-          [
-            heading,
-            ...lines.slice(0, SHOWN),
-            ...(lines.length > SHOWN ? [`and ${lines.length - SHOWN} more`] : []),
-          ].join("\n  "),
+          joined(
+            [heading, ...lines.slice(0, SHOWN), ...(lines.length > SHOWN ? [`and ${lines.length - SHOWN} more`] : [])],
+            "\n  ",
+          ),
         ];
   return [
     ...list(
-      `Connected to ${where}:`,
+      say`Connected to ${where}:`,
       clients.map(
         ({ role, application, address, sessions }) =>
           `${role}${application && ` (${application})`}${address === null ? "" : ` from ${address}`}: ${counted(sessions, "session")}`,
       ),
     ),
     ...list(
-      `These on ${where} do not move, and get no changes once it is sealed:`,
+      say`These on ${where} do not move, and get no changes once it is sealed:`,
       consumers.map(({ kind, name, reader }) => `${kind} ${name}${reader === null ? "" : `, read by ${reader}`}`),
     ),
   ];
@@ -131,8 +130,7 @@ export async function findSessionState({ source, plan }: Migration): Promise<Fin
 
 export async function surveySource(migration: Migration): Promise<void> {
   const { source, record, emit } = migration;
-  for (const message of describeCompany(await readCompany(source, record.name), "the source"))
-    emit({ type: "note", message });
-  for (const { code, problem, fix } of await findSessionState(migration))
-    emit({ type: "warning", code, message: say`${problem} ${fix}` });
+  for (const message of describeCompany(await readCompany(source, record.name), say`the ${SOURCE}`))
+    emit({ type: "note", code: "sessions", message });
+  for (const finding of await findSessionState(migration)) emit(asEvent(finding));
 }

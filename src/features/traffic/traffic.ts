@@ -1,5 +1,5 @@
 import type { Participant } from "../../cutover/participant.js";
-import { amend, asError, Failure } from "../../errors.js";
+import { asError, Failure } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
 import type { Feature, News } from "../../migration/features.js";
 import type { Command, Migration } from "../../migration/migration.js";
@@ -8,6 +8,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { asWarnings, blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { type Route, saveRoute } from "../../state/record.js";
+import { rcdml, say, sentence, SOURCE, TARGET } from "../../words.js";
 import { ConsoleError } from "./admin-console.js";
 import { checkPooler } from "./check-pooler.js";
 import { checkHosts, keepTargetClosed, prepareHosts, switchHosts } from "./hosts.js";
@@ -76,6 +77,7 @@ export class TrafficSwitch implements Feature {
       if (await pooler.readsOurFile()) continue;
       requireNoBlockers([
         blocker(
+          "pgbouncer",
           poolers.about(pooler, `A change to ${pooler.plan.file} does not reach PgBouncer on RELOAD.`),
           "%include that file in the [databases] section of pgbouncer.ini.",
         ),
@@ -129,17 +131,18 @@ export class TrafficSwitch implements Feature {
       if ((await readPause(source)) === 0 || (await peekFreeze(source)).frozen) return;
       const message =
         "rcdml told PgBouncer to hold its clients, and this command has no plan that reaches it. If it still holds them, type RESUME on its console.";
-      return emit({ type: "warning", message });
+      return emit({ type: "warning", code: "pgbouncer-paused", message });
     }
     const poolers = new Poolers(plan.switch.pgbouncer);
     try {
       if (!(await resumeOntoSource(source, poolers))) return;
       await this.watchdog?.tell("done");
-      emit({ type: "note", message: "PgBouncer's clients are back on the source." });
+      emit({ type: "note", code: "pgbouncer-resumed", message: say`PgBouncer's clients are back on the ${SOURCE}.` });
     } catch (error) {
       if (!(error instanceof ConsoleError)) throw error;
       emit({
         type: "warning",
+        code: "pgbouncer-paused",
         message: `${error.message}. If it still holds its clients, type RESUME on its console.`,
       });
     } finally {
@@ -162,7 +165,7 @@ export class TrafficSwitch implements Feature {
     for (const [index, pooler] of poolers.all.entries()) {
       const ends = { from: servers.source.address, to: routes[index] as Route, back: command.isRollback === true };
       for (const found of await checkPooler(pooler, plan, ends))
-        findings.push({ ...found, problem: poolers.about(pooler, String(found.problem)) });
+        findings.push({ ...found, problem: poolers.about(pooler, found.problem) });
     }
     return findings;
   }
@@ -185,11 +188,11 @@ export class TrafficSwitch implements Feature {
       await poolers.pointNewcomers(routesToTarget(migration));
     } catch (error) {
       if (!(error instanceof Failure) || migration.servers.source.signal.aborted) throw error;
-      throw amend(error, {
-        after:
-          ".\nThe target has every row and takes writes; the source is sealed and takes none. " +
-          "Fix that, then repeat only the switch with: rcdml go-live",
-      });
+      throw error
+        .restated(sentence(error.problem))
+        .advising(
+          say`The ${TARGET} has every row and takes writes; the ${SOURCE} is sealed and takes none. Fix that, then repeat only the switch with: ${rcdml("go-live")}`,
+        );
     }
   }
 }

@@ -34,7 +34,9 @@ export class Watchdog {
     const program = new Detached<Briefing | News>("features/traffic/watchdog-program");
     if (await program.ready) return new Watchdog(program);
     throw new Failure(
-      `Cannot start ${program.path}, which releases PgBouncer's clients if rcdml dies.\nNo client was held. Reinstall rcdml, then run the same command again.`,
+      "pgbouncer",
+      `Cannot start ${program.path}, which releases PgBouncer's clients if rcdml dies.`,
+      "No client was held. Reinstall rcdml, then run the same command again.",
     );
   }
 
@@ -45,7 +47,9 @@ export class Watchdog {
     const written = await this.program.tell(line);
     if (written || line === "done" || line === "sealed") return;
     throw new Failure(
-      "The process that releases PgBouncer's clients if rcdml dies has gone.\nRun the same command again.",
+      "pgbouncer",
+      "The process that releases PgBouncer's clients if rcdml dies has gone.",
+      "Run the same command again.",
     );
   }
 }

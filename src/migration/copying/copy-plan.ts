@@ -36,6 +36,7 @@ export function findNamed(tables: Relation[], derived: Relation[], names: string
     const found = tablesNamed(kind === "tables" ? tables : derived, given);
     if (found.length !== 1)
       throw new UsageError(
+        "usage",
         found.length > 1
           ? `${given} could be ${listedTables(found)}. Give the schema too.`
           : `No table named ${given} is being moved. Give its name as rcdml status shows it; or give no name, to bring over whatever has changed.`,
@@ -102,6 +103,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
   if (record.planned && (planned.length > 0 || named.derived.length === 0))
     migration.emit({
       type: "note",
+      code: "copying-again",
       message: `Copying again: ${listedTables(planned, 10) || "no rows, only definitions"}.`,
     });
   await migration.load();

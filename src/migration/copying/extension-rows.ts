@@ -10,6 +10,7 @@ import { type Carried, readCarried, saveCarried } from "../../state/extension-ro
 import type { MigrationRecord } from "../../state/record.js";
 import { compareConfiguration } from "../../verify/extension-rows.js";
 import type { TableComparison } from "../../verify/result.js";
+import { joined, say } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 /**
@@ -33,8 +34,12 @@ export async function carryExtensionRows(
   // What the application has put there since Go Live is no reason to keep it from going back.
   const stuck = record.back ? [] : blockersOf(found);
   if (stuck[0])
-    throw new Refusal(`${stuck.map(({ problem }) => problem).join("\n")}\nNothing is lost. ${stuck[0].fix}`);
-  if (trial) found.forEach(({ problem }) => emit({ type: "warning", message: problem }));
+    throw new Refusal(
+      stuck[0].code,
+      joined(stuck.map(({ problem }) => problem)),
+      say`Nothing is lost. ${stuck[0].fix}`,
+    );
+  if (trial) found.forEach(({ code, problem }) => emit({ type: "warning", code, message: problem }));
 
   const [prunes, carried] = [isPruned(record), { ...before }];
   await target.transaction(async () => {
@@ -46,7 +51,9 @@ export async function carryExtensionRows(
     }
     if (failures.length > 0)
       throw new Refusal(
-        `${failures.map(({ problem, fix }) => `${problem}\n${fix}`).join("\n")}\nThen run the same command again.`,
+        "extension-rows",
+        joined(failures.flatMap(({ problem, fix }) => [problem, fix])),
+        "Then run the same command again.",
       );
     if (!isDeepStrictEqual(carried, before)) await saveCarried(target, carried);
   });

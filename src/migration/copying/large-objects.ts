@@ -11,6 +11,7 @@ import { inBatchesOf } from "../../postgres/locks/lock-table.js";
 import { measureTables } from "../../postgres/sql/pages.js";
 import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
 import type { Witnesses } from "../../state/record.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { expiryOf, inRounds, type Rounds } from "./snapshots.js";
 
@@ -82,8 +83,9 @@ async function requireSameObjects(sides: Sides, access: Ownership, buckets?: num
     const oids = differing.filter(({ onSource }) => onSource).map(({ oid }) => String(oid));
     if (oids.length === 0) continue;
     throw new Refusal(
-      `The target lacks the source's large object ${listed(oids)}, or has another. It still has tables of its own, so none of its large objects is overwritten.\n` +
-        `Make them the same by hand, then run the same command again.`,
+      "large-objects",
+      say`The ${TARGET} lacks the ${SOURCE}'s large object ${listed(oids)}, or has another. It still has tables of its own, so none of its large objects is overwritten.`,
+      "Make them the same by hand, then run the same command again.",
     );
   }
 }

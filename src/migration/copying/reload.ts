@@ -6,6 +6,7 @@ import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { closeRound } from "../../state/controls.js";
 import { hasRawCopy, readTableStates, type TablePair, targetRows } from "../../state/tables.js";
 import { addTasks, REPLAN } from "../../state/tasks.js";
+import { rcdml, say } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { requireNoneAwaitsRepair } from "../syncing/awaiting-repair.js";
 import { requireSameSchema } from "../syncing/catch-up.js";
@@ -15,11 +16,13 @@ export async function requireReloadable(migration: Migration): Promise<void> {
   requireNoneAwaitsRepair(migration);
   if (!migration.record.planned || (await unfinishedTables(migration.target)).length > 0)
     throw refusal(
+      "out-of-order",
       "It is too early for --reload: not every row has been read from the source.",
-      "The command that is due is: rcdml bulk-copy",
+      say`The command that is due is: ${rcdml("bulk-copy")}`,
     );
   if (migration.record.selection.extract === undefined && !migration.hasTransforms)
     throw refusal(
+      "out-of-order",
       "There is nothing to reload from: this migration has neither an extract nor transforms.",
       "To read a table from the source again, run: rcdml bulk-copy --redo TABLE",
     );
@@ -59,6 +62,7 @@ export async function planReload(migration: Migration): Promise<void> {
   if (extract === undefined)
     migration.emit({
       type: "note",
+      code: "copying-again",
       message: "There is no extract, so only the tables that transforms fill are rebuilt.",
     });
 }

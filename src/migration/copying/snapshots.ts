@@ -14,6 +14,7 @@ import {
   SnapshotExpired,
   takePositionedSnapshot,
 } from "../../postgres/wal/snapshot.js";
+import { say } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 /** A snapshot that the application's rows are read from. */
@@ -111,11 +112,13 @@ export async function inRounds<Result>(
         setback = at <= setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
         if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= plan.wait.transactions)
           throw new Refusal(
-            `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.\n` +
-              "What is finished is kept. On the standby, set hot_standby_feedback = on or raise max_standby_streaming_delay; " +
+            "standby",
+            `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.`,
+            "What is finished is kept. On the standby, set hot_standby_feedback = on or raise max_standby_streaming_delay; " +
               "or lower chunk in the plan. Then run the same command again.",
           );
-        if (setback.tries === 1) emit({ type: "note", message: `${error.message} Taking a new snapshot.` });
+        if (setback.tries === 1)
+          emit({ type: "note", code: "new-snapshot", message: say`${error.problem} Taking a new snapshot.` });
       } else if (!(error instanceof SnapshotExpired)) throw error;
     }
     await withThrottle({ source, target, servers, plan, emit, work }, (throttle) => throttle.whilePaused());

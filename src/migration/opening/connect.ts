@@ -5,7 +5,10 @@ import type { Invocation } from "../migration.js";
 
 export function openServer({ addresses, plan, emit }: Invocation, side: Side): Server {
   const server = new Server(side, addresses[side], plan.wait.silence);
-  server.courtesy = { patience: plan.wait.transactions, onGivingWay: (message) => emit({ type: "note", message }) };
+  server.courtesy = {
+    patience: plan.wait.transactions,
+    onGivingWay: (message) => emit({ type: "note", code: "gave-way", message }),
+  };
   return server;
 }
 

@@ -2,6 +2,7 @@ import { Failure } from "../../errors.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { type Finding, warning } from "../../report/finding.js";
 import { amendSourceNotes, type FullDisk, type SourceNotes } from "../../state/source-notes.js";
+import { nameOf, say } from "../../words.js";
 import type { Invocation, Migration } from "../migration.js";
 import { withSide } from "./connect.js";
 
@@ -34,7 +35,7 @@ export function findFullDisk(notes: SourceNotes | undefined): Finding | undefine
   const { whose, at } = notes.fullDisk;
   return warning(
     "disk-full",
-    `The last command ended on a full disk, on ${whose === "host" ? "rcdml's own host" : `the ${whose}`}, at ${at.slice(0, 16).replace("T", " ")} UTC.`,
+    say`The last command ended on a full disk, on ${whose === "host" ? "rcdml's own host" : say`the ${nameOf(whose)}`}, at ${at.slice(0, 16).replace("T", " ")} UTC.`,
     "Nothing is lost. Free some space there, then run that command again.",
   );
 }

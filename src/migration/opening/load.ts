@@ -3,6 +3,7 @@ import { outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
 import { ruleFor } from "../../lifecycle/rules.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { databaseIdentity, isMovingAway } from "../../state/source-notes.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 
 /** Reads what both databases know, and refuses a pair that is not the two ends of one migration, or of none yet. */
@@ -15,13 +16,18 @@ export async function loadMigration(migration: Migration, { removing = false, ru
   if (!stored && !notes && !isRollback) await requireNotMovingAway(target);
   if (stored && stored.sourceIdentity !== (await databaseIdentity(source))) {
     throw refusal(
+      "other-migration",
       `This target is being filled from another source (${stored.sourceAddress}).`,
       "Give that source, or another target.",
     );
   }
   if (migration.reading.rehearsal && migration.command.scratch !== undefined)
-    throw refusal("This source is in another rehearsal.", "Let it finish, then run the same command again.");
-  if (notes && stored && notes.id !== stored.id) throw refusal(STRANGER.problem, STRANGER.fix);
+    throw refusal(
+      "in-rehearsal",
+      "This source is in another rehearsal.",
+      "Let it finish, then run the same command again.",
+    );
+  if (notes && stored && notes.id !== stored.id) throw refusal(STRANGER.code, STRANGER.problem, STRANGER.fix);
   if (removing) return;
   const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";
   if (ruleFor(verb, stage) !== "run") throw outOfOrder(stage, isRollback);
@@ -34,7 +40,8 @@ export async function requireNotMovingAway(target: Connection): Promise<void> {
 
 function swapped(): Refusal {
   return refusal(
-    "The source and the target are swapped: the database given as the target is, or was, a migration's source.",
+    "swapped",
+    say`The ${SOURCE} and the ${TARGET} are swapped: the database given as the ${TARGET} is, or was, a migration's source.`,
     "Give them the other way round.",
   );
 }

@@ -3,6 +3,7 @@ import { Busy, Failure } from "../../errors.js";
 import type { Progress } from "../../events.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { asEvent } from "../../report/finding.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { readWaits } from "../../postgres/locks/activity.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
@@ -81,7 +82,7 @@ export async function monitor(migration: Migration): Promise<void> {
   let stalled = false;
   const tellOfStall = async (connection: Connection): Promise<void> => {
     const absent = await findAbsentStandby(source, connection, migration.scope.name);
-    if (absent && !stalled) migration.emit({ type: "warning", message: `${absent.problem} ${absent.fix}` });
+    if (absent && !stalled) migration.emit(asEvent(absent));
     stalled = !!absent;
   };
   const watch = async (sides: Sides): Promise<never> => {
@@ -108,7 +109,11 @@ export async function monitor(migration: Migration): Promise<void> {
       );
     } catch (error) {
       if (!(error instanceof Failure) && !source.signal.aborted) {
-        return migration.emit({ type: "warning", message: `Progress can no longer be shown: ${String(error)}` });
+        return migration.emit({
+          type: "warning",
+          code: "no-progress-shown",
+          message: `Progress can no longer be shown: ${String(error)}`,
+        });
       }
     }
   }

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { amend, ConnectionLost, Interruption } from "../../errors.js";
+import { ConnectionLost, Interruption, problemOf } from "../../errors.js";
 import { formatDuration } from "../../plan/quantities.js";
 import { Unreachable } from "../../postgres/connect/server.js";
 import { classify } from "../../postgres/connect/sqlstate.js";
 import { forgetJobs } from "../../state/controls.js";
 import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
+import { say, sentence } from "../../words.js";
 import { type Freeze, withFreeze } from "../freeze.js";
 import { type Invocation, Migration } from "../migration.js";
 import { openServer } from "./connect.js";
@@ -79,12 +80,14 @@ async function reconnecting<Result>(
       )
         throw error;
       if (Date.now() - failingSince >= limit) {
-        const after = `\nGave up after ${formatDuration(limit)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`;
-        throw amend(error, { after });
+        throw error.advising(
+          `Gave up after ${formatDuration(limit)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`,
+        );
       }
       invocation.emit({
         type: "warning",
-        message: `${error.message.split("\n")[0]?.replace(/\.$/, "")}. Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
+        code: "reconnecting",
+        message: say`${sentence(error.problem)} Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
       });
       await access.freeze.outlast(Date.now() - lostAt + pause + hasteOf(invocation));
       await sleep(pause, undefined, { signal: access.freeze.signal }).catch(() => undefined);
@@ -111,11 +114,11 @@ async function attempt<Result>(
     progress.connectedAt = Date.now();
     if (progress.attempts++ > 0) {
       await Promise.all([servers.source.endStrays(source), servers.target.endStrays(target)]);
-      invocation.emit({ type: "note", message: "Connected again." });
+      invocation.emit({ type: "note", code: "reconnected", message: "Connected again." });
     }
     // The runner's locks go with these two connections, so nothing may go on without them.
     for (const { client, side } of [source, target])
-      client.on("error", (error) => close(new ConnectionLost(classify(side, error).message)));
+      client.on("error", (error) => close(new ConnectionLost("connection-lost", problemOf(classify(side, error)))));
 
     const migration = new Migration(invocation, servers, { source, target }, access.freeze);
     await requireTwoDatabases(migration);
@@ -152,5 +155,5 @@ export async function becomeRunner(migration: Migration, removing = false): Prom
 }
 
 function interruption(): Interruption {
-  return new Interruption("Stopped. What is finished is kept. To go on, run the same command again.");
+  return new Interruption("interrupted", "Stopped. What is finished is kept. To go on, run the same command again.");
 }

@@ -14,5 +14,5 @@ export async function findReplacedServer(migration: Migration): Promise<Finding 
 
 export async function requireSameServers(migration: Migration): Promise<void> {
   const found = await findReplacedServer(migration);
-  if (found) throw refusal(found.problem, found.fix);
+  if (found) throw refusal(found.code, found.problem, found.fix);
 }

@@ -1,5 +1,5 @@
 import pg from "pg";
-import { amend, asError, ConnectionLost, Failure } from "../../errors.js";
+import { asError, ConnectionLost, Failure } from "../../errors.js";
 import type { Statement } from "../driver/script.js";
 import { nameOf, say, type Text, THE } from "../../words.js";
 
@@ -119,11 +119,5 @@ export function classify(side: ServerName, thrown: unknown): Error {
 export function cannot(work: string, advice: Text = ""): (error: unknown) => never {
   return (error) => {
     throw error instanceof ServerError ? error.within(`Cannot ${work}`).advising(advice) : error;
-  };
-}
-
-export function explaining(words: { before?: string; after?: string }): (error: unknown) => never {
-  return (error) => {
-    throw error instanceof ServerError ? amend(error, words) : error;
   };
 }
