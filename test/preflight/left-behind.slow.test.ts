@@ -175,12 +175,12 @@ test("check and rehearse refuse a rollback that the target's layout would not al
     /public.cut is partitioned on the target only/,
     /Only the target has the partition public.log_more/,
   ];
-  writeSchema(move, sql);
+  writeSchema(move, `${sql}; commit work`);
   for (const words of ["check", "rehearse", "run --yes"]) await move.fails(words, 3, ...refusals);
   expect([await move.source.traces(), await move.target.traces()]).toEqual([[], []]);
 
-  // No trial can hold a file that commits by itself.
-  writeSchema(move, `${sql}; commit work`);
+  // No trial can hold a file with a savepoint.
+  writeSchema(move, `${sql}; savepoint made`);
   expect((await move.rcdml("check")).said).toMatch("For a rollback: The tables cannot be checked yet");
   await move.fails("rehearse", 3, ...refusals);
 
