@@ -1,4 +1,7 @@
+import type { Room } from "../postgres/connect/room.js";
+import { nameOf, say, type Text } from "../words.js";
 import type { Plan } from "./plan.js";
+import { counted } from "./quantities.js";
 
 /** The bytes a second that one job is counted on to read, whatever the hardware. */
 const SLOW_JOB = 4 << 20;
@@ -19,4 +22,11 @@ export function bytesPerSnapshot({ snapshot, throttle }: Plan, jobs: number): nu
 /** Counting is some eight times as quick. */
 export function countableBytes({ snapshot }: Plan): number {
   return (8 * USUAL_JOB * snapshot.max) / 1000;
+}
+
+export function explainFewerJobs({ server, limit, unused, jobs }: Room, wanted: number): { problem: Text; fix: Text } {
+  return {
+    problem: say`rcdml uses ${counted(jobs, "job")}, not ${wanted}: on the ${nameOf(server)}, ${limit} leaves ${counted(Math.max(0, unused), "connection")} unused, and half of those stay free for the application.`,
+    fix: "It takes more as soon as there is room. To make room, raise that limit.",
+  };
 }

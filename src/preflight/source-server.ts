@@ -1,7 +1,8 @@
 import { Failure, KEEP_FOLLOWING } from "../errors.js";
 import { formatDuration, formatSize, listed } from "../plan/quantities.js";
+import { explainFewerJobs } from "../plan/sizing.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { CONNECTIONS_BESIDE_JOBS, explainFewerJobs, readRoom, type Room } from "../postgres/connect/room.js";
+import { CONNECTIONS_BESIDE_JOBS, readRoom, type Room } from "../postgres/connect/room.js";
 import type { Server } from "../postgres/connect/server.js";
 import { describeActivity } from "../postgres/locks/locks.js";
 import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";

@@ -1,7 +1,8 @@
 import { withRollback } from "../features/rollback/reverse.js";
 import { hasTurnedRound } from "../lifecycle/stage.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { explainFewerJobs, readRoom, tightest } from "../postgres/connect/room.js";
+import { explainFewerJobs } from "../plan/sizing.js";
+import { readRoom, tightest } from "../postgres/connect/room.js";
 import { type Controls, countReaders, readControls, setControls } from "../state/controls.js";
 import { busyAmong, readWorking } from "../state/processes.js";
 import { readCopyProgress } from "../state/progress.js";

@@ -1,5 +1,3 @@
-import { counted } from "../../plan/quantities.js";
-import { nameOf, say, type Text } from "../../words.js";
 import type { Connection } from "./connection.js";
 import { backendName } from "./server.js";
 
@@ -50,11 +48,4 @@ export async function readRoom(connection: Connection, { planning = false } = {}
 
 export function tightest(rooms: Room[]): Room {
   return rooms.reduce((a, b) => (b.jobs < a.jobs ? b : a));
-}
-
-export function explainFewerJobs({ server, limit, unused, jobs }: Room, wanted: number): { problem: Text; fix: Text } {
-  return {
-    problem: say`rcdml uses ${counted(jobs, "job")}, not ${wanted}: on the ${nameOf(server)}, ${limit} leaves ${counted(Math.max(0, unused), "connection")} unused, and half of those stay free for the application.`,
-    fix: "It takes more as soon as there is room. To make room, raise that limit.",
-  };
 }
