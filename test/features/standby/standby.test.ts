@@ -131,8 +131,13 @@ slow(describe)("a standby", () => {
     move.env.PG_DUMP = program;
     const command = move.start("bulk-copy");
     await expect.poll(() => existsSync(waiting)).toBe(true);
-    await move.source.run("update t set n = 2", "vacuum t");
-    await standby.caughtUp();
+    await move.source.run("update t set n = 2");
+    // For a moment, a statement of rcdml's on the primary may still see the old row.
+    const holders = async () => {
+      await move.source.run("vacuum t");
+      return standby.count("pg_stat_activity where application_name like 'rcdml snapshot %'");
+    };
+    await expect.poll(holders).toBe(0);
     renameSync(waiting, `${waiting}.done`);
     const { code, said } = await command.ended;
     expect([code, said]).toEqual([0, expect.stringMatching("standby's recovery has cancelled")]);
