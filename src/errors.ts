@@ -96,6 +96,13 @@ export class Interruption extends Failure {
 /** A failure that new connections may cure. */
 export class ConnectionLost extends Failure {}
 
+/** A table got a new file or other names after the snapshot was taken, so it cannot be read as the snapshot has it. */
+export class TableRewritten extends Error {
+  constructor(readonly label: string) {
+    super(`${label} was rewritten`);
+  }
+}
+
 export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }

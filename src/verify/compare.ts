@@ -1,8 +1,8 @@
+import { TableRewritten } from "../errors.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Connected, Sides } from "../postgres/connect/workers.js";
 import { qualified } from "../postgres/sql/identifiers.js";
 import { cutIntoRanges, cutRange, inRange, isWhole, measureTables, type Size } from "../postgres/sql/pages.js";
-import { TableRewritten } from "../postgres/wal/snapshot.js";
 import type { Range } from "../state/ranges.js";
 import type { Reading } from "../state/readings.js";
 import type { Relation, TablePair } from "../state/tables.js";

@@ -1,16 +1,11 @@
 import type { Throttle } from "../copy/queue/throttle.js";
+import { TableRewritten } from "../errors.js";
 import type { Count } from "../events.js";
 import { ServerError, type Side } from "../postgres/connect/sqlstate.js";
 import { type Member, type Servers, type Sides, standbyOf, withWorkers } from "../postgres/connect/workers.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { inRange, isWhole, WHOLE_TABLE } from "../postgres/sql/pages.js";
-import {
-  glanceInSnapshot,
-  inSnapshot,
-  type Snapshot,
-  SnapshotExpired,
-  TableRewritten,
-} from "../postgres/wal/snapshot.js";
+import { glanceInSnapshot, inSnapshot, type Snapshot, SnapshotExpired } from "../postgres/wal/snapshot.js";
 import {
   finishReading,
   type QueuedReading,

@@ -1,3 +1,4 @@
+import { TableRewritten } from "../errors.js";
 import type { Plan } from "../plan/plan.js";
 import { chunkSize } from "../plan/sizing.js";
 import { type Connected, givingWay, type Servers } from "../postgres/connect/workers.js";
@@ -5,7 +6,7 @@ import { columnList } from "../postgres/sql/columns.js";
 import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { printed } from "../postgres/sql/layout.js";
 import { measureTables, type Size } from "../postgres/sql/pages.js";
-import { inSnapshot, type Snapshot, TableRewritten } from "../postgres/wal/snapshot.js";
+import { inSnapshot, type Snapshot } from "../postgres/wal/snapshot.js";
 import type { Span } from "../state/ranges.js";
 import type { Table, TablePair } from "../state/tables.js";
 import { findKeyOrders } from "./key-order.js";

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { asError, Busy, Interruption, Outpaced } from "../errors.js";
+import { Interruption } from "../errors.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
 import { withRollback } from "../features/rollback/reverse.js";
 import { peekFreeze } from "../freeze/freeze-state.js";
@@ -12,6 +12,7 @@ import { becomeRunner, withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { followingPass, mergeWaiting, stageWaiting } from "../migration/syncing/catch-up.js";
 import { replicate } from "../phases/replicate.js";
+import { passes } from "../postgres/connect/retry.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { despiteRemoval } from "../state/vanishing.js";
 import { say } from "../words.js";
@@ -20,10 +21,9 @@ import { say } from "../words.js";
 const [PASS_INTERVAL, REST] = [500, 50];
 const OBSERVING = { exclusive: false, removing: true };
 
-/** For a follower, which nobody is there to start again: warns of what a deploy has caused, and throws anything else. */
-function putUpWith({ emit }: Pick<Invocation, "emit">, thrown: unknown): void {
-  const error = asError(thrown);
-  if (!(error instanceof Busy || error instanceof Outpaced)) throw error;
+/** Warns of what a deploy has caused, and throws anything else. */
+function putUpWith({ emit }: Pick<Invocation, "emit">, error: unknown): void {
+  if (!passes.deploy(error)) throw error;
   emit({ type: "warning", code: "retrying", message: say`${error.problem} Trying again.` });
 }
 

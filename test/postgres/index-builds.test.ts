@@ -1,14 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
+import { TableRewritten } from "../../src/errors.js";
 import { resolveAddress } from "../../src/postgres/connect/address.js";
 import { Server } from "../../src/postgres/connect/server.js";
-import {
-  glanceInSnapshot,
-  importing,
-  inSnapshot,
-  TableRewritten,
-  takeSnapshot,
-} from "../../src/postgres/wal/snapshot.js";
+import { glanceInSnapshot, importing, inSnapshot, takeSnapshot } from "../../src/postgres/wal/snapshot.js";
 import type { RunningCommand } from "../support/command.js";
 import type { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";

@@ -1,8 +1,9 @@
 import { EventEmitter, once } from "node:events";
+import { TableRewritten } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { SnapshotGone } from "../../postgres/connect/sqlstate.js";
 import { type Member, type Servers, type Sides, withWorkers } from "../../postgres/connect/workers.js";
-import { SnapshotExpired, TableRewritten } from "../../postgres/wal/snapshot.js";
+import { SnapshotExpired } from "../../postgres/wal/snapshot.js";
 import { claimTask, countTasks } from "../../state/tasks.js";
 import { doTask, prepareForBuilding, prepareForReading, type Workplace } from "./worker.js";
 

@@ -3,13 +3,22 @@ import { readCatalogToken } from "../../catalog/catalogs.js";
 import { readSourceCatalogNow } from "../../catalog/source.js";
 import { dropPublication } from "../../changes/publication.js";
 import { analyzeNewExpressions } from "../../copy/rows/statistics.js";
-import { asError, Busy, ConnectionLost, Failure, Interruption, problemOf, Refusal } from "../../errors.js";
+import {
+  asError,
+  Busy,
+  ConnectionLost,
+  Failure,
+  Interruption,
+  problemOf,
+  Refusal,
+  TableRewritten,
+} from "../../errors.js";
 import { Migration } from "../../migration/migration.js";
 import { restless } from "../../migration/schema/schema-changes.js";
 import { mergeUpTo, stageWaiting } from "../../migration/syncing/catch-up.js";
+import { Setbacks } from "../../postgres/connect/retry.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { Evicted } from "../../postgres/locks/lock-watch.js";
-import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import { describeLongCopy } from "../../preflight/long-tables.js";
 import { openToBackups } from "../../state/readers.js";
 import { readSourceNotes } from "../../state/source-notes.js";
@@ -33,8 +42,8 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
   if (migration.record.back) await dropForwardPublication(migration);
 
   const again: Remaking = { tables: new Set(tables), definitions: new Set() };
-  for (const giveUpAt = Date.now() + plan.wait.transactions; ;) {
-    const [began, token] = [Date.now(), await readCatalogToken(source)];
+  for (const setbacks = new Setbacks("overtaking", plan.wait.transactions); ;) {
+    const token = await readCatalogToken(source);
     const { revisions } = migration.record;
     let revision: Revision | undefined;
     try {
@@ -47,7 +56,7 @@ export async function follow(migration: Migration, tables: number[]): Promise<Pa
     } catch (thrown) {
       const error = asError(thrown);
       if (await wasOvertaken(migration, error, token, revision)) {
-        if (began > giveUpAt) throw restless(error);
+        if (!setbacks.bear()) throw restless(error);
         if (migration.record.revisions !== revisions) again.definitions.clear();
         continue;
       }

@@ -10,13 +10,14 @@ import {
   type SourceTables,
 } from "../../catalog/source.js";
 import type { DefinitionTask } from "../../copy/definitions/definitions.js";
+import { TableRewritten } from "../../errors.js";
 import { takeRowSnapshot } from "../../migration/copying/snapshots.js";
 import { Migration } from "../../migration/migration.js";
 import { admitTables, isPublished } from "../../migration/syncing/capture.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { LockWatch } from "../../postgres/locks/lock-watch.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
-import { type PositionedSnapshot, type Snapshot, TableRewritten } from "../../postgres/wal/snapshot.js";
+import type { PositionedSnapshot, Snapshot } from "../../postgres/wal/snapshot.js";
 import { oidsOf } from "../../state/tables.js";
 import { type MissingValues, readMissingValues } from "./columns.js";
 

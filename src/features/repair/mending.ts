@@ -1,6 +1,6 @@
 import { BEGIN_MERGE } from "../../apply/pass.js";
 import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
-import { culpritsOf, Difference } from "../../errors.js";
+import { culpritsOf, Difference, TableRewritten } from "../../errors.js";
 import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparing/comparison.js";
 import { inRounds } from "../../migration/copying/snapshots.js";
@@ -9,7 +9,6 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import { type Sides, withWorkers } from "../../postgres/connect/workers.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
-import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import type { Range } from "../../state/ranges.js";
 import { updateRecord } from "../../state/record.js";
 import { hasRawCopy, type TablePair, targetRows } from "../../state/tables.js";

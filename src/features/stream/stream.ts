@@ -1,10 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { SpoolFailure } from "../../changes/spool.js";
 import { isBefore26 } from "../../changes/wal2json-options.js";
-import { ConnectionLost, type Failure, Interruption, UsageError } from "../../errors.js";
+import { type Failure, Interruption, UsageError } from "../../errors.js";
 import { describeAddress } from "../../postgres/connect/address.js";
-import { Unreachable } from "../../postgres/connect/server.js";
-import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { passes, Setbacks } from "../../postgres/connect/retry.js";
 import { literal } from "../../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn } from "../../postgres/wal/lsn.js";
 import { LOG_END, passingSlotName, SlotInUse } from "../../postgres/wal/slots.js";
@@ -29,7 +28,8 @@ interface Progress {
 /** Writes the slot's changes until the end position or Ctrl-C. Returns the position that they all lie before. */
 export async function streamChanges(request: StreamRequest, sink: Sink): Promise<Lsn | undefined> {
   const progress: Progress = { connected: false, modern: true, spooling: true };
-  for (let pause = 250; !request.signal.aborted;) {
+  const setbacks = new Setbacks("connection", request.loop ? Infinity : 0);
+  while (!request.signal.aborted) {
     const before = progress.pump;
     try {
       await streamOnce(request, sink, progress);
@@ -47,11 +47,10 @@ export async function streamChanges(request: StreamRequest, sink: Sink): Promise
         continue;
       }
       if (!progress.connected || !mayPass(error, progress)) throw error;
-      if (!request.loop) throw error.advising("Nothing is lost. To go on, run the same command again.");
-      if (progress.pump !== before && progress.pump?.started) pause = 250;
+      if (progress.pump !== before && progress.pump?.started) setbacks.forget();
+      if (!setbacks.bear()) throw error.advising("Nothing is lost. To go on, run the same command again.");
       request.emit({ type: "warning", code: "reconnecting", message: say`${sentence(error.problem)} Trying again.` });
-      await sleep(pause, undefined, { signal: request.signal }).catch(() => undefined);
-      pause = Math.min(2 * pause, 5000);
+      await sleep(setbacks.pause, undefined, { signal: request.signal }).catch(() => undefined);
     }
   }
   return progress.pump?.safe;
@@ -59,8 +58,8 @@ export async function streamChanges(request: StreamRequest, sink: Sink): Promise
 
 /** A slot that was ours a moment ago may be held by a backend that has not yet noticed the loss. */
 function mayPass(error: unknown, { pump }: Progress): error is Failure {
-  if (error instanceof SlotInUse || hasCode(error, SQLSTATE.objectInUse)) return pump !== undefined;
-  return error instanceof ConnectionLost && !(error instanceof Unreachable && error.lasting);
+  if (error instanceof SlotInUse || passes.slot(error)) return pump !== undefined;
+  return passes.connection(error);
 }
 
 function streamOnce(request: StreamRequest, sink: Sink, progress: Progress): Promise<void> {

@@ -1,12 +1,11 @@
 import { firstDifferingObjects } from "../../copy/objects/differing-large-objects.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
-import { Refusal, repairCommand } from "../../errors.js";
+import { Refusal, repairCommand, TableRewritten } from "../../errors.js";
 import type { Count } from "../../events.js";
 import { admits } from "../../lifecycle/rules.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { givingWay } from "../../postgres/connect/workers.js";
-import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import { setControls } from "../../state/controls.js";
 import { beginVerify } from "../../state/ranges.js";
 import { readRecord, type RecordChanges } from "../../state/record.js";

@@ -10,11 +10,11 @@ import { readSourceCatalog, readSourceTables, type SourceCatalog } from "../../c
 import { byName, pairTables } from "../../catalog/target.js";
 import { installPlan } from "../../copy/queue/queue-plan.js";
 import { readRawCopied } from "../../copy/rows/raw-copies.js";
-import { UsageError } from "../../errors.js";
+import { TableRewritten, UsageError } from "../../errors.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
-import { type PositionedSnapshot, TableRewritten } from "../../postgres/wal/snapshot.js";
+import type { PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import { hasDump } from "../../state/record.js";
 import { readSourceNotes, withTriggersIdentities } from "../../state/source-notes.js";
 import { listedTables, type Relation } from "../../state/tables.js";

@@ -4,7 +4,7 @@ import { withThrottle } from "../../copy/queue/throttle.js";
 import { Refusal } from "../../errors.js";
 import type { Plan } from "../../plan/plan.js";
 import { Patience } from "../../postgres/connect/patience.js";
-import { SnapshotGone } from "../../postgres/connect/sqlstate.js";
+import { passes, Setbacks } from "../../postgres/connect/retry.js";
 import type { Servers } from "../../postgres/connect/workers.js";
 import { Evicted, LockWatch } from "../../postgres/locks/lock-watch.js";
 import {
@@ -60,10 +60,6 @@ export function hurriedPlan(migration: Migration): Plan | undefined {
   return life < migration.plan.snapshot.max ? { ...migration.plan, snapshot: { max: life } } : undefined;
 }
 
-/** One cancelled query, or a few, is no sign that the work is hopeless. */
-const FEWEST_TRIES = 10;
-const NO_SETBACK = { at: -1, since: 0, tries: 0 };
-
 export interface Rounds {
   work: Work;
   /** SQL for a number on the target that grows as the work gets on. */
@@ -92,7 +88,8 @@ export async function inRounds<Result>(
   const patience = new Patience(servers.source, "snapshot");
   const [name, watched] =
     work === "copy" ? ["copy the rows", [servers.source]] : ["compare the rows", [servers.source, servers.target]];
-  for (let setback = NO_SETBACK; ;) {
+  const cancellations = new Setbacks("cancellation", plan.wait.transactions);
+  for (let cancelledAt = -1; ;) {
     const began = performance.now();
     try {
       const result = await despiteRewrites({ emit, patience: plan.wait.transactions, hasAdvanced }, () =>
@@ -100,24 +97,25 @@ export async function inRounds<Result>(
       );
       hurries.delete(migration);
       if (result !== undefined) return result;
-      setback = NO_SETBACK;
+      cancelledAt = -1;
     } catch (error) {
       if (error instanceof Evicted) {
         hurry(migration, await target.value<number>(progress), performance.now() - began);
         if (await hasAdvanced()) patience.finished(name);
         await patience.gaveWay(name, error.eviction);
-      } else if (error instanceof SnapshotGone && command.standby && !servers.source.signal.aborted) {
+      } else if (passes.cancellation(error) && command.standby && !servers.source.signal.aborted) {
         const at = await target.value<number>(progress);
         // A table that starts over takes the number back, and getting as far again is no progress.
-        setback = at <= setback.at ? { ...setback, tries: setback.tries + 1 } : { at, since: Date.now(), tries: 1 };
-        if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= plan.wait.transactions)
+        if (at > cancelledAt) cancellations.forget();
+        cancelledAt = Math.max(at, cancelledAt);
+        if (!cancellations.bear())
           throw new Refusal(
             "standby",
-            `The standby's recovery has cancelled the ${work} ${setback.tries} times in a row.`,
+            `The standby's recovery has cancelled the ${work} ${cancellations.count} times in a row.`,
             "What is finished is kept. On the standby, set hot_standby_feedback = on or raise max_standby_streaming_delay; " +
               "or lower chunk in the plan. Then run the same command again.",
           );
-        if (setback.tries === 1)
+        if (cancellations.count === 1)
           emit({ type: "note", code: "new-snapshot", message: say`${error.problem} Taking a new snapshot.` });
       } else if (!(error instanceof SnapshotExpired)) throw error;
     }

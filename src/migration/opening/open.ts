@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectionLost, Interruption, problemOf } from "../../errors.js";
 import { formatDuration } from "../../plan/quantities.js";
-import { Unreachable } from "../../postgres/connect/server.js";
+import { passes, Setbacks } from "../../postgres/connect/retry.js";
 import { classify } from "../../postgres/connect/sqlstate.js";
 import { forgetJobs } from "../../state/controls.js";
 import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
@@ -64,22 +64,16 @@ async function reconnecting<Result>(
 ): Promise<Result> {
   const limit = invocation.plan.wait.reconnect;
   const progress: Attempts = { connectedAt: 0, attempts: 0, silentFor: 0 };
-  for (let failingSince = 0, lostAt = 0, pause = 0; ;) {
+  const setbacks = new Setbacks("connection", limit);
+  for (let lostAt = 0; ;) {
     try {
       return await attempt(invocation, access, work, progress);
     } catch (error) {
       const workedFor = Date.now() - progress.connectedAt;
-      if (failingSince === 0 || (progress.connectedAt > failingSince && workedFor > Math.min(limit, 60_000)))
-        [failingSince, pause] = [Date.now(), 250];
+      if (progress.connectedAt > setbacks.since && workedFor > Math.min(limit, 60_000)) setbacks.forget();
       if (progress.connectedAt > lostAt) lostAt = Date.now() - progress.silentFor;
-      if (
-        !(error instanceof ConnectionLost) ||
-        progress.connectedAt === 0 ||
-        (error instanceof Unreachable && error.lasting) ||
-        (await access.hasEnded?.())
-      )
-        throw error;
-      if (Date.now() - failingSince >= limit) {
+      if (!passes.connection(error) || progress.connectedAt === 0 || (await access.hasEnded?.())) throw error;
+      if (!setbacks.bear()) {
         throw error.advising(
           `Gave up after ${formatDuration(limit)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`,
         );
@@ -87,11 +81,10 @@ async function reconnecting<Result>(
       invocation.emit({
         type: "warning",
         code: "reconnecting",
-        message: say`${sentence(error.problem)} Trying again for up to ${formatDuration(failingSince + limit - Date.now())}.`,
+        message: say`${sentence(error.problem)} Trying again for up to ${formatDuration(setbacks.timeLeft)}.`,
       });
-      await access.freeze.outlast(Date.now() - lostAt + pause + hasteOf(invocation));
-      await sleep(pause, undefined, { signal: access.freeze.signal }).catch(() => undefined);
-      pause = Math.min(2 * pause, 5000);
+      await access.freeze.outlast(Date.now() - lostAt + setbacks.pause + hasteOf(invocation));
+      await sleep(setbacks.pause, undefined, { signal: access.freeze.signal }).catch(() => undefined);
     }
   }
 }

@@ -15,6 +15,7 @@ import {
 } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
 import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
+import { Setbacks } from "../../postgres/connect/retry.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { hasDump } from "../../state/record.js";
 import { doubt, oidsOf, readDoubted, saveTables } from "../../state/tables.js";
@@ -23,9 +24,6 @@ import { rcdml, say, sentence, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { upgradeState } from "../opening/upgrade.js";
 import { guardTarget } from "./target-guard.js";
-
-/** Work that fails again with no further change is tried at least this often, and for `wait.transactions`. */
-const TRIES = 5;
 
 /** Throws on any drift. Maintenance is noted, so that it is not taken for a rewrite together with some later change. */
 export async function requireNoDrift(migration: Migration, now: SourceCatalog): Promise<void> {
@@ -80,11 +78,11 @@ export async function following<Result>(
   work: (followed: PassResult | undefined) => Promise<Result>,
   { most }: Following = {},
 ): Promise<Result> {
-  const patience = migration.plan.wait.transactions;
+  const setbacks = new Setbacks("schemaChange", migration.plan.wait.transactions);
   const copied = new Set<number>();
   let followed: PassResult | undefined;
   let followedTo: string | undefined;
-  for (let tries = 1, since = Date.now(); ; tries++) {
+  for (;;) {
     try {
       return await work(followed);
     } catch (thrown) {
@@ -93,8 +91,10 @@ export async function following<Result>(
       if (!again || again.some((oid) => copied.has(oid))) throw error;
       again.forEach((oid) => copied.add(oid));
       const token = await readCatalogToken(migration.source);
-      if (most === undefined && token !== followedTo) [tries, since, followedTo] = [0, Date.now(), token];
-      if (most === undefined ? tries >= TRIES && Date.now() - since > patience : tries >= most) throw restless(error);
+      if (most === undefined && token !== followedTo) setbacks.forget();
+      followedTo = token;
+      const isBorne = setbacks.bear();
+      if (most === undefined ? !isBorne : setbacks.count >= most) throw restless(error);
       followed = await followSchema(migration, again);
     }
   }

@@ -5,12 +5,12 @@ import { giveIdentities, withNeededIdentities } from "../../catalog/replica-iden
 import type { Chosen } from "../../catalog/selection.js";
 import type { SourceTables } from "../../catalog/source.js";
 import { addToPublication, createPublication, removeFromPublication } from "../../changes/publication.js";
+import { TableRewritten } from "../../errors.js";
 import { createSourceSchema } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { createSlot, dropSlot } from "../../postgres/wal/slots.js";
-import { TableRewritten } from "../../postgres/wal/snapshot.js";
 import { checkFilter } from "../../preflight/filter.js";
 import { checkTables } from "../../preflight/source-tables.js";
 import { requireNoBlockers } from "../../report/finding.js";

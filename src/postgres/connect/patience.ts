@@ -1,9 +1,7 @@
 import { Outpaced } from "../../errors.js";
 import { describeWaiter, type Eviction } from "../locks/lock-watch.js";
+import { Setbacks } from "./retry.js";
 import type { Server } from "./server.js";
-
-/** One long wait behind the application is no sign that the work is hopeless, however much time it took. */
-const FEWEST_TRIES = 10;
 
 /** What a piece of work holds that the application may wait for: the words for that, and for the cause. */
 const HELD = {
@@ -23,7 +21,7 @@ const HELD = {
 
 /** Counts how often each piece of work has given way without getting done. A piece is named as in `copy public.orders`. */
 export class Patience {
-  private readonly setbacks = new Map<string, { since: number; tries: number }>();
+  private readonly setbacks = new Map<string, Setbacks>();
 
   constructor(
     private readonly server: Server,
@@ -33,19 +31,19 @@ export class Patience {
   /** Returns when it is time for the next try, or refuses. */
   async gaveWay(work: string, eviction: Eviction): Promise<void> {
     const { patience, onGivingWay } = this.server.courtesy;
-    const setback = this.setbacks.get(work) ?? { since: Date.now(), tries: 0 };
-    this.setbacks.set(work, setback);
+    const setbacks = this.setbacks.get(work) ?? new Setbacks("givingWay", patience);
+    this.setbacks.set(work, setbacks);
     const [who, { needed, next, again, cause }] = [describeWaiter(eviction), HELD[this.held]];
-    if (++setback.tries === 1) onGivingWay(`The application (${who}) ${needed} to ${work}. ${next}`);
-    if (setback.tries >= FEWEST_TRIES && Date.now() - setback.since >= patience) {
+    if (setbacks.count === 0) onGivingWay(`The application (${who}) ${needed} to ${work}. ${next}`);
+    if (!setbacks.bear()) {
       throw new Outpaced(
         "outpaced",
-        `Cannot ${work} without making the application wait: it ${again} ${setback.tries} times in a row (last: ${who}).`,
+        `Cannot ${work} without making the application wait: it ${again} ${setbacks.count} times in a row (last: ${who}).`,
         `It was never kept waiting, and what is finished is kept. Pause whatever ${cause}, ` +
           "or raise wait.transactions, then run the same command again.",
       );
     }
-    await this.server.sleep(Math.min(25 * 2 ** setback.tries, 1000));
+    await this.server.sleep(setbacks.pause);
   }
 
   finished(work: string): void {

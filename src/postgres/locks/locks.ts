@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Busy } from "../../errors.js";
 import { say, SOURCE } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
+import { passes, Setbacks } from "../connect/retry.js";
 import { hasCode, SQLSTATE } from "../connect/sqlstate.js";
 import { qualified, type QualifiedName } from "../sql/identifiers.js";
 import { batchSize, inBatchesOf } from "./lock-table.js";
@@ -49,16 +50,16 @@ export async function alterPolitely(
   sql: string,
   patience: number,
 ): Promise<void> {
-  const giveUpAt = Date.now() + patience;
+  const setbacks = new Setbacks("tableLock", patience);
   const alter = (): Promise<boolean> => runUnlessBusy(connection, sql, QUEUE_LIMIT);
-  for (let pause = 100; !(await alter()); pause = Math.min(pause * 2, 1000)) {
+  while (!(await alter())) {
     // Autovacuum gives way to whoever has waited for deadlock_timeout. This lock blocks no reads or writes meanwhile.
     const displaced =
       (await isAutovacuumed(connection, table.oid)) &&
       (await runUnlessBusy(connection, `lock table only ${qualified(table)} in share update exclusive mode`, "2s"));
     if (displaced && (await alter())) return;
-    if (Date.now() >= giveUpAt) throw await busyRefusal(connection, table);
-    await sleep(pause);
+    if (!setbacks.bear()) throw await busyRefusal(connection, table);
+    await sleep(setbacks.pause);
   }
 }
 
@@ -111,15 +112,15 @@ export async function overSequences<Item, Row>(
   query: (batch: Item[]) => string,
   patience: number,
 ): Promise<Row[]> {
-  const giveUpAt = Date.now() + patience;
+  const setbacks = new Setbacks("sequenceLock", patience);
   const run = async (batch: Item[]): Promise<Row[]> => {
     for (;;) {
       try {
         return await connection.rows<Row>(`set local lock_timeout = '20ms'; ${query(batch)}`);
       } catch (error) {
-        if (!hasCode(error, SQLSTATE.lockNotAvailable, SQLSTATE.deadlock)) throw error;
-        if (Date.now() >= giveUpAt) await refuseLockedSequence(connection);
-        await sleep(50);
+        if (!passes.lock(error)) throw error;
+        if (!setbacks.bear()) await refuseLockedSequence(connection);
+        await sleep(setbacks.pause);
       }
     }
   };

@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
+import { asError, ConnectionLost, Failure, Refusal, TableRewritten } from "../../errors.js";
 import { nameOf, say, SOURCE, TARGET } from "../../words.js";
 import { libpqEnvironment } from "../connect/address.js";
 import type { Connection } from "../connect/connection.js";
@@ -17,7 +17,6 @@ import { namePattern, tablePattern } from "../encoding/pattern.js";
 import { findShortage, type Shortage } from "../locks/lock-table.js";
 import { LockWatch } from "../locks/lock-watch.js";
 import { belongsToExtension, isLeftOut, isUserSchema, type QualifiedName } from "../sql/identifiers.js";
-import { TableRewritten } from "../wal/snapshot.js";
 import { describeProgram, findInstalled, type Program } from "./programs.js";
 import { withReadAhead } from "./read-ahead.js";
 

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Busy, Failure, Refusal } from "../../errors.js";
 import { say, SOURCE, type Text } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
+import { passes, Setbacks } from "../connect/retry.js";
 import type { Server } from "../connect/server.js";
 import { hasCode, SQLSTATE } from "../connect/sqlstate.js";
 import { type Activity, describeActivity } from "../locks/locks.js";
@@ -173,21 +174,22 @@ export async function whenSlotIsFree<Result>(
   { ending, advice = "Stop that, then run the same command again." }: { ending?: string; advice?: Text },
   use: (slot: Slot | undefined) => Result | Promise<Result>,
 ): Promise<Result> {
-  for (let tries = 0; ; tries++) {
+  for (const setbacks = new Setbacks("slot"); ;) {
     const slot = await readSlot(source, name);
     try {
       if (!slot?.active) return await use(slot);
     } catch (error) {
       // Another has come in between.
-      if (!hasCode(error, SQLSTATE.objectInUse)) throw error;
+      if (!passes.slot(error)) throw error;
     }
     const [reader] = await source.values<string>(
       `select format('pid %s (%s)', pid, application_name), case when application_name like $2 then pg_terminate_backend(pid) end
        from pg_replication_slots join pg_stat_activity on pid = active_pid where slot_name = $1`,
       [name, ending],
     );
-    if (reader && tries >= 250) throw new SlotInUse("slot-in-use", `The slot ${name} is in use by ${reader}.`, advice);
-    await sleep(20);
+    if (!setbacks.bear() && reader)
+      throw new SlotInUse("slot-in-use", `The slot ${name} is in use by ${reader}.`, advice);
+    await sleep(setbacks.pause);
   }
 }
 

@@ -1,9 +1,10 @@
 import type pg from "pg";
-import { Outpaced } from "../../errors.js";
+import { Outpaced, TableRewritten } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { nameOf, say } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 import { Patience } from "../connect/patience.js";
+import { passes, Setbacks } from "../connect/retry.js";
 import type { Server } from "../connect/server.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../connect/sqlstate.js";
 import type { Statement } from "../driver/script.js";
@@ -23,13 +24,6 @@ export interface Snapshot {
 
 export interface PositionedSnapshot extends Snapshot {
   position: Lsn;
-}
-
-/** A table got a new file or other names after the snapshot was taken, so it cannot be read as the snapshot has it. */
-export class TableRewritten extends Error {
-  constructor(readonly label: string) {
-    super(`${label} was rewritten`);
-  }
 }
 
 /** Work was paused for so long that its snapshot must go. */
@@ -180,20 +174,19 @@ export async function despiteRewrites<Result>(
   { emit, patience, hasAdvanced }: { emit: Emit; patience: number; hasAdvanced?: () => Promise<boolean> },
   attempt: () => Promise<Result>,
 ): Promise<Result> {
-  for (let tries = 1, since = 0; ; tries++) {
+  for (const setbacks = new Setbacks("rewrite", patience); ;) {
     try {
       return await attempt();
     } catch (error) {
-      if (!(error instanceof TableRewritten)) throw error;
-      if (await hasAdvanced?.()) [tries, since] = [1, 0];
-      since ||= Date.now();
-      if (tries >= 10 && Date.now() - since >= patience)
+      if (!passes.rewrite(error)) throw error;
+      if (await hasAdvanced?.()) setbacks.forget();
+      if (!setbacks.bear())
         throw new Outpaced(
           "outpaced",
           `${error.label} is truncated or rewritten faster than it can be read.`,
           "Pause whatever does that, then run the same command again.",
         );
-      if (tries < 10)
+      if (setbacks.areFew)
         emit({
           type: "note",
           code: "new-snapshot",

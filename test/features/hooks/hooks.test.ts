@@ -72,7 +72,7 @@ test("hooks run around the switch, forward and back, and a rehearsal runs none",
 
   set("after-switch.fails");
   const back = await move.rcdml("rollback --yes");
-  expect(back.said).toMatch("hooks.after-switch failed (exit 1): after-switch on the");
+  expect(back.said).toMatch("hooks.after-switch failed (exit 1): after-switch on the source");
   expect(told()).toEqual(all.map((name) => `${name} back source`));
   await expectRan(...all);
   expect(await warningsOf(move)).toMatch(/hooks.after-switch has failed.*rcdml rollback/);
