@@ -1,4 +1,4 @@
-/** What a script may rely on, where the words may change. There is one for each thing that it would act on differently. */
+/** What a script may rely on, where the words may change. One is never renamed, and docs/reference.md lists them all. */
 // prettier-ignore
 export const CODES = [
   "backlog-grows", "bad-address", "bad-plan", "behind-rehearsal", "blockers", "busy", "cannot-connect",
@@ -19,12 +19,11 @@ export const CODES = [
   "sequences", "server-error", "server-warning", "session-state", "sessions", "slot-at-risk", "slot-exists",
   "slot-in-use", "slot-limit", "slot-lost", "slot-unread", "slow-catch-up", "slower-queries", "snapshot-gone",
   "source-forgot", "source-lost", "source-replaced", "spool-failed", "stalled", "standby", "standby-awaited",
-  "streaming", "subscription", "suspended", "swapped", "switch-command", "switch-failed", "synchronous-wildcard",
-  "table-misfit", "tablespace", "target-not-empty", "target-replaced", "target-written", "throttled", "throwaway",
-  "time-zone", "transform", "transforms-changed", "two-plans", "unclassified", "unconfirmed", "unfinished",
-  "unlogged", "unprepared", "unreachable", "unreadable-change", "untried", "usage", "user-mappings",
-  "verify-resumed", "version", "wal-level", "wal-unlimited", "warmed", "workers", "would-stop", "writers",
-  "wrong-server", "xml",
+  "streaming", "subscription", "suspended", "swapped", "switch-failed", "synchronous-wildcard", "table-misfit",
+  "tablespace", "target-not-empty", "target-replaced", "target-written", "throttled", "throwaway", "time-zone",
+  "transform", "transforms-changed", "two-plans", "unconfirmed", "unfinished", "unlogged", "unprepared",
+  "unreachable", "unreadable-change", "untried", "usage", "user-mappings", "verify-resumed", "version", "wal-level",
+  "wal-unlimited", "warmed", "workers", "would-stop", "writers", "wrong-server", "xml",
 ] as const;
 
 export type Code = (typeof CODES)[number];

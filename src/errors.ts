@@ -4,20 +4,16 @@ import { type Case, either, joined, rcdml, render, say, type Text, turned, uncha
 /** An outcome that the operator is told in plain words: what happened, what state things are in, what to type. */
 export class Failure extends Error {
   readonly exitCode: number = 1;
-  readonly code: Code;
-  /** What happened. This is the part to quote. */
-  problem: Text;
-  /** The lines below that: how things stand, and what to do. Each caller that knows more adds its own. */
-  advice: Text;
 
-  constructor(code: Code, problem: Text, advice?: Text, options?: ErrorOptions);
-  constructor(message: string, options?: ErrorOptions);
-  constructor(first: string, second?: Text | ErrorOptions, advice: Text = "", options?: ErrorOptions) {
-    const coded = typeof second === "string" || second instanceof Words;
-    super(render(joined([coded ? second : first, advice], "\n")), coded ? options : second);
-    this.code = coded ? (first as Code) : "unclassified";
-    this.problem = coded ? second : first;
-    this.advice = advice;
+  constructor(
+    readonly code: Code,
+    /** What happened. This is the part to quote. */
+    public problem: Text,
+    /** The lines below that: how things stand, and what to do. Each caller that knows more adds its own. */
+    public advice: Text = "",
+    options?: ErrorOptions,
+  ) {
+    super(render(joined([problem, advice])), options);
   }
 
   get words(): Words {
@@ -132,9 +128,8 @@ export function startingOver(how: Text): Words {
 /** A pass that is cut into batches knows better. */
 export const UNMERGED = say`${either("Nothing of this pass was", "Only some other tables of this pass were", "partly merged")} merged.`;
 
-/** For a step that has not done anything yet.  */
-export function refusal(...parts: [code: Code, problem: Text, fix: Text] | [problem: Text, fix: Text]): Refusal {
-  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+/** For a step that has not done anything yet. */
+export function refusal(code: Code, problem: Text, fix: Text): Refusal {
   return new Refusal(code, problem, unchanged(fix));
 }
 

@@ -124,8 +124,7 @@ export type Event =
   | { type: "copied" | "compared"; rows: number; bytes: number }
   | { type: "merged"; changes: number; staged: number; tables: number; bytes: number; milliseconds: number }
   | ({ type: "progress" } & Progress)
-  | { type: "note"; code?: Code; message: Text }
-  | { type: "warning"; code?: Code; message: Text };
+  | { type: "note" | "warning"; code: Code; message: Text };
 
 export type Emit = (event: Event) => void;
 

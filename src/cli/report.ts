@@ -1,6 +1,7 @@
 import { Refusal, UsageError } from "../errors.js";
 import { readHistory, runLabel } from "../report/history.js";
 import { reportPage } from "../report/page.js";
+import { rcdml, say } from "../words.js";
 import { writeOutput } from "./output-file.js";
 import type { Terminal } from "./terminal.js";
 
@@ -21,7 +22,7 @@ export function addReport(terminal: Terminal): void {
         throw new Refusal(
           "no-history",
           `There is nothing to report on: ${file} has no run.`,
-          "Run rcdml rehearse first, or name the plan with --plan.",
+          say`Run ${rcdml("rehearse")} first, or name the plan with --plan.`,
         );
       const [run, ...earlier] = /^\d+$/.test(back) ? runs.slice(Number(back)) : [];
       if (!run)

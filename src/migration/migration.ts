@@ -225,7 +225,7 @@ export class Migration implements Sides {
     throw new Refusal(
       "plan-changed",
       `The plan's ${changed[0]} differs from what this migration started with, and cannot change now.`,
-      "Put it back, or run rcdml abort and start again.",
+      say`Put it back, or run ${rcdml("abort")} and start again.`,
     );
   }
 

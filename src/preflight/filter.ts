@@ -27,7 +27,7 @@ export async function checkPatterns(
   const tables = relations.filter(({ kind }) => kind === "table");
   const findsNone = (pattern: string, among: Relation[]): boolean => !among.some((each) => matches(pattern, each));
   const idle = (level: typeof warning, pattern: string, key: string): Finding =>
-    level(`The pattern ${pattern} matches no table, in tables.${key}.`, spellingOf(pattern, tables));
+    level("filter", `The pattern ${pattern} matches no table, in tables.${key}.`, spellingOf(pattern, tables));
   const excludable = relations.filter(({ kind }) => kind !== "view");
   return [
     ...include

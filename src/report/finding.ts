@@ -12,15 +12,11 @@ export interface Finding {
   fix: Text;
 }
 
-type Parts = [code: Code, problem: Text, fix: Text] | [problem: Text, fix: Text];
-
-export function blocker(...parts: Parts): Finding {
-  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+export function blocker(code: Code, problem: Text, fix: Text): Finding {
   return { level: "blocker", code, problem, fix };
 }
 
-export function warning(...parts: Parts): Finding {
-  const [code, problem, fix] = parts.length === 3 ? parts : (["unclassified", ...parts] as const);
+export function warning(code: Code, problem: Text, fix: Text): Finding {
   return { level: "warning", code, problem, fix };
 }
 

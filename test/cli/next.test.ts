@@ -83,11 +83,12 @@ test("Next repeats the flags that name the migration, but no password", async ()
   expect(nextIn(stdout)).toMatch(/^rcdml bulk-copy --plan 'my plan.yaml' --source /);
   expect(await paste(nextIn(stdout)!, move.folder, move.env)).toContain("The copy is done");
 
-  await move.fails(
-    ["go-live", "--plan", "my plan.yaml", "--source", source, "--target", target],
-    3,
-    /: rcdml run --reuse-verify --plan 'my plan.yaml'$/m,
-  );
+  const early = move.start(["go-live", "--json", "--plan", "my plan.yaml", "--source", source, "--target", target]);
+  const { stdout: printed, error: message } = await early.ended;
+  const error = { exitCode: 3, code: "out-of-order", next: "rcdml run --reuse-verify" };
+  expect(message).toMatch(/: rcdml run --reuse-verify --plan 'my plan.yaml'$/m);
+  expect(JSON.parse(printed)).toEqual({ error: { ...error, message } });
+  expect(early.lines("error")).toMatchObject([error]);
 
   const { said } = await move.rcdml(["status", "--source", source.replace("@", ":hunter2@"), "--target", target]);
   expect(said).not.toContain("hunter2");

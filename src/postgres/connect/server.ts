@@ -3,7 +3,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
-import { joined, nameOf, render, say, SOURCE, type Text } from "../../words.js";
+import { joined, nameOf, rcdml, render, say, SOURCE, type Text } from "../../words.js";
 import { loginConfig } from "../driver/authentication.js";
 import { socketOf } from "../driver/client.js";
 import { parseLsn } from "../wal/lsn.js";
@@ -42,7 +42,7 @@ types.setTypeParser(PG_LSN, parseLsn);
 const UNKNOWN_DATABASE: Record<ServerName, Text> = {
   source: "Correct the database's name.",
   standby: say`Give the ${SOURCE}'s database, on a standby that has replayed its creation.`,
-  target: "Make that database with rcdml prepare, or correct its name.",
+  target: say`Make that database with ${rcdml("prepare")}, or correct its name.`,
 };
 
 /** No connection could be made. */

@@ -51,10 +51,13 @@ describe("from 15 to 17", () => {
     },
   );
 
+  /** Each part is one that we would turn round in our own words. */
+  const SAID = "The source is not the target until Go Live: rcdml run";
+
   test("a rollback brings back what the log does not carry, tells the switch its direction, and cleans up to nothing", async () => {
     const move = await moveOf({
       setup: `${bank(100)}; create unlogged table cache as select 1 as n; select lo_from_bytea(7001, 'old'); create table emptied as select 1 as n`,
-      plan: { ...plan, switch: { command: 'echo "$RCDML_DIRECTION $RCDML_PORT" >> switched' } },
+      plan: { ...plan, switch: { command: `echo "$RCDML_DIRECTION $RCDML_PORT" >> switched; echo "${SAID}"` } },
     });
     await move.fails("rollback --yes", 3, "too early for rollback");
     await move.rcdml("run --until bulk-copy");
@@ -68,7 +71,18 @@ describe("from 15 to 17", () => {
     writeFileSync(join(move.folder, "bare.yaml"), "");
     await move.fails("rollback --yes --plan bare.yaml", 3, "this plan has no switch");
     await move.rcdml("verify");
-    expect(await move.json("rollback --yes")).toMatchObject({ rolledBack: true, sealed: false, next: "rcdml cleanup" });
+    const back = move.start("rollback --yes --json");
+    expect(JSON.parse((await back.ended).stdout)).toMatchObject({
+      rolledBack: true,
+      sealed: false,
+      next: "rcdml cleanup",
+    });
+    expect(back.lines("step")).toContainEqual(
+      expect.objectContaining({ step: "go-live.seal", msg: "Sealing the target" }),
+    );
+    expect(back.lines("note")).toContainEqual(
+      expect.objectContaining({ code: "command-output", msg: `switch.command: ${SAID}` }),
+    );
     await move.expectEqual();
     expect([await move.source.attempt(WRITE), await move.target.attempt(WRITE)]).toEqual(["ok", "25006"]);
 
