@@ -5,7 +5,7 @@ import { copyUserMappings } from "../copy/definitions/user-mappings.js";
 import { analyzeNewExpressions } from "../copy/rows/statistics.js";
 import { CUT_OVER, Refusal } from "../errors.js";
 import { hasNotedWrite } from "../freeze/target-guard.js";
-import type { Migration } from "../migration/migration.js";
+import type { Migration, Using } from "../migration/migration.js";
 import { proveTarget, tightenChecks } from "../migration/schema/definitions.js";
 import { loadParser } from "../postgres/sql/syntax.js";
 import { checkUserMappings } from "../preflight/clone.js";
@@ -18,7 +18,7 @@ import { say, TARGET } from "../words.js";
 import type { Keeping, Participant } from "./participant.js";
 
 /** What can write to the source past its guard, or keep the guard from being put on. */
-export function checkingSource({ source, servers }: Migration, moving: Relation[]): Participant {
+export function checkingSource({ source, servers }: Using<"source" | "servers">, moving: Relation[]): Participant {
   const check = (): Promise<Finding[]> => checkSubscriptions(source, oidsOf(moving));
   let subscriptions: Finding[] = [];
   return {

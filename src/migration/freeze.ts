@@ -23,7 +23,7 @@ import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { GO_LIVE, rcdml, say, SOURCE, TARGET } from "../words.js";
 import type { News } from "./features.js";
-import type { Command, Invocation, Migration } from "./migration.js";
+import type { Command, Invocation, Using } from "./migration.js";
 import { withSide } from "./opening/connect.js";
 
 const SEALED = say`The ${SOURCE} is sealed, and the ${TARGET} has every row. Finish with: ${rcdml("go-live")}`;
@@ -56,7 +56,7 @@ export class Freeze {
   };
 
   /** Stops the source's writes, and returns until when. */
-  async begin(migration: Migration, deadline: number | undefined): Promise<number> {
+  async begin(migration: Using<"source" | "plan" | "reading" | "step">, deadline: number | undefined): Promise<number> {
     migration.step("downtime.freeze");
     const freeze = await timed(() => freezeSource(migration.source, migration.plan.downtime.max, deadline));
     migration.reading.freeze = freeze;
@@ -69,14 +69,14 @@ export class Freeze {
   }
 
   /** Lets the source take writes again, for a command that goes on. */
-  async giveUp({ command, source, reading }: Migration): Promise<void> {
+  async giveUp({ command, source, reading }: Using<"source" | "command" | "reading">): Promise<void> {
     if (!(await reopen(command, source))) throw new Refusal("sealed", SEALED);
     reading.freeze &&= { ...reading.freeze, deadline: 0 };
     this.state = "not ours";
   }
 
   /** The point of no return. */
-  async seal({ source, reading }: Migration, { deadline: sealedFreeze }: Proof): Promise<void> {
+  async seal({ source, reading }: Using<"source" | "reading">, { deadline: sealedFreeze }: Proof): Promise<void> {
     this.mustFinish = true;
     const now = await seal(source, sealedFreeze);
     if (now === null) throw freezeExpired();
@@ -195,7 +195,9 @@ export async function reopen(command: Command, source: Connection): Promise<bool
   return true;
 }
 
-export async function liftForCopy(migration: Migration): Promise<void> {
+export async function liftForCopy(
+  migration: Using<"source" | "emit" | "command" | "facts" | "freeze" | "reading">,
+): Promise<void> {
   if (migration.facts.guard !== "frozen") return;
   await migration.freeze.giveUp(migration);
   migration.emit({
@@ -206,7 +208,7 @@ export async function liftForCopy(migration: Migration): Promise<void> {
 }
 
 /** If the recorded freeze has ended, the record goes back to where Downtime is due. Returns the stage. */
-export async function noteExpiry(migration: Migration): Promise<Stage> {
+export async function noteExpiry(migration: Using<"stored" | "emit" | "save" | "stage">): Promise<Stage> {
   const { stage, stored } = migration;
   if (!stored?.downtime || !(stage.is === "syncing" || (stage.is === "frozen" && stage.due === "downtime")))
     return stage;

@@ -297,6 +297,9 @@ export class Migration implements Sides {
   }
 }
 
+/** The parts of a migration that a function uses. One that needs many, as to merge or to follow a schema change, takes the whole. */
+export type Using<Parts extends keyof Migration> = Pick<Migration, Parts>;
+
 export interface Invocation extends Command {
   addresses: Record<Side, Address>;
   /** Its number of jobs takes the place of one that `rcdml jobs` set earlier. */

@@ -3,10 +3,11 @@ import type { FreezeState } from "../freeze/freeze-state.js";
 import { nextIn } from "../lifecycle/rules.js";
 import { hasSealed, stageOf } from "../lifecycle/stage.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
 import { busyAmong, readWorking, type Working } from "../state/processes.js";
 import { isVerified, type MigrationRecord, type Phase, type Selection } from "../state/record.js";
 import { readRowCounts, type RowCounts, type TransformLine } from "../state/tables.js";
-import type { Migration } from "./migration.js";
+import type { Migration, Using } from "./migration.js";
 
 /** The source's tables whose rows the plan does not move. */
 export interface LeftBehind {
@@ -100,7 +101,7 @@ function deadlineOf(freeze: FreezeState | undefined): string | null {
 }
 
 /** Inside the freeze it is not worth a round trip. The state of a rollback is on the source. */
-async function readOthers({ source, target, freeze }: Migration, reversed: boolean): Promise<Working[]> {
+async function readOthers({ source, target, freeze }: Sides & Using<"freeze">, reversed: boolean): Promise<Working[]> {
   if (freeze.isHeld) return [];
   const found = (await Promise.all([target, ...(reversed ? [source] : [])].map(readWorking))).flat();
   return found.filter(

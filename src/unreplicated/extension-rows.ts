@@ -2,11 +2,15 @@ import { isNeededAtOnce } from "../catalog/extension-rows.js";
 import { type ExtensionTable, readExtensionTables } from "../catalog/extension-tables.js";
 import type { Keeping, Participant } from "../cutover/participant.js";
 import { carryExtensionRows } from "../migration/copying/extension-rows.js";
-import type { Migration } from "../migration/migration.js";
+import type { Using } from "../migration/migration.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import type { Sides } from "../postgres/connect/workers.js";
 
 /** The rows that a user has put into an extension's tables are tried before the freeze, and brought over inside it. */
-export async function carryingExtensionRows(migration: Migration, keeping: Keeping): Promise<Participant> {
+export async function carryingExtensionRows(
+  migration: Sides & Using<"record" | "emit">,
+  keeping: Keeping,
+): Promise<Participant> {
   const { source, target, record } = migration;
   const filter = record.selection.tables;
   const [theirs, all] = await Promise.all([readExtensionTables(source, filter), readExtensionTables(target, filter)]);

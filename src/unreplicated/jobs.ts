@@ -1,12 +1,16 @@
 import { checkJobs, hasCron, moveJobs, readJobs, without } from "../copy/objects/cron.js";
 import type { Keeping, Participant } from "../cutover/participant.js";
-import type { Migration } from "../migration/migration.js";
+import type { Using } from "../migration/migration.js";
 import { cannot } from "../postgres/connect/sqlstate.js";
-import { asEvent } from "../report/finding.js";
+import type { Sides } from "../postgres/connect/workers.js";
 import { doJobsStay } from "../preflight/jobs.js";
+import { asEvent } from "../report/finding.js";
 
 /** pg_cron's jobs are read before the seal, and moved after the switch. */
-export async function carryingJobs(migration: Migration, keeping: Keeping): Promise<Participant> {
+export async function carryingJobs(
+  migration: Sides & Using<"record" | "emit">,
+  keeping: Keeping,
+): Promise<Participant> {
   const { source, record, emit } = migration;
   const hasAny = await hasCron(source);
   const stay = hasAny && (await doJobsStay(migration, record.selection));

@@ -2,14 +2,18 @@ import { mayReadPages, sumLargeObjects } from "../copy/objects/large-object-sums
 import type { Keeping, Participant } from "../cutover/participant.js";
 import { CUT_OVER, Refusal } from "../errors.js";
 import { carryLargeObjects, changedSince } from "../migration/copying/large-objects.js";
-import type { Migration } from "../migration/migration.js";
+import type { Using } from "../migration/migration.js";
+import type { Sides } from "../postgres/connect/workers.js";
 import { say, SOURCE } from "../words.js";
 
 /** How often they are brought over in one freeze. */
 const ROUNDS = 3;
 
 /** No guard stops a write to a large object, so they are brought over until they stand still. */
-export async function carryingLargeObjects(migration: Migration, keeping: Keeping): Promise<Participant> {
+export async function carryingLargeObjects(
+  migration: Sides & Using<"record" | "plan" | "freeze" | "readTables">,
+  keeping: Keeping,
+): Promise<Participant> {
   const { source, record } = migration;
   await mayReadPages(source);
   let [carried, rounds] = [keeping.kept.ahead?.largeObjects, 0];

@@ -1,21 +1,22 @@
 import { chooseTables } from "../catalog/source.js";
 import { SequenceCopier, type SequenceScope, type SequenceState } from "../copy/objects/sequences.js";
 import type { Participant } from "../cutover/participant.js";
-import type { Migration } from "../migration/migration.js";
+import type { Migration, Using } from "../migration/migration.js";
 import { listed } from "../plan/quantities.js";
+import type { Connected } from "../postgres/connect/workers.js";
 import { checkSequences } from "../preflight/sequences.js";
 import { say, TARGET } from "../words.js";
 
 type Tables = Omit<SequenceScope, "shared">;
 
-function copierFor(migration: Migration, tables: Tables): Promise<SequenceCopier> {
+function copierFor(migration: Connected & Using<"record" | "isClone">, tables: Tables): Promise<SequenceCopier> {
   const isPartial = !migration.isClone && tables.excluded.length > 0;
   const shared = migration.record.selection.shared ? "all" : isPartial ? "unattached" : "none";
   return SequenceCopier.prepare(migration, { ...tables, shared });
 }
 
 /** Outside a cutover. */
-export async function copySequences(migration: Migration): Promise<void> {
+export async function copySequences(migration: Connected & Using<"record" | "features" | "isClone">): Promise<void> {
   const { tables, ancestors, excluded } = await chooseTables(migration.source, migration.record);
   const derived = await migration.features.transforms.read(migration.target);
   await (await copierFor(migration, { moved: [...tables, ...ancestors], excluded, derived })).copy();

@@ -14,8 +14,8 @@ import { blaming } from "../../errors.js";
 import { guarding } from "../../freeze/guard.js";
 import { finishingStatements } from "../../migration/copying/copy-plan.js";
 import { serversFor } from "../../migration/copying/snapshots.js";
-import { Migration } from "../../migration/migration.js";
-import { Connection } from "../../postgres/connect/connection.js";
+import type { Migration, Using } from "../../migration/migration.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { givingWay } from "../../postgres/connect/workers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
@@ -58,7 +58,7 @@ class Application {
   private readonly isCopied: boolean;
 
   constructor(
-    private readonly migration: Migration,
+    private readonly migration: Using<"source" | "servers" | "record" | "emit" | "hasFinished" | "step">,
     private readonly revision: Revision,
     private readonly copying: Copying,
   ) {

@@ -13,7 +13,7 @@ import {
   Refusal,
   TableRewritten,
 } from "../../errors.js";
-import { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { restless } from "../../migration/schema/schema-changes.js";
 import { mergeUpTo, stageWaiting } from "../../migration/syncing/catch-up.js";
 import { Setbacks } from "../../postgres/connect/retry.js";
@@ -111,7 +111,7 @@ async function revise(migration: Migration, revision: Revision): Promise<PassRes
 
 /** Whether a further change on the source may be why it failed. */
 async function wasOvertaken(
-  migration: Migration,
+  migration: Using<"source" | "record">,
   error: Error,
   token: string,
   revision: Revision | undefined,
@@ -131,7 +131,7 @@ async function wasOvertaken(
 }
 
 /** Its slot is gone since Go Live. It would still make our deletes fail there, in a table that loses its key. */
-async function dropForwardPublication({ target, plan }: Migration): Promise<void> {
+async function dropForwardPublication({ target, plan }: Using<"target" | "plan">): Promise<void> {
   const notes = await readSourceNotes(target);
   if (notes) await dropPublication(target, notes.name, plan.wait.transactions);
 }

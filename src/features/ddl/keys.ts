@@ -1,9 +1,9 @@
-import { neededIdentity } from "../../catalog/identity.js";
 import { LACKS_IDENTITY } from "../../catalog/identity-trigger.js";
+import { neededIdentity } from "../../catalog/identity.js";
 import { readSourceTables } from "../../catalog/source.js";
-import { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { giveNeededIdentities } from "../../migration/syncing/capture.js";
-import { Connection } from "../../postgres/connect/connection.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { checkTables } from "../../preflight/source-tables.js";
 import { blockersOf } from "../../report/finding.js";
 import { listedTables } from "../../state/tables.js";
@@ -15,7 +15,11 @@ const WITHOUT_IDENTITY = `
     where pubname = $1 and ${LACKS_IDENTITY})`;
 
 /** Where no event trigger has seen to it: a published table that has lost its key gets a full identity, so that the application can go on. */
-export async function mendKeys(migration: Migration, source: Connection, patience: number): Promise<void> {
+export async function mendKeys(
+  migration: Using<"servers" | "stored" | "emit" | "mayFollowSchema" | "reading">,
+  source: Connection,
+  patience: number,
+): Promise<void> {
   const { stored } = migration;
   if (!stored || !migration.mayFollowSchema || !(await source.value<boolean>(WITHOUT_IDENTITY, [stored.name]))) return;
   const { chosen } = await readSourceTables(source, stored);

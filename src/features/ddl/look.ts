@@ -12,8 +12,9 @@ import {
 import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { TableRewritten } from "../../errors.js";
 import { takeRowSnapshot } from "../../migration/copying/snapshots.js";
-import { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { admitTables, isPublished } from "../../migration/syncing/capture.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { LockWatch } from "../../postgres/locks/lock-watch.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
@@ -63,7 +64,7 @@ export function isSame(a: SourceCatalog, b: SourceCatalog): boolean {
 }
 
 export async function dumpDefinitions(
-  migration: Migration,
+  migration: Connected & Using<"record">,
   snapshot: Snapshot,
   catalog: SourceTables,
 ): Promise<DefinitionTask[]> {

@@ -13,7 +13,7 @@ import {
   type Step,
 } from "../../catalog/watch.js";
 import { ownerOf, type Ownership } from "../../copy/definitions/ownership.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { requireSameTables } from "../../migration/schema/schema-changes.js";
 import { beginWatch, namesOf, readBothSides, readTargetSide } from "../../migration/schema/watching.js";
 import { mergeUpTo } from "../../migration/syncing/catch-up.js";
@@ -143,7 +143,11 @@ async function renewFiles(migration: Migration, pairs: TablePair[], position: Ls
 }
 
 /** Each in a transaction of its own. One may need another, so those that fail are tried again while any succeeds. */
-async function runAll(migration: Migration, statements: Step[], failures: Map<string, Text>): Promise<void> {
+async function runAll(
+  migration: Using<"target" | "plan" | "load">,
+  statements: Step[],
+  failures: Map<string, Text>,
+): Promise<void> {
   const { target, plan } = migration;
   for (let left = statements, before = Infinity; left.length < before;) {
     before = left.length;

@@ -3,7 +3,7 @@ import { type Drift, findDrift } from "../../catalog/drift.js";
 import { groupedBy } from "../../catalog/objects.js";
 import type { Chosen } from "../../catalog/selection.js";
 import { isDefinition } from "../../copy/queue/queue-plan.js";
-import { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { readLandmarks } from "../../state/record.js";
 import { shapeOf, shapeOfTable } from "../../state/staging.js";
@@ -41,7 +41,11 @@ export interface Revision {
 }
 
 /** Every change before the look must be staged. What `again` names is made anew, whatever has happened to it. */
-export async function planRevision(migration: Migration, look: Look, again: Remaking): Promise<Revision> {
+export async function planRevision(
+  migration: Using<"target" | "servers" | "record">,
+  look: Look,
+  again: Remaking,
+): Promise<Revision> {
   const { target, servers } = migration;
   const { catalog, missing, snapshot } = look;
   const [states, tasks, landmarks, drift] = await Promise.all([

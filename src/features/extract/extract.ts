@@ -1,6 +1,6 @@
 import { redoCommand, refusal } from "../../errors.js";
 import type { Extracts, Feature } from "../../migration/features.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import { readStoredTables } from "../../state/tables.js";
 import { say } from "../../words.js";
@@ -30,12 +30,15 @@ export const EXTRACTS: Extracts & Feature = {
 };
 
 /** This host's plan may have it at another path than the host that began it. */
-export function folderOf({ record, plan }: Migration): string | undefined {
+export function folderOf({ record, plan }: Using<"record" | "plan">): string | undefined {
   const begun = record.selection.extract;
   return begun === undefined || record.rehearsal ? begun : (plan.extract ?? begun);
 }
 
-async function requireWholeExtract({ target, record, plan, servers }: Migration, folder: string): Promise<void> {
+async function requireWholeExtract(
+  { target, record, plan, servers }: Using<"target" | "servers" | "record" | "plan">,
+  folder: string,
+): Promise<void> {
   await requireTrueManifest(target, folder, record);
   const filesOf = await readFiles(target);
   const tables = await readStoredTables(target);

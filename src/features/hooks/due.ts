@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Hook } from "../../plan/plan.js";
 import { type Finding, warning } from "../../report/finding.js";
 import type { MigrationRecord } from "../../state/record.js";
@@ -13,7 +13,7 @@ export function dueHooks(record: MigrationRecord | undefined): Hook[] {
 }
 
 /** It costs no round trip unless something changes. */
-export async function saveDueHooks(migration: Migration, hooks: Hook[]): Promise<void> {
+export async function saveDueHooks(migration: Using<"record" | "save">, hooks: Hook[]): Promise<void> {
   const { record } = migration;
   const hooksDue = AFTER_SEAL.filter((hook) => hooks.includes(hook));
   if (!isDeepStrictEqual(hooksDue, dueHooks(record)))
@@ -21,7 +21,7 @@ export async function saveDueHooks(migration: Migration, hooks: Hook[]): Promise
 }
 
 /** For `status`, while no command is at work. */
-export function findUnfinishedHook({ stage, reading }: Migration): Finding | undefined {
+export function findUnfinishedHook({ stage, reading }: Using<"reading" | "stage">): Finding | undefined {
   const isBack = stage.is === "returned";
   if (!isBack && stage.is !== "live") return undefined;
   if (!dueHooks(isBack ? reading.back?.record : reading.record).includes("after-switch")) return undefined;

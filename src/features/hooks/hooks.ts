@@ -3,7 +3,7 @@ import type { Participant } from "../../cutover/participant.js";
 import { attend, checkCommand, jobOf, type Running } from "../../cutover/plan-commands.js";
 import { type Failure, Interruption, Refusal } from "../../errors.js";
 import type { Feature } from "../../migration/features.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { type Hook, hooksOf, type Plan } from "../../plan/plan.js";
 import { Shell } from "../../processes/shell.js";
 import { asWarnings, type Finding } from "../../report/finding.js";
@@ -103,7 +103,7 @@ export class Hooks {
     if (failure) warn(migration, failure, "It is not run again. Do its work by hand.");
   }
 
-  private async runBeforeSwitch(migration: Migration): Promise<void> {
+  private async runBeforeSwitch(migration: Using<"servers" | "record" | "plan" | "emit">): Promise<void> {
     const shell = this.beforeSwitch || migration.record.switched ? undefined : startIfDue(migration, "before-switch");
     if (!shell) return;
     this.beforeSwitch = attendHook(migration, "before-switch", shell).then((failure) => {
@@ -113,11 +113,11 @@ export class Hooks {
     await Promise.race([this.beforeSwitch, sleep(migration.plan.wait.writers, undefined, { ref: false })]);
   }
 
-  private async finishBeforeSwitch(migration: Migration): Promise<void> {
+  private async finishBeforeSwitch(migration: Using<"record" | "save">): Promise<void> {
     if (await this.beforeSwitch) await strike(migration, "before-switch");
   }
 
-  private async runAfterSwitch(migration: Migration): Promise<void> {
+  private async runAfterSwitch(migration: Using<"servers" | "record" | "plan" | "emit" | "save">): Promise<void> {
     await this.beforeSwitch;
     // Whatever became of it, its time has passed.
     await strike(migration, "before-switch");
@@ -133,7 +133,7 @@ export class Hooks {
   }
 }
 
-function unlessRehearsed({ stored }: Migration, participant: Participant): Participant | undefined {
+function unlessRehearsed({ stored }: Using<"stored">, participant: Participant): Participant | undefined {
   return stored?.rehearsal ? undefined : participant;
 }
 
@@ -142,12 +142,12 @@ async function checkHooks(plan: Plan): Promise<Finding[]> {
   return (await Promise.all(findings)).flat();
 }
 
-function start({ plan, servers, record }: Migration, hook: Hook): Shell | undefined {
+function start({ plan, servers, record }: Using<"servers" | "record" | "plan">, hook: Hook): Shell | undefined {
   const command = plan.hooks[hook];
   return command === undefined ? undefined : new Shell(jobOf(command, plan, servers.target.address, record.back));
 }
 
-function startIfDue(migration: Migration, hook: Hook): Shell | undefined {
+function startIfDue(migration: Using<"servers" | "record" | "plan" | "emit">, hook: Hook): Shell | undefined {
   if (!dueHooks(migration.record).includes(hook)) return undefined;
   const shell = start(migration, hook);
   const message = `The cutover began with a hooks.${hook}, and this command's plan has none. It was not run.`;
@@ -155,14 +155,18 @@ function startIfDue(migration: Migration, hook: Hook): Shell | undefined {
   return shell;
 }
 
-function strike(migration: Migration, hook: Hook): Promise<void> {
+function strike(migration: Using<"record" | "save">, hook: Hook): Promise<void> {
   return saveDueHooks(
     migration,
     dueHooks(migration.record).filter((due) => due !== hook),
   );
 }
 
-function attendHook(migration: Migration, hook: Hook, running: Running): Promise<Failure | undefined> {
+function attendHook(
+  migration: Using<"servers" | "plan" | "emit">,
+  hook: Hook,
+  running: Running,
+): Promise<Failure | undefined> {
   const { plan, servers, emit } = migration;
   emit({ type: "note", code: "hook", message: `Running hooks.${hook}.` });
   // Around the switch, the application is waiting.
@@ -170,6 +174,6 @@ function attendHook(migration: Migration, hook: Hook, running: Running): Promise
   return attend(`hooks.${hook}`, running, migration, { shownAt: servers.source.address, patience });
 }
 
-function warn({ emit }: Migration, failure: Failure, advice: Text): void {
+function warn({ emit }: Using<"emit">, failure: Failure, advice: Text): void {
   emit({ type: "warning", code: "hook-failed", message: failure.advising(advice).words });
 }

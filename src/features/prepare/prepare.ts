@@ -1,8 +1,8 @@
 import { groupedBy } from "../../catalog/objects.js";
 import { leftOutBy, readLeftBehind, type Scope, scopeOf } from "../../catalog/source.js";
-import { type Failure, Refusal, refusal } from "../../errors.js";
+import { type Failure, refusal, Refusal } from "../../errors.js";
 import type { Feature } from "../../migration/features.js";
-import type { Invocation, Migration } from "../../migration/migration.js";
+import type { Invocation, Using } from "../../migration/migration.js";
 import { openServer, withSide } from "../../migration/opening/connect.js";
 import { requireNotMovingAway } from "../../migration/opening/load.js";
 import { neighbourOf } from "../../postgres/connect/address.js";
@@ -43,7 +43,7 @@ export const PREPARATIONS: Feature = {
   }),
 };
 
-async function warnOfUnprepared(migration: Migration): Promise<Finding[]> {
+async function warnOfUnprepared(migration: Sides & Using<"command" | "scope">): Promise<Finding[]> {
   const { command, scope, target } = migration;
   if (command.isRollback || command.scratch !== undefined) return [];
   const { wanted, roles } = await survey(migration, scope);
@@ -60,7 +60,7 @@ async function warnOfUnprepared(migration: Migration): Promise<Finding[]> {
 }
 
 /** Gives a rehearsal's own database what `prepare` gives the target's. */
-export async function furnishScratch(migration: Migration): Promise<void> {
+export async function furnishScratch(migration: Sides & Using<"scope">): Promise<void> {
   const { source, target, scope } = migration;
   const present = await readDatabase(target);
   const wanted = wantedDatabase(await readDatabase(source), scope.selection, present.owner);

@@ -1,16 +1,17 @@
 import type pg from "pg";
 import { granteeOf, ownerOf, type Ownership } from "../../copy/definitions/ownership.js";
 import { asError } from "../../errors.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
 import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { identifier, literal } from "../../postgres/sql/identifiers.js";
 import { nameIn, Sql } from "../../postgres/sql/syntax.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type Homes, mended, type Wording } from "./guesses.js";
-import { readMissingIndexes, missedBy } from "./missing-indexes.js";
+import { missedBy, readMissingIndexes } from "./missing-indexes.js";
 import { choosePlanner, type Planner, Withheld } from "./planner.js";
 import { type HeavyStatement, readHeavyStatements, readHomes } from "./statements.js";
 
@@ -128,7 +129,9 @@ function isMuchWorse(ours: Planned, theirs: Planned): boolean {
 }
 
 /** Has both sides plan the source's heaviest statements, as the application's sessions would. */
-export async function compareQueries(migration: Migration): Promise<QueryComparison> {
+export async function compareQueries(
+  migration: Connected & Using<"stored" | "requireFinished" | "scope" | "step">,
+): Promise<QueryComparison> {
   const { servers } = migration;
   if (migration.stored) migration.requireFinished("bulk-copy", "queries");
   const statements = await readHeavyStatements(migration.source);

@@ -1,4 +1,4 @@
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { formatSize } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { inBatchesOf } from "../../postgres/locks/lock-table.js";
@@ -64,7 +64,7 @@ const SETTINGS = `
   set lock_timeout = '100ms'`;
 
 /** Reads into the target's cache what the source reads most, as far as it fits. One that cannot be read is passed over. */
-export async function warmTarget(migration: Migration): Promise<void> {
+export async function warmTarget(migration: Using<"source" | "servers" | "record" | "emit" | "step">): Promise<void> {
   const { source, servers, record, emit } = migration;
   if (record.back) return;
   migration.step("downtime.warm");

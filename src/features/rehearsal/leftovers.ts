@@ -1,15 +1,16 @@
 import { refusal } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import type { Feature } from "../../migration/features.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { removeSourceSchema, stopReplication } from "../../migration/syncing/removal.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { type Finding, warning } from "../../report/finding.js";
 import { isRehearsing } from "../../state/runner-lock.js";
 import { dropScratch, scratchName } from "./scratch.js";
 
 /** Call it as the runner. Whatever command comes after a killed rehearsal, its slot must not go on holding WAL. */
-async function removeKilledRehearsal(migration: Migration): Promise<void> {
+async function removeKilledRehearsal(migration: Sides & Using<"command" | "load" | "reading">): Promise<void> {
   const { command, source, target, reading } = migration;
   const notes = reading.rehearsal ?? reading.notes;
   if (notes?.scratch === undefined || command.scratch !== undefined) return;
@@ -49,7 +50,7 @@ export function warnOfLentDatabase(emit: Emit, used: string | undefined, own: st
   });
 }
 
-export async function findRehearsal({ reading, source }: Migration): Promise<Finding[]> {
+export async function findRehearsal({ reading, source }: Using<"source" | "reading">): Promise<Finding[]> {
   if (!reading.rehearsal) return [];
   return [
     (await isRehearsing(source))

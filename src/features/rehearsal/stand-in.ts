@@ -1,15 +1,16 @@
 import type { Fence, Frozen } from "../../cutover/fence.js";
 import { Refusal } from "../../errors.js";
 import { afterWriters, type Writable } from "../../freeze/writers.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { type Mark, markWithToken } from "../../migration/syncing/catch-up.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { readDoubted } from "../../state/tables.js";
 import { say } from "../../words.js";
 
 /** Makes the guard's round trips, while the source goes on taking writes. With no guard, a rehearsal could not freeze it even by mistake. */
 export class StandIn implements Fence {
   constructor(
-    private readonly migration: Migration,
+    private readonly migration: Sides & Using<"plan" | "emit" | "intake" | "isAsIfFrozen" | "mark">,
     private readonly tables: Writable,
   ) {}
 

@@ -2,15 +2,19 @@ import { isConfiguration } from "../../catalog/extension-rows.js";
 import { readExtensionTables } from "../../catalog/extension-tables.js";
 import { tablesNamed } from "../../catalog/selection.js";
 import { carryExtensionRows, compareExtensionTables } from "../../migration/copying/extension-rows.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { TableFilter } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import type { Relation } from "../../state/tables.js";
 import { SHOWN } from "../../verify/differing-rows.js";
 import type { RepairedTable } from "./replace.js";
 
 /** Brings over again those of the extensions' tables that are wrong: of those `named`, or of all. */
-export async function repairExtensionRows(migration: Migration, named: string[] | undefined): Promise<RepairedTable[]> {
+export async function repairExtensionRows(
+  migration: Sides & Using<"record" | "emit" | "readTables">,
+  named: string[] | undefined,
+): Promise<RepairedTable[]> {
   const wrong = (await compareExtensionTables(migration, { live: false })).filter(
     ({ name, equal }) => !equal && (named?.includes(name) ?? true),
   );

@@ -4,7 +4,7 @@ import { culpritsOf, Difference, TableRewritten } from "../../errors.js";
 import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparing/comparison.js";
 import { inRounds } from "../../migration/copying/snapshots.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import { type Sides, withWorkers } from "../../postgres/connect/workers.js";
@@ -179,7 +179,7 @@ function isNoted({ verdict }: Range): boolean {
 
 /** In the target's open transaction: the copy is due again, to run the rules of these tables afresh. */
 async function dropDerived(
-  { features }: Migration,
+  { features }: Using<"features">,
   target: Connection,
   named: number[] | "all",
   reading?: Set<number>,

@@ -5,8 +5,9 @@ import { findLostChanges } from "../../changes/continuity.js";
 import { slotDamage } from "../../changes/slot-health.js";
 import { unfinishedTables } from "../../copy/rows/cut.js";
 import { commitMarker } from "../../freeze/freeze-state.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { admitTables, createNotes, startSlot } from "../../migration/syncing/capture.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { endHolder, LOCK } from "../../postgres/locks/advisory.js";
 import { type Lsn, lsnLiteral } from "../../postgres/wal/lsn.js";
 import { readSlot } from "../../postgres/wal/slots.js";
@@ -25,7 +26,9 @@ export interface Break {
   diverged: boolean;
 }
 
-export async function findBreak(migration: Migration): Promise<Break | undefined> {
+export async function findBreak(
+  migration: Connected & Using<"record" | "acceptSource" | "notes">,
+): Promise<Break | undefined> {
   const { source, target, servers, record, notes } = migration;
   if (!notes) return { problem: say`The ${SOURCE} has no trace of this migration.`, diverged: true };
   const lost = await findLostChanges(migration, servers, record);

@@ -10,12 +10,13 @@ import { installGuards } from "../../freeze/guard.js";
 import { ROLLBACK_IN_SYNC } from "../../lifecycle/transitions.js";
 import type { Feature } from "../../migration/features.js";
 import { reopen } from "../../migration/freeze.js";
-import type { Command, Migration } from "../../migration/migration.js";
+import type { Command, Migration, Using } from "../../migration/migration.js";
 import { noteDefinitions } from "../../migration/schema/definitions.js";
 import { createNotes, publishTables, startSlot } from "../../migration/syncing/capture.js";
 import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
 import { describeAddress } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
@@ -32,7 +33,7 @@ import { checkRollback, rollbackName } from "./check.js";
 import { reverseOf } from "./reverse.js";
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
-function wantsRollback({ command, plan, stored }: Migration): boolean {
+function wantsRollback({ command, plan, stored }: Using<"stored" | "plan" | "command">): boolean {
   return !command.isRollback && (plan.rollback ?? stored?.selection.rollback ?? false);
 }
 
@@ -109,7 +110,7 @@ async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
   }
 }
 
-function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
+function warnOfTablesLeft({ emit }: Using<"emit">, tables: Relation[]): void {
   if (tables.length === 0) return;
   const names = listedTables(tables, 10);
   emit({
@@ -120,7 +121,7 @@ function warnOfTablesLeft({ emit }: Migration, tables: Relation[]): void {
 }
 
 /** The same tables, and any that the application makes later; but none that only the target has now. */
-async function reversedSelection({ source, target, record }: Migration): Promise<Selection> {
+async function reversedSelection({ source, target, record }: Sides & Using<"record">): Promise<Selection> {
   const moved = new Set((await readStoredTables(target)).map(qualified));
   const { include, exclude } = record.selection.tables;
   const others = (await chooseTables(target, record)).tables.filter((table) => !moved.has(qualified(table)));
@@ -156,7 +157,7 @@ async function reversedSelection({ source, target, record }: Migration): Promise
  * Inside the freeze, after our last write to the target's tables and before the seal: so whatever the application writes
  * there comes after this marker, wherever we are killed, and all that came before is passed over.
  */
-async function startRollbackCapture({ source, target, record }: Migration): Promise<void> {
+async function startRollbackCapture({ source, target, record }: Sides & Using<"record">): Promise<void> {
   if (!record.hasRollback) return;
   const [rowCounts, slot, now, marker] = await Promise.all([
     readRowCounts(target),
@@ -183,12 +184,16 @@ async function startRollbackCapture({ source, target, record }: Migration): Prom
 }
 
 /** A freeze that came to nothing leaves a slot on the target, which must not hold its WAL until the next. */
-export async function dropIdleRollbackSlot({ target, stored: record, stage }: Migration): Promise<void> {
+export async function dropIdleRollbackSlot({
+  target,
+  stored: record,
+  stage,
+}: Using<"target" | "stored" | "stage">): Promise<void> {
   if (record?.hasRollback && stage.is === "syncing") await dropSlot(target, rollbackName(record.name));
 }
 
 /** Removes a rollback that has not been taken, or as much of one as there is. */
-export async function removeRollback(migration: Migration): Promise<void> {
+export async function removeRollback(migration: Sides & Using<"stored" | "command" | "save">): Promise<void> {
   if (!migration.stored?.hasRollback) return;
   await removeCapture(migration.command, migration.target);
   await removeState(quietly(migration.command), migration.source);
@@ -211,7 +216,7 @@ function quietly(command: Command): Command {
 }
 
 /** The old source takes writes again before any client is sent back to it. */
-async function unsealOldSource(migration: Migration): Promise<void> {
+async function unsealOldSource(migration: Using<"target" | "record" | "step">): Promise<void> {
   if (!migration.record.back) return;
   migration.step("go-live.unseal");
   await unseal(migration.target);

@@ -1,13 +1,20 @@
 import { Failure } from "../../errors.js";
 import type { Emit } from "../../events.js";
 import { hasTurnedRound } from "../../lifecycle/stage.js";
-import { type Invocation, Migration } from "../../migration/migration.js";
+import { type Invocation, Migration, type Using } from "../../migration/migration.js";
 import { type Access, withMigration } from "../../migration/opening/open.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import type { Verification } from "../../verify/result.js";
 import { turned } from "../../words.js";
 
 /** The reversed migration, on the same connections. It is for readying and for looking. */
-export async function reverseOf({ command, servers, source, target, freeze }: Migration): Promise<Migration> {
+export async function reverseOf({
+  command,
+  servers,
+  source,
+  target,
+  freeze,
+}: Connected & Using<"command" | "freeze">): Promise<Migration> {
   const reverse = new Migration(
     { ...command, isRollback: true, standby: undefined },
     { source: servers.target, target: servers.source },

@@ -1,7 +1,8 @@
 import { slotWarnings, unreadWarnings } from "../../changes/slot-health.js";
 import { DIFFERS, findObstacles } from "../../migration/check.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Summary } from "../../migration/summary.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { readSlot } from "../../postgres/wal/slots.js";
 import type { Finding } from "../../report/finding.js";
 import { type Lag, readLag } from "../../state/progress.js";
@@ -23,7 +24,7 @@ export interface RollbackStatus {
 }
 
 export async function readRollbackStatus(
-  migration: Migration,
+  migration: Connected & Using<"command" | "freeze">,
   { working, targetFrozenUntil }: Summary,
 ): Promise<{ wayBack: RollbackStatus | null; verifiedAt?: number | null; obstacles: Finding[]; warnings: Finding[] }> {
   const reverse = await reverseOf(migration);

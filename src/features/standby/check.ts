@@ -1,5 +1,5 @@
 import { findAbsentStandby } from "../../changes/slot-health.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Unreachable } from "../../postgres/connect/server.js";
 import { checkRoom, readServerFacts } from "../../preflight/source-server.js";
@@ -17,7 +17,9 @@ async function readSettings(connection: Connection): Promise<Settings> {
     where name in ('hot_standby_feedback', 'sync_replication_slots', 'primary_slot_name', 'synchronized_standby_slots')`);
 }
 
-export async function checkStandby(migration: Migration): Promise<Finding[]> {
+export async function checkStandby(
+  migration: Using<"source" | "servers" | "record" | "plan" | "command" | "hasFinished" | "scope">,
+): Promise<Finding[]> {
   const { source, plan, command } = migration;
   let standby: Awaited<ReturnType<typeof connectToStandby>>;
   try {
@@ -61,7 +63,10 @@ const FOR_SYNC = { sync_replication_slots: "on", hot_standby_feedback: "on" };
 const COST = "a failover loses the slot, and rcdml repair must compare every table";
 
 /** Whether the slot would outlive a failover. `connection` is to the plan's standby; of any other, nothing is known. */
-async function checkFailover(migration: Migration, connection: Connection | undefined): Promise<Finding[]> {
+async function checkFailover(
+  migration: Using<"source" | "servers" | "record" | "hasFinished" | "scope">,
+  connection: Connection | undefined,
+): Promise<Finding[]> {
   const { source, servers } = migration;
   const standby = connection && (await readSettings(connection));
   const absent = await findAbsentStandby(servers.source, source, migration.scope.name);

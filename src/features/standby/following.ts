@@ -1,5 +1,5 @@
 import { ConnectionLost, Failure, Refusal } from "../../errors.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { formatDuration, formatSize } from "../../plan/quantities.js";
 import { type Address, describeAddress } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -12,7 +12,7 @@ import { joined, say } from "../../words.js";
 
 /** Undefined if the plan has no standby, or it has become the source. */
 export async function connectToStandby(
-  { command, servers, source }: Migration,
+  { command, servers, source }: Using<"source" | "servers" | "command">,
   purpose: string,
   options: Partial<Address> = {},
 ): Promise<{ server: Server; connection: Connection } | undefined> {
@@ -36,7 +36,7 @@ export async function connectToStandby(
 }
 
 /** After a failover that left the old primary running, the newest rows may be on the standby. One that is down tells nothing. */
-export async function findPromotion(migration: Migration): Promise<Finding | undefined> {
+export async function findPromotion(migration: Using<"source" | "servers" | "command">): Promise<Finding | undefined> {
   try {
     (await connectToStandby(migration, "probe", { connect_timeout: "3" }))?.server.close();
     return undefined;

@@ -1,5 +1,5 @@
 import { readMarker } from "../../freeze/freeze-state.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { formatDuration } from "../../plan/quantities.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { BEGIN_SNAPSHOT, type PositionedSnapshot } from "../../postgres/wal/snapshot.js";
@@ -20,7 +20,9 @@ const SNAPSHOT_WHILE_IDLE = `
   select pg_last_wal_receive_lsn() as received, pg_last_wal_replay_lsn() as position,
          current_setting('rcdml.replayed')::pg_lsn as before`;
 
-export async function takeStandbySnapshot(migration: Migration): Promise<PositionedSnapshot | undefined> {
+export async function takeStandbySnapshot(
+  migration: Using<"source" | "servers" | "plan" | "command" | "mark">,
+): Promise<PositionedSnapshot | undefined> {
   const standby = await connectToStandby(migration, "snapshot");
   if (!standby) return undefined;
   const { source, plan } = migration;

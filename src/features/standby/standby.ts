@@ -1,6 +1,6 @@
 import { ConnectionLost, Refusal } from "../../errors.js";
 import type { Feature } from "../../migration/features.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { those } from "../../report/finding.js";
 import { checkStandby } from "./check.js";
@@ -12,7 +12,10 @@ export const STANDBYS: Feature = {
 };
 
 /** For a worker: the standby that the runner reads from, known by when it was `started`. */
-export async function joinStandby(migration: Migration, started: string): Promise<Server> {
+export async function joinStandby(
+  migration: Using<"source" | "servers" | "command">,
+  started: string,
+): Promise<Server> {
   const standby = await connectToStandby(migration, "main");
   standby?.connection.close();
   if (standby?.server.started === started) return standby.server;

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { POOL_NAME } from "../../freeze/moved-notices.js";
 import { isPastSeal } from "../../lifecycle/stage.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { asEvent, blocker, type Finding, requireNoBlockers, those, warning } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
 import { GO_LIVE, nameOf, say, TARGET } from "../../words.js";
@@ -54,7 +55,9 @@ async function endSessions(database: Connection, meanwhile?: () => Promise<void>
 }
 
 /** Until the seal, the plan may change its mind. One that is silent leaves it as it is. */
-export async function keepTargetClosed(migration: Migration): Promise<void> {
+export async function keepTargetClosed(
+  migration: Sides & Using<"stored" | "plan" | "emit" | "facts" | "save">,
+): Promise<void> {
   const { target, plan, stored } = migration;
   const hosts = plan.switch.hosts ?? stored?.selection.hosts;
   if (!stored || stored.back || stored.rehearsal || !(hosts || stored.selection.hosts)) return;
@@ -73,7 +76,9 @@ export async function keepTargetClosed(migration: Migration): Promise<void> {
 }
 
 /** Before the freeze. The source's notes outlast the state, and so tell a late `cleanup --unseal` to open it. */
-export async function prepareHosts(migration: Migration): Promise<void> {
+export async function prepareHosts(
+  migration: Sides & Using<"record" | "stored" | "plan" | "emit" | "reading">,
+): Promise<void> {
   if (!migration.record.selection.hosts) return;
   const findings = await checkHosts(migration);
   requireNoBlockers(findings);
@@ -82,7 +87,10 @@ export async function prepareHosts(migration: Migration): Promise<void> {
 }
 
 /** After the seal. The source is closed before the target is opened, so the two never show as writable together. */
-export async function switchHosts(migration: Migration, meanwhile: () => Promise<void>): Promise<void> {
+export async function switchHosts(
+  migration: Sides & Using<"record" | "step">,
+  meanwhile: () => Promise<void>,
+): Promise<void> {
   const { source, target, record } = migration;
   if (!record.selection.hosts) return meanwhile();
   migration.step("go-live.close");
@@ -92,7 +100,7 @@ export async function switchHosts(migration: Migration, meanwhile: () => Promise
   await endSessions(source, meanwhile);
 }
 
-export async function checkHosts(migration: Migration): Promise<Finding[]> {
+export async function checkHosts(migration: Sides & Using<"stored" | "plan">): Promise<Finding[]> {
   if (!(migration.plan.switch.hosts ?? migration.stored?.selection.hosts)) return [];
   const { include = [], exclude = [] } = migration.plan.tables ?? {};
   const isPartial = include.length + exclude.length + (migration.plan.schemas?.exclude?.length ?? 0) > 0;

@@ -1,18 +1,24 @@
 import { changingMovedNotices, POOL_NAME } from "../../freeze/moved-notices.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { say, SOURCE, TARGET } from "../../words.js";
 
 const HAS_POOL = `
   select exists (select from pg_stat_activity where datname = current_database() and application_name = '${POOL_NAME}')`;
 
 /** Whether the application uses SwitchingPool. The others get no notices, since those stay for good. */
-export async function findsPool({ source, target }: Migration): Promise<boolean> {
+export async function findsPool({ source, target }: Sides): Promise<boolean> {
   return (await Promise.all([source, target].map((side) => side.value<boolean>(HAS_POOL)))).includes(true);
 }
 
 /** After Go Live, and the other way round after a rollback. */
-export async function leaveMovedNotices({ source, target, record: { id }, emit }: Migration): Promise<void> {
+export async function leaveMovedNotices({
+  source,
+  target,
+  record: { id },
+  emit,
+}: Sides & Using<"record" | "emit">): Promise<void> {
   try {
     await Promise.all([
       target.run(changingMovedNotices(["away", "here"], { kind: "here", id })),
@@ -26,7 +32,7 @@ export async function leaveMovedNotices({ source, target, record: { id }, emit }
 }
 
 /** An earlier migration's would send a pool the wrong way. */
-export async function clearTargetsMovedNotice(migration: Migration): Promise<void> {
+export async function clearTargetsMovedNotice(migration: Using<"target" | "stored" | "hasFinished">): Promise<void> {
   const { stored, target } = migration;
   if (stored && !stored.back && !migration.hasFinished("bulk-copy"))
     await target.run(changingMovedNotices(["away", "here"]));

@@ -1,5 +1,5 @@
 import { refusal, UsageError } from "../../errors.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import { isSwitchDue } from "../../state/record.js";
 
@@ -9,14 +9,17 @@ export interface SwitchOptions {
 }
 
 /** So that a later command, run from another folder or host, knows that it lacks something. */
-export async function rememberSwitch(migration: Migration): Promise<void> {
+export async function rememberSwitch(migration: Using<"stored" | "plan" | "save">): Promise<void> {
   const { stored, plan } = migration;
   if (stored && !stored.selection.switch && !stored.rehearsal && switchesTraffic(plan))
     await migration.save({ selection: { ...stored.selection, switch: true } });
 }
 
 /** A seal with no switch would leave the application on a database that takes no writes. */
-export async function requirePlannedSwitch(migration: Migration, { switchByHand }: SwitchOptions): Promise<void> {
+export async function requirePlannedSwitch(
+  migration: Using<"stored" | "plan" | "save">,
+  { switchByHand }: SwitchOptions,
+): Promise<void> {
   const { stored, plan } = migration;
   if (switchesTraffic(plan)) {
     if (!switchByHand) return;

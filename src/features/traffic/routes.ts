@@ -1,9 +1,9 @@
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import type { Servers } from "../../postgres/connect/workers.js";
 import type { Route } from "../../state/record.js";
 
 /** What a switch needs of a migration. */
-export type Switching = Pick<Migration, "plan" | "emit" | "stored"> & { servers: Pick<Servers, "target"> };
+export type Switching = Using<"plan" | "emit" | "stored"> & { servers: Pick<Servers, "target"> };
 
 /** Where each PgBouncer is to point. In a rollback, that is where it pointed before. */
 export function routesToTarget({ stored, servers, plan }: Switching): Route[] {

@@ -1,4 +1,4 @@
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { LOCK_SPACE } from "../../postgres/locks/advisory.js";
@@ -103,7 +103,7 @@ const SESSION_STATE = String.raw`
   where locks or listens order by 2, 3, 1`;
 
 /** What a session holds stays behind, and the seal does not end it. */
-export async function findSessionState({ source, plan }: Migration): Promise<Finding[]> {
+export async function findSessionState({ source, plan }: Using<"source" | "plan">): Promise<Finding[]> {
   const sessions = await source.rows<StatefulSession>(SESSION_STATE);
   const fix =
     plan.hooks["before-freeze"] === undefined
@@ -128,7 +128,7 @@ export async function findSessionState({ source, plan }: Migration): Promise<Fin
   );
 }
 
-export async function surveySource(migration: Migration): Promise<void> {
+export async function surveySource(migration: Using<"source" | "record" | "plan" | "emit">): Promise<void> {
   const { source, record, emit } = migration;
   for (const message of describeCompany(await readCompany(source, record.name), say`the ${SOURCE}`))
     emit({ type: "note", code: "sessions", message });

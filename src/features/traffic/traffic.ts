@@ -2,10 +2,11 @@ import type { Participant } from "../../cutover/participant.js";
 import { asError, Failure } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
 import type { Feature, News } from "../../migration/features.js";
-import type { Command, Migration } from "../../migration/migration.js";
+import type { Command, Migration, Using } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { asWarnings, blocker, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { type Route, saveRoute } from "../../state/record.js";
 import { rcdml, say, sentence, SOURCE, TARGET } from "../../words.js";
@@ -52,7 +53,10 @@ export class TrafficSwitch implements Feature {
     };
   }
 
-  async check(migration: Migration, { cutsOver }: { cutsOver: boolean }): Promise<Finding[]> {
+  async check(
+    migration: Connected & Using<"stored" | "plan" | "emit" | "command">,
+    { cutsOver }: { cutsOver: boolean },
+  ): Promise<Finding[]> {
     const ofCommand = await checkSwitchCommand(migration.plan);
     const others = [...(await this.checkPoolers(migration)), ...(await checkHosts(migration))];
     return [
@@ -150,14 +154,14 @@ export class TrafficSwitch implements Feature {
     }
   }
 
-  private poolers({ plan, servers: { source } }: Migration): Poolers | undefined {
+  private poolers({ plan, servers: { source } }: Using<"servers" | "plan">): Poolers | undefined {
     if (!plan.switch.pgbouncer || this.opened.has(source)) return this.opened.get(source);
     const poolers = new Poolers(plan.switch.pgbouncer);
     source.signal.addEventListener("abort", () => poolers.close());
     return this.opened.set(source, poolers).get(source);
   }
 
-  private async checkPoolers(migration: Migration): Promise<Finding[]> {
+  private async checkPoolers(migration: Using<"servers" | "stored" | "plan" | "emit" | "command">): Promise<Finding[]> {
     const { plan, command, servers } = migration;
     const [poolers, routes] = [this.poolers(migration), routesToTarget(migration)];
     if (!poolers) return [];
@@ -171,7 +175,9 @@ export class TrafficSwitch implements Feature {
   }
 
   /** After the seal. Clients are let go even if the switch fails, since an error is better for them than no answer. */
-  private async switchPoolers(migration: Migration): Promise<void> {
+  private async switchPoolers(
+    migration: Using<"source" | "servers" | "stored" | "plan" | "emit" | "step">,
+  ): Promise<void> {
     const { source } = migration;
     const poolers = this.poolers(migration);
     if (!poolers) return;

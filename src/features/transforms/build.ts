@@ -3,9 +3,10 @@ import { readSourceTables } from "../../catalog/source.js";
 import { dropRawCopies, readRawCopied } from "../../copy/rows/raw-copies.js";
 import { Difference, redoCommand, Refusal } from "../../errors.js";
 import { runQueue } from "../../migration/copying/copy-rows.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Migration, Using } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { dismissWorkers } from "../../state/controls.js";
@@ -26,7 +27,7 @@ import { completeTransformed, dropTransformed, dropUnbuilt } from "./tables.js";
 import { prepareTransformed } from "./tasks.js";
 
 /** The plan's rules are not those that the target has been built with. */
-export function haveTransformsChanged({ transforms, record }: Migration): boolean {
+export function haveTransformsChanged({ transforms, record }: Using<"record" | "transforms">): boolean {
   return !isDeepStrictEqual(transforms, record.selection.transforms ?? []);
 }
 
@@ -34,7 +35,10 @@ export function haveTransformsChanged({ transforms, record }: Migration): boolea
  * Makes the raw copies and the outputs those that today's rules call for, in a transaction begun with `REPLAN`. An output
  * stays if neither it nor its rows have changed. `emptied` says that every table's rows are about to be loaded again.
  */
-export async function installTransforms(migration: Migration, { emptied = false } = {}): Promise<void> {
+export async function installTransforms(
+  migration: Connected & Using<"record" | "hasTransforms" | "save" | "transforms">,
+  { emptied = false } = {},
+): Promise<void> {
   if (!migration.hasTransforms) return;
   const { target, record, transforms } = migration;
   const [defaults, catalog] = [
@@ -109,7 +113,9 @@ function isSame(
 }
 
 /** The outputs that are still to be built, and whether the work on them has begun. From then on the raw copies must stand still. */
-async function readUnbuilt({ target }: Migration): Promise<{ waiting: TransformedTable[]; begun: TransformedTable[] }> {
+async function readUnbuilt({
+  target,
+}: Using<"target">): Promise<{ waiting: TransformedTable[]; begun: TransformedTable[] }> {
   const unbuilt = (await readTransformed(target)).filter(({ built }) => !built);
   const queued = await target.values<number>("select distinct table_oid from rcdml.tasks where table_oid = any ($1)", [
     unbuilt.map(({ id }) => id),
@@ -120,7 +126,7 @@ async function readUnbuilt({ target }: Migration): Promise<{ waiting: Transforme
   };
 }
 
-export async function hasBegunBuilding(migration: Migration): Promise<boolean> {
+export async function hasBegunBuilding(migration: Using<"target" | "hasTransforms">): Promise<boolean> {
   return migration.hasTransforms && (await readUnbuilt(migration)).begun.length > 0;
 }
 

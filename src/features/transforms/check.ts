@@ -2,7 +2,7 @@ import { toTable } from "../../catalog/identity.js";
 import { readCatalogTables } from "../../catalog/relations.js";
 import { tablesNamed } from "../../catalog/selection.js";
 import type { SourceTables } from "../../catalog/source.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../../postgres/connect/workers.js";
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
@@ -20,7 +20,7 @@ const NO_TRANSFORMS: TrialResult = { filled: [], rawCopied: [], findings: [] };
  * never commits.
  */
 export async function tryTransforms(
-  { servers, source, scope, transforms }: Migration,
+  { servers, source, scope, transforms }: Using<"source" | "servers" | "scope" | "transforms">,
   { catalog, schemaMade }: Trial,
 ): Promise<TrialResult> {
   const { schema } = scope.selection;

@@ -1,6 +1,6 @@
 import { tablesNamed } from "../../catalog/selection.js";
 import { Refusal, UsageError } from "../../errors.js";
-import type { Migration } from "../../migration/migration.js";
+import type { Using } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import type { Write } from "../../postgres/driver/copy-in.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
@@ -20,7 +20,10 @@ export interface Duplicates {
 }
 
 /** The tables that are de-duplicated, or the one of them that is named. */
-export async function findDeduplicated(migration: Migration, name: string | undefined): Promise<TransformedTable[]> {
+export async function findDeduplicated(
+  migration: Using<"target" | "requireFinished">,
+  name: string | undefined,
+): Promise<TransformedTable[]> {
   migration.requireFinished("bulk-copy", "duplicates");
   const outputs = (await readTransformed(migration.target)).filter(({ dedupe }) => dedupe);
   if (outputs.length === 0)
@@ -41,7 +44,7 @@ export async function findDeduplicated(migration: Migration, name: string | unde
 }
 
 export async function sampleDuplicates(
-  { target }: Migration,
+  { target }: Using<"target">,
   transformed: TransformedTable,
   limit: number,
 ): Promise<Duplicates> {
@@ -66,7 +69,7 @@ const FORMULA = String.raw`^(?!-\d+(\.\d+)?([eE][-+]?\d+)?$)\s*[-=+@\t\r]`;
 
 /** All of them, as CSV with a header. Unless `exact`, an apostrophe goes before whatever a spreadsheet would run. */
 export async function exportDuplicates(
-  { target }: Migration,
+  { target }: Using<"target">,
   transformed: TransformedTable,
   write: Write,
   { exact }: { exact: boolean },

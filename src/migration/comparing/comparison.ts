@@ -20,7 +20,7 @@ import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
 import { rcdml, say } from "../../words.js";
 import { expiryOf, hurriedPlan, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { following } from "../schema/schema-changes.js";
 import { markWithToken, mergeUpTo, mergeWaiting, requireSameSchemaAt } from "../syncing/catch-up.js";
 
@@ -64,7 +64,10 @@ export interface Standing extends View {
 export const COMPARING: Rounds = { work: "comparison", progress: "select count(verdict) from rcdml.ranges" };
 
 /** Call it before the first round. What has been written to the target since such a verdict goes unseen. */
-export async function tellOfEarlierVerdicts({ target, emit }: Migration, oids?: number[]): Promise<void> {
+export async function tellOfEarlierVerdicts(
+  { target, emit }: Using<"target" | "emit">,
+  oids?: number[],
+): Promise<void> {
   const { rows, age } = await sumVerdicts(target, oids);
   if (rows === 0) return;
   emit({

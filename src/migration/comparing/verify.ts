@@ -5,7 +5,7 @@ import type { Count } from "../../events.js";
 import { admits } from "../../lifecycle/rules.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
-import { givingWay } from "../../postgres/connect/workers.js";
+import { givingWay, type Sides } from "../../postgres/connect/workers.js";
 import { setControls } from "../../state/controls.js";
 import { beginVerify } from "../../state/ranges.js";
 import { readRecord, type RecordChanges } from "../../state/record.js";
@@ -27,7 +27,7 @@ import { UnequalRanges } from "../../verify/unequal-ranges.js";
 import { joined, say, TARGET, type Text } from "../../words.js";
 import { compareExtensionTables } from "../copying/extension-rows.js";
 import { inRounds } from "../copying/snapshots.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { requireSameServers } from "../opening/replaced-servers.js";
 import { upgradeState } from "../opening/upgrade.js";
 import { callsUsersFunction, readyGeneratedColumns, refuseOldValues } from "../schema/generated-columns.js";
@@ -94,7 +94,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
 
 /** A table in doubt has been copied again by now. If it still differs, no `repair` can help. */
 async function findOldValues(
-  { source, target, followsSchema }: Migration,
+  { source, target, followsSchema }: Sides & Using<"followsSchema">,
   { live, tables }: Verification,
 ): Promise<Text | undefined> {
   if (live || !followsSchema) return undefined;
@@ -105,7 +105,7 @@ async function findOldValues(
 }
 
 /** Other commands can run beside a `verify`. */
-async function requireSameCopy({ target, record }: Migration): Promise<void> {
+async function requireSameCopy({ target, record }: Using<"target" | "record">): Promise<void> {
   const now = await readRecord(target);
   if (now?.reloads === record.reloads && now.schemaLsn === record.schemaLsn) return;
   throw new Refusal(
@@ -219,7 +219,7 @@ export async function verifyDoubtedTables(migration: Migration): Promise<void> {
 
 /** A row that the target wrote shows by its transaction id. One that it deleted shows only in its count. */
 async function writtenSinceLive(
-  { servers, record: { liveXid } }: Migration,
+  { servers, record: { liveXid } }: Using<"servers" | "record">,
   tables: Destination[],
   found: { name: string; equal: boolean }[],
 ): Promise<string[]> {

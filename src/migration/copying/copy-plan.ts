@@ -19,7 +19,7 @@ import { hasDump } from "../../state/record.js";
 import { readSourceNotes, withTriggersIdentities } from "../../state/source-notes.js";
 import { listedTables, type Relation } from "../../state/tables.js";
 import { type NewTask, STAGE } from "../../state/tasks.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { acceptDisagreements, beginWatch } from "../schema/watching.js";
 import { isPublished } from "../syncing/capture.js";
 
@@ -111,7 +111,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
 
 /** The dump has the replica identities that we set, and autovacuum never analyzes a partitioned table as a whole. */
 export async function finishingStatements(
-  { source, record }: Migration,
+  { source, record }: Using<"source" | "record">,
   { chosen }: SourceCatalog,
   wanted: (oid: number) => boolean = () => true,
 ): Promise<NewTask[]> {

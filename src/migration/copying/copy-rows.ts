@@ -7,13 +7,13 @@ import { workQueue } from "../../copy/queue/queue.js";
 import { withThrottle } from "../../copy/queue/throttle.js";
 import { cutTables, unfinishedTables } from "../../copy/rows/cut.js";
 import { findUnvacuumed, vacuumTables } from "../../copy/rows/vacuum.js";
-import { standbyOf } from "../../postgres/connect/workers.js";
+import { type Connected, standbyOf } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { later } from "../../postgres/wal/lsn.js";
 import { closeRound, openRound } from "../../state/controls.js";
 import { readTableStates, type TablePair } from "../../state/tables.js";
 import { countTasks, REPLAN, STAGE } from "../../state/tasks.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { requireNoDrift } from "../schema/schema-changes.js";
 import { guardTarget } from "../schema/target-guard.js";
 import { admitTables } from "../syncing/capture.js";
@@ -115,7 +115,7 @@ async function prepareSource(migration: Migration, { redo = [] }: CopyRequest): 
 }
 
 /** Unless rows are `due` from the source, it is left alone. */
-async function createSchema(migration: Migration, due: boolean): Promise<void> {
+async function createSchema(migration: Connected & Using<"record" | "plan" | "emit">, due: boolean): Promise<void> {
   const { source, servers, record, plan, emit } = migration;
   const { schema } = record.selection;
   const clone = (only?: RegExp): Promise<void> =>
@@ -151,13 +151,13 @@ export async function alignTables(migration: Migration): Promise<void> {
 }
 
 /** Foreign keys, triggers and grants: what comes after the rows and their indexes. */
-export async function addConstraints(migration: Migration): Promise<void> {
+export async function addConstraints(migration: Connected & Using<"plan" | "emit" | "features">): Promise<void> {
   const { servers, emit, features } = migration;
   const derived = (await features.transforms.read(migration.target)).map(({ into }) => into.oid);
   await withThrottle(migration, (throttle) => runInOrder(servers, { stage: STAGE.finish, throttle, emit, derived }));
 }
 
-export async function vacuumCopied(migration: Migration): Promise<void> {
+export async function vacuumCopied(migration: Connected & Using<"plan" | "emit" | "pairs" | "step">): Promise<void> {
   const names = await findUnvacuumed(migration.target, (await migration.pairs()).values());
   if (names.length === 0) return;
   migration.step("bulk-copy.vacuum");

@@ -11,7 +11,7 @@ import type { MigrationRecord } from "../../state/record.js";
 import { compareConfiguration } from "../../verify/extension-rows.js";
 import type { TableComparison } from "../../verify/result.js";
 import { joined, say } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Using } from "../migration.js";
 
 /**
  * The log does not carry the rows that a user has put into an extension's tables, since only their owner could publish them. So
@@ -19,7 +19,7 @@ import type { Migration } from "../migration.js";
  * but PostGIS's are needed at once, for the columns that use them, and so are those of the tables that `repair` is `mending`.
  */
 export async function carryExtensionRows(
-  migration: Migration,
+  migration: Sides & Using<"record" | "emit">,
   { trial, mending = [] }: { trial: boolean; mending?: string[] },
 ): Promise<void> {
   const { source, target, record, emit } = migration;
@@ -72,7 +72,7 @@ async function readCarriedRows({ source, target, record }: Sides & { record: Mig
 
 /** Once the source is sealed, the move is `live`, and the target must have every row. */
 export async function compareExtensionTables(
-  { source, record, readTables }: Pick<Migration, "source" | "record" | "readTables">,
+  { source, record, readTables }: Using<"source" | "record" | "readTables">,
   { live }: { live: boolean },
 ): Promise<TableComparison[]> {
   const filter = record.selection.tables;

@@ -12,7 +12,7 @@ import { measureTables } from "../../postgres/sql/pages.js";
 import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
 import type { Witnesses } from "../../state/record.js";
 import { say, SOURCE, TARGET } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { expiryOf, inRounds, type Rounds } from "./snapshots.js";
 
 const PG_LARGEOBJECT = 2613;
@@ -35,7 +35,10 @@ export async function copyLargeObjects(migration: Migration): Promise<void> {
  * Brings the large objects over, and returns the sums of the source's as they then were. Those are passed over whose sums are
  * as they were `before`.
  */
-export async function carryLargeObjects(migration: Migration, before?: Witnesses): Promise<Witnesses> {
+export async function carryLargeObjects(
+  migration: Sides & Using<"record" | "plan" | "freeze" | "readTables">,
+  before?: Witnesses,
+): Promise<Witnesses> {
   const sums: Witnesses = {};
   for (const buckets of await cutIntoPortions(migration, { whole: before !== undefined || migration.freeze.isHeld }))
     Object.assign(sums, await carry(migration, { buckets, before }));
@@ -44,7 +47,7 @@ export async function carryLargeObjects(migration: Migration, before?: Witnesses
 
 /** Groups of buckets that each fit into one snapshot. Undefined stands for them all. There are none if neither side has an object. */
 async function cutIntoPortions(
-  { source, target, plan }: Migration,
+  { source, target, plan }: Sides & Using<"plan">,
   { whole = false } = {},
 ): Promise<(number[] | undefined)[]> {
   if (!(await Promise.all([source.value<boolean>(ANY), target.value<boolean>(ANY)])).includes(true)) return [];
@@ -57,7 +60,7 @@ async function cutIntoPortions(
 
 /** In one snapshot. In a shared target, nothing tells whose the objects are, so they are only compared. */
 function carry(
-  migration: Migration,
+  migration: Using<"record" | "readTables">,
   { buckets, before, pace }: { buckets: number[] | undefined; before?: Witnesses | undefined; pace?: Pace },
 ): Promise<Witnesses> {
   const { selection } = migration.record;

@@ -7,12 +7,12 @@ import { closeRound } from "../../state/controls.js";
 import { hasRawCopy, readTableStates, type TablePair, targetRows } from "../../state/tables.js";
 import { addTasks, REPLAN } from "../../state/tasks.js";
 import { rcdml, say } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { requireNoneAwaitsRepair } from "../syncing/awaiting-repair.js";
 import { requireSameSchema } from "../syncing/catch-up.js";
 
 /** Refuses before anything is changed. */
-export async function requireReloadable(migration: Migration): Promise<void> {
+export async function requireReloadable(migration: Using<"target" | "record" | "hasTransforms">): Promise<void> {
   requireNoneAwaitsRepair(migration);
   if (!migration.record.planned || (await unfinishedTables(migration.target)).length > 0)
     throw refusal(

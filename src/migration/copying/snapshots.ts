@@ -1,6 +1,5 @@
 import { findAbsentStandby } from "../../changes/slot-health.js";
-import type { Work } from "../../copy/queue/throttle.js";
-import { withThrottle } from "../../copy/queue/throttle.js";
+import { withThrottle, type Work } from "../../copy/queue/throttle.js";
 import { Refusal } from "../../errors.js";
 import type { Plan } from "../../plan/plan.js";
 import { Patience } from "../../postgres/connect/patience.js";
@@ -15,7 +14,7 @@ import {
   takePositionedSnapshot,
 } from "../../postgres/wal/snapshot.js";
 import { say } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 
 /** A snapshot that the application's rows are read from. */
 export interface RowSnapshot extends PositionedSnapshot {
@@ -35,12 +34,12 @@ export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot
 }
 
 /** The servers for work that reads in this snapshot. */
-export function serversFor({ servers }: Migration, { server }: Snapshot): Servers {
+export function serversFor({ servers }: Using<"servers">, { server }: Snapshot): Servers {
   return { source: server, target: servers.target };
 }
 
 /** When no more work is to be begun in a snapshot, so that the last ends at about `snapshot.max`. Some always gets done. */
-export function expiryOf({ plan }: Migration, { takenAt }: { takenAt: number }): number {
+export function expiryOf({ plan }: Using<"plan">, { takenAt }: { takenAt: number }): number {
   return Math.max(takenAt + 0.75 * plan.snapshot.max, performance.now() + 0.25 * plan.snapshot.max);
 }
 

@@ -3,7 +3,7 @@ import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { type Finding, warning } from "../../report/finding.js";
 import { amendSourceNotes, type FullDisk, type SourceNotes } from "../../state/source-notes.js";
 import { nameOf, say } from "../../words.js";
-import type { Invocation, Migration } from "../migration.js";
+import type { Invocation, Using } from "../migration.js";
 import { withSide } from "./connect.js";
 
 function whoseDiskIsFull(error: unknown, isRollback: boolean): FullDisk["whose"] | undefined {
@@ -25,7 +25,7 @@ export async function noteFullDisk(invocation: Invocation, error: unknown): Prom
 }
 
 /** The next command finds out for itself. */
-export async function forgetFullDisk({ source, reading }: Migration): Promise<void> {
+export async function forgetFullDisk({ source, reading }: Using<"source" | "reading">): Promise<void> {
   if (reading.notes?.fullDisk)
     reading.notes = await amendSourceNotes(source, (notes) => ({ ...notes, fullDisk: undefined }));
 }

@@ -7,7 +7,7 @@ import { describeProcess, processOf } from "../../postgres/connect/process-name.
 import type { Sides } from "../../postgres/connect/workers.js";
 import { type Finding, warning } from "../../report/finding.js";
 import type { Working } from "../../state/processes.js";
-import type { Migration } from "../migration.js";
+import type { Using } from "../migration.js";
 
 const OURS = `
   ours as (
@@ -38,7 +38,7 @@ export class Heartbeat {
   private counts: string | undefined;
 
   constructor(
-    private readonly migration: Migration,
+    private readonly migration: Using<"target">,
     /** The monitor's. */
     private readonly sides: Sides,
   ) {}

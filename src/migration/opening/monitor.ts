@@ -3,16 +3,16 @@ import { Busy, Failure } from "../../errors.js";
 import type { Progress } from "../../events.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
-import { asEvent } from "../../report/finding.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { readWaits } from "../../postgres/locks/activity.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { readSlot } from "../../postgres/wal/slots.js";
+import { asEvent } from "../../report/finding.js";
 import { Gauge } from "../../report/gauge.js";
 import { readControls } from "../../state/controls.js";
 import { readCopyProgress, readTaskKinds } from "../../state/progress.js";
 import { readStagingPosition } from "../../state/staging.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { Heartbeat } from "./heartbeat.js";
 
 const INTERVAL = 500;
@@ -24,7 +24,7 @@ export class ProgressReader {
   private readonly gauge = new Gauge();
   private mostLag = 0;
 
-  constructor(private readonly migration: Migration) {}
+  constructor(private readonly migration: Using<"servers" | "stored" | "comparing">) {}
 
   async read(sides: Sides): Promise<Progress> {
     const { stored, comparing } = this.migration;

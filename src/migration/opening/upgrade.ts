@@ -6,6 +6,7 @@ import type { DefinitionTask } from "../../copy/definitions/definitions.js";
 import { isDefinition } from "../../copy/queue/queue-plan.js";
 import { createSourceSchema, hasCurrentSourceSchema } from "../../freeze/source-schema.js";
 import { hasSealed } from "../../lifecycle/stage.js";
+import type { Connected } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
@@ -15,7 +16,7 @@ import { hasDump, type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums
 import { FORMAT, FORMAT_2, FORMAT_3 } from "../../state/schema.js";
 import { saveTables, type Table } from "../../state/tables.js";
 import { readTasks } from "../../state/tasks.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { guardTarget } from "../schema/target-guard.js";
 import { beginWatch } from "../schema/watching.js";
 
@@ -70,7 +71,7 @@ interface Anew {
 }
 
 /** Format 1's sums left things out. So what has changed since the copy is found from a new dump, and entered as a change. */
-async function sumAnew(migration: Migration, snapshot: Snapshot): Promise<Anew> {
+async function sumAnew(migration: Connected & Using<"record">, snapshot: Snapshot): Promise<Anew> {
   const { holder } = snapshot;
   const [{ selection }, session] = [migration.record, await readUserSession(migration.servers.source)];
   const catalog = await releasingLocks(holder, () => readSourceCatalog(holder, migration.record));

@@ -18,7 +18,7 @@ import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../../sta
 import { hasRawCopy } from "../../state/tables.js";
 import { readLoneConstraints } from "../../verify/unchecked-constraints.js";
 import { joined, rcdml, say, SOURCE, TARGET } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { requireSameSchema } from "../syncing/catch-up.js";
 import { describeExposed, findExposed, guardTarget } from "./target-guard.js";
 import { beginWatch, requireAgreement } from "./watching.js";
@@ -66,7 +66,11 @@ export async function proveTarget(migration: Migration, proved?: TargetProof, to
   return { token, digest, revisions };
 }
 
-function compare(migration: Migration, catalog: SourceCatalog, found: CatalogDefinition[]): Promise<void> {
+function compare(
+  migration: Sides & Using<"record" | "emit" | "features" | "readTables">,
+  catalog: SourceCatalog,
+  found: CatalogDefinition[],
+): Promise<void> {
   return hasDump(migration.record.selection)
     ? requireSameDefinitions(migration, catalog, found)
     : requireAgreement(migration);
@@ -74,7 +78,7 @@ function compare(migration: Migration, catalog: SourceCatalog, found: CatalogDef
 
 /** A clone's definitions must be the source's, and so must the old source's in a rollback. */
 async function requireSameDefinitions(
-  migration: Migration,
+  migration: Sides & Using<"record" | "emit">,
   catalog: SourceCatalog,
   found: CatalogDefinition[],
 ): Promise<void> {
@@ -132,7 +136,10 @@ async function readTuning(connection: Connection): Promise<Set<string>> {
 /**
  * Rows are written in replica mode, where a foreign key or a deferrable constraint that only this side has is not checked.
  */
-export async function requireConstraintsHold(migration: Migration, first?: () => Promise<void>): Promise<void> {
+export async function requireConstraintsHold(
+  migration: Sides & Using<"record" | "pairs" | "readTables">,
+  first?: () => Promise<void>,
+): Promise<void> {
   const pairs = [...(await migration.pairs()).values()].filter((pair) => !hasRawCopy(pair));
   const lone = await readLoneConstraints(
     migration,
@@ -154,7 +161,10 @@ export async function requireConstraintsHold(migration: Migration, first?: () =>
 }
 
 /** Validates the checks that were left NOT VALID for our writes on the `target` of these sides. */
-export async function tightenChecks({ record: { selection }, plan, emit }: Migration, sides: Sides): Promise<void> {
+export async function tightenChecks(
+  { record: { selection }, plan, emit }: Using<"record" | "plan" | "emit">,
+  sides: Sides,
+): Promise<void> {
   if (!hasDump(selection) || !selection.session) return;
   for (const message of await validateChecks(sides, selection.session, plan.wait.transactions))
     emit({ type: "warning", code: "target-written", message });

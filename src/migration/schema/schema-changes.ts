@@ -17,11 +17,12 @@ import { peekFreeze } from "../../freeze/freeze-state.js";
 import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
 import { Setbacks } from "../../postgres/connect/retry.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { hasDump } from "../../state/record.js";
 import { doubt, oidsOf, readDoubted, saveTables } from "../../state/tables.js";
 import { readWatch } from "../../state/watch.js";
 import { rcdml, say, sentence, SOURCE, TARGET } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { upgradeState } from "../opening/upgrade.js";
 import { guardTarget } from "./target-guard.js";
 
@@ -123,7 +124,10 @@ export async function followSchema(migration: Migration, again: number[]): Promi
 }
 
 /** The tables to copy again, if following the schema may cure the failure. */
-async function findCure(migration: Migration, error: Error): Promise<number[] | undefined> {
+async function findCure(
+  migration: Sides & Using<"record" | "followsSchema" | "settle">,
+  error: Error,
+): Promise<number[] | undefined> {
   if (error instanceof PartsChanged) return [];
   if (!migration.followsSchema || error instanceof Busy) return undefined;
   const { source, target, record } = migration;

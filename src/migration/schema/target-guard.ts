@@ -4,10 +4,10 @@ import { isPastSeal } from "../../lifecycle/stage.js";
 import { listed } from "../../plan/quantities.js";
 import { doubt, oidsOf, readCopiedTables, readDoubted, readTableStates } from "../../state/tables.js";
 import { say, TARGET, type Text } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 
 /** By their oids on the target: the source's tables that fill them, or null for a transform's. */
-async function readFilled({ target, features }: Migration): Promise<Map<number, number | null>> {
+async function readFilled({ target, features }: Using<"target" | "features">): Promise<Map<number, number | null>> {
   const [copied, derived] = await Promise.all([readCopiedTables(target), features.transforms.read(target)]);
   return new Map<number, number | null>([
     ...copied.map(({ into, oid }) => [into, oid] as const),
@@ -16,7 +16,7 @@ async function readFilled({ target, features }: Migration): Promise<Map<number, 
 }
 
 /** The names of the target's tables whose rows someone else may have changed. */
-export async function findExposed(migration: Migration): Promise<string[]> {
+export async function findExposed(migration: Using<"target" | "record" | "features">): Promise<string[]> {
   const { target, record } = migration;
   const [gaps, altered] = await Promise.all([
     record.back ? [] : findGaps(target, [...(await readFilled(migration)).keys()]),
@@ -50,7 +50,10 @@ export async function guardTarget(migration: Migration, trusting?: "alterations"
   await stampTables(target, [...filled.keys()]);
 }
 
-async function distrust(migration: Migration, origins: (number | null | undefined)[]): Promise<void> {
+async function distrust(
+  migration: Using<"target" | "emit" | "hasFinished" | "save">,
+  origins: (number | null | undefined)[],
+): Promise<void> {
   const { target, emit } = migration;
   const doubted = new Set(oidsOf(await readDoubted(target)));
   const states = await readTableStates(

@@ -13,14 +13,15 @@ import {
 import { asError, Refusal } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { printable } from "../../report/text.js";
 import { readWatch, saveWatch, type Watch } from "../../state/watch.js";
 import { joined, rcdml, say, SOURCE, TARGET } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Using } from "../migration.js";
 
 /** Both sides' definitions. The source's stood still while they were read, and while `meanwhile` ran. */
 export async function readBothSides(
-  migration: Migration,
+  migration: Sides & Using<"record" | "features" | "readTables">,
   meanwhile?: () => Promise<void>,
 ): Promise<{ catalog: SourceCatalog; now: Parts }> {
   const { source, record } = migration;
@@ -40,20 +41,25 @@ export async function readBothSides(
 }
 
 export async function readTargetSide(
-  { target, features }: Migration,
+  { target, features }: Using<"target" | "features">,
   catalog: SourceCatalog,
 ): Promise<Parts["target"]> {
   const derived = (await features.transforms.read(target)).map(({ into }) => into.label);
   return readTargetParts(target, catalog, derived, await readTargetCatalog(target));
 }
 
-async function readTargetAlone(migration: Migration): Promise<{ catalog: SourceCatalog; now: Parts }> {
+async function readTargetAlone(
+  migration: Sides & Using<"record" | "features">,
+): Promise<{ catalog: SourceCatalog; now: Parts }> {
   const catalog = await readSourceCatalogNow(migration.source, migration.record);
   return { catalog, now: { source: new Map(), target: await readTargetSide(migration, catalog) } };
 }
 
 /** Notes the source's definitions, and the target's too once they are `made`, unless that has been done. */
-export async function beginWatch(migration: Migration, { made }: { made: boolean }): Promise<Watch> {
+export async function beginWatch(
+  migration: Sides & Using<"record" | "features" | "readTables">,
+  { made }: { made: boolean },
+): Promise<Watch> {
   const before = await readWatch(migration.target);
   if (before && (before.target || !made)) return before;
   // A copy that is finished from an extract or from raw copies must not wait for the source's tables.
@@ -65,7 +71,7 @@ export async function beginWatch(migration: Migration, { made }: { made: boolean
 }
 
 /** Before the freeze, and inside it if the target's catalog has been written to. */
-export async function requireAgreement(migration: Migration): Promise<void> {
+export async function requireAgreement(migration: Sides & Using<"record" | "features" | "readTables">): Promise<void> {
   const watch = await beginWatch(migration, { made: true });
   const open = findDisagreements(watch, (await readBothSides(migration)).now);
   if (open.length === 0) return;
@@ -90,7 +96,9 @@ export async function requireAgreement(migration: Migration): Promise<void> {
 }
 
 /** For a `--redo` that has nothing else to do. A change that has not been looked at yet stays on the watch. */
-export async function acceptDisagreements(migration: Migration): Promise<void> {
+export async function acceptDisagreements(
+  migration: Sides & Using<"record" | "emit" | "features" | "readTables">,
+): Promise<void> {
   const watch = await readWatch(migration.target);
   if (!watch?.target) return;
   const { catalog, now } = await readBothSides(migration);

@@ -1,9 +1,9 @@
 import { Refusal } from "../../errors.js";
 import { blocker, type Finding } from "../../report/finding.js";
 import { rcdml, say, TARGET } from "../../words.js";
-import type { Migration } from "../migration.js";
+import type { Using } from "../migration.js";
 
-export function findAwaitingRepair({ record }: Migration): Finding | false {
+export function findAwaitingRepair({ record }: Using<"record">): Finding | false {
   return (
     record.awaitsRepair &&
     blocker(
@@ -14,7 +14,7 @@ export function findAwaitingRepair({ record }: Migration): Finding | false {
   );
 }
 
-export function requireNoneAwaitsRepair(migration: Migration): void {
+export function requireNoneAwaitsRepair(migration: Using<"record">): void {
   const found = findAwaitingRepair(migration);
   if (found) throw new Refusal(found.code, found.problem, found.fix);
 }

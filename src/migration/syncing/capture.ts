@@ -16,7 +16,7 @@ import { checkTables } from "../../preflight/source-tables.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
 import { listedTables } from "../../state/tables.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 
 export function isPublished({ tables }: Chosen): boolean {
   return tables.every((table) => !table.logged || (table.membership !== null && !neededIdentity(table)));
@@ -53,7 +53,7 @@ async function publish(migration: Migration, { tables, excluded }: Chosen): Prom
 }
 
 export async function giveNeededIdentities(
-  migration: Migration,
+  migration: Using<"reading">,
   source: Connection,
   tables: CatalogTable[],
   patience: number,
@@ -78,7 +78,10 @@ export async function admitTables(migration: Migration, catalog: SourceTables): 
   await publishTables(migration, catalog.chosen);
 }
 
-export async function createNotes(migration: Migration, backTo?: string): Promise<void> {
+export async function createNotes(
+  migration: Using<"source" | "record" | "command" | "notes" | "reading">,
+  backTo?: string,
+): Promise<void> {
   if (migration.notes) return;
   const { id, name } = migration.record;
   const notes = { id, name, identities: [], backTo, scratch: migration.command.scratch };
@@ -87,7 +90,7 @@ export async function createNotes(migration: Migration, backTo?: string): Promis
 }
 
 /** Until its position is recorded nothing relies on the slot, so one left by a killed run is made again. After that, only `repair` may. */
-export async function startSlot(migration: Migration): Promise<Lsn> {
+export async function startSlot(migration: Using<"source" | "servers" | "record" | "plan" | "mark">): Promise<Lsn> {
   const { source, servers, record, plan } = migration;
   await migration.mark();
   await dropSlot(source, record.name);

@@ -9,12 +9,13 @@ import type { Pass } from "../../changes/writer.js";
 import { ConnectionLost, Difference, Failure, Interruption } from "../../errors.js";
 import { commitMarker, peekFreeze } from "../../freeze/freeze-state.js";
 import { counted, formatDuration } from "../../plan/quantities.js";
+import type { Sides } from "../../postgres/connect/workers.js";
 import { later, type Lsn } from "../../postgres/wal/lsn.js";
 import { offerRestartPoint, readSlot } from "../../postgres/wal/slots.js";
 import { forgetRanges } from "../../state/ranges.js";
 import { updateRecord } from "../../state/record.js";
 import { readStagingPosition } from "../../state/staging.js";
-import type { Migration } from "../migration.js";
+import type { Migration, Using } from "../migration.js";
 import { following, requireNoDrift } from "../schema/schema-changes.js";
 
 /** A pass this quick leaves so little behind that another would not shorten the pause. */
@@ -27,13 +28,13 @@ export interface Mark {
 }
 
 /** The source must have been accepted. */
-export async function markWithToken({ source }: Migration): Promise<Mark> {
+export async function markWithToken({ source }: Using<"source">): Promise<Mark> {
   const [position, catalogToken] = await Promise.all([commitMarker(source), readCatalogToken(source)]);
   return { position, catalogToken };
 }
 
 /** Stages everything that the source has committed so far, and returns the position that it all lies before. */
-export async function stageWaiting(migration: Migration): Promise<Lsn> {
+export async function stageWaiting(migration: Using<"intake" | "mark">): Promise<Lsn> {
   const marker = await migration.mark();
   await migration.intake.reach(marker);
   return marker;
@@ -98,7 +99,7 @@ export async function mergeUpTo(
 
 /** Says whether it has merged all. If not, the rest is staged. An extract and transforms need every change in staging, and COPY does not say where it puts a row. */
 async function mergeDirectly(
-  migration: Migration,
+  migration: Sides & Using<"record" | "hasIntake" | "hasTransforms" | "intake" | "unchecked">,
   pass: Pass,
   mergeFromStaging: (upTo: Lsn) => Promise<void>,
 ): Promise<boolean> {
@@ -159,7 +160,11 @@ export async function catchUpUntilClose(migration: Migration): Promise<void> {
   }
 }
 
-export async function mergeStaged(migration: Migration, upTo: Lsn, at?: number): Promise<PassResult> {
+export async function mergeStaged(
+  migration: Using<"target" | "record" | "command" | "features" | "pairs" | "unchecked">,
+  upTo: Lsn,
+  at?: number,
+): Promise<PassResult> {
   const { target, features } = migration;
   const readDerived = (): Promise<DerivedTable[]> => features.transforms.read(target);
   const pairs = await migration.pairs();

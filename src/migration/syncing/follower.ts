@@ -5,7 +5,7 @@ import type { Address } from "../../postgres/connect/address.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { readSlot } from "../../postgres/wal/slots.js";
 import { Detached } from "../../processes/detached.js";
-import type { Migration } from "../migration.js";
+import type { Using } from "../migration.js";
 
 export interface FollowerBriefing {
   addresses: Record<Side, Address>;
@@ -16,7 +16,9 @@ export interface FollowerBriefing {
  * A later command that opened the slot inside the freeze would first decode again all that the slot retains. Where that is much,
  * this hands the slot to a process that lasts as long as the freeze, and says so. If that cannot start, the pause is only longer.
  */
-export async function leaveFollower(migration: Migration): Promise<boolean> {
+export async function leaveFollower(
+  migration: Using<"source" | "servers" | "record" | "plan" | "intake">,
+): Promise<boolean> {
   const { source, servers, record, plan } = migration;
   const slot = await readSlot(source, record.name);
   if (!slot || rereadBytes(slot) < FAR || !(await migration.intake.isReader())) return false;
