@@ -10,12 +10,11 @@ export const TABLES = `
   create table visit (token text not null);
   create table tally (writer text primary key, writes int not null)`;
 
-/** It sleeps with its locks held, so that a freeze finds it under way. */
 const WRITE = `
   with entered as (insert into entry (token) values ($1) returning token),
        visited as (insert into visit select token from entered),
        tallied as (insert into tally values ($2, 1) on conflict (writer) do update set writes = tally.writes + 1)
-  select inet_server_port() as port, pg_sleep(0.03) from entered`;
+  select inet_server_port() as port from entered`;
 
 /** Runs one statement wherever the application's configuration, or its driver, says. */
 export interface Client {
@@ -104,6 +103,22 @@ export class Writer {
       if (!this.stopping) await Promise.race([sleep(1000), new Promise<void>((wake) => (this.wake = wake))]);
     }
   }
+}
+
+/** Resolves once a write has got past the guard. It commits a moment later, so the freeze must wait for it, and the last merge bring it. */
+export async function beginLastWrite(side: Database): Promise<{ committed: Promise<Write> }> {
+  const write: Write = { token: randomUUID(), sentAt: performance.now() };
+  const session = await side.session();
+  await session.query("begin");
+  await session.query(WRITE, [write.token, write.token]);
+  const commit = async () => {
+    await sleep(50);
+    await session.query("commit");
+    Object.assign(write, { doneAt: performance.now(), port: side.server.port });
+    await session.end();
+    return write;
+  };
+  return { committed: commit() };
 }
 
 /** The side in use has each acknowledged write once, no refused one, and any other once or not at all. */

@@ -43,6 +43,14 @@ interface Link {
   drops?: "answers" | "all";
 }
 
+interface Actions {
+  kill(): Promise<unknown>;
+  /** The pause's first request waits for this. */
+  beforePause(): Promise<unknown>;
+  /** As each of its round trips begins. */
+  inPause(): void;
+}
+
 /** One command's round trips. */
 class Count {
   readonly trips: (RoundTrip & { request: string })[] = [];
@@ -50,24 +58,26 @@ class Count {
   /** By `performance.now()`. */
   pausedAt: number | undefined;
   struckAt: number | undefined;
+  /** What requests wait for. */
+  gate: Promise<unknown> | undefined;
 
   constructor(
     readonly strike: Strike | undefined,
-    readonly kill: () => Promise<unknown>,
-    private readonly inPause: () => void,
+    readonly actions: Actions,
   ) {}
 
   /** Says whether these bytes begin the round trip that is to be struck. */
   add({ peer, purpose, answered }: Link, bytes: Buffer) {
     const request = bytes.toString("latin1");
     const [was, { strike }] = [this.stretch, this];
-    if (was === "before" && FIRST.test(request)) [this.stretch, this.pausedAt] = ["pause", performance.now()];
+    if (was === "before" && FIRST.test(request))
+      [this.stretch, this.pausedAt, this.gate] = ["pause", performance.now(), this.actions.beforePause()];
     if (was === "pause" && OVER.test(request)) this.stretch = "after";
     const { stretch } = this;
     if (!(answered || stretch !== was) || bytes.equals(TERMINATE)) return false;
     // The progress display asks by the clock, so its round trips have no place among the others.
     if (purpose === "monitor") return false;
-    if (stretch === "pause") this.inPause();
+    if (stretch === "pause") this.actions.inPause();
     const isAlike = (trip: RoundTrip) => trip.stretch === stretch && trip.peer === peer && trip.purpose === purpose;
     const nth = 1 + this.trips.filter(isAlike).length;
     this.trips.push({ stretch, peer, purpose, nth, request });
@@ -95,9 +105,8 @@ export class Network {
     return (listener.address() as AddressInfo).port;
   }
 
-  /** `inPause` is called as each of the pause's round trips begins. */
-  watch(strike: Strike | undefined, kill: () => Promise<unknown>, inPause: () => void) {
-    return (this.count = new Count(strike, kill, inPause));
+  watch(strike: Strike | undefined, actions: Actions) {
+    return (this.count = new Count(strike, actions));
   }
 
   /** Ends the count, and a silence. What was silent is then cut, as by a firewall that has forgotten it. */
@@ -128,7 +137,7 @@ export class Network {
       for (const each of this.links) if (each.peer === link.peer) each.drops = "all";
       return;
     }
-    if (count.strike!.blow === "kill") await count.kill();
+    if (count.strike!.blow === "kill") await count.actions.kill();
     this.cut((each) => each === link);
   }
 
@@ -141,7 +150,8 @@ export class Network {
     let delivered = Promise.resolve();
     const deliver = (action: () => void) => {
       const latency = this.count?.isExact && new Promise((end) => setTimeout(end, LATENCY));
-      delivered = delivered.then(() => latency).then(action);
+      const gate = this.count?.gate;
+      delivered = delivered.then(() => Promise.allSettled([latency, gate])).then(action);
     };
 
     near.on("data", (bytes: Buffer) => {
@@ -152,7 +162,7 @@ export class Network {
         if (count.strike!.lost === "request") strike();
         else {
           [link.drops, onAnswer] = ["answers", strike];
-          setTimeout(strike, UNANSWERED);
+          void Promise.allSettled([count.gate]).then(() => setTimeout(strike, UNANSWERED));
         }
       }
       link.answered = false;

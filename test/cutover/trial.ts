@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import type { RunningCommand } from "../support/command.js";
 import type { Move } from "../support/move.js";
-import { expectEachOnce, expectOneWriter, reconnecting, Writer } from "./application.js";
+import { beginLastWrite, expectEachOnce, expectOneWriter, reconnecting, Writer } from "./application.js";
 import type { Strike } from "./network.js";
 import type { Rig } from "./rig.js";
 import { askStatus, guardOf, type Told } from "./status.js";
@@ -31,6 +31,7 @@ export class Trial {
   private readonly application: Writer;
   /** A client that no switch reaches, and that so tries the freeze and the seal all the time. */
   private readonly straggler: Writer;
+  private lastWrite: ReturnType<typeof beginLastWrite> | undefined;
 
   /** `second` is the unit of the plan's timeouts, in milliseconds. */
   constructor(
@@ -51,6 +52,7 @@ export class Trial {
     rig.due = undefined;
     const { moved, ...seen } = await this.play().finally(() => Promise.all([application.stop(), straggler.stop()]));
     const writes = [...application.writes, ...straggler.writes];
+    if (this.lastWrite) writes.push(await (await this.lastWrite).committed);
     rig.writes.push(...writes);
     expectOneWriter(writes, this.to);
     await expectEachOnce(rig.writes, moved ? this.to : this.from);
@@ -67,11 +69,11 @@ export class Trial {
     move.setPlan(this.timeouts.plan);
     const words = COMMANDS[this.direction];
     const command = move.start(words);
-    const count = network.watch(
-      strike,
-      () => command.kill(),
-      () => [this.application, this.straggler].forEach((writer) => writer.nudge()),
-    );
+    const count = network.watch(strike, {
+      kill: () => command.kill(),
+      beforePause: () => (this.lastWrite = beginLastWrite(this.from)),
+      inPause: () => [this.application, this.straggler].forEach((writer) => writer.nudge()),
+    });
     await until(() => count.struckAt ?? !command.running, performance.now() + 8 * SLACK);
     if (strike?.blow === "silence" && count.struckAt) await this.sitOutSilence(count.struckAt);
     network.heal();
