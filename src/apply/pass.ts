@@ -147,7 +147,10 @@ export async function mergeBatch(
 export function requireCopiedShape(pair: TablePair, pending: Pending): void {
   if (hasCopiedShape(pending, pair.table)) return;
   const { label } = pair.table;
-  if (pending.unreadable) throw new Refusal("unreadable-change", `${label} ${pending.unreadable}.`, redo(pair));
+  const why = pending.unconverted
+    ? say`was given a value that the ${TARGET} cannot hold: ${pending.unconverted}. If that is still on the ${SOURCE}, correct it there first`
+    : pending.unreadable;
+  if (why) throw new Refusal("unreadable-change", say`${label} ${why}.`, redo(pair));
   throw new SchemaChanged(
     "schema-changed",
     `${label} was written while its columns or its key differed from those that were copied.`,

@@ -19,6 +19,8 @@ export interface Pending {
   shapes: [number, number];
   /** Why some change could not be read, if more is known than that its shape differs. */
   unreadable: string | null;
+  /** What the server said, if that was a value which its encoding lacks. */
+  unconverted?: string | null;
   onlyInserts: boolean;
   /** Some update has old values, so it may have changed a key. */
   movesKeys: boolean;
@@ -40,7 +42,8 @@ export async function surveyStaging(target: Connection, upTo: Lsn, only = "true"
     select tables.oid, tables.rows, doubted, count(*) as changes, min(seq) as "firstSeq", max(seq) as "lastSeq",
            max(seq) filter (where op = 'T') as "truncateSeq", array[min(shape), max(shape)] as shapes,
            bool_and(op in ('I', 'T')) as "onlyInserts", bool_or(op = 'U' and old is not null) as "movesKeys",
-           bool_or(unchanged is not null) as "leavesValues", min(new[1]) filter (where op = 'X') as unreadable
+           bool_or(unchanged is not null) as "leavesValues", min(new[1]) filter (where op = 'X') as unreadable,
+           min(new[2]) filter (where op = 'X') as unconverted
     from ${dueChanges(upTo)} and ${only}
     group by tables.oid;
     reset enable_sort`);

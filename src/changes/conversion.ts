@@ -70,8 +70,7 @@ function throughBytes(from: string, to: string): string {
           ${insert} from (select (one).*) c;
         ${unconvertible}
           insert into rcdml_staging.changes (relation, shape, lsn, seq, op, new)
-          values (one.relation, ~one.shape, one.lsn, one.seq, 'X', array[format(
-            'was given a value that the target cannot hold: %s. If that is still on the source, correct it there first', sqlerrm)]);
+          values (one.relation, ~one.shape, one.lsn, one.seq, 'X', array['was given a value that cannot be converted', sqlerrm]);
         end;
       end loop;
     end $$;

@@ -23,8 +23,8 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil,
   return `The source is frozen. It takes writes again by itself at ${timeOfDay(frozenUntil)}.`;
 }
 
-export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal): string {
-  if (next) return terminal.next(next === "rcdml downtime" ? render(CUT_OVER) : next);
+export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal, { leads = false } = {}): string {
+  if (next) return terminal.next(next === "rcdml downtime" ? render(CUT_OVER) : next, { leads });
   const busy = busyAmong(working);
   if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
   return canRollBack

@@ -26,8 +26,10 @@ export interface Screen {
 export function describeStatus(now: Status, terminal: Terminal, { rows, width, redraws }: Screen): string {
   const findings = [...now.blockers, ...now.warnings];
   if (isUnbegun(now) && findings.length + now.blocked.length === 0) return describeNoMigration(terminal);
-  const next = isUnbegun(now) ? terminal.next("rcdml check") : nextLine(now, terminal);
-  const head = [where(now), whoTakesWrites(now), clipped(whatIsWrong(now), width), ...next.split("\n").reverse()];
+  const next = isUnbegun(now)
+    ? terminal.next("rcdml check", { leads: true })
+    : nextLine(now, terminal, { leads: true });
+  const head = [where(now), whoTakesWrites(now), clipped(whatIsWrong(now), width), next];
   const text = paragraphs(
     head.join("\n"),
     findingLines(findings),

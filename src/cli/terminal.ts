@@ -127,9 +127,11 @@ export class Terminal {
     return [command, ...flags.flatMap(([name, value]) => (value ? shellWords([`--${name}`, value]) : []))].join(" ");
   }
 
-  /** The line that ends a result. */
-  next(command: string): string {
-    return `${this.hasSecretFlags ? "Give the next command the same --source and --target.\n" : ""}Next: ${this.typed(command)}`;
+  /** The line that ends a result. If it `leads`, a remark comes below it and not above. */
+  next(command: string, { leads = false } = {}): string {
+    const lines = [`Next: ${this.typed(command)}`];
+    if (this.hasSecretFlags) lines.splice(leads ? 1 : 0, 0, "Give the next command the same --source and --target.");
+    return lines.join("\n");
   }
 
   private get hasSecretFlags(): boolean {

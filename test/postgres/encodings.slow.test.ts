@@ -42,13 +42,18 @@ test("a value that the target's encoding lacks names its table, and does not blo
   const move = await moveOf({
     options: "encoding 'WIN1252'",
     setup: "create table t (id int primary key, v text); create table other (id int primary key)",
+    plan: { rollback: true },
   });
   await move.rcdml("run --until bulk-copy");
   await move.source.run(`insert into t values (1, ${text("81", "WIN1252")})`, "insert into other values (1)");
   await move.fails("merge", 3, "public.t was given a value that the target cannot hold", "--redo public.t");
   await move.fails("bulk-copy --redo t", 1, "public.t");
   await move.source.run("update t set v = 'é'");
-  await move.finish();
+  await move.rcdml("run --yes");
+  await move.expectEqual();
+
+  await move.target.run("insert into t values (2, '日')");
+  await move.fails("rollback --yes", 3, "a value that the source cannot hold", "If that is still on the target");
 });
 
 test("XML keeps its declaration through the copy", async () => {
