@@ -96,9 +96,15 @@ export class Freeze {
     const lifted = await this.lift().catch(() => undefined);
     if (lifted === false) await this.noteSeal();
     if (!lifted) return;
-    if (this.mustFinish && this.invocation.signal.aborted) this.stopping.abort();
-    [this.state, this.mustFinish] = ["lifted", false];
+    this.noteEnd();
     this.invocation.emit({ type: "warning", code: "freeze-lifted", message: LIFTED });
+  }
+
+  /** The source takes writes again. A signal that was put off for a seal counts now. */
+  noteEnd(): void {
+    if (!this.isHeld) return;
+    [this.state, this.mustFinish] = ["lifted", false];
+    if (this.invocation.signal.aborted) this.stopping.abort();
   }
 
   /** Lifts the freeze, so that the application does not wait for the deadline, and adds to the error how things stand. */

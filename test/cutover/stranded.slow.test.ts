@@ -49,6 +49,17 @@ test("a signal at the seal or just after it does not abandon the switch, either 
   expect(await move.source.attempt(WRITE)).toBe("ok");
 });
 
+test("a signal that was put off for a seal counts once that seal has come to nothing", async () => {
+  const move = await moveOf({ setup, plan: { downtime: { max: "3s" } } });
+  const proxy = await Proxy.before(move.source);
+  move.env.RCDML_SOURCE = proxy.url;
+  const run = await move.hold("run --yes", "go-live.seal");
+  proxy.cut();
+  await expect.poll(() => move.source.attempt(WRITE)).toBe("ok");
+  expect(await run.kill("SIGTERM")).toMatchObject({ code: 130 });
+  expect(await move.source.attempt(WRITE)).toBe("ok");
+});
+
 test.each(["go-live.seal", "go-live.release"])(
   "a crash of the target at %s leaves no unlogged table empty",
   async (step) => {

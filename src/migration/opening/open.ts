@@ -140,6 +140,7 @@ async function attempt<Result>(
 export async function becomeRunner(migration: Migration, removing = false): Promise<void> {
   for (const side of [migration.target, migration.source]) await lockRunner(side);
   await loadMigration(migration, { removing, runner: true });
+  if (migration.facts.guard === "open") migration.freeze.noteEnd();
   if (!removing) {
     await upgradeState(migration);
     await requireSameServers(migration);
