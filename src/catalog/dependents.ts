@@ -41,3 +41,12 @@ export async function readDependents(source: Connection, tableOids: number[]): P
     [tableOids],
   );
 }
+
+/** The event triggers and their functions that an administrator or a provider has made, and that our role could not make. */
+export function readOthersEventTriggers(source: Connection): Promise<Dependent[]> {
+  return source.rows<Dependent>(`
+    select catalog, oid, pg_describe_object(catalog, oid, 0) as description, null as "tableOid", true as standalone
+    from (select tableoid, oid, evtowner from pg_event_trigger
+          union all select tableoid, oid, proowner from pg_proc where prorettype = 'event_trigger'::regtype) made (catalog, oid, owner)
+    where not pg_has_role(owner, 'usage')`);
+}

@@ -11,7 +11,9 @@ export function addCleanup(terminal: Terminal): void {
       const left = result.rolledBack ? "The target" : "The old source";
       const source = result.sealed
         ? `${left} stays sealed; rcdml cleanup --unseal lets it take writes again.`
-        : `${left} takes writes.`;
+        : result.sourceLost
+          ? "The old source is not sealed. If it comes back, keep the application away from it, and drop its slot with rcdml abort."
+          : `${left} takes writes.`;
       terminal.print(result, `${result.removed ? "Cleaned up." : "There is nothing to clean up."} ${source}`);
     });
 }

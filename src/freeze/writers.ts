@@ -23,11 +23,12 @@ const PAST_THE_GUARD = `
   and (held.relation = any (tables) or held.relation in ('pg_largeobject'::regclass, 'pg_largeobject_metadata'::regclass))
   and (writers is null or held.virtualtransaction = any (writers) or held.pid is null)`;
 
-/** Transactions that have written rows of tables which stay, and have made or altered no table. */
+/** Transactions that have written or locked tables which stay, and have made no table and altered no other. */
 const WRITES_WHAT_STAYS = `
   select virtualtransaction from pg_locks where locktype in ('relation', 'object') group by virtualtransaction
-  having bool_or(relation = any (staying) and mode = 'RowExclusiveLock')
-     and bool_and(mode in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'))`;
+  having bool_or(relation = any (staying) and mode <> 'AccessShareLock')
+     and bool_and(mode in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') or exists (
+           select from pg_class where oid = relation and (oid = any (staying) or relkind in ('i', 't', 'S'))))`;
 
 /** Whatever has an id has written, perhaps to a table that it has made and that nobody else can see. Autovacuum has no user. */
 const HAS_WRITTEN = `

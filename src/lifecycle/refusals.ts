@@ -57,6 +57,8 @@ function describeDue(stage: Stage): Text {
     : say`The command that is due is: ${rcdml(phase)}`;
 }
 
+export const WITHOUT_TARGET = say`If the target is lost for good, ${rcdml("cleanup", "--unseal")} lets the source take writes again.`;
+
 export function freezeExpired(): FreezeExpired {
   return new FreezeExpired(
     "freeze-expired",

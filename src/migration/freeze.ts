@@ -12,7 +12,7 @@ import {
 import { freezeSource, type FreezeState, liftFreeze, peekFreeze, seal } from "../freeze/freeze-state.js";
 import { NEVER } from "../freeze/source-schema.js";
 import { timed } from "../lifecycle/facts.js";
-import { freezeExpired } from "../lifecycle/refusals.js";
+import { freezeExpired, WITHOUT_TARGET } from "../lifecycle/refusals.js";
 import type { Stage } from "../lifecycle/stage.js";
 import { BACK_TO_SYNCING } from "../lifecycle/transitions.js";
 import { timeOfDay } from "../plan/quantities.js";
@@ -114,8 +114,7 @@ export class Freeze {
     const lacksTarget = error instanceof Unreachable && error.side === "target";
     if (!this.isHeld && lacksTarget && exclusive && !error.lasting && (await this.liftAbandoned()))
       return error.advising(LIFTED);
-    if (error instanceof Unreachable && error.side === "source" && !error.lasting && (await this.hasCopy()))
-      error.advising(say`If the ${SOURCE} is lost for good: ${rcdml("go-live", "--without-source")}`);
+    if (error instanceof Unreachable && error.side === "source" && error.isGone) await this.tellOfCopy(error);
     const leavesFreeze = error instanceof Declined || lacksTarget;
     if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
     const byItself = say`the ${SOURCE} takes writes again by itself at the freeze's deadline`;
@@ -132,10 +131,14 @@ export class Freeze {
     }
   }
 
-  private async hasCopy(): Promise<boolean> {
+  /** The outage may pass, so neither command is given as the next. */
+  private async tellOfCopy(error: Unreachable): Promise<void> {
     const record = await withSide(this.invocation, "target", readRecord).catch(() => undefined);
-    return (
-      !!record && !record.back && !record.rehearsal && hasFinished(record, "bulk-copy") && record.phase !== "go-live"
+    if (!record || record.back || record.rehearsal || !hasFinished(record, "bulk-copy")) return;
+    error.advising(
+      record.phase === "go-live"
+        ? say`The target has gone live. If the source is lost for good, ${rcdml("cleanup")} ends the migration. After a rollback, ${rcdml("go-live", "--without-source")} must come first.`
+        : say`If the source is lost for good, ${rcdml("go-live", "--without-source")} makes the target usable as it stands.`,
     );
   }
 
@@ -156,7 +159,11 @@ export class Freeze {
     const freezeState = this.invocation.isRollback
       ? undefined
       : await withSide(this.invocation, "source", look).catch(() => undefined);
-    if (!freezeState?.frozen || freezeState.sealedAt !== null) return error;
+    if (!freezeState?.frozen) return error;
+    if (freezeState.sealedAt !== null)
+      return error instanceof Unreachable && error.isGone
+        ? error.advising(say`The source is sealed. ${WITHOUT_TARGET}`)
+        : error;
     const until = timeOfDay(new Date(freezeState.deadline).toJSON());
     const way =
       error instanceof Declined

@@ -19,6 +19,7 @@ import { readCopied } from "../state/progress.js";
 import { openToBackups } from "../state/readers.js";
 import { hasDump } from "../state/record.js";
 import { isSchemaMade } from "../state/tasks.js";
+import { keepSequencesClose } from "../unreplicated/sequences.js";
 
 /** Copies one consistent snapshot into the target's tables, then builds their indexes and constraints. */
 export async function bulkCopy(migration: Migration, request: CopyRequest = {}): Promise<void> {
@@ -53,6 +54,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   migration.step("bulk-copy.large-objects");
   // They are brought over again before the freeze, so a reload can leave the source alone.
   if (!migration.record.reloading) await copyLargeObjects(migration);
+  await keepSequencesClose(migration);
 
   migration.step("bulk-copy.record");
   migration.forgetPairs();

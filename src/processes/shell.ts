@@ -1,5 +1,6 @@
 import { spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
 
@@ -12,9 +13,11 @@ const GRACE = 2000;
  * goes on reading once we have gone, so neither that nor the command dies of a closed pipe. And no file is needed.
  */
 const RELAY = `
-  [ -z "$2" ] || trap '' INT HUP
   { trap : TERM; (set -- "$RCDML_COMMAND"; unset RCDML_COMMAND; exec sh -c "$1" 2>&1); echo "$1:$?"; } |
   { trap '' TERM; cat; exec cat >/dev/null; }`;
+
+/** Gives the relay a process group of its own within our session. Only bash can, without taking the terminal from us. */
+const AS_JOB = `trap : INT HUP; set -m; sh "$@" & set +m; until wait; do :; done`;
 
 export interface ShellJob {
   command: string;
@@ -32,8 +35,8 @@ export interface Outcome {
 }
 
 /**
- * An operator's command, which is running. A Ctrl-C or a hangup must not end it, so it has a session of its own. On a terminal it
- * ignores them instead, since sudo and ssh need that terminal.
+ * An operator's command, which is running. A Ctrl-C or a hangup must not reach it, so it has a process group of its own. It
+ * keeps our terminal, to which sudo ties a password that it has been given.
  */
 export class Shell {
   readonly group: number | undefined;
@@ -43,8 +46,9 @@ export class Shell {
 
   constructor({ command, folder, variables, limit }: ShellJob) {
     const mark = randomBytes(8).toString("hex");
-    const isOnTerminal = [0, 1, 2].some(isatty);
-    const child = spawn("sh", ["-c", RELAY, "sh", mark, isOnTerminal ? "terminal" : ""], {
+    const isOnTerminal = [0, 1, 2].some(isatty) && existsSync("/bin/bash");
+    const words = [...(isOnTerminal ? ["-c", AS_JOB, "bash"] : []), "-c", RELAY, "sh", mark];
+    const child = spawn(isOnTerminal ? "/bin/bash" : "sh", words, {
       cwd: folder,
       // The relay may stay in the process list for long, and the command may hold a secret.
       env: { ...process.env, ...variables, RCDML_COMMAND: command },
@@ -102,7 +106,7 @@ function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   }
 }
 
-/** For a command that shares our process group. */
+/** For a command whose group is not that of the process which we started. */
 function familyOf(first: number): number[] {
   const listing = spawnSync("ps", ["-A", "-o", "pid=", "-o", "ppid="], { encoding: "utf8" }).stdout ?? "";
   const rows = listing.split("\n").map((line) => line.trim().split(/\s+/).map(Number));

@@ -54,6 +54,8 @@ export interface Selection {
   ownJobs?: Job[];
   /** In a rollback: the definitions were dumped at Go Live, so that what is deployed later can be followed. */
   tracked?: boolean;
+  /** And that leaves out the event triggers of other roles, with their functions. Before format 3 it did not. */
+  ownTriggersOnly?: true;
 }
 
 /** The settings that the user's own functions may rely on. */

@@ -30,6 +30,8 @@ export interface SourceNotes {
   hosts?: true;
   /** Its removal has begun. */
   ending?: true;
+  /** Until the next cutover: one that failed, perhaps with no command there to say so. */
+  failedHook?: "after-lift" | undefined;
   /** Only in a rehearsal: the name of its scratch database. */
   scratch?: string;
   /** The last command ended on one. */

@@ -1,8 +1,10 @@
 import { chooseTables } from "../catalog/source.js";
 import { SequenceCopier, type SequenceScope, type SequenceState } from "../copy/objects/sequences.js";
 import type { Participant } from "../cutover/participant.js";
+import { Refusal } from "../errors.js";
 import type { Migration, Using } from "../migration/migration.js";
 import { listed } from "../plan/quantities.js";
+import { ServerError } from "../postgres/connect/sqlstate.js";
 import type { Connected } from "../postgres/connect/workers.js";
 import { checkSequences } from "../preflight/sequences.js";
 import { say, TARGET } from "../words.js";
@@ -15,11 +17,25 @@ function copierFor(migration: Connected & Using<"record" | "isClone">, tables: T
   return SequenceCopier.prepare(migration, { ...tables, shared });
 }
 
+/** So that they are not far behind if the source is lost. Whatever stands in the way is for the cutover to report. */
+export async function keepSequencesClose(
+  migration: Connected & Using<"record" | "features" | "isClone">,
+): Promise<void> {
+  if (migration.record.back || migration.record.reloading) return;
+  await copySequences(migration, { onlyOnward: true }).catch((error: unknown) => {
+    if (!(error instanceof ServerError || error instanceof Refusal)) throw error;
+  });
+}
+
 /** Outside a cutover. */
-export async function copySequences(migration: Connected & Using<"record" | "features" | "isClone">): Promise<void> {
+export async function copySequences(
+  migration: Connected & Using<"record" | "features" | "isClone">,
+  options?: { onlyOnward: boolean },
+): Promise<void> {
   const { tables, ancestors, excluded } = await chooseTables(migration.source, migration.record);
   const derived = await migration.features.transforms.read(migration.target);
-  await (await copierFor(migration, { moved: [...tables, ...ancestors], excluded, derived })).copy();
+  const copier = await copierFor(migration, { moved: [...tables, ...ancestors], excluded, derived });
+  await copier.write(await copier.read(), options);
 }
 
 /** Set before the freeze, so that inside it only those which have moved are set again. */

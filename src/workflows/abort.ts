@@ -5,7 +5,7 @@ import { removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { Poolers } from "../features/traffic/poolers.js";
 import { readFreeze } from "../freeze/freeze-state.js";
-import { tooLate } from "../lifecycle/refusals.js";
+import { tooLate, WITHOUT_TARGET } from "../lifecycle/refusals.js";
 import { admits } from "../lifecycle/rules.js";
 import { reopen } from "../migration/freeze.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
@@ -52,7 +52,7 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
       const notes = await readSourceNotes(source);
       if ((await readRecord(source))?.back === false) throw error;
       if (notes && (await readFreeze(source)).sealedAt !== null)
-        throw tooLate({ is: "over", cleaned: notes.ending === true }, "abort");
+        throw tooLate({ is: "over", cleaned: notes.ending === true }, "abort").advising(WITHOUT_TARGET);
       if (notes) await restoreSource(invocation, source, notes);
       return { aborted: notes !== undefined, targetReached: false };
     });

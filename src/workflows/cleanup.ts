@@ -1,4 +1,5 @@
 import { problemOf, Refusal } from "../errors.js";
+import { findUnfinishedHook } from "../features/hooks/due.js";
 import { removeCapture, removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
 import { readPause } from "../features/traffic/pause.js";
@@ -12,6 +13,7 @@ import { tightenChecks } from "../migration/schema/definitions.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
+import { asEvent } from "../report/finding.js";
 import { isSwitchDue, type MigrationRecord, readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
@@ -29,6 +31,8 @@ export interface CleanupResult {
   /** The database that was left behind is still sealed: the source, or after a rollback the target. */
   sealed: boolean;
   rolledBack: boolean;
+  /** Only if the target went live without the source, and that is still out of reach. */
+  sourceLost?: true;
 }
 
 /** After Go Live, removes the slots, the publications and the state. The database that was left stays sealed, unless unsealed. */
@@ -38,10 +42,12 @@ export async function cleanup(invocation: Invocation, options: CleanupOptions): 
       cleanBoth(migration, options),
     );
   } catch (error) {
-    if (!(error instanceof Unreachable) || error.side !== "source" || error.lasting || options.unseal) throw error;
-    const result = await withSide(invocation, "target", (target) =>
-      cleanTargetAlone(invocation, target, options, error),
-    );
+    if (!(error instanceof Unreachable)) throw error;
+    let result: CleanupResult | undefined;
+    if (error.side === "source" && (error.isGone || !error.lasting) && !options.unseal)
+      result = await withSide(invocation, "target", (target) => cleanTargetAlone(invocation, target, options, error));
+    if (error.side === "target" && error.isGone && options.unseal)
+      result = await withSide(invocation, "source", (source) => unsealSourceAlone(invocation, source, error));
     if (!result) throw error;
     return result;
   }
@@ -62,6 +68,8 @@ async function cleanBoth(migration: Migration, options: CleanupOptions): Promise
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
       ? " The duplicates that were set aside go too."
       : "";
+    const hook = findUnfinishedHook(migration);
+    if (hook) command.emit(asEvent(hook));
     await command.confirm(
       unsealing
         ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${stored ? ` ${lost}` : ""}${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
@@ -123,7 +131,31 @@ async function cleanTargetAlone(
   );
   if (record.hasRollback) await removeCapture(command, target);
   await removeState(command, target);
-  return { removed: true, sealed: true, rolledBack: false };
+  // Going live without the source has no pause, and no seal.
+  if (record.pauseMs !== null) return { removed: true, sealed: true, rolledBack: false };
+  return { removed: true, sealed: false, rolledBack: false, sourceLost: true };
+}
+
+/** The target is lost for good, so the source is all that is left. Undefined unless that has been sealed. */
+async function unsealSourceAlone(command: Command, source: Connection, why: Error): Promise<CleanupResult | undefined> {
+  await lockRunner(source);
+  const notes = await readSourceNotes(source);
+  if (!notes || notes.backTo !== undefined || (await readFreeze(source)).sealedAt === null) return undefined;
+  command.emit({ type: "warning", code: "one-side", message: say`${problemOf(why)} Going on with the source alone.` });
+  await command.confirm(
+    "Let the old source take writes again, without the target? It may lack what was written there, and if that comes back it will take writes too.",
+  );
+  await unseal(source);
+  if (notes.hosts) await openDatabase(source);
+  await stopReplication(command, source, notes);
+  await removeState(command, source);
+  await removeSourceSchema(command, source);
+  command.emit({
+    type: "warning",
+    code: "one-side",
+    message: "If traffic was switched, point the application back at the source.",
+  });
+  return { removed: true, sealed: false, rolledBack: false };
 }
 
 /** What a cleanup of the target alone has left on the source. */

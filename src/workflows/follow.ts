@@ -15,10 +15,12 @@ import { replicate } from "../phases/replicate.js";
 import { passes } from "../postgres/connect/retry.js";
 import { becomeFollower, tryLockRunner, unlockRunner } from "../state/runner-lock.js";
 import { despiteRemoval } from "../state/vanishing.js";
+import { keepSequencesClose } from "../unreplicated/sequences.js";
 import { say } from "../words.js";
 
 /** From the start of one pass to the start of the next, and the least between two, in milliseconds. */
 const [PASS_INTERVAL, REST] = [500, 50];
+const SEQUENCE_INTERVAL = 60_000;
 const OBSERVING = { exclusive: false, removing: true };
 
 /** Warns of what a deploy has caused, and throws anything else. */
@@ -103,7 +105,7 @@ async function keepMerging(migration: Migration): Promise<void> {
   const { source, target, servers } = migration;
   migration.step("merge.follow");
   await becomeFollower(target);
-  for (;;) {
+  for (let sequencesAt = performance.now(); ;) {
     const began = performance.now();
     const freezeState = await peekFreeze(source);
     if (freezeState.sealedAt !== null) return;
@@ -111,6 +113,10 @@ async function keepMerging(migration: Migration): Promise<void> {
       await migration.load();
       if (migration.stage.is === "syncing") {
         await dropIdleRollbackSlot(migration);
+        if (began - sequencesAt > SEQUENCE_INTERVAL) {
+          sequencesAt = began;
+          await keepSequencesClose(migration);
+        }
         await followingPass(migration, () => mergeWaiting(migration)).catch((error: unknown) =>
           putUpWith(migration, error),
         );

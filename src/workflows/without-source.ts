@@ -8,7 +8,6 @@ import { type Invocation, settingsFor } from "../migration/migration.js";
 import { openServer, withSide } from "../migration/opening/connect.js";
 import { hooksOf, switchesTraffic } from "../plan/plan.js";
 import { Unreachable } from "../postgres/connect/server.js";
-import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { hasFinished, type MigrationRecord, readRecord, updateRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -23,9 +22,6 @@ export interface Salvaged {
   switched: boolean;
 }
 
-const QUESTION =
-  "Go live without the source? What it has not sent is lost, and if it comes back it will take writes too.";
-
 /** The source is lost for good: makes the target usable as it stands. It can be run again. */
 export async function goLiveWithoutSource(invocation: Invocation): Promise<Salvaged> {
   const server = openServer(invocation, "target");
@@ -36,7 +32,10 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
     if (!record || record.back || record.rehearsal || !hasFinished(record, "bulk-copy")) throw unusable(record);
     await requireLost(invocation, record);
     const isLive = record.phase === "go-live";
-    if (!isLive || record.hasRollback) await invocation.confirm(QUESTION);
+    if (!isLive || record.hasRollback)
+      await invocation.confirm(
+        `Go live without the source (${record.sourceAddress})? What it has not sent is lost, and if it comes back it will take writes too.`,
+      );
     await server.configure(settingsFor(record.selection, record), target);
 
     // Its slot would hold the target's WAL for good, and its guard may be refusing writes.
@@ -46,7 +45,12 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
     const { merged, missing } = isLive ? { merged: 0, missing: [] } : await salvage(invocation, server, target, record);
     if (wasLeft) missing.push("All that was written to the source since the rollback.");
     const switched = record.switched && !wasLeft;
-    await updateRecord(target, { ...finishing("go-live"), hasRollback: false, switched });
+    await updateRecord(target, {
+      ...finishing("go-live"),
+      hasRollback: false,
+      switched,
+      ...(wasLeft ? { pauseMs: null } : {}),
+    });
     const result = { withoutSource: true, changes: merged, missing } as const;
     if (switched) return { ...result, switched };
 
@@ -94,8 +98,13 @@ function unusable(record: MigrationRecord | undefined): Refusal {
 /** A server that turns us away is not lost. Nor is one that still knows of the migration. */
 async function requireLost(invocation: Invocation, { id }: MigrationRecord): Promise<void> {
   const notes = await withSide(invocation, "source", readSourceNotes).catch((error: unknown) => {
-    const isGone = error instanceof Unreachable && (!error.lasting || hasCode(error.cause, SQLSTATE.unknownDatabase));
-    if (!isGone) throw error;
+    if (!(error instanceof Unreachable)) throw error;
+    if (!error.isGone)
+      throw refusal(
+        "source-lost",
+        say`The source is not lost: it answers, and may be taking writes. ${error.problem}`,
+        "Remove that cause, and cut over as usual. If it is beyond repair, shut it down first.",
+      );
   });
   if (notes?.id === id)
     throw refusal(

@@ -136,7 +136,9 @@ test("a difference in many tables, and its repair, are told in a few screens", a
 });
 
 terminalTest("switch.command keeps the terminal, outlasts one Ctrl-C, and is ended by a second", async () => {
-  const command = "echo begun >/dev/tty; until [ -e go ]; do sleep 0.05; done; echo alive >/dev/tty; sleep 600";
+  // Node handles a signal even if its parent ignores it.
+  const waiting = `console.log("begun"); setInterval(() => require("fs").existsSync("go") && process.exit(), 50)`;
+  const command = `"$NODE" -e '${waiting}' >/dev/tty && echo alive >/dev/tty && sleep 600`;
   const move = await moveOf({ setup: bank(10), plan: { switch: { command } } });
   const run = onTerminal(move, "run --yes");
   const shown = () => run.lines().join("\n");

@@ -38,6 +38,24 @@ test("a phase that finds the target lost lifts the freeze that it was to go on w
   await move.expectEqual();
 });
 
+test("a source that was sealed for a target which is then lost for good can be opened again", async () => {
+  const move = await moveOf({ setup, plan: { rollback: true, switch: { hosts: true } } });
+  const proxy = await Proxy.before(move.target);
+  move.env.RCDML_TARGET = proxy.url;
+  await move.rcdml("run --yes");
+  proxy.refuse(true);
+  for (const [words, code] of [
+    ["status", 1],
+    ["abort --yes", 3],
+  ] as const)
+    await move.fails(words, code, "sealed", "cleanup --unseal");
+  await move.fails("cleanup --unseal", 3, "--yes");
+  expect(await move.source.attempt(WRITE)).toBe("25006");
+  await move.rcdml("cleanup --unseal --yes");
+  expect(await move.source.attempt(WRITE)).toBe("ok");
+  expect([await move.source.traces(), await move.source.count("pg_db_role_setting")]).toEqual([[], 0]);
+});
+
 test("a signal at the seal or just after it does not abandon the switch, either way", async () => {
   const move = await moveOf({ setup, plan: { rollback: true, switch: { command: "echo $RCDML_DIRECTION" } } });
   const forward = await (await move.hold("run --yes", "go-live.seal")).kill("SIGINT");
@@ -80,15 +98,17 @@ test.each(["go-live.seal", "go-live.release"])(
 
 test("in a move of some tables, a writer of the others stops no freeze, unless it makes a table", async () => {
   const move = await moveOf({
-    setup: `${setup}; create table log (n int primary key)`,
-    plan: { tables: { exclude: ["log"] }, wait: { writers: "500ms" } },
+    setup: `${setup}; create table log (n int primary key); create table queue as select 1 n; create table cache (k text primary key)`,
+    plan: { tables: { exclude: ["log", "queue", "cache"] }, wait: { writers: "500ms" } },
   });
   await move.rcdml("run --until bulk-copy", "verify");
   const writer = await move.source.session("logger");
   await writer.query("begin; insert into log values (1); create table unseen (n int)");
   await move.fails("cutover --yes", 3, "logger");
   await writer.query("rollback; begin; insert into log values (1)");
+  const locker = await move.source.session();
+  await locker.query("begin; select from queue for update; truncate cache");
   await move.rcdml("cutover --yes");
-  await writer.query("commit");
+  await Promise.all([writer, locker].map((session) => session.query("commit")));
   expect([await move.source.attempt(WRITE), await move.target.attempt(WRITE)]).toEqual(["25006", "ok"]);
 });

@@ -43,6 +43,7 @@ describe("on DDL", () => {
       await move.target.run(provided("on_both") + own);
       await move.rcdml("run --yes");
       await move.source.run(provided("on_both"));
+      await move.target.run(NO_DROPS);
       await move.rcdml("rollback --yes");
       expect(await move.source.attempt("insert into t values (2)")).toBe("ok");
     },

@@ -11,7 +11,7 @@ import { dumpDefinitions } from "./look.js";
 /** For a rollback: takes the old source to have all that the snapshot has, so that later dumps can be set against that. */
 export async function track(migration: Connected & Using<"record" | "save">, snapshot: Snapshot): Promise<void> {
   const { target, record } = migration;
-  const selection = { ...record.selection, tracked: true };
+  const selection = { ...record.selection, tracked: true, ownTriggersOnly: true as const };
   const catalog = await releasingLocks(snapshot.holder, () =>
     readSourceCatalog(snapshot.holder, { ...record, selection }),
   );

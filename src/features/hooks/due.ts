@@ -20,9 +20,20 @@ export async function saveDueHooks(migration: Using<"record" | "save">, hooks: H
     await migration.save({ selection: { ...record.selection, hooksDue } });
 }
 
+function failedAfterLift(): Finding {
+  return warning(
+    "hook-failed",
+    "hooks.after-lift failed after the last cutover.",
+    "It is not run again. Do its work by hand.",
+  );
+}
+
 /** For `status`, while no command is at work. */
 export function findUnfinishedHook({ stage, reading }: Using<"reading" | "stage">): Finding | undefined {
-  const isBack = stage.is === "returned";
+  if (stage.is === "syncing" || stage.is === "copying")
+    return reading.notes?.failedHook === undefined ? undefined : failedAfterLift();
+  const isBack = stage.is === "returned" || stage.is === "returning";
+  if (stage.is === "live" && reading.back?.notes?.failedHook) return failedAfterLift();
   if (!isBack && stage.is !== "live") return undefined;
   if (!dueHooks(isBack ? reading.back?.record : reading.record).includes("after-switch")) return undefined;
   return warning(

@@ -36,8 +36,7 @@ export class Hooks {
     participant: (migration) =>
       unlessRehearsed(migration, {
         switch: () => this.runAfterSwitch(migration),
-        // If the switch has failed.
-        chore: () => this.finishBeforeSwitch(migration),
+        chore: () => this.noteFailedSwitch(migration),
       }),
     adopt: () => this.runAfterLift(),
     release: () => this.runAfterLift(),
@@ -113,8 +112,11 @@ export class Hooks {
     await Promise.race([this.beforeSwitch, sleep(migration.plan.wait.writers, undefined, { ref: false })]);
   }
 
-  private async finishBeforeSwitch(migration: Using<"record" | "save">): Promise<void> {
+  private async noteFailedSwitch(migration: Using<"record" | "emit" | "facts" | "save">): Promise<void> {
     if (await this.beforeSwitch) await strike(migration, "before-switch");
+    if (this.afterSwitch || !migration.facts.switchDue || !dueHooks(migration.record).includes("after-switch")) return;
+    const message = "hooks.after-switch has not run, and waits for the switch. If you switch by hand, do its work too.";
+    migration.emit({ type: "warning", code: "hook-failed", message });
   }
 
   private async runAfterSwitch(migration: Using<"servers" | "record" | "plan" | "emit" | "save">): Promise<void> {

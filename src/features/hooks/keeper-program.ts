@@ -1,5 +1,6 @@
 // A program of its own: see `Keeper`.
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { asError } from "../../errors.js";
 import { readFreeze } from "../../freeze/freeze-state.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -7,7 +8,7 @@ import { Server } from "../../postgres/connect/server.js";
 import { LOCK } from "../../postgres/locks/advisory.js";
 import { messages } from "../../processes/detached.js";
 import { endGroup, Shell } from "../../processes/shell.js";
-import { readSourceNotes } from "../../state/source-notes.js";
+import { amendSourceNotes, readSourceNotes, type SourceNotes } from "../../state/source-notes.js";
 import type { Briefing, Order, Report } from "./keeper.js";
 
 /** Between looks, in milliseconds. */
@@ -15,6 +16,10 @@ const INTERVAL = 100;
 
 function report(what: Report): void {
   process.stdout.write(`${JSON.stringify(what)}\n`);
+}
+
+function noteFailure(source: Connection, failedHook: SourceNotes["failedHook"]): Promise<unknown> {
+  return amendSourceNotes(source, (notes) => ({ ...notes, failedHook }));
 }
 
 class Vigil {
@@ -68,6 +73,7 @@ class Vigil {
       await sleep(INTERVAL);
     }
     if (this.cutover === "new") {
+      if ((await readSourceNotes(source))?.failedHook) await noteFailure(source, undefined);
       this.cutover = "ready";
       report("ready");
     }
@@ -88,7 +94,10 @@ class Vigil {
     }
     this.afterLift = new Shell(this.briefing.job);
     report("running");
-    report(await this.afterLift.outcome);
+    const outcome = await this.afterLift.outcome;
+    // It must not be run again for a connection that was lost meanwhile.
+    if (!isDeepStrictEqual(outcome.end, { code: 0 })) await noteFailure(source, "after-lift").catch(() => undefined);
+    report(outcome);
   }
 
   private answer(): void {

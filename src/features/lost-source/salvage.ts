@@ -79,10 +79,10 @@ export async function salvage(
       : `Rows: what the source committed after it was last read.${mergedAt === null ? "" : ` All from before ${new Date(mergedAt).toJSON()} is here.`}`,
     (record.awaitsRepair || needsRepair(record)) && "Some rows were known to differ, and had not been repaired.",
     !isProved &&
-      "Sequences: each is past the values in its columns, but may give out again one that the source gave out for a lost row.",
+      "Sequences: each is as far as at the end of the copy, or at the last minute of a --follow, and past the values in its columns. It may give out again a later value that no row here has.",
     unknown?.length &&
       !isProved &&
-      `No column of numbers tells how far these sequences had got, so set them by hand: ${listed(unknown, Infinity)}.`,
+      `No column of numbers tells how far these sequences have got since, so move them on by hand: ${listed(unknown, Infinity)}.`,
     !isProved &&
       unlogged.length > 0 &&
       `These unlogged tables are empty or out of date: ${listedTables(unlogged, Infinity)}.`,

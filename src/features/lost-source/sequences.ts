@@ -9,7 +9,7 @@ interface Use {
   furthest: string[];
 }
 
-/** A column draws on a sequence that it owns, or that its default calls. A partition's rows are read with its parent's. */
+/** A column draws on a sequence that it owns, or that its default calls. A value at the end of its range was not drawn from it. */
 const USES = `
   with drawing (sequence, relation, number) as (
     select objid, refobjid, refobjsubid from pg_depend
@@ -17,7 +17,8 @@ const USES = `
     union select refobjid, adrelid, adnum from pg_depend join pg_attrdef d on d.oid = objid
     where classid = 'pg_attrdef'::regclass and refclassid = 'pg_class'::regclass)
   select c.oid, format('%I.%I', nspname, relname) as label, seqincrement > 0 as ascends, array(
-    select format('select %s(%I)::numeric from %s', case when seqincrement > 0 then 'max' else 'min' end, attname, relation::regclass)
+    select format(case when seqincrement > 0 then 'select max(%I)::numeric from %s where %1$I < %3$s'
+                       else 'select min(%I)::numeric from %s where %1$I > %4$s' end, attname, relation::regclass, seqmax, seqmin)
     from drawing join pg_class t on t.oid = relation join pg_attribute on (attrelid, attnum) = (relation, number)
     join pg_type y on y.oid = atttypid
     where sequence = c.oid and t.relkind in ('r', 'p') and typcategory = 'N') as furthest
@@ -29,13 +30,11 @@ const USES = `
 export async function setPastColumns(target: Connection): Promise<string[]> {
   const uses = await target.rows<Use>(USES);
   for (const { oid, label, ascends, furthest } of uses.filter(({ furthest }) => furthest.length > 0)) {
-    const [pick, bound, past] = ascends
-      ? ["max", "least(ceil(value), seqmax)", ">="]
-      : ["min", "greatest(floor(value), seqmin)", "<="];
+    const [pick, past] = ascends ? ["max", ">="] : ["min", "<="];
     await target.run(`
-      select setval(${oid}, ${bound}::int8)
-      from (select ${pick}(value) from (${furthest.join(" union all ")}) found (value)) furthest (value), pg_sequence, ${label}
-      where seqrelid = ${oid} and value ${past} last_value`);
+      select setval(${oid}, value::int8)
+      from (select ${pick}(value) from (${furthest.join(" union all ")}) found (value)) furthest (value), ${label}
+      where value ${past} last_value`);
   }
   return uses.flatMap(({ label, furthest }) => (furthest.length === 0 ? label : []));
 }

@@ -91,6 +91,8 @@ interface StatefulSession extends Pick<Clients, "role" | "application"> {
   pid: number;
   locks: boolean;
   listens: boolean;
+  /** Our role may not see its statements. */
+  hidden: boolean;
 }
 
 /** PostgreSQL does not show who listens. But a listener mostly does nothing else, so its last statement tells. */
@@ -98,13 +100,15 @@ const SESSION_STATE = String.raw`
   select * from (
     select pid, usename as role, application_name as application,
            pid in (select pid from pg_locks where locktype = 'advisory' and granted and classid <> ${LOCK_SPACE}) as locks,
-           query ~* '(^|;)(\s|--[^\n]*\n|/\*([^*]|\*+[^*/])*\*+/)*listen[\s"]' as listens
+           query ~* '(^|;)(\s|--[^\n]*\n|/\*([^*]|\*+[^*/])*\*+/)*listen[\s"]' as listens,
+           query = '<insufficient privilege>' as hidden
     from ${OTHER_SESSIONS}) sessions
-  where locks or listens order by 2, 3, 1`;
+  where locks or listens or hidden order by 2, 3, 1`;
 
 /** What a session holds stays behind, and the seal does not end it. */
 export async function findSessionState({ source, plan }: Using<"source" | "plan">): Promise<Finding[]> {
   const sessions = await source.rows<StatefulSession>(SESSION_STATE);
+  const hidden = [...new Set(sessions.flatMap(({ hidden, role }) => (hidden ? role : [])))];
   const fix =
     plan.hooks["before-freeze"] === undefined
       ? "Stop them in hooks.before-freeze, and start them again in hooks.after-switch and hooks.after-lift."
@@ -125,6 +129,13 @@ export async function findSessionState({ source, plan }: Using<"source" | "plan"
       say`Those do not move, so another session can take the same lock on the ${TARGET}.`,
     ),
     named("listens", "LISTEN", say`They will hear no NOTIFY that is sent on the ${TARGET}.`),
+    hidden.length > 0 &&
+      plan.hooks["before-freeze"] === undefined &&
+      warning(
+        "session-state",
+        say`rcdml cannot tell whether the sessions of ${listed(hidden)} on the ${SOURCE} LISTEN. One that does will hear no NOTIFY after the switch.`,
+        "To have them named, grant pg_read_all_stats to the migrating role.",
+      ),
   );
 }
 

@@ -56,6 +56,11 @@ export class Unreachable extends ConnectionLost {
   ) {
     super(lasting ? "cannot-connect" : "unreachable", problem, advice, { cause });
   }
+
+  /** Nothing answers there, or the database has been dropped. A server that turns us away is alive. */
+  get isGone(): boolean {
+    return this.cause instanceof pg.DatabaseError ? this.cause.code === SQLSTATE.unknownDatabase : !this.lasting;
+  }
 }
 
 export interface ConnectOptions {

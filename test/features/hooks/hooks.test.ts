@@ -100,8 +100,11 @@ slow(test)("after-lift runs once however a cutover comes to nothing, and never a
   }
   unset("before-freeze.waits");
 
+  set("after-lift.fails");
   await (await move.hold(cutOver, "downtime.marker")).kill();
   await expectRan("before-freeze", "after-lift");
+  expect(await warningsOf(move)).toMatch("hooks.after-lift failed");
+  unset("after-lift.fails");
   expect(await move.source.attempt(WRITE)).toBe("ok");
 
   // The next cutover waits for the after-lift of a freeze that was left to expire.
@@ -115,6 +118,7 @@ slow(test)("after-lift runs once however a cutover comes to nothing, and never a
   expect(ran()).toEqual(["before-freeze", "after-lift"]);
   unset("after-lift.waits");
   expect(await next.ended).toMatchObject({ code: 0 });
+  expect(await warningsOf(move)).not.toMatch("hooks");
 
   await move.rcdml("merge");
   await (await move.hold("go-live", "go-live.record")).kill();

@@ -28,20 +28,27 @@ test("with the source lost, the target is made usable as it stands, and what it 
   await move.fails(WITHOUT, 3, "The copy has not finished");
   lose(false);
   await move.rcdml("bulk-copy");
-  await move.source.run("insert into t (v) values ('staged')");
+  await move.source.run("insert into t (v) values ('staged'); insert into t values (2147483647)");
   await move.rcdml("replicate");
   await move.fails(WITHOUT, 3, "The source is not lost");
 
+  await move.source.run("create role visitor login connection limit 0");
+  await move.fails([...WITHOUT.split(" "), "--source", move.source.url("visitor")], 3, "The source is not lost");
+
   lose();
-  await move.fails("status", 1, "go-live --without-source");
+  expect((await move.json("status")).error).toMatchObject({
+    message: expect.stringContaining("go-live --without-source"),
+    next: null,
+  });
   await move.fails("go-live --without-source", 3, "--yes");
   const { stdout } = await move.rcdml(WITHOUT);
   expect(stdout).toMatch(
-    /Merged the last 1 change.*by hand: public.loose.*out of date: public.cache.*Next: rcdml cleanup/s,
+    /Merged the last 2 changes.*by hand: public.loose.*out of date: public.cache.*Next: rcdml cleanup/s,
   );
   expect(await move.target.value("insert into t (v) values ('new') returning id")).toBe(12);
   expect(await move.target.value("insert into down default values returning id")).toBe(-4);
-  expect(await move.target.value("table total")).toBe("11");
+  expect(await move.target.value("select nextval('loose')")).toBe("51");
+  expect(await move.target.value("table total")).toBe("12");
   expect(await move.target.run("select evtname::text, evtenabled from pg_event_trigger order by 1")).toEqual([
     ["off", "D"],
     ["on", "O"],
@@ -54,7 +61,7 @@ test("with the source lost, the target is made usable as it stands, and what it 
     { problem: expect.stringContaining("given up for lost") },
   ]);
   lose();
-  await move.rcdml("cleanup --yes");
+  expect((await move.rcdml("cleanup --yes")).stdout).toContain("The old source is not sealed");
   expect(await move.target.traces()).toEqual([]);
 });
 

@@ -80,3 +80,9 @@ test("check and the freeze question name the sessions that hold an advisory lock
   const { said } = await move.rcdml("run --yes");
   for (const text of named) expect(said).toContain(text);
 });
+
+test("check says whose statements it may not see, and so cannot tell a listener by", async () => {
+  const move = await moveOf({ ...PLAIN_ROLE, setup: "create table t (id int primary key)" });
+  await (await move.source.session()).query("listen jobs");
+  expect((await move.rcdml("check")).said).toMatch(/cannot tell whether the sessions of postgres.*pg_read_all_stats/s);
+});
