@@ -57,7 +57,9 @@ function describeDue(stage: Stage): Text {
     : say`The command that is due is: ${rcdml(phase)}`;
 }
 
-export const WITHOUT_TARGET = say`If the target is lost for good, ${rcdml("cleanup", "--unseal")} lets the source take writes again.`;
+/** Plain text, since the outage may pass: a script must not get this as its `next`. */
+export const WITHOUT_TARGET =
+  "If the target is lost for good, rcdml cleanup --unseal lets the source take writes again.";
 
 export function freezeExpired(): FreezeExpired {
   return new FreezeExpired(

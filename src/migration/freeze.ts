@@ -137,8 +137,8 @@ export class Freeze {
     if (!record || record.back || record.rehearsal || !hasFinished(record, "bulk-copy")) return;
     error.advising(
       record.phase === "go-live"
-        ? say`The target has gone live. If the source is lost for good, ${rcdml("cleanup")} ends the migration. After a rollback, ${rcdml("go-live", "--without-source")} must come first.`
-        : say`If the source is lost for good, ${rcdml("go-live", "--without-source")} makes the target usable as it stands.`,
+        ? "The target has gone live. If the source is lost for good, rcdml cleanup ends the migration. After a rollback, rcdml go-live --without-source must come first."
+        : "If the source is lost for good, rcdml go-live --without-source makes the target usable as it stands.",
     );
   }
 
