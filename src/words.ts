@@ -5,7 +5,7 @@ export type Text = string | Words;
 export type Case = "rollback" | "partly merged";
 
 type Choice = { is: "either"; when: Case; usual: Text; other: Text };
-type Piece = string | { is: "command"; words: string[] } | { is: "unchanged" | "stop" | "the" };
+type Piece = string | { is: "command"; words: string[]; isLastResort?: true } | { is: "unchanged" | "stop" | "the" };
 
 /** What only the end of a command knows, and its failure has to be true of. */
 export interface Voice {
@@ -83,6 +83,11 @@ export function rcdml(verb: string, ...rest: string[]): Words {
   return cutsOver ? either(command(verb), command("rollback")) : command(verb);
 }
 
+/** A command that gives something up, for the operator to choose. A script never gets it as its `next`. */
+export function lastResort(...words: string[]): Words {
+  return new Words([{ is: "command", words, isLastResort: true }]);
+}
+
 /** A table's name stays one word in the shell, whatever it holds. */
 export function shellWords(words: string[]): string {
   return words.map((word) => (/^[\w./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`)).join(" ");
@@ -110,7 +115,9 @@ export function render(text: Text, voice?: Voice): string {
 
 /** The first command that the text gives. */
 export function commandIn(text: Text): string | null {
-  const first = settled(text).find((piece) => typeof piece !== "string" && piece.is === "command");
+  const first = settled(text).find(
+    (piece) => typeof piece !== "string" && piece.is === "command" && !piece.isLastResort,
+  );
   return first ? render(new Words([first])) : null;
 }
 

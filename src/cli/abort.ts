@@ -21,8 +21,10 @@ export function addAbort(terminal: Terminal): void {
     });
 }
 
-function describe({ aborted, targetReached, copyDropped, nothingCopied }: AbortResult): string {
+function describe({ aborted, targetReached, copyDropped, nothingCopied, targetUntouched }: AbortResult): string {
   if (!aborted) return "There is no migration to abort.";
+  if (targetUntouched)
+    return "Aborted. The source is as it was found, and is taking writes.\nThe target has no state of that migration, and was left alone.";
   if (copyDropped)
     return "Aborted. The source is as it was found, and what was copied is gone from the target.\nTo start again: rcdml run";
   if (nothingCopied)

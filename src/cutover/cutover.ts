@@ -1,7 +1,7 @@
 import { readCatalogToken } from "../catalog/catalogs.js";
 import { readTablesLeftBehind } from "../catalog/left-behind.js";
 import { chooseTables } from "../catalog/source.js";
-import { asError, ConnectionLost, Failure, Interruption } from "../errors.js";
+import { asError, Busy, ConnectionLost, Failure, Interruption } from "../errors.js";
 import type { Step } from "../events.js";
 import type { Writable } from "../freeze/writers.js";
 import { verifyDoubtedTables } from "../migration/comparing/verify.js";
@@ -80,6 +80,17 @@ export class Cutover implements Keeping {
     const began = performance.now();
     await work();
     if (performance.now() - began > QUICK_PASS) await catchUpUntilClose(this.migration);
+  }
+
+  /** For work that needs a gap between the application's transactions. Its workers may leave none until they are stopped. */
+  async clearingTheWay(work: Work): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (!(error instanceof Busy) || this.migration.plan.hooks["before-freeze"] === undefined) throw error;
+      await this.features.each("beforeFreeze");
+      await work();
+    }
   }
 
   /** So that nobody has to open it inside the freeze. With `staysFrozen`, a later command will seal the source. */

@@ -12,6 +12,9 @@ import { listedTables, oidsOf, readDoubted, type Relation } from "../state/table
 import { say, SOURCE } from "../words.js";
 import type { Proof } from "./proof.js";
 
+/** In milliseconds. */
+const LONG_WAIT = 500;
+
 export interface Frozen {
   deadline: number;
   marker: Mark;
@@ -46,8 +49,13 @@ export class Guard implements Fence {
     return installGuards(source, this.tables.moving, plan.wait.transactions);
   }
 
-  waitForWriters(): Promise<void> {
-    return this.afterWriters(() => Promise.resolve());
+  /** Others may have begun during a long wait. Where they overlap for ever, each is known to be short enough. */
+  async waitForWriters(): Promise<void> {
+    for (let looks = 0, took = Infinity; looks < 3 && took > LONG_WAIT; looks++) {
+      const began = performance.now();
+      await this.afterWriters(() => Promise.resolve());
+      took = performance.now() - began;
+    }
   }
 
   async freeze(hold: () => Promise<number | undefined>): Promise<Frozen> {

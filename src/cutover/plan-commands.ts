@@ -98,7 +98,9 @@ export async function findSlowCommands(sides: Connection[]): Promise<Finding[]> 
     warning(
       "stalled",
       `${key} is taking long, and may hang. ${key === "switch.command" ? "Until it has done its work, the application cannot write." : "rcdml is waiting for it."}`,
-      "Look at that rcdml's output. To end the command, send that rcdml SIGTERM twice.",
+      key === "hooks.after-lift"
+        ? "To end it, look for a child of the process after-lift-keeper, on the host of the last cutover."
+        : "Look at that rcdml's output. To end the command, send that rcdml SIGTERM twice.",
     ),
   );
 }

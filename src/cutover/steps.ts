@@ -13,7 +13,7 @@ export { prove } from "./proof.js";
 export async function ready(cutover: Cutover, { staysFrozen = false } = {}): Promise<void> {
   const { fence, participants } = await cutover.readAnew();
   await participants.check();
-  await fence.install();
+  await cutover.clearingTheWay(() => fence.install());
   await participants.each("ready");
   await cutover.caughtUpAround(async () => {
     await participants.each("beforeFreeze");

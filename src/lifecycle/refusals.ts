@@ -1,7 +1,7 @@
 import { CUT_OVER, type Failure, FreezeExpired, refusal, type Refusal } from "../errors.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { Phase } from "../state/record.js";
-import { GO_LIVE, rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
+import { GO_LIVE, lastResort, rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
 import type { Stage } from "./stage.js";
 
 /** The phase that each waits for, unless that is the copy. */
@@ -20,7 +20,7 @@ export function tooEarly(stage: Stage, verb: string, awaited = AFTER[verb] ?? "b
       "It is too early for rollback: go-live has not finished.",
       isSealed
         ? say`Finish that first, with: ${rcdml("go-live")}`
-        : say`The ${SOURCE} still has every row. To give up, run: ${rcdml("abort")}`,
+        : say`The ${SOURCE} still has every row. To give up, run: ${lastResort("abort")}`,
     );
   if (stage.is === "broken" && stage.why === "stranger")
     return refusal(
@@ -33,7 +33,7 @@ export function tooEarly(stage: Stage, verb: string, awaited = AFTER[verb] ?? "b
     return refusal(
       "out-of-order",
       "It is too early for cleanup: go-live has not finished.",
-      say`${describeDue(stage)}${isSealed ? "" : say`\nTo give up instead: ${rcdml("abort")}`}`,
+      say`${describeDue(stage)}${isSealed ? "" : say`\nTo give up instead: ${lastResort("abort")}`}`,
     );
   if (verb === "go-live" && stage.is === "syncing" && stage.expired) return freezeExpired();
   if (verb === "go-live" && dueIn(stage) === "replicate") awaited = "replicate";
@@ -57,9 +57,7 @@ function describeDue(stage: Stage): Text {
     : say`The command that is due is: ${rcdml(phase)}`;
 }
 
-/** Plain text, since the outage may pass: a script must not get this as its `next`. */
-export const WITHOUT_TARGET =
-  "If the target is lost for good, rcdml cleanup --unseal lets the source take writes again.";
+export const WITHOUT_TARGET = say`If the target is lost for good, ${lastResort("cleanup", "--unseal")} lets the source take writes again.`;
 
 export function freezeExpired(): FreezeExpired {
   return new FreezeExpired(
@@ -146,7 +144,7 @@ export function describeDisorder(stage: Stage, { isRollback = false } = {}): Fin
       ? blocker(
           "out-of-order",
           "This source has been moved already, and is sealed. That migration is over, and cleaned up.",
-          say`Nothing more needs doing. Only if this source is to take writes again: ${rcdml("cleanup", "--unseal")}`,
+          say`Nothing more needs doing. Only if this source is to take writes again: ${lastResort("cleanup", "--unseal")}`,
         )
       : STRANGER;
   if (stage.is !== "broken") return undefined;

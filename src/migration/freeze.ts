@@ -21,7 +21,7 @@ import { Unreachable } from "../postgres/connect/server.js";
 import { hasFinished, readRecord } from "../state/record.js";
 import { tryLockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
-import { GO_LIVE, rcdml, say, SOURCE, TARGET } from "../words.js";
+import { GO_LIVE, lastResort, rcdml, say, SOURCE, TARGET } from "../words.js";
 import type { News } from "./features.js";
 import type { Command, Invocation, Using } from "./migration.js";
 import { withSide } from "./opening/connect.js";
@@ -131,14 +131,14 @@ export class Freeze {
     }
   }
 
-  /** The outage may pass, so neither command is given as the next. */
   private async tellOfCopy(error: Unreachable): Promise<void> {
     const record = await withSide(this.invocation, "target", readRecord).catch(() => undefined);
     if (!record || record.back || record.rehearsal || !hasFinished(record, "bulk-copy")) return;
+    const without = lastResort("go-live", "--without-source");
     error.advising(
       record.phase === "go-live"
-        ? "The target has gone live. If the source is lost for good, rcdml cleanup ends the migration. After a rollback, rcdml go-live --without-source must come first."
-        : "If the source is lost for good, rcdml go-live --without-source makes the target usable as it stands.",
+        ? say`The target has gone live. If the source is lost for good, ${lastResort("cleanup")} ends the migration. After a rollback, ${without} must come first.`
+        : say`If the source is lost for good, ${without} makes the target usable as it stands.`,
     );
   }
 
@@ -168,7 +168,7 @@ export class Freeze {
     const way =
       error instanceof Declined
         ? say`To finish the cutover: ${rcdml("run")}`
-        : say`To give up the move, and lift the freeze now: ${rcdml("abort")}`;
+        : say`To give up the move, and lift the freeze now: ${lastResort("abort")}`;
     return error.advising(say`The ${SOURCE} is frozen, and refuses writes until ${until}. ${way}`);
   }
 

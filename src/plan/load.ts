@@ -16,6 +16,8 @@ const YAML_ADVICE: Record<string, string | undefined> = {
 };
 
 const VARIABLE = /\$(\$?)\{(\w+)\}/g;
+/** Those that a hook or a switch is given. Unless they are set already, they are left to its shell. */
+const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE"];
 
 type OnVariable = (name: string, key: string) => void;
 type Fail = (offset: number, problem: string) => never;
@@ -140,6 +142,7 @@ function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: F
         escaped
           ? whole.slice(1)
           : (environment[name] ??
+            (FOR_THE_SHELL.includes(name) ? whole : undefined) ??
             fail(
               node.range?.[0] ?? 0,
               `the environment variable ${name} is not set. Export it, then run the same command again.`,

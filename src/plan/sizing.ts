@@ -1,4 +1,4 @@
-import type { Room } from "../postgres/connect/room.js";
+import { CONNECTIONS_BESIDE_JOBS, type Room } from "../postgres/connect/room.js";
 import { nameOf, say, type Text } from "../words.js";
 import type { Plan } from "./plan.js";
 import { counted } from "./quantities.js";
@@ -26,7 +26,7 @@ export function countableBytes({ snapshot }: Plan): number {
 
 export function explainFewerJobs({ server, limit, unused, jobs }: Room, wanted: number): { problem: Text; fix: Text } {
   return {
-    problem: say`rcdml uses ${counted(jobs, "job")}, not ${wanted}: on the ${nameOf(server)}, ${limit} leaves ${counted(Math.max(0, unused), "connection")} unused, and half of those stay free for the application.`,
+    problem: say`rcdml uses ${counted(jobs, "job")}, not ${wanted}: on the ${nameOf(server)}, ${limit} leaves ${counted(Math.max(0, unused), "connection")} unused, and ${unused < 2 * (CONNECTIONS_BESIDE_JOBS + 1) ? `even one job takes up to ${CONNECTIONS_BESIDE_JOBS + 1}, which the application may then lack` : "half of those stay free for the application"}.`,
     fix: "It takes more as soon as there is room. To make room, raise that limit.",
   };
 }

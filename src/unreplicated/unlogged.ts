@@ -10,6 +10,7 @@ import { formatDuration } from "../plan/quantities.js";
 import type { Witnesses } from "../state/record.js";
 import { listedTables, oidsOf, type TablePair } from "../state/tables.js";
 import { say, SOURCE, TARGET } from "../words.js";
+import { copySequences } from "./sequences.js";
 
 /** A copy that takes longer is worth a warning, if the freeze will have to repeat it. In milliseconds. */
 const NOTICEABLE = 200;
@@ -84,6 +85,8 @@ export class UnloggedTables implements Participant {
   private async refill(sinceCrash: string): Promise<void> {
     const { emit } = this.migration;
     const pairs = await this.writtenSince({}, {});
+    // From version 15 on, their sequences are unlogged too.
+    await copySequences(this.migration, { onlyOnward: true });
     const written = await refillUnloggedTables(this.migration, pairs);
     await this.keeping.keep({ sinceCrash });
     const left =

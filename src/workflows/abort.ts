@@ -30,6 +30,8 @@ export interface AbortResult {
   copyDropped?: true;
   /** Only if the copy had not begun. */
   nothingCopied?: true;
+  /** Only if the target knew nothing of the migration. It may be in use. */
+  targetUntouched?: true;
 }
 
 const QUESTION = "Give up this migration? To move the database later, it will have to be copied again.";
@@ -68,7 +70,8 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   const poolers = new Poolers((notes && command.plan.switch.pgbouncer) ?? []);
   await poolers.removeProbes().catch(() => undefined);
   poolers.close();
-  if (!stored) return { aborted: notes !== undefined, targetReached: true };
+  if (!stored)
+    return { aborted: notes !== undefined, targetReached: true, ...(notes ? { targetUntouched: true } : {}) };
 
   await command.confirm(QUESTION);
   await removeRollback(migration);

@@ -46,8 +46,10 @@ export async function cleanup(invocation: Invocation, options: CleanupOptions): 
     let result: CleanupResult | undefined;
     if (error.side === "source" && (error.isGone || !error.lasting) && !options.unseal)
       result = await withSide(invocation, "target", (target) => cleanTargetAlone(invocation, target, options, error));
-    if (error.side === "target" && error.isGone && options.unseal)
-      result = await withSide(invocation, "source", (source) => unsealSourceAlone(invocation, source, error));
+    if (error.isGone && options.unseal)
+      result = await withSide(invocation, error.side === "target" ? "source" : "target", (left) =>
+        unsealAlone(invocation, left, error),
+      );
     if (!result) throw error;
     return result;
   }
@@ -136,26 +138,28 @@ async function cleanTargetAlone(
   return { removed: true, sealed: false, rolledBack: false, sourceLost: true };
 }
 
-/** The target is lost for good, so the source is all that is left. Undefined unless that has been sealed. */
-async function unsealSourceAlone(command: Command, source: Connection, why: Error): Promise<CleanupResult | undefined> {
-  await lockRunner(source);
-  const notes = await readSourceNotes(source);
-  if (!notes || notes.backTo !== undefined || (await readFreeze(source)).sealedAt === null) return undefined;
-  command.emit({ type: "warning", code: "one-side", message: say`${problemOf(why)} Going on with the source alone.` });
+/** The other database is lost for good. Undefined unless this one was sealed for that. */
+async function unsealAlone(command: Command, left: Connection, why: Error): Promise<CleanupResult | undefined> {
+  await lockRunner(left);
+  const [notes, rolledBack] = [await readSourceNotes(left), left.side === "target"];
+  if (!notes || (notes.backTo !== undefined) !== rolledBack || (await readFreeze(left)).sealedAt === null)
+    return undefined;
+  const [here, lost] = rolledBack ? ["target", "source"] : ["source", "target"];
+  command.emit({ type: "warning", code: "one-side", message: say`${problemOf(why)} Going on with the ${here} alone.` });
   await command.confirm(
-    "Let the old source take writes again, without the target? It may lack what was written there, and if that comes back it will take writes too.",
+    `Let the ${here} take writes again, without the ${lost}? It may lack what was written there, and if that comes back it will take writes too.`,
   );
-  await unseal(source);
-  if (notes.hosts) await openDatabase(source);
-  await stopReplication(command, source, notes);
-  await removeState(command, source);
-  await removeSourceSchema(command, source);
+  await unseal(left);
+  if (notes.hosts) await openDatabase(left);
+  await stopReplication(command, left, notes);
+  await removeState(command, left);
+  await removeSourceSchema(command, left);
   command.emit({
     type: "warning",
     code: "one-side",
-    message: "If traffic was switched, point the application back at the source.",
+    message: `If traffic went to the ${lost}, point the application at the ${here}.`,
   });
-  return { removed: true, sealed: false, rolledBack: false };
+  return { removed: true, sealed: false, rolledBack };
 }
 
 /** What a cleanup of the target alone has left on the source. */

@@ -1,3 +1,4 @@
+import { appendFileSync, readFileSync } from "node:fs";
 import { expect } from "vitest";
 import { findProgram, needing } from "../support/tools.js";
 import { type Case, casesAt, choose, placeOf } from "./cases.js";
@@ -5,7 +6,7 @@ import { Lane } from "./lane.js";
 import { DIRECTIONS, Trial } from "./trial.js";
 import { WAY_NAMES, type WayName } from "./ways.js";
 
-const { STRIKES = "3", LANES = "8", LIST } = process.env;
+const { STRIKES = "3", LANES = "8", LIST, PASSED } = process.env;
 
 const print = (line: string) => process.stdout.write(`${line}\n`);
 
@@ -43,6 +44,7 @@ needing("pgbouncer", findProgram("pgbouncer"))(
           const rig = await lane.reach(way, direction, { untried: strike.stretch === "before" });
           rig.log.push(`# ${name}`);
           const { struck } = await new Trial(rig, strike, 1000 * 2 ** next.misses).run();
+          if (struck && PASSED) appendFileSync(PASSED, `${name}\n`);
           if (struck) passed.push(name);
           else if (strike.stretch === "pause" && ++next.misses < 3) cases.push(next);
           else missed.push(name);
@@ -59,7 +61,8 @@ needing("pgbouncer", findProgram("pgbouncer"))(
     try {
       await addLanes(ways.length);
       const found = await Promise.all(ways.map((way, index) => discover(lanes[index]!, way)));
-      const cases = choose(found.flat(), STRIKES);
+      const earlier = PASSED ? readFileSync(PASSED, { encoding: "utf8", flag: "a+" }).split("\n") : [];
+      const cases = choose(found.flat(), STRIKES).filter(({ name }) => !earlier.includes(name));
       print(`${cases.length} trials`);
       await addLanes(Math.min(Number(LANES), cases.length));
       await Promise.all(lanes.map((lane) => work(lane, cases)));

@@ -81,12 +81,14 @@ test("a signal that was put off for a seal counts once that seal has come to not
 test.each(["go-live.seal", "go-live.release"])(
   "a crash of the target at %s leaves no unlogged table empty",
   async (step) => {
-    const move = await moveOf({ setup: `${setup}; create unlogged table cache as select generate_series(1, 7) n` });
+    const move = await moveOf({
+      setup: `${setup}; create unlogged table cache (n serial); insert into cache select from generate_series(1, 7)`,
+    });
     const run = await move.hold("run --yes", step);
     await move.target.server.crash();
     await move.target.server.start();
     expect(await run.release()).toMatchObject({ code: 0, said: expect.stringContaining("The target has crashed") });
-    expect(await move.target.count("cache")).toBe(7);
+    expect(await move.target.run("select count(*), nextval('cache_n_seq') from cache")).toEqual([["7", "8"]]);
 
     // The live database's own crash is not ours to undo.
     await move.target.server.crash();

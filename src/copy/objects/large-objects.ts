@@ -1,5 +1,5 @@
 import type { Sides } from "../../postgres/connect/workers.js";
-import { batchSize, inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { batchSize } from "../../postgres/locks/lock-table.js";
 import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Ownership } from "../definitions/ownership.js";
@@ -8,6 +8,8 @@ import { differingLargeObjects, type LargeObjectDifference, PIECE } from "./diff
 
 /** So many objects share each round trip. */
 const AT_ONCE = 16;
+/** In milliseconds. Little is then lost if the snapshot has to give way. */
+const COMMIT_AFTER = 500;
 
 /** The log has nothing of large objects. This copies those that differ, and removes those that are gone. */
 export async function syncLargeObjects(
@@ -18,9 +20,16 @@ export async function syncLargeObjects(
 ): Promise<void> {
   const { target } = sides;
   for await (const differing of differingLargeObjects(sides, access, buckets)) {
-    for (const batch of inBatchesOf(await batchSize(target, { most: differing.length, locks: 1 }), differing)) {
+    const most = await batchSize(target, { most: differing.length, locks: 1 });
+    for (const left = [...differing]; left.length > 0;) {
       await target.transaction(async () => {
-        for (const some of inBatchesOf(AT_ONCE, batch)) {
+        const batch: LargeObjectDifference[] = [];
+        for (
+          const until = Date.now() + COMMIT_AFTER;
+          left.length > 0 && batch.length < most && (batch.length === 0 || Date.now() < until);
+        ) {
+          const some = left.splice(0, Math.min(AT_ONCE, most - batch.length));
+          batch.push(...some);
           // None may be under way when the transaction is rolled back, and the first failure causes the others.
           const errors: unknown[] = [];
           await Promise.all(

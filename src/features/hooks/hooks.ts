@@ -14,6 +14,8 @@ import { Keeper } from "./keeper.js";
 /** Runs the plan's hooks for one command. It is two features, which stand on either side of the switch of traffic. */
 export class Hooks {
   private kept: { keeper: Keeper; migration: Migration } | undefined;
+  /** The attempt whose before-freeze has run, until a freeze is lifted. */
+  private drained: Migration | undefined;
   /** Whether each has succeeded. They outlast a lost connection, after which they are not begun again. */
   private beforeSwitch: Promise<boolean> | undefined;
   private afterSwitch: Promise<boolean> | undefined;
@@ -50,6 +52,7 @@ export class Hooks {
 
   private async runBeforeFreeze(migration: Migration): Promise<void> {
     const { plan, freeze } = migration;
+    if (this.drained === migration) return;
     await this.runAfterLift();
     await saveDueHooks(migration, hooksOf(plan));
     const keeper = await this.startKeeper(migration);
@@ -62,7 +65,7 @@ export class Hooks {
     const failure = await attendHook(migration, "before-freeze", shell);
     freeze.signal.removeEventListener("abort", stop);
     await keeper?.tell({ group: null });
-    if (!failure) return;
+    if (!failure) return void (this.drained = migration);
     throw new Refusal(
       failure.code,
       failure.problem,
@@ -82,7 +85,12 @@ export class Hooks {
     signal.addEventListener("abort", dismiss);
     await keeper
       .ready(() =>
-        emit({ type: "note", code: "hook", message: "Waiting for the hooks.after-lift of an earlier cutover to end." }),
+        emit({
+          type: "note",
+          code: "hook",
+          message:
+            "Waiting for the hooks.after-lift of an earlier cutover to end. If it hangs, end it: it is a child of the process after-lift-keeper, on that cutover's host.",
+        }),
       )
       .finally(() => signal.removeEventListener("abort", dismiss));
     this.kept = { keeper, migration };
@@ -92,6 +100,7 @@ export class Hooks {
 
   /** If the cutover has come to nothing. The keeper runs it, and this command only waits. */
   private async runAfterLift(): Promise<void> {
+    this.drained = undefined;
     if (!this.kept) return;
     const { keeper, migration } = this.kept;
     const hook = await keeper.letGo();

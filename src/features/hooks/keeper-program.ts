@@ -94,6 +94,10 @@ class Vigil {
     }
     this.afterLift = new Shell(this.briefing.job);
     report("running");
+    // By this name `status` knows of one that may hang.
+    const rename = (): unknown =>
+      source.run("set application_name = 'rcdml hooks.after-lift keeper'").catch(() => undefined);
+    setTimeout(rename, this.briefing.silence);
     const outcome = await this.afterLift.outcome;
     // It must not be run again for a connection that was lost meanwhile.
     if (!isDeepStrictEqual(outcome.end, { code: 0 })) await noteFailure(source, "after-lift").catch(() => undefined);

@@ -14,10 +14,10 @@ import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { type MigrationRecord, needsRepair } from "../../state/record.js";
-import { readStagingPosition } from "../../state/staging.js";
 import { listedTables, readStoredTables } from "../../state/tables.js";
 import { readTasks } from "../../state/tasks.js";
 import { say, type Text } from "../../words.js";
+import { mergeWhatFits } from "./merge.js";
 import { setPastColumns } from "./sequences.js";
 
 /** Does for the target as much of a cutover's work as needs no source. Returns what the target may lack, in sentences. */
@@ -49,9 +49,12 @@ export async function salvage(
     ? undefined
     : await attempt("merge.apply", "The last changes that had arrived could not be merged.", async () => {
         const pairs = await pairTables(target, tables);
-        const { lsn } = await readStagingPosition(target);
-        if (record.awaitsRepair) await divertChanges(target, pairs, lsn);
-        return mergePass(target, pairs, { upTo: lsn, readDerived: () => features.transforms.read(target) });
+        const { changes, problem } = await mergeWhatFits(target, async (upTo) => {
+          if (record.awaitsRepair) await divertChanges(target, pairs, upTo);
+          return mergePass(target, pairs, { upTo, readDerived: () => features.transforms.read(target) });
+        });
+        if (problem) missing.push(problem);
+        return { changes };
       });
   const unknown = await attempt("lost-source.sequences", "Not every sequence could be set.", () =>
     setPastColumns(target),

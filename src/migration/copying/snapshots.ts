@@ -1,6 +1,6 @@
 import { findAbsentStandby } from "../../changes/slot-health.js";
 import { withThrottle, type Work } from "../../copy/queue/throttle.js";
-import { Refusal } from "../../errors.js";
+import { Busy, Refusal } from "../../errors.js";
 import type { Plan } from "../../plan/plan.js";
 import { Patience } from "../../postgres/connect/patience.js";
 import { passes, Setbacks } from "../../postgres/connect/retry.js";
@@ -29,8 +29,12 @@ export async function takeRowSnapshot(migration: Migration): Promise<RowSnapshot
   while (await findAbsentStandby(servers.source, source, record.name)) await servers.source.sleep(500);
   const snapshot =
     (await features.standby.snapshot(migration)) ??
-    (await takePositionedSnapshot(servers.source, plan.wait.transactions));
-  return { ...snapshot, takenAt: performance.now() };
+    (await takePositionedSnapshot(servers.source, plan.wait.transactions).catch((error: unknown) => {
+      // Work that gave its snapshot up for a deploy must not end because of that.
+      if (!(error instanceof Busy) || !hurries.has(migration)) throw error;
+      migration.emit({ type: "warning", code: "busy", message: say`${error.problem} Still waiting.` });
+    }));
+  return snapshot ? { ...snapshot, takenAt: performance.now() } : takeRowSnapshot(migration);
 }
 
 /** The servers for work that reads in this snapshot. */

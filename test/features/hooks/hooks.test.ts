@@ -161,3 +161,20 @@ slow(needing("pgbouncer", BOUNCER_RELEASE))(
     await expectRan("before-freeze", "before-switch", "after-switch");
   },
 );
+
+slow(test)("a worker that leaves no gap for the guard is stopped by before-freeze first, and only once", async () => {
+  const move = await moveOf({ setup, plan: { hooks, wait: { transactions: "1s" } } });
+  const { ran, set, unset, expectRan } = stagehand(move);
+  await move.rcdml("run --until bulk-copy", "verify");
+  const worker = await move.source.session();
+  await worker.query(`begin; ${WRITE}`);
+  set("before-freeze.waits");
+  move.setPlan({ switch: { command: "test -n ${RCDML_HOST}" } });
+  const cutover = move.start("cutover --yes");
+  await expect.poll(ran).toEqual(["before-freeze"]);
+  await worker.query("commit");
+  unset("before-freeze.waits");
+  expect(await cutover.ended).toMatchObject({ code: 0 });
+  await expectRan("before-freeze", "before-switch", "after-switch");
+  await move.expectEqual();
+});

@@ -29,6 +29,11 @@ test("with the source lost, the target is made usable as it stands, and what it 
   lose(false);
   await move.rcdml("bulk-copy");
   await move.source.run("insert into t (v) values ('staged'); insert into t values (2147483647)");
+  await move.source.run(
+    "update t set v = 'b' where id = 1",
+    "alter table t add c int",
+    "update t set c = 1 where id < 4",
+  );
   await move.rcdml("replicate");
   await move.fails(WITHOUT, 3, "The source is not lost");
 
@@ -43,7 +48,7 @@ test("with the source lost, the target is made usable as it stands, and what it 
   await move.fails("go-live --without-source", 3, "--yes");
   const { stdout } = await move.rcdml(WITHOUT);
   expect(stdout).toMatch(
-    /Merged the last 2 changes.*by hand: public.loose.*out of date: public.cache.*Next: rcdml cleanup/s,
+    /Merged the last 3 changes.*by hand: public.loose.*out of date: public.cache.*3 changes that had arrived could not.*Next: rcdml cleanup/s,
   );
   expect(await move.target.value("insert into t (v) values ('new') returning id")).toBe(12);
   expect(await move.target.value("insert into down default values returning id")).toBe(-4);
@@ -72,4 +77,13 @@ test("a source that is lost after a rollback leaves the sealed target to be open
   expect((await move.rcdml(WITHOUT)).stdout).toContain("since the rollback");
   expect(await move.target.value("insert into t (v) values ('new') returning id")).toBe(11);
   expect(await move.target.count("pg_replication_slots")).toBe(0);
+});
+
+test("and so does one that is lost after the cleanup", async () => {
+  const { move, lose } = await losable({ rollback: true });
+  await move.rcdml("run --yes", "rollback --yes", "cleanup --yes");
+  lose();
+  await move.rcdml("cleanup --unseal --yes");
+  expect(await move.target.attempt("insert into t (v) values ('new')")).toBe("ok");
+  expect(await move.target.traces()).toEqual([]);
 });
