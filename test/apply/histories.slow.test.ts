@@ -1,6 +1,7 @@
 import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { Cutover } from "../../src/cutover/cutover.js";
 import { Refusal } from "../../src/errors.js";
 import type { Emit } from "../../src/events.js";
 import type { Migration } from "../../src/migration/migration.js";
@@ -201,10 +202,11 @@ async function checkHistories(plugin: Plugin, numRuns: number) {
     const command = (work: (migration: Migration) => Promise<unknown>) =>
       withMigration(invocation, { exclusive: true }, (migration) => despiteUnclear(migration, work));
     try {
-      for (const phase of [replicate, bulkCopy, merge, merge]) {
+      const catchUp = (migration: Migration) => merge(new Cutover(migration));
+      for (const phase of [replicate, bulkCopy, catchUp, catchUp]) {
         await writeNext();
         await command(phase);
-        if (phase === merge) await move.expectEqual();
+        if (phase === catchUp) await move.expectEqual();
       }
       await writeNext();
       // The last part is written as the freeze begins, so that it is left for the final pass.

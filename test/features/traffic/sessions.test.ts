@@ -83,6 +83,7 @@ test("check and the freeze question name the sessions that hold an advisory lock
 
 test("check says whose statements it may not see, and so cannot tell a listener by", async () => {
   const move = await moveOf({ ...PLAIN_ROLE, setup: "create table t (id int primary key)" });
+  await move.source.run("revoke pg_read_all_stats from mover");
   await (await move.source.session()).query("listen jobs");
   expect((await move.rcdml("check")).said).toMatch(/cannot tell whether the sessions of postgres.*pg_read_all_stats/s);
 });
