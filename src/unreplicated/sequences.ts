@@ -35,7 +35,7 @@ export async function copySequences(
   const { tables, ancestors, excluded } = await chooseTables(migration.source, migration.record);
   const derived = await migration.features.transforms.read(migration.target);
   const copier = await copierFor(migration, { moved: [...tables, ...ancestors], excluded, derived });
-  await copier.write(await copier.read(), options);
+  await copier.copy(options);
 }
 
 /** Set before the freeze, so that inside it only those which have moved are set again. */

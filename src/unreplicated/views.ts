@@ -13,7 +13,7 @@ export function refreshingViews(migration: Migration): Participant {
       if (views.length === 0) return;
       await catchUpUntilClose(migration);
       migration.step("downtime.views");
-      const pins = (await readTargetPins(target)).filter(({ inViews }) => inViews);
+      const pins = await readTargetPins(target);
       await refreshViews(servers.target, views, record.selection.session, pins);
     },
   };

@@ -37,8 +37,9 @@ export function refreshViews(
   server: Server,
   views: QualifiedName[],
   session: UserSession | undefined,
-  pins: Pin[],
+  allPins: Pin[],
 ): Promise<void> {
+  const pins = allPins.filter(({ inViews }) => inViews);
   const refresh = async (target: Connection): Promise<void> => {
     if (session) await target.run("select pg_catalog.set_config('search_path', $1, false)", [session.searchPath]);
     const styles = session ? takingStyles(session) : "";

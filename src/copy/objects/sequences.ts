@@ -120,8 +120,8 @@ export class SequenceCopier {
     );
   }
 
-  async copy(): Promise<void> {
-    await this.write(await this.read());
+  async copy(options?: { onlyOnward: boolean }): Promise<void> {
+    await this.write(await this.read(), options);
   }
 
   read(): Promise<SequenceState[]> {

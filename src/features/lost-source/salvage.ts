@@ -60,7 +60,7 @@ export async function salvage(
     setPastColumns(target),
   );
   await attempt("downtime.views", "Not every materialized view could be refreshed.", async () => {
-    const pins = (await readTargetPins(target)).filter(({ inViews }) => inViews);
+    const pins = await readTargetPins(target);
     const views = (await readViews(target)).filter(
       ({ populated }) => !populated || record.selection.schema === "clone",
     );
