@@ -1,10 +1,10 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { chmodSync, chownSync, readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, chownSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { resolveAddress } from "../../src/postgres/connect/address.js";
+import { libpqEnvironment, resolveAddress } from "../../src/postgres/connect/address.js";
 import { Server } from "../../src/postgres/connect/server.js";
 import { serverAccount } from "../../src/postgres/programs/throwaway.js";
 import type { Database } from "../support/database.js";
@@ -196,7 +196,24 @@ slow(needing("openssl", findProgram("openssl")))("each sslmode has libpq's meani
     ssl_cert_file: file("server.crt"),
     ssl_key_file: file("server.key"),
     ssl_ca_file: file("ca.crt"),
+    ssl_max_protocol_version: "TLSv1.2",
   };
+  writeFileSync(file("index"), "");
+  writeFileSync(
+    file("ca.conf"),
+    `[ca]\ndefault_ca=ca\ndatabase=${file("index")}\ndefault_md=sha256\ndefault_crl_days=2\n`,
+  );
+  const authority = (...words: string[]) =>
+    execFileSync(
+      "openssl",
+      ["ca", "-config", file("ca.conf"), "-cert", file("ca.crt"), "-keyfile", file("ca.key"), ...words],
+      { stdio: "ignore" },
+    );
+  for (const folder of ["sound", "revoked"]) {
+    if (folder === "revoked") authority("-revoke", file("server.crt"));
+    mkdirSync(file(folder));
+    authority("-gencrl", "-out", file(`${folder}/0123abcd.r0`));
+  }
   await move.source.run(
     ...Object.entries(settings).map(([setting, value]) => `alter system set ${setting} = '${value}'`),
   );
@@ -206,6 +223,7 @@ slow(needing("openssl", findProgram("openssl")))("each sslmode has libpq's meani
     "hostssl all by_certificate 127.0.0.1/32 cert",
   );
   const [ca, stranger] = [`sslrootcert=${file("ca.crt")}`, `sslrootcert=${file("stranger.crt")}`];
+  const direct = (await move.source.major()) >= 17;
   const expected: Record<string, string | RegExp> = {
     "sslmode=disable": /^plain$/,
     "sslmode=disable user=only_tls": "pg_hba.conf",
@@ -224,11 +242,20 @@ slow(needing("openssl", findProgram("openssl")))("each sslmode has libpq's meani
     "sslrootcert=system host=localhost hostaddr=127.0.0.1": "certificate",
     "sslmode=require user=by_certificate": "client certificate",
     [`sslmode=require user=by_certificate sslcert=${file("client.crt")} sslkey=${file("client.key")}`]: /^tls$/,
-    [`sslmode=verify-full host=${server.folder}`]: /^plain$/,
+    [`sslmode=require user=by_certificate sslcert=${file("client.crt")} sslkey=${file("client.key")} sslcertmode=disable`]:
+      "client certificate",
+    [`sslmode=verify-full host=${server.folder} sslnegotiation=direct`]: /^plain$/,
+    [`sslmode=verify-ca ${ca} sslcrldir=${file("sound")}`]: /^tls$/,
+    [`sslmode=verify-ca ${ca} sslcrldir=${file("revoked")}`]: "certificate revoked",
+    [`sslmode=verify-ca ${ca} sslcrldir=${file("absent")}`]: "openssl rehash",
+    "sslmode=require ssl_min_protocol_version=tlsv1.2": /^tls$/,
+    "sslmode=require ssl_min_protocol_version=TLSv1.3": "no version of TLS",
+    "sslmode=require sslnegotiation=direct": direct ? /^tls$/ : "needs PostgreSQL 17",
   };
   for (const [words, result] of Object.entries(expected)) expect(await outcome(words), words).toMatch(result);
 
   move.env.RCDML_SOURCE = `host=localhost hostaddr=127.0.0.1 port=${server.port} dbname=${name} user=only_tls sslmode=verify-full ${ca}`;
+  if (direct) move.env.RCDML_SOURCE += " sslnegotiation=direct";
   await move.source.run("create table more as select n, md5(n::text) from generate_series(1, 50000) n");
   if (!move.cloned) await move.target.run("create table more (n int, md5 text)");
   await move.rcdml("run --until bulk-copy");
@@ -285,8 +312,24 @@ test.each(["channel_binding=require", "require_auth=scram-sha-256"])(
   },
 );
 
-test("a demand for GSSAPI encryption in the environment is refused", () => {
-  expect(() => resolveAddress("db", "source", { PGGSSENCMODE: "require" })).toThrow("GSSAPI");
+test.each([
+  [{ PGGSSENCMODE: "require" }, "GSSAPI"],
+  [{ PGSSLCERTMODE: "require" }, "PGSSLCERTMODE"],
+  [{ PGREQUIREPEER: "postgres", PGHOST: "/run/pg" }, "PGREQUIREPEER"],
+  [{ PGSSLMINPROTOCOLVERSION: "1.3" }, "TLSv1.3"],
+  [{ PGSSLMAXPROTOCOLVERSION: "TLSv1.1" }, "below its ssl_min_protocol_version"],
+  [{ PGSSLNEGOTIATION: "direct" }, "sslnegotiation=direct with sslmode=prefer"],
+])("a demand in the environment that cannot be met is refused: %o", (environment, why) => {
+  expect(() => resolveAddress("db", "source", environment)).toThrow(why);
+});
+
+test("pg_dump is given the settings of TLS", () => {
+  const words = "sslmode=require sslnegotiation=direct sslsni=0 ssl_min_protocol_version=TLSv1.3";
+  expect(libpqEnvironment(resolveAddress(words, "source", { PGSSLSNI: "1" }))).toMatchObject({
+    PGSSLNEGOTIATION: "direct",
+    PGSSLSNI: "0",
+    PGSSLMINPROTOCOLVERSION: "TLSv1.3",
+  });
 });
 
 test("a service is looked for in PGSYSCONFDIR too", async () => {

@@ -1,13 +1,16 @@
 // What `src/postgres/driver` assumes of the parts of `pg` and its companions that their manuals leave out.
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
-import { Socket } from "node:net";
+import { type AddressInfo, createServer, Socket } from "node:net";
 import { join } from "node:path";
+import { TLSSocket } from "node:tls";
 import pg from "pg";
 import oldest from "pg-oldest";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { SlotReader } from "../../src/changes/slot-reader.js";
 import { resolveAddress } from "../../src/postgres/connect/address.js";
+import { tlsAttempts } from "../../src/postgres/connect/credentials.js";
 import { Server } from "../../src/postgres/connect/server.js";
 import { loginConfig } from "../../src/postgres/driver/authentication.js";
 import * as driver from "../../src/postgres/driver/client.js";
@@ -17,6 +20,7 @@ import { lookUpPassword, usualPasswordFile } from "../../src/postgres/driver/pas
 import { formatLsn, parseLsn } from "../../src/postgres/wal/lsn.js";
 import { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";
+import { findProgram, needing } from "../support/tools.js";
 
 const moveOf = useServers();
 
@@ -116,6 +120,49 @@ test("a login is heard, and can be cut, before pg answers the server", async () 
   expect(await logIn("asked", "md5")).toMatch("asks for scram-sha-256");
   expect(await logIn("postgres", "md5")).toMatch("asks for no password");
 });
+
+needing("openssl", findProgram("openssl"))(
+  "TLS begins as the address says, and with the name that it gives",
+  async () => {
+    const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=any -keyout -";
+    const pem = execFileSync("openssl", request.split(" "), { stdio: "pipe" });
+    const greet = async (words: string, ALPNProtocols?: string[]) => {
+      let heard = "";
+      const listener = createServer((socket) => {
+        const secure = () => {
+          const tls = new TLSSocket(socket, { isServer: true, key: pem, cert: pem, ALPNProtocols });
+          tls
+            .on("error", () => undefined)
+            .once("data", () => {
+              heard = `${(tls as { servername?: string | false }).servername} ${tls.getProtocol()}`;
+              tls.destroy();
+            });
+        };
+        if (words.includes("direct")) secure();
+        else socket.once("data", () => socket.write("S", secure));
+      });
+      await once(listener.listen(0, "127.0.0.1"), "listening");
+      const { port } = listener.address() as AddressInfo;
+      const address = resolveAddress(`port=${port} sslmode=require sslrootcert=/absent ${words}`, "source", {});
+      const client = new pg.Client(loginConfig(address, tlsAttempts(address)[0])).on("error", () => undefined);
+      const failure = await client.connect().then(() => "", String);
+      await once(listener.close(), "close");
+      return { heard, failure };
+    };
+    for (const [words, heard] of Object.entries({
+      "host=db.invalid hostaddr=127.0.0.1": "db.invalid TLSv1.3",
+      "host=localhost ssl_max_protocol_version=TLSv1.2": "localhost TLSv1.2",
+      "host=localhost sslsni=0": "false TLSv1.3",
+      "host=127.0.0.1": "false TLSv1.3",
+      "host=localhost sslnegotiation=direct": "localhost TLSv1.3",
+    }))
+      expect(await greet(words, ["postgresql"]), words).toMatchObject({ heard });
+    expect(await greet("host=localhost sslnegotiation=direct")).toEqual({
+      heard: "",
+      failure: expect.stringMatching("ALPN"),
+    });
+  },
+);
 
 test("a password is looked up in any file", async () => {
   const file = join((await open()).source.server.data, "passwords");

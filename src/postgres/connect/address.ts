@@ -21,18 +21,33 @@ const VARIABLES = {
   sslkey: "PGSSLKEY",
   sslrootcert: "PGSSLROOTCERT",
   sslcrl: "PGSSLCRL",
+  sslcrldir: "PGSSLCRLDIR",
+  sslcertmode: "PGSSLCERTMODE",
+  sslsni: "PGSSLSNI",
+  sslnegotiation: "PGSSLNEGOTIATION",
+  ssl_min_protocol_version: "PGSSLMINPROTOCOLVERSION",
+  ssl_max_protocol_version: "PGSSLMAXPROTOCOLVERSION",
+  requirepeer: "PGREQUIREPEER",
   channel_binding: "PGCHANNELBINDING",
   require_auth: "PGREQUIREAUTH",
   target_session_attrs: "PGTARGETSESSIONATTRS",
 } as const;
 
 /** Keywords that are accepted and have no effect, because rcdml sets these things itself. */
-const OVERRIDDEN =
-  /^((fallback_)?application_name|client_encoding|keepalives\w*|tcp_user_timeout|sslcompression|sslsni)$/;
+const OVERRIDDEN = /^((fallback_)?application_name|client_encoding|keepalives\w*|tcp_user_timeout|sslcompression)$/;
 /** Where the builds of libpq by Debian and Red Hat look for their own files. */
 const SYSTEM_FOLDERS = ["/etc/postgresql-common", "/etc/sysconfig/pgsql"];
 const SESSION_ATTRIBUTES = ["any", "read-write", "read-only", "primary", "standby", "prefer-standby"];
 const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"];
+const TLS_VERSIONS = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"] as const;
+/** `sslcertmode=require` is not among them, since Node does not tell whether a server asked for a certificate. */
+const CHOICES = {
+  channel_binding: ["disable", "prefer", "require"],
+  sslcertmode: ["disable", "allow"],
+  sslnegotiation: ["postgres", "direct"],
+  ssl_min_protocol_version: TLS_VERSIONS,
+  ssl_max_protocol_version: TLS_VERSIONS,
+};
 
 type Host = { host: string; port: string; hostaddr: string | undefined };
 
@@ -73,6 +88,16 @@ export function resolveAddress(
       return value ? [[key, value]] : [];
     }),
   );
+  for (const key of Object.keys(CHOICES) as (keyof typeof CHOICES)[]) {
+    if (found[key] === undefined) continue;
+    const choice = CHOICES[key].find((each) => each.toLowerCase() === found[key]?.toLowerCase());
+    if (!choice)
+      throw new UsageError(
+        "bad-address",
+        `The ${side}'s ${key} (or ${VARIABLES[key]}) must be one of ${CHOICES[key].join(", ")}.`,
+      );
+    found[key] = choice;
+  }
   const user = found.user ?? userInfo().username;
   const sslmode = found.sslmode ?? (found.sslrootcert === "system" ? "verify-full" : "prefer");
   const hosts = listHosts(found, side);
@@ -83,15 +108,27 @@ export function resolveAddress(
     );
   if (!SSL_MODES.includes(sslmode))
     throw new UsageError("bad-address", `The ${side}'s sslmode must be one of ${SSL_MODES.join(", ")}.`);
-  // libpq refuses require and verify-ca as well. Here they are as strict as verify-full.
-  if (found.sslrootcert === "system" && SSL_MODES.indexOf(sslmode) < SSL_MODES.indexOf("require"))
+  // With sslrootcert=system, libpq refuses require and verify-ca as well. Here they are as strict as verify-full.
+  const strict = found.sslrootcert === "system" ? "sslrootcert" : found.sslnegotiation === "direct" && "sslnegotiation";
+  if (strict && SSL_MODES.indexOf(sslmode) < SSL_MODES.indexOf("require"))
     throw new UsageError(
       "bad-address",
-      `The ${side} has sslrootcert=system with sslmode=${sslmode}, which allows a connection in plain text.`,
-      "Use sslmode=verify-full, or leave sslrootcert out. Either may come from a PG* variable or a service.",
+      `The ${side} has ${strict}=${found[strict]} with sslmode=${sslmode}, which allows a connection in plain text.`,
+      `Use sslmode=verify-full, or leave ${strict} out. Either may come from a PG* variable or a service.`,
     );
-  if (!/^(disable|prefer|require)$/.test(found.channel_binding ?? "prefer"))
-    throw new UsageError("bad-address", `The ${side}'s channel_binding must be one of disable, prefer, require.`);
+  const { ssl_min_protocol_version: oldest = "TLSv1.2", ssl_max_protocol_version: newest = oldest } = found;
+  if (newest < oldest)
+    throw new UsageError(
+      "bad-address",
+      `The ${side}'s ssl_max_protocol_version is ${newest}, which is below its ssl_min_protocol_version, ${oldest}.`,
+      "Change one of them. Either may come from a PG* variable or a service.",
+    );
+  if (found.requirepeer && hosts.some(({ host }) => host.startsWith("/")))
+    throw new UsageError(
+      "bad-address",
+      `The ${side} has requirepeer (or PGREQUIREPEER), and rcdml cannot tell who is behind a Unix socket.`,
+      "Leave it out, or connect by TCP with sslmode=verify-full.",
+    );
   return {
     ...found,
     ...(hosts[0] as Host),

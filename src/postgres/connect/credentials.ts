@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { delimiter, join } from "node:path";
-import { checkServerIdentity, type ConnectionOptions, rootCertificates } from "node:tls";
+import { checkServerIdentity, type ConnectionOptions, rootCertificates, type SecureVersion } from "node:tls";
 import { Failure } from "../../errors.js";
 import { lookUpPassword, usualPasswordFile } from "../driver/password-file.js";
 import type { Address } from "./address.js";
@@ -52,16 +52,38 @@ function tlsOptions(address: Address): ConnectionOptions {
         `does not exist. Name one with sslrootcert=FILE, or use sslrootcert=system.`,
     );
   }
+  const revocations = (): Buffer | Buffer[] | undefined => {
+    if (!address.sslcrldir) return read(address.sslcrl, "root.crl");
+    const files = [address.sslcrl ?? [], hashedFiles(address.sslcrldir, /^[\da-f]{8}\.r\d+$/)]
+      .flat()
+      .filter(existsSync);
+    if (files.length > 0) return files.map((file) => readFileSync(file));
+    throw new Failure(
+      "cannot-connect",
+      `sslcrldir (or PGSSLCRLDIR) names no revocation list. Put one there, then run: openssl rehash ${address.sslcrldir}`,
+    );
+  };
   return {
     ca,
-    crl: ca && !system ? read(address.sslcrl, "root.crl") : undefined,
-    cert: read(address.sslcert, "postgresql.crt"),
-    key: read(address.sslkey, "postgresql.key"),
+    crl: ca && !system ? revocations() : undefined,
+    ...(address.sslcertmode !== "disable" && {
+      cert: read(address.sslcert, "postgresql.crt"),
+      key: read(address.sslkey, "postgresql.key"),
+    }),
+    minVersion: address.ssl_min_protocol_version as SecureVersion | undefined,
+    maxVersion: address.ssl_max_protocol_version as SecureVersion | undefined,
     // libpq checks the chain in every mode once there is a root certificate, and the name only in verify-full.
     rejectUnauthorized: ca !== undefined,
     checkServerIdentity: (_, certificate) =>
       system || address.sslmode === "verify-full" ? checkServerIdentity(address.host, certificate) : undefined,
   };
+}
+
+/** The files that `openssl rehash` has named. */
+function hashedFiles(folder: string, pattern: RegExp): string[] {
+  return (existsSync(folder) ? readdirSync(folder) : [])
+    .filter((name) => pattern.test(name))
+    .map((name) => join(folder, name));
 }
 
 const BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
@@ -70,14 +92,7 @@ const BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bu
 export function systemRoots(
   { SSL_CERT_FILE: file, SSL_CERT_DIR: folders = "", NODE_EXTRA_CA_CERTS: extra } = process.env,
 ): Buffer {
-  const hashed = folders
-    .split(delimiter)
-    .filter(existsSync)
-    .flatMap((folder) =>
-      readdirSync(folder)
-        .filter((name) => /^[\da-f]{8}\.\d+$/.test(name))
-        .map((name) => join(folder, name)),
-    );
+  const hashed = folders.split(delimiter).flatMap((folder) => hashedFiles(folder, /^[\da-f]{8}\.\d+$/));
   const files = [file ?? BUNDLES.find(existsSync), extra, ...hashed];
   const texts = files.flatMap((path) => (path && existsSync(path) ? readFileSync(path, "latin1") : []));
   return Buffer.from([...texts, ...(file ? [] : rootCertificates), ""].join("\n"), "latin1");

@@ -383,12 +383,20 @@ export class Server {
     };
     if (advice[code]) return unreachable(`${error.message}.`, advice[code]);
     if (error instanceof pg.DatabaseError && !/^(08|57P0|53300)/.test(code)) return unreachable(`${error.message}.`);
+    if (/alert protocol version|unsupported protocol|no protocols available/.test(error.message))
+      return unreachable(
+        "it offers no version of TLS that is allowed.",
+        "Check ssl_min_protocol_version and ssl_max_protocol_version, here and on the server.",
+      );
     if (/certificate|does not support SSL/i.test(error.message)) {
       return unreachable(`${error.message}.`, "Check sslmode, sslrootcert and the host name.");
     }
     return unreachable(
       `${error.message || code}.`,
-      "Check the host and port, and that the server is up and has connections to spare.",
+      "Check the host and port, and that the server is up and has connections to spare." +
+        (this.address.sslnegotiation === "direct"
+          ? " sslnegotiation=direct needs PostgreSQL 17 or later, with ssl on."
+          : ""),
       false,
     );
   }

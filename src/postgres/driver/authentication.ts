@@ -1,3 +1,4 @@
+import type { TLSSocket } from "node:tls";
 import pg from "pg";
 import { Failure } from "../../errors.js";
 import type { Address } from "../connect/address.js";
@@ -10,6 +11,9 @@ const REQUESTS = {
   authenticationSASL: "scram-sha-256",
 };
 
+/** `pg` sends the host that it is given here as the server's name (SNI), unless that is an IP address. */
+type Upgrading = pg.Connection & { upgradeToSSL(host: string, onError: (error: Error) => void): void };
+
 function isAllowed(method: string, { require_auth: wanted }: Address): boolean {
   if (!wanted) return true;
   const methods = wanted.split(",");
@@ -21,15 +25,25 @@ function isAllowed(method: string, { require_auth: wanted }: Address): boolean {
  * may be an impostor, so the connection is cut before `pg` has answered it.
  */
 export function loginConfig(address: Address, ssl: pg.ClientConfig["ssl"]): pg.ClientConfig {
-  const connection = new pg.Connection({
-    ssl,
-    keepAlive: true,
-    keepAliveInitialDelayMillis: 30_000,
-  });
+  // Given even where it is the default, or `pg` would read PGSSLNEGOTIATION by itself.
+  const sslnegotiation = (ssl && address.sslnegotiation) || "postgres";
+  const config = { ssl, sslNegotiation: sslnegotiation, keepAlive: true, keepAliveInitialDelayMillis: 30_000 };
+  const connection = new pg.Connection(config) as Upgrading;
   const binding = address.channel_binding === "require";
   const refuse = (why: string): void => {
     connection.emit("error", new Failure("cannot-connect", why));
     connection.stream.destroy();
+  };
+  const upgrade = connection.upgradeToSSL.bind(connection);
+  connection.upgradeToSSL = (_, onError): void => {
+    upgrade((address.sslsni ?? "1").startsWith("1") ? address.host : "0.0.0.0", onError);
+    const socket = connection.stream as TLSSocket;
+    socket.once("secureConnect", () => {
+      if (sslnegotiation === "direct" && socket.alpnProtocol !== "postgresql")
+        refuse(
+          "sslnegotiation=direct is set, and it did not agree to PostgreSQL's protocol (ALPN). Check the host and port.",
+        );
+    });
   };
   const unbound = "channel_binding=require is set, and the server did not use SCRAM over TLS.";
   let proof: "none" | "begun" | "given" = "none";
@@ -51,6 +65,7 @@ export function loginConfig(address: Address, ssl: pg.ClientConfig["ssl"]): pg.C
 
   return {
     ssl,
+    sslnegotiation,
     connection,
     host: address.hostaddr ?? address.host,
     port: Number(address.port),
