@@ -87,7 +87,7 @@ export async function preflight(
     ...(await checkPause(source, catalog, { unlogged: plan.unlogged ?? scope.selection.unlogged })),
     ...(await checkTargetServer(servers, sides, theirs)),
     ...(await checkRoles(sides, catalog, theirs, scope.selection)),
-    ...(await checkProvidersThings(source, ours.provider)),
+    ...(await checkProvidersThings(sides, ours.provider)),
     ...(await checkJobs(sides, { installed: false, stay: await doJobsStay(sides, scope.selection) })),
   );
   const schemaMade = progress === "copying" && (await isSchemaMade(target));

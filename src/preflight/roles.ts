@@ -3,10 +3,11 @@ import type { SourceTables } from "../catalog/source.js";
 import { granteeOf, ownerOf } from "../copy/definitions/ownership.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
-import { isUserSchema } from "../postgres/sql/identifiers.js";
+import { IS_USERS_EVENT_TRIGGER, isUserSchema } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../report/finding.js";
 import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
+import { PROVIDED_ROLE } from "./providers.js";
 import type { ServerFacts } from "./source-server.js";
 
 export interface UsedRole {
@@ -45,6 +46,7 @@ export async function readUsedRoles(
        and (catalog, use.oid) not in (select * from unnest($2::oid[], $3::oid[]))
        and (schema is null or ${isUserSchema("schema")})
        and not exists (select from pg_depend where classid = catalog and objid = use.oid and deptype = 'e')
+       and not exists (select from pg_event_trigger e where (e.tableoid, e.oid) = (catalog, use.oid) and not (${IS_USERS_EVENT_TRIGGER}))
        and not (catalog = 'pg_namespace'::regclass and use.oid = 2200 and kind = 'o')
        -- A default privilege that cannot be set is only a warning.
        and (d.oid is null or kind = 'a' and pg_has_role(defaclrole, 'usage'))`,
@@ -69,18 +71,22 @@ export async function checkRoles(
   facts: ServerFacts,
   selection: Selection,
 ): Promise<Finding[]> {
-  const lacking = await target.rows<{ name: string; missing: boolean }>(
-    `select quote_ident(name) as name, r.oid is null as missing
+  const lacking = await target.rows<{ name: string; plain: string; missing: boolean }>(
+    `select quote_ident(name) as name, name as plain, r.oid is null as missing
      from json_to_recordset($1) as used (name text, owns boolean) left join pg_roles r on rolname = name
      where r.oid is null or (owns and not pg_has_role(r.oid, 'usage')) order by 1`,
     [JSON.stringify(await readUsedRoles(source, catalog, selection))],
   );
-  return lacking.map(({ name, missing }) =>
+  return lacking.map(({ name, plain, missing }) =>
     missing
       ? blocker(
           "role",
           `The target has no role ${name}, which owns something or is granted something.`,
-          `Run rcdml prepare, or name another under owners in the plan. By hand, on the target: create role ${name};`,
+          plain.startsWith("pg_")
+            ? "Only PostgreSQL makes such a role. Name another under owners in the plan."
+            : PROVIDED_ROLE.test(plain)
+              ? `It is a provider's own, so name another under owners in the plan. Or, on the target: create role ${name};`
+              : `Run rcdml prepare, or name another under owners in the plan. By hand, on the target: create role ${name};`,
         )
       : blocker(
           "privilege",

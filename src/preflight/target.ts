@@ -71,7 +71,7 @@ export async function checkReplicaMode(target: Connection, { role, provider }: S
         "privilege",
         say`${role} may not set session_replication_role on the ${TARGET}.`,
         provider
-          ? say`Connect to the ${TARGET} as ${provider.name}'s admin role, which is ${provider.admin} or a member of it. Or, as that role: grant ${provider.admin} to ${role};`
+          ? say`Connect to the ${TARGET} as ${provider.name}'s admin role, which is ${provider.admin} or a member of it. Or, as that role: grant ${provider.admin} to ${role};${provider.replicaMode ? ` ${provider.replicaMode(role)}` : ""}`
           : (await target.value<boolean>("select current_setting('server_version_num')::int >= 150000"))
             ? say`On the ${TARGET}: grant set on parameter session_replication_role to ${role};`
             : say`Before version 15 that cannot be granted. Connect to the ${TARGET} as a superuser.`,

@@ -1,4 +1,5 @@
 import { describe, expect, test } from "vitest";
+import { parse } from "yaml";
 import { isInstalled } from "../support/installed.js";
 import { type Move, useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
@@ -21,7 +22,7 @@ describe.each([
   {
     sign: "rds_superuser",
     logical: "rds.logical_replication to 1 in its DB parameter group",
-    replication: "grant rds_replication to tenant",
+    replication: /grant rds_replication to tenant;.*rds.iam_auth_for_replication to 1/,
   },
   {
     sign: "rds_superuser",
@@ -29,34 +30,42 @@ describe.each([
     logical: "DB cluster parameter group",
     replication: "grant rds_replication to tenant",
   },
-  { sign: "cloudsqlsuperuser", logical: "cloudsql.logical_decoding", replication: "alter role tenant replication" },
+  {
+    sign: "cloudsqlsuperuser",
+    logical: "cloudsql.logical_decoding",
+    replication: "alter role tenant replication",
+    replica: "reported to need this too: alter role tenant replication;",
+  },
   { sign: "azure_pg_admin", logical: "server parameter wal_level", replication: "alter role tenant replication" },
   { sign: "supabase_admin", logical: "ask its support", replication: "direct connection string" },
-  { sign: "neon_superuser", logical: "project's settings", replication: "-pooler" },
-])("a model of a service with $sign, which says $logical", ({ sign, aurora, logical, replication }) => {
-  const moveOf = useServers({ versions: [15, 15], settings: { wal_level: "replica" } });
+  { sign: "neon_superuser", logical: "project's settings", replication: "-pooler", replica: "ask Neon's support" },
+])(
+  "a model of a service with $sign, which says $logical",
+  ({ sign, aurora, logical, replication, replica = "admin role" }) => {
+    const moveOf = useServers({ versions: [15, 15], settings: { wal_level: "replica" } });
 
-  cloneTest("check speaks its words, and then its admin role needs only prepare and run", async () => {
-    const mark = aurora
-      ? "reset role; create function pg_catalog.aurora_version() returns text language sql as $$ select '15' $$;"
-      : "";
-    const move = await moveOf({
-      user: "tenant",
-      roles: `create role ${sign}; create role tenant login createdb createrole; grant set on parameter session_replication_role to ${sign}`,
-      setup: `create role web login; create table t (id int primary key); insert into t values (1); grant select on t to web; ${mark}`,
+    cloneTest("check speaks its words, and then its admin role needs only prepare and run", async () => {
+      const mark = aurora
+        ? "reset role; create function pg_catalog.aurora_version() returns text language sql as $$ select '15' $$;"
+        : "";
+      const move = await moveOf({
+        user: "tenant",
+        roles: `create role ${sign}; create role tenant login createdb createrole; grant set on parameter session_replication_role to ${sign}`,
+        setup: `create role web login; create table t (id int primary key); insert into t values (1); grant select on t to web; ${mark}`,
+      });
+      const { said } = await move.fails("check", 3, logical, replication, replica);
+      expect(said).not.toMatch("alter system");
+
+      // What the service does when its settings are changed.
+      await move.source.run("alter system set wal_level = logical", "alter role tenant replication");
+      await move.source.server.stop();
+      await move.source.server.start();
+      await move.target.run(`grant ${sign} to tenant`);
+      await move.rcdml("prepare", "run --yes");
+      await move.expectEqual();
     });
-    const { said } = await move.fails("check", 3, logical, replication, "admin role");
-    expect(said).not.toMatch("alter system");
-
-    // What the service does when its settings are changed.
-    await move.source.run("alter system set wal_level = logical", "alter role tenant replication");
-    await move.source.server.stop();
-    await move.source.server.start();
-    await move.target.run(`grant ${sign} to tenant`);
-    await move.rcdml("prepare", "run --yes");
-    await move.expectEqual();
-  });
-});
+  },
+);
 
 describe("on any server", () => {
   const moveOf = useServers({ versions: [15, 15] });
@@ -123,6 +132,47 @@ describe("on any server", () => {
     await move.finish();
     expect(changed).toBeGreaterThan(3);
   });
+});
+
+describe("from a model of Supabase", () => {
+  const moveOf = useServers({ versions: [15, 15] });
+  const project = `
+    reset role; ${role("supabase_admin", "superuser")} ${role("supabase_auth_admin")} ${role("anon")}
+    create schema extensions authorization tenant; grant usage on schema extensions to anon;
+    set role supabase_admin; create schema auth; create table auth.users (id uuid primary key);
+    create extension "uuid-ossp" schema extensions; create extension pgcrypto schema extensions;
+    create extension pg_stat_statements schema extensions;
+    create function extensions.pgrst_ddl_watch() returns event_trigger language plpgsql as 'begin end';
+    create event trigger pgrst_ddl_watch on ddl_command_end execute function extensions.pgrst_ddl_watch();
+    alter default privileges in schema public grant all on tables to anon; set role tenant;`;
+
+  // Supabase's roles outlast their test, so the plain server comes first.
+  for (const plain of [true, false])
+    cloneTest(`the plan that check advises works, to ${plain ? "a plain server" : "Supabase"}`, async () => {
+      const move = await moveOf({
+        user: "tenant",
+        roles: `${role("tenant", "login replication createrole")} grant set on parameter session_replication_role to tenant`,
+        setup: `${project} create table note (id uuid primary key default extensions.uuid_generate_v4(), salt text);
+                create function salt() returns text language sql as $$ select extensions.gen_salt('bf') $$;
+                insert into note default values; grant all on note to anon, supabase_auth_admin`,
+        targetSetup: plain ? "create extension pgcrypto" : project,
+      });
+      const { said } = await move.fails("check", 3);
+      move.setPlan(parse(/add to the plan: (.*)/.exec(said)![1]!));
+      if (plain) {
+        await move.rcdml("prepare");
+        const { blockers, warnings } = await move.json("check");
+        expect(blockers).toMatchObject([
+          { fix: expect.stringMatching(/^It is a provider's own.*supabase_auth_admin;$/) },
+        ]);
+        const lodged = warnings.find(({ code }: { code: string }) => code === "provider");
+        expect(lodged.problem).toMatch(/uuid-ossp.*pg_stat_statements.*pgcrypto/);
+        for (const { fix } of [lodged, ...blockers]) await move.target.run(/n the target[^:]*: (.*)/.exec(fix)![1]!);
+      }
+      expect((await move.rcdml("run --yes")).said).not.toMatch("stay behind with");
+      await move.target.run("set role anon; insert into note (salt) values (salt())");
+      expect(await move.target.count("note")).toBe(2);
+    });
 });
 
 describe.runIf(isInstalled(18))("from 13 to 18", () => {

@@ -3,7 +3,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { identifier, literal } from "../../postgres/sql/identifiers.js";
-import { PROVIDED_ROLE } from "../../preflight/providers.js";
+import { PASSWORDLESS_GROUP, PROVIDED_ROLE } from "../../preflight/providers.js";
 import type { UsedRole } from "../../preflight/roles.js";
 import { change, type Change, type Changes, HIDDEN, settingChange } from "./steps.js";
 
@@ -84,39 +84,63 @@ export async function planRoles({ source, target }: Sides, used: UsedRole[], acc
   const memberships = roles.flatMap((member) =>
     member.groups
       .map((group) => ({ ...group, name: granteeOf(group.name, access), member: member.name }))
-      .filter(({ name }) => name !== member.name && (wanted.has(name) || (name.startsWith("pg_") && theirs.has(name))))
+      .filter(({ name }) => name !== member.name)
       .filter(
         ({ name, inherit, set }) =>
           (inherit !== false || set !== false) && !theirs.get(member.name)?.groups.some((group) => group.name === name),
       ),
   );
-  const isNew = ({ name, member }: (typeof memberships)[number]): boolean => made.has(name) || made.has(member);
   const isJoined = (group: string): boolean =>
     memberships.some(
       ({ name, member, inherit, set }) => name === group && member === me.name && inherit !== false && set !== false,
     );
   const joined = used.filter(({ name, owns }) => owns && made.has(name) && !me.superuser && !isJoined(name));
+  type Membership = (typeof memberships)[number];
+  const isNew = ({ name, member }: Membership): boolean => made.has(name) || made.has(member);
+  const mine = new Set([me.name, ...joined.map(({ name }) => name)]);
+  for (const role of mine)
+    for (const { name } of [
+      ...(theirs.get(role)?.groups ?? []),
+      ...memberships.filter((each) => each.member === role && isNew(each) && wanted.has(each.name)),
+    ])
+      mine.add(name);
+  /** Undefined if the membership is granted. */
+  const whyNot = (membership: Membership): string | undefined => {
+    const { name, member } = membership;
+    if (!wanted.has(name) && !theirs.has(name)) return " The target has no such role.";
+    if (!isNew(membership)) return "";
+    if (PASSWORDLESS_GROUP.test(name))
+      return mine.has(member) && !mine.has(name)
+        ? ` Grant it after the move: ${me.name} is a member of ${member}, and could lose its login by password.`
+        : undefined;
+    return wanted.has(name) || /^(pg_|rds_replication$)/.test(name)
+      ? undefined
+      : " Grant it by hand if it needs those powers.";
+  };
   return {
     steps: [
       ...[...made].flatMap((name) => creation(name, ours.get(name), passwords?.get(name))),
-      ...memberships.filter(isNew).map(({ name, member, admin, inherit, set }) => {
-        const options = [
-          ...(admin ? ["admin option"] : []),
-          ...(me.modern && inherit !== null ? [`inherit ${inherit}`, `set ${set}`] : []),
-        ];
-        // From 16 on, whoever makes a role is its admin already, and may not grant that to itself.
-        const given = member === me.name ? options.filter((option) => option !== "admin option") : options;
-        return change(
-          `grant ${identifier(name)} to ${identifier(member)}${given.length > 0 ? ` with ${given.join(", ")}` : ""}`,
-        );
-      }),
+      ...memberships
+        .filter((each) => whyNot(each) === undefined)
+        .map(({ name, member, admin, inherit, set }) => {
+          const options = [
+            ...(admin ? ["admin option"] : []),
+            ...(me.modern && inherit !== null ? [`inherit ${inherit}`, `set ${set}`] : []),
+          ];
+          // From 16 on, whoever makes a role is its admin already, and may not grant that to itself.
+          const given = member === me.name ? options.filter((option) => option !== "admin option") : options;
+          return change(
+            `grant ${identifier(name)} to ${identifier(member)}${given.length > 0 ? ` with ${given.join(", ")}` : ""}`,
+          );
+        }),
       ...joined.map(({ name }) => change(`grant ${identifier(name)} to ${identifier(me.name)}`)),
     ],
     differences: [
       ...roles.flatMap((role) => describeDifference(role, theirs.get(role.name)) ?? []),
-      ...memberships
-        .filter((each) => !isNew(each))
-        .map(({ name, member }) => `${member} is a member of ${name} only on the source.`),
+      ...memberships.flatMap((each) => {
+        const why = whyNot(each);
+        return why === undefined ? [] : `${each.member} is a member of ${each.name} only on the source.${why}`;
+      }),
     ],
     needPasswords: passwords ? [] : [...made].filter((name) => ours.get(name)?.rolcanlogin),
   };

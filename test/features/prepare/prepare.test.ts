@@ -98,6 +98,31 @@ describe.each<Version[]>([[15, 15], ...(ALL && isInstalled(18) ? [[17, 18] as Ve
       },
     );
 
+    slow(cloneTest)("a provider's group for logging in comes along, and its other groups are only named", async () => {
+      const move = await moveOf({
+        roles: `${ADMIN}; create role rds_iam; create role rds_replication; create role rds_password`,
+        user: "admin",
+        setup: `reset role; create role rds_ad; create role c_web login in role rds_iam, rds_replication, rds_password;
+                create role c_staff login in role rds_ad; create role c_owner login in role rds_iam;
+                create table t (n int); alter table t owner to c_owner; grant select on t to c_web, c_staff`,
+      });
+      const { statements, differences } = await move.json("prepare --dry-run");
+      await move.target.run(statements.join(""));
+      expect(
+        await move.target.run(
+          "select member::regrole::text, roleid::regrole::text from pg_auth_members where member::regrole::text ~ '^c_' order by 1, 2",
+        ),
+      ).toEqual([
+        ["c_web", "rds_iam"],
+        ["c_web", "rds_replication"],
+      ]);
+      expect(differences.filter((text: string) => text.startsWith("c_")).toSorted()).toEqual([
+        expect.stringMatching(/^c_owner is a member of rds_iam .*admin .* could lose its login/),
+        expect.stringMatching(/^c_staff is a member of rds_ad .*no such role/),
+        expect.stringMatching(/^c_web is a member of rds_password .*by hand/),
+      ]);
+    });
+
     slow(cloneTest)("a secret that the target refuses reaches neither its log nor a statement to paste", async () => {
       const move = await moveOf({
         roles: ADMIN,
