@@ -16,6 +16,7 @@ const layers = [
   "preflight",
   "verify",
   "catalog",
+  "compatibility",
   "changes",
   "copy",
   "apply",

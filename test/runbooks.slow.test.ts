@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { parse } from "yaml";
 import { bank, Teller } from "./support/bank.js";
+import { Database } from "./support/database.js";
 import { isInstalled } from "./support/installed.js";
 import { expectSame, winners } from "./support/matches.js";
 import { type Move, useServers } from "./support/move.js";
@@ -10,14 +11,15 @@ import { ALL } from "./support/sample.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest } from "./support/tools.js";
 
-function shellOf(move: Move) {
+function shellOf(move: Move, user?: string) {
   copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));
-  return (block: string) => paste(block, move.folder, { SOURCE_URL: move.source.url(), TARGET_URL: move.target.url() });
+  return (block: string) =>
+    paste(block, move.folder, { SOURCE_URL: move.source.url(user), TARGET_URL: move.target.url(user) });
 }
 
-async function expectMigration(move: Move, file: string, blocks: number) {
+async function expectMigration(move: Move, file: string, blocks: number, user?: string) {
   const teller = new Teller(move.source);
-  const run = shellOf(move);
+  const run = shellOf(move, user);
   const steps = blocksOf(readFileSync(file, "utf8"));
   expect(steps).toHaveLength(blocks);
   for (const { block, expected } of steps) expect(await run(block)).toContain(expected);
@@ -69,7 +71,18 @@ describe("on one version", () => {
 describe.runIf(isInstalled(13))("from 13 to 18", () => {
   const moveOf = useServers({ versions: [13, 18] });
 
-  cloneTest("the upgrade's blocks, pasted in order, are a migration", async () => {
-    await expectMigration(await moveOf({ setup: bank() }), "runbooks/major-upgrade.md", 5);
+  cloneTest("the upgrade's blocks, pasted in order, are a migration by the database's owner", async () => {
+    const file = "runbooks/major-upgrade.md";
+    const move = await moveOf({ user: "app", roles: "create role app login", setup: bank() });
+    const [old, fresh] = [...readFileSync(file, "utf8").matchAll(/```sql\n(.*?)\n```/gs)].map(([, sql]) =>
+      sql!.split("\n"),
+    );
+    await move.source.run(...old!);
+    await new Database(move.target.server, "postgres").run(
+      `drop database ${move.target.name}`,
+      "drop role app",
+      ...fresh!,
+    );
+    await expectMigration(move, file, 6, "app");
   });
 });

@@ -1,7 +1,8 @@
 import type { Connection } from "../postgres/connect/connection.js";
-import { VALUE_STYLES } from "../postgres/connect/settings.js";
+import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/connect/settings.js";
 import {
   belongsToExtension,
+  isSafeOnPath,
   isUserSchema,
   literal,
   qualified,
@@ -27,6 +28,14 @@ export interface Pin extends Suspension {
   needsPath: boolean;
 }
 
+/** For a function `p` of an extension's: the schemas of that and of those that it needs, if they are safe to have on our path. */
+const EXTENSIONS_PATH = `
+  select 'pg_catalog, ' || string_agg(distinct extnamespace::regnamespace::text, ', ')
+  from pg_depend member, pg_extension e
+  where (member.classid, member.objid, member.deptype) = (p.tableoid, p.oid, 'e') and p.proconfig is null and (e.oid = member.refobjid or exists (
+    select from pg_depend where (classid, objid, refobjid) = (e.tableoid, member.refobjid, e.oid)))
+  having bool_and(${isSafeOnPath("extnamespace")})`;
+
 const FUNCTIONS = String.raw`
   with
   uses (function, relation, in_view) as (
@@ -50,7 +59,7 @@ const FUNCTIONS = String.raw`
     select replace(name, '"', '""') from (table callable union table named) names where name collate "C" !~ '^\w+$'
     union select oprname::text from pg_operator where oid >= 16384
   )
-  select p.oid::regprocedure::text as signature, nspname as schema, proname as name, prosecdef as definer,
+  select p.oid::regprocedure::text as signature, nspname as schema, proname as name, prosecdef as definer, path,
          array(select distinct above from uses, lateral (select relation union select relid from pg_partition_ancestors(relation)) tree (above)
                where function = p.oid and relation is not null) as tables,
          exists (select from uses where function = p.oid and in_view) as "inViews",
@@ -61,8 +70,12 @@ const FUNCTIONS = String.raw`
            or exists (select from odd where strpos(lower(prosrc) collate "C", odd.name) > 0)) as "needsPath",
          array(select split_part(setting, '=', 1) from unnest(proconfig) setting) as own
   from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
+  left join lateral (${EXTENSIONS_PATH}) extension (path) on true
   where p.oid in (select function from uses) and lanname not in ('c', 'internal') and prokind = 'f'
-    and ${isUserSchema("nspname")} and not ${belongsToExtension("p.oid", "pg_proc")} and ($1 or pg_has_role(proowner, 'usage'))`;
+    and case when ${belongsToExtension("p.oid", "pg_proc")} then path is not null and exists (
+               select from regexp_matches(lower(prosrc) collate "C", '([."]?)(\w+)\s*\(', 'g') word
+               where word[1] = '' and word[2] in (table callable) and word[2] not in (select proname::text from pg_proc where oid < 16384))
+             else ${isUserSchema("nspname")} and ($1 or pg_has_role(proowner, 'usage')) end`;
 
 /** `ofAnyOwner`: they are read on the source, for the copies that the target is to have. */
 export async function readPins(
@@ -70,13 +83,18 @@ export async function readPins(
   session: UserSession,
   { ofAnyOwner = false } = {},
 ): Promise<Pin[]> {
-  type Row = QualifiedName & Omit<Pin, "call" | keyof Suspension> & { definer: boolean; own: string[] };
+  type Row = QualifiedName &
+    Omit<Pin, "call" | keyof Suspension> & { definer: boolean; own: string[]; path: string | null };
   const ours: Record<string, string> = VALUE_STYLES;
   // Nothing shows whether a function relies on one of these, so each gets those that are not ours anyway.
   const other = Object.entries(session.styles).filter(([name, value]) =>
     name === "TimeZone" ? !isUtc(value) : value !== ours[name],
   );
-  return (await connection.rows<Row>(FUNCTIONS, [ofAnyOwner])).flatMap(({ definer, own, ...found }) => {
+  return (await connection.rows<Row>(FUNCTIONS, [ofAnyOwner])).flatMap(({ definer, own, path, ...found }) => {
+    const common = { ...found, call: `${qualified(found)}(`, loadOnly: false };
+    // An extension's function is seldom ours to alter.
+    if (path)
+      return { ...common, inViews: false, off: `set local search_path = ${path}`, on: `set local ${OUR_SEARCH_PATH}` };
     const styles = other.filter(([name]) => !own.includes(name));
     if (!found.needsPath && styles.length === 0) return [];
     const alter = `alter function ${found.signature}`;
@@ -94,11 +112,9 @@ export async function readPins(
       ...styles.map(([name]) => `reset ${name}`),
     ];
     return {
-      ...found,
-      call: `${qualified(found)}(`,
+      ...common,
       off: off.filter(Boolean).join(";"),
       on: `${alter} ${on.filter(Boolean).join(" ")}`,
-      loadOnly: false,
     };
   });
 }

@@ -1,10 +1,14 @@
+import { isSkipped, skipsOf } from "../copy/definitions/skipping.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
-import { type Baseline, readBaseline } from "../state/record.js";
+import { spelledAs } from "../postgres/sql/identifiers.js";
+import { type Baseline, readBaseline, type Selection } from "../state/record.js";
 import { type CatalogDefinition, checksum, groupedBy, readDefinitions } from "./objects.js";
 
 /** The rollback gives the target's tables the replica identities that it needs. */
 const OURS = ["relreplident", "indisreplident"];
+
+const TABLES = "select oid::regclass::text from pg_class where relkind in ('r', 'p')";
 
 export interface Divergence {
   /** Parts that the source has, and that the target has lost or has in another form. */
@@ -48,12 +52,22 @@ export function baselineOf(definitions: CatalogDefinition[]): Baseline {
  */
 export async function findDivergence(
   { source, target }: Sides,
-  wanted: CatalogDefinition[],
-  drifted: string[] = [],
+  definitions: CatalogDefinition[],
+  selection: Selection,
+  changed: string[] = [],
   { found, adopted = false }: { found?: CatalogDefinition[]; adopted?: boolean } = {},
 ): Promise<Divergence> {
   found ??= await readTargetCatalog(target);
   const now = baselineOf(found);
+  const spell = spelledAs(Object.keys(now));
+  // A pattern that matches a table skips none of it.
+  const tables = new Set(skipsOf(selection).length > 0 ? await source.values<string>(TABLES) : []);
+  const isCopied = ({ object, names }: CatalogDefinition): boolean =>
+    tables.has(object)
+      ? !names.part || !isSkipped(skipsOf(selection), names)
+      : !isSkipped(skipsOf(selection), names) && !isSkipped(skipsOf(selection), { ...names, part: "" });
+  const wanted = definitions.filter(isCopied).map((each) => ({ ...each, object: spell(each.object) }));
+  const drifted = changed.map(spell);
   const facts = ({ object, part, portable }: CatalogDefinition): string => JSON.stringify([object, part, portable]);
   const shared = new Set(found.map(facts));
   const made = (await readBaseline(target)) ?? now;
@@ -69,10 +83,12 @@ export async function findDivergence(
     );
   });
   const theirs = baselineOf(wanted);
-  const besides = found.filter(
-    ({ object, part, core, implied }) =>
-      core !== "" && !implied && theirs[object] && !theirs[object][part] && !(adopted && made[object]?.[part]),
-  );
+  const besides = found
+    .filter(isCopied)
+    .filter(
+      ({ object, part, core, implied }) =>
+        core !== "" && !implied && theirs[object] && !theirs[object][part] && !(adopted && made[object]?.[part]),
+    );
   // An enum's label cannot be dropped, so its type has to be made again.
   const extra = besides.filter(({ part }) => !part.startsWith("label "));
   broken.push(...besides.filter((each) => !extra.includes(each)));

@@ -1,32 +1,27 @@
 import { readPins } from "../apply/pins.js";
+import { mended } from "../compatibility/compatibility.js";
 import { readArchive, requireConvertible } from "../copy/definitions/archive.js";
 import { type DefinitionTask, definitionTasks } from "../copy/definitions/definitions.js";
 import { withAccess } from "../copy/definitions/ownership.js";
+import { annotationsOf, skippedTasks, skipsOf } from "../copy/definitions/skipping.js";
 import type { Sides } from "../postgres/connect/workers.js";
-import {
-  belongsToExtension,
-  identifier,
-  IS_USERS_EVENT_TRIGGER,
-  MOVED_EXTENSIONS,
-} from "../postgres/sql/identifiers.js";
+import { identifier, IS_USERS_EVENT_TRIGGER, isSafeOnPath, MOVED_EXTENSIONS } from "../postgres/sql/identifiers.js";
 import { measureTables } from "../postgres/sql/pages.js";
 import { loadParser } from "../postgres/sql/syntax.js";
 import type { Selection, UserSession } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
+import { findAlike } from "./same-form.js";
 import type { SourceTables } from "./source.js";
 
-/**
- * The schemas of extensions whose `=` some definition uses. One in which a user has made an operator, or a function with the
- * name of a built-in one, is not safe to have on the path.
- */
+/** The schemas of extensions whose `=` some definition uses. */
 const OPERATORS = `
   select 'pg_catalog, ' || string_agg(distinct oprnamespace::regnamespace::text, ', ') from pg_operator o
   where oprname = '=' and o.oid >= 16384
     and exists (select from pg_depend where refclassid = o.tableoid and refobjid = o.oid
                   and classid = any ('{pg_class, pg_rewrite, pg_trigger, pg_constraint, pg_attrdef, pg_policy}'::regclass[]))
-    and not exists (select from pg_operator other where other.oprnamespace = o.oprnamespace and not ${belongsToExtension("other.oid", "pg_operator")})
-    and not exists (select from pg_proc p where pronamespace = o.oprnamespace and not ${belongsToExtension("p.oid", "pg_proc")}
-                      and proname in (select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace))`;
+    and ${isSafeOnPath("o.oprnamespace")}`;
+
+const MAJOR = "select current_setting('server_version_num')::int / 10000";
 
 export interface Cloning {
   selection: Selection;
@@ -46,7 +41,7 @@ export async function cloneDefinitions(
   { selection, session, archive, catalog, again, adopting }: Cloning,
 ): Promise<DefinitionTask[]> {
   const { source, target } = sides;
-  const [sizes, pins, operators, unwanted, present, self, behind] = await Promise.all([
+  const [sizes, pins, operators, unwanted, present, self, behind, alike, from, to] = await Promise.all([
     measureTables(source, oidsOf(catalog.tables)),
     readPins(source, session, { ofAnyOwner: true }),
     source.value<string | null>(OPERATORS),
@@ -61,6 +56,9 @@ export async function cloneDefinitions(
     source.values<string>(`
       select nspname from pg_namespace n join pg_depend on (classid, objid, deptype) = (n.tableoid, n.oid, 'e')
       where refobjid not in (select oid from ${MOVED_EXTENSIONS} moved)`),
+    again ? new Set<string>() : findAlike(sides),
+    source.value<number>(MAJOR),
+    target.value<number>(MAJOR),
     loadParser(),
   ]);
   const weights = new Map([...sizes].map(([oid, { bytes }]) => [oid, bytes]));
@@ -78,7 +76,25 @@ export async function cloneDefinitions(
   const entries = readArchive(archive, sides).filter(
     ({ schema, tag }) => !behind.some((name) => name === schema || tag === `SCHEMA ${identifier(name)}`),
   );
-  const tasks = definitionTasks(withAccess(entries, selection), context);
+  const placed = entries.map((entry) =>
+    selection.tablespaces === "drop" && entry.tablespace ? { ...entry, tablespace: "" } : entry,
+  );
+  const all = definitionTasks(withAccess(mended(placed, [from, to]), selection), context);
+  const skipped = new Set(skippedTasks(all, skipsOf(selection)));
+  const tasks = keepingAlike(
+    all.filter((task) => !skipped.has(task)),
+    alike,
+  );
   requireConvertible(tasks, sides);
   return tasks;
+}
+
+/** What the target has already is not made, nor dropped by `abort`. It gets the source's owner and grants, if it is ours to alter. */
+function keepingAlike(tasks: DefinitionTask[], alike: Set<string>): DefinitionTask[] {
+  const kept = new Set(tasks.filter(({ work }) => alike.has(work.address ?? "")));
+  const annotations = new Set(annotationsOf(tasks, [...kept]));
+  return tasks.map((task) => {
+    if (kept.has(task)) return { ...task, done: true, work: { ...task.work, ours: false } };
+    return annotations.has(task) ? { ...task, work: { ...task.work, optional: true } } : task;
+  });
 }

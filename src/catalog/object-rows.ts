@@ -68,7 +68,7 @@ const PORTABLY: Record<string, (facts: string) => string> = {
 /** The names of the other tables that an expression reads, in the order in which they first come. Two tables that have traded names leave nothing else to go by. */
 function relationsIn(text: string, own: string): string {
   return String.raw`(
-    select string_agg(format('%I.%I', nspname, relname), ',' order by first)
+    select string_agg(row(nspname, relname)::text, ',' order by first)
     from (select id[1]::oid, min(place) from regexp_matches(${text} collate "C", ':relid (\d+)', 'g') with ordinality found (id, place) group by 1) read (id, first)
     join pg_class c on c.oid = id join pg_namespace n on n.oid = relnamespace where id <> ${own})`;
 }

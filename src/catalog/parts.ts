@@ -26,7 +26,7 @@ export interface Part {
 const RELATIONS = `
   select c.tableoid, c.*, format('%I.%I', nspname, relname) as label from pg_class c join pg_namespace n on n.oid = relnamespace
   where ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}
-    and case when relkind in ('r', 'p') then format('%I.%I', nspname, relname) = any ($1) else relkind in ('v', 'm', 'S', 'f') end`;
+    and case when relkind in ('r', 'p') then replace(format('%I.%I', nspname, relname), '"', '') = any ($1) else relkind in ('v', 'm', 'S', 'f') end`;
 
 const ROUTINES = `
   select p.tableoid, p.*, p.oid::regprocedure::text as signature from pg_proc p join pg_namespace n on n.oid = pronamespace
@@ -154,7 +154,7 @@ export async function readParts(
     connection.rows<Part>(
       `with relations as (${RELATIONS}), routines as (${ROUTINES})
        ${[OF_TABLES, FUNCTIONS, OBJECTS, GRANTS].join(" union all ")}`,
-      [tables, JSON.stringify(typeof owners === "object" ? owners : {})],
+      [tables.map((label) => label.replaceAll('"', "")), JSON.stringify(typeof owners === "object" ? owners : {})],
     ),
     connection.values<string>(
       "select format('%I.%I', nspname, relname) from pg_class join pg_namespace n on n.oid = relnamespace where relkind in ('r', 'p', 'v', 'm', 'S')",

@@ -112,8 +112,14 @@ export function scopeOf(plan: Plan, sourceDatabase: string): Scope {
       unlogged,
       ddl,
       timezone: plan.timezone ?? null,
+      ...waiversOf(plan),
     },
   };
+}
+
+/** The keys that may change while a migration is under way, since they are the way past what turns up. */
+export function waiversOf({ definitions, tablespaces, accept }: Plan): Partial<Selection> {
+  return { ...(definitions && { definitions }), ...(tablespaces && { tablespaces }), ...(accept && { accept }) };
 }
 
 /** pg_cron can be in only one database of a server, so a rehearsal's cannot have it. */

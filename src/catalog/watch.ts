@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { spelledAs } from "../postgres/sql/identifiers.js";
 import type { Selection } from "../state/record.js";
 import type { Sums, Watch } from "../state/watch.js";
 import { type CatalogDefinition, digestOf } from "./objects.js";
@@ -42,7 +43,15 @@ export async function readTargetParts(
   derived: string[],
   definitions: CatalogDefinition[],
 ): Promise<Parts["target"]> {
-  return byName(await readParts(target, [...labelsOf(catalog), ...derived], definitions));
+  const spell = spelledAs(labelsOf(catalog));
+  const parts = await readParts(target, [...labelsOf(catalog), ...derived], definitions);
+  return byName(
+    parts.map(({ name, table, ...part }) => ({
+      ...part,
+      name: table ? name.replace(table, () => spell(table)) : name,
+      table: table && spell(table),
+    })),
+  );
 }
 
 function byName(parts: Part[]): Map<string, Part> {

@@ -1,14 +1,17 @@
 import { describeDrift, findDrift } from "../catalog/drift.js";
 import { chooseTables, readSourceCatalogNow } from "../catalog/source.js";
 import { RENEW_SLOT, slotDamage } from "../changes/slot-health.js";
+import { isAcceptable } from "../codes.js";
 import { refusal } from "../errors.js";
 import { readSlot } from "../postgres/wal/slots.js";
 import { beginDiskEstimate, checkWalLimit, type DiskEstimate } from "../preflight/disk.js";
 import { preflight } from "../preflight/preflight.js";
-import { trySchema } from "../preflight/schema-trial.js";
+import { afterSchemaFile } from "../preflight/schema-file.js";
+import { type SchemaOnTrial, trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
 import { readStagingPosition } from "../state/staging.js";
 import { rcdml, say, SOURCE, TARGET } from "../words.js";
+import { findChangesOnTrial } from "./compatibility.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./opening/replaced-servers.js";
 import { findAwaitingRepair } from "./syncing/awaiting-repair.js";
@@ -51,8 +54,17 @@ export async function checkThoroughly(
   const supported = servers.source.version >= 13_00_00 && !migration.hasFinished("go-live");
   const estimate = supported ? await beginDiskEstimate(source) : undefined;
   const findings = await check(migration);
-  if (scope.selection.schema === "clone" && !migration.stored?.planned && blockersOf(findings).length === 0)
-    findings.push(...(await trySchema(migration, scope)));
+  const { schema } = scope.selection;
+  const look = (trial: SchemaOnTrial): Promise<Finding[]> => findChangesOnTrial(migration, trial);
+  if (supported && !migration.stored?.planned && blockersOf(findings).every(({ code }) => isAcceptable(code))) {
+    if (schema === "clone") findings.push(...(await trySchema(migration, scope, look)));
+    else if (typeof schema === "object") {
+      const tried = await afterSchemaFile(servers.target, schema.file, "Its functions", (target) =>
+        look({ target, isWhole: true }),
+      );
+      findings.push(...tried);
+    }
+  }
   if (!estimate) return { findings, disk: null };
   const disk = await estimate((await chooseTables(source, scope)).tables, plan.jobs);
   return { findings: [...findings, ...checkWalLimit(disk)], disk };

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { leftOutBy, type Scope, scopeOf } from "../catalog/source.js";
 import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
+import type { Code } from "../codes.js";
 import { Refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
 import { commitMarker } from "../freeze/freeze-state.js";
@@ -187,6 +188,10 @@ export class Migration implements Sides {
   async mark(): Promise<Lsn> {
     await this.acceptSource();
     return commitMarker(this.source);
+  }
+
+  accepts(code: Code): boolean {
+    return (this.plan.accept ?? this.scope.selection.accept ?? []).some((each) => each === code);
   }
 
   step(step: Step): void {

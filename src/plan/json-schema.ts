@@ -21,6 +21,11 @@ const ABOUT: Record<string, string> = {
   "extensions.exclude": "Patterns for their names, such as aws_*.",
   owners: "What a role owns or is granted goes to another on the target. A single name takes all that is owned.",
   grants: "Whether grants move. The default is keep.",
+  definitions: "Definitions that are not copied.",
+  "definitions.skip":
+    "Patterns for functions, views, indexes and the like, which you supply on the target or do without.",
+  tablespaces: "Whether tables and indexes keep their tablespaces. The default is keep.",
+  accept: "The codes of blockers that you have dealt with, such as stored-transaction-ids.",
   password: "Commands that print a password, for tokens that expire. They run in the plan's folder.",
   "password.source": "Prints the source's password.",
   "password.target": "Prints the target's password.",

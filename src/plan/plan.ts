@@ -1,4 +1,5 @@
 import * as z from "zod";
+import { ACCEPTABLE } from "../codes.js";
 import { parseDuration, parseRate, parseSize } from "./quantities.js";
 
 /** What an editor checks in a value that is read as text. A `${NAME}` may stand for any. */
@@ -42,6 +43,7 @@ const patterns = z.union([text.transform((one) => [one]), z.array(text)], {
   error: "expected a list such as [public.*]",
 });
 const COLUMNS = "expected a list of columns such as [person, other]";
+const ACCEPTS = "expected a code that rcdml check offers to accept, such as stored-transaction-ids";
 export const MOST_JOBS = 64;
 const JOBS = `expected a whole number from 1 to ${MOST_JOBS}`;
 
@@ -99,6 +101,9 @@ export const planSchema = section({
     .union([text, z.record(z.string(), text)], { error: "expected a role, or pairs such as { postgres: app }" })
     .optional(),
   grants: word(["keep", "drop"], "expected keep or drop").optional(),
+  definitions: section({ skip: patterns.default([]) }).optional(),
+  tablespaces: word(["keep", "drop"], "expected keep or drop").optional(),
+  accept: patterns.pipe(z.array(z.enum(ACCEPTABLE, { error: ACCEPTS }))).optional(),
   password: section({ source: text.optional(), target: text.optional(), standby: text.optional() }).prefault({}),
   timezone: text.optional(),
   unlogged: word(["copy", "empty"], "expected copy or empty").optional(),

@@ -41,6 +41,13 @@ target: \${TARGET_URL}
 # owners: { postgres: app }
 # Whether grants move: keep or drop.
 # grants: keep
+# Functions, views, indexes and the like that you supply on the target, or do without.
+# definitions:
+#   skip: [public.all_of]
+# Whether tables and indexes keep their tablespaces: keep or drop.
+# tablespaces: keep
+# The codes of blockers that you have dealt with.
+# accept: [stored-transaction-ids]
 # Commands that print a password, for tokens that expire.
 # password:
 #   source: ./token.sh old

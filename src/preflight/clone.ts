@@ -1,5 +1,7 @@
+import { findAlike } from "../catalog/same-form.js";
 import type { SourceTables } from "../catalog/source.js";
 import { type Ownership, ownerOf } from "../copy/definitions/ownership.js";
+import { isSkipped, skipsOf } from "../copy/definitions/skipping.js";
 import { readHiddenMappings } from "../copy/definitions/user-mappings.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -8,12 +10,14 @@ import type { Sides } from "../postgres/connect/workers.js";
 import { findPgDump, pgDumpNeeded } from "../postgres/programs/pg-dump.js";
 import {
   belongsToExtension,
+  comparableName,
   IS_USERS_EVENT_TRIGGER,
   isUserSchema,
   makingExtensionSchema,
   MOVED_EXTENSIONS,
 } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
+import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import { say, SOURCE, TARGET } from "../words.js";
 import type { ServerFacts } from "./source-server.js";
@@ -31,7 +35,9 @@ export async function checkPgDump(source: Server): Promise<Finding[]> {
 }
 
 const RELATIONS = `
-  select format('%I.%I', nspname, relname) as name, c.oid from pg_class c join pg_namespace n on n.oid = relnamespace
+  select format('%I.%I', nspname, relname) as name, c.oid, nspname as schema, relname as object,
+         case relkind when 'c' then 'pg_type'::regclass::oid || '/' || reltype else c.tableoid || '/' || c.oid end as address, relkind in ('r', 'p') as "isTable"
+  from pg_class c join pg_namespace n on n.oid = relnamespace
   where relkind in ('r', 'p', 'v', 'm', 'S', 'f', 'c') and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}
     and not ${belongsToExtension("reltype", "pg_type")}`;
 
@@ -40,7 +46,7 @@ export async function checkClone(
   sides: Sides,
   catalog: SourceTables,
   facts: ServerFacts,
-  access: Ownership,
+  access: Selection,
 ): Promise<Finding[]> {
   const { source, target } = sides;
   const missing = async (ours: string, theirs: string): Promise<string[]> => {
@@ -54,15 +60,21 @@ export async function checkClone(
      where collnamespace = 'pg_catalog'::regnamespace and attrelid >= 16384`,
     "select quote_ident(collname) from pg_collation where collencoding in (-1, pg_char_to_encoding(current_setting('server_encoding')))",
   );
-  const tablespaces = await missing(
-    "select distinct quote_ident(spcname) from pg_class join pg_tablespace t on t.oid = reltablespace where not relisshared",
-    "select quote_ident(spcname) from pg_tablespace where has_tablespace_privilege(oid, 'create')",
-  );
-  const taken = new Set(await target.values<string>(RELATIONS));
+  const tablespaces =
+    access.tablespaces === "drop"
+      ? []
+      : await missing(
+          "select distinct quote_ident(spcname) from pg_class join pg_tablespace t on t.oid = reltablespace where not relisshared",
+          "select quote_ident(spcname) from pg_tablespace where has_tablespace_privilege(oid, 'create')",
+        );
+  type Row = { name: string; oid: number; schema: string; object: string; address: string; isTable: boolean };
+  const taken = new Set((await target.rows<Row>(RELATIONS)).map(({ name }) => comparableName(name)));
+  const alike = taken.size > 0 ? await findAlike(sides) : new Set();
   const behind = new Set(catalog.dependents.map(({ tableOid }) => tableOid));
-  const collisions = (await source.rows<{ name: string; oid: number }>(RELATIONS)).flatMap(({ name, oid }) =>
-    taken.has(name) && !behind.has(oid) ? [name] : [],
-  );
+  const collisions = (await source.rows<Row>(RELATIONS)).flatMap((row) => {
+    const isKept = alike.has(row.address) || (!row.isTable && isSkipped(skipsOf(access), { ...row, part: "" }));
+    return taken.has(comparableName(row.name)) && !behind.has(row.oid) && !isKept ? [row.name] : [];
+  });
   const closed = await target.values<string>(
     "select quote_ident(nspname) from pg_namespace where nspname = any ($1) and not has_schema_privilege(oid, 'create')",
     [[...new Set(catalog.tables.map(({ schema }) => schema))]],
@@ -72,15 +84,15 @@ export async function checkClone(
     union all select 'subscription ' || quote_ident(subname) from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())`);
   const eventTriggers = facts.superuser
     ? []
-    : await source.values<string>(
-        `select quote_ident(evtname) from pg_event_trigger e where ${IS_USERS_EVENT_TRIGGER}`,
-      );
+    : await source
+        .values<string>(`select quote_ident(evtname) from pg_event_trigger e where ${IS_USERS_EVENT_TRIGGER}`)
+        .then((names) => names.filter((object) => !isSkipped(skipsOf(access), { schema: "", object, part: "" })));
   return those(
     collisions.length > 0 &&
       blocker(
         "target-not-empty",
         say`The ${TARGET} already has ${listed(collisions, 10)}.`,
-        say`Use a new database as the ${TARGET}, or set schema: existing in the plan.`,
+        say`Use a new database as the ${TARGET}, or set schema: existing in the plan. To keep one that is no table, list it under definitions.skip.`,
       ),
     ...(await checkExtensions(sides, facts)),
     ...(facts.superuser ? [] : await checkOwnership(sides, catalog, facts, access)),
@@ -95,7 +107,7 @@ export async function checkClone(
       blocker(
         "tablespace",
         say`The ${TARGET} has no tablespace ${name} that ${facts.role} may use.`,
-        say`On the ${TARGET}: create tablespace ${name} owner ${facts.role} location '…';`,
+        say`On the ${TARGET}: create tablespace ${name} owner ${facts.role} location '…'; or set tablespaces: drop in the plan.`,
       ),
     ),
     ...closed.map((name) =>
@@ -111,7 +123,7 @@ export async function checkClone(
       blocker(
         "privilege",
         `Only a superuser can create the event trigger ${listed(eventTriggers)}.`,
-        say`Connect to the ${TARGET} as a superuser, or use a schema file.`,
+        say`Connect to the ${TARGET} as a superuser, or list it under definitions.skip.`,
       ),
     left.length > 0 &&
       warning(

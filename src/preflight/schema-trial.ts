@@ -6,35 +6,64 @@ import { readSourceTables, type Scope } from "../catalog/source.js";
 import type { DefinitionTask } from "../copy/definitions/definitions.js";
 import { EXTENSIONS_ALONE } from "../copy/definitions/in-order.js";
 import { runOptional } from "../copy/definitions/lenient.js";
+import { adviceToSkip, skippedTasks, skipsOf } from "../copy/definitions/skipping.js";
 import { LOCKS_OF_STATEMENT, statementOf } from "../copy/queue/worker.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Connected } from "../postgres/connect/workers.js";
 import { batchSize, inBatchesOf, lockAllowance } from "../postgres/locks/lock-table.js";
-import { dumpSchema, TableLocked } from "../postgres/programs/pg-dump.js";
+import { dumpSchema, majorOf, TableLocked } from "../postgres/programs/pg-dump.js";
 import { withSnapshot } from "../postgres/wal/snapshot.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
-import { say } from "../words.js";
+import { joined, say, type Text } from "../words.js";
 
 /** After this many failures, the rest most likely follow from them. */
 const MOST_FAILURES = 10;
 /** In milliseconds. */
 const LOCK_WAIT = 2000;
 
-/** Makes the clone's definitions on the target, in a transaction that never commits, and reports those that fail. */
-export async function trySchema(sides: Connected, scope: Scope): Promise<Finding[]> {
+/** A connection on which the target has its definitions, or as many as it would take. */
+export interface SchemaOnTrial {
+  target: Connection;
+  isWhole: boolean;
+}
+
+/** Makes the clone's definitions on the target, in a transaction that never commits. Reports those that fail, and what `look` finds. */
+export async function trySchema(
+  sides: Connected,
+  scope: Scope,
+  look: (trial: SchemaOnTrial) => Promise<Finding[]>,
+): Promise<Finding[]> {
   const { servers } = sides;
   const [catalog, session] = [await readSourceTables(sides.source, scope), await readUserSession(servers.source)];
   const archive = await withSnapshot(servers.source, "read the schema", ({ name }) =>
-    dumpSchema(servers.source, { snapshot: name, excluded: catalog.chosen.excluded, lockWait: LOCK_WAIT }),
+    dumpSchema(servers.source, {
+      snapshot: name,
+      excluded: catalog.chosen.excluded,
+      lockWait: LOCK_WAIT,
+      dumper: majorOf(servers.target),
+    }),
   ).catch((error: unknown) => {
     if (error instanceof TableLocked) return error;
     throw error;
   });
   if (archive instanceof TableLocked)
     return [warning("untried", `The schema was not tried, since ${archive.message}.`, "Run rcdml check again later.")];
-  const tasks = await cloneDefinitions(sides, { selection: scope.selection, session, archive, catalog, again: false });
+  const selection = { ...scope.selection, definitions: undefined };
+  const all = await cloneDefinitions(sides, { selection, session, archive, catalog, again: false });
+  const skips = skipsOf(scope.selection);
+  const skipped = new Set(skippedTasks(all, skips));
+  const tasks = all.filter((task) => !skipped.has(task));
+  const idle = skips
+    .filter((pattern) => skippedTasks(all, [pattern]).length === 0)
+    .map((pattern) =>
+      warning(
+        "filter",
+        `${pattern} in definitions.skip matches nothing that can be skipped.`,
+        "Check its spelling. For a table, use tables.exclude. A column, a default and a valid check cannot be parted from their table.",
+      ),
+    );
 
   return servers.target.withConnection("trial", async (target) => {
     await target.run("begin");
@@ -56,6 +85,8 @@ export async function trySchema(sides: Connected, scope: Scope): Promise<Finding
         )),
       );
     }
+    const isWhole = findings.every(({ level, code }) => level === "warning" && code !== "lock-table");
+    findings.push(...idle, ...(await look({ target, isWhole })));
     await target.run("rollback");
     return findings;
   });
@@ -110,13 +141,16 @@ async function tryTasks(target: Connection, tasks: DefinitionTask[]): Promise<Fi
   return findings;
 }
 
-function fixFor({ work }: DefinitionTask, { sqlstate }: ServerError): string {
+function fixFor(task: DefinitionTask, { sqlstate, hint }: ServerError): Text {
+  const { work } = task;
   if (work.kind === "EXTENSION")
     return `List it in extensions.exclude, or have a role that may run this on the target: ${work.sql.trim()}`;
   if (work.kind === "OWNER")
     return "Name another role under owners in the plan, or grant that one to the migrating role on the target.";
   if (work.kind === "ACL") return "Revoke that on the source, or set grants: drop in the plan.";
-  return sqlstate === SQLSTATE.insufficientPrivilege
-    ? "Connect to the target as a role that may; or leave it behind with schemas.exclude, or drop it on the source."
-    : "Give the target what that needs; or leave it behind with schemas.exclude, or change it on the source.";
+  const fix =
+    sqlstate === SQLSTATE.insufficientPrivilege
+      ? "Connect to the target as a role that may; or leave it behind with schemas.exclude, or drop it on the source."
+      : "Give the target what that needs; or leave it behind with schemas.exclude, or change it on the source.";
+  return joined([hint || fix, adviceToSkip(task)], " ");
 }

@@ -6,6 +6,7 @@ import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../postgres/connect/workers.js";
+import { majorOf } from "../postgres/programs/pg-dump.js";
 import { measureTables } from "../postgres/sql/pages.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation, type Table, tablesWithRows } from "../state/tables.js";
@@ -14,14 +15,13 @@ import type { ServerFacts } from "./source-server.js";
 
 export async function checkTargetServer(servers: Servers, sides: Sides, facts: ServerFacts): Promise<Finding[]> {
   const { source, target } = servers;
-  const major = ({ version }: { version: number }): number => Math.floor(version / 10_000);
   const [ours, theirs] = await Promise.all([readCollation(sides.source), readCollation(sides.target)]);
   return those(
-    major(target) < major(source) &&
+    majorOf(target) < majorOf(source) &&
       blocker(
         "version",
-        say`The ${TARGET} is PostgreSQL ${major(target)}, older than the ${SOURCE}'s ${major(source)}.`,
-        `Use a target of version ${major(source)} or later.`,
+        say`The ${TARGET} is PostgreSQL ${majorOf(target)}, older than the ${SOURCE}'s ${majorOf(source)}.`,
+        `Use a target of version ${majorOf(source)} or later.`,
       ),
     ...(await checkReplicaMode(sides.target, facts)),
     source.encoding !== target.encoding &&

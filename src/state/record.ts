@@ -26,6 +26,12 @@ export interface Selection {
   extensions?: Plan["extensions"];
   owners?: Owners;
   grants?: Plan["grants"];
+  /** These three are as the last plan that had them. */
+  definitions?: Plan["definitions"];
+  tablespaces?: Plan["tablespaces"];
+  accept?: Plan["accept"];
+  /** The newest `pg_dump` to use. Without it, the first that can read the source is used, as before format 3. */
+  dumper?: number;
   /** As the application has it on the source. Absent until the copy is planned. */
   session?: UserSession;
   plugin: Plugin;

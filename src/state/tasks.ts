@@ -34,10 +34,12 @@ export interface Definition {
   needs: string[];
   /** Being refused it, for want of a privilege or of its object, is only worth a warning. */
   optional: boolean;
-  /** Of a default privilege: the target had none of that role's before, so it is ours to undo. */
+  /** Whether it is ours to undo, where the target may have had it before: a default privilege, or an object in the same form. */
   ours?: boolean | undefined;
   /** For the user's functions that it calls. */
   pins?: Suspension[];
+  /** The copied rows did not fit this index. It is built once the changes since have been merged. */
+  postponed?: true;
   /** In place of ours, while it runs. */
   searchPath?: string;
 }

@@ -12,6 +12,13 @@ export interface TableComparison {
   differences: RowDifference[];
 }
 
+/** A generated column to which the target gives other values, from the same rows. */
+export interface Recomputed {
+  table: string;
+  column: string;
+  rows: number;
+}
+
 export interface Verification {
   equal: boolean;
   checksums: boolean;
@@ -21,6 +28,8 @@ export interface Verification {
   tables: TableComparison[];
   /** Those of them that an earlier command had found equal, and that were not read again. */
   earlier: string[];
+  /** These do not count as differences. */
+  recomputed: Recomputed[];
   /** The tables that rules fill. */
   rules: TransformedComparison[];
   /** Unlogged tables, which have no position and so are compared only once the source is sealed. */

@@ -4,7 +4,8 @@ import { inSnapshot, type Snapshot } from "../postgres/wal/snapshot.js";
 import type { Range } from "../state/ranges.js";
 import type { TablePair } from "../state/tables.js";
 import { type ComparedPart, tableOn } from "./compare.js";
-import { findDifferingRows, SHOWN } from "./differing-rows.js";
+import { findDifferingRows, type RowDifference, SHOWN } from "./differing-rows.js";
+import { withoutGenerated } from "./recomputed.js";
 import type { TableComparison } from "./result.js";
 import { keyNames, type Method, type RowSql, rowSql } from "./row-sql.js";
 import { inSpan, readingSpan } from "./spans.js";
@@ -24,14 +25,22 @@ export class UnequalRanges {
     { snapshots, method }: { snapshots: Record<Side, Snapshot>; method: Method },
   ): Promise<void> {
     const known = [...this.found.values()].flatMap(({ oid, differences }) => (oid === range.oid ? differences : []));
-    const select = <Row>(side: Side, query: (sql: RowSql) => string): Promise<Row[]> => {
-      const sql = rowSql(pair, side, method);
-      const table = `(select t.* from ${sql.table} where ${inSpan(pair, range.span)}) t`;
-      return inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), () =>
-        sides[side].rows<Row>(readingSpan(range.span) + query({ ...sql, table })),
+    const find = (compared: TablePair): Promise<RowDifference[]> =>
+      findDifferingRows(
+        keyNames(compared),
+        method.hash,
+        <Row>(side: Side, query: (sql: RowSql) => string): Promise<Row[]> => {
+          const sql = rowSql(compared, side, method);
+          const table = `(select t.* from ${sql.table} where ${inSpan(pair, range.span)}) t`;
+          return inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), () =>
+            sides[side].rows<Row>(readingSpan(range.span) + query({ ...sql, table })),
+          );
+        },
       );
-    };
-    const differences = known.length < SHOWN ? await findDifferingRows(keyNames(pair), method.hash, select) : [];
+    // The rows that differ in a generated column alone may be those that the target rightly computes in its own way.
+    let differences = known.length < SHOWN ? await find(withoutGenerated(pair)) : [];
+    if (known.length < SHOWN && differences.length === 0 && pair.columns.some(({ from }) => from.generated))
+      differences = await find(pair);
     this.found.set(range.id, { oid: range.oid, sourceRows: source.rows, targetRows: target.rows, differences });
   }
 

@@ -9,6 +9,7 @@ import { takeStandbySnapshot } from "../features/standby/snapshot.js";
 import { STANDBYS } from "../features/standby/standby.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
+import { Compatibility } from "../migration/compatibility.js";
 import type { Features } from "../migration/features.js";
 
 /** For one command. */
@@ -16,6 +17,7 @@ export function allFeatures(): Features {
   const hooks = new Hooks();
   return {
     all: [
+      new Compatibility(),
       READINESS,
       EXTRACTS,
       ROLLBACK,

@@ -45,11 +45,12 @@ slow(test)("throttle.latency backs off while the source is slow, and recovers", 
   await expect.poll(arrived).toBeGreaterThan(0);
   proxy.delay = 160;
   await copy.logged(/The copy is backing off/);
-  await sleep(1200);
-  const before = await arrived();
-  await sleep(2000);
-  // At the full rate it would be 4 MB.
-  expect((await arrived()) - before).toBeLessThan(2e6);
+  // The target may take in late what was read before, so that is counted at the most that the rate allows.
+  const began = Date.parse(copy.lines("step").find(({ step }) => step === "bulk-copy.rows").time);
+  const before = ((Date.now() - began) / 1000) * 2 * 2 ** 20;
+  await sleep(3200);
+  // At the full rate it would be 6.7 MB.
+  expect((await arrived()) - before).toBeLessThan(3e6);
   expect(copy.stderr).not.toMatch("bulk-copy.align");
   proxy.delay = 0;
   expect(await copy.ended).toMatchObject({ code: 0 });

@@ -105,7 +105,7 @@ export class Move {
   }
 
   /** Runs the migration to its end and compares. With `schemas`, it also cleans up and compares those. */
-  async finish({ schemas = ALL } = {}) {
+  async finish({ schemas = ALL || Boolean(process.env.TESTS_PASSED) } = {}) {
     await this.rcdml("run --yes");
     await this.expectEqual();
     if (!schemas) return;

@@ -6,7 +6,7 @@ import { suspending } from "../../apply/suspensions.js";
 import { tableWithColumns } from "../../apply/writing.js";
 import type { Statement } from "../../postgres/driver/script.js";
 import type { Charset } from "../../postgres/encoding/charset.js";
-import { mayAlter, staysXml } from "../../postgres/sql/columns.js";
+import { isRespelled, mayAlter } from "../../postgres/sql/columns.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { storedColumns, type TablePair } from "../../state/tables.js";
 import { UNCONVERTED } from "../conversion.js";
@@ -30,7 +30,7 @@ export function workFor(pair: TablePair, row: RowCursor, changes: TableChanges, 
 /** Whether the target takes the logged values as they are, and every change has all that its row needs. */
 function isPlain(pair: TablePair, { doubted, onlyInserts, truncateSeq, unchanged }: Pending): boolean {
   const columns = storedColumns(pair);
-  if (columns.length === 0 || columns.some((column) => mayAlter(column) || staysXml(column))) return false;
+  if (columns.length === 0 || columns.some((column) => mayAlter(column) || isRespelled(column))) return false;
   return truncateSeq === null && (onlyInserts || (pair.table.key.length > 0 && !doubted && unchanged.length === 0));
 }
 

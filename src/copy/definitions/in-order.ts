@@ -10,7 +10,7 @@ import { loadParser } from "../../postgres/sql/syntax.js";
 import { claim, markDone, type NewTask, readStage, STAGE, type Stage, type Task } from "../../state/tasks.js";
 import { say, type Text } from "../../words.js";
 import type { Throttle } from "../queue/throttle.js";
-import { LOCKS_OF_STATEMENT, prepareForBuilding, statementOf, taskFailure } from "../queue/worker.js";
+import { LOCKS_OF_STATEMENT, withWayOn, prepareForBuilding, statementOf, taskFailure } from "../queue/worker.js";
 import { independentRuns } from "./independence.js";
 import { addForeignKey, runOptional } from "./lenient.js";
 
@@ -145,7 +145,7 @@ export async function runBatch(
     }
     await target.batch(statements);
   } catch (error) {
-    throw error instanceof ServerError ? taskFailure(error) : error;
+    throw error instanceof ServerError ? taskFailure(withWayOn(error, batch)) : error;
   }
 }
 

@@ -2,7 +2,7 @@ import { type Pin, pinned } from "../../apply/pins.js";
 import { takingStyles } from "../../apply/user-session.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
-import { cannot } from "../../postgres/connect/sqlstate.js";
+import { ServerError } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from "../../postgres/sql/identifiers.js";
 import type { UserSession } from "../../state/record.js";
@@ -38,6 +38,7 @@ export function refreshViews(
   views: QualifiedName[],
   session: UserSession | undefined,
   allPins: Pin[],
+  onFailure: (error: ServerError) => void,
 ): Promise<void> {
   const pins = allPins.filter(({ inViews }) => inViews);
   const refresh = async (target: Connection): Promise<void> => {
@@ -47,7 +48,10 @@ export function refreshViews(
       const name = qualified(view);
       await target
         .run(pinned(`${styles}refresh materialized view ${name}; analyze ${name}`, pins))
-        .catch(cannot(`refresh ${view.schema}.${view.name}`, "Remove the cause, then run the same command again."));
+        .catch((error: unknown) => {
+          if (!(error instanceof ServerError)) throw error;
+          onFailure(error.within(`Cannot refresh ${view.schema}.${view.name}`));
+        });
     }
   };
   return server.withConnection("refresh", refresh, { nativeFormats: true });

@@ -7,6 +7,8 @@ import { say, SOURCE } from "../../words.js";
 const LEAST_SHARE = 1 / 20;
 /** Of looks in a row at the least share. */
 const HOPELESS = 50;
+/** In milliseconds: one answer may be this much later than the limit, and change nothing. */
+const GRACE = 100;
 
 /** Cuts the share of the time in which the copy may read while the source answers slowly, and gives it back by degrees. */
 export class LatencyGovernor {
@@ -14,6 +16,7 @@ export class LatencyGovernor {
   private credit = 0;
   private recent = [0, 0];
   private atLeast = 0;
+  private askedAt = Infinity;
   private toldAt = -Infinity;
 
   constructor(
@@ -22,11 +25,17 @@ export class LatencyGovernor {
     private readonly work: string,
   ) {}
 
+  /** A source that is too busy to answer at all must not be read on the strength of its last answer. */
+  get isOverdue(): boolean {
+    return performance.now() - this.askedAt > this.limit + GRACE;
+  }
+
   /** Times one round trip, and says whether to read until the next call. */
   async allows(source: Connection): Promise<boolean> {
-    const began = performance.now();
+    this.askedAt = performance.now();
     await source.run("select");
-    this.recent = [...this.recent.slice(-2), performance.now() - began];
+    this.recent = [...this.recent.slice(-2), performance.now() - this.askedAt];
+    this.askedAt = Infinity;
     // The median of three, so that one slow answer changes nothing.
     const latency = this.recent.toSorted((a, b) => a - b)[1] ?? 0;
     const slow = latency > this.limit;

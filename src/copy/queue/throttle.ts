@@ -124,7 +124,7 @@ export class Throttle {
       for (const dueAt = this.freeAt[side]; dueAt > performance.now() && !this.failure;)
         await this.throttled.servers.source.sleep(Math.min(TICK, dueAt - performance.now()));
     }
-    await this.until(() => (this.paused ? this.expired : this.open));
+    await this.until(() => (this.paused ? this.expired : this.open && !this.governor?.isOverdue));
     if (this.paused) throw new SnapshotExpired();
   };
 

@@ -14,11 +14,14 @@ import { inRange, isWhole, type PageRange, WHOLE_TABLE } from "../../postgres/sq
 import { parseLsn } from "../../postgres/wal/lsn.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
-import { type ClaimedTask, claimMore, markDone, STAGE, type Task } from "../../state/tasks.js";
+import { type ClaimedTask, claimMore, markDone, type NewTask, STAGE, type Task } from "../../state/tasks.js";
 import { say, SOURCE } from "../../words.js";
-import { namesOf } from "../definitions/definitions.js";
+import { type DefinitionTask, namesOf } from "../definitions/definitions.js";
+import { DUPLICATES, isBreach, postpone, refuseDuplicateKeys } from "../definitions/duplicates.js";
 import { heldBack } from "../definitions/event-triggers.js";
+import { withMemoryToBuild } from "../definitions/index-memory.js";
 import { withoutSuperuser } from "../definitions/ownership.js";
+import { adviceToSkip } from "../definitions/skipping.js";
 import { countsDiffer, loadRows } from "../rows/load.js";
 import { type Repair, repairChunks } from "../rows/repair.js";
 import { keeping, type RowStore } from "../rows/row-store.js";
@@ -105,6 +108,7 @@ export function statementOf({ work, label }: Pick<Task, "work" | "label">): Stat
   if (work.kind === "EVENT TRIGGER") sql = heldBack(sql, namesOf(work).tag);
   // The script of postgis_topology, for one, changes the session's path.
   if (work.kind === "EXTENSION") sql += `; set ${OUR_SEARCH_PATH}`;
+  if (work.kind === "INDEX") sql = withMemoryToBuild(sql);
   if (work.kind === "ACL") sql = withoutSuperuser(sql);
   if (work.searchPath) sql = `set local search_path = ${work.searchPath}; ${sql}; set local ${OUR_SEARCH_PATH}`;
   return {
@@ -125,11 +129,34 @@ async function runStatements(
   const pins = task.stage === STAGE.analyze ? await readTargetPins(target) : [];
   const pinsOf = ({ tableOid }: Task): Pin[] =>
     pins.filter(({ tables }) => tables.includes(pairs.get(tableOid ?? 0)?.into.oid ?? 0));
-  await target.batch([
-    ...tasks.map((each) => ({ ...statementOf(each), sql: pinned(statementOf(each).sql, pinsOf(each)) })),
-    { sql: `${markDone(tasks)}; commit`, onError: "Cannot record a task" },
-  ]);
+  await target
+    .batch([
+      ...tasks.map((each) => ({ ...statementOf(each), sql: pinned(statementOf(each).sql, pinsOf(each)) })),
+      { sql: `${markDone(tasks)}; commit`, onError: "Cannot record a task" },
+    ])
+    .catch(async (error: unknown) => {
+      if (!(error instanceof ServerError)) throw error;
+      const failed = failedAmong(tasks, error);
+      const table = pairs.get(failed?.tableOid ?? 0)?.table;
+      if (!failed || !table || failed.work.type !== "definition" || !isBreach(error)) throw withWayOn(error, tasks);
+      if (/PRIMARY KEY|REPLICA IDENTITY/.test(failed.work.sql)) throw refuseDuplicateKeys(error, table);
+      await target.run("rollback");
+      await postpone(target, failed);
+      throw error.advising(DUPLICATES);
+    });
   return tasks;
+}
+
+function failedAmong<Each extends NewTask>(tasks: Each[], { statement }: ServerError): Each | undefined {
+  return tasks.find((task) => statementOf(task).onError === statement?.onError);
+}
+
+/** Adds what can be done about a definition that the target does not take. */
+export function withWayOn(error: ServerError, tasks: NewTask[]): ServerError {
+  const failed = failedAmong(tasks, error);
+  if (failed?.work.type !== "definition") return error;
+  if (failed.work.postponed && isBreach(error)) return error.advising(DUPLICATES);
+  return error.advising((/^(0A|22|42|54|58P01)/.test(error.sqlstate) && adviceToSkip(failed as DefinitionTask)) || "");
 }
 
 function copyChunk(

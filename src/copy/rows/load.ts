@@ -7,7 +7,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { copyIn, type Write } from "../../postgres/driver/copy-in.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { carrier } from "../../postgres/encoding/carrier.js";
-import { columnList, convert, copiedValue, mayAlter, staysXml } from "../../postgres/sql/columns.js";
+import { columnList, convert, copiedValue, isRespelled, mayAlter } from "../../postgres/sql/columns.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { storedColumns, type Table, type TablePair } from "../../state/tables.js";
 import { say, TARGET } from "../../words.js";
@@ -46,7 +46,7 @@ export function readingOf(
   const format = binary && !asText && !columns.some(mayAlter) ? "binary" : "text";
   const values = columns.map((column) => copiedValue("t", column));
   const rows =
-    filter || columns.length === 0 || columns.some(staysXml)
+    filter || columns.length === 0 || columns.some(isRespelled)
       ? `(select ${values.join(", ")} from only ${name} t ${filter ?? ""})`
       : `${name} (${columnList(columns.map(({ from }) => from))})`;
   return { sql: `copy ${rows} to stdout (format ${format})`, format };

@@ -90,7 +90,7 @@ class Application {
 
     migration.step("ddl.record");
     await this.recordTasks(pairs);
-    if (baseline) await endBaseline(copying, revision, baseline);
+    if (baseline) await endBaseline(copying, revision, baseline, migration.record.selection);
     await saveObjectSums(target, look.catalog.objects);
     await saveLandmarks(target, look.catalog.landmarks);
     await updateRecord(target, {

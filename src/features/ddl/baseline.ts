@@ -7,7 +7,7 @@ import { listed } from "../../plan/quantities.js";
 import { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
-import { type Baseline, readBaseline, saveBaseline } from "../../state/record.js";
+import { type Baseline, readBaseline, saveBaseline, type Selection } from "../../state/record.js";
 import { rcdml, say, SOURCE, TARGET } from "../../words.js";
 import { InTheWay, suspecting } from "./fallback.js";
 import type { Revision } from "./revision.js";
@@ -59,7 +59,12 @@ export async function requireAdditionsKept(target: Connection, { additions }: Ba
 }
 
 /** Notes what the revision has changed, and no more. All that it has touched must now be as the source has it. */
-export async function endBaseline(sides: Sides, revision: Revision, baselines: Baselines): Promise<void> {
+export async function endBaseline(
+  sides: Sides,
+  revision: Revision,
+  baselines: Baselines,
+  selection: Selection,
+): Promise<void> {
   const { look, drift, now: dump } = revision;
   const { noted, found, additions, isCopied } = baselines;
   const definitions = await readTargetCatalog(sides.target);
@@ -84,7 +89,9 @@ export async function endBaseline(sides: Sides, revision: Revision, baselines: B
   await saveBaseline(sides.target, Object.fromEntries(entries));
 
   if (!isCopied) return;
-  const { broken, extra } = await findDivergence(sides, look.catalog.definitions, [], { found: definitions });
+  const { broken, extra } = await findDivergence(sides, look.catalog.definitions, selection, [], {
+    found: definitions,
+  });
   const added = new Set(additions.map(({ part }) => part));
   const wrong = [...broken, ...extra.filter(({ part }) => !added.has(part))].filter(
     ({ object, part }) => touched.has(object) && !isOperators(object, part),

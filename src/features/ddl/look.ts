@@ -71,7 +71,11 @@ export async function dumpDefinitions(
   const { servers, record } = migration;
   const { selection } = record;
   const [archive, session] = await Promise.all([
-    dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: catalog.chosen.excluded }),
+    dumpSchema(snapshot.server, {
+      snapshot: snapshot.name,
+      excluded: catalog.chosen.excluded,
+      dumper: selection.dumper,
+    }),
     selection.session ?? readUserSession(servers.source),
   ]);
   return cloneDefinitions(migration, { selection, session, archive, catalog, again: true, adopting: record.back });

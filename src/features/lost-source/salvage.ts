@@ -16,7 +16,7 @@ import type { Server } from "../../postgres/connect/server.js";
 import { type MigrationRecord, needsRepair } from "../../state/record.js";
 import { listedTables, readStoredTables } from "../../state/tables.js";
 import { readTasks } from "../../state/tasks.js";
-import { say, type Text } from "../../words.js";
+import { say, sentence, type Text } from "../../words.js";
 import { mergeWhatFits } from "./merge.js";
 import { setPastColumns } from "./sequences.js";
 
@@ -64,7 +64,7 @@ export async function salvage(
     const views = (await readViews(target)).filter(
       ({ populated }) => !populated || record.selection.schema === "clone",
     );
-    await refreshViews(server, views, record.selection.session, pins);
+    await refreshViews(server, views, record.selection.session, pins, (error) => missing.push(sentence(error.problem)));
   });
   await attempt("lost-source.triggers", "Not every event trigger could be enabled.", async () => {
     const made = (await readTasks(target)).filter(isDefinition).map(({ work }) => work);

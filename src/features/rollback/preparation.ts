@@ -135,6 +135,8 @@ async function reversedSelection({ source, target, record }: Sides & Using<"reco
     ddl: record.selection.ddl,
     schemas: record.selection.schemas,
     extensions: record.selection.extensions,
+    definitions: record.selection.definitions,
+    tablespaces: record.selection.tablespaces,
     session: record.selection.session,
     owners: await reverseOwners(source, record.selection),
     forward: { owners: record.selection.owners, grants: record.selection.grants },
@@ -174,7 +176,7 @@ async function startRollbackCapture({ source, target, record }: Sides & Using<"r
   await source.run(
     `with counts as (
        update rcdml.tables set bulk = moved.rows from json_to_recordset($2) moved (name text, rows int8)
-       where tables.name = moved.name and bulk <> moved.rows
+       where replace(tables.name, '"', '') = replace(moved.name, '"', '') and bulk <> moved.rows
      ),
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration

@@ -16,6 +16,8 @@ import { type Range, readRanges, replaceRanges, saveVerdicts, sumVerdicts } from
 import { closeToOutsiders } from "../../state/readers.js";
 import type { Table, TablePair } from "../../state/tables.js";
 import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
+import { countRecomputed } from "../../verify/recomputed.js";
+import type { Recomputed } from "../../verify/result.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
 import { rcdml, say } from "../../words.js";
@@ -81,11 +83,23 @@ export async function tellOfEarlierVerdicts(
 export class Comparison {
   /** What it has read itself. */
   readonly read = { rows: 0, bytes: 0, tables: new Set<number>() };
+  /** By the range. */
+  private readonly recomputed = new Map<number, { table: string; counts: Map<string, number> }>();
 
   constructor(
     private readonly migration: Migration,
     private readonly options: ComparisonOptions,
   ) {}
+
+  /** Of the ranges that it has read itself. */
+  get recomputedColumns(): Recomputed[] {
+    const all = [...this.recomputed.values()].flatMap(({ table, counts }) =>
+      [...counts].map(([column, rows]) => ({ table, column, rows })),
+    );
+    return [...groupedBy(all, ({ table, column }) => `${table} ${column}`).values()].map((same) =>
+      same.reduce((sum, { rows }) => ({ ...sum, rows: sum.rows + rows })),
+    );
+  }
 
   /** Takes snapshots, reads what is due until they expire, and lends them to `use`. */
   async round<Result>(
@@ -158,7 +172,7 @@ export class Comparison {
   private async readParts(view: View & { takenAt: number }, parts: Part[]): Promise<string[]> {
     if (parts.length === 0) return [];
     const { migration, options, read } = this;
-    const { source, target, plan, emit } = migration;
+    const { source, target, plan, emit, record } = migration;
     const { servers, snapshots, method, position } = view;
     const before = read.bytes;
     const onProgress = ({ done, total }: Count): void => {
@@ -169,8 +183,12 @@ export class Comparison {
     const judge = async (sides: Sides, compared: ComparedPart[]): Promise<void> => {
       const judged: Range[] = [];
       for (const part of compared) {
-        const { pair, range, equal } = part;
+        const { pair, range } = part;
         try {
+          const mayBeRecomputed = !part.equal && options.checksums;
+          const counts = mayBeRecomputed ? await countRecomputed(sides, part, view, record.selection) : undefined;
+          if (counts) this.recomputed.set(range.id, { table: pair.table.label, counts });
+          const equal = part.equal || counts !== undefined;
           const verdict = equal ? "equal" : (await options.onUnequal(sides, part, view)) ? "noted" : null;
           if (verdict) judged.push(Object.assign(range, { verdict, rows: part.source.rows }));
         } catch (error) {

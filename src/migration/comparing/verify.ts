@@ -3,7 +3,7 @@ import { withThrottle } from "../../copy/queue/throttle.js";
 import { Refusal, repairCommand, TableRewritten } from "../../errors.js";
 import type { Count } from "../../events.js";
 import { admits } from "../../lifecycle/rules.js";
-import { listed } from "../../plan/quantities.js";
+import { counted, listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { givingWay, type Sides } from "../../postgres/connect/workers.js";
 import { setControls } from "../../state/controls.js";
@@ -24,7 +24,7 @@ import { SHOWN } from "../../verify/differing-rows.js";
 import { describeDifferences, differenceOf, type Verification } from "../../verify/result.js";
 import { largestReading } from "../../verify/spans.js";
 import { UnequalRanges } from "../../verify/unequal-ranges.js";
-import { joined, say, TARGET, type Text } from "../../words.js";
+import { joined, say, SOURCE, TARGET, type Text } from "../../words.js";
 import { compareExtensionTables } from "../copying/extension-rows.js";
 import { inRounds } from "../copying/snapshots.js";
 import type { Migration, Using } from "../migration.js";
@@ -161,6 +161,7 @@ async function compare(
       tables,
       rules,
       largeObjects,
+      recomputed: comparison.recomputedColumns,
       equal: [...tables, ...rules].every(({ equal }) => equal) && largeObjects.length === 0,
       earlier: finished.flatMap(({ table }) => (comparison.read.tables.has(table.oid) ? [] : table.label)),
       skipped: all.flatMap((pair) => (ranges.has(pair) ? [] : pair.table.label)),
@@ -170,6 +171,12 @@ async function compare(
   const noteDoubts = async (): Promise<void> => doubts.note((await chosen()).map(({ table }) => table));
   const found = await inRounds(migration, COMPARING, () => comparison.round(conclude, noteDoubts));
   migration.comparing = undefined;
+  for (const { table, column, rows } of found.recomputed)
+    migration.emit({
+      type: "warning",
+      code: "recomputed",
+      message: say`The ${TARGET} computes the generated column ${column} of ${table} differently from the ${SOURCE}, in ${counted(rows, "row")}. Each side has the value that it computes, so that counts as equal.`,
+    });
   return { found, read: comparison.read };
 }
 

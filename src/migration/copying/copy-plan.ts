@@ -12,7 +12,7 @@ import { installPlan } from "../../copy/queue/queue-plan.js";
 import { readRawCopied } from "../../copy/rows/raw-copies.js";
 import { TableRewritten, UsageError } from "../../errors.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
-import { dumpSchema } from "../../postgres/programs/pg-dump.js";
+import { dumpSchema, majorOf } from "../../postgres/programs/pg-dump.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import type { PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import { hasDump } from "../../state/record.js";
@@ -50,16 +50,18 @@ export function findNamed(tables: Relation[], derived: Relation[], names: string
 export async function planCopy(migration: Migration, snapshot: PositionedSnapshot, named: Named): Promise<void> {
   const { target, servers, record, features } = migration;
   const { holder } = snapshot;
+  const dumper = record.planned ? record.selection.dumper : majorOf(servers.target);
   const [catalog, archive, session] = await releasingLocks(holder, async () => {
     const tables = await readSourceTables(holder, record);
     if (!isPublished(tables.chosen)) throw new TableRewritten("The set of tables");
     return Promise.all([
       readSourceCatalog(holder, record, tables),
-      migration.isClone && dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: tables.chosen.excluded }),
+      migration.isClone &&
+        dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: tables.chosen.excluded, dumper }),
       readUserSession(servers.source),
     ]);
   });
-  const selection = { ...record.selection, session };
+  const selection = { ...record.selection, session, dumper };
   await migration.save({ selection });
   const { schema } = selection;
   const drift = record.planned ? await findDrift(target, catalog) : undefined;
@@ -76,7 +78,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     await (drift && isIdle ? acceptDisagreements(migration) : beginWatch(migration, { made: false }));
   const { broken = [] } =
     migration.isClone && migration.hasFinished("bulk-copy")
-      ? await findDivergence(migration, catalog.definitions, [
+      ? await findDivergence(migration, catalog.definitions, selection, [
           ...(drift?.definitions ?? []),
           ...(drift?.tables.map(({ label }) => label) ?? []),
         ])
@@ -125,8 +127,12 @@ export async function finishingStatements(
     work: { type: "sql", sql },
   });
   const identities = restoringIdentities(altered, chosen.tables).filter(({ table }) => wanted(table.oid));
+  // ANALYZE would read a foreign partition, whose server need not admit the target yet.
+  const reachOut = await source.values<number>(
+    "select pg_partition_root(oid)::oid from pg_class where relkind = 'f' and relispartition",
+  );
   const roots = chosen.ancestors.filter(
-    ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid),
+    ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid) && !reachOut.includes(oid),
   );
   // ANALYZE goes on to the partitions, and computes what their indexes do.
   const { session } = record.selection;

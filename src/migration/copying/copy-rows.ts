@@ -1,6 +1,7 @@
 import { readExtensionTables } from "../../catalog/extension-tables.js";
 import { byPartition } from "../../catalog/selection.js";
 import { readSourceCatalog, readSourceTables } from "../../catalog/source.js";
+import { hasPostponed } from "../../copy/definitions/duplicates.js";
 import { EXTENSIONS_ALONE, runInOrder, runSchemaFile } from "../../copy/definitions/in-order.js";
 import { loosenChecks } from "../../copy/definitions/unsteady-checks.js";
 import { workQueue } from "../../copy/queue/queue.js";
@@ -136,7 +137,7 @@ async function createSchema(migration: Connected & Using<"record" | "plan" | "em
 export async function alignTables(migration: Migration): Promise<void> {
   if (await migration.features.transforms.hasBegunBuilding(migration)) return;
   // A row that a rule or a constraint could not take may have been corrected since.
-  if (migration.hasTransforms || migration.record.reloading) {
+  if (migration.hasTransforms || migration.record.reloading || (await hasPostponed(migration.target))) {
     await migration.pairs({ reread: true });
     return void (await mergeWaiting(migration));
   }

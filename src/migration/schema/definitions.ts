@@ -14,6 +14,7 @@ import { CUT_OVER, Refusal } from "../../errors.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
+import { comparableName } from "../../postgres/sql/identifiers.js";
 import { hasDump, readBaseline, saveBaseline, type TargetProof } from "../../state/record.js";
 import { hasRawCopy } from "../../state/tables.js";
 import { readLoneConstraints } from "../../verify/unchecked-constraints.js";
@@ -83,12 +84,13 @@ async function requireSameDefinitions(
   found: CatalogDefinition[],
 ): Promise<void> {
   const { source, target, record, emit } = migration;
-  const { broken, extra, added } = await findDivergence(migration, catalog.definitions, [], {
+  const { broken, extra, added } = await findDivergence(migration, catalog.definitions, record.selection, [], {
     found,
     adopted: record.back,
   });
   const [theirs, ours] = await Promise.all([readTuning(source), readTuning(target)]);
-  const among = (tuning: Set<string>) => (each: CatalogDefinition) => !tuning.has(`${each.object} ${each.part}`);
+  const among = (tuning: Set<string>) => (each: CatalogDefinition) =>
+    !tuning.has(comparableName(`${each.object} ${each.part}`));
   const [changed, surplus] = [broken.filter(among(theirs)), extra.filter(among(ours))].map((some) => [
     ...new Set(some.map(describeDefinition)),
   ]) as [string[], string[]];
@@ -124,13 +126,12 @@ async function requireSameDefinitions(
 
 /** An index that is not unique, and extended statistics, decide nothing but speed. */
 async function readTuning(connection: Connection): Promise<Set<string>> {
-  return new Set(
-    await connection.values<string>(`
+  const names = await connection.values<string>(`
       select format('%I.%I %s', nspname, t.relname, part)
       from (select indrelid, 'index ' || relname from pg_index join pg_class on oid = indexrelid where not indisunique and not indisexclusion
             union all select stxrelid, 'statistics ' || stxname from pg_statistic_ext) tuning (relation, part)
-      join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace`),
-  );
+      join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace`);
+  return new Set(names.map(comparableName));
 }
 
 /**

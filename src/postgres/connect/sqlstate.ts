@@ -76,8 +76,11 @@ export class ServerError extends Failure {
   }
 }
 
-function adviceFor(side: ServerName, { code, hint = "", where = "" }: pg.DatabaseError): Text {
+function adviceFor(side: ServerName, { code, message, hint = "", where = "" }: pg.DatabaseError): Text {
   if (hint.includes("max_locks_per_transaction")) return say`Raise max_locks_per_transaction on the ${nameOf(side)}.`;
+  const memory = /^memory required is (\d+) MB, maintenance_work_mem/.exec(message)?.[1];
+  if (memory)
+    return say`If the ${nameOf(side)} has that much to spare for each job, run there as the migrating role: alter role current_user set maintenance_work_mem = '${Number(memory) + 1}MB';`;
   if (code === SQLSTATE.diskFull)
     return say`The ${nameOf(side)}'s disk is full. Nothing is lost: free some space, then run the same command again.`;
   const unknownName =
@@ -105,8 +108,10 @@ export function classify(side: ServerName, thrown: unknown): Error {
     return new SnapshotGone("snapshot-gone", `The standby's recovery has cancelled a query: ${thrown.message}.`, "", {
       cause: thrown,
     });
-  const endsConnection = (code = ""): boolean => /^(08|57P0)/.test(code);
-  if (thrown instanceof pg.DatabaseError && !endsConnection(thrown.code)) return new ServerError(side, thrown);
+  // postgres_fdw and dblink give the same codes for a connection of their own.
+  const endsConnection = ({ code = "", file = "" }: pg.DatabaseError): boolean =>
+    /^(08|57P0)/.test(code) && !/^(connection|dblink)\.c$/.test(file);
+  if (thrown instanceof pg.DatabaseError && !endsConnection(thrown)) return new ServerError(side, thrown);
   return new ConnectionLost(
     "connection-lost",
     say`Lost the connection to the ${nameOf(side)}: ${asError(thrown).message}`,

@@ -24,20 +24,32 @@ const run = promisify(execFile);
 /** From a round trip of this many milliseconds on, it pays to ask ahead for `pg_dump`. */
 const FAR = 5;
 
-/** `PG_DUMP` if it is set. Otherwise the first that is new enough, or failing that the newest. */
-export async function findPgDump(wanted: number): Promise<Program | undefined> {
-  let best: Program | undefined;
+/**
+ * `PG_DUMP` if it is set. Otherwise, of those that are new enough, the newest `upTo` the target's version, which knows best what
+ * that needs; or else the first. Failing that, the newest.
+ */
+export async function findPgDump(wanted: number, upTo = 0): Promise<Program | undefined> {
+  const all: Program[] = [];
   for (const path of process.env.PG_DUMP ? [process.env.PG_DUMP] : findInstalled("pg_dump")) {
     const found = await describeProgram(path);
-    if (found.major > (best?.major ?? 0)) best = found;
-    if (found.major >= wanted) break;
+    if (found.major > 0) all.push(found);
+    if (found.major >= wanted && (found.major === upTo || upTo < wanted)) break;
   }
-  return best;
+  const newest = all.toSorted((a, b) => b.major - a.major);
+  return (
+    newest.find(({ major }) => major >= wanted && major <= upTo) ??
+    all.find(({ major }) => major >= wanted) ??
+    newest[0]
+  );
+}
+
+export function majorOf({ version }: Pick<Server, "version">): number {
+  return Math.floor(version / 10_000);
 }
 
 /** Before 14, `pg_dump` does not give a partition's attachment apart from its table. */
 export function pgDumpNeeded(source: Server): number {
-  return Math.max(14, Math.floor(source.version / 10_000));
+  return Math.max(14, majorOf(source));
 }
 
 type Excluded = QualifiedName & { oid: number };
@@ -61,6 +73,8 @@ export async function findDumpShortage(source: Connection, excluded: Excluded[])
 export interface DumpRequest {
   snapshot: string;
   excluded: Excluded[];
+  /** The version of the newest `pg_dump` to use. Two dumps of one migration must be by the same, or they may not compare. */
+  dumper?: number | undefined;
   /** After this many milliseconds of waiting for a table, it throws `TableLocked`. */
   lockWait?: number | undefined;
 }
@@ -116,10 +130,10 @@ type Dump = (env: NodeJS.ProcessEnv) => Promise<Buffer>;
 
 async function commandOf(
   source: Server,
-  { snapshot, excluded, lockWait }: DumpRequest,
+  { snapshot, excluded, lockWait, dumper }: DumpRequest,
   schemas: string[],
 ): Promise<Dump> {
-  const program = await findPgDump(pgDumpNeeded(source));
+  const program = await findPgDump(pgDumpNeeded(source), dumper);
   if (!program)
     throw new Failure(
       "pg-dump",

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { identifier, literal } from "./identifiers.js";
+import { asPrintedNow, isJsonPath } from "./jsonpath.js";
 import { type Layout, printed } from "./layout.js";
 import { asStored, holdsXml, withLineBreakToDrop } from "./xml.js";
 import { shift } from "./zones.js";
@@ -46,18 +47,29 @@ export function layoutOf({ layout, base }: Pick<Column, "layout" | "base">): Lay
   return layout ?? { kind: "scalar", type: base, typmod: -1 };
 }
 
-export function staysXml({ from, to }: ColumnPair): boolean {
+/** Its output function's text is not good enough to carry it. */
+export function isRespelled(pair: ColumnPair): boolean {
+  return staysXml(pair) || staysJsonPath(pair);
+}
+
+function staysJsonPath({ from, to }: ColumnPair): boolean {
+  return isJsonPath(layoutOf(from)) && from.base === to.base;
+}
+
+function staysXml({ from, to }: ColumnPair): boolean {
   return holdsXml(layoutOf(from)) && holdsXml(layoutOf(to));
 }
 
 /** The source's value in a row, as the copy reads it. */
 export function copiedValue(row: string, pair: ColumnPair): string {
   const value = `${row}.${identifier(pair.from.name)}`;
+  if (staysJsonPath(pair)) return asPrintedNow(`${value}::text`, layoutOf(pair.from));
   return staysXml(pair) ? asStored(value, layoutOf(pair.from)) : value;
 }
 
 /** A value's text from the log, as near as can be to what the copy would have read. */
 export function loggedValue(text: string, pair: ColumnPair): string {
+  if (staysJsonPath(pair)) return `(${asPrintedNow(text, layoutOf(pair.from))})`;
   return staysXml(pair) ? `(${withLineBreakToDrop(`(${parse(text, pair.to)})`, layoutOf(pair.to))})` : text;
 }
 
@@ -118,6 +130,7 @@ function comparesAsText({ from, to, zone }: ColumnPair): boolean {
 /** With `comparableOnTarget`: two expressions that print alike exactly when the value has arrived unchanged. */
 export function comparableOnSource(value: string, pair: ColumnPair): string {
   const { from, to } = pair;
+  if (staysJsonPath(pair)) return asPrintedNow(`${value}::text`, layoutOf(from));
   if (comparesAsText(pair)) return value;
   if (from.base === "json" && to.base === "jsonb") return `${value}::jsonb`;
   return from.base === "numeric" ? `trim_scale(${value})` : value;
@@ -127,6 +140,7 @@ export function comparableOnTarget(value: string, pair: ColumnPair): string {
   const { from, to } = pair;
   // The log gives XML only as it prints.
   if (staysXml(pair)) return value;
+  if (staysJsonPath(pair)) return comparableOnSource(value, pair);
   const back = asSourceHasIt(value, pair);
   const isJson = ({ base }: Column): boolean => /^jsonb?(\[\])?$/.test(base);
   if (comparesAsText(pair) || comparesAsNumeric(pair) || (isJson(from) && isJson(to))) return back;

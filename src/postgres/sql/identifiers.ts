@@ -11,6 +11,17 @@ export function unquoted(name: string): string {
   return name.slice(1, -1).replaceAll('""', '"');
 }
 
+/** For a name as a server has quoted it. A newer one may take a word for a keyword, and quote it where an older one does not. */
+export function comparableName(label: string): string {
+  return label.replace(/"((?:[^"]|"")*)"/g, (quoted, name: string) => (/^[a-z_][a-z\d_]*$/.test(name) ? name : quoted));
+}
+
+/** Gives a name in the spelling that it has among these, if it is there. */
+export function spelledAs(labels: string[]): (label: string) => string {
+  const spellings = new Map(labels.map((label) => [comparableName(label), label]));
+  return (label) => spellings.get(comparableName(label)) ?? label;
+}
+
 export function qualified({ schema, name }: QualifiedName): string {
   return `${identifier(schema)}.${identifier(name)}`;
 }
@@ -77,6 +88,16 @@ export const OUR_TRIGGERS = `(rcdml_guard|${TARGET_GUARD}(_rows)?)`;
 /** SQL that is true for a row of a catalog that an extension's script made. */
 export function belongsToExtension(oid: string, catalog = "pg_class"): string {
   return `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`;
+}
+
+/** SQL that is true for a schema in which no user has made an operator, or a function with the name of a built-in one or an extension's. */
+export function isSafeOnPath(namespace: string): string {
+  return `(
+    not exists (select from pg_operator made where made.oprnamespace = ${namespace} and made.oid >= 16384 and not ${belongsToExtension("made.oid", "pg_operator")})
+    and not exists (
+      select from pg_proc made where made.pronamespace = ${namespace} and made.oid >= 16384 and not ${belongsToExtension("made.oid", "pg_proc")}
+        and exists (select from pg_proc other where other.proname = made.proname
+                      and (other.pronamespace = 'pg_catalog'::regnamespace or ${belongsToExtension("other.oid", "pg_proc")}))))`;
 }
 
 /**

@@ -1,0 +1,28 @@
+import { redoCommand, Refusal } from "../../errors.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { hasCode, type ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { Relation } from "../../state/tables.js";
+import { STAGE, type Task } from "../../state/tasks.js";
+import { say, SOURCE } from "../../words.js";
+
+export const DUPLICATES = say`The ${SOURCE} has those rows too, so its index is damaged, or the two servers compare values differently. Find them there with enable_indexscan and enable_bitmapscan off, delete or correct them, and reindex the table.`;
+
+export function isBreach(error: ServerError): boolean {
+  return hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
+}
+
+/** The copied rows are the snapshot's, so only a merge can bring the operator's correction. */
+export async function postpone(target: Connection, { id }: Task): Promise<void> {
+  await target.run(
+    `update rcdml.tasks set stage = ${STAGE.finish}, work = work || '{"postponed": true}' where id = ${id}`,
+  );
+}
+
+export function hasPostponed(target: Connection): Promise<boolean> {
+  return target.value<boolean>("select exists (select from rcdml.tasks where not done and work ? 'postponed')");
+}
+
+/** A merge cannot tell two rows with one key apart. */
+export function refuseDuplicateKeys({ problem }: ServerError, { label }: Relation): Refusal {
+  return new Refusal("constraint", problem, say`${DUPLICATES} Then run: ${redoCommand([label])}`);
+}

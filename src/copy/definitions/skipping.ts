@@ -1,0 +1,61 @@
+import { globOf } from "../../postgres/sql/identifiers.js";
+import type { Selection } from "../../state/record.js";
+import type { Names } from "../queue/revision.js";
+import { type DefinitionTask, namesOf } from "./definitions.js";
+
+/** Rows need these, or the plan has another key for them. */
+const NEVER = /^(TABLE|SCHEMA|EXTENSION|DEFAULT|.* ATTACH|ROW SECURITY|DEFAULT ACL|USER MAPPING|ALTERATION)$/;
+/** Their names in a dump begin with their table's. */
+const OF_TABLE = /^((FK |CHECK )?CONSTRAINT|TRIGGER|POLICY|RULE)$/;
+const ANNOTATION = /^(ACL|COMMENT|SECURITY LABEL|OWNER|SEQUENCE OWNED BY)$/;
+
+export function skipsOf({ definitions }: Pick<Selection, "definitions">): string[] {
+  return definitions?.skip ?? [];
+}
+
+/** A part is named by itself, or after its table. `*` and `?` are wildcards, and a pattern need not have the schema. */
+export function isSkipped(patterns: string[], { schema, object, part }: Names): boolean {
+  const names = part ? [part, `${object}.${part}`] : [object];
+  return patterns.some((pattern) =>
+    names.some((name) => [name, `${schema}.${name}`].some((each) => globOf(pattern).test(each))),
+  );
+}
+
+/** A routine's are without its arguments. Undefined for what cannot be skipped. */
+function skippableNames({ work }: DefinitionTask): Names | undefined {
+  if (NEVER.test(work.kind) || ANNOTATION.test(work.kind)) return undefined;
+  const { schema, tag } = namesOf(work);
+  const at = OF_TABLE.test(work.kind) ? tag.indexOf(" ") : -1;
+  if (at >= 0) return { schema, object: tag.slice(0, at), part: tag.slice(at + 1) };
+  return {
+    schema,
+    object: /^(FUNCTION|PROCEDURE|AGGREGATE)$/.test(work.kind) ? tag.replace(/\(.*/s, "") : tag,
+    part: "",
+  };
+}
+
+/** The owners, grants and comments of some definitions. */
+export function annotationsOf<Task extends DefinitionTask>(tasks: Task[], annotated: Task[]): Task[] {
+  const keys = new Set(annotated.map(({ work }) => work.key));
+  return tasks.filter(({ work }) => ANNOTATION.test(work.kind) && work.needs.some((key) => keys.has(key)));
+}
+
+/** The tasks of what the operator supplies on the target, or does without. What uses it is still made. */
+export function skippedTasks<Task extends DefinitionTask>(tasks: Task[], patterns: string[]): Task[] {
+  if (patterns.length === 0) return [];
+  const named = tasks.filter((task) => {
+    const names = skippableNames(task);
+    return names && isSkipped(patterns, names);
+  });
+  return [...named, ...annotationsOf(tasks, named)];
+}
+
+/** For a definition that the target refuses. */
+export function adviceToSkip(task: DefinitionTask): string | undefined {
+  const names = skippableNames(task);
+  const name = names && [names.schema, names.object, names.part].filter(Boolean).join(".");
+  return (
+    name &&
+    `To supply it there yourself, or do without it, put in the plan: definitions: { skip: [${/^[\w.]+$/.test(name) ? name : JSON.stringify(name)}] }`
+  );
+}

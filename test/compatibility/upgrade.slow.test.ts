@@ -1,0 +1,310 @@
+import { execFileSync } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { findChanges, KINDS } from "../../src/compatibility/compatibility.js";
+import { Scene } from "../../src/compatibility/scene.js";
+import { resolveAddress } from "../../src/postgres/connect/address.js";
+import { Server } from "../../src/postgres/connect/server.js";
+import { findPgDump } from "../../src/postgres/programs/pg-dump.js";
+import { serverAccount } from "../../src/postgres/programs/throwaway.js";
+import { render } from "../../src/words.js";
+import { isInstalled, programsOf } from "../support/installed.js";
+import { type Move, useServers } from "../support/move.js";
+import { role } from "../support/roles.js";
+import { pgDumpFor } from "../support/tools.js";
+import { findings } from "./findings.js";
+
+const plpgsql = (name: string, body: string, returns = "text") =>
+  `create function ${name} returns ${returns} language plpgsql as $$ ${body} $$;`;
+
+/** Each has a twin that looks alike and is sound. */
+const CODE = `
+  create table rate (code text primary key, factor numeric); insert into rate values ('eur', 2);
+  create function looked_up(c text) returns numeric language sql stable as 'select factor from rate where code = c';
+  create function converted(c text) returns numeric language sql stable as 'select 5 * public.looked_up(c)';
+  create view priced as select converted(code) as price from rate;
+  create materialized view takings as select sum(price) from priced;
+  create function sound(c text) returns numeric language sql stable
+    as 'with rate as (select * from public.rate) select factor from rate -- not from priced';
+  create materialized view sound_takings as select sound(code) from rate;
+  create function plain(text) returns text language sql immutable as 'select lower($1)';
+  ${plpgsql("folded(t text)", "begin return plain(t); end", "text immutable")}
+  create index by_folded on rate (folded(code));
+
+  ${plpgsql("is_low(n int)", "begin return n < 5and n >= 0; end", "bool")}
+  create function arranged(n int) returns numeric language sql as 'select !! n::int8';
+  set check_function_bodies = off;
+  create function never_worked() returns int language sql as 'select no_such_function()';
+  ${plpgsql("checkpoints()", "begin perform pg_is_in_backup(); return (select buffers_backend from pg_stat_bgwriter) || current_setting('lc_collate'); end")}
+  ${plpgsql("cleaned()", "begin /* not pg_is_in_backup() */ return (select buffers_clean from pg_stat_bgwriter); end")}
+  ${plpgsql("tagged()", "begin perform set_config('app.user_id', '1', true); return set_config('app.user-id', '1', true); end")}
+  ${plpgsql("shuffled()", "begin perform setseed(0.5); return random(); end")}
+  ${plpgsql("report()", "declare lines cursor for select 1; begin open lines; return lines; end", "refcursor")}
+  ${plpgsql("first_line()", "declare own cursor for select 1; n int; begin open own; fetch own into n; return n; end")}
+  ${plpgsql("audited()", "begin raise log '%', current_user; return null; end", "trigger")}
+  create constraint trigger audit after insert on rate initially deferred for each row execute function audited();
+
+  create table ticket (id int primary key, body text, words tsvector);
+  create trigger words before insert or update on ticket for each row execute function tsvector_update_trigger(words, 'pg_catalog.english', body);
+  insert into ticket values (1, 'Two printers were added');
+  create table note as select 'Two printers were fixed' as body, to_tsvector('english', 'Two printers were fixed') as words;`;
+
+describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
+  const servers = useServers({ versions: [13, 18] });
+  const moveOf: typeof servers = async (scene) => {
+    const move = await servers({
+      user: "owner",
+      ...scene,
+      roles: role("owner", "login replication") + (scene?.roles ?? ""),
+    });
+    await move.target.run("grant set on parameter session_replication_role to owner");
+    return move;
+  };
+  const asOwner = (move: Move, sql: string) => move.target.run("set role owner", sql);
+
+  test("check names the code that will fail, and no other; its fixes work; and a later deploy stops the cutover", async () => {
+    const move = await moveOf({ setup: CODE });
+    const found = await findings(move);
+    expect(found.blockers).toEqual(["function-bodies", "maintenance-path", "setting-names"]);
+    expect(found.problem("function-bodies")).toMatch(
+      /: public.arranged\(integer\) \(operator does not exist: !! bigint\), public.is_low\(integer\) \(trailing junk[^,]*$/,
+    );
+    expect(found.problem("maintenance-path", "blocker")).toMatch(
+      /for materialized view public.takings\. .* in public.looked_up\(text\)\.$/,
+    );
+    expect(found.problem("maintenance-path", "warning")).toMatch(
+      /for index public.by_folded\. .* in public.folded\(text\)\.$/,
+    );
+    expect(found.problem("removed-names")).toMatch(
+      /: public.checkpoints\(\) \((?=.*pg_is_in_backup\(\))(?=.*pg_stat_bgwriter.buffers_backend).*lc_collate\)\.$/,
+    );
+    expect(found.problem("setting-names")).toMatch(/: public.tagged\(\) \(app.user-id\)\.$/);
+    expect(found.problem("changed-functions")).toMatch(/same seed. That bears on function public.shuffled\(\)\.$/);
+    expect(found.problem("bound-cursors")).toMatch(/: lines of public.report\(\)\.$/);
+    expect(found.problem("deferred-triggers")).toMatch(/: audit on public.rate\.$/);
+    expect(found.problem("stored-stems")).toMatch(/^public.ticket.words holds .*"added" was ad and is now add\.$/);
+
+    await move.source.run(...found.sql("maintenance-path", /On the source: /), "drop function is_low, arranged");
+    move.setPlan({ accept: ["setting-names"] });
+    expect((await move.rcdml("run --until bulk-copy")).said).toMatch(/app.user-id\)\. The plan accepts that/);
+    // The state remembers what was accepted.
+    writeFileSync(join(move.folder, "rcdml.yaml"), "");
+    await move.source.run("set role owner", plpgsql("late()", "begin return 1or 2; end"));
+    await move.fails("run --yes", 3, "1 blocker", "public.late() (trailing junk", "accept: [function-bodies]");
+    await move.source.run("drop function late");
+    await move.rcdml("run --yes");
+    await asOwner(
+      move,
+      `refresh materialized view takings; reindex table rate; ${found.sql("stored-stems", /on the target: /)}`,
+    );
+    expect(await move.target.count("ticket where words @@ to_tsquery('english', 'added')")).toBe(1);
+  });
+
+  test("what only one result can be right for is mended, there and back", async () => {
+    const move = await moveOf({
+      roles: role("web"),
+      plan: { rollback: true, definitions: { skip: ["public.all_of", "json_value.gone", "json_value"] } },
+      setup: `
+        create type json_scalar as enum ('a');
+        create table json_value (id serial primary key, json json_scalar, path jsonpath, paths jsonpath[]);
+        alter table json_value add constraint gone check (id > 0) not valid;
+        create table system_user (id int references json_value, path jsonpath);
+        create view json_query as select id from json_value;
+        insert into json_value (path, paths) values ('(1).type()', array['(-1.5).abs()', '$."1.a"']::jsonpath[]);
+        insert into system_user values (1, '(2)[0]');
+        create unlogged table cache (kind text) partition by list (kind);
+        create unlogged table cache_rest partition of cache default;
+        create materialized view tally as select count(*) from json_query; revoke insert, update on tally from owner;
+        create aggregate all_of(anyarray) (sfunc = array_cat, stype = anyarray); comment on aggregate all_of(anyarray) is 'old';
+        create view every as select all_of(array[id]) from json_value;`,
+      targetSetup:
+        "set role owner; create aggregate all_of(anycompatiblearray) (sfunc = array_cat, stype = anycompatiblearray)",
+    });
+    await move.source.run("alter role owner superuser");
+    try {
+      move.env.PG_DUMP = pgDumpFor(18);
+      expect((await findings(move)).problem("filter")).toMatch(/^json_value in definitions.skip matches nothing.*$/);
+      await move.rcdml("run --until bulk-copy");
+      await move.source.run(`set role owner;
+        insert into json_value (path) values ('(3).type()'); update system_user set path = '(4).abs()';
+        alter table json_value add note text; create index on system_user (id)`);
+      await move.rcdml("run --yes");
+      expect(await move.target.run("select path::text, paths::text[] from json_value order by id")).toEqual([
+        ["(1).type()", ["(-1.5).abs()", '$."1.a"']],
+        ["(3).type()", null],
+      ]);
+      expect(await move.target.count("pg_constraint where conname = 'gone'")).toBe(0);
+      expect(
+        await asOwner(move, "refresh materialized view tally; select count::int, all_of from tally, every"),
+      ).toEqual([[2, [1, 2]]]);
+
+      await asOwner(
+        move,
+        `create table later (id serial primary key); grant all on later to web; revoke truncate on later from web; grant maintain on json_value to web;
+         insert into json_value (path) values ('(5).type()'); delete from public.system_user`,
+      );
+      await move.rcdml("rollback --yes");
+      const rights = "has_table_privilege('web', 'later', 'insert'), has_table_privilege('web', 'later', 'truncate')";
+      expect(
+        await move.source.run(
+          `select ${rights}, array(select path::text from json_value order by id), (select count(*)::int from system_user)`,
+        ),
+      ).toEqual([[true, false, ["1.type()", "3.type()", "5.type()"], 0]]);
+    } finally {
+      await move.source.run("alter role owner nosuperuser");
+    }
+  });
+
+  test("a generated value that each side computes in its own way is told and passes, and no other difference does", async () => {
+    const move = await moveOf({
+      setup: `
+        create table factor as select 1 as n;
+        create function stems(text) returns tsvector language sql immutable as $$ select to_tsvector('english', $1) $$;
+        create function searched(text) returns tsvector language sql immutable as 'select stems($1)';
+        create table article (id int primary key, body text, words tsvector generated always as (to_tsvector('english', body)) stored,
+                              twice int generated always as (2 * id) stored);
+        insert into article select n, case when n % 1000 = 0 then 'added' else 'plain' end from generate_series(1, 25000) n;
+        create table bag (body text, words tsvector generated always as (searched(body)) stored);
+        insert into bag values ('added'), ('added'), ('plain');
+        create function scaled(int) returns int language sql immutable as 'select $1 * n from public.factor';
+        create table stale (id int primary key, size int generated always as (scaled(id)) stored); insert into stale values (1)`,
+    });
+    await move.rcdml("run --until bulk-copy");
+    const recomputed = [
+      { table: "public.article", column: "words", rows: 25 },
+      { table: "public.bag", column: "words", rows: 2 },
+    ];
+    const verified = await move.rcdml("verify --json");
+    expect(JSON.parse(verified.stdout).recomputed).toEqual(expect.arrayContaining(recomputed));
+    expect(verified.said).toMatch(
+      "computes the generated column words of public.article differently from the source, in 25 rows",
+    );
+
+    // The source's row keeps a value that it would not compute now.
+    await move.source.run("update factor set n = 3");
+    await move.target.tamper(
+      "update factor set n = 3; update stale set id = id; update factor set n = 1",
+      "update article set body = 'other' where id = 24001",
+    );
+    const { tables } = await move.json("verify");
+    expect(tables.filter(({ equal }: { equal: boolean }) => !equal)).toMatchObject([
+      { name: "public.article", differences: [{ key: "(id)=(24001)" }] },
+      { name: "public.stale", differences: [{ key: "(id)=(1)" }] },
+    ]);
+    await move.source.run("drop table stale");
+    await move.rcdml("repair --yes", "run --yes --reuse-verify");
+    expect(await move.target.count("article where words @@ to_tsquery('english', 'added') or body = 'other'")).toBe(25);
+  });
+
+  test("a target that the operator defines is looked at as it will be", async () => {
+    const definitions = `create table system_user (id int primary key); revoke all on system_user from owner; grant select, insert, update, delete, truncate, trigger on system_user to owner;
+      set check_function_bodies = off; ${plpgsql("is_low(n int)", "begin return n < 5and n >= 0; end", "bool")}`;
+    const move = await moveOf({
+      roles: role("deployer", "login createrole"),
+      setup: `${definitions} grant select on system_user to deployer`,
+      plan: { schema: { file: "schema.sql" } },
+    });
+    writeFileSync(join(move.folder, "schema.sql"), definitions.replaceAll("system_user", '"system_user"'));
+    const found = await findings(move);
+    expect(found.blockers).toEqual(["function-bodies"]);
+    expect(found.problem("role-admins")).toMatch(/: deployer\.$/);
+    expect(found.sql("maintain", /file: /)).toEqual(['grant maintain on public."system_user" to owner;']);
+    expect(found.sql("public-schema", /target: /)).toEqual(["grant create on schema public to deployer;"]);
+
+    move.setPlan({ accept: "function-bodies" });
+    await move.rcdml("run --until bulk-copy");
+    await move.source.run("create index by_id on system_user (id desc)");
+    await move.rcdml("run --yes");
+    expect(await move.target.count("pg_indexes where indexname = 'by_id'")).toBe(1);
+  });
+
+  test("MD5 passwords and stored transaction ids block, until the printed fixes are made", async () => {
+    const move = await moveOf({
+      user: "postgres",
+      roles: role("web_md5", "login"),
+      setup: `
+        alter role web_md5 password 'pw';
+        create domain position_in_log as xid8;
+        create table outbox (tx int8 default txid_current()); create table reader (seen position_in_log); grant all on outbox to web_md5`,
+    });
+    const { server } = move.target;
+    await move.source.run(
+      "do $$ begin for i in 1..5000 loop perform txid_current(); commit; end loop; end $$",
+      "insert into outbox default values",
+    );
+    await move.target.run(
+      `alter role web_md5 password '${await move.source.value("select rolpassword from pg_authid where rolname = 'web_md5'")}'`,
+    );
+    writeFileSync(
+      join(server.data, "pg_hba.conf"),
+      "host all web_md5 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n",
+    );
+    const found = await findings(move);
+    expect(found.blockers).toEqual(["md5-passwords", "stored-transaction-ids"]);
+    expect(found.problem("stored-transaction-ids")).toMatch(
+      /by public.reader.seen, default value for column tx of table public.outbox\.$/,
+    );
+
+    await move.target.run("alter role web_md5 password 'pw'");
+    await server.stop();
+    const epoch = /--epoch=\d+/.exec(JSON.stringify(found.all))![0];
+    execFileSync(join(server.programs, "pg_resetwal"), [epoch, server.data], {
+      ...serverAccount(),
+      cwd: server.folder,
+    });
+    await server.start();
+    await move.rcdml("run --yes");
+    expect(await move.target.value("select txid_current() > tx from outbox")).toBe(true);
+    await move.source.run("alter role web_md5 password null");
+  });
+
+  test("what version 19 changes is found on a source that has it", async () => {
+    const move = await moveOf({
+      setup: `${plpgsql("listed()", "begin return json_array(select 1); end").replace("create", "set check_function_bodies = off; create")}
+        alter function listed set standard_conforming_strings = off`,
+    });
+    const [source, target] = (["source", "target"] as const).map(
+      (side) => new Server(side, resolveAddress(move[side].url(), side, {}), 30_000),
+    );
+    try {
+      const sides = {
+        source: await source!.connect("test"),
+        target: await target!.connect("test"),
+        servers: { source: source!, target: target! },
+      };
+      const selection = { schema: "clone", tables: { include: [], exclude: [] }, plugin: "pgoutput" } as const;
+      const scene = new Scene(sides, {
+        selection,
+        behind: [],
+        reshaped: [],
+        isManaged: false,
+        isRehearsal: false,
+        isWhole: true,
+      } as never);
+      Object.defineProperty(scene, "versions", { value: [18, 19] });
+      const found = await findChanges(
+        scene,
+        KINDS.filter(({ needs }) => !needs),
+      );
+      expect(
+        found.filter(({ problem }) => render(problem).includes("public.listed()")).map(({ code }) => code),
+      ).toEqual(["changed-functions", "string-escapes"]);
+    } finally {
+      [source, target].forEach((server) => server!.close());
+    }
+  });
+
+  test("the newest pg_dump that is no newer than the target is taken", async () => {
+    const { PATH } = process.env;
+    process.env.PATH = ([13, 16, 18, 17] as const).map(programsOf).join(":");
+    try {
+      const majorFor = async (wanted: number, upTo?: number) => (await findPgDump(wanted, upTo))?.major;
+      expect([await majorFor(14, 17), await majorFor(14, 13), await majorFor(14), await majorFor(18, 13)]).toEqual([
+        17, 16, 16, 18,
+      ]);
+    } finally {
+      process.env.PATH = PATH;
+    }
+  });
+});
