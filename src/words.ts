@@ -43,6 +43,13 @@ export function joined(texts: (Text | false | null | undefined)[], separator = "
   return new Words(said.flatMap((pieces, index) => (index === 0 ? pieces : [...piecesOf(separator), ...pieces])));
 }
 
+/** Its later lines start after this margin. */
+export function indented(text: Text, margin: string): Words {
+  return new Words(
+    piecesOf(text).map((piece) => (typeof piece === "string" ? piece.replaceAll("\n", `\n${margin}`) : piece)),
+  );
+}
+
 export function either(usual: Text, other: Text, when: Case = "rollback"): Words {
   return new Words([{ is: "either", when, usual, other }]);
 }

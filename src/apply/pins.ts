@@ -24,7 +24,8 @@ export interface Pin extends Suspension {
   call: string;
   /** The tables whose indexes, checks, domains or generated columns call it, and the partitioned tables above them. */
   tables: number[];
-  inViews: boolean;
+  /** An extension's function needs none there, since a refresh has the application's path. */
+  inRefresh: boolean;
   needsPath: boolean;
 }
 
@@ -38,8 +39,8 @@ const EXTENSIONS_PATH = `
 
 const FUNCTIONS = String.raw`
   with
-  uses (function, relation, in_view) as (
-    select refobjid, relation, classid = 'pg_rewrite'::regclass
+  uses (function, relation) as (
+    select refobjid, relation
     from pg_depend left join lateral (
       select coalesce((select indrelid from pg_index where indexrelid = objid), objid) where classid = 'pg_class'::regclass
       union all select adrelid from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
@@ -62,7 +63,6 @@ const FUNCTIONS = String.raw`
   select p.oid::regprocedure::text as signature, nspname as schema, proname as name, prosecdef as definer, path,
          array(select distinct above from uses, lateral (select relation union select relid from pg_partition_ancestors(relation)) tree (above)
                where function = p.oid and relation is not null) as tables,
-         exists (select from uses where function = p.oid and in_view) as "inViews",
          not exists (select from unnest(proconfig) setting where setting like 'search_path=%') and (
            16384 <= any (proargtypes::oid[]) or exists (
              select from regexp_matches(lower(prosrc) collate "C", '(\.?)"?(\w+)', 'g') word
@@ -84,17 +84,16 @@ export async function readPins(
   { ofAnyOwner = false } = {},
 ): Promise<Pin[]> {
   type Row = QualifiedName &
-    Omit<Pin, "call" | keyof Suspension> & { definer: boolean; own: string[]; path: string | null };
+    Omit<Pin, "call" | "inRefresh" | keyof Suspension> & { definer: boolean; own: string[]; path: string | null };
   const ours: Record<string, string> = VALUE_STYLES;
   // Nothing shows whether a function relies on one of these, so each gets those that are not ours anyway.
   const other = Object.entries(session.styles).filter(([name, value]) =>
     name === "TimeZone" ? !isUtc(value) : value !== ours[name],
   );
   return (await connection.rows<Row>(FUNCTIONS, [ofAnyOwner])).flatMap(({ definer, own, path, ...found }) => {
-    const common = { ...found, call: `${qualified(found)}(`, loadOnly: false };
+    const common = { ...found, call: `${qualified(found)}(`, loadOnly: false, inRefresh: !path };
     // An extension's function is seldom ours to alter.
-    if (path)
-      return { ...common, inViews: false, off: `set local search_path = ${path}`, on: `set local ${OUR_SEARCH_PATH}` };
+    if (path) return { ...common, off: `set local search_path = ${path}`, on: `set local ${OUR_SEARCH_PATH}` };
     const styles = other.filter(([name]) => !own.includes(name));
     if (!found.needsPath && styles.length === 0) return [];
     const alter = `alter function ${found.signature}`;

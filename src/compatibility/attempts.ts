@@ -32,3 +32,12 @@ export async function attemptEach<Value>(connection: Connection, texts: string[]
     end`;
   return connection.value(`do ${literal(loop)}; select current_setting('rcdml.outcomes')::jsonb`);
 }
+
+/**
+ * SQL for the text that has the server check the body of a function `p` of the language `l`, as CREATE FUNCTION would. That can
+ * run a domain's check, so it is done as the owner.
+ */
+export function validating(searchPath: string): string {
+  return `format('set local check_function_bodies = on; set local role %s; select set_config(%L, %L, true); select pg_catalog.%I(%L)',
+                 p.proowner::regrole, 'search_path', ${searchPath}, (select proname from pg_proc where oid = l.lanvalidator), p.oid)`;
+}

@@ -10,6 +10,7 @@ import { CHARACTER_CLASSES } from "./kinds/character-classes.js";
 import { CRON_ELSEWHERE } from "./kinds/cron-elsewhere.js";
 import { DEFERRED_TRIGGERS } from "./kinds/deferred-triggers.js";
 import { EXTENSION_EDITS } from "./kinds/extension-edits.js";
+import { EXTRACT_NUMERIC } from "./kinds/extract-numeric.js";
 import { FOREIGN_VIEWS } from "./kinds/foreign-views.js";
 import { FUNCTION_BODIES } from "./kinds/function-bodies.js";
 import { HASH_PARTITIONS } from "./kinds/hash-partitions.js";
@@ -40,6 +41,7 @@ export const KINDS: Kind[] = [
   FUNCTION_BODIES,
   REMOVED_NAMES,
   CHANGED_FUNCTIONS,
+  EXTRACT_NUMERIC,
   SETTING_NAMES,
   BOUND_CURSORS,
   DEFERRED_TRIGGERS,

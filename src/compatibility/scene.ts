@@ -1,7 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Connected, Servers } from "../postgres/connect/workers.js";
 import { majorOf } from "../postgres/programs/pg-dump.js";
-import { arrayLiteral, isUserSchema } from "../postgres/sql/identifiers.js";
+import { arrayLiteral, belongsToExtension, isUserSchema } from "../postgres/sql/identifiers.js";
 import { loadParser, Sql } from "../postgres/sql/syntax.js";
 import type { Selection } from "../state/record.js";
 import type { Versions } from "./kind.js";
@@ -26,6 +26,7 @@ export interface Routine {
   schema: string;
   name: string;
   language: "sql" | "plpgsql";
+  result: string;
   /** Its own, each as `name=value`. */
   settings: string[];
   body: Sql;
@@ -41,10 +42,14 @@ export interface Caller {
   text: string;
 }
 
-/** SQL that is true for a role `r` that can log in, and may use some table here. */
-export const USES_TABLES = `
-  r.rolcanlogin and exists (
-    select from pg_class c where c.oid >= 16384 and relkind in ('r', 'p', 'v') and has_table_privilege(r.oid, c.oid, 'select, insert, update, delete'))`;
+/** SQL that is true for a role `r` that can log in, and is here now, has or can take on a grant here, or may use some table. */
+export const USES_DATABASE = `
+  r.rolcanlogin and (
+    exists (select from pg_stat_activity where usesysid = r.oid and datname = current_database())
+    or exists (select from pg_shdepend where dbid = (select oid from pg_database where datname = current_database())
+                 and case when refclassid = 'pg_authid'::regclass then pg_has_role(r.oid, refobjid, 'member') end)
+    or exists (select from pg_class c where c.oid >= 16384 and relkind in ('r', 'p', 'v') and not ${belongsToExtension("c.oid")}
+                 and has_table_privilege(r.oid, c.oid, 'select, insert, update, delete')))`;
 
 /** The trees are searched as they are stored, since printing one locks its tables. */
 const EXPRESSIONS = `
@@ -111,7 +116,7 @@ export class Scene implements Connected {
   private async readRoutines(): Promise<Routine[]> {
     const rows = await this.source.rows<Omit<Routine, "body" | "words"> & { text: string }>(`
       select p.oid, p.oid::regprocedure::text as signature, nspname as schema, proname as name, lanname as language,
-             coalesce(proconfig, '{}') as settings, prosrc as text
+             coalesce(proconfig, '{}') as settings, coalesce(pg_get_function_result(p.oid), '') as result, prosrc as text
       from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
       where ${HAS_BODY} and ${this.moves("p.tableoid", "p.oid", "pronamespace")} order by 2`);
     if (rows.length > 0) await loadParser();

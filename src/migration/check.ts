@@ -58,7 +58,7 @@ export async function checkThoroughly(
   const look = (trial: SchemaOnTrial): Promise<Finding[]> => findChangesOnTrial(migration, trial);
   if (supported && !migration.stored?.planned && blockersOf(findings).every(({ code }) => isAcceptable(code))) {
     if (schema === "clone") findings.push(...(await trySchema(migration, scope, look)));
-    else if (typeof schema === "object") {
+    else if (typeof schema === "object" && !findings.some(({ code }) => code === "untried")) {
       const tried = await afterSchemaFile(servers.target, schema.file, "Its functions", (target) =>
         look({ target, isWhole: true }),
       );

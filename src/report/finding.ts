@@ -2,7 +2,7 @@ import type { Code } from "../codes.js";
 import { Refusal } from "../errors.js";
 import type { Event } from "../events.js";
 import { counted } from "../plan/quantities.js";
-import { joined, say, type Text, unchanged } from "../words.js";
+import { indented, joined, say, type Text, unchanged } from "../words.js";
 
 export interface Finding {
   /** A blocker would stop the migration, now or hours later. A warning would not. */
@@ -41,7 +41,7 @@ export function blockersOf(findings: Finding[]): Finding[] {
 export function requireNoBlockers(findings: Finding[]): void {
   const blockers = blockersOf(findings);
   if (blockers.length === 0) return;
-  const lines = blockers.map(({ problem, fix }) => say`- ${problem}\n  Fix: ${fix}`);
+  const lines = blockers.map(({ problem, fix }) => say`- ${problem}\n  Fix: ${indented(fix, "       ")}`);
   const advice = joined([...lines, unchanged("Fix that, then run the same command again.")]);
   throw new Refusal("blockers", `${counted(blockers.length, "blocker")}:`, advice);
 }

@@ -1,4 +1,4 @@
-import { render, say } from "../words.js";
+import { indented, render, say } from "../words.js";
 import type { Finding } from "./finding.js";
 import { type Part, PARTS } from "../events.js";
 import { formatDuration } from "../plan/quantities.js";
@@ -91,7 +91,9 @@ export function timesTable(times: Partial<Record<Part, number>>): string {
 }
 
 export function findingLines(findings: Finding[]): string {
-  return findings.map(({ level, problem, fix }) => render(say`${level}: ${problem}\n    fix: ${fix}`)).join("\n");
+  return findings
+    .map(({ level, problem, fix }) => render(say`${level}: ${problem}\n    fix: ${indented(fix, "         ")}`))
+    .join("\n");
 }
 
 export function paragraphs(...parts: (string | false | null | undefined)[]): string {

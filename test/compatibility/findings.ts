@@ -21,7 +21,7 @@ export async function findings(move: Move) {
       of(code, level)
         .map(({ problem }) => problem)
         .join("\n"),
-    /** The SQL that a fix gives after these words. */
-    sql: (code: string, lead: RegExp) => of(code).map(({ fix }) => fix.split("\n")[0]!.split(lead)[1]!),
+    /** The statements that their fixes give. */
+    sql: (code: string) => of(code).flatMap(({ fix }) => fix.split("\n").filter((line) => line.endsWith(";"))),
   };
 }

@@ -29,6 +29,9 @@ describe("on one version", () => {
         create extension unaccent; commit; alter function unaccent(text) immutable;
         create sequence ticket; alter extension unaccent add sequence ticket; select setval('ticket', 41);
         create table small (id smallint primary key); insert into small values (20000);
+        create table sentinel (id int primary key); insert into sentinel values (1), (2147483647);
+        create sequence renewed as int minvalue -2147483648; alter sequence renewed restart;
+        create table big (id int8 primary key); insert into big values (2e9); create table child (big int references big);
         create sequence wide; create table visit (id int default nextval('wide'), other serial); select setval('wide', 1610612736)`,
     });
     const [ours, theirs] = [move.source, move.target].map(({ server }) => new Database(server, "postgres")) as [
@@ -54,12 +57,14 @@ describe("on one version", () => {
       expect(found.problem("extension-edits", "warning")).toMatch(
         /: function public.unaccent\(pg_catalog.text\) of unaccent\.$/,
       );
-      expect(found.problem("integer-keys")).toMatch(/in public.small.id \(61%\), the sequence public.wide \(75%\)\. /);
+      expect(found.problem("integer-keys")).toMatch(
+        /in public.child.big \(93%\), public.small.id \(61%\), the sequence public.wide \(75%\)\. /,
+      );
       expect(found.problem("server-settings")).toMatch(/TimeZone, .* is Asia\/Tokyo/);
 
-      await move.target.run(edits, ...found.sql("server-settings", /on the target: /));
-      await move.source.run(found.sql("extension-edits", /on the source: /)[0]!);
-      const printing = found.sql("cron-elsewhere", /has pg_cron: | Then unschedule/)[0]!;
+      await move.target.run(edits, ...found.sql("server-settings"));
+      await move.source.run(found.sql("extension-edits")[0]!);
+      const printing = found.sql("cron-elsewhere")[0]!;
       await theirs.run(...((await ours.run(printing)).flat() as string[]));
       const after = await findings(move);
       expect([after.blockers, after.problem("server-settings")]).toEqual([[], ""]);
@@ -207,12 +212,12 @@ describe.runIf(isInstalled(18))("to a server with other files and another locale
     );
     expect(found.problem("partition-bounds", "warning")).toMatch(/^public.month /);
     expect(found.problem("character-classes")).toMatch(
-      /target's C with en-US\. That bears on index public.author_lower_idx\.$/,
+      /target's C with en-US\. That affects index public.author_lower_idx\.$/,
     );
     expect(found.problem("zone-names", "blocker")).toMatch(/: posix\/America\/Chicago in view public.local_now\.$/);
     expect(found.problem("zone-names", "warning")).toMatch(/: posix\/Asia\/Tokyo in rows of public.member.tz\.$/);
 
-    await move.source.run(...found.sql("pending-detach", /on the source: /), "drop view local_now");
+    await move.source.run(...found.sql("pending-detach"), "drop view local_now");
     move.setPlan({ transforms: ["public.notice", "public.author"].map((name) => ({ from: name, to: name })) });
     expect(JSON.stringify(found.all)).toContain(
       String.raw`transforms: [{ from: \"public.notice\", to: \"public.notice\" }]`,

@@ -31,6 +31,16 @@ const CODE = `
   create function plain(text) returns text language sql immutable as 'select lower($1)';
   ${plpgsql("folded(t text)", "begin return plain(t); end", "text immutable")}
   create index by_folded on rate (folded(code));
+  create extension hstore; create extension citext; create type mood as enum ('ok');
+  create table tags (h hstore); insert into tags values ('k=>v');
+  create function tag(h hstore) returns text language sql immutable as $$ select h -> 'k' $$; create index by_tag on tags (tag(h));
+  ${plpgsql("declared()", "declare m mood; begin return m; end")}
+  ${plpgsql("listed()", "begin return (select 1 from public.rate r, tags); end")}
+  ${plpgsql("built()", "declare n int; begin execute 'select 1 from tags' into n; return n; end")}
+  ${plpgsql("lookalike(tags date)", "begin return extract(year from tags) is distinct from (with recursive rate (n) as (select 1) select n from rate); end")}
+  create function is_ann(mail citext) returns bool language sql as $$ select mail = 'ann' $$;
+  create materialized view odd as select declared(), listed(), built(), lookalike(current_date), is_ann('Ann');
+  create materialized view tagged_rows as select count(*) from tags;
 
   ${plpgsql("is_low(n int)", "begin return n < 5and n >= 0; end", "bool")}
   create function arranged(n int) returns numeric language sql as 'select !! n::int8';
@@ -39,6 +49,7 @@ const CODE = `
   ${plpgsql("checkpoints()", "begin perform pg_is_in_backup(); return (select buffers_backend from pg_stat_bgwriter) || current_setting('lc_collate'); end")}
   ${plpgsql("cleaned()", "begin /* not pg_is_in_backup() */ return (select buffers_clean from pg_stat_bgwriter); end")}
   ${plpgsql("tagged()", "begin perform set_config('app.user_id', '1', true); return set_config('app.user-id', '1', true); end")}
+  ${plpgsql("seconds()", "begin return query select extract(epoch from now()); perform !! 5, @ -1, 1 != 2, 'a @ b'; end", "setof float8")}
   ${plpgsql("shuffled()", "begin perform setseed(0.5); return random(); end")}
   ${plpgsql("report()", "declare lines cursor for select 1; begin open lines; return lines; end", "refcursor")}
   ${plpgsql("first_line()", "declare own cursor for select 1; n int; begin open own; fetch own into n; return n; end")}
@@ -48,6 +59,7 @@ const CODE = `
   create table ticket (id int primary key, body text, words tsvector);
   create trigger words before insert or update on ticket for each row execute function tsvector_update_trigger(words, 'pg_catalog.english', body);
   insert into ticket values (1, 'Two printers were added');
+  create table side as select 'en' as locale, to_tsvector('english', 'A printer was added') as words;
   create table note as select 'Two printers were fixed' as body, to_tsvector('english', 'Two printers were fixed') as words;`;
 
 describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
@@ -65,27 +77,32 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
 
   test("check names the code that will fail, and no other; its fixes work; and a later deploy stops the cutover", async () => {
     const move = await moveOf({ setup: CODE });
+    await move.source.run("grant execute on function pg_start_backup to owner");
     const found = await findings(move);
     expect(found.blockers).toEqual(["function-bodies", "maintenance-path", "setting-names"]);
     expect(found.problem("function-bodies")).toMatch(
       /: public.arranged\(integer\) \(operator does not exist: !! bigint\), public.is_low\(integer\) \(trailing junk[^,]*$/,
     );
     expect(found.problem("maintenance-path", "blocker")).toMatch(
-      /for materialized view public.takings\. .* in public.looked_up\(text\)\.$/,
+      /for materialized view public.odd, materialized view public.takings\. .* in public.built\(\), public.declared\(\), public.listed\(\), public.looked_up\(text\)\.$/,
     );
     expect(found.problem("maintenance-path", "warning")).toMatch(
-      /for index public.by_folded\. .* in public.folded\(text\)\.$/,
+      /for index public.by_folded, index public.by_tag\. .* in public.folded\(text\), public.tag\(public.hstore\)\.\n.* in public.is_ann\(public.citext\)\.$/,
     );
     expect(found.problem("removed-names")).toMatch(
-      /: public.checkpoints\(\) \((?=.*pg_is_in_backup\(\))(?=.*pg_stat_bgwriter.buffers_backend).*lc_collate\)\.$/,
+      /: public.checkpoints\(\) \((?=.*pg_is_in_backup\(\))(?=.*pg_stat_bgwriter.buffers_backend).*lc_collate\), public.seconds\(\) \(!!\)\.$/,
     );
     expect(found.problem("setting-names")).toMatch(/: public.tagged\(\) \(app.user-id\)\.$/);
-    expect(found.problem("changed-functions")).toMatch(/same seed. That bears on function public.shuffled\(\)\.$/);
+    expect(found.problem("changed-functions")).toMatch(
+      /same seed. It is called by function public.shuffled\(\)\.\n.* EXTRACT .*: public.seconds\(\)\.$/,
+    );
     expect(found.problem("bound-cursors")).toMatch(/: lines of public.report\(\)\.$/);
     expect(found.problem("deferred-triggers")).toMatch(/: audit on public.rate\.$/);
-    expect(found.problem("stored-stems")).toMatch(/^public.ticket.words holds .*"added" was ad and is now add\.$/);
+    expect(found.problem("stored-stems")).toMatch(
+      /^public.side.words may hold .*\npublic.ticket.words holds .*"added" was ad and is now add\.$/,
+    );
 
-    await move.source.run(...found.sql("maintenance-path", /On the source: /), "drop function is_low, arranged");
+    await move.source.run(...found.sql("maintenance-path"), "drop function is_low, arranged");
     move.setPlan({ accept: ["setting-names"] });
     expect((await move.rcdml("run --until bulk-copy")).said).toMatch(/app.user-id\)\. The plan accepts that/);
     // The state remembers what was accepted.
@@ -96,8 +113,9 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     await move.rcdml("run --yes");
     await asOwner(
       move,
-      `refresh materialized view takings; reindex table rate; ${found.sql("stored-stems", /on the target: /)}`,
+      `refresh materialized view takings; refresh materialized view odd; reindex table rate; analyze tags; ${found.sql("stored-stems")}`,
     );
+    expect(await move.target.value("select is_ann from odd")).toBe(true);
     expect(await move.target.count("ticket where words @@ to_tsquery('english', 'added')")).toBe(1);
   });
 
@@ -156,6 +174,16 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     }
   });
 
+  test("a view is refreshed although an index of its table needs a search path", async () => {
+    const move = await moveOf({
+      setup: `create extension hstore; create table t (h hstore); insert into t values ('k=>v');
+        create function tag(h hstore) returns text language sql immutable as $$ select h -> 'k' $$; create index on t (tag(h));
+        create materialized view m as select count(*) from t`,
+    });
+    await move.rcdml("run --yes");
+    expect(await move.target.value("table m")).toBe("1");
+  });
+
   test("a generated value that each side computes in its own way is told and passes, and no other difference does", async () => {
     const move = await moveOf({
       setup: `
@@ -209,8 +237,8 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     const found = await findings(move);
     expect(found.blockers).toEqual(["function-bodies"]);
     expect(found.problem("role-admins")).toMatch(/: deployer\.$/);
-    expect(found.sql("maintain", /file: /)).toEqual(['grant maintain on public."system_user" to owner;']);
-    expect(found.sql("public-schema", /target: /)).toEqual(["grant create on schema public to deployer;"]);
+    expect(found.sql("maintain")).toEqual(['grant maintain on public."system_user" to owner;']);
+    expect(found.sql("public-schema")).toEqual(["grant create on schema public to deployer;"]);
 
     move.setPlan({ accept: "function-bodies" });
     await move.rcdml("run --until bulk-copy");
@@ -222,11 +250,11 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
   test("MD5 passwords and stored transaction ids block, until the printed fixes are made", async () => {
     const move = await moveOf({
       user: "postgres",
-      roles: role("web_md5", "login"),
+      roles: role("web_md5", "login noinherit") + role("clerk"),
       setup: `
         alter role web_md5 password 'pw';
         create domain position_in_log as xid8;
-        create table outbox (tx int8 default txid_current()); create table reader (seen position_in_log); grant all on outbox to web_md5`,
+        create table outbox (tx int8 default txid_current()); create table reader (seen position_in_log); grant all on outbox to clerk; grant clerk to web_md5`,
     });
     const { server } = move.target;
     await move.source.run(

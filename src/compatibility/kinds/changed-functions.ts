@@ -25,9 +25,15 @@ export const CHANGED_FUNCTIONS: Kind = {
     const findings: Finding[] = [];
     for (const { version, functions, effect } of CHANGES.filter((each) => reaching(each.version)(scene.versions))) {
       const names = (await scene.callers(functions)).map(({ name }) => name);
-      const problem = `From version ${version} on, ${effect}. That bears on ${listed(names, 10)}.`;
+      const problem = `From version ${version} on, ${effect}. It is called by ${listed(names, 10)}.`;
       if (names.length > 0)
-        findings.push(warning("changed-functions", problem, "If it matters, change them on the source first."));
+        findings.push(
+          warning(
+            "changed-functions",
+            problem,
+            "Test them on a copy, and rewrite any that relies on the old result: rcdml rehearse --keep",
+          ),
+        );
     }
     return findings;
   },

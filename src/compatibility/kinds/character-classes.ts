@@ -26,7 +26,7 @@ export const CHARACTER_CLASSES: Kind = {
     const [ours, theirs] = await Promise.all([readClasses(source, tries), readClasses(target, tries)]);
     if (ours.behaviour === theirs.behaviour) return [];
     const callers = await scene.callers(["lower", "upper", "initcap", "to_tsvector", "texticlike", "texticregexeq"]);
-    const names = callers.length > 0 ? ` That bears on ${listed(callers.map(({ name }) => name))}.` : "";
+    const names = callers.length > 0 ? ` That affects ${listed(callers.map(({ name }) => name))}.` : "";
     return [
       warning(
         "character-classes",

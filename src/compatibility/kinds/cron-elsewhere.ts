@@ -51,9 +51,9 @@ export const CRON_ELSEWHERE: Kind = {
     const lacking = ours.active.filter(({ command }) => !theirs?.active.some((job) => job.command === command));
     const [from, to] = [servers.source, servers.target].map(({ address }) => literal(address.dbname));
     const fix =
-      `After Go Live, run this in the source's database ${ours.home}, and what it prints where the target has pg_cron: ` +
+      `After Go Live, run this in the source's database ${ours.home}, run what it prints where the target has pg_cron, and unschedule them on the source:\n` +
       `select format('select cron.schedule_in_database(%L, %L, %L, %L, %L);', coalesce(jobname::text, 'job ' || jobid), schedule, command, ${to}, ` +
-      `nullif(username, current_user)) from cron.job where database = ${from} and active; Then unschedule them on the source.`;
+      `nullif(username, current_user)) from cron.job where database = ${from} and active;`;
     return those(
       lacking.length > 0 &&
         blocker(

@@ -12,12 +12,15 @@ interface Member {
   /** It is a function that was altered since. */
   altered: boolean;
   traits: string;
+  /** Its extension's, if it has grants. Those rewrite its row as an ALTER does. */
+  version: string | null;
 }
 
 /** Tables are left to the check of extensions' rows, and a type that another object implies to that object. */
 const MEMBERS = `
   select quote_ident(extname) as extension, (pg_identify_object(classid, objid, 0)).type || ' ' || (pg_identify_object(classid, objid, 0)).identity as name,
-         age(d.xmin) < age(made.xmin) as joined, coalesce(age(p.xmin) < least(age(d.xmin), age(made.xmin)), false) as altered, ${FUNCTION_TRAITS} as traits
+         age(d.xmin) < age(made.xmin) as joined, coalesce(age(p.xmin) < least(age(d.xmin), age(made.xmin)), false) as altered, ${FUNCTION_TRAITS} as traits,
+         case when proacl is not null then made.extversion end as version
   from ${MOVED_EXTENSIONS} e join pg_extension made using (oid, extname)
   join pg_depend d on (refclassid, refobjid, deptype) = (made.tableoid, made.oid, 'e')
   left join pg_proc p on (p.tableoid, p.oid) = (classid, objid)
@@ -37,9 +40,17 @@ export const EXTENSION_EDITS: Kind = {
     if (edited.length === 0) return [];
     const theirs = await target.rows<Member>(MEMBERS);
     const present = new Set(theirs.map(({ extension }) => extension));
+    const versions = new Set(
+      await target.values<string>("select quote_ident(extname) || extversion from pg_extension"),
+    );
     const traits = new Map(theirs.map((member) => [member.name, member.traits]));
     const added = edited.filter(({ extension, name, joined }) => joined && present.has(extension) && !traits.has(name));
-    const altered = edited.filter((each) => each.altered && (traits.get(each.name) ?? each.traits) !== each.traits);
+    const altered = edited.filter(
+      (each) =>
+        each.altered &&
+        (each.version === null || versions.has(each.extension + each.version)) &&
+        (traits.get(each.name) ?? each.traits) !== each.traits,
+    );
     const names = (members: Member[]): string =>
       listed(
         members.map(({ name, extension }) => `${name} of ${extension}`),
@@ -50,13 +61,13 @@ export const EXTENSION_EDITS: Kind = {
         blocker(
           "extension-edits",
           `These were added to an extension on the source, so the target will lack them: ${names(added)}.`,
-          `To have them move like any other, on the source: ${added.map(({ extension, name }) => `alter extension ${extension} drop ${name};`).join(" ")}`,
+          `To have them move like any other, on the source:\n${added.map(({ extension, name }) => `alter extension ${extension} drop ${name};`).join("\n")}`,
         ),
       altered.length > 0 &&
         warning(
           "extension-edits",
           `These were altered on the source, and the target will have them as their extension makes them: ${names(altered)}.`,
-          "Create the extension on the target before the copy, and repeat each ALTER FUNCTION there.",
+          "Create the extension on the target before the copy, and repeat each change there.",
         ),
     );
   },

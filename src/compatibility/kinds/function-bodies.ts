@@ -4,7 +4,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { belongsToExtension, isUserSchema } from "../../postgres/sql/identifiers.js";
 import { blocker, those, warning } from "../../report/finding.js";
-import { type Attempt, attemptEach } from "../attempts.js";
+import { type Attempt, attemptEach, validating } from "../attempts.js";
 import { type Kind, upgrading } from "../kind.js";
 
 /** The target may lack a table or a type on purpose, and a role may be refused on one side alone. */
@@ -17,14 +17,12 @@ const NOT_THE_VERSIONS: unknown[] = [
 
 type Verdict = Attempt<unknown> & { key: string; signature: string };
 
-/** Has the server check each body as CREATE FUNCTION would. That can run a domain's check, so it is done as the owner. */
+const PATH =
+  "coalesce((select substr(setting, 13) from unnest(proconfig) setting where setting like 'search_path=%'), $1)";
+
 async function validate(connection: Connection, searchPath: string, keys: string[] | null): Promise<Verdict[]> {
   const routines = await connection.rows<{ key: string; signature: string; sql: string }>(
-    `select key, p.oid::regprocedure::text as signature,
-            format('set local check_function_bodies = on; set local role %s; select set_config(%L, %L, true); select pg_catalog.%I(%L)',
-                   proowner::regrole, 'search_path',
-                   coalesce((select substr(setting, 13) from unnest(proconfig) setting where setting like 'search_path=%'), $1),
-                   (select proname from pg_proc where oid = lanvalidator), p.oid) as sql
+    `select key, p.oid::regprocedure::text as signature, ${validating(PATH)} as sql
      from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang,
      concat(nspname, '.', proname, md5(convert_to(prosrc, 'UTF8'))) key
      where lanname in ('sql', 'plpgsql') and prosrc <> '' and ${isUserSchema("nspname")} and not ${belongsToExtension("p.oid", "pg_proc")}
@@ -55,19 +53,31 @@ export const FUNCTION_BODIES: Kind = {
       searchPath,
       refused.map(({ key }) => key),
     );
-    const broken = refused.filter((now) =>
-      before.some(({ key, sqlstate }) => key === now.key && sqlstate !== now.sqlstate),
-    );
-    const certain = given.isWhole || broken.some(({ sqlstate }) => sqlstate === SQLSTATE.syntaxError);
+    const whereSourceGave = (sqlstates: unknown[]): Verdict[] =>
+      refused.filter((now) => before.some(({ key, sqlstate }) => key === now.key && sqlstates.includes(sqlstate)));
+    const [broken, untried] = [
+      whereSourceGave([undefined]),
+      whereSourceGave([SQLSTATE.insufficientPrivilege, SQLSTATE.lockNotAvailable]),
+    ];
+    const isCertain = given.isWhole || broken.some(({ sqlstate }) => sqlstate === SQLSTATE.syntaxError);
+    const names = (verdicts: Verdict[]): string =>
+      listed(
+        verdicts.map(({ signature, message }) => `${signature} (${message})`),
+        10,
+      );
+    const fix = "Replace each on the source with a body that both versions take, or drop it there.";
     return those(
       broken.length > 0 &&
-        (certain ? blocker : warning)(
+        (isCertain ? blocker : warning)(
           "function-bodies",
-          `These work on the source, and every call will fail on the target: ${listed(
-            broken.map(({ signature, message }) => `${signature} (${message})`),
-            10,
-          )}.`,
-          "Replace each on the source with a body that both versions take, or drop it there.",
+          `These work on the source, and every call will fail on the target: ${names(broken)}.`,
+          fix,
+        ),
+      untried.length > 0 &&
+        warning(
+          "function-bodies",
+          `These could not be tried on the source, and every call will fail on the target: ${names(untried)}.`,
+          fix,
         ),
     );
   },

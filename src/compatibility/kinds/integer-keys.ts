@@ -6,7 +6,7 @@ import { always, type Kind } from "../kind.js";
 const LIMIT = "case when 'int2'::regtype in (t.oid, typbasetype) then 32767 else 2147483647 end";
 const IS_NARROW = "array[t.oid, typbasetype] && '{int2, int4}'::regtype[]::oid[]";
 
-/** The share that is used of each key that is one integer, and of each sequence that stops at the end of one or feeds one. */
+/** The share that is used of each integer that a unique index starts with or that refers to a wider key, and of each sequence that stops at the end of one or feeds one. */
 function shares(moves: string): string {
   return `
     with fed (sequence, relation, number) as (
@@ -18,15 +18,21 @@ function shares(moves: string): string {
       select sequence, min(${LIMIT}) as reach from fed join pg_attribute on (attrelid, attnum) = (relation, number)
       join pg_type t on t.oid = atttypid where ${IS_NARROW} group by sequence
     )
-    select 'the sequence ' || c.oid::regclass as name, format('select abs(pg_sequence_last_value(%s) / %s.0)', c.oid, own.reach) as sql
+    select 'the sequence ' || c.oid::regclass as name, format('select sign(%s) * last_value / %s.0 from %s', seqincrement, own.reach, c.oid::regclass) as sql
     from pg_sequence join pg_class c on c.oid = seqrelid left join narrowest on sequence = c.oid,
     lateral (select least(reach, abs(case when seqincrement > 0 then seqmax else seqmin + 1 end)) as reach) own
     where own.reach in (32767, 2147483647) and not seqcycle and ${moves}
-    union all
-    select format('%s.%I', c.oid::regclass, attname), format('select max(%I) / %s.0 from only %s', attname, ${LIMIT}, c.oid::regclass)
-    from pg_index join pg_class c on c.oid = indrelid join pg_attribute on (attrelid, attnum) = (indrelid, indkey[0]) join pg_type t on t.oid = atttypid
-    where indrelid >= 16384 and indisprimary and indnkeyatts = 1 and relkind = 'r' and ${IS_NARROW} and ${moves}
-      and not exists (select from fed where (relation, number) = (attrelid, attnum))
+    union
+    -- The last value of all is a sentinel, and keys that fill the negative half too are hashes.
+    select format('%s.%I', c.oid::regclass, a.attname),
+           format('select max(%I) / %s.0 from only %s where %1$I <> %2$s having min(%1$I) > -%2$s / 2', key.attname, ${LIMIT}, key.attrelid::regclass)
+    from (
+      select indrelid, indkey[0], indrelid, indkey[0] from pg_index where indrelid >= 16384 and indisunique and indpred is null
+      union select conrelid, conkey[1], confrelid, confkey[1] from pg_constraint where contype = 'f' and cardinality(conkey) = 1
+    ) keys (relation, number, key_relation, key_number)
+    join pg_class c on c.oid = relation join pg_attribute a on (a.attrelid, a.attnum) = (relation, number) join pg_type t on t.oid = a.atttypid
+    join pg_attribute key on (key.attrelid, key.attnum) = (key_relation, key_number)
+    where relkind = 'r' and ${IS_NARROW} and (key_relation = relation or key.atttypid <> a.atttypid) and ${moves}
     order by 1`;
 }
 

@@ -29,7 +29,7 @@ export const OWNERS_MAINTAIN: Kind = {
         warning(
           "maintain",
           `From version 17 on, even an owner needs MAINTAIN to refresh, analyze or reindex, and on the target those of ${listed(lacking.map(({ name }) => name))} lack it.`,
-          `On the target, or in the schema file: ${lacking.map(({ name, owner }) => `grant maintain on ${name} to ${owner};`).join(" ")}`,
+          `On the target, or in the schema file:\n${lacking.map(({ name, owner }) => `grant maintain on ${name} to ${owner};`).join("\n")}`,
         ),
     );
   },

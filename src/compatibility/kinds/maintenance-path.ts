@@ -1,20 +1,11 @@
-import { readUserSession } from "../../apply/user-session.js";
 import { listed } from "../../plan/quantities.js";
-import { nameIn, stringIn, type Token } from "../../postgres/sql/syntax.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
+import { attemptEach, validating } from "../attempts.js";
+import { hasBareName, readPathNames } from "../bare-names.js";
 import { type Kind, reaching } from "../kind.js";
 import type { Routine } from "../scene.js";
-
-type Names = Record<"functions" | "relations" | "types" | "operators" | "searches", string[]>;
-
-function only(column: string, catalog: string): string {
-  return `array(select ${column}::text from ${catalog} where oid >= 16384 except select ${column} from ${catalog} where oid < 16384)`;
-}
-
-/** The names that only a search path finds. */
-const NAMES = `
-  select ${only("proname", "pg_proc")} as functions, ${only("relname", "pg_class")} as relations, ${only("typname", "pg_type")} as types,
-         ${only("oprname", "pg_operator")} as operators, ${only("cfgname", "pg_ts_config")} || ${only("dictname", "pg_ts_dict")} as searches`;
 
 /** The functions that each materialized view, index and statistics object calls, also through views, operators and aggregates. */
 const CALLS = `
@@ -31,77 +22,106 @@ const CALLS = `
       union all select tableoid, oid from pg_rewrite where (catalog, object, '1') = ('pg_class'::regclass, ev_class, ev_type)) next
   )`;
 
-function isName(token: Token | undefined): token is Token {
-  return token?.kind === "word" || token?.kind === "quoted";
+const NOT_FOUND: unknown[] = [SQLSTATE.undefinedFunction, SQLSTATE.undefinedTable, SQLSTATE.undefinedObject];
+
+/**
+ * Of a function: the path that its owner has, after its own schema; whether the server can check all of its body; and the
+ * operators that its arguments' types, or those of the columns in `$2`, have of their own.
+ */
+const FACTS = `
+  select ${validating("'pg_catalog'")} as trial,
+         lanname = 'sql' and not exists (select from pg_type where oid = any (proargtypes) and typtype = 'p') as "isChecked",
+         concat_ws(', ', nullif(pronamespace::regnamespace::text, 'public'), coalesce(
+           (select substr(setting, 13) from pg_db_role_setting, unnest(setconfig) setting
+            where setting like 'search_path=%' and setrole in (0, proowner) and setdatabase in (0, (select oid from pg_database where datname = current_database()))
+            order by setrole desc, setdatabase desc limit 1),
+           (select reset_val from pg_settings where name = 'search_path'))) as path,
+         array(select distinct oprname::text from pg_operator o join pg_type t on oprleft in (t.oid, typbasetype)
+               where o.oid >= 16384 and oprleft >= 16384
+                 and (t.oid = any (proargtypes) or t.oid in (select atttypid from pg_attribute where attname = any ($2) and atttypid >= 16384))) as operators
+  from pg_proc p join pg_language l on l.oid = prolang where p.oid = $1`;
+
+interface Need {
+  routine: Routine;
+  path: string;
+  /** Otherwise it only seems to use an operator of an extension's, such as citext's `=`, for which a built-in one may stand in. */
+  fails: boolean;
 }
 
-/** The first name in a body that is not found without a search path. */
-function findBareName({ body }: Routine, names: Record<keyof Names, Set<string>>): string | undefined {
-  const { tokens } = body;
-  const follows = (at: number, ...words: string[]): boolean => words.some((word) => at > 0 && body.isAt(at - 1, word));
-  const own = new Set(
-    tokens.filter((_, at) => body.isAt(at + 1, "AS (") || body.isAt(at + 1, "AS MATERIALIZED")).map(nameIn),
+async function findNeeds(source: Connection, routines: Routine[]): Promise<Need[]> {
+  if (routines.length === 0) return [];
+  const [names, ...facts] = await Promise.all([
+    readPathNames(source),
+    ...routines.map(({ oid, words }) =>
+      source.row<{ trial: string; isChecked: boolean; path: string; operators: string[] }>(FACTS, [
+        oid,
+        [...new Set(words.match(/\w+/g))],
+      ]),
+    ),
+  ]);
+  const trials = await attemptEach(
+    source,
+    facts.map(({ trial }) => trial),
   );
-  return tokens.find((token, at) => {
-    if (follows(at, ".")) return false;
-    if (token.kind === "symbol") return names.operators.has(token.text);
-    if (token.kind === "string")
-      return (
-        at > 1 &&
-        /^(unaccent|ts_\w+|\w*to_ts\w+)$/i.test(tokens[at - 2]?.text ?? "") &&
-        names.searches.has(stringIn(token))
-      );
-    if (!isName(token) || body.isAt(at + 1, ".")) return false;
-    const name = nameIn(token);
-    if (follows(at, "::") || body.isAt(at + 1, "% ROWTYPE")) return names.types.has(name);
-    if (body.isAt(at + 1, "(")) return names.functions.has(name);
-    return follows(at, "FROM", "JOIN", "ONLY") && names.relations.has(name) && !own.has(name);
-  })?.text;
+  return facts.flatMap(({ isChecked, path, operators }, at) => {
+    const [routine, sqlstate] = [routines[at] as Routine, trials[at]?.sqlstate];
+    const isSound = isChecked && sqlstate === undefined;
+    const fails = NOT_FOUND.includes(sqlstate) || (!isSound && hasBareName(routine.body, names));
+    const differs = routine.body.tokens.some(
+      ({ text }, place) => operators.includes(text) && !routine.body.isAt(place - 1, "."),
+    );
+    return fails || differs ? { routine, path, fails } : [];
+  });
 }
 
 /** REFRESH, ANALYZE, VACUUM, REINDEX and CLUSTER run with no search path, and so do the functions that they call. */
 export const MAINTENANCE_PATH: Kind = {
   applies: reaching(17),
   async find(scene) {
-    const { source, servers, given } = scene;
     const routines = (await scene.routines()).filter(
-      ({ settings }) => !settings.some((each) => each.startsWith("search_path=")),
+      ({ settings, words }) =>
+        !settings.some((each) => each.startsWith("search_path=")) && !words.includes("search_path"),
     );
     if (routines.length === 0) return [];
-    const [lists, users] = await Promise.all([
-      source.row<Names>(NAMES),
-      source.rows<{ name: string; isView: boolean; functions: number[] }>(`
-        ${CALLS}
-        select pg_describe_object(top_catalog, top, 0) as name, coalesce(c.relkind = 'm', false) as "isView", array_agg(object) as functions
-        from reached left join pg_class c on (c.tableoid, c.oid) = (top_catalog, top)
-        where catalog = 'pg_proc'::regclass and (c.oid is null or not c.relispartition and ${scene.moves()})
-        group by top_catalog, top, c.relkind order by 1`),
-    ]);
-    const names = Object.fromEntries(Object.entries(lists).map(([kind, list]) => [kind, new Set(list)]));
-    const faultsOf = (functions: number[]): string[] => {
+    const rows = await scene.source.rows<{ name: string; isView: boolean; functions: number[] }>(`
+      ${CALLS}
+      select pg_describe_object(top_catalog, top, 0) as name, coalesce(c.relkind = 'm', false) as "isView", array_agg(object) as functions
+      from reached left join pg_class c on (c.tableoid, c.oid) = (top_catalog, top)
+      where catalog = 'pg_proc'::regclass and (c.oid is null or not c.relispartition and ${scene.moves()})
+      group by top_catalog, top, c.relkind order by 1`);
+    const users = rows.map(({ functions, ...user }) => {
       const reached = new Set(routines.filter(({ oid }) => functions.includes(oid)));
-      for (const { words } of reached)
+      for (const { words } of reached) {
+        const calls = words.replaceAll('"', "");
         for (const other of routines)
-          if (words.replaceAll('"', "").includes(`${other.schema} . ${other.name} (`.toLowerCase())) reached.add(other);
-      return [...reached].flatMap((routine) =>
-        findBareName(routine, names as Record<keyof Names, Set<string>>) ? routine.signature : [],
-      );
-    };
-    const broken = users
-      .map((user) => ({ ...user, faults: faultsOf(user.functions) }))
-      .filter(({ faults }) => faults.length > 0);
-    if (broken.length === 0) return [];
-
-    const { searchPath } = given.selection.session ?? (await readUserSession(servers.source));
-    return [true, false].flatMap((views): Finding[] => {
-      const some = broken.filter(({ isView }) => isView === views);
-      const faults = [...new Set(some.flatMap((each) => each.faults))];
-      const work = views ? "REFRESH" : "ANALYZE, REINDEX and VACUUM FULL";
-      const problem =
-        `From version 17 on, maintenance runs with no search path, so ${work} will fail for ${listed(some.map(({ name }) => name))}. ` +
-        `That is because of a name with no schema in ${listed(faults)}.`;
-      const fix = `On the source: ${faults.map((name) => `alter function ${name} set search_path = ${searchPath};`).join(" ")}`;
-      return some.length > 0 ? [(views ? blocker : warning)("maintenance-path", problem, fix)] : [];
+          if (calls.includes(`${other.schema} . ${other.name} (`.toLowerCase())) reached.add(other);
+      }
+      return { ...user, reached };
     });
+    const needs = await findNeeds(scene.source, [...new Set(users.flatMap(({ reached }) => [...reached]))]);
+
+    const tell = (level: typeof blocker, effect: string, isOf: (need: Need, isView: boolean) => boolean): Finding[] => {
+      const needsOf = ({ reached, isView }: (typeof users)[number]): Need[] =>
+        needs.filter((need) => reached.has(need.routine) && isOf(need, isView));
+      const some = users.filter((user) => needsOf(user).length > 0);
+      const faults = [...new Set(some.flatMap(needsOf))];
+      const problem =
+        `From version 17 on, maintenance runs with no search path, so ${effect} ${listed(some.map(({ name }) => name))}. ` +
+        `That is because of a name with no schema in ${listed(faults.map(({ routine }) => routine.signature))}.`;
+      const sql = faults.map(({ routine, path }) => `alter function ${routine.signature} set search_path = ${path};`);
+      const fix = ["Give each the path that its callers have. If that is its owner's, on the source:", ...sql].join(
+        "\n",
+      );
+      return some.length > 0 ? [level("maintenance-path", problem, fix)] : [];
+    };
+    return [
+      ...tell(blocker, "REFRESH will fail for", ({ fails }, isView) => fails && isView),
+      ...tell(warning, "ANALYZE, REINDEX and VACUUM FULL will fail for", ({ fails }, isView) => fails && !isView),
+      ...tell(
+        warning,
+        "an extension's operator may not be found, or a built-in one taken in its place, for",
+        ({ fails }) => !fails,
+      ),
+    ];
   },
 };

@@ -2,7 +2,7 @@ import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { blocker, those, warning } from "../../report/finding.js";
 import { always, type Kind } from "../kind.js";
-import { USES_TABLES } from "../scene.js";
+import { USES_DATABASE } from "../scene.js";
 
 const READS_HASHES = "select has_column_privilege('pg_authid', 'rolpassword', 'select')";
 
@@ -25,7 +25,7 @@ export const MD5_PASSWORDS: Kind = {
   async find({ source, target, versions }) {
     if (!(await source.value<boolean>(READS_HASHES))) return [];
     const hashed = await source.values<string>(
-      `select rolname::text from pg_authid r where rolpassword like 'md5%' and ${USES_TABLES} order by 1`,
+      `select rolname::text from pg_authid r where rolpassword like 'md5%' and ${USES_DATABASE} order by 1`,
     );
     if (hashed.length === 0) return [];
     const renewed = await target.values<string>(

@@ -12,7 +12,7 @@ export const PENDING_DETACH: Kind = {
       blocker(
         "pending-detach",
         `${partition} is half detached from ${parent}, so it cannot be guarded, and the target would show its rows again.`,
-        `Unless that is still running, on the source: alter table ${parent} detach partition ${partition} finalize;`,
+        `Unless that is still running, on the source:\nalter table ${parent} detach partition ${partition} finalize;`,
       ),
     );
   },

@@ -13,6 +13,9 @@ const SETTINGS: Record<number, string[]> = {
   19: ["escape_string_warning"],
 };
 
+/** The factorials, and `@` between two operands. The other `!!` is tsquery's. */
+const OPERATORS = /(?<= )(!!?|(?<=[\w)'] )(?<!\b(select|return|and|or|when|then|else|if|where) )@)(?= )/g;
+
 /** Of these words, those that name something of PostgreSQL's or an extension's: `function(`, or `view.column`. */
 function readProvided(connection: Connection, words: string[]): Promise<string[]> {
   const isProvided = (row: string): string => `(${row}.oid < 16384 or exists (
@@ -30,10 +33,12 @@ export const REMOVED_NAMES: Kind = {
   applies: upgrading,
   needs: "definitions",
   async find(scene) {
-    const routines = (await scene.routines()).map((each) => ({
-      ...each,
-      names: new Set(each.words.match(/[a-z_]\w*/g)),
-    }));
+    const routines = (await scene.routines())
+      .filter(({ words }) => !words.includes("server_version"))
+      .map((each) => ({
+        ...each,
+        names: new Set(each.words.match(/[a-z_]\w*/g)),
+      }));
     if (routines.length === 0) return [];
     const words = [...new Set(routines.flatMap(({ names }) => [...names]))];
     const [ours, theirs] = await Promise.all([readProvided(scene.source, words), readProvided(scene.target, words)]);
@@ -48,6 +53,9 @@ export const REMOVED_NAMES: Kind = {
           : name.split(".").every((part) => names.has(part));
       const used = [
         ...(language === "plpgsql" ? removed.filter(isUsed).map((name) => name.replace("(", "()")) : []),
+        ...(language === "plpgsql" && reaching(14)(scene.versions) && !words.includes("tsquery")
+          ? (words.replace(/'[^']*'/g, "''").match(OPERATORS) ?? [])
+          : []),
         ...settings.filter((name) => new RegExp(String.raw`('|\b(show|set|local) )${name}\b`).test(words)),
       ];
       return used.length > 0 ? `${signature} (${used.join(", ")})` : [];
@@ -56,7 +64,7 @@ export const REMOVED_NAMES: Kind = {
       found.length > 0 &&
         warning(
           "removed-names",
-          `These name a function, a column or a setting that the target no longer has, and will fail when they get to it: ${listed(found, 10)}.`,
+          `These name a function, an operator, a column or a setting that the target no longer has, and will fail when they get to it: ${listed(found, 10)}.`,
           "Have each choose the name by server_version_num, or replace it on the target after Go Live.",
         ),
     );

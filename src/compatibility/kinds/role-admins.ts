@@ -1,7 +1,7 @@
 import { listed } from "../../plan/quantities.js";
 import { those, warning } from "../../report/finding.js";
 import { type Kind, reaching } from "../kind.js";
-import { USES_TABLES } from "../scene.js";
+import { USES_DATABASE } from "../scene.js";
 
 /** The migrating role is left out, since it is the admin of each role that `prepare` makes. */
 export const ROLE_ADMINS: Kind = {
@@ -10,7 +10,7 @@ export const ROLE_ADMINS: Kind = {
   async find({ source, target }) {
     const [makers, admins] = await Promise.all([
       source.values<string>(
-        `select rolname::text from pg_roles r where rolcreaterole and not rolsuper and rolname <> current_user and ${USES_TABLES} order by 1`,
+        `select rolname::text from pg_roles r where rolcreaterole and not rolsuper and rolname <> current_user and ${USES_DATABASE} order by 1`,
       ),
       target.values<string>("select pg_get_userbyid(member)::text from pg_auth_members where admin_option"),
     ]);

@@ -64,7 +64,7 @@ export const SERVER_SETTINGS: Kind = {
         warning(
           "server-settings",
           `The target is set up otherwise than the source: ${others.map(([name, value]) => `${name}, which decides ${SETTINGS[name]}, is ${theirs.get(name)} and not ${value}`).join("; ")}.`,
-          `If that is not meant, on the target: ${others.map(alter).join(" ")}`,
+          `If that is not meant, on the target:\n${others.map(alter).join("\n")}`,
         ),
     );
   },

@@ -25,15 +25,15 @@ interface Column {
 /** Nothing records which dictionary made a vector. It is taken to be one that turns the rows' words into their lexemes. */
 function sampling({ table, column, texts }: Column): string {
   return String.raw`
-    with sample as materialized (select ${column} as vector, left(concat_ws(' ', ${["''", ...texts].join(", ")}), 2000) as text from ${table} limit ${SAMPLE + 1}),
+    with sample as materialized (select ${column} as vector, left(concat_ws(' ', ${["''", ...texts].join(", ")}), 5000) as text from ${table} limit ${SAMPLE + 1}),
     lexemes as materialized (select distinct unnest(tsvector_to_array(vector)) from sample),
-    words as materialized (
-      select * from (select distinct lower(word) from sample, regexp_split_to_table(text collate "default", '[\s[:punct:]]+') word) all_words (word)
-      where length(word) < 40 and word not in (table lexemes) limit 10000),
+    all_words (word) as materialized (select distinct lower(word) from sample, regexp_split_to_table(text collate "default", '[\s[:punct:]]+') word),
+    words as materialized (select word from all_words where length(word) < 40 and word not in (table lexemes) limit 10000),
     stemmed as (
-      select dictname as dictionary, word, count(*) over (partition by dictname) from pg_ts_dict d, words
-      where d.oid < 16384 and (ts_lexize(d.oid, word))[1] in (table lexemes))
-    select json_build_object('rows', (select count(*) from sample), 'words', array(
+      select dictname as dictionary, word, stem, count(*) over (partition by dictname) from pg_ts_dict d, words, unnest(ts_lexize(d.oid, word)) stem
+      where d.oid < 16384 and stem in (table lexemes)),
+    unexplained as (table lexemes except table all_words except select stem from stemmed)
+    select json_build_object('rows', (select count(*) from sample), 'explained', 10 * (select count(*) from unexplained) <= (select count(*) from lexemes), 'words', array(
       select json_build_object('dictionary', dictionary, 'word', word) from stemmed where 2 * count > (select max(count) from stemmed) order by word))`;
 }
 
@@ -57,15 +57,18 @@ export const STORED_STEMS: Kind = {
              exists (select from pg_trigger where tgrelid = c.oid and not tgisinternal and tgtype & 19 = 19) as triggered
       from pg_attribute a join pg_class c on c.oid = attrelid
       where attrelid >= 16384 and attgenerated = '' and relkind in ('r', 'p') and not relispartition and ${scene.moves()}
-        and atttypid = any (array(select oid from pg_type where 'tsvector'::regtype in (oid, typbasetype)))
+        and atttypid = any (array(select oid from pg_type where array[oid, typbasetype] && '{tsvector, tsquery}'::regtype[]::oid[]))
       order by 1, 2`);
-    const samples = await attemptEach<{ rows: number; words: Word[] }>(source, columns.map(sampling));
+    const samples = await attemptEach<{ rows: number; explained: boolean; words: Word[] }>(
+      source,
+      columns.map(sampling),
+    );
     const findings: Finding[] = [];
     for (const [at, { table, column, texts, triggered }] of columns.entries()) {
-      const { rows = Infinity, words: seen = [] } = samples[at]?.value ?? {};
-      const isUnknown = seen.length === 0 && rows > 0 && (texts.length === 0 || rows === Infinity);
+      const { rows = 0, explained = false, words: seen = [] } = samples[at]?.value ?? {};
+      // The text that it was made from may be elsewhere.
       const unseen = KNOWN.filter(
-        ({ dictionary }) => isUnknown || (rows > SAMPLE && seen.some((word) => word.dictionary === dictionary)),
+        ({ dictionary }) => !explained || (rows > SAMPLE && seen.some((word) => word.dictionary === dictionary)),
       );
       const words = [...seen, ...unseen];
       const [ours, theirs] = await Promise.all([stem(source, words), stem(target, words)]);
@@ -76,7 +79,7 @@ export const STORED_STEMS: Kind = {
           "stored-stems",
           `${table}.${column} ${first < seen.length ? "holds" : "may hold"} stems that the target no longer makes, so searches there will miss those rows: "${words[first]?.word}" was ${ours[first]} and is now ${theirs[first]}.`,
           triggered && texts.length > 0
-            ? `After Go Live, have its trigger compute it anew, on the target: update ${table} set ${texts.map((name) => `${name} = ${name}`).join(", ")};`
+            ? `After Go Live, compute it anew. If its trigger does so even for a text that has not changed, on the target:\nupdate ${table} set ${texts.map((name) => `${name} = ${name}`).join(", ")};`
             : "After Go Live, compute that column anew on the target, as the application does.",
         ),
       );

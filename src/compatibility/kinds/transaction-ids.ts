@@ -30,17 +30,22 @@ export const TRANSACTION_IDS: Kind = {
       scene.source.value<number>(NEXT_ID),
       scene.target.value<number>(NEXT_ID),
     ]);
-    // A function need not store what it asks for.
-    const stores = columns.length > 0 || callers.some(({ name, isRoutine }) => !isRoutine && !name.startsWith("view "));
-    const names = [...columns, ...callers.map(({ name }) => name)];
+    const stores =
+      columns.length > 0 ||
+      callers.some(({ name, isRoutine, text }) =>
+        isRoutine ? /\b(new\.|insert\s)/i.test(text) : !name.startsWith("view "),
+      );
+    const others = callers.filter(
+      ({ name }) => !columns.includes(name.replace(/^default value for column (.*) of table (.*)/, "$2.$1")),
+    );
+    const names = [...columns, ...others.map(({ name }) => name)];
     if (names.length === 0 || theirs >= ours) return [];
-    const [from, to] = [ours, theirs].map((id) => id.toLocaleString("en-US")) as [string, string];
     const readers = "start each such reader from a position of the new server's, after the switch";
     const reset = `stop the target cleanly, and run pg_resetwal --epoch=${Math.floor(ours / 2 ** 32) + 2} on its data directory`;
     return [
       (stores ? blocker : warning)(
         "stored-transaction-ids",
-        say`Transaction ids will go backwards, from ${from} on the ${SOURCE} to ${to} on the ${TARGET}, so whatever reads rows in their order will see no new ones. They are used by ${listed(names, 10)}.`,
+        say`Transaction ids will go backwards, since the ${TARGET}'s are lower than the ${SOURCE}'s. So whatever reads rows in their order will see no new ones. They are used by ${listed(names, 10)}.`,
         either(
           `To put the target's ids ahead, ${reset}; its standbys must then be made anew. Otherwise, ${readers}.`,
           `If their order matters, ${readers}.`,

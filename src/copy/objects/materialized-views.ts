@@ -40,7 +40,7 @@ export function refreshViews(
   allPins: Pin[],
   onFailure: (error: ServerError) => void,
 ): Promise<void> {
-  const pins = allPins.filter(({ inViews }) => inViews);
+  const pins = allPins.filter(({ inRefresh }) => inRefresh);
   const refresh = async (target: Connection): Promise<void> => {
     if (session) await target.run("select pg_catalog.set_config('search_path', $1, false)", [session.searchPath]);
     const styles = session ? takingStyles(session) : "";

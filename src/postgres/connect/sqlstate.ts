@@ -89,7 +89,7 @@ function adviceFor(side: ServerName, { code, message, hint = "", where = "" }: p
   if (!unknownName || !inFunction) return "";
   return (
     `The function ${inFunction} uses a name without its schema, which fails in a restore too. ` +
-    `Give it a search path of its own on both sides, with ALTER FUNCTION.`
+    `Give it a search path of its own on the source, with ALTER FUNCTION; and on the target, if you define that yourself.`
   );
 }
 
