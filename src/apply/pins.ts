@@ -35,7 +35,7 @@ const EXTENSIONS_PATH = `
   from pg_depend member, pg_extension e
   where (member.classid, member.objid, member.deptype) = (p.tableoid, p.oid, 'e') and p.proconfig is null and (e.oid = member.refobjid or exists (
     select from pg_depend where (classid, objid, refobjid) = (e.tableoid, member.refobjid, e.oid)))
-  having bool_and(${isSafeOnPath("extnamespace")})`;
+  having bool_and(${isSafeOnPath("extnamespace", "made.proowner in (select oid from pg_roles where rolsuper or rolname = current_user)")})`;
 
 const FUNCTIONS = String.raw`
   with

@@ -62,10 +62,13 @@ export async function findDivergence(
   const spell = spelledAs(Object.keys(now));
   // A pattern that matches a table skips none of it.
   const tables = new Set(skipsOf(selection).length > 0 ? await source.values<string>(TABLES) : []);
-  const isCopied = ({ object, names }: CatalogDefinition): boolean =>
-    tables.has(object)
-      ? !names.part || !isSkipped(skipsOf(selection), names)
-      : !isSkipped(skipsOf(selection), names) && !isSkipped(skipsOf(selection), { ...names, part: "" });
+  const isCopied = ({ object, part, names }: CatalogDefinition): boolean => {
+    const ways = [
+      !tables.has(object) && { ...names, part: "" },
+      names.part && (/^(index|statistics) /.test(part) ? { ...names, object: names.part, part: "" } : names),
+    ];
+    return !ways.some((way) => way && isSkipped(skipsOf(selection), way));
+  };
   const wanted = definitions.filter(isCopied).map((each) => ({ ...each, object: spell(each.object) }));
   const drifted = changed.map(spell);
   const facts = ({ object, part, portable }: CatalogDefinition): string => JSON.stringify([object, part, portable]);

@@ -55,8 +55,11 @@ const PART_OF: Record<string, [catalog: string, oid: string]> = {
 
 /** For the catalogs whose plain facts are not simply some of their columns. */
 const PORTABLY: Record<string, (facts: string) => string> = {
-  // An index keeps the names that its columns had when it was made.
-  pg_attribute: (facts) => `case when not exists (select from pg_index where indexrelid = attrelid) then ${facts} end`,
+  // An index keeps the names that its columns had when it was made. A view's types, and an aclitem's size, depend on the version.
+  pg_attribute: (facts) => `
+    case when exists (select from pg_index where indexrelid = attrelid) then null
+         when atttypid = 'aclitem'::regtype or exists (select from pg_class v where v.oid = attrelid and relkind in ('v', 'm')) then attname::text
+         else ${facts} end`,
   // A view's options say whose rights it uses.
   pg_class: (facts) => `concat(${facts}, array(select unnest(reloptions) where relkind = 'v' order by 1))`,
   pg_constraint: (facts) =>

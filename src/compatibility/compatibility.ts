@@ -18,6 +18,7 @@ import { INTEGER_KEYS } from "./kinds/integer-keys.js";
 import { NO_MAINTAIN, OWNERS_MAINTAIN } from "./kinds/maintain.js";
 import { MAINTENANCE_PATH } from "./kinds/maintenance-path.js";
 import { MD5_PASSWORDS } from "./kinds/md5-passwords.js";
+import { NO_MULTIRANGES } from "./kinds/multiranges.js";
 import { PENDING_DETACH } from "./kinds/pending-detach.js";
 import { PUBLIC_SCHEMA } from "./kinds/public-schema.js";
 import { REMOVED_NAMES } from "./kinds/removed-names.js";
@@ -49,6 +50,7 @@ export const KINDS: Kind[] = [
   MAINTENANCE_PATH,
   OWNERS_MAINTAIN,
   NO_MAINTAIN,
+  NO_MULTIRANGES,
   PUBLIC_SCHEMA,
   ROLE_ADMINS,
   SERVER_SETTINGS,

@@ -1,8 +1,9 @@
+import { isDeepStrictEqual } from "node:util";
 import { takingStyles } from "../apply/user-session.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { ServerError, type Side } from "../postgres/connect/sqlstate.js";
 import type { Sides } from "../postgres/connect/workers.js";
-import { arrayLiteral, identifier, literal, qualified } from "../postgres/sql/identifiers.js";
+import { arrayLiteral, belongsToExtension, identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { inSnapshot, type Snapshot } from "../postgres/wal/snapshot.js";
 import { hasDump, type Selection } from "../state/record.js";
 import { storedColumns, type TablePair } from "../state/tables.js";
@@ -27,12 +28,37 @@ export function withoutGenerated(pair: TablePair): TablePair {
   return { ...pair, columns, table: { ...pair.table, lookup, columns: columns.map(({ from }) => from) } };
 }
 
+/** What computes a generated column. */
+interface Formula {
+  expression: string;
+  /** The table's. */
+  owner: string;
+  /** The bodies of the user's functions that it calls, or that these name. */
+  bodies: string[];
+  /** None of them names a table or reads a setting, which the target could lack. */
+  isPure: boolean;
+}
+
+const FORMULA = String.raw`
+  with recursive
+  own as (select oid, proname, concat(prosrc, to_jsonb(p) ->> 'prosqlbody') as body, prosrc, proconfig from pg_proc p
+          where oid >= 16384 and not ${belongsToExtension("p.oid", "pg_proc")}),
+  made as (select * from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum) where adrelid = $1::regclass and attname = $2),
+  called (oid, body) as (
+    select 0::oid, adbin::text from made
+    union select own.oid, own.body from called, own
+    where called.body ~ ('funcid ' || own.oid || ' ') or called.oid <> 0 and strpos(lower(called.body), lower(proname)) > 0)
+  select format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(atttypid, atttypmod)) as expression,
+         (select relowner::regrole::text from pg_class where oid = adrelid) as owner,
+         array(select concat(proname, prosrc, proconfig) collate "C" from called join own using (oid) order by 1) as bodies,
+         not exists (
+           select from called where oid <> 0 and (body ~* 'current_setting|\mexecute\M|:relid [1-9]' or exists (
+             select from regexp_matches(lower(body), '(?:from|join|only|\.)\s*"?(\w+)', 'g') word, pg_class c
+             where c.oid >= 16384 and lower(relname) = word[1]))) as "isPure"
+  from made`;
+
 /** One side's rows of a range, in the order of their inputs. It needs the transaction of its snapshot. */
 class Reader {
-  /** By column. */
-  expressions: string[] = [];
-  private owner = "";
-
   constructor(
     private readonly connection: Connection,
     private readonly side: Side,
@@ -46,17 +72,6 @@ class Reader {
     const hashOf = (columns: TablePair["columns"]): string =>
       method.hash(rowSql({ ...pair, columns }, side, method).row);
     const outputs = names.map((name) => hashOf(pair.columns.filter(({ from }) => from.name === name)));
-    ({ expressions: this.expressions, owner: this.owner } = await connection.row<{
-      expressions: string[];
-      owner: string;
-    }>(
-      `select relowner::regrole::text as owner, array(
-         select format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(atttypid, atttypmod))
-         from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
-         where adrelid = c.oid and attname = any ($2) order by array_position($2, attname)) as expressions
-       from pg_class c where oid = $1::regclass`,
-      [qualified(tableOn(side, pair)), names],
-    ));
     await connection.run(`${readingSpan(range.span)}
       declare rcdml_rows no scroll cursor for
       select inputs::text, outputs, partition, ctid::text from (
@@ -69,15 +84,24 @@ class Reader {
     return this.connection.rows<Row>(`fetch ${FETCHED} from rcdml_rows`);
   }
 
+  formulaOf(name: string): Promise<Formula> {
+    return this.connection.row<Formula>(FORMULA, [qualified(tableOn(this.side, this.part.pair)), name]);
+  }
+
   /** Whether this server would give these rows the values that they have. The user's functions run as the table's owner. */
-  computes(name: string, expression: string, rows: Row[], { session }: Selection): Promise<boolean> {
+  computes(
+    name: string,
+    { expression, owner, bodies }: Formula,
+    rows: Row[],
+    { session }: Selection,
+  ): Promise<boolean> {
     const { table } = rowSql(this.part.pair, this.side, this.method);
     const ctids = `${arrayLiteral(rows.map(({ ctid }) => ctid))}::tid[]`;
     const partitions = `${arrayLiteral(rows.map(({ partition }) => partition))}::oid[]`;
     const settings =
       session && `${takingStyles(session)} select set_config('search_path', ${literal(session.searchPath)}, true);`;
     return this.connection.value<boolean>(`
-      savepoint computing; set local transaction_read_only = on; set local role ${this.owner}; ${settings ?? ""}
+      savepoint computing; set local transaction_read_only = on; ${bodies.length > 0 ? `set local role ${owner}; ${settings ?? ""}` : ""}
       select not exists (
         select from ${table}
         where t.ctid = any (${ctids}) and (t.tableoid, t.ctid) in (select * from unnest(${partitions}, ${ctids}))
@@ -86,16 +110,19 @@ class Reader {
   }
 }
 
+/** Of a range in which only generated columns differ: how many rows each side computes in its own way, by column; or a column that is wrong, and no `repair` can mend. */
+export type Recomputation = { counts: Map<string, number> } | { column: string; isStale: boolean };
+
 /**
- * The one difference that is none: a generated value that each server computes in its own way from the same row. Returns how
- * many rows have one, by column. Undefined if the range differs in any other way, as by a value that a server would not compute now.
+ * The one difference that is none: a generated value that each server computes in its own way, from the same row and by the same
+ * definitions. Undefined if the range differs in a way that `repair` can mend.
  */
-export async function countRecomputed(
+export async function compareGenerated(
   sides: Sides,
   part: ComparedPart,
   { snapshots, method }: { snapshots: Record<Side, Snapshot>; method: Method },
   selection: Selection,
-): Promise<Map<string, number> | undefined> {
+): Promise<Recomputation | undefined> {
   const { pair } = part;
   const names = pair.columns.flatMap(({ from }) => (from.generated ? from.name : []));
   if (names.length === 0 || part.source.rows !== part.target.rows) return undefined;
@@ -104,32 +131,37 @@ export async function countRecomputed(
     new Reader(sides.target, "target", part, method),
   ];
 
-  const count = async (): Promise<Map<string, number> | undefined> => {
+  const judge = async (column: string, old: Row[], fresh: Row[]): Promise<Recomputation | undefined | "recomputed"> => {
+    const [was, is] = await Promise.all([ours.formulaOf(column), theirs.formulaOf(column)]);
+    if (!(await theirs.computes(column, is, fresh, selection))) return undefined;
+    if (!(await ours.computes(column, was, old, selection))) return { column, isStale: true };
+    // A clone's expression is the source's. Two versions may print one differently, so the operator's is tried.
+    const isSame =
+      was.isPure &&
+      isDeepStrictEqual(was.bodies, is.bodies) &&
+      (hasDump(selection) || (await theirs.computes(column, { ...is, expression: was.expression }, fresh, selection)));
+    return isSame ? "recomputed" : { column, isStale: false };
+  };
+  const compare = async (): Promise<Recomputation | undefined> => {
     await Promise.all([ours.open(names), theirs.open(names)]);
     const counts = new Map<string, number>();
     for (;;) {
       const [before, after] = await Promise.all([ours.next(), theirs.next()]);
-      if (before.length === 0) return counts.size > 0 ? counts : undefined;
+      if (before.length === 0) return counts.size > 0 ? { counts } : undefined;
       if (before.some(({ inputs }, at) => inputs !== after[at]?.inputs)) return undefined;
-      for (const [column, name] of names.entries()) {
-        const differs = (_: Row, at: number): boolean => before[at]?.outputs[column] !== after[at]?.outputs[column];
-        const [old, fresh] = [before.filter(differs), after.filter(differs)];
+      for (const [place, name] of names.entries()) {
+        const differs = (_: Row, at: number): boolean => before[at]?.outputs[place] !== after[at]?.outputs[place];
+        const old = before.filter(differs);
         if (old.length === 0) continue;
-        const [was = "", is = ""] = [ours.expressions[column], theirs.expressions[column]];
-        // A clone's expression is known to be the source's, though another version may print it in another way.
-        if (was !== is && !hasDump(selection)) return undefined;
-        const [stands, follows] = await Promise.all([
-          ours.computes(name, was, old, selection),
-          theirs.computes(name, is, fresh, selection),
-        ]);
-        if (!stands || !follows) return undefined;
+        const verdict = await judge(name, old, after.filter(differs));
+        if (verdict !== "recomputed") return verdict;
         counts.set(name, (counts.get(name) ?? 0) + old.length);
       }
     }
   };
   const within = <Result>(side: Side, read: () => Promise<Result>): Promise<Result> =>
     inSnapshot(sides[side], snapshots[side].name, tableOn(side, pair), read);
-  return within("source", () => within("target", count)).catch((error: unknown) => {
+  return within("source", () => within("target", compare)).catch((error: unknown) => {
     // The expression itself has failed, or may not be run.
     if (error instanceof ServerError && /^(22|25|38|42|P0)/.test(error.sqlstate)) return undefined;
     throw error;

@@ -82,6 +82,7 @@ describe("on one version", () => {
       ...PLAIN_ROLE,
       setup: `${extension} set role mover;
         create table place (id int primary key, lat float8, lon float8); create index near on place using gist (ll_to_earth(lat, lon));
+        create function round(float8, int) returns numeric language sql as 'select round($1::numeric, $2)';
         insert into place values (1, 50, 8), (2, 51, 9)`,
       targetSetup: extension,
     });
@@ -102,7 +103,8 @@ describe("on one version", () => {
         .join(`; ${sql}; `);
     const move = await moveOf({
       plan: { jobs: 1 },
-      setup: "create table person (id int primary key, mail text unique); insert into person values (1, 'a')",
+      setup:
+        "create table person (id int not null constraint person_pkey unique, mail text unique); insert into person values (1, 'a')",
     });
     await move.source.run(
       damaged("person_pkey", "insert into person values (1, 'b')"),
@@ -128,6 +130,7 @@ describe("on one version", () => {
       create table log (day int) partition by range (day);
       create foreign table old_log partition of log for values from (0) to (10) server far;
       create table new_log partition of log default; insert into log values (11);
+      create table plain (day int); insert into plain values (5); create foreign table heir () inherits (plain) server far options (table_name 'old_log');
       create materialized view days as select count(*) from log`);
     await admin.run("alter database cold allow_connections false");
     expect((await findings(move)).problem("view-not-refreshed")).toMatch(/: public.days\.$/);
@@ -150,7 +153,9 @@ describe("on one version", () => {
     const move = await moveOf({
       ...PLAIN_ROLE,
       setup: `${shared} comment on function one is 'one';
-        create function two() returns int language sql as 'select 2'; create table t (m mood, n int default two()); insert into t values ('ok')`,
+        create function two() returns int language sql as 'select 2'; create table t (m mood, n int default two()); insert into t values ('ok');
+        create policy two on t as restrictive using (two() > 0); create index by_n on t (n); alter table t cluster on by_n;
+        create table p (n int) partition by range (n); create table p1 partition of p default; create index by_p on p (n)`,
       targetSetup: `set role mover; ${shared} create function two() returns int language sql as 'select 1 + 1'`,
     });
     await move.source.run(
@@ -161,7 +166,7 @@ describe("on one version", () => {
     await move.fails("check", 3, /or set\s+tablespaces:\s+drop/);
     move.setPlan({ tablespaces: "drop" });
     await move.fails("run --until bulk-copy", 1, "already exists", "definitions: { skip: [public.two] }");
-    move.setPlan({ definitions: { skip: "public.two" } });
+    move.setPlan({ definitions: { skip: ["public.two", "by_*"] } });
     await move.rcdml("run --until bulk-copy", "abort --drop-copy --yes");
     const own =
       "select string_agg(prosrc, ',' order by proname), to_regclass('ones')::text, to_regclass('t')::text from pg_proc where proname in ('one', 'two')";
@@ -173,6 +178,9 @@ describe("on one version", () => {
     );
     await move.finish({ schemas: false });
     expect(await move.target.run(own)).toEqual([["select 1,select 1 + 1", "ones", "t"]]);
+    expect([await move.target.count("pg_policy"), await move.target.count("pg_class where relname ~ '^by_'")]).toEqual([
+      1, 0,
+    ]);
     expect(await move.target.value("select obj_description('one'::regproc)")).toBe("one");
   });
 });
@@ -208,7 +216,7 @@ describe.runIf(isInstalled(18))("to a server with other files and another locale
     const found = await findings(move);
     expect(found.blockers).toEqual(["partition-bounds", "partition-bounds", "pending-detach", "zone-names"]);
     expect(found.problem("partition-bounds", "blocker")).toMatch(
-      /^public.notice .* an enum.*\npublic.author .* "Zora" belongs/,
+      /^public.notice .* an enum.*\npublic.author .* "Zora" lies/,
     );
     expect(found.problem("partition-bounds", "warning")).toMatch(/^public.month /);
     expect(found.problem("character-classes")).toMatch(

@@ -159,10 +159,12 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
 
       await asOwner(
         move,
-        `create table later (id serial primary key); grant all on later to web; revoke truncate on later from web; grant maintain on json_value to web;
+        `create type span as range (subtype = float8); create view year as select extract(year from now());
+         create table later (id serial primary key, rights aclitem); grant all on later to web; revoke truncate on later from web; grant maintain on json_value to web;
          insert into json_value (path) values ('(5).type()'); delete from public.system_user`,
       );
       await move.rcdml("rollback --yes");
+      expect(await move.source.count("year, (select 'empty'::span) ranges")).toBe(1);
       const rights = "has_table_privilege('web', 'later', 'insert'), has_table_privilege('web', 'later', 'truncate')";
       expect(
         await move.source.run(
@@ -193,11 +195,15 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
         create table article (id int primary key, body text, words tsvector generated always as (to_tsvector('english', body)) stored,
                               twice int generated always as (2 * id) stored);
         insert into article select n, case when n % 1000 = 0 then 'added' else 'plain' end from generate_series(1, 25000) n;
+        alter table article enable row level security, force row level security;
         create table bag (body text, words tsvector generated always as (searched(body)) stored);
         insert into bag values ('added'), ('added'), ('plain');
         create function scaled(int) returns int language sql immutable as 'select $1 * n from public.factor';
         create table stale (id int primary key, size int generated always as (scaled(id)) stored); insert into stale values (1)`,
     });
+    for (const side of [move.source, move.target]) await side.run("alter role owner bypassrls");
+    await move.source.run("alter table article owner to pg_monitor; grant create on schema public to pg_monitor");
+    for (const side of [move.source, move.target]) await side.run("grant pg_monitor to owner");
     await move.rcdml("run --until bulk-copy");
     const recomputed = [
       { table: "public.article", column: "words", rows: 25 },
@@ -223,6 +229,30 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     await move.source.run("drop table stale");
     await move.rcdml("repair --yes", "run --yes --reuse-verify");
     expect(await move.target.count("article where words @@ to_tsquery('english', 'added') or body = 'other'")).toBe(25);
+  });
+
+  test("a generated value that is stale, or comes from other definitions, is a difference with a fix that works", async () => {
+    const definitions = (factor: number) => `
+      create function gross(int) returns int language sql immutable as 'select $1 * ${factor}';
+      create table price (id int primary key, body text, gross int generated always as (gross(id)) stored,
+                          words tsvector generated always as (to_tsvector('english', trim(body))) stored);`;
+    const move = await moveOf({
+      setup: `${definitions(2)} insert into price values (1, 'added'); create or replace function gross(int) returns int language sql immutable as 'select $1 * 3'`,
+      targetSetup: `set role owner; ${definitions(4)}`,
+      plan: { schema: "existing" },
+    });
+    const { error } = await move.fails("run --yes", 4, "The source keeps the old values");
+    await move.source.run(/update .*;/.exec(error)![0]);
+    await move.fails(
+      "run --yes",
+      4,
+      "column gross of public.price differs, since what computes it is defined differently",
+    );
+    await move.target.run(
+      "create or replace function gross(int) returns int language sql immutable as 'select $1 * 3'",
+    );
+    await move.rcdml("bulk-copy --redo public.price", "run --yes");
+    expect(await move.target.run("select gross, words::text from price")).toEqual([[3, "'add':1"]]);
   });
 
   test("a target that the operator defines is looked at as it will be", async () => {

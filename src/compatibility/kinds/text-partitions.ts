@@ -33,7 +33,7 @@ async function sample(source: Connection, { oid }: Partitioned): Promise<{ keys:
     source,
     partitions.map(({ sql }) => sql),
   );
-  return { bounds, keys: [...bounds, ...read.flatMap(({ value = [] }) => value)] };
+  return { bounds, keys: [...read.flatMap(({ value = [] }) => value), ...bounds] };
 }
 
 /** Which range a text is in depends on the collation. */
@@ -66,7 +66,7 @@ export const TEXT_PARTITIONS: Kind = {
             )
           : blocker(
               "partition-bounds",
-              `${problem} "${stray}" belongs in another partition there, so the copy would fail.`,
+              `${problem} "${stray}" lies on the other side of a bound there, so the copy would fail.`,
               fix,
             ),
       );

@@ -11,7 +11,8 @@ export async function copyClusterMarks({ source, target }: Sides): Promise<void>
   const statements = await target.values<string>(
     `select format('alter table %s cluster on %s', "table", index)
      from json_to_recordset($1) as mark ("table" text, index text)
-     where to_regclass("table") is not null and ("table", index) not in (${MARKS})`,
+     where index in (select quote_ident(relname) from pg_index join pg_class on oid = indexrelid where indrelid = to_regclass("table"))
+       and ("table", index) not in (${MARKS})`,
     [JSON.stringify(marks)],
   );
   for (const batch of inBatchesOf(await batchSize(target, { most: 200, locks: 2 }), statements))

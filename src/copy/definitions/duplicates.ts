@@ -1,8 +1,9 @@
 import { redoCommand, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, type ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
-import type { Relation } from "../../state/tables.js";
-import { STAGE, type Task } from "../../state/tasks.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
+import type { Relation, Table } from "../../state/tables.js";
+import { type Definition, STAGE, type Task } from "../../state/tasks.js";
 import { say, SOURCE } from "../../words.js";
 
 export const DUPLICATES = say`The ${SOURCE} has those rows too, so its index is damaged, or the two servers compare values differently. Find them there with enable_indexscan and enable_bitmapscan off, delete or correct them, and reindex the table.`;
@@ -20,6 +21,10 @@ export async function postpone(target: Connection, { id }: Task): Promise<void> 
 
 export function hasPostponed(target: Connection): Promise<boolean> {
   return target.value<boolean>("select exists (select from rcdml.tasks where not done and work ? 'postponed')");
+}
+
+export function holdsKey({ sql }: Definition, { key }: Table): boolean {
+  return key.length > 0 && key.every((name) => sql.slice(sql.indexOf("(")).includes(identifier(name)));
 }
 
 /** A merge cannot tell two rows with one key apart. */

@@ -7,18 +7,20 @@ import { type DefinitionTask, namesOf } from "./definitions.js";
 const NEVER = /^(TABLE|SCHEMA|EXTENSION|DEFAULT|.* ATTACH|ROW SECURITY|DEFAULT ACL|USER MAPPING|ALTERATION)$/;
 /** Their names in a dump begin with their table's. */
 const OF_TABLE = /^((FK |CHECK )?CONSTRAINT|TRIGGER|POLICY|RULE)$/;
-const ANNOTATION = /^(ACL|COMMENT|SECURITY LABEL|OWNER|SEQUENCE OWNED BY)$/;
+const ANNOTATION = /^(ACL|COMMENT|SECURITY LABEL|OWNER|SEQUENCE OWNED BY|INDEX ATTACH)$/;
 
 export function skipsOf({ definitions }: Pick<Selection, "definitions">): string[] {
   return definitions?.skip ?? [];
 }
 
-/** A part is named by itself, or after its table. `*` and `?` are wildcards, and a pattern need not have the schema. */
+/** A pattern need not have the schema, but a part must have its table: a trigger often has its function's name. No wildcard spans a dot. */
 export function isSkipped(patterns: string[], { schema, object, part }: Names): boolean {
-  const names = part ? [part, `${object}.${part}`] : [object];
-  return patterns.some((pattern) =>
-    names.some((name) => [name, `${schema}.${name}`].some((each) => globOf(pattern).test(each))),
-  );
+  const names = part ? [schema, object, part] : [schema, object];
+  return patterns.some((pattern) => {
+    const pieces = pattern.split(".");
+    const from = names.length - pieces.length;
+    return (from === 0 || from === 1) && pieces.every((piece, at) => globOf(piece).test(names[from + at] ?? ""));
+  });
 }
 
 /** A routine's are without its arguments. Undefined for what cannot be skipped. */
@@ -34,7 +36,7 @@ function skippableNames({ work }: DefinitionTask): Names | undefined {
   };
 }
 
-/** The owners, grants and comments of some definitions. */
+/** The owners, grants, comments and attachments of some definitions. */
 export function annotationsOf<Task extends DefinitionTask>(tasks: Task[], annotated: Task[]): Task[] {
   const keys = new Set(annotated.map(({ work }) => work.key));
   return tasks.filter(({ work }) => ANNOTATION.test(work.kind) && work.needs.some((key) => keys.has(key)));
@@ -53,7 +55,12 @@ export function skippedTasks<Task extends DefinitionTask>(tasks: Task[], pattern
 /** For a definition that the target refuses. */
 export function adviceToSkip(task: DefinitionTask): string | undefined {
   const names = skippableNames(task);
-  const name = names && [names.schema, names.object, names.part].filter(Boolean).join(".");
+  const name =
+    names &&
+    [names.schema, names.object, names.part]
+      .filter(Boolean)
+      .map((each) => each.replaceAll(".", "?"))
+      .join(".");
   return (
     name &&
     `To supply it there yourself, or do without it, put in the plan: definitions: { skip: [${/^[\w.]+$/.test(name) ? name : JSON.stringify(name)}] }`

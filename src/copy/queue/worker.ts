@@ -17,7 +17,7 @@ import { type TablePair, targetRows } from "../../state/tables.js";
 import { type ClaimedTask, claimMore, markDone, type NewTask, STAGE, type Task } from "../../state/tasks.js";
 import { say, SOURCE } from "../../words.js";
 import { type DefinitionTask, namesOf } from "../definitions/definitions.js";
-import { DUPLICATES, isBreach, postpone, refuseDuplicateKeys } from "../definitions/duplicates.js";
+import { DUPLICATES, holdsKey, isBreach, postpone, refuseDuplicateKeys } from "../definitions/duplicates.js";
 import { heldBack } from "../definitions/event-triggers.js";
 import { withMemoryToBuild } from "../definitions/index-memory.js";
 import { withoutSuperuser } from "../definitions/ownership.js";
@@ -33,6 +33,10 @@ const TINY = 1 << 20;
 
 /** About the most that making or analyzing one table locks: it, its type, its indexes and what they refer to. */
 export const LOCKS_OF_STATEMENT = 8;
+
+const HAS_FOREIGN_HEIR = `
+  with recursive heirs (heir) as (select $1::oid union select inhrelid from heirs join pg_inherits on inhparent = heir)
+  select exists (select from heirs join pg_foreign_table on ftrelid = heir)`;
 
 export async function prepareForBuilding(target: Connection): Promise<void> {
   await enterReplicaMode(target);
@@ -129,22 +133,28 @@ async function runStatements(
   const pins = task.stage === STAGE.analyze ? await readTargetPins(target) : [];
   const pinsOf = ({ tableOid }: Task): Pin[] =>
     pins.filter(({ tables }) => tables.includes(pairs.get(tableOid ?? 0)?.into.oid ?? 0));
-  await target
-    .batch([
+  try {
+    await target.batch([
       ...tasks.map((each) => ({ ...statementOf(each), sql: pinned(statementOf(each).sql, pinsOf(each)) })),
       { sql: `${markDone(tasks)}; commit`, onError: "Cannot record a task" },
-    ])
-    .catch(async (error: unknown) => {
-      if (!(error instanceof ServerError)) throw error;
-      const failed = failedAmong(tasks, error);
-      const table = pairs.get(failed?.tableOid ?? 0)?.table;
-      if (!failed || !table || failed.work.type !== "definition" || !isBreach(error)) throw withWayOn(error, tasks);
-      if (/PRIMARY KEY|REPLICA IDENTITY/.test(failed.work.sql)) throw refuseDuplicateKeys(error, table);
-      await target.run("rollback");
-      await postpone(target, failed);
-      throw error.advising(DUPLICATES);
-    });
-  return tasks;
+    ]);
+    return tasks;
+  } catch (error) {
+    if (!(error instanceof ServerError)) throw error;
+    const failed = failedAmong(tasks, error);
+    const pair = pairs.get(failed?.tableOid ?? 0);
+    if (!failed || !pair) throw withWayOn(error, tasks);
+    await target.run("rollback");
+    // ANALYZE reads a table's heirs too, and a foreign one's server need not admit the target yet.
+    if (failed.stage === STAGE.analyze && (await target.value<boolean>(HAS_FOREIGN_HEIR, [pair.into.oid]))) {
+      await target.run(markDone([failed]));
+      return [failed];
+    }
+    if (failed.work.type !== "definition" || !isBreach(error)) throw withWayOn(error, tasks);
+    if (holdsKey(failed.work, pair.table)) throw refuseDuplicateKeys(error, pair.table);
+    await postpone(target, failed);
+    throw error.advising(DUPLICATES);
+  }
 }
 
 function failedAmong<Each extends NewTask>(tasks: Each[], { statement }: ServerError): Each | undefined {

@@ -1,7 +1,8 @@
-import { type Ownership, granteeOf, ownerOf } from "../../copy/definitions/ownership.js";
+import { granteeOf, ownerOf } from "../../copy/definitions/ownership.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { identifier, makingExtensionSchema, MOVED_EXTENSIONS } from "../../postgres/sql/identifiers.js";
 import { PROVIDED_ROLE } from "../../preflight/providers.js";
+import type { Selection } from "../../state/record.js";
 import { change, type Change, type Changes, settingChange, splitSetting } from "./steps.js";
 
 /** What belongs to a database as a whole, and so is in no dump of its schema. */
@@ -39,7 +40,7 @@ export function newDatabase(name: string, owner: string): Database {
 }
 
 /** The source's, with the plan's roles in place of its own, and without a provider's. `me` takes a provider's database. */
-export function wantedDatabase(source: Database, access: Ownership, me: string): Database {
+export function wantedDatabase(source: Database, access: Selection, me: string): Database {
   const mapped = <Entry extends { role: string | null }>(entries: Entry[]): Entry[] =>
     entries
       .map((entry) => ({ ...entry, role: entry.role && granteeOf(entry.role, access) }))
@@ -48,7 +49,9 @@ export function wantedDatabase(source: Database, access: Ownership, me: string):
   return {
     ...source,
     owner: PROVIDED_ROLE.test(owner) ? me : owner,
-    settings: mapped(source.settings),
+    settings: mapped(source.settings).filter(
+      ({ setting }) => access.tablespaces !== "drop" || !/^(default_tablespace|temp_tablespaces)=/.test(setting),
+    ),
     grants: access.grants === "drop" ? newDatabase("", "").grants : mapped(source.grants),
   };
 }

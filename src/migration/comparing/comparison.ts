@@ -16,13 +16,14 @@ import { type Range, readRanges, replaceRanges, saveVerdicts, sumVerdicts } from
 import { closeToOutsiders } from "../../state/readers.js";
 import type { Table, TablePair } from "../../state/tables.js";
 import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
-import { countRecomputed } from "../../verify/recomputed.js";
+import { compareGenerated } from "../../verify/recomputed.js";
 import type { Recomputed } from "../../verify/result.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
 import { rcdml, say } from "../../words.js";
 import { expiryOf, hurriedPlan, type Rounds, serversFor, takeRowSnapshot } from "../copying/snapshots.js";
 import type { Migration, Using } from "../migration.js";
+import type { Miscomputed } from "../schema/generated-columns.js";
 import { following } from "../schema/schema-changes.js";
 import { markWithToken, mergeUpTo, mergeWaiting, requireSameSchemaAt } from "../syncing/catch-up.js";
 
@@ -83,6 +84,8 @@ export async function tellOfEarlierVerdicts(
 export class Comparison {
   /** What it has read itself. */
   readonly read = { rows: 0, bytes: 0, tables: new Set<number>() };
+  /** By the table's label. */
+  readonly miscomputed = new Map<string, Miscomputed>();
   /** By the range. */
   private readonly recomputed = new Map<number, { table: string; counts: Map<string, number> }>();
 
@@ -185,10 +188,11 @@ export class Comparison {
       for (const part of compared) {
         const { pair, range } = part;
         try {
-          const mayBeRecomputed = !part.equal && options.checksums;
-          const counts = mayBeRecomputed ? await countRecomputed(sides, part, view, record.selection) : undefined;
-          if (counts) this.recomputed.set(range.id, { table: pair.table.label, counts });
-          const equal = part.equal || counts !== undefined;
+          const found =
+            !part.equal && options.checksums ? await compareGenerated(sides, part, view, record.selection) : undefined;
+          if (found && "counts" in found) this.recomputed.set(range.id, { table: pair.table.label, ...found });
+          else if (found) this.miscomputed.set(pair.table.label, { table: pair.table, ...found });
+          const equal = part.equal || (found !== undefined && "counts" in found);
           const verdict = equal ? "equal" : (await options.onUnequal(sides, part, view)) ? "noted" : null;
           if (verdict) judged.push(Object.assign(range, { verdict, rows: part.source.rows }));
         } catch (error) {

@@ -30,7 +30,12 @@ import { inRounds } from "../copying/snapshots.js";
 import type { Migration, Using } from "../migration.js";
 import { requireSameServers } from "../opening/replaced-servers.js";
 import { upgradeState } from "../opening/upgrade.js";
-import { callsUsersFunction, readyGeneratedColumns, refuseOldValues } from "../schema/generated-columns.js";
+import {
+  callsUsersFunction,
+  explainMiscomputed,
+  readyGeneratedColumns,
+  refuseOldValues,
+} from "../schema/generated-columns.js";
 import { guardTarget } from "../schema/target-guard.js";
 import { requireNoneAwaitsRepair } from "../syncing/awaiting-repair.js";
 import {
@@ -82,7 +87,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
   migration.emit({ type: "compared", rows: read.rows, bytes: Math.round(read.bytes) });
   if (!found.equal) {
     await migration.save({ ...CLOSED, comparison: "failed", verifiedLsn: null });
-    return { ...found, cause: await findOldValues(migration, found) };
+    return { ...found, cause: (await findOldValues(migration, found)) ?? found.cause };
   }
   await migration.end("verify", began, {
     ...CLOSED,
@@ -171,6 +176,10 @@ async function compare(
   const noteDoubts = async (): Promise<void> => doubts.note((await chosen()).map(({ table }) => table));
   const found = await inRounds(migration, COMPARING, () => comparison.round(conclude, noteDoubts));
   migration.comparing = undefined;
+  const [wrong] = found.tables.flatMap(
+    ({ name, equal }) => (!equal && !found.live && comparison.miscomputed.get(name)) || [],
+  );
+  if (wrong) found.cause = await explainMiscomputed(migration.source, wrong);
   for (const { table, column, rows } of found.recomputed)
     migration.emit({
       type: "warning",

@@ -11,6 +11,7 @@ import { byName, pairTables } from "../../catalog/target.js";
 import { installPlan } from "../../copy/queue/queue-plan.js";
 import { readRawCopied } from "../../copy/rows/raw-copies.js";
 import { TableRewritten, UsageError } from "../../errors.js";
+import { listed } from "../../plan/quantities.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema, majorOf } from "../../postgres/programs/pg-dump.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
@@ -19,6 +20,7 @@ import { hasDump } from "../../state/record.js";
 import { readSourceNotes, withTriggersIdentities } from "../../state/source-notes.js";
 import { listedTables, type Relation } from "../../state/tables.js";
 import { type NewTask, STAGE } from "../../state/tasks.js";
+import { say, SOURCE, TARGET } from "../../words.js";
 import type { Migration, Using } from "../migration.js";
 import { acceptDisagreements, beginWatch } from "../schema/watching.js";
 import { isPublished } from "../syncing/capture.js";
@@ -83,6 +85,12 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
           ...(drift?.tables.map(({ label }) => label) ?? []),
         ])
       : {};
+  if (selection.tracked && drift && drift.definitions.length > 0)
+    migration.emit({
+      type: "warning",
+      code: "rollback-partial",
+      message: say`These have changed on the ${SOURCE}, and stay as the ${TARGET} has them, unless you change them there: ${listed(drift.definitions, 10)}.`,
+    });
   if (selection.tracked) await features.ddl.track(migration, snapshot);
   // No merge may pass under a table that is half built.
   await features.transforms.dropUnbuilt(target);

@@ -3,6 +3,7 @@ import { suspending } from "../../apply/suspensions.js";
 import { columnsThatCall } from "../../catalog/generated-columns.js";
 import { redoCommand, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { literal } from "../../postgres/sql/identifiers.js";
 import { forgetRanges } from "../../state/ranges.js";
 import { oidsOf, type Table, type TablePair, targetRows } from "../../state/tables.js";
 import { say, SOURCE, TARGET, type Text } from "../../words.js";
@@ -52,8 +53,30 @@ async function hasOldValues(target: Connection, pair: TablePair): Promise<boolea
   return count > 0;
 }
 
+/** A generated column that differs although the rest of its rows is equal. */
+export interface Miscomputed {
+  table: Table;
+  column: string;
+  /** The source has values that it would not compute now. */
+  isStale: boolean;
+}
+
+export async function explainMiscomputed(source: Connection, { table, column, isStale }: Miscomputed): Promise<Text> {
+  if (isStale) return (await refuseOldValues(source, table, "run the same command again.", column)).words;
+  return say`The generated column ${column} of ${table.label} differs, since what computes it is defined differently on the ${TARGET}, or reads a table or a setting.\nNothing is lost. Give the ${TARGET} the same as the ${SOURCE} has, then run: ${redoCommand([table.label])}`;
+}
+
 /** For a table whose generated values cannot be made the source's. */
-export async function refuseOldValues(source: Connection, { oid, label }: Table, then: Text): Promise<Refusal> {
+export async function refuseOldValues(
+  source: Connection,
+  { oid, label }: Table,
+  then: Text,
+  column?: string,
+): Promise<Refusal> {
+  const columns =
+    column === undefined
+      ? columnsThatCall("$1")
+      : `pg_attrdef join pg_attribute generated on (attrelid, attnum) = (adrelid, adnum) where adrelid = $1 and attname = ${literal(column)}`;
   // An update computes the column anew only if it sets one that the expression reads.
   const { inputs, outputs, root } = await source.row<{ inputs: string | null; outputs: string; root: string }>(
     String.raw`
@@ -63,7 +86,7 @@ export async function refuseOldValues(source: Connection, { oid, label }: Table,
       select attname, (
         select min(quote_ident(read.attname)) from regexp_matches(adbin::text, ':varattno (\d+)', 'g') var, pg_attribute read
         where (read.attrelid, read.attnum) = (adrelid, var[1]::int2) and read.attidentity <> 'a') as input
-      from ${columnsThatCall("$1")}) computed`,
+      from ${columns}) computed`,
     [oid],
   );
   return new Refusal(

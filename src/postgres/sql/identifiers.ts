@@ -90,12 +90,12 @@ export function belongsToExtension(oid: string, catalog = "pg_class"): string {
   return `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`;
 }
 
-/** SQL that is true for a schema in which no user has made an operator, or a function with the name of a built-in one or an extension's. */
-export function isSafeOnPath(namespace: string): string {
+/** SQL that is true for a schema in which no user has made an operator, or a function with the name of a built-in one or an extension's, but for those that are `trusted`. */
+export function isSafeOnPath(namespace: string, trusted = "false"): string {
   return `(
     not exists (select from pg_operator made where made.oprnamespace = ${namespace} and made.oid >= 16384 and not ${belongsToExtension("made.oid", "pg_operator")})
     and not exists (
-      select from pg_proc made where made.pronamespace = ${namespace} and made.oid >= 16384 and not ${belongsToExtension("made.oid", "pg_proc")}
+      select from pg_proc made where made.pronamespace = ${namespace} and made.oid >= 16384 and not ${belongsToExtension("made.oid", "pg_proc")} and not (${trusted})
         and exists (select from pg_proc other where other.proname = made.proname
                       and (other.pronamespace = 'pg_catalog'::regnamespace or ${belongsToExtension("other.oid", "pg_proc")}))))`;
 }
