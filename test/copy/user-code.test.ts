@@ -44,7 +44,7 @@ cloneTest(
 describe.runIf(isInstalled(18))("from 13 to 18, which builds indexes with no search path", () => {
   const upgradeOf = useServers({ versions: [13, 18] });
   cloneTest("such functions still work", async () => {
-    const move = await upgradeOf({ setup: TOWNS });
+    const move = await upgradeOf({ setup: TOWNS, plan: { accept: ["maintenance-path"] } });
     await move.rcdml("run --yes");
     expect(await move.target.value("table shop.summary")).toBe("3000");
   });

@@ -25,17 +25,17 @@ const CALLS = `
 const NOT_FOUND: unknown[] = [SQLSTATE.undefinedFunction, SQLSTATE.undefinedTable, SQLSTATE.undefinedObject];
 
 /**
- * Of a function: the path that its owner has, after its own schema; whether the server can check all of its body; and the
+ * Of a function: its schema, and the path that its owner has; whether the server can check all of its body; and the
  * operators that its arguments' types, or those of the columns in `$2`, have of their own.
  */
 const FACTS = `
   select ${validating("'pg_catalog'")} as trial,
          lanname = 'sql' and not exists (select from pg_type where oid = any (proargtypes) and typtype = 'p') as "isChecked",
-         concat_ws(', ', nullif(pronamespace::regnamespace::text, 'public'), coalesce(
+         pronamespace::regnamespace::text as home, coalesce(
            (select substr(setting, 13) from pg_db_role_setting, unnest(setconfig) setting
             where setting like 'search_path=%' and setrole in (0, proowner) and setdatabase in (0, (select oid from pg_database where datname = current_database()))
             order by setrole desc, setdatabase desc limit 1),
-           (select reset_val from pg_settings where name = 'search_path'))) as path,
+           (select reset_val from pg_settings where name = 'search_path')) as path,
          array(select distinct oprname::text from pg_operator o join pg_type t on oprleft in (t.oid, typbasetype)
                where o.oid >= 16384 and oprleft >= 16384
                  and (t.oid = any (proargtypes) or t.oid in (select atttypid from pg_attribute where attname = any ($2) and atttypid >= 16384))) as operators
@@ -53,7 +53,7 @@ async function findNeeds(source: Connection, routines: Routine[]): Promise<Need[
   const [names, ...facts] = await Promise.all([
     readPathNames(source),
     ...routines.map(({ oid, words }) =>
-      source.row<{ trial: string; isChecked: boolean; path: string; operators: string[] }>(FACTS, [
+      source.row<{ trial: string; isChecked: boolean; home: string; path: string; operators: string[] }>(FACTS, [
         oid,
         [...new Set(words.match(/\w+/g))],
       ]),
@@ -63,7 +63,8 @@ async function findNeeds(source: Connection, routines: Routine[]): Promise<Need[
     source,
     facts.map(({ trial }) => trial),
   );
-  return facts.flatMap(({ isChecked, path, operators }, at) => {
+  return facts.flatMap(({ isChecked, home, path: usual, operators }, at) => {
+    const path = home === "public" || usual.split(", ").includes(home) ? usual : `${home}, ${usual}`;
     const [routine, sqlstate] = [routines[at] as Routine, trials[at]?.sqlstate];
     const isSound = isChecked && sqlstate === undefined;
     const fails = NOT_FOUND.includes(sqlstate) || (!isSound && hasBareName(routine.body, names));
