@@ -33,29 +33,33 @@ test("throttle.rate keeps the copy from going faster", async () => {
   await move.expectEqual();
 });
 
-slow(test)("throttle.latency backs off while the source is slow, and recovers", async () => {
-  const move = await moveOf({
-    setup: table(100_000),
-    plan: { jobs: 1, throttle: { latency: "150ms", rate: "2MB/s" } },
-  });
-  const proxy = await Proxy.before(move.source);
-  const copy = move.start(`run --until bulk-copy --source ${proxy.url}`);
-  const arrived = async () =>
-    Number((await move.target.value("select max(bytes_processed) from pg_stat_progress_copy")) ?? 0);
-  await expect.poll(arrived).toBeGreaterThan(0);
-  proxy.delay = 160;
-  await copy.logged(/The copy is backing off/);
-  // The target may take in late what was read before, so that is counted at the most that the rate allows.
-  const began = Date.parse(copy.lines("step").find(({ step }) => step === "bulk-copy.rows").time);
-  const before = ((Date.now() - began) / 1000) * 2 * 2 ** 20;
-  await sleep(3200);
-  // At the full rate it would be 6.7 MB.
-  expect((await arrived()) - before).toBeLessThan(3e6);
-  expect(copy.stderr).not.toMatch("bulk-copy.align");
-  proxy.delay = 0;
-  expect(await copy.ended).toMatchObject({ code: 0 });
-  await move.expectEqual();
-});
+slow(test).each([160, 3500])(
+  "throttle.latency backs off while the source takes %i ms to answer, and recovers",
+  async (delay) => {
+    const move = await moveOf({
+      setup: table(100_000),
+      plan: { jobs: 1, throttle: { latency: "150ms", rate: "2MB/s" } },
+    });
+    const proxy = await Proxy.before(move.source);
+    const copy = move.start(`run --until bulk-copy --source ${proxy.url}`);
+    const arrived = async () =>
+      Number((await move.target.value("select max(bytes_processed) from pg_stat_progress_copy")) ?? 0);
+    await expect.poll(arrived).toBeGreaterThan(0);
+    proxy.delay = delay;
+    // The longer wait is for one answer, which does not come until the end.
+    if (delay < 1000) await copy.logged(/The copy is backing off/);
+    // The target may take in late what was read before, so that is counted at the most that the rate allows.
+    const began = Date.parse(copy.lines("step").find(({ step }) => step === "bulk-copy.rows").time);
+    const before = ((Date.now() - began) / 1000) * 2 * 2 ** 20;
+    await sleep(3200);
+    // At the full rate it would be 6.7 MB.
+    expect((await arrived()) - before).toBeLessThan(3e6);
+    expect(copy.stderr).not.toMatch("bulk-copy.align");
+    proxy.delay = 0;
+    expect(await copy.ended).toMatchObject({ code: 0 });
+    await move.expectEqual();
+  },
+);
 
 slow(test)("verify keeps to throttle.rate, can be paused, and still finds a difference", async () => {
   const move = await moveOf({ setup: table(100_000) });

@@ -7,7 +7,7 @@ import type { Database } from "./database.js";
 export class Proxy {
   /** May change what the server sends. */
   tamper = (bytes: Buffer) => bytes;
-  /** How long the server's answers are held back, in milliseconds. Large pieces, such as a COPY's, pass at once. */
+  /** How long the server's answers are held back, in milliseconds. Those to the copy's workers pass at once. */
   delay = 0;
   /** Every answer comes this many milliseconds late, and holds up no other. */
   lag = 0;
@@ -72,7 +72,7 @@ export class Proxy {
     ] as const) {
       from.on("data", (bytes: Buffer) => {
         if (from === far && this.lag > 0) setTimeout(() => (answered = to.write(bytes) || true), this.lag);
-        else if (from === far && this.delay > 0 && bytes.length < 100) {
+        else if (from === far && this.delay > 0 && purpose !== "worker") {
           from.pause();
           setTimeout(() => to.write(bytes) && from.resume(), this.delay);
         } else if (link.silent || !to.write(from === far ? this.tamper(bytes) : bytes)) from.pause();
