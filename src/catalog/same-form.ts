@@ -3,7 +3,7 @@ import type { Sides } from "../postgres/connect/workers.js";
 import { isUserSchema } from "../postgres/sql/identifiers.js";
 
 /** Each object that holds no rows, and what defines it, as text with no ids. */
-const FORMS = `
+export const FORMS = `
   select tableoid, oid, pronamespace, case prokind
            when 'a' then (select concat_ws(' ', aggkind, aggtransfn, aggfinalfn, aggtranstype::regtype, agginitval) from pg_aggregate where aggfnoid = p.oid)
            else pg_get_functiondef(oid) end

@@ -17,16 +17,25 @@ export async function readPathNames(connection: Connection): Promise<PathNames> 
 
 const CLAUSES = /^(select|from|where|group|order|having|into|returning|set|;)$/i;
 
+function bracketOf({ tokens }: Sql, at: number): number {
+  return tokens.findLastIndex(({ depth }, place) => place < at && depth < (tokens[at]?.depth ?? 0));
+}
+
+/** The word before the brackets that a token is in. */
+function openerOf(body: Sql, at: number): string {
+  return body.tokens[bracketOf(body, at) - 1]?.text ?? "";
+}
+
 /** Whether a token lies in the FROM list of a query. EXTRACT and IS DISTINCT have that word too. */
-function isInFromList({ tokens }: Sql, at: number): boolean {
+function isInFromList(body: Sql, at: number): boolean {
+  const { tokens } = body;
   const depth = tokens[at]?.depth ?? 0;
-  const start = tokens.findLastIndex((token, place) => place < at && token.depth < depth);
-  const level = tokens.slice(start + 1, at).filter((token) => token.depth === depth);
+  const level = tokens.slice(bracketOf(body, at) + 1, at).filter((token) => token.depth === depth);
   const clause = level.findLastIndex(({ text }) => CLAUSES.test(text));
   return (
     /^from$/i.test(level[clause]?.text ?? "") &&
     !/^distinct$/i.test(level[clause - 1]?.text ?? "") &&
-    !/^(extract|substring|trim|overlay)$/i.test(tokens[start - 1]?.text ?? "")
+    !/^(extract|substring|trim|overlay)$/i.test(openerOf(body, at))
   );
 }
 
@@ -55,7 +64,7 @@ export function hasBareName(body: Sql, names: PathNames): boolean {
     }
     if ((token.kind !== "word" && token.kind !== "quoted") || body.isAt(at + 1, ".")) return false;
     const name = nameIn(token);
-    if (follows(at, "::") || (follows(at, "AS") && body.isAt(at + 1, ")"))) return names.types.has(name);
+    if (follows(at, "::") || (follows(at, "AS") && /^cast$/i.test(openerOf(body, at)))) return names.types.has(name);
     if (own.has(name)) return false;
     if (body.isAt(at + 1, "(")) return names.functions.has(name);
     return names.relations.has(name) && follows(at, "FROM", "JOIN", "ONLY", ",") && isInFromList(body, at);

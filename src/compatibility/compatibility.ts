@@ -66,13 +66,15 @@ export const KINDS: Kind[] = [
 ];
 
 /** What will be different on the target. A look that a server refuses stops nothing. */
-export async function findChanges(scene: Scene, kinds: Kind[]): Promise<Finding[]> {
+export async function findChanges(scene: Scene, kinds: Kind[], { inTransaction = false } = {}): Promise<Finding[]> {
   const findings: Finding[] = [];
+  if (inTransaction) await scene.target.run("savepoint look");
   for (const kind of kinds.filter((each) => each.applies(scene.versions))) {
     try {
       findings.push(...((await kind.find?.(scene)) ?? []));
     } catch (error) {
       if (!(error instanceof ServerError)) throw error;
+      if (inTransaction) await scene.target.run("rollback to look");
       const problem = say`One look for what the move will change has failed, since ${error.problem}.`;
       findings.push(warning("untried", problem, "Try the application on a copy: rcdml rehearse --keep"));
     }

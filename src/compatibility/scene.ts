@@ -38,7 +38,7 @@ export interface Routine {
 export interface Caller {
   name: string;
   isRoutine: boolean;
-  /** A routine's body, or else a parse tree. */
+  /** A routine's body with no comments and a space between its tokens, or else a parse tree. */
   text: string;
 }
 
@@ -98,8 +98,8 @@ export class Scene implements Connected {
   }
 
   /** Whatever calls one of these built-in functions; and each routine whose body names one, or matches `phrase`. */
-  callers(functions: string[], phrase = String.raw`\m(${functions.join("|")})\s*\(`): Promise<Caller[]> {
-    return this.source.rows<Caller>(
+  async callers(functions: string[], phrase = String.raw`(^|\W)(${functions.join("|")})\s*\(`): Promise<Caller[]> {
+    const found = await this.source.rows<Caller>(
       `with found as materialized (
          select * from (${EXPRESSIONS}) expressions (whole_catalog, whole, namespace, catalog, part, tree)
          where tree collate "C" ~ (select ':(op)?funcid (' || string_agg(oid::text, '|') || ') ' from pg_proc where proname = any ($1) and oid < 16384))
@@ -111,6 +111,14 @@ export class Scene implements Connected {
        order by 1`,
       [functions, phrase],
     );
+    if (found.some(({ isRoutine }) => isRoutine)) await loadParser();
+    return found.flatMap((caller) => {
+      if (!caller.isRoutine) return caller;
+      const text = Sql.of(caller.text)
+        .tokens.map((token) => token.text)
+        .join(" ");
+      return new RegExp(phrase, "i").test(text) ? { ...caller, text } : [];
+    });
   }
 
   private async readRoutines(): Promise<Routine[]> {

@@ -14,6 +14,7 @@ import type { Connected } from "../postgres/connect/workers.js";
 import { findProvider } from "../preflight/providers.js";
 import type { SchemaOnTrial } from "../preflight/schema-trial.js";
 import { asEvent, asWarnings, type Finding } from "../report/finding.js";
+import { hasDump, readObjectSums, saveObjectSums } from "../state/record.js";
 import { isSchemaMade, readTasks, removeTasks } from "../state/tasks.js";
 import { render, say } from "../words.js";
 import type { Feature } from "./features.js";
@@ -40,7 +41,7 @@ async function look(migration: Moving, kinds: Kind[], trial?: SchemaOnTrial): Pr
       isWhole: isCopy && (trial?.isWhole ?? true),
     },
   );
-  return (await findChanges(scene, kinds)).map((finding) => {
+  return (await findChanges(scene, kinds, { inTransaction: trial !== undefined })).map((finding) => {
     const { level, code, problem, fix } = finding;
     if (level === "warning" || !isAcceptable(code) || command.isRollback) return finding;
     return migration.accepts(code)
@@ -75,7 +76,11 @@ export class Compatibility implements Feature {
     const selection = stored && { ...stored.selection, ...waiversOf(plan) };
     if (removing || !selection || isDeepStrictEqual(selection, stored.selection)) return;
     await removeTasks(target, skippedTasks((await readTasks(target)).filter(isDefinition), skipsOf(selection)));
-    await migration.save({ selection });
+    const isNarrower = skipsOf(stored.selection).some((pattern) => !skipsOf(selection).includes(pattern));
+    const objects = isNarrower && hasDump(selection) && (await readObjectSums(target));
+    // As after a deploy, the next look at the source brings over what the target lacks.
+    if (objects) await saveObjectSums(target, { ...objects, "what definitions.skip named": "changed" });
+    await migration.save({ selection, ...(objects && { catalogToken: null }) });
   }
 
   participant(migration: Migration): Participant {

@@ -6,9 +6,9 @@ import { readSourceTables, type Scope } from "../catalog/source.js";
 import type { DefinitionTask } from "../copy/definitions/definitions.js";
 import { EXTENSIONS_ALONE } from "../copy/definitions/in-order.js";
 import { runOptional } from "../copy/definitions/lenient.js";
-import { adviceToSkip, skippedTasks, skipsOf } from "../copy/definitions/skipping.js";
+import { adviceToSkip, skippableNames, skippedTasks, skipsOf } from "../copy/definitions/skipping.js";
 import { LOCKS_OF_STATEMENT, statementOf } from "../copy/queue/worker.js";
-import { counted } from "../plan/quantities.js";
+import { counted, listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Connected } from "../postgres/connect/workers.js";
@@ -65,6 +65,16 @@ export async function trySchema(
       ),
     );
 
+  const names = [...skipped].flatMap((task) => (skippableNames(task) ? task.label : []));
+  const told = those(
+    names.length > 0 &&
+      warning(
+        "definition-left",
+        `definitions.skip leaves out ${listed(names, 30)}.`,
+        "If that is more than you meant, narrow its patterns.",
+      ),
+  );
+
   return servers.target.withConnection("trial", async (target) => {
     await target.run("begin");
     const due = tasks.filter(({ done }) => !done).toSorted((a, b) => a.stage - b.stage);
@@ -86,7 +96,7 @@ export async function trySchema(
       );
     }
     const isWhole = findings.every(({ level, code }) => level === "warning" && code !== "lock-table");
-    findings.push(...idle, ...(await look({ target, isWhole })));
+    findings.push(...told, ...idle, ...(await look({ target, isWhole })));
     await target.run("rollback");
     return findings;
   });

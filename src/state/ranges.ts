@@ -9,6 +9,8 @@ export interface Span {
   to?: string[] | undefined;
   /** Its share of the table's size. */
   share: number;
+  /** With the verdict `equal`: by column, in how many of these rows each side computes a generated value in its own way. */
+  recomputed?: Record<string, number> | undefined;
 }
 
 /** `noted`: it differs, and the keys that do are among the suspects. */
@@ -96,11 +98,13 @@ export function replaceRanges(target: Connection, ranges: Pick<Range, "oid" | "b
 /** A verdict that a crash loses is only found again. */
 export async function saveVerdicts(target: Connection, ranges: Range[], position: Lsn): Promise<void> {
   if (ranges.length === 0) return;
-  const verdicts = ranges.map(({ id, verdict, rows }) => `(${id}, ${literal(verdict ?? "")}, ${rows})`);
+  const verdicts = ranges.map(
+    ({ id, verdict, rows, span }) => `(${id}, ${literal(verdict ?? "")}, ${rows}, ${literal(JSON.stringify(span))})`,
+  );
   await target.run(`
     set local synchronous_commit = off;
-    update rcdml.ranges set verdict = found.verdict, rows = found.rows, position = ${lsnLiteral(position)}, judged_at = now()
-    from (values ${verdicts.join(", ")}) found (id, verdict, rows) where ranges.id = found.id`);
+    update rcdml.ranges set verdict = found.verdict, rows = found.rows, span = found.span::jsonb, position = ${lsnLiteral(position)}, judged_at = now()
+    from (values ${verdicts.join(", ")}) found (id, verdict, rows, span) where ranges.id = found.id`);
 }
 
 /** Forgets all that was found of these tables, or of every table. A state of format 1 has nothing to forget. */

@@ -1,13 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
 import { takingStyles } from "../apply/user-session.js";
+import { groupedBy } from "../catalog/objects.js";
+import { FORMS } from "../catalog/same-form.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { ServerError, type Side } from "../postgres/connect/sqlstate.js";
 import type { Sides } from "../postgres/connect/workers.js";
-import { arrayLiteral, belongsToExtension, identifier, literal, qualified } from "../postgres/sql/identifiers.js";
+import { arrayLiteral, identifier, literal, qualified } from "../postgres/sql/identifiers.js";
 import { inSnapshot, type Snapshot } from "../postgres/wal/snapshot.js";
-import { hasDump, type Selection } from "../state/record.js";
+import type { Range } from "../state/ranges.js";
+import type { Selection } from "../state/record.js";
 import { storedColumns, type TablePair } from "../state/tables.js";
 import { type ComparedPart, tableOn } from "./compare.js";
+import type { Recomputed } from "./result.js";
 import { type Method, rowSql } from "./row-sql.js";
 import { inSpan, readingSpan } from "./spans.js";
 
@@ -28,37 +32,59 @@ export function withoutGenerated(pair: TablePair): TablePair {
   return { ...pair, columns, table: { ...pair.table, lookup, columns: columns.map(({ from }) => from) } };
 }
 
+export function sumRecomputed({ table }: TablePair, ranges: Range[]): Recomputed[] {
+  const counts = ranges.flatMap(({ verdict, span }) =>
+    verdict === "equal" ? Object.entries(span.recomputed ?? {}) : [],
+  );
+  return [...groupedBy(counts, ([column]) => column)].map(([column, same]) => ({
+    table: table.label,
+    column,
+    rows: same.reduce((sum, [, rows]) => sum + rows, 0),
+  }));
+}
+
 /** What computes a generated column. */
 interface Formula {
   expression: string;
   /** The table's. */
   owner: string;
-  /** The bodies of the user's functions that it calls, or that these name. */
-  bodies: string[];
-  /** None of them names a table or reads a setting, which the target could lack. */
+  /** The definitions of the user's functions, operators, dictionaries and the like that it uses, or that these name. */
+  forms: string[];
+  callsUsers: boolean;
+  /** No such function names a table or reads a setting, which the target could lack. */
   isPure: boolean;
 }
 
 const FORMULA = String.raw`
   with recursive
-  own as (select oid, proname, concat(prosrc, to_jsonb(p) ->> 'prosqlbody') as body, prosrc, proconfig from pg_proc p
-          where oid >= 16384 and not ${belongsToExtension("p.oid", "pg_proc")}),
-  made as (select * from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum) where adrelid = $1::regclass and attname = $2),
-  called (oid, body) as (
-    select 0::oid, adbin::text from made
-    union select own.oid, own.body from called, own
-    where called.body ~ ('funcid ' || own.oid || ' ') or called.oid <> 0 and strpos(lower(called.body), lower(proname)) > 0)
+  own as materialized (
+    select catalog, object, form, lower(names[cardinality(names)]) as name
+    from (${FORMS}) forms (catalog, object, namespace, form), pg_identify_object_as_address(catalog, object, 0) address (kind, names)
+    where object >= 16384 and catalog not in ('pg_class'::regclass, 'pg_cast'::regclass)
+      and not exists (select from pg_depend where (classid, objid, deptype) = (catalog, object, 'e'))),
+  made as (select d.tableoid, * from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum) where adrelid = $1::regclass and attname = $2),
+  used as (
+    select own.* from made, pg_depend, own
+    -- Before version 15, the dependencies are the column's.
+    where (classid, objid, objsubid) in ((made.tableoid, made.oid, 0), ('pg_class'::regclass::oid, adrelid, adnum::int))
+      and (refclassid, refobjid) = (catalog, object)
+    union
+    select own.* from used, own
+    where own.name = any (regexp_split_to_array(lower(used.form), '\W+')) or own.name !~ '^\w+$' and strpos(lower(used.form), own.name) > 0)
   select format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(atttypid, atttypmod)) as expression,
          (select relowner::regrole::text from pg_class where oid = adrelid) as owner,
-         array(select concat(proname, prosrc, proconfig) collate "C" from called join own using (oid) order by 1) as bodies,
+         array(select concat(name, ' ', form) collate "C" from used order by 1) as forms,
+         exists (select from used where catalog = 'pg_proc'::regclass) as "callsUsers",
          not exists (
-           select from called where oid <> 0 and (body ~* 'current_setting|\mexecute\M|:relid [1-9]' or exists (
-             select from regexp_matches(lower(body), '(?:from|join|only|\.)\s*"?(\w+)', 'g') word, pg_class c
+           select from used where catalog = 'pg_proc'::regclass and (form ~* 'current_setting|\mexecute\M' or exists (
+             select from regexp_matches(lower(form), '(?:from|join|only|\.)\s*"?(\w+)\M(?!"?\s*\()', 'g') word, pg_class c
              where c.oid >= 16384 and lower(relname) = word[1]))) as "isPure"
   from made`;
 
 /** One side's rows of a range, in the order of their inputs. It needs the transaction of its snapshot. */
 class Reader {
+  private readonly formulas = new Map<string, Formula>();
+
   constructor(
     private readonly connection: Connection,
     private readonly side: Side,
@@ -84,14 +110,17 @@ class Reader {
     return this.connection.rows<Row>(`fetch ${FETCHED} from rcdml_rows`);
   }
 
-  formulaOf(name: string): Promise<Formula> {
-    return this.connection.row<Formula>(FORMULA, [qualified(tableOn(this.side, this.part.pair)), name]);
+  async formulaOf(name: string): Promise<Formula> {
+    const table = qualified(tableOn(this.side, this.part.pair));
+    const formula = this.formulas.get(name) ?? (await this.connection.row<Formula>(FORMULA, [table, name]));
+    this.formulas.set(name, formula);
+    return formula;
   }
 
   /** Whether this server would give these rows the values that they have. The user's functions run as the table's owner. */
   computes(
     name: string,
-    { expression, owner, bodies }: Formula,
+    { expression, owner, callsUsers }: Formula,
     rows: Row[],
     { session }: Selection,
   ): Promise<boolean> {
@@ -101,7 +130,7 @@ class Reader {
     const settings =
       session && `${takingStyles(session)} select set_config('search_path', ${literal(session.searchPath)}, true);`;
     return this.connection.value<boolean>(`
-      savepoint computing; set local transaction_read_only = on; ${bodies.length > 0 ? `set local role ${owner}; ${settings ?? ""}` : ""}
+      savepoint computing; set local transaction_read_only = on; ${callsUsers ? `set local role ${owner}; ${settings ?? ""}` : ""}
       select not exists (
         select from ${table}
         where t.ctid = any (${ctids}) and (t.tableoid, t.ctid) in (select * from unnest(${partitions}, ${ctids}))
@@ -111,7 +140,7 @@ class Reader {
 }
 
 /** Of a range in which only generated columns differ: how many rows each side computes in its own way, by column; or a column that is wrong, and no `repair` can mend. */
-export type Recomputation = { counts: Map<string, number> } | { column: string; isStale: boolean };
+export type Recomputation = { counts: Record<string, number> } | { column: string; isStale: boolean };
 
 /**
  * The one difference that is none: a generated value that each server computes in its own way, from the same row and by the same
@@ -135,11 +164,12 @@ export async function compareGenerated(
     const [was, is] = await Promise.all([ours.formulaOf(column), theirs.formulaOf(column)]);
     if (!(await theirs.computes(column, is, fresh, selection))) return undefined;
     if (!(await ours.computes(column, was, old, selection))) return { column, isStale: true };
-    // A clone's expression is the source's. Two versions may print one differently, so the operator's is tried.
+    // Two versions may print one expression differently, so the source's is tried on the target.
     const isSame =
       was.isPure &&
-      isDeepStrictEqual(was.bodies, is.bodies) &&
-      (hasDump(selection) || (await theirs.computes(column, { ...is, expression: was.expression }, fresh, selection)));
+      isDeepStrictEqual(was.forms, is.forms) &&
+      (was.expression === is.expression ||
+        (await theirs.computes(column, { ...is, expression: was.expression }, fresh, selection)));
     return isSame ? "recomputed" : { column, isStale: false };
   };
   const compare = async (): Promise<Recomputation | undefined> => {
@@ -147,7 +177,7 @@ export async function compareGenerated(
     const counts = new Map<string, number>();
     for (;;) {
       const [before, after] = await Promise.all([ours.next(), theirs.next()]);
-      if (before.length === 0) return counts.size > 0 ? { counts } : undefined;
+      if (before.length === 0) return counts.size > 0 ? { counts: Object.fromEntries(counts) } : undefined;
       if (before.some(({ inputs }, at) => inputs !== after[at]?.inputs)) return undefined;
       for (const [place, name] of names.entries()) {
         const differs = (_: Row, at: number): boolean => before[at]?.outputs[place] !== after[at]?.outputs[place];

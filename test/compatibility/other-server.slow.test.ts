@@ -125,15 +125,19 @@ describe("on one version", () => {
     const move = await moveOf();
     const admin = new Database(move.source.server, "postgres");
     await admin.run("create database cold");
-    await new Database(move.source.server, "cold").run("create table old_log as select 1 as day");
+    await new Database(move.source.server, "cold").run("create table old_log as select 1 as day, 'UTC' as tz");
     await move.source.run(`${foreignServer(move.source.server.port, "cold")}
-      create table log (day int) partition by range (day);
+      create table log (day int, tz text) partition by range (day);
       create foreign table old_log partition of log for values from (0) to (10) server far;
       create table new_log partition of log default; insert into log values (11);
       create table plain (day int); insert into plain values (5); create foreign table heir () inherits (plain) server far options (table_name 'old_log');
       create materialized view days as select count(*) from log`);
-    await admin.run("alter database cold allow_connections false");
+    // A look that read the foreign partition would wait here.
+    const holder = await new Database(move.source.server, "cold").session();
+    await holder.query("begin; lock table old_log");
     expect((await findings(move)).problem("view-not-refreshed")).toMatch(/: public.days\.$/);
+    await holder.end();
+    await admin.run("alter database cold allow_connections false");
     const { said } = await move.fails(
       "run --yes",
       1,
@@ -153,7 +157,7 @@ describe("on one version", () => {
     const move = await moveOf({
       ...PLAIN_ROLE,
       setup: `${shared} comment on function one is 'one';
-        create function two() returns int language sql as 'select 2'; create table t (m mood, n int default two()); insert into t values ('ok');
+        create function two() returns int language sql as 'select 2'; create table t (m mood, n int default two(), id int generated always as identity); insert into t values ('ok');
         create policy two on t as restrictive using (two() > 0); create index by_n on t (n); alter table t cluster on by_n;
         create table p (n int) partition by range (n); create table p1 partition of p default; create index by_p on p (n)`,
       targetSetup: `set role mover; ${shared} create function two() returns int language sql as 'select 1 + 1'`,
@@ -166,7 +170,7 @@ describe("on one version", () => {
     await move.fails("check", 3, /or set\s+tablespaces:\s+drop/);
     move.setPlan({ tablespaces: "drop" });
     await move.fails("run --until bulk-copy", 1, "already exists", "definitions: { skip: [public.two] }");
-    move.setPlan({ definitions: { skip: ["public.two", "by_*"] } });
+    move.setPlan({ definitions: { skip: ["public.two", "by_*", "t.*", "*_seq"] } });
     await move.rcdml("run --until bulk-copy", "abort --drop-copy --yes");
     const own =
       "select string_agg(prosrc, ',' order by proname), to_regclass('ones')::text, to_regclass('t')::text from pg_proc where proname in ('one', 'two')";
@@ -176,11 +180,13 @@ describe("on one version", () => {
     await move.source.run(
       "create or replace function two() returns int language sql as 'select 3'; create index on t (n) tablespace slow",
     );
+    move.setPlan({ definitions: { skip: ["public.two", "by_n", "t.*", "*_seq"] } });
     await move.finish({ schemas: false });
     expect(await move.target.run(own)).toEqual([["select 1,select 1 + 1", "ones", "t"]]);
     expect([await move.target.count("pg_policy"), await move.target.count("pg_class where relname ~ '^by_'")]).toEqual([
-      1, 0,
+      1, 1,
     ]);
+    expect(await move.target.value("insert into t default values returning id")).toBe(2);
     expect(await move.target.value("select obj_description('one'::regproc)")).toBe("one");
   });
 });
@@ -204,13 +210,15 @@ describe.runIf(isInstalled(18))("to a server with other files and another locale
         create table month (name text) partition by range (name); create table month_1 partition of month for values from ('2024') to ('2025');
         create table event (day int) partition by range (day); create table event_old partition of event for values from (0) to (10);
         create view local_now as select now() at time zone 'posix/America/Chicago' as there, now() at time zone 'Europe/Oslo' as here;
+        create function renamed(zone text) returns text language sql as $$ select case zone when 'posix/Europe/Oslo' then 'Europe/Oslo' end $$;
         create table member (tz text); insert into member values ('posix/Asia/Tokyo'), ('UTC'), ('nowhere')`,
     });
     const reader = await move.source.session();
     await reader.query("begin; table event");
-    await move.source
-      .run("set statement_timeout = 300", "alter table event detach partition event_old concurrently")
-      .catch(() => undefined);
+    const detaching = move.source.attempt("alter table event detach partition event_old concurrently");
+    await expect.poll(() => move.source.count("pg_inherits where inhdetachpending")).toBe(1);
+    await move.source.run("select pg_cancel_backend(pid) from pg_stat_activity where query ~ '^alter table event'");
+    await detaching;
     await reader.query("rollback");
 
     const found = await findings(move);
@@ -223,7 +231,9 @@ describe.runIf(isInstalled(18))("to a server with other files and another locale
       /target's C with en-US\. That affects index public.author_lower_idx\.$/,
     );
     expect(found.problem("zone-names", "blocker")).toMatch(/: posix\/America\/Chicago in view public.local_now\.$/);
-    expect(found.problem("zone-names", "warning")).toMatch(/: posix\/Asia\/Tokyo in rows of public.member.tz\.$/);
+    expect(found.problem("zone-names", "warning")).toMatch(
+      /: posix\/Europe\/Oslo in function public.renamed\(text\), posix\/Asia\/Tokyo in rows of public.member.tz\.$/,
+    );
 
     await move.source.run(...found.sql("pending-detach"), "drop view local_now");
     move.setPlan({ transforms: ["public.notice", "public.author"].map((name) => ({ from: name, to: name })) });

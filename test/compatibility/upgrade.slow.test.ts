@@ -50,6 +50,8 @@ const CODE = `
   ${plpgsql("cleaned()", "begin /* not pg_is_in_backup() */ return (select buffers_clean from pg_stat_bgwriter); end")}
   ${plpgsql("tagged()", "begin perform set_config('app.user_id', '1', true); return set_config('app.user-id', '1', true); end")}
   ${plpgsql("seconds()", "begin return query select extract(epoch from now()); perform !! 5, @ -1, 1 != 2, 'a @ b'; end", "setof float8")}
+  ${plpgsql("aliased()", "begin /* not txid_current() */ return (select tags from (select 1 as tags) t); end")}
+  create materialized view by_alias as select aliased();
   ${plpgsql("shuffled()", "begin perform setseed(0.5); return random(); end")}
   ${plpgsql("report()", "declare lines cursor for select 1; begin open lines; return lines; end", "refcursor")}
   ${plpgsql("first_line()", "declare own cursor for select 1; n int; begin open own; fetch own into n; return n; end")}
@@ -122,7 +124,7 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
   test("what only one result can be right for is mended, there and back", async () => {
     const move = await moveOf({
       roles: role("web"),
-      plan: { rollback: true, definitions: { skip: ["public.all_of", "json_value.gone", "json_value"] } },
+      plan: { rollback: true, definitions: { skip: ["public.all_of", "public.json_value.gone", "json_value"] } },
       setup: `
         create type json_scalar as enum ('a');
         create table json_value (id serial primary key, json json_scalar, path jsonpath, paths jsonpath[]);
@@ -189,7 +191,6 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
   test("a generated value that each side computes in its own way is told and passes, and no other difference does", async () => {
     const move = await moveOf({
       setup: `
-        create table factor as select 1 as n;
         create function stems(text) returns tsvector language sql immutable as $$ select to_tsvector('english', $1) $$;
         create function searched(text) returns tsvector language sql immutable as 'select stems($1)';
         create table article (id int primary key, body text, words tsvector generated always as (to_tsvector('english', body)) stored,
@@ -197,9 +198,7 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
         insert into article select n, case when n % 1000 = 0 then 'added' else 'plain' end from generate_series(1, 25000) n;
         alter table article enable row level security, force row level security;
         create table bag (body text, words tsvector generated always as (searched(body)) stored);
-        insert into bag values ('added'), ('added'), ('plain');
-        create function scaled(int) returns int language sql immutable as 'select $1 * n from public.factor';
-        create table stale (id int primary key, size int generated always as (scaled(id)) stored); insert into stale values (1)`,
+        insert into bag values ('added'), ('added'), ('plain')`,
     });
     for (const side of [move.source, move.target]) await side.run("alter role owner bypassrls");
     await move.source.run("alter table article owner to pg_monitor; grant create on schema public to pg_monitor");
@@ -215,29 +214,27 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
       "computes the generated column words of public.article differently from the source, in 25 rows",
     );
 
-    // The source's row keeps a value that it would not compute now.
-    await move.source.run("update factor set n = 3");
-    await move.target.tamper(
-      "update factor set n = 3; update stale set id = id; update factor set n = 1",
-      "update article set body = 'other' where id = 24001",
-    );
+    await move.target.tamper("update article set body = 'other' where id = 24001");
     const { tables } = await move.json("verify");
     expect(tables.filter(({ equal }: { equal: boolean }) => !equal)).toMatchObject([
       { name: "public.article", differences: [{ key: "(id)=(24001)" }] },
-      { name: "public.stale", differences: [{ key: "(id)=(1)" }] },
     ]);
-    await move.source.run("drop table stale");
-    await move.rcdml("repair --yes", "run --yes --reuse-verify");
+    await move.rcdml("repair article --yes");
+    expect(await move.json("verify")).toMatchObject({
+      earlier: expect.arrayContaining(["public.bag"]),
+      recomputed: expect.arrayContaining(recomputed),
+    });
+    await move.rcdml("run --yes --reuse-verify");
     expect(await move.target.count("article where words @@ to_tsquery('english', 'added') or body = 'other'")).toBe(25);
   });
 
   test("a generated value that is stale, or comes from other definitions, is a difference with a fix that works", async () => {
     const definitions = (factor: number) => `
-      create function gross(int) returns int language sql immutable as 'select $1 * ${factor}';
+      create function gross(int, int default ${factor}) returns int language sql immutable as 'select $1 * $2';
       create table price (id int primary key, body text, gross int generated always as (gross(id)) stored,
                           words tsvector generated always as (to_tsvector('english', trim(body))) stored);`;
     const move = await moveOf({
-      setup: `${definitions(2)} insert into price values (1, 'added'); create or replace function gross(int) returns int language sql immutable as 'select $1 * 3'`,
+      setup: `${definitions(2)} insert into price values (1, 'added'); create or replace function gross(int, int default 3) returns int language sql immutable as 'select $1 * $2'`,
       targetSetup: `set role owner; ${definitions(4)}`,
       plan: { schema: "existing" },
     });
@@ -249,10 +246,48 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
       "column gross of public.price differs, since what computes it is defined differently",
     );
     await move.target.run(
-      "create or replace function gross(int) returns int language sql immutable as 'select $1 * 3'",
+      "create or replace function gross(int, int default 3) returns int language sql immutable as 'select $1 * $2'",
     );
     await move.rcdml("bulk-copy --redo public.price", "run --yes");
     expect(await move.target.run("select gross, words::text from price")).toEqual([[3, "'add':1"]]);
+  });
+
+  test("a value that comes from a setting which the target lacks is no recomputation", async () => {
+    const move = await moveOf({
+      setup: `reset role; alter database :db set app.pepper = 'x'; set app.pepper = 'x'; set role owner;
+        create function peppered(int) returns text language sql immutable as $$ select $1 || current_setting('app.pepper', true) $$;
+        create table secret (id int primary key, hash text generated always as (peppered(id)) stored); insert into secret values (1)`,
+    });
+    await move.fails("run --yes", 4, "column hash of public.secret differs");
+  });
+
+  test("a text search configuration that the target has in another form is no recomputation", async () => {
+    const definitions = (copied: string) => `
+      create text search configuration own (copy = ${copied});
+      create table page (body text, words tsvector generated always as (to_tsvector('own', body)) stored);`;
+    const move = await moveOf({
+      setup: `${definitions("english")} insert into page values ('the cats')`,
+      targetSetup: `set role owner; ${definitions("simple")}`,
+      plan: { schema: "existing" },
+    });
+    await move.fails(
+      "run --yes",
+      4,
+      "column words of public.page differs, since what computes it is defined differently",
+    );
+  });
+
+  test.each(["LATIN1", "SQL_ASCII"])("bodies and stems are tried in %s too", async (encoding) => {
+    const move = await moveOf({
+      options: `encoding ${encoding}`,
+      targetOptions: `encoding ${encoding}`,
+      setup: `create function arranged(n int) returns numeric language sql as 'select !! n::int8';
+        do $$ begin execute format('create function size() returns text language sql as %L', 'select 1 -- ' || convert_from(decode('f6df', 'hex'), '${encoding}')); end $$;
+        create table note as select 'added kitabi adim'::text as body, to_tsvector('english', 'added') as words`,
+    });
+    const found = await findings(move);
+    expect([found.blockers, found.problem("untried")]).toEqual([["function-bodies"], ""]);
+    expect(found.problem("stored-stems")).toMatch("holds stems");
   });
 
   test("a target that the operator defines is looked at as it will be", async () => {
@@ -288,7 +323,7 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     });
     const { server } = move.target;
     await move.source.run(
-      "do $$ begin for i in 1..5000 loop perform txid_current(); commit; end loop; end $$",
+      `do $$ begin while txid_current() < ${await move.target.value("select txid_current()")} + 1000 loop commit; end loop; end $$`,
       "insert into outbox default values",
     );
     await move.target.run(

@@ -11,7 +11,7 @@ const BEHAVIOUR = String.raw`
 
 function readClasses(connection: Connection, tries: boolean): Promise<{ name: string; behaviour: string }> {
   return connection.row(`
-    select concat_ws(' with ', datctype, coalesce(to_jsonb(d) ->> 'datlocale', to_jsonb(d) ->> 'daticulocale')) as name,
+    select concat_ws(' with ', datctype, coalesce(to_jsonb(d) ->> 'datlocale', to_jsonb(d) ->> 'daticulocale'), nullif(getdatabaseencoding(), 'UTF8')::text) as name,
            ${tries ? BEHAVIOUR : "datctype::text"} as behaviour
     from pg_database d where datname = current_database()`);
 }

@@ -24,7 +24,7 @@ async function validate(connection: Connection, searchPath: string, keys: string
   const routines = await connection.rows<{ key: string; signature: string; sql: string }>(
     `select key, p.oid::regprocedure::text as signature, ${validating(PATH)} as sql
      from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang,
-     concat(nspname, '.', proname, md5(convert_to(prosrc, 'UTF8'))) key
+     concat(nspname, '.', proname, md5(regexp_replace(prosrc collate "C", '[^ -~]', '', 'g'))) key
      where lanname in ('sql', 'plpgsql') and prosrc <> '' and ${isUserSchema("nspname")} and not ${belongsToExtension("p.oid", "pg_proc")}
        and ($2::text[] is null or key = any ($2))
      order by 2`,

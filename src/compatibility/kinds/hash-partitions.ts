@@ -1,4 +1,4 @@
-import { blocker } from "../../report/finding.js";
+import { blocker, warning } from "../../report/finding.js";
 import { always, type Kind } from "../kind.js";
 import { readPartitioned, rerouting } from "../partitioned.js";
 
@@ -11,22 +11,23 @@ export const HASH_PARTITIONS: Kind = {
       exists (select from pg_opclass where oid = any (partclass) and opcintype = 'anyenum'::regtype)
       or exists (select from pg_attribute join pg_type t on t.oid = atttypid join pg_enum on enumtypid = typelem
                  where attrelid = c.oid and attnum = any (partattrs))`;
-    const causes = {
-      "an enum, whose labels get other ids on the target": holdsEnum,
-      ...(isRecoded && {
-        "a text, which has other bytes in the target's encoding if it is not ASCII": "0 <> any (partcollation)",
-      }),
-    };
-    const findings = [];
-    for (const [cause, condition] of Object.entries(causes))
-      for (const table of await readPartitioned(scene, `partstrat = 'h' and (${condition})`))
-        findings.push(
-          blocker(
-            "partition-bounds",
-            `${table.label} is partitioned by the hash of ${cause}. So its rows belong in other partitions there, and the copy would fail.`,
-            rerouting(table),
-          ),
-        );
-    return findings;
+    const byEnum = await readPartitioned(scene, `partstrat = 'h' and (${holdsEnum})`);
+    const byText = isRecoded ? await readPartitioned(scene, "partstrat = 'h' and 0 <> any (partcollation)") : [];
+    return [
+      ...byEnum.map((table) =>
+        blocker(
+          "partition-bounds",
+          `${table.label} is partitioned by the hash of an enum, whose labels get other ids on the target. So its rows belong in other partitions there, and the copy would fail.`,
+          rerouting(table),
+        ),
+      ),
+      ...byText.map((table) =>
+        warning(
+          "partition-bounds",
+          `${table.label} is partitioned by the hash of a text. If one is not ASCII, it has other bytes in the target's encoding, and the copy will fail.`,
+          rerouting(table),
+        ),
+      ),
+    ];
   },
 };

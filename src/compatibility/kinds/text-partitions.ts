@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { hasForeignHeir } from "../../postgres/sql/identifiers.js";
 import { readLocaleOptions } from "../../postgres/sql/locale.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
 import { attemptEach } from "../attempts.js";
@@ -25,7 +26,7 @@ async function sample(source: Connection, { oid }: Partitioned): Promise<{ keys:
             array(select replace(found[1], '''''', '''') from regexp_matches(pg_get_expr(relpartbound, 0), '''((?:[^'']|'''')*)''', 'g') found) as bounds
      from pg_inherits join pg_class c on c.oid = inhrelid join pg_partitioned_table on partrelid = inhparent
      join pg_attribute on (attrelid, attnum) = (partrelid, partattrs[0])
-     where inhparent = $1 and partnatts = 1 and relkind <> 'f' limit 100`,
+     where inhparent = $1 and partnatts = 1 and not ${hasForeignHeir("c.oid")} limit 100`,
     [oid],
   );
   const bounds = partitions.flatMap((each) => each.bounds);

@@ -33,7 +33,7 @@ export const TRANSACTION_IDS: Kind = {
     const stores =
       columns.length > 0 ||
       callers.some(({ name, isRoutine, text }) =>
-        isRoutine ? /\b(new\.|insert\s)/i.test(text) : !name.startsWith("view "),
+        isRoutine ? /\b(new \.|insert\s)/i.test(text) : !name.startsWith("view "),
       );
     const others = callers.filter(
       ({ name }) => !columns.includes(name.replace(/^default value for column (.*) of table (.*)/, "$2.$1")),

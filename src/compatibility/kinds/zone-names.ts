@@ -1,6 +1,6 @@
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { literal } from "../../postgres/sql/identifiers.js";
+import { hasForeignHeir, literal } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
 import { attemptEach } from "../attempts.js";
 import { always, type Kind } from "../kind.js";
@@ -36,14 +36,24 @@ async function readUses(scene: Scene): Promise<Use[]> {
                     attname, c.oid::regclass) as sql
       from pg_attribute join pg_class c on c.oid = attrelid join pg_type t on t.oid = atttypid
       where attrelid >= 16384 and attname ~* 'time_?zone|(^|_)(tz|tzid|zone)(_|$)' and typcategory in ('S', 'E')
-        and relkind in ('r', 'p') and not relispartition and ${scene.moves()}`),
+        and relkind in ('r', 'p') and not relispartition and not ${hasForeignHeir("c.oid")} and ${scene.moves()}`),
   ]);
   const stored = await attemptEach<string[]>(
     scene.source,
     columns.map(({ sql }) => sql),
   );
   return [
-    ...callers.map((caller) => ({ name: caller.name, zones: stringsIn(caller), isDefinition: true })),
+    ...callers.flatMap((caller) => {
+      // A body may name a zone for another purpose, such as to give its new name.
+      const isApplied = (zone: string): boolean =>
+        !caller.isRoutine || new RegExp(`zone (\\( |to |= )?'${zone.replaceAll("+", "\\+")}'`, "i").test(caller.text);
+      const zones = stringsIn(caller).filter((zone) => ZONE.test(zone));
+      return [true, false].map((applied) => ({
+        name: caller.name,
+        zones: zones.filter((zone) => isApplied(zone) === applied),
+        isDefinition: applied,
+      }));
+    }),
     ...settings,
     ...columns.map(({ name }, at) => ({ name, zones: stored[at]?.value ?? [], isDefinition: false })),
   ];

@@ -13,19 +13,23 @@ export function skipsOf({ definitions }: Pick<Selection, "definitions">): string
   return definitions?.skip ?? [];
 }
 
-/** A pattern need not have the schema, but a part must have its table: a trigger often has its function's name. No wildcard spans a dot. */
+/** An object's pattern need not have the schema. A part's has that and its table, so that none meant for an object can match it. No wildcard spans a dot. */
 export function isSkipped(patterns: string[], { schema, object, part }: Names): boolean {
   const names = part ? [schema, object, part] : [schema, object];
   return patterns.some((pattern) => {
     const pieces = pattern.split(".");
     const from = names.length - pieces.length;
-    return (from === 0 || from === 1) && pieces.every((piece, at) => globOf(piece).test(names[from + at] ?? ""));
+    return (
+      (from === 0 || (from === 1 && !part)) && pieces.every((piece, at) => globOf(piece).test(names[from + at] ?? ""))
+    );
   });
 }
 
 /** A routine's are without its arguments. Undefined for what cannot be skipped. */
-function skippableNames({ work }: DefinitionTask): Names | undefined {
+export function skippableNames({ work }: DefinitionTask): Names | undefined {
   if (NEVER.test(work.kind) || ANNOTATION.test(work.kind)) return undefined;
+  // An identity's sequence is part of its column.
+  if (work.kind === "SEQUENCE" && !work.undo) return undefined;
   const { schema, tag } = namesOf(work);
   const at = OF_TABLE.test(work.kind) ? tag.indexOf(" ") : -1;
   if (at >= 0) return { schema, object: tag.slice(0, at), part: tag.slice(at + 1) };

@@ -9,7 +9,7 @@ import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import type { Statement } from "../../postgres/driver/script.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
-import { qualified } from "../../postgres/sql/identifiers.js";
+import { hasForeignHeir, qualified } from "../../postgres/sql/identifiers.js";
 import { inRange, isWhole, type PageRange, WHOLE_TABLE } from "../../postgres/sql/pages.js";
 import { parseLsn } from "../../postgres/wal/lsn.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
@@ -33,10 +33,6 @@ const TINY = 1 << 20;
 
 /** About the most that making or analyzing one table locks: it, its type, its indexes and what they refer to. */
 export const LOCKS_OF_STATEMENT = 8;
-
-const HAS_FOREIGN_HEIR = `
-  with recursive heirs (heir) as (select $1::oid union select inhrelid from heirs join pg_inherits on inhparent = heir)
-  select exists (select from heirs join pg_foreign_table on ftrelid = heir)`;
 
 export async function prepareForBuilding(target: Connection): Promise<void> {
   await enterReplicaMode(target);
@@ -146,7 +142,10 @@ async function runStatements(
     if (!failed || !pair) throw withWayOn(error, tasks);
     await target.run("rollback");
     // ANALYZE reads a table's heirs too, and a foreign one's server need not admit the target yet.
-    if (failed.stage === STAGE.analyze && (await target.value<boolean>(HAS_FOREIGN_HEIR, [pair.into.oid]))) {
+    if (
+      failed.stage === STAGE.analyze &&
+      (await target.value<boolean>(`select ${hasForeignHeir(`${pair.into.oid}::oid`)}`))
+    ) {
       await target.run(markDone([failed]));
       return [failed];
     }

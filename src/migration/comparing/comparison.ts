@@ -17,7 +17,6 @@ import { closeToOutsiders } from "../../state/readers.js";
 import type { Table, TablePair } from "../../state/tables.js";
 import { type ComparedPart, compareParts, type Part } from "../../verify/compare.js";
 import { compareGenerated } from "../../verify/recomputed.js";
-import type { Recomputed } from "../../verify/result.js";
 import { chooseMethod, type Method, rowSql } from "../../verify/row-sql.js";
 import { cutIntoSpans, largestReading } from "../../verify/spans.js";
 import { rcdml, say } from "../../words.js";
@@ -86,23 +85,11 @@ export class Comparison {
   readonly read = { rows: 0, bytes: 0, tables: new Set<number>() };
   /** By the table's label. */
   readonly miscomputed = new Map<string, Miscomputed>();
-  /** By the range. */
-  private readonly recomputed = new Map<number, { table: string; counts: Map<string, number> }>();
 
   constructor(
     private readonly migration: Migration,
     private readonly options: ComparisonOptions,
   ) {}
-
-  /** Of the ranges that it has read itself. */
-  get recomputedColumns(): Recomputed[] {
-    const all = [...this.recomputed.values()].flatMap(({ table, counts }) =>
-      [...counts].map(([column, rows]) => ({ table, column, rows })),
-    );
-    return [...groupedBy(all, ({ table, column }) => `${table} ${column}`).values()].map((same) =>
-      same.reduce((sum, { rows }) => ({ ...sum, rows: sum.rows + rows })),
-    );
-  }
 
   /** Takes snapshots, reads what is due until they expire, and lends them to `use`. */
   async round<Result>(
@@ -190,9 +177,9 @@ export class Comparison {
         try {
           const found =
             !part.equal && options.checksums ? await compareGenerated(sides, part, view, record.selection) : undefined;
-          if (found && "counts" in found) this.recomputed.set(range.id, { table: pair.table.label, ...found });
-          else if (found) this.miscomputed.set(pair.table.label, { table: pair.table, ...found });
-          const equal = part.equal || (found !== undefined && "counts" in found);
+          if (found && "column" in found) this.miscomputed.set(pair.table.label, { table: pair.table, ...found });
+          range.span.recomputed = found && "counts" in found ? found.counts : undefined;
+          const equal = part.equal || range.span.recomputed !== undefined;
           const verdict = equal ? "equal" : (await options.onUnequal(sides, part, view)) ? "noted" : null;
           if (verdict) judged.push(Object.assign(range, { verdict, rows: part.source.rows }));
         } catch (error) {

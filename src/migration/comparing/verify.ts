@@ -21,6 +21,7 @@ import {
   targetRows,
 } from "../../state/tables.js";
 import { SHOWN } from "../../verify/differing-rows.js";
+import { sumRecomputed } from "../../verify/recomputed.js";
 import { describeDifferences, differenceOf, type Verification } from "../../verify/result.js";
 import { largestReading } from "../../verify/spans.js";
 import { UnequalRanges } from "../../verify/unequal-ranges.js";
@@ -166,7 +167,7 @@ async function compare(
       tables,
       rules,
       largeObjects,
-      recomputed: comparison.recomputedColumns,
+      recomputed: finished.flatMap((pair) => sumRecomputed(pair, ranges.get(pair) ?? [])),
       equal: [...tables, ...rules].every(({ equal }) => equal) && largeObjects.length === 0,
       earlier: finished.flatMap(({ table }) => (comparison.read.tables.has(table.oid) ? [] : table.label)),
       skipped: all.flatMap((pair) => (ranges.has(pair) ? [] : pair.table.label)),

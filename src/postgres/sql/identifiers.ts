@@ -90,6 +90,13 @@ export function belongsToExtension(oid: string, catalog = "pg_class"): string {
   return `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`;
 }
 
+/** SQL that is true for a foreign table, or one above it. Reading that waits for another server, for as long as it likes. */
+export function hasForeignHeir(table: string): string {
+  return `${table} in (
+    with recursive above (relation) as (select ftrelid from pg_foreign_table union select inhparent from above join pg_inherits on inhrelid = relation)
+    table above)`;
+}
+
 /** SQL that is true for a schema in which no user has made an operator, or a function with the name of a built-in one or an extension's, but for those that are `trusted`. */
 export function isSafeOnPath(namespace: string, trusted = "false"): string {
   return `(
