@@ -10,7 +10,7 @@ import {
 } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { hasCode, ServerError, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { isBreach, ServerError } from "../postgres/connect/sqlstate.js";
 import type { Statement } from "../postgres/driver/script.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Unchecked } from "../state/record.js";
@@ -129,8 +129,7 @@ export async function mergeBatch(
         say`${error.problem}.`,
         say`The ${TARGET} holds a row that the ${SOURCE} does not, or has a stricter constraint. ${mend(failed)}`,
       );
-      const clash = hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
-      throw blaming(clash ? difference : error, failed ? [failed.table.oid] : []);
+      throw blaming(isBreach(error) ? difference : error, failed ? [failed.table.oid] : []);
     });
   outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
   for (const { oid, places } of outcomes) {

@@ -1,17 +1,12 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/connect/settings.js";
-import { literal } from "../postgres/sql/identifiers.js";
+import { literal, ROLE_SETTINGS } from "../postgres/sql/identifiers.js";
 import type { UserSession } from "../state/record.js";
-
-const SETTINGS = `
-  select setrole, setdatabase, split_part(setting, '=', 1) as name, substr(setting, strpos(setting, '=') + 1) as value
-  from pg_db_role_setting, unnest(setconfig) setting
-  where setdatabase in (0, (select oid from pg_database where datname = current_database()))`;
 
 /** The application's role is taken to be the one, of those that may write, that has the most sessions here. */
 const STYLES = `
-  with settings as (${SETTINGS}),
+  with settings as ${ROLE_SETTINGS},
   application as (
     select r.oid from pg_roles r
     where rolcanlogin and exists (
@@ -32,7 +27,7 @@ export function readUserSession(source: Server): Promise<UserSession> {
     const own = await connection.value<string>("select pg_catalog.current_setting('search_path')");
     await connection.run(`set ${OUR_SEARCH_PATH}`);
     const others = await connection.values<string>(
-      `select value from (${SETTINGS}) settings where name = 'search_path' order by setdatabase desc, setrole`,
+      `select value from ${ROLE_SETTINGS} settings where name = 'search_path' order by setdatabase desc, setrole`,
     );
     const styles = await connection.rows<{ name: string; value: string }>(STYLES, [
       ["TimeZone", ...Object.keys(VALUE_STYLES)],

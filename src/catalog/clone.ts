@@ -4,7 +4,8 @@ import { readArchive, requireConvertible } from "../copy/definitions/archive.js"
 import { type DefinitionTask, definitionTasks } from "../copy/definitions/definitions.js";
 import { withAccess } from "../copy/definitions/ownership.js";
 import { annotationsOf, skippedTasks, skipsOf } from "../copy/definitions/skipping.js";
-import type { Sides } from "../postgres/connect/workers.js";
+import type { Connected } from "../postgres/connect/workers.js";
+import { majorOf } from "../postgres/programs/pg-dump.js";
 import { identifier, IS_USERS_EVENT_TRIGGER, isSafeOnPath, MOVED_EXTENSIONS } from "../postgres/sql/identifiers.js";
 import { measureTables } from "../postgres/sql/pages.js";
 import { loadParser } from "../postgres/sql/syntax.js";
@@ -21,8 +22,6 @@ const OPERATORS = `
                   and classid = any ('{pg_class, pg_rewrite, pg_trigger, pg_constraint, pg_attrdef, pg_policy}'::regclass[]))
     and ${isSafeOnPath("o.oprnamespace")}`;
 
-const MAJOR = "select current_setting('server_version_num')::int / 10000";
-
 export interface Cloning {
   selection: Selection;
   session: UserSession;
@@ -37,11 +36,11 @@ export interface Cloning {
 
 /** The source's definitions, as tasks for the target. */
 export async function cloneDefinitions(
-  sides: Sides,
+  sides: Connected,
   { selection, session, archive, catalog, again, adopting }: Cloning,
 ): Promise<DefinitionTask[]> {
-  const { source, target } = sides;
-  const [sizes, pins, operators, unwanted, present, self, behind, alike, from, to] = await Promise.all([
+  const { source, target, servers } = sides;
+  const [sizes, pins, operators, unwanted, present, self, behind, alike] = await Promise.all([
     measureTables(source, oidsOf(catalog.tables)),
     readPins(source, session, { ofAnyOwner: true }),
     source.value<string | null>(OPERATORS),
@@ -57,8 +56,6 @@ export async function cloneDefinitions(
       select nspname from pg_namespace n join pg_depend on (classid, objid, deptype) = (n.tableoid, n.oid, 'e')
       where refobjid not in (select oid from ${MOVED_EXTENSIONS} moved)`),
     again ? new Set<string>() : findAlike(sides),
-    source.value<number>(MAJOR),
-    target.value<number>(MAJOR),
     loadParser(),
   ]);
   const weights = new Map([...sizes].map(([oid, { bytes }]) => [oid, bytes]));
@@ -79,7 +76,10 @@ export async function cloneDefinitions(
   const placed = entries.map((entry) =>
     selection.tablespaces === "drop" && entry.tablespace ? { ...entry, tablespace: "" } : entry,
   );
-  const all = definitionTasks(withAccess(mended(placed, [from, to]), selection), context);
+  const all = definitionTasks(
+    withAccess(mended(placed, [majorOf(servers.source), majorOf(servers.target)]), selection),
+    context,
+  );
   const skipped = new Set(skippedTasks(all, skipsOf(selection)));
   const tasks = keepingAlike(
     all.filter((task) => !skipped.has(task)),

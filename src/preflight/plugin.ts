@@ -5,6 +5,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { hasCode, ServerError } from "../postgres/connect/sqlstate.js";
 import type { Servers } from "../postgres/connect/workers.js";
+import { majorOf } from "../postgres/programs/pg-dump.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { passingSlotName } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
@@ -51,8 +52,7 @@ export async function explainPluginFailure(
   if (/output_plugin_libraries|as an output plugin/.test([message, detail, hint].join()))
     return notAllowed([plugin], await readAllowed(source));
   if (!hasCode(error, UNDEFINED_FILE)) return undefined;
-  const debian =
-    plugin === "wal2json" ? ` (on Debian: apt install postgresql-${Math.floor(version / 10_000)}-wal2json)` : "";
+  const debian = plugin === "wal2json" ? ` (on Debian: apt install postgresql-${majorOf({ version })}-wal2json)` : "";
   return blocker(
     "plugin",
     say`The ${SOURCE} does not have the plugin ${plugin}.`,

@@ -29,6 +29,30 @@ export interface SchemaOnTrial {
   isWhole: boolean;
 }
 
+/** What the plan's patterns leave out, and those of them that match nothing. */
+function tellSkipped(all: DefinitionTask[], skipped: Set<DefinitionTask>, skips: string[]): Finding[] {
+  const idle = skips
+    .filter((pattern) => skippedTasks(all, [pattern]).length === 0)
+    .map((pattern) =>
+      warning(
+        "filter",
+        `${pattern} in definitions.skip matches nothing that can be skipped.`,
+        "Check its spelling. For a table, use tables.exclude. A column, a default and a valid check cannot be parted from their table.",
+      ),
+    );
+
+  const names = [...skipped].flatMap((task) => (skippableNames(task) ? task.label : []));
+  const told = those(
+    names.length > 0 &&
+      warning(
+        "definition-left",
+        `definitions.skip leaves out ${listed(names, 30)}.`,
+        "If that is more than you meant, narrow its patterns.",
+      ),
+  );
+  return [...told, ...idle];
+}
+
 /** Makes the clone's definitions on the target, in a transaction that never commits. Reports those that fail, and what `look` finds. */
 export async function trySchema(
   sides: Connected,
@@ -55,25 +79,6 @@ export async function trySchema(
   const skips = skipsOf(scope.selection);
   const skipped = new Set(skippedTasks(all, skips));
   const tasks = all.filter((task) => !skipped.has(task));
-  const idle = skips
-    .filter((pattern) => skippedTasks(all, [pattern]).length === 0)
-    .map((pattern) =>
-      warning(
-        "filter",
-        `${pattern} in definitions.skip matches nothing that can be skipped.`,
-        "Check its spelling. For a table, use tables.exclude. A column, a default and a valid check cannot be parted from their table.",
-      ),
-    );
-
-  const names = [...skipped].flatMap((task) => (skippableNames(task) ? task.label : []));
-  const told = those(
-    names.length > 0 &&
-      warning(
-        "definition-left",
-        `definitions.skip leaves out ${listed(names, 30)}.`,
-        "If that is more than you meant, narrow its patterns.",
-      ),
-  );
 
   return servers.target.withConnection("trial", async (target) => {
     await target.run("begin");
@@ -96,7 +101,7 @@ export async function trySchema(
       );
     }
     const isWhole = findings.every(({ level, code }) => level === "warning" && code !== "lock-table");
-    findings.push(...told, ...idle, ...(await look({ target, isWhole })));
+    findings.push(...tellSkipped(all, skipped, skips), ...(await look({ target, isWhole })));
     await target.run("rollback");
     return findings;
   });

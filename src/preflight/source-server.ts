@@ -5,6 +5,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { CONNECTIONS_BESIDE_JOBS, readRoom, type Room } from "../postgres/connect/room.js";
 import type { Server } from "../postgres/connect/server.js";
 import { describeActivity } from "../postgres/locks/locks.js";
+import { majorOf } from "../postgres/programs/pg-dump.js";
 import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { nameOf, say, SOURCE, type Text } from "../words.js";
@@ -36,7 +37,7 @@ export async function readServerFacts(connection: Connection): Promise<ServerFac
 
 /** What either server needs. */
 export function checkServer({ side, version }: Server, facts: ServerFacts, jobs: number, started: boolean): Finding[] {
-  const major = Math.floor(version / 10_000);
+  const major = majorOf({ version });
   return those(
     major < 13 &&
       blocker(
@@ -175,7 +176,7 @@ export async function checkReplication(
 const SOUND_DECODING: Record<number, number> = { 13: 22, 14: 19, 15: 14, 16: 10, 17: 6 };
 
 export function checkMinorRelease(version: number): Finding | false {
-  const [major, minor] = [Math.floor(version / 10_000), version % 10_000];
+  const [major, minor] = [majorOf({ version }), version % 10_000];
   const sound = SOUND_DECODING[major] ?? 0;
   return (
     minor < sound &&

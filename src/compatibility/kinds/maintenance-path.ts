@@ -1,6 +1,7 @@
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { ROLE_SETTINGS } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
 import { attemptEach, validating } from "../attempts.js";
 import { hasBareName, readPathNames } from "../bare-names.js";
@@ -32,8 +33,7 @@ const FACTS = `
   select ${validating("'pg_catalog'")} as trial,
          lanname = 'sql' and not exists (select from pg_type where oid = any (proargtypes) and typtype = 'p') as "isChecked",
          pronamespace::regnamespace::text as home, coalesce(
-           (select substr(setting, 13) from pg_db_role_setting, unnest(setconfig) setting
-            where setting like 'search_path=%' and setrole in (0, proowner) and setdatabase in (0, (select oid from pg_database where datname = current_database()))
+           (select value from ${ROLE_SETTINGS} settings where name = 'search_path' and setrole in (0, proowner)
             order by setrole desc, setdatabase desc limit 1),
            (select reset_val from pg_settings where name = 'search_path')) as path,
          array(select distinct oprname::text from pg_operator o join pg_type t on oprleft in (t.oid, typbasetype)

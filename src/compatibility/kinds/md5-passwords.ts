@@ -1,10 +1,9 @@
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { READS_HASHES } from "../../postgres/sql/identifiers.js";
 import { blocker, those, warning } from "../../report/finding.js";
 import { always, type Kind } from "../kind.js";
 import { USES_DATABASE } from "../scene.js";
-
-const READS_HASHES = "select has_column_privilege('pg_authid', 'rolpassword', 'select')";
 
 /** The methods by which a role can get in over the network: for each range of addresses, that of its first rule. */
 function readMethods(target: Connection, role: string): Promise<string[]> {

@@ -1,4 +1,5 @@
 import { listed } from "../../plan/quantities.js";
+import { ROLE_SETTINGS } from "../../postgres/sql/identifiers.js";
 import { blocker, those } from "../../report/finding.js";
 import { type Kind, reaching } from "../kind.js";
 
@@ -9,8 +10,7 @@ export const STRING_ESCAPES: Kind = {
   applies: reaching(19),
   async find(scene) {
     const names = await scene.source.values<string>(`
-      select coalesce('role ' || nullif(setrole, 0)::regrole, 'the database') from pg_db_role_setting, unnest(setconfig) setting
-      where setdatabase in (0, (select oid from pg_database where datname = current_database())) and ${IS_OFF}
+      select coalesce('role ' || nullif(setrole, 0)::regrole, 'the database') from ${ROLE_SETTINGS} settings where ${IS_OFF}
       union select 'function ' || p.oid::regprocedure from pg_proc p, unnest(proconfig) setting
       where ${IS_OFF} and ${scene.moves("p.tableoid", "p.oid", "pronamespace")}
       order by 1`);

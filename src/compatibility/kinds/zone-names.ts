@@ -1,6 +1,6 @@
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { hasForeignHeir, literal } from "../../postgres/sql/identifiers.js";
+import { hasForeignHeir, literal, ROLE_SETTINGS } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding, warning } from "../../report/finding.js";
 import { attemptEach } from "../attempts.js";
 import { always, type Kind } from "../kind.js";
@@ -27,9 +27,8 @@ async function readUses(scene: Scene): Promise<Use[]> {
   const [callers, settings, columns] = await Promise.all([
     scene.callers(["timezone", "date_trunc", "make_timestamptz"], "zone|date_trunc|timestamptz"),
     scene.source.rows<Use>(`
-      select coalesce('role ' || nullif(setrole, 0)::regrole, 'the database') as name, array[substr(setting, 10)] as zones, false as "isDefinition"
-      from pg_db_role_setting, unnest(setconfig) setting
-      where setting like 'TimeZone=%' and setdatabase in (0, (select oid from pg_database where datname = current_database()))`),
+      select coalesce('role ' || nullif(setrole, 0)::regrole, 'the database') as name, array[value] as zones, false as "isDefinition"
+      from ${ROLE_SETTINGS} settings where name = 'TimeZone'`),
     scene.source.rows<{ name: string; sql: string }>(`
       select format('rows of %s.%I', c.oid::regclass, attname) as name,
              format('select array(select distinct zone::text from (select %I from %s limit ${SAMPLE}) sample (zone) where zone is not null limit 1000)',

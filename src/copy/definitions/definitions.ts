@@ -170,6 +170,12 @@ export function namesOf({ key }: Definition): { schema: string; tag: string } {
   return { schema, tag };
 }
 
+/** The same, with a routine's arguments left out. */
+export function shortNamesOf(definition: Definition): { schema: string; tag: string } {
+  const { schema, tag } = namesOf(definition);
+  return { schema, tag: /^(FUNCTION|PROCEDURE|AGGREGATE)$/.test(definition.kind) ? tag.replace(/\(.*/s, "") : tag };
+}
+
 /** Dropping a partitioned table or index drops its partitions, which the dump does not say. */
 function partitionParents(entries: Entry[], needsOf: (entry: Entry) => Entry[]): Map<Entry, Entry[]> {
   const parents = new Map<Entry, Entry[]>();

@@ -1,16 +1,12 @@
 import { redoCommand, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { hasCode, type ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import type { ServerError } from "../../postgres/connect/sqlstate.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Relation, Table } from "../../state/tables.js";
 import { type Definition, STAGE, type Task } from "../../state/tasks.js";
 import { say, SOURCE } from "../../words.js";
 
 export const DUPLICATES = say`The ${SOURCE} has those rows too, so its index is damaged, or the two servers compare values differently. Find them there with enable_indexscan and enable_bitmapscan off, delete or correct them, and reindex the table.`;
-
-export function isBreach(error: ServerError): boolean {
-  return hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
-}
 
 /** The copied rows are the snapshot's, so only a merge can bring the operator's correction. */
 export async function postpone(target: Connection, { id }: Task): Promise<void> {

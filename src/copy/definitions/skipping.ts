@@ -1,7 +1,7 @@
 import { globOf } from "../../postgres/sql/identifiers.js";
 import type { Selection } from "../../state/record.js";
 import type { Names } from "../queue/revision.js";
-import { type DefinitionTask, namesOf } from "./definitions.js";
+import { type DefinitionTask, shortNamesOf } from "./definitions.js";
 
 /** Rows need these, or the plan has another key for them. */
 const NEVER = /^(TABLE|SCHEMA|EXTENSION|DEFAULT|.* ATTACH|ROW SECURITY|DEFAULT ACL|USER MAPPING|ALTERATION)$/;
@@ -30,14 +30,10 @@ export function skippableNames({ work }: DefinitionTask): Names | undefined {
   if (NEVER.test(work.kind) || ANNOTATION.test(work.kind)) return undefined;
   // An identity's sequence is part of its column.
   if (work.kind === "SEQUENCE" && !work.undo) return undefined;
-  const { schema, tag } = namesOf(work);
+  const { schema, tag } = shortNamesOf(work);
   const at = OF_TABLE.test(work.kind) ? tag.indexOf(" ") : -1;
   if (at >= 0) return { schema, object: tag.slice(0, at), part: tag.slice(at + 1) };
-  return {
-    schema,
-    object: /^(FUNCTION|PROCEDURE|AGGREGATE)$/.test(work.kind) ? tag.replace(/\(.*/s, "") : tag,
-    part: "",
-  };
+  return { schema, object: tag, part: "" };
 }
 
 /** The owners, grants, comments and attachments of some definitions. */

@@ -2,7 +2,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import { type Text, unchanged } from "../../words.js";
-import { type DefinitionTask, namesOf } from "../definitions/definitions.js";
+import { type DefinitionTask, namesOf, shortNamesOf } from "../definitions/definitions.js";
 import { outdatedIndexes } from "../definitions/outdated-indexes.js";
 
 export type Names = Record<"schema" | "object" | "part", string>;
@@ -19,8 +19,8 @@ export function tasksThatMade(tasks: DefinitionTask[], made: Names[]): string[] 
   const keys = new Map<string, string[]>();
   for (const { work } of tasks) {
     if (!work.undo || /ACL$|^COMMENT$/.test(work.kind)) continue;
-    const { schema, tag } = namesOf(work);
-    const name = `${schema}.${/^(FUNCTION|PROCEDURE|AGGREGATE)$/.test(work.kind) ? tag.replace(/\(.*/s, "") : tag}`;
+    const { schema, tag } = shortNamesOf(work);
+    const name = `${schema}.${tag}`;
     keys.set(name, [...(keys.get(name) ?? []), work.key]);
   }
   return made.flatMap(({ schema, object, part }) => {

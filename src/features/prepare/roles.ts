@@ -2,7 +2,7 @@ import { type Ownership, granteeOf } from "../../copy/definitions/ownership.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
-import { identifier, literal } from "../../postgres/sql/identifiers.js";
+import { identifier, literal, READS_HASHES } from "../../postgres/sql/identifiers.js";
 import { PASSWORDLESS_GROUP, PROVIDED_ROLE } from "../../preflight/providers.js";
 import type { UsedRole } from "../../preflight/roles.js";
 import { change, type Change, type Changes, HIDDEN, settingChange } from "./steps.js";
@@ -42,8 +42,7 @@ async function readRoles(connection: Connection): Promise<Map<string, Role>> {
 }
 
 async function readPasswords(source: Connection): Promise<Map<string, string | null> | undefined> {
-  if (!(await source.value<boolean>("select has_column_privilege('pg_authid', 'rolpassword', 'select')")))
-    return undefined;
+  if (!(await source.value<boolean>(READS_HASHES))) return undefined;
   const rows = await source.rows<{ name: string; hash: string | null }>(
     "select rolname as name, rolpassword as hash from pg_authid",
   );

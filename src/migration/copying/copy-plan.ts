@@ -14,7 +14,7 @@ import { TableRewritten, UsageError } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema, majorOf } from "../../postgres/programs/pg-dump.js";
-import { qualified } from "../../postgres/sql/identifiers.js";
+import { hasForeignHeir, qualified } from "../../postgres/sql/identifiers.js";
 import type { PositionedSnapshot } from "../../postgres/wal/snapshot.js";
 import { hasDump } from "../../state/record.js";
 import { readSourceNotes, withTriggersIdentities } from "../../state/source-notes.js";
@@ -136,9 +136,7 @@ export async function finishingStatements(
   });
   const identities = restoringIdentities(altered, chosen.tables).filter(({ table }) => wanted(table.oid));
   // ANALYZE would read a foreign partition, whose server need not admit the target yet.
-  const reachOut = await source.values<number>(
-    "select pg_partition_root(oid)::oid from pg_class where relkind = 'f' and relispartition",
-  );
+  const reachOut = await source.values<number>(`select oid from pg_class where ${hasForeignHeir("oid")}`);
   const roots = chosen.ancestors.filter(
     ({ oid, kind, isPartition }) => kind === "partitioned" && !isPartition && wanted(oid) && !reachOut.includes(oid),
   );

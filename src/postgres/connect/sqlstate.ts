@@ -97,6 +97,11 @@ export function hasCode(error: unknown, ...codes: string[]): error is ServerErro
   return error instanceof ServerError && codes.includes(error.sqlstate);
 }
 
+/** Two rows clash in a unique index or an exclusion constraint. */
+export function isBreach(error: ServerError): boolean {
+  return hasCode(error, SQLSTATE.uniqueViolation, SQLSTATE.exclusionViolation);
+}
+
 /** The snapshot's holder has ended, or a standby's recovery has cancelled a query in it. */
 export class SnapshotGone extends ConnectionLost {}
 

@@ -85,6 +85,14 @@ export const TARGET_GUARD = "rcdml_target_guard";
 /** The source of a regular expression for the names of our triggers, on either side. */
 export const OUR_TRIGGERS = `(rcdml_guard|${TARGET_GUARD}(_rows)?)`;
 
+/** What ALTER ROLE and ALTER DATABASE have set for sessions in this database. A role or a database of 0 stands for all. */
+export const ROLE_SETTINGS = `(
+  select setrole, setdatabase, setting, split_part(setting, '=', 1) as name, substr(setting, strpos(setting, '=') + 1) as value
+  from pg_db_role_setting, unnest(setconfig) setting
+  where setdatabase in (0, (select oid from pg_database where datname = current_database())))`;
+
+export const READS_HASHES = "select has_column_privilege('pg_authid', 'rolpassword', 'select')";
+
 /** SQL that is true for a row of a catalog that an extension's script made. */
 export function belongsToExtension(oid: string, catalog = "pg_class"): string {
   return `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`;
