@@ -122,7 +122,15 @@ export type Event =
   | { type: "step"; step: Step; back?: true }
   | { type: "task"; task: string; done: number; total: number }
   | { type: "copied" | "compared"; rows: number; bytes: number }
-  | { type: "merged"; changes: number; staged: number; tables: number; bytes: number; milliseconds: number }
+  | {
+      type: "merged";
+      changes: number;
+      staged: number;
+      lanes: number;
+      tables: number;
+      bytes: number;
+      milliseconds: number;
+    }
   | ({ type: "progress" } & Progress)
   | { type: "note" | "warning"; code: Code; message: Text };
 

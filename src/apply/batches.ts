@@ -32,16 +32,21 @@ export async function cutIntoBatches(
   ];
   const allowance = await countAhead(target, [...pairs.values(), ...whole.derived]);
   const locks = (batch: Batch): number =>
-    written(batch).reduce((sum, table) => sum + (counted.get(table) ?? 1), LOCKS_BESIDE_DERIVED * batch.derived.length);
+    written(batch).reduce((sum, table) => sum + locksOf(table), LOCKS_BESIDE_DERIVED * batch.derived.length);
   return locks(whole) <= allowance ? [whole] : inBatchesWithin(allowance, inseparable(whole), locks).map(joined);
+}
+
+/** Once `countAhead` has seen it. */
+export function locksOf(table: Destination): number {
+  return counted.get(table) ?? 1;
 }
 
 /** Learns what each table locks, and returns how many locks there is room for. */
 export async function countAhead(target: Connection, tables: Destination[]): Promise<number> {
   const unknown = tables.filter((table) => !counted.has(table));
   const oids = unknown.map(({ into }) => into.oid);
-  const [allowance, locksOf] = await Promise.all([lockAllowance(target), oids.length > 0 && countLocks(target, oids)]);
-  if (locksOf) for (const table of unknown) counted.set(table, locksOf(table.into.oid));
+  const [allowance, found] = await Promise.all([lockAllowance(target), oids.length > 0 && countLocks(target, oids)]);
+  if (found) for (const table of unknown) counted.set(table, found(table.into.oid));
   return allowance;
 }
 

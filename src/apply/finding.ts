@@ -36,17 +36,6 @@ export function deleteOverlap(pair: TablePair, { probe, returning }: { probe: bo
   return `deleted as (delete from ${targetRows(pair)} t ${rows} ${returning})`;
 }
 
-/** Deletes rows by their keys, given as an array constant for each column. It is a bare DELETE, or selects how many it `deleted`. */
-export function deleteByKeys(pair: TablePair, texts: string[]): string {
-  const key = new KeySql(pair);
-  const among = pair.finder && key.isAmong(texts[0]);
-  if (among) return `delete from ${targetRows(pair)} t where ${among}`;
-  return `
-    with overlap (${key.names()}) as (select * from unnest(${texts.map((array) => `${array}::text[]`).join(", ")})),
-    ${deleteOverlap(pair, { probe: pair.finder !== undefined, returning: "returning 1" })}
-    select count(*) as deleted from deleted`;
-}
-
 /** As `deleteOverlap`, for the rows whose `tableoid` and `ctid` a query gives. */
 export function deleteFound(pair: TablePair, query: string, returning: string): string {
   return `

@@ -56,17 +56,11 @@ export class KeySql {
     return terms.join(" and ") || "true";
   }
 
-  /**
-   * The target's row `t` has one of the keys, which are the `texts` of an array constant or else those in `overlap`. One scan of
-   * the index finds them all. Undefined unless the key is a single scalar.
-   */
-  isAmong(texts?: string): string | undefined {
+  /** The target's row `t` has one of the keys in `overlap`, and one scan of the index finds them all. Only for a single scalar. */
+  isAmong(): string | undefined {
     const [pair, more] = this.columns;
     if (!pair || more || !pair.to.builtIn || pair.to.category === "A") return undefined;
-    // The planner would weigh each element of a bare constant.
-    const values = texts
-      ? `(select ${texts}::${pair.to.base}[])::${pair.to.base}[]`
-      : `array(select ${parse(forTarget("k0", pair), pair.to)} from overlap)`;
+    const values = `array(select ${parse(forTarget("k0", pair), pair.to)} from overlap)`;
     return equal(pair.to, pair.collation, `any (${values})`);
   }
 

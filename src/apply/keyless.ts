@@ -2,14 +2,15 @@ import { columnList, convert, forTarget, loggedValue, parseExactly } from "../po
 import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
 import { deleteFound, isWorthProbing } from "./finding.js";
 import { KeySql } from "./key-sql.js";
+import { insertKeeping, ownValues, tracing } from "./lineage.js";
 import { type Pending, placesOf, stagedChanges } from "./survey.js";
 import { insertInto, type Returning, unpacked } from "./writing.js";
 
-function stagedValues(pair: TablePair): string {
+function stagedValues(pair: TablePair): string[] {
   const placeOf = placesOf(pair.table);
-  return storedColumns(pair)
-    .map((column) => convert(loggedValue(`texts[${placeOf(column.from.name)}]`, column), column))
-    .join(", ");
+  return storedColumns(pair).map((column) =>
+    convert(loggedValue(`texts[${placeOf(column.from.name)}]`, column), column),
+  );
 }
 
 /** With nothing but inserts there is no overlap, and nothing to reduce. */
@@ -20,7 +21,7 @@ export function mergeInserts(pair: TablePair, pending: Pending, returning: Retur
     deleted as (select where false),
     inserted as (
       ${insertInto(pair)}
-      select ${stagedValues(pair)} from (select ${unpacked("new")} as texts from ${stagedChanges(pending)} offset 0) change
+      select ${stagedValues(pair).join(", ")} from (select ${unpacked("new")} as texts from ${stagedChanges(pending)} offset 0) change
       ${returning.inserted}
     )`;
 }
@@ -56,17 +57,27 @@ export function mergeKeyless(pair: TablePair, pending: Pending, returning: Retur
     ) found
     where copy <= copies`;
 
+  const traces = pair.own.length > 0;
+  const removed = traces ? "returning t.*" : returning.deleted;
+  const kept = `
+    kept as materialized (
+      select * from origins
+      join (select k0, k1, image, row_number() over (partition by image) as copy from (select k0, k1, ${stagedImage} as image from net where copies < 0) held) held using (k0, k1)
+      join (select *, row_number() over (partition by image) as copy from (select ${storedImage} as image, ${ownValues(pair).join(", ")} from deleted t) gone) gone using (image, copy)
+    ),`;
+  // The condition also makes the DELETE finish first, so that rows can trade a unique value.
+  const toInsert = `
+    (select ${traces ? "seq," : ""} texts, generate_series(1, copies) from net where copies > 0 offset 0) copy ${traces ? "left join kept on final = seq" : ""}
+    where (select count(*) from deleted) = (select deleted from expected)`;
+
   return `
-    with
-    net as materialized (
-      select texts, sum(copies) as copies
-      from (
-        select ${unpacked("old")}, -1 from ${changes} and op <> 'I'
-        union all
-        select ${unpacked("new")}, 1 from ${changes} and op <> 'D'
-      ) step (texts, copies)
-      group by texts having sum(copies) <> 0
+    with recursive
+    steps (seq, op, texts, copies) as (
+      select seq, op, ${unpacked("old")}, -1 from ${changes} and op <> 'I'
+      union all
+      select seq, op, ${unpacked("new")}, 1 from ${changes} and op <> 'D'
     ),
+    ${traces ? EACH_COPY : "net as materialized (select texts, sum(copies) as copies from steps group by texts having sum(copies) <> 0)"},
     overlap (number, copies, image ${lookup ? `, ${lookup.names()}` : ""}) as materialized (
       select row_number() over (), -sum(copies)::int8, ${stagedImage} as image ${(finder ?? []).map((name) => `, min(texts[${placeOf(name)}])`).join("")}
       from net where copies < 0 group by 3
@@ -76,12 +87,29 @@ export function mergeKeyless(pair: TablePair, pending: Pending, returning: Retur
              coalesce(sum(copies) filter (where copies > 0), 0)::int8 as inserted
       from net
     ),
-    ${deleteFound(pair, doomed, returning.deleted)},
-    inserted as (
-      ${insertInto(pair)}
-      select ${stagedValues(pair)} from (select texts, generate_series(1, copies) from net where copies > 0 offset 0) copy
-      -- This also makes the DELETE finish first, so that rows can trade a unique value.
-      where (select count(*) from deleted) = (select deleted from expected)
-      ${returning.inserted}
-    )`;
+    ${deleteFound(pair, doomed, removed)},
+    ${traces ? kept : ""}
+    ${insertKeeping(pair, stagedValues(pair), toInsert, returning.inserted)}`;
 }
+
+/**
+ * The net effect where the target has columns of its own, which must follow each row through its updates. Equal rows are thought of
+ * as a stack. A row's values and its height there are then a key, and its first and last step tell as much as any key's.
+ */
+const EACH_COPY = `
+  stacked as materialized (
+    select *, dense_rank() over (order by texts) as k0, sum(copies) over (partition by texts order by seq, copies) + (copies < 0)::int as k1
+    from steps
+  ),
+  net as materialized (
+    select * from (select *, lag(seq) over history is null as first, lead(seq) over history is null as last
+                   from stacked window history as (partition by k0, k1 order by seq, copies)) step
+    where case when copies < 0 then first else last end
+  ),
+  numbered (n, seq, op, k0, k1, new_k0, new_k1) as materialized (
+    select (row_number() over (order by seq))::int, seq, op, min(k0) filter (where copies < 0), min(k1) filter (where copies < 0),
+           min(k0) filter (where copies > 0), min(k1) filter (where copies > 0)
+    from stacked group by seq, op
+  ),
+  traced as (select seq from net where copies > 0 and op = 'U'),
+  ${tracing("k0, k1", "new_k0, new_k1")}`;

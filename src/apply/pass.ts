@@ -1,45 +1,20 @@
-import {
-  blaming,
-  Difference,
-  Failure,
-  redoCommand,
-  Refusal,
-  repairCommand,
-  SchemaChanged,
-  UNMERGED,
-} from "../errors.js";
-import { counted } from "../plan/quantities.js";
+import { Failure, redoCommand, Refusal, SchemaChanged, UNMERGED } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { isBreach, ServerError } from "../postgres/connect/sqlstate.js";
-import type { Statement } from "../postgres/driver/script.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Unchecked } from "../state/record.js";
-import { addToRowCounts, oidsOf, type TablePair, targetRows } from "../state/tables.js";
+import { addToRowCounts, oidsOf, type TablePair } from "../state/tables.js";
 import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { type Batch, cutIntoBatches } from "./batches.js";
-import { type DerivedTable, keepChanges } from "./derived.js";
-import { mergeKeyed } from "./keyed.js";
-import { mergeInserts, mergeKeyless } from "./keyless.js";
+import type { DerivedTable } from "./derived.js";
+import { mergeTables, totals } from "./driver.js";
 import { purgeTables } from "./purge.js";
+import { fromStaging } from "./staged.js";
 import { hasCopiedShape, type Pending, surveyStaging } from "./survey.js";
-import { suspending } from "./suspensions.js";
-import { ONES, PLACES, WHOLE_ROWS } from "./writing.js";
 
 export interface PassResult {
   changes: number;
   /** Their oids. */
   tables: number[];
-}
-
-/** What one statement did, beside what the change stream says that it must do. */
-export interface Outcome {
-  oid: number;
-  deleted: number;
-  inserted: number;
-  expectedDeleted: number;
-  expectedInserted: number;
-  /** Where the inserted rows lie, if that was asked. */
-  places?: string[];
 }
 
 /** With no statistics on staging, a nested loop that the planner picks by itself could take quadratic time. */
@@ -115,23 +90,14 @@ export async function mergeBatch(
   { pending, derived }: Batch,
   unchecked: Unchecked = {},
 ): Promise<string> {
-  const pairOf = (oid: number): TablePair => pairs.get(oid) as TablePair;
   if (derived.length > 0) await target.run(derived.map((each) => each.prepare()).join(";"));
-  const outcomes = await target
-    .batch<Outcome>(
-      pending.map((changes) => mergeTable(pairOf(changes.oid), changes, derived, changes.oid in unchecked)),
-    )
-    .catch((error: unknown) => {
-      if (!(error instanceof ServerError)) throw error;
-      const failed = pending.map(({ oid }) => pairOf(oid)).find((pair) => failureOf(pair) === error.statement?.onError);
-      const difference = new Difference(
-        "rows-differ",
-        say`${error.problem}.`,
-        say`The ${TARGET} holds a row that the ${SOURCE} does not, or has a stricter constraint. ${mend(failed)}`,
-      );
-      throw blaming(isBreach(error) ? difference : error, failed ? [failed.table.oid] : []);
-    });
-  outcomes.forEach((outcome) => requireExpectedCounts(pairOf(outcome.oid), outcome));
+  const outcomes = await mergeTables(
+    target,
+    pending.map((changes) => {
+      const pair = pairs.get(changes.oid) as TablePair;
+      return { pair, work: fromStaging(pair, changes, { derived, locates: changes.oid in unchecked }) };
+    }),
+  );
   for (const { oid, places } of outcomes) {
     const before = unchecked[oid];
     if (before && places)
@@ -157,61 +123,6 @@ export function requireCopiedShape(pair: TablePair, pending: Pending): void {
   );
 }
 
-/** While a key is gone, two rows may share its value. Where the log has whole old rows, they can be told apart without it. */
-function withoutKey(pair: TablePair): TablePair {
-  const { key, columns } = pair.table;
-  const whole = key.length > 0 && key.length < columns.length && columns.every(({ identifies }) => identifies);
-  return whole ? { ...pair, table: { ...pair.table, key: [] } } : pair;
-}
-
-export function mergeTable(copied: TablePair, pending: Pending, derived: DerivedTable[], locates = false): Statement {
-  const pair = pending.doubted ? withoutKey(copied) : copied;
-  const { table } = pair;
-  const counts = `
-    select ${table.oid}::oid, (select count(*) from deleted) as deleted, (select count(*) from inserted) as inserted,
-           expected.deleted::int8 as "expectedDeleted", expected.inserted as "expectedInserted"`;
-  const returning = derived.some((each) => each.inputs.includes(table.oid)) ? WHOLE_ROWS : locates ? PLACES : ONES;
-  const places = returning === PLACES ? ", array(select place::text from inserted) as places" : "";
-  const gathered = keepChanges(derived, table.oid, pending.onlyInserts ? ["inserted"] : ["deleted", "inserted"]);
-  // TRUNCATE is not possible on a table that others refer to, and would give no count to check.
-  const empty = `
-    with deleted as (delete from ${targetRows(pair)} t ${returning.deleted}), inserted as (select where false),
-         expected as (select rows as deleted, 0 as inserted from rcdml.tables where oid = ${table.oid}) ${keepChanges(derived, table.oid, ["deleted"])} ${counts} from expected;`;
-  const merge = pending.onlyInserts ? mergeInserts : table.key.length > 0 ? mergeKeyed : mergeKeyless;
-  const { before, after } = suspending(pair, "merge");
-  return {
-    sql: `${before} ${pending.truncateSeq === null ? "" : empty} ${merge(pair, pending, returning)} ${gathered} ${counts} ${places} from expected ${after}`,
-    onError: failureOf(pair),
-  };
-}
-
-function failureOf({ table }: TablePair): string {
-  return `Cannot merge ${table.label}`;
-}
-
 function redo({ table }: TablePair): Text {
   return say`${UNMERGED} Copy the table again with: ${redoCommand([table.label])}`;
-}
-
-function mend(pair: TablePair | undefined): Text {
-  return say`${UNMERGED} To copy the rows that differ, run: ${repairCommand(pair ? [pair.table.label] : [])}`;
-}
-
-function requireExpectedCounts(pair: TablePair, outcome: Outcome): void {
-  const wrong = (expected: number, verb: string, actual: number): Error => {
-    const problem = say`The counts of ${pair.table.label} are off: the changes call for ${counted(expected, "row")} to be ${verb} on the ${TARGET}, and it was ${actual}. Something other than rcdml has written to it.`;
-    return blaming(new Difference("counts-off", problem, mend(pair)), [pair.table.oid]);
-  };
-  if (outcome.deleted !== outcome.expectedDeleted) throw wrong(outcome.expectedDeleted, "deleted", outcome.deleted);
-  if (outcome.inserted !== outcome.expectedInserted)
-    throw wrong(outcome.expectedInserted, "inserted", outcome.inserted);
-}
-
-export function totals(outcomes: Outcome[]): { oid: number; deleted: number; inserted: number }[] {
-  const byTable = new Map<number, { oid: number; deleted: number; inserted: number }>();
-  for (const { oid, deleted, inserted } of outcomes) {
-    const sum = byTable.get(oid) ?? { deleted: 0, inserted: 0 };
-    byTable.set(oid, { oid, deleted: sum.deleted + deleted, inserted: sum.inserted + inserted });
-  }
-  return [...byTable.values()];
 }

@@ -8,20 +8,22 @@ export async function enterReplicaMode(target: Connection): Promise<void> {
   await target.run("set session_replication_role = replica");
 }
 
-/** The target's table with its list of stored columns, as INSERT and COPY want it. */
-export function tableWithColumns(pair: TablePair): string {
-  const columns = storedColumns(pair).map(({ to }) => to);
+/** The target's table with its list of stored columns, and any `more`, as INSERT and COPY want it. */
+export function tableWithColumns(pair: TablePair, more: string[] = []): string {
+  const columns = [...storedColumns(pair).map(({ to }) => to), ...more.map((name) => ({ name }))];
   return qualified(pair.into) + (columns.length > 0 ? ` (${columnList(columns)})` : "");
 }
 
-export function insertInto(pair: TablePair): string {
-  return `insert into ${tableWithColumns(pair)} overriding system value`;
+export function insertInto(pair: TablePair, more?: string[]): string {
+  return `insert into ${tableWithColumns(pair, more)} overriding system value`;
 }
 
 /** Each subscript of an array that is stored out of line would fetch it whole again. This fetches it once. */
 export function unpacked(array: string): string {
   return `${array} || '{}'::text[]`;
 }
+
+export const NOTHING_UPDATED = "updated as (select where false)";
 
 /** What a merge's DELETE and INSERT give back. */
 export type Returning = Record<"deleted" | "inserted", string>;

@@ -10,7 +10,7 @@ export async function chooseFinders(
   target: Connection,
   catalog: CatalogTable[],
   pairs: { table: Table; found: CatalogTable }[],
-): Promise<(Finder | undefined)[]> {
+): Promise<(Candidate | undefined)[]> {
   const indexesOf = indexReader(catalog);
   const candidates = pairs.map(({ table, found }) => indexesOf(found).flatMap((index) => usable(table, index) ?? []));
   const undecided = pairs.filter(({ table }, at) => table.key.length === 0 && (candidates[at]?.length ?? 0) > 1);
@@ -23,7 +23,7 @@ export async function chooseFinders(
       unique
         ? Number.MAX_VALUE
         : finder.reduce((all, { name }) => all * (distinct.get(`${found.oid} ${name}`) ?? 2), 1);
-    return candidates[at]?.toSorted((a, b) => worth(b) - worth(a))[0]?.finder;
+    return candidates[at]?.toSorted((a, b) => worth(b) - worth(a))[0];
   });
 }
 

@@ -10,6 +10,7 @@ import { rawCopyName, type Table, type TablePair } from "../state/tables.js";
 import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
+import { readUpdating } from "./updating.js";
 
 export function byName(tables: CatalogTable[]): (table: QualifiedName) => CatalogTable | undefined {
   const found = new Map(tables.map((table) => [qualified(table), table]));
@@ -76,10 +77,11 @@ function pairColumns(stored: Column, to: Column, zone: string): ColumnPair {
 
 /** Sets each source table beside its raw copy, or else the target's table of its name. */
 export async function pairTables(target: Connection, tables: Table[]): Promise<Map<number, TablePair>> {
-  const [catalog, suspensions, pins, referenced, zone] = await Promise.all([
+  const [catalog, suspensions, pins, updating, referenced, zone] = await Promise.all([
     readCatalogTables(target, "", { rawCopies: true }),
     readSuspensions(target),
     readTargetPins(target),
+    readUpdating(target),
     target.values<number>(`select confrelid from pg_constraint where contype = 'f'`).then((oids) => new Set(oids)),
     target.value<string>("select coalesce(selection ->> 'timezone', 'UTC') from rcdml.migration"),
   ]);
@@ -96,12 +98,16 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
     const theirs = new Map(
       found.columns.map((column) => [column.name, { ...column, published: false, identifies: false }]),
     );
+    const ours = new Set(table.columns.map(({ name }) => name));
     const pair = {
       table,
       into: { oid: found.oid, schema: found.schema, name: found.name, label: table.label },
       columns: table.columns.map((from) => pairColumns(from, theirs.get(from.name) as Column, zone)),
       partitioned: found.kind === "partitioned",
-      finder: finders[at],
+      own: found.columns.filter(({ name, generated }) => !generated && !ours.has(name)).map(({ name }) => name),
+      finder: finders[at]?.finder,
+      findsOne: finders[at]?.unique ?? false,
+      updating: updating(found.oid),
       truncatable: found.kind === "plain" && !referenced.has(found.oid),
       suspensions: [...(suspensions.get(found.oid) ?? []), ...pins.filter(({ tables }) => tables.includes(found.oid))],
     };

@@ -7,6 +7,7 @@ import { formatLsn, later, type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { readSlot } from "../postgres/wal/slots.js";
 import { isStandby, readTimeline } from "../postgres/wal/timeline.js";
 import { blocker, type Finding } from "../report/finding.js";
+import { readUnevenPieces } from "../state/pieces.js";
 import { type Life, type MigrationRecord, updateRecord } from "../state/record.js";
 import { readStagingPosition } from "../state/staging.js";
 import { rcdml, say, SOURCE, TARGET, type Text } from "../words.js";
@@ -32,9 +33,10 @@ async function judgeSource({ source, target }: Sides, servers: Servers, record: 
 
   // Whatever is staged has been on the source's disk, and so comes before the end that is read after it.
   const { lsn: staged } = await readStagingPosition(target);
-  const inRows = await target.value<Lsn>(
+  const merged = await target.value<Lsn>(
     "select greatest(merged_lsn, schema_lsn, (select max(position) from rcdml.tables)) from rcdml.migration",
   );
+  const inRows = (await readUnevenPieces(target)).reduce((most, { lsn }) => later(most, lsn), merged);
   const timeline = await readTimeline(servers.source);
   const life = { started, timeline: timeline.id };
   if (!known) return { life, provenTo: staged };

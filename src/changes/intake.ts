@@ -1,17 +1,20 @@
 import { asError } from "../errors.js";
-import type { Emit } from "../events.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { givingWay, type Servers } from "../postgres/connect/workers.js";
 import { LOCK } from "../postgres/locks/advisory.js";
 import { formatLsn, later, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
+import { readPieces } from "../state/pieces.js";
 import { closeToOutsiders } from "../state/readers.js";
 import type { MigrationRecord } from "../state/record.js";
-import { readStagingPosition } from "../state/staging.js";
+import { claimStagingPosition, readStagingPosition } from "../state/staging.js";
 import { ReadAgain } from "./change.js";
 import { Condition } from "./condition.js";
 import { Conversion, type Inlet } from "./conversion.js";
 import { type Demand, Feed } from "./feed.js";
+import type { Brakes } from "./lanes/allowance.js";
+import { MergedAlready } from "./lanes/merged-already.js";
+import { KNOWS_PIECES, Spreader } from "./lanes/spreader.js";
 import { type OutputPlugin, outputPlugin } from "./plugin.js";
 import { isOversizedRow, oversizedRowFailure } from "./slot-health.js";
 import { SpoolFailure } from "./spool.js";
@@ -40,7 +43,7 @@ export class Intake {
   private stopping = false;
   private failure: Error | undefined;
   private reading: { stager: Stager; feed: Feed; writer: Writer } | undefined;
-  /** Opened only if other roles can read staging. */
+  /** Opened only if other roles can read staging, or for `throttle.latency`. */
   private reviewing: Promise<Connection> | undefined;
   /** For the work in the background, and for those who wait for it. */
   private readonly work: Condition;
@@ -53,7 +56,7 @@ export class Intake {
     private readonly scope: Pick<MigrationRecord, "name" | "selection">,
     /** Nothing is read before it. */
     ready: Promise<void>,
-    private readonly owner: { emit: Emit; close: (error: Error) => void },
+    private readonly owner: Omit<Brakes, "source"> & { close: (error: Error) => void },
   ) {
     const { name, selection } = scope;
     this.slot = { name, plugin: outputPlugin(selection.plugin, name, servers.source.version) };
@@ -145,7 +148,7 @@ export class Intake {
   }
 
   private run(): Promise<void> {
-    return this.servers.target.withConnection("staging", async (target) => {
+    return this.servers.target.withConnection(`staging ${KNOWS_PIECES}`, async (target) => {
       target.client.on("notification", ({ payload = "" }) => this.hear(payload));
       const conversion = new Conversion(this.servers.source.encoding, target);
       while (await this.takeOver(target)) {
@@ -190,13 +193,14 @@ export class Intake {
   /** Says whether it ended as it should. If not, it has learned something, and the slot is to be read again. */
   private async attempt(target: Connection, conversion: Conversion): Promise<boolean> {
     try {
-      const [position, inlet] = await Promise.all([
-        readStagingPosition(target),
+      const [position, pieces, inlet] = await Promise.all([
+        claimStagingPosition(target),
+        readPieces(target, "select lsn from rcdml_staging.position"),
         conversion.open(),
         target.run(`listen ${CHANNEL}`),
         this.slot.plugin.prepare?.(target),
       ]);
-      await this.write(target, inlet, new Stager(position, inlet.values));
+      await this.write(target, inlet, new Stager(position, inlet.values, new MergedAlready(pieces)));
       return true;
     } catch (error) {
       if (isOversizedRow(error))
@@ -219,7 +223,12 @@ export class Intake {
     const feed = new Feed(this.servers.source, this.slot, stager, orders, onProgress);
     const source = (): Promise<Connection> => (this.reviewing ??= this.servers.source.connect("readers"));
     const reviewReaders = (): Promise<void> => closeToOutsiders(target, source, this.scope);
-    const writer = new Writer({ target, inlet, reviewReaders }, stager, feed, orders);
+    const spreader = new Spreader(this.servers.target, target, {
+      plan: this.owner.plan,
+      emit: this.owner.emit,
+      source,
+    });
+    const writer = new Writer({ target, inlet, spreader, reviewReaders }, stager, feed, orders);
     this.reading = { stager, feed, writer };
     this.announce(stager.staged);
     let failure: Error | undefined;

@@ -1,12 +1,13 @@
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { type RowChange, type Spans, UNCHANGED } from "./change.js";
 
-/** The buffer starts at the first size, and after a very large row goes back to the second. */
+/** The buffer has at least the first size, and only for a very large row more than the second. */
 const [LEAST, ROOMY] = [1 << 16, 32 << 20];
-const [BYTEA_OID, INT2_OID, TEXT_OID] = [17, 21, 25];
+const [BYTEA_OID, INT2_OID] = [17, 21];
+export const TEXT_OID = 25;
 /** The count of fields, and the five fixed fields with their lengths. */
 const FIXED = 2 + 8 + 8 + 12 + 12 + 5;
-const ARRAY_HEADER = 20;
+export const ARRAY_HEADER = 20;
 
 export const COPY_HEADER = Buffer.from("PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0", "latin1");
 export const COPY_TRAILER = Buffer.from([0xff, 0xff]);
@@ -17,7 +18,7 @@ export class StagedRows {
   private view = new DataView(this.block.buffer);
   private at = 0;
   /** Over the memory that the last change came in. */
-  private given: DataView = this.view;
+  private given: { bytes: Buffer; view: DataView } = { bytes: this.block, view: this.view };
   private readonly lsn = new DataView(new ArrayBuffer(8));
   private readonly valueType: number;
 
@@ -55,41 +56,36 @@ export class StagedRows {
     for (const column of unchanged) this.int32(2).int16(column);
   }
 
-  /** The first bytes. They are good until `drop`. */
+  /** The first bytes. They stay as they are, even after `drop`. */
   first(length: number): Buffer {
     return this.block.subarray(0, length);
   }
 
   drop(length: number): void {
-    this.block.copyWithin(0, length, this.at);
-    this.at -= length;
-    if (this.block.length > ROOMY && this.at <= ROOMY) this.resize(ROOMY);
+    if (length > 0) this.resize(Math.max(LEAST, this.at - length, Math.min(3 * this.at, ROOMY)), length);
+  }
+
+  /** Takes back what was added after it had this length. */
+  shorten(length: number): void {
+    this.at = length;
   }
 
   private values(bytes: Buffer, spans: Spans | undefined): void {
     if (!spans) return void this.int32(-1);
     this.arrayHeader(arraySize(spans) - 4, this.valueType, spans.length / 2);
-    if (this.given.buffer !== bytes.buffer) this.given = new DataView(bytes.buffer);
+    if (this.given.bytes !== bytes)
+      this.given = { bytes, view: new DataView(bytes.buffer, bytes.byteOffset, bytes.length) };
     const { block, view, given } = this;
     for (let index = 0; index < spans.length; index += 2) {
       const start = spans[index] as number;
       const length = spans[index + 1] as number;
-      let { at } = this.int32(length < 0 ? -1 : length);
-      // A call into Buffer.copy costs as much as copying a hundred bytes by hand.
-      if (length > 128) at += bytes.copy(block, at, start, start + length);
-      else {
-        let from = start;
-        for (; from + 4 <= start + length; from += 4, at += 4)
-          view.setInt32(at, given.getInt32(bytes.byteOffset + from, true), true);
-        for (; from < start + length; from++) block[at++] = bytes[from] as number;
-      }
-      this.at = at;
+      this.int32(length < 0 ? -1 : length);
+      if (length > 0) this.at += copyBytes(bytes, given.view, start, block, view, this.at, length);
     }
   }
 
-  /** The field's length; then one dimension, "may hold NULLs", the elements' type, their count, and the first index. */
   private arrayHeader(size: number, type: number, count: number): void {
-    this.int32(size).int32(1).int32(1).int32(type).int32(count).int32(1);
+    this.at = writeArrayHeader(this.view, this.int32(size).at, type, count);
   }
 
   private reserve(size: number): void {
@@ -97,10 +93,11 @@ export class StagedRows {
     if (needed > this.block.length) this.resize(needed > ROOMY ? needed + ROOMY / 4 : Math.min(8 * needed, ROOMY));
   }
 
-  private resize(size: number): void {
+  private resize(size: number, from = 0): void {
     const block = Buffer.allocUnsafeSlow(size);
-    this.block.copy(block, 0, 0, this.at);
+    this.at = this.block.copy(block, 0, from, this.at);
     [this.block, this.view] = [block, new DataView(block.buffer)];
+    this.given = { bytes: block, view: this.view };
   }
 
   private int16(value: number): this {
@@ -147,7 +144,12 @@ export class RowCursor {
   }
 
   get op(): string {
-    return String.fromCharCode(this.view.getUint8(this.start + FIXED - 1));
+    return this.opAt(this.start);
+  }
+
+  /** Of the row that starts there. */
+  opAt(start: number): string {
+    return String.fromCharCode(this.view.getUint8(start + FIXED - 1));
   }
 
   /** The places of the values that an update left out. */
@@ -185,6 +187,33 @@ export class RowCursor {
     this.end += 4 + Math.max(0, size);
     return size < 0 ? 0 : this.end - size + ARRAY_HEADER;
   }
+}
+
+/** One dimension, "may hold NULLs", the elements' type, their count, and the first index. Returns where that ends. */
+export function writeArrayHeader(view: DataView, at: number, type: number, count: number): number {
+  view.setInt32(at, 1);
+  view.setInt32(at + 4, 1);
+  view.setInt32(at + 8, type);
+  view.setInt32(at + 12, count);
+  view.setInt32(at + 16, 1);
+  return at + ARRAY_HEADER;
+}
+
+/** A call into Buffer.copy costs as much as copying a hundred bytes by hand. Each view is of the buffer before it. */
+export function copyBytes(
+  from: Buffer,
+  fromView: DataView,
+  start: number,
+  to: Buffer,
+  toView: DataView,
+  at: number,
+  length: number,
+): number {
+  if (length > 128) return from.copy(to, at, start, start + length);
+  let done = 0;
+  for (; done + 4 <= length; done += 4) toView.setInt32(at + done, fromView.getInt32(start + done, true), true);
+  for (; done < length; done++) to[at + done] = from[start + done] as number;
+  return length;
 }
 
 /** With the field's own length word. */

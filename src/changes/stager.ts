@@ -1,8 +1,10 @@
 import { Failure } from "../errors.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
+import type { Piece } from "../state/pieces.js";
 import { recordShapes, type Shape, type StagingPosition } from "../state/staging.js";
 import type { Message } from "./change.js";
 import type { Inlet } from "./conversion.js";
+import type { MergedAlready } from "./lanes/merged-already.js";
 import { RowCursor, StagedRows } from "./staged-rows.js";
 
 /** Enough for one write. A transport stops reading at `FULL`, which bounds memory whatever a transaction's size. */
@@ -15,6 +17,8 @@ export interface Portion {
   rows: Buffer;
   /** Where it ends, and the SQL that stores that. The start of a large transaction has no end, and is not committed. */
   end: { position: Lsn; record: string } | undefined;
+  /** How far it reaches in a table's changes. */
+  reach: (relation: number) => Omit<Piece, "keys">;
 }
 
 /** Holds a slot's changes in memory until they are written. */
@@ -31,8 +35,15 @@ export class Stager {
   private seq: number;
   private boundary: { seq: number; length: number };
   private transaction: "none" | "new" | "already staged" = "none";
+  /** Where that transaction commits, and how many changes it has made to each table so far. */
+  private commitStart: Lsn = 0n;
+  private readonly counts = new Map<number, { of: Lsn; changes: number }>();
 
-  constructor(position: StagingPosition, values: Inlet["values"]) {
+  constructor(
+    position: StagingPosition,
+    values: Inlet["values"],
+    private readonly merged: MergedAlready,
+  ) {
     this.rows = new StagedRows(values);
     this.staged = this.taken = this.received = position.lsn;
     this.seq = position.seq;
@@ -68,7 +79,7 @@ export class Stager {
     if (message.type === "begin") {
       this.advance(message.commitStart);
       this.transaction = message.commitStart < this.received ? "already staged" : "new";
-      this.rows.begin(message.commitStart);
+      this.rows.begin((this.commitStart = message.commitStart));
     } else if (message.type === "commit") {
       this.transaction = "none";
       this.boundary = { seq: this.seq, length: this.rows.length };
@@ -96,7 +107,14 @@ export class Stager {
 
   /** The whole transactions that are waiting, up to a position; failing that, the start of a large one. */
   portion(upTo = this.received): Portion {
-    if (this.received <= this.taken) return { rows: this.rows.first(this.rows.length), end: undefined };
+    if (this.received <= this.taken) {
+      const lsn = this.commitStart;
+      const counts = new Map(
+        [...this.counts].map(([relation, { of, changes }]) => [relation, of === lsn ? changes : 0]),
+      );
+      const reach: Portion["reach"] = (relation) => ({ relation, lsn, count: counts.get(relation) ?? 0 });
+      return { rows: this.rows.first(this.rows.length), end: undefined, reach };
+    }
     const position = upTo < this.received ? upTo : this.received;
     let rows = this.rows.first(this.boundary.length);
     if (position < this.received) {
@@ -106,7 +124,7 @@ export class Stager {
       rows = rows.subarray(0, length);
     }
     const record = `update rcdml_staging.position set lsn = ${lsnLiteral(position)}, seq = ${this.boundary.seq}`;
-    return { rows, end: { position, record } };
+    return { rows, end: { position, record }, reach: (relation) => ({ relation, lsn: position, count: 0 }) };
   }
 
   /** Forgets the last portion. Unless that then commits, this stager is of no more use. */
@@ -122,6 +140,14 @@ export class Stager {
       seen.add(change.shape);
       fresh.set(change.shape, change.logged);
     }
-    this.rows.add(change, ++this.seq);
+    const { rows, merged, commitStart } = this;
+    let count = this.counts.get(change.relation);
+    if (!count) this.counts.set(change.relation, (count = { of: commitStart, changes: 0 }));
+    if (count.of !== commitStart) [count.of, count.changes] = [commitStart, 0];
+    const [start, earlier] = [rows.length, count.changes++];
+    rows.add(change, ++this.seq);
+    if (!merged.hasAnyOf(change.relation)) return;
+    const row = new RowCursor(rows.first(rows.length));
+    if (row.next(start) && merged.includes(row, earlier)) rows.shorten(start);
   }
 }

@@ -6,8 +6,8 @@ import type { TablePair } from "../state/tables.js";
 import { ReadAgain } from "./change.js";
 import type { Inlet } from "./conversion.js";
 import { DirectMerge } from "./direct/merge.js";
-import type { TableWork } from "./direct/statements.js";
 import type { Feed } from "./feed.js";
+import type { Batch, Spreader } from "./lanes/spreader.js";
 import { COPY_HEADER, COPY_TRAILER } from "./staged-rows.js";
 import type { Portion, Stager } from "./stager.js";
 
@@ -28,6 +28,8 @@ export interface Pass extends PassResult {
   outcome?: "merged" | "behind" | "declined";
   /** It left dead rows in staging. */
   littered?: boolean;
+  /** The most connections that it has merged on at once. */
+  lanes: number;
 }
 
 /** What the intake's callers are waiting for. */
@@ -51,7 +53,7 @@ export class Writer {
 
   constructor(
     /** The connection must hold the staging lock. */
-    private readonly to: { target: Connection; inlet: Inlet; reviewReaders: () => Promise<void> },
+    private readonly to: { target: Connection; inlet: Inlet; spreader: Spreader; reviewReaders: () => Promise<void> },
     private readonly stager: Stager,
     private readonly feed: Feed,
     private readonly orders: Orders,
@@ -90,6 +92,7 @@ export class Writer {
   /** Resolves once nothing is being written. */
   async finish(): Promise<void> {
     await this.merging.catch(() => undefined);
+    this.to.spreader.rest();
   }
 
   private get pass(): Pass | undefined {
@@ -99,6 +102,7 @@ export class Writer {
 
   private async stage(): Promise<void> {
     const { stager, to } = this;
+    to.spreader.rest();
     const portion = stager.portion();
     const { rows, end } = portion;
     await Promise.all([end && this.feed.confirm(), rows.length > 0 && !this.begun && to.reviewReaders()]);
@@ -113,7 +117,8 @@ export class Writer {
   private async begin(pass: Pass): Promise<Pass["outcome"]> {
     pass.begun = true;
     if (this.stager.staged >= pass.upTo) return "behind";
-    if (!pass.uninterrupted || !this.direct) this.direct = await DirectMerge.open(this.to.target, pass.pairs);
+    if (!pass.uninterrupted || !this.direct)
+      this.direct = await DirectMerge.open(this.to.target, this.to.spreader, pass.pairs);
     return this.direct ? undefined : "behind";
   }
 
@@ -121,40 +126,36 @@ export class Writer {
     const { stager } = this;
     const portion = stager.portion(pass.upTo);
     const last = portion.end?.position === pass.upTo;
-    const work = direct.prepare(portion.rows, { last });
+    const batch = direct.prepare(portion, { last, urgent: pass.uninterrupted });
     if (portion.end) await this.feed.confirm();
     // The last batch is kept until it has committed, so that the slot is not read again inside the freeze if it is declined.
-    const keeps = (last || !work) && !this.begun;
+    const keeps = (last || !batch) && !this.begun;
     if (!keeps) stager.drop(portion);
     this.begun = portion.end || keeps ? undefined : "merge";
     this.feed.written();
 
     const earlier = await this.merging;
-    if (earlier) this.merging = this.apply(pass, direct, work, portion);
+    if (earlier) this.merging = this.apply(pass, direct, batch, portion);
     this.merging.catch(() => undefined);
     // The batch must be on its way before the next is made ready, or the target would wait for that.
-    if (earlier && work && !last) return setImmediate(undefined);
+    if (earlier && batch && !last) return setImmediate(undefined);
     if (await this.merging) {
       if (keeps) stager.drop(portion);
       return "merged";
     }
     [this.direct, this.merging, pass.outcome] = [undefined, Promise.resolve(true), "declined"];
-    if (!earlier || !keeps) throw new ReadAgain();
+    if (!earlier || !keeps || direct.lanes > 0) throw new ReadAgain();
     return "declined";
   }
 
-  private async apply(
-    pass: Pass,
-    direct: DirectMerge,
-    work: TableWork[] | undefined,
-    { end }: Portion,
-  ): Promise<boolean> {
-    const commit =
-      end && `${end.record}; ${recordMerged(end.position, end.position === pass.upTo ? pass.at : undefined)}; commit`;
-    if (!(await direct.apply(work, commit)) || !work) return false;
-    this.uncommitted += work.reduce((sum, { pending }) => sum + pending.changes, 0);
-    pass.tables = [...new Set([...pass.tables, ...work.map(({ pending }) => pending.oid)])];
-    pass.littered ||= work.some(({ staged }) => staged);
+  private async apply(pass: Pass, direct: DirectMerge, batch: Batch | undefined, { end }: Portion): Promise<boolean> {
+    const record =
+      end && `${end.record}; ${recordMerged(end.position, end.position === pass.upTo ? pass.at : undefined)}`;
+    if (!(await direct.apply(batch, record)) || !batch) return false;
+    this.uncommitted += batch.changes;
+    pass.tables = [...new Set([...pass.tables, ...batch.tables.map(({ pending }) => pending.oid)])];
+    pass.littered ||= batch.tables.some(({ littered }) => littered);
+    pass.lanes = Math.max(pass.lanes, direct.lanes);
     if (!end) return true;
     [pass.changes, this.uncommitted, this.stager.staged] = [pass.changes + this.uncommitted, 0, end.position];
     this.feed.written();

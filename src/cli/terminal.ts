@@ -194,7 +194,7 @@ export class Terminal {
     const { confirm, requireAnswerable, offer } = new Questions(addresses, this);
     const { jobs } = this.options;
     return {
-      plan: { ...plan, jobs: jobs ?? plan.jobs },
+      plan: jobs === undefined ? plan : { ...plan, jobs, namesJobs: true },
       setsJobs: jobs !== undefined,
       addresses,
       standby: plan.standby === undefined ? undefined : resolve(plan.standby, "standby"),

@@ -80,6 +80,7 @@ export function loadPlan(
   return {
     ...result.data,
     folder,
+    namesJobs: document.has("jobs"),
     extract: extract && resolve(folder, extract),
     switch: {
       ...traffic,

@@ -147,8 +147,8 @@ export const planSchema = section({
   }).prefault({}),
 });
 
-/** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. */
-export type Plan = z.output<typeof planSchema> & { folder: string };
+/** Times are in milliseconds and sizes in bytes. `folder` is where relative paths start and commands run. `namesJobs`: `jobs` is not the default. */
+export type Plan = z.output<typeof planSchema> & { folder: string; namesJobs?: boolean };
 export type PlanKey = keyof typeof planSchema.shape;
 export type SchemaChoice = NonNullable<Plan["schema"]>;
 export type Owners = NonNullable<Plan["owners"]>;

@@ -62,8 +62,8 @@ target: \${TARGET_URL}
 # Keep the snapshot as files, so that \`rcdml bulk-copy --reload\` can rebuild the target without reading the source.
 # extract: /mnt/shared/shop
 
-# How many chunks are copied, and how many indexes built, at once.
-jobs: 4
+# How many chunks are copied, and how many indexes built, at once. It is also the most connections that a merge may use.
+# jobs: 4
 
 # What \`rcdml run\` compares before the freeze: checksums, or only counts.
 verify: checksums

@@ -32,7 +32,7 @@ function lineOf(event: Event): string {
     case "compared":
       return `${event.type === "copied" ? "Copied" : "Compared"} ${counted(event.rows, "row")}, ${formatSize(event.bytes)}`;
     case "merged":
-      return `Merged ${counted(event.changes, "change")} into ${counted(event.tables, "table")} in ${formatDuration(event.milliseconds)}`;
+      return `Merged ${counted(event.changes, "change")} into ${counted(event.tables, "table")} in ${formatDuration(event.milliseconds)}${event.lanes > 1 ? `, on ${event.lanes} connections` : ""}`;
     case "progress":
       return progressSentence(event);
     default:

@@ -92,6 +92,14 @@ export async function openToBackups(sides: Sides, scope: Scope): Promise<void> {
   if (admitted.length > 0) await target.run(onOurObjects("grant", admitted));
 }
 
+/** For the tables that an upgrade has added: they are open to those, and only those, who can read staging. */
+export async function openLikeStaging(target: Connection): Promise<void> {
+  const grantees = await target.values<string>(GRANTEES);
+  if (grantees.length > 0) await target.run(onOurObjects("grant", grantees));
+  if (await target.value<boolean>("select relrowsecurity from pg_class where oid = 'rcdml_staging.changes'::regclass"))
+    await hideRows(target);
+}
+
 /** Before rows are staged. Where no other role can read them, it is one small query. */
 export async function closeToOutsiders(
   target: Connection,

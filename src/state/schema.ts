@@ -75,6 +75,13 @@ export const FORMAT_3 = `
   alter table rcdml.migration add stamps jsonb;
   -- Checksums of the extensions' rows, as they were last brought over.
   alter table rcdml.migration add extension_rows jsonb;
+  -- What lanes have merged ahead of the position.
+  create table rcdml_staging.pieces (relation oid not null, lsn pg_lsn not null, count int8 not null, keys bytea not null);
+  alter table rcdml_staging.pieces replica identity full;
+  create or replace view rcdml.in_sync as
+    select merged_at from rcdml.migration
+    where phase = 'bulk-copy' and not exists (select from rcdml.tables where adrift)
+      and not exists (select from rcdml_staging.pieces where (lsn, count) > (merged_lsn, 0));
   -- Set once the target has been written while its guard was open for a seal.
   create sequence rcdml.written;
   grant select on rcdml.written to public;
@@ -240,8 +247,8 @@ export const CREATE_STATE = `
   ${FORMAT_3}`;
 
 export const DROP_STATE = `
-  drop schema rcdml_staging cascade;
   drop view if exists rcdml.in_sync;
+  drop schema rcdml_staging cascade;
   drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
     rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
   drop sequence if exists rcdml.written;

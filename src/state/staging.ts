@@ -66,6 +66,13 @@ export function readStagingPosition(target: Connection): Promise<StagingPosition
   return target.row<StagingPosition>("select lsn, seq from rcdml_staging.position");
 }
 
+/** For whoever starts to read the slot. Writing the row waits for the lanes of an earlier reader, and shuts them out. */
+export function claimStagingPosition(target: Connection): Promise<StagingPosition> {
+  return target.row<StagingPosition>(
+    "set local synchronous_commit = off; update rcdml_staging.position set seq = seq returning lsn, seq",
+  );
+}
+
 /** How many staged changes are still to be merged. */
 export function countBacklog(target: Connection): Promise<number> {
   return target.value<number>(`

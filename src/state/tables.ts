@@ -75,12 +75,27 @@ export function hasRawCopy({ into }: Destination): boolean {
 /** The columns of an index of the target's that finds a row: by its key, or with no key by any of its values. */
 export type Finder = { name: string; collation: string | null }[];
 
+/** What an UPDATE of the target's table has to heed. */
+export interface Updating {
+  /** The migrating role has the privilege. */
+  allowed: boolean;
+  /** The columns that are GENERATED ALWAYS AS IDENTITY. */
+  fixed: string[];
+  /** For each stored generated column, those that it is computed from. */
+  inputs: string[][];
+}
+
 /** A source table beside its raw copy, if it has one, or else the target's table of the same name. */
 export interface TablePair extends Destination {
   table: Table;
   /** Every column of the source's, in its order. */
   columns: ColumnPair[];
+  /** The columns that only the target has, but for generated ones. */
+  own: string[];
   finder: Finder | undefined;
+  /** The finder's index is unique. */
+  findsOne: boolean;
+  updating: Updating;
   /** No foreign key refers to the target's table, and it is not partitioned, so `COPY FREEZE` is possible. */
   truncatable: boolean;
   suspensions: Suspension[];

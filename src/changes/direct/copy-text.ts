@@ -1,5 +1,4 @@
-import type { TablePair } from "../../state/tables.js";
-import type { RowCursor } from "../staged-rows.js";
+import type { Cells } from "./values.js";
 
 const [BACKSLASH, TAB, NEWLINE, NULL_MARK] = Buffer.from("\\\t\nN") as unknown as [number, number, number, number];
 /** For each byte that COPY would misread, the letter that stands for it after a backslash. */
@@ -13,28 +12,21 @@ function mayNeedEscape(word: number): boolean {
   return ((((word - 0x0e0e0e0e) & ~word) | ((backslashes - 0x01010101) & ~backslashes)) & 0x80808080) !== 0;
 }
 
-/** The new values of these rows as COPY's text. No encoding that a server can have uses those bytes inside a character. */
-export function copyText(pair: TablePair, row: RowCursor, starts: number[]): Buffer {
-  const { bytes, view } = row;
-  const wanted = pair.table.columns.filter(({ published }) => published).map(({ generated }) => !generated);
-  let text = Buffer.allocUnsafe(0);
-  let out = new DataView(text.buffer);
+/** These places of the rows as COPY's text. No encoding that a server can have uses those bytes inside a character. */
+export function copyText(cells: Cells, places: number[]): Buffer {
+  const { bytes, view } = cells.cursor;
+  let size = 0;
+  for (let row = 0; row < cells.rows; row++)
+    for (const place of places) size += 2 * Math.max(1, view.getInt32(cells.get(row, place) - 4)) + 1;
+  // There is room for every byte to be escaped. What is never written takes no memory.
+  const text = Buffer.allocUnsafe(size);
+  const out = new DataView(text.buffer, text.byteOffset, size);
   let to = 0;
-  for (let index = 0; index < starts.length; index++) {
-    row.next(starts[index]);
-    const size = row.end - row.new;
-    if (to + 2 * size > text.length) {
-      const larger = Buffer.allocUnsafeSlow(2 * (to + size) + Math.min(bytes.length, size * (starts.length - index)));
-      text.copy(larger, 0, 0, to);
-      [text, out] = [larger, new DataView(larger.buffer)];
-    }
-    for (let column = 0, from = row.new; column < wanted.length; column++) {
-      const length = view.getInt32(from);
-      const end = (from += 4) + Math.max(0, length);
-      if (!wanted[column]) {
-        from = end;
-        continue;
-      }
+  for (let row = 0; row < cells.rows; row++) {
+    for (const place of places) {
+      let from = cells.get(row, place);
+      const length = view.getInt32(from - 4);
+      const end = from + length;
       if (length < 0) {
         text[to++] = BACKSLASH;
         text[to++] = NULL_MARK;

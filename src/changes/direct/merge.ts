@@ -1,13 +1,18 @@
 import { countAhead, cutIntoBatches } from "../../apply/batches.js";
+import { mergeTables, type Outcome, totals } from "../../apply/driver.js";
 import { ROWS_PER_PROBE } from "../../apply/finding.js";
-import { BEGIN_MERGE, totals } from "../../apply/pass.js";
+import { BEGIN_MERGE } from "../../apply/pass.js";
 import { hasCopiedShape, type Pending } from "../../apply/survey.js";
+import { Difference } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { forgetPieces, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts, type TablePair } from "../../state/tables.js";
+import type { Batch, Spreader } from "../lanes/spreader.js";
 import { RowCursor } from "../staged-rows.js";
+import type { Portion } from "../stager.js";
 import { splitByTable, type Standing } from "./split.js";
-import { type TableWork, workFor } from "./statements.js";
+import { TableChanges } from "./table-changes.js";
 
 /** A table with fewer rows may be scanned for every batch. */
 const SMALL_TABLE = 500_000;
@@ -17,69 +22,95 @@ const SMALL_TABLE = 500_000;
  * it cannot do, or does with a wrong count, it undoes and declines; that is then staged, and the merge from there gives the verdict.
  */
 export class DirectMerge {
+  /** How many lanes have merged a part of the last batch. What they did is not undone. */
+  lanes = 0;
   /** The tables that the open transaction has written, if there is one. */
   private written: Map<number, Pending> | undefined;
+  private hasPieces = false;
 
   private constructor(
     private readonly target: Connection,
+    private readonly spreader: Spreader,
     private readonly pairs: Map<number, TablePair>,
     private readonly tables: Map<number, Standing>,
   ) {}
 
   /** Undefined while staging holds changes, which must be merged first. */
-  static async open(target: Connection, pairs: Map<number, TablePair>): Promise<DirectMerge | undefined> {
+  static async open(
+    target: Connection,
+    spreader: Spreader,
+    pairs: Map<number, TablePair>,
+  ): Promise<DirectMerge | undefined> {
     const merged = "(select merged_lsn from rcdml.migration)";
     const [behind, tables] = await Promise.all([
       target.value<boolean>(`select exists (select from rcdml_staging.changes where lsn >= ${merged})`),
       target.rows<Standing>(`select oid, rows, doubted, greatest(position, ${merged}) as from from rcdml.tables`),
       countAhead(target, [...pairs.values()]),
     ]);
-    return behind ? undefined : new DirectMerge(target, pairs, new Map(tables.map((table) => [table.oid, table])));
+    return behind
+      ? undefined
+      : new DirectMerge(target, spreader, pairs, new Map(tables.map((table) => [table.oid, table])));
   }
 
-  /** Undefined if it declines. `last`: no batch of this pass comes after it. */
-  prepare(rows: Buffer, { last }: { last: boolean }): TableWork[] | undefined {
+  /** Undefined if it declines. */
+  prepare({ rows, reach }: Portion, place: Pick<Batch, "last" | "urgent">): Batch | undefined {
     const row = new RowCursor(rows);
-    const work: TableWork[] = [];
-    for (const changes of splitByTable(rows, this.tables)) {
-      const { pending } = changes;
+    const tables: TableChanges[] = [];
+    for (const { pending, starts } of splitByTable(rows, this.tables)) {
       const pair = this.pairs.get(pending.oid);
-      if (!pair || !hasCopiedShape(pending, pair.table) || (!last && scansForEachBatch(pair, pending)))
+      if (!pair || !hasCopiedShape(pending, pair.table) || (!place.last && scansForEachBatch(pair, pending)))
         return undefined;
-      work.push(workFor(pair, row, changes, this.target.charset));
+      tables.push(new TableChanges(pair, pending, row, starts));
     }
-    return work;
+    const changes = tables.reduce((sum, { pending }) => sum + pending.changes, 0);
+    return { ...place, tables, changes, bytes: rows.length, reach };
   }
 
-  /** Without `commit`, the SQL that ends the transaction, that stays open for the next batch. If it declines, all of that is undone. */
-  async apply(work: TableWork[] | undefined, commit: string | undefined): Promise<boolean> {
+  /** `record` is the SQL that stores the batch's end. A batch with none is the start of a large transaction. */
+  async apply(batch: Batch | undefined, record: string | undefined): Promise<boolean> {
+    this.lanes = 0;
     try {
-      if (work && (await this.attempt(work, commit))) return true;
+      if (batch && (await this.attempt(batch, record))) return true;
     } catch (error) {
-      if (!(error instanceof ServerError)) throw error;
+      if (!(error instanceof ServerError || error instanceof Difference)) throw error;
     }
     if (this.written) await this.target.run("rollback");
     return false;
   }
 
-  private async attempt(work: TableWork[], commit: string | undefined): Promise<boolean> {
-    const { target } = this;
-    const written = new Map([...(this.written ?? []), ...work.map(({ pending }) => [pending.oid, pending] as const)]);
+  private async attempt(batch: Batch, record: string | undefined): Promise<boolean> {
+    const { target, spreader } = this;
+    const { tables, reach } = batch;
+    const written = new Map([...(this.written ?? []), ...tables.map(({ pending }) => [pending.oid, pending] as const)]);
     if ((await cutIntoBatches(target, this.pairs, { pending: [...written.values()], derived: [] })).length > 1)
       return false;
+    const spread = !this.written && spreader.isWorthIt(batch) ? await spreader.spread(batch, this.count) : undefined;
+    if (spread) [this.lanes, this.hasPieces] = [spread.lanes, true];
+    else spreader.rest();
+
+    const began = performance.now();
+    const work = spread?.rest ?? tables.map((table) => table.work());
     const begin = this.written ? "" : BEGIN_MERGE;
     this.written = written;
-    const [, ...results] = work.length > 0 ? await target.script([{ sql: `${begin}; select` }, ...work]) : [];
-    const outcomes = work.flatMap((table, at) => table.outcomes(results[at] ?? []));
-    if (outcomes.some((each) => each.deleted !== each.expectedDeleted || each.inserted !== each.expectedInserted))
-      return false;
-
-    const sums = totals(outcomes);
-    await target.run(`${work.length > 0 ? addToRowCounts(sums) : begin}; ${commit ?? "select"}`);
-    for (const { oid, inserted, deleted } of sums) (this.tables.get(oid) as Standing).rows += inserted - deleted;
-    if (commit !== undefined) this.written = undefined;
+    const outcomes = work.length > 0 ? await mergeTables(target, work, begin) : [];
+    const steps = [work.length > 0 ? addToRowCounts(totals(outcomes)) : begin];
+    if (record) steps.push(record, this.hasPieces ? forgetPieces({ lsn: reach(0).lsn }) : "", "commit");
+    else if (spread) {
+      // Lanes cannot see what an open transaction has written. So that commits, as a piece of each table that has all its keys.
+      const pieces = tables.map(({ pending }) => ({ ...reach(pending.oid), keys: null }));
+      steps.push(...pieces.map(forgetPieces), recordPieces(pieces), "commit");
+    }
+    await target.run(`${steps.join(";")}; select`);
+    this.count(outcomes);
+    if (record) this.hasPieces = false;
+    if (record || spread) this.written = undefined;
+    if (!spread && batch.changes > 0) spreader.timed(batch.changes, performance.now() - began);
     return true;
   }
+
+  private readonly count = (outcomes: Outcome[]): void => {
+    for (const { oid, inserted, deleted } of outcomes) (this.tables.get(oid) as Standing).rows += inserted - deleted;
+  };
 }
 
 /** A merge from staging would scan it only once. */

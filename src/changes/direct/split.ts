@@ -7,15 +7,15 @@ export interface Standing extends Pick<Pending, "oid" | "rows" | "doubted"> {
   from: Lsn;
 }
 
-export interface TableChanges {
+interface Split {
   pending: Pending;
   /** Where each of its rows starts. */
   starts: number[];
 }
 
 /** Sorts rows that are in memory by their tables, and finds for each what a survey of staging would. */
-export function splitByTable(rows: Buffer, tables: Map<number, Standing>): TableChanges[] {
-  const found = new Map<number, TableChanges>();
+export function splitByTable(rows: Buffer, tables: Map<number, Standing>): Split[] {
+  const found = new Map<number, Split>();
   for (const row = new RowCursor(rows); row.next();) {
     let table = found.get(row.relation);
     if (!table) {
@@ -33,7 +33,7 @@ export function splitByTable(rows: Buffer, tables: Map<number, Standing>): Table
     else if (op !== "I") pending.onlyInserts = false;
     if (op === "U" && row.old !== 0) pending.movesKeys = true;
     if (shape !== pending.shapes[0]) pending.shapes[1] = shape;
-    if (unchanged) pending.unchanged = [...new Set([...pending.unchanged, ...unchanged])];
+    for (const place of unchanged ?? []) if (!pending.unchanged.includes(place)) pending.unchanged.push(place);
   }
   return [...found.values()];
 }

@@ -1,77 +1,119 @@
 import type pg from "pg";
-import { deleteByKeys } from "../../apply/finding.js";
-import { mergeTable, type Outcome } from "../../apply/pass.js";
-import type { Pending } from "../../apply/survey.js";
+import type { Work } from "../../apply/driver.js";
+import { deleteOverlap } from "../../apply/finding.js";
+import { type NewValue, updatedColumns, updateInPlace } from "../../apply/in-place.js";
+import { placesOf } from "../../apply/survey.js";
 import { suspending } from "../../apply/suspensions.js";
-import { tableWithColumns } from "../../apply/writing.js";
+import { insertInto, tableWithColumns } from "../../apply/writing.js";
 import type { Statement } from "../../postgres/driver/script.js";
-import type { Charset } from "../../postgres/encoding/charset.js";
-import { isRespelled, mayAlter } from "../../postgres/sql/columns.js";
-import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { type ColumnPair, convert, isRespelled, loggedValue, mayAlter } from "../../postgres/sql/columns.js";
 import { storedColumns, type TablePair } from "../../state/tables.js";
-import { UNCONVERTED } from "../conversion.js";
-import { COPY_HEADER, COPY_TRAILER, type RowCursor } from "../staged-rows.js";
 import { copyText } from "./copy-text.js";
-import { netByKey } from "./net.js";
-import type { TableChanges } from "./split.js";
+import { keyPlaces } from "./keys.js";
+import type { NetEffect } from "./net.js";
+import type { Cells } from "./values.js";
 
-/** One table's part of a batch. It has copies of all the bytes that it needs. */
-export interface TableWork extends Statement {
-  pending: Pending;
-  /** Its changes pass through staging, and leave dead rows there. */
-  staged: boolean;
-  outcomes: (results: pg.QueryResult[]) => Outcome[];
-}
-
-export function workFor(pair: TablePair, row: RowCursor, changes: TableChanges, charset: Charset): TableWork {
-  return isPlain(pair, changes.pending) ? netted(pair, row, changes, charset) : throughStaging(pair, row, changes);
-}
-
-/** Whether the target takes the logged values as they are, and every change has all that its row needs. */
-function isPlain(pair: TablePair, { doubted, onlyInserts, truncateSeq, unchanged }: Pending): boolean {
-  const columns = storedColumns(pair);
-  if (columns.length === 0 || columns.some((column) => mayAlter(column) || isRespelled(column))) return false;
-  return truncateSeq === null && (onlyInserts || (pair.table.key.length > 0 && !doubted && unchanged.length === 0));
-}
-
-/** One DELETE by key, and one COPY. */
-function netted(pair: TablePair, row: RowCursor, { pending, starts }: TableChanges, charset: Charset): TableWork {
-  const { overlap, latest } = pending.onlyInserts ? { overlap: [], latest: starts } : netByKey(pair, row, starts);
-  const expected = { expectedDeleted: overlap[0]?.length ?? 0, expectedInserted: latest.length };
-  const keys = overlap.map((texts) =>
-    texts.every((text) => typeof text === "number")
-      ? `'{${texts.join()}}'`
-      : charset.decode(Buffer.from(arrayLiteral(texts), "latin1")),
-  );
+/** The work that gives a table a net effect. Nothing passes through staging, so the target writes nothing but the rows. */
+export function applying(pair: TablePair, { deleted, updated, inserted }: NetEffect): Work {
   const { before, after } = suspending(pair, "merge");
-  const remove = expected.expectedDeleted > 0 ? `${deleteByKeys(pair, keys)};` : "";
+  const [deletion, update, insertion] = [
+    deleted.rows > 0 && deleting(pair, deleted),
+    updated.rows > 0 && updating(pair, updated),
+    inserted.rows > 0 && inserting(pair, inserted),
+  ];
+  const statements = [before && { sql: before }, deletion, update, insertion, after && { sql: after }].filter(
+    (statement) => typeof statement === "object",
+  );
   return {
-    pending,
-    staged: false,
-    sql: `${before} ${remove} copy ${tableWithColumns(pair)} from stdin ${after}`,
-    input: [copyText(pair, row, latest)],
+    statements,
     outcomes: (results) => {
-      const countOf = (verb: string): number | undefined =>
-        results.find(({ command }) => command === verb)?.rowCount ?? undefined;
-      const deleted = countOf("DELETE") ?? rowsWith(results, "deleted")[0]?.deleted ?? 0;
-      return [{ oid: pending.oid, deleted, inserted: countOf("COPY") ?? 0, ...expected }];
+      const countOf = (statement: Statement | false): number =>
+        statement ? count(results[statements.indexOf(statement)]) : 0;
+      return [
+        {
+          oid: pair.table.oid,
+          deleted: countOf(deletion) + countOf(update),
+          inserted: countOf(insertion) + countOf(update),
+          expectedDeleted: deleted.rows + updated.rows,
+          expectedInserted: inserted.rows + updated.rows,
+        },
+      ];
     },
   };
 }
 
-/** The table's changes are in staging for the length of one statement. */
-function throughStaging(pair: TablePair, row: RowCursor, { pending, starts }: TableChanges): TableWork {
-  const rows = starts.map((start) => row.bytes.subarray(start, row.next(start) ? row.end : start));
-  const remove = `delete from rcdml_staging.changes where relation = ${pending.oid} and seq >= ${pending.firstSeq}`;
+function count([result]: pg.QueryResult<{ count: number }>[] = []): number {
+  return result?.rows[0]?.count ?? result?.rowCount ?? 0;
+}
+
+/** Rows that are sent as one array for each column. */
+class Given {
+  readonly parameters: Buffer[][] = [];
+  private readonly names: string[] = [];
+  private readonly placeOf: (name: string) => number;
+
+  constructor(
+    private readonly pair: TablePair,
+    private readonly cells: Cells,
+  ) {
+    this.placeOf = placesOf(pair.table);
+  }
+
+  get query(): string {
+    return `select ${this.names.map((name, at) => `unnest($${at + 1}::text[]) as ${name}`).join(", ")}`;
+  }
+
+  withKey(): this {
+    keyPlaces(this.pair.table).forEach((place, at) => this.add(`k${at}`, this.cells.texts(place)));
+    return this;
+  }
+
+  /** Nothing, if no row changes the column. */
+  valueOf(column: ColumnPair): NewValue[] {
+    const { cells } = this;
+    const place = this.placeOf(column.from.name);
+    const unchanged = cells.unchanged.get(place) ?? 0;
+    if (unchanged === cells.rows) return [];
+    const value = convert(loggedValue(this.add(`v${place}`, cells.texts(place)), column), column);
+    return [
+      { column, value, ...(unchanged > 0 && { unchanged: `${this.add(`m${place}`, cells.marks(place))} is null` }) },
+    ];
+  }
+
+  private add(name: string, parameter: Buffer[]): string {
+    this.names.push(name);
+    this.parameters.push(parameter);
+    return `given.${name}`;
+  }
+}
+
+function deleting(pair: TablePair, cells: Cells): Statement {
+  const { query, parameters } = new Given(pair, cells).withKey();
+  const deletion = deleteOverlap(pair, { probe: pair.finder !== undefined, returning: "returning 1" });
+  return { sql: `with overlap as (${query}), ${deletion} select count(*) from deleted`, parameters };
+}
+
+function updating(pair: TablePair, cells: Cells): Statement {
+  const given = new Given(pair, cells).withKey();
+  const values = updatedColumns(pair).flatMap((column) => given.valueOf(column));
+  const update = updateInPlace(pair, { values, probe: pair.finder !== undefined, recomputes: false });
   return {
-    pending,
-    staged: true,
-    sql: `${UNCONVERTED.sql}; ${mergeTable(pair, pending, []).sql}; ${remove}`,
-    input: [Buffer.concat([COPY_HEADER, ...rows, COPY_TRAILER])],
-    outcomes: (results) => rowsWith(results, "expectedDeleted"),
+    sql: `with given as (${given.query}), ${update} select count(*) from updated`,
+    parameters: given.parameters,
   };
 }
 
-function rowsWith(results: pg.QueryResult[], field: keyof Outcome): Outcome[] {
-  return results.flatMap(({ rows }) => rows as Outcome[]).filter((row) => field in row);
+/** COPY is the quickest, where the target takes the logged values as they are. A large value would have to be copied to be escaped. */
+function inserting(pair: TablePair, cells: Cells): Statement {
+  const columns = storedColumns(pair);
+  if (!cells.hasLarge && !columns.some((column) => mayAlter(column) || isRespelled(column))) {
+    const places = columns.map(({ from }) => from.name).map(placesOf(pair.table));
+    return { sql: `copy ${tableWithColumns(pair)} from stdin`, input: [copyText(cells, places)] };
+  }
+  const given = new Given(pair, cells);
+  const values = columns.flatMap((column) => given.valueOf(column)).map(({ value }) => value);
+  return {
+    sql: `${insertInto(pair)} select ${values.join(", ")} from (${given.query}) given`,
+    parameters: given.parameters,
+  };
 }

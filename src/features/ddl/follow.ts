@@ -97,6 +97,7 @@ async function revise(migration: Migration, revision: Revision): Promise<PassRes
       type: "merged",
       changes,
       staged: changes,
+      lanes: 1,
       tables: tables.length,
       bytes: 0,
       milliseconds: Math.round(performance.now() - began),

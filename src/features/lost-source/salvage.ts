@@ -13,6 +13,7 @@ import type { Command } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
+import { readUnevenPieces } from "../../state/pieces.js";
 import { type MigrationRecord, needsRepair } from "../../state/record.js";
 import { listedTables, readStoredTables } from "../../state/tables.js";
 import { readTasks } from "../../state/tasks.js";
@@ -74,12 +75,18 @@ export async function salvage(
   const mergedAt = await target.value<number | null>(
     "select (extract(epoch from merged_at) * 1000)::int8 from rcdml.migration",
   );
+  const uneven = new Set((await readUnevenPieces(target)).map(({ relation }) => relation));
   const unlogged = tables.filter(({ logged }) => !logged);
   const hasObjects = await target.value<boolean>("select exists (select from pg_largeobject_metadata)");
   const lacks = [
     isProved
       ? "Nothing, if the source was sealed or lost inside the last freeze. Otherwise, what was written since that."
       : `Rows: what the source committed after it was last read.${mergedAt === null ? "" : ` All from before ${new Date(mergedAt).toJSON()} is here.`}`,
+    uneven.size > 0 &&
+      `The last merge was cut short while it was far behind. So some transactions are here only in part, in: ${listedTables(
+        tables.filter(({ oid }) => uneven.has(oid)),
+        Infinity,
+      )}. Foreign keys from and to these tables may not hold.`,
     (record.awaitsRepair || needsRepair(record)) && "Some rows were known to differ, and had not been repaired.",
     !isProved &&
       "Sequences: each is as far as at the end of the copy, or at the last minute of a --follow, and past the values in its columns. It may give out again a later value that no row here has.",

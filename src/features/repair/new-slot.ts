@@ -78,6 +78,7 @@ function standingAt(position: Lsn): string {
   const lsn = lsnLiteral(position);
   return `
     update rcdml_staging.position set lsn = ${lsn};
+    delete from rcdml_staging.pieces;
     update rcdml.tables set position = ${lsn} where position is not null;
     update rcdml.migration set merged_lsn = ${lsn}, merged_at = null, schema_lsn = ${lsn}`;
 }

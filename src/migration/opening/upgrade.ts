@@ -11,7 +11,7 @@ import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
 import { despiteRewrites, type Snapshot, withSnapshot } from "../../postgres/wal/snapshot.js";
-import { openToBackups } from "../../state/readers.js";
+import { openLikeStaging, openToBackups } from "../../state/readers.js";
 import { hasDump, type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../../state/record.js";
 import { FORMAT, FORMAT_2, FORMAT_3 } from "../../state/schema.js";
 import { saveTables, type Table } from "../../state/tables.js";
@@ -26,7 +26,10 @@ export async function upgradeState(migration: Migration): Promise<void> {
   if (notes && !(await hasCurrentSourceSchema(source))) await createSourceSchema(source, notes);
   if (!stored || stored.format === FORMAT) return;
   if (stored.format < 2) await toFormat2(migration);
-  await target.run(withoutDefaults(`${FORMAT_3}; update rcdml.migration set format = 3`));
+  await target.transaction(async () => {
+    await target.run(withoutDefaults(`${FORMAT_3}; update rcdml.migration set format = 3`));
+    await openLikeStaging(target);
+  });
   await migration.load();
   // Inside a freeze, it would only lengthen the pause.
   if (stored.phase !== "bulk-copy") return;

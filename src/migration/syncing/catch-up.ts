@@ -75,7 +75,7 @@ export async function mergeUpTo(
     migration.pairs(),
     position > migration.checkedTo && requireSameSchema(migration),
   ]);
-  const pass: Pass = { upTo: position, at, pairs, uninterrupted: last, changes: 0, tables: [] };
+  const pass: Pass = { upTo: position, at, pairs, uninterrupted: last, changes: 0, tables: [], lanes: 1 };
   let staged = 0;
   const mergeFromStaging = async (upTo: Lsn): Promise<void> => {
     const { changes, tables } = await mergeStaged(migration, upTo, upTo === position ? at : undefined);
@@ -91,9 +91,10 @@ export async function mergeUpTo(
 
   const bytes = Math.max(0, Number(position - later(record.mergedLsn, record.schemaLsn)));
   record.mergedLsn = later(record.mergedLsn, position);
-  const { changes, tables } = pass;
+  const { changes, tables, lanes } = pass;
   const milliseconds = Math.round(performance.now() - began);
-  if (changes > 0) migration.emit({ type: "merged", changes, staged, tables: tables.length, bytes, milliseconds });
+  if (changes > 0)
+    migration.emit({ type: "merged", changes, staged, lanes, tables: tables.length, bytes, milliseconds });
   return { changes, tables };
 }
 

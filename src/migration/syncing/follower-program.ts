@@ -27,7 +27,11 @@ async function follow(): Promise<void> {
   ]);
   if (record?.sourceLife?.started !== servers.source.started) return;
   const close = (error: Error): void => Object.values(servers).forEach((server) => server.close(error));
-  const intake = new Intake(servers, record, Promise.resolve(), { emit: () => undefined, close });
+  const intake = new Intake(servers, record, Promise.resolve(), {
+    plan: { jobs: 1, throttle: {} },
+    emit: () => undefined,
+    close,
+  });
   intake.follow();
   await intake.claim();
   process.stdout.write("ready\n");

@@ -104,9 +104,12 @@ export class Connection {
     return (await this.script(statements)).flat().flatMap((result) => result.rows as Row[]);
   }
 
-  /** The same, with each statement's results apart. */
+  /** The same, with each statement's results apart. If any has parameters, only a transaction stops the rest after a failure. */
   async script(statements: Statement[]): Promise<pg.QueryResult[][]> {
-    if (statements.length === 0) return [];
+    return (await Promise.all(Script.intoQueries(statements).map((query) => this.asOneQuery(query)))).flat();
+  }
+
+  private async asOneQuery(statements: Statement[]): Promise<pg.QueryResult[][]> {
     let script: Script | undefined;
     const start = (): Promise<pg.QueryResult | pg.QueryResult[]> =>
       new Promise((resolve, reject) => {

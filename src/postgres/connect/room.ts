@@ -4,7 +4,7 @@ import { backendName } from "./server.js";
 /** About how many connections a command has beside its workers'. */
 export const CONNECTIONS_BESIDE_JOBS = 6;
 
-const WORKERS = ["worker", "verify", "schema", "vacuum", "reader"];
+const WORKERS = ["worker", "verify", "schema", "vacuum", "reader", "lane"];
 
 /** What the tightest of a server's limits on connections leaves. */
 export interface Room {

@@ -6,6 +6,8 @@ export interface Statement {
   onError?: string;
   /** For the one `COPY … FROM STDIN` that it holds. */
   input?: Buffer[] | undefined;
+  /** Makes it a single statement, whose parameters are in binary. Each is given in pieces, which are not copied. */
+  parameters?: Buffer[][];
   /** Takes each row of its `COPY … TO STDOUT`. The bytes are good only until it returns. */
   output?: (row: Buffer) => void;
 }
@@ -46,6 +48,17 @@ export class Script extends Query {
     super(Script.textOf(statements), done);
   }
 
+  /** A statement with parameters is a query by itself. */
+  static intoQueries(statements: Statement[]): Statement[][] {
+    const queries: Statement[][] = [];
+    for (const statement of statements) {
+      const last = queries.at(-1);
+      if (last && !last[0]?.parameters && !statement.parameters) last.push(statement);
+      else queries.push([statement]);
+    }
+    return queries;
+  }
+
   static textOf(statements: Statement[]): string {
     return statements.map(({ sql }) => sql).join(SEPARATOR);
   }
@@ -71,7 +84,8 @@ export class Script extends Query {
   override submit(given: pg.Connection): Error | null {
     const connection = given as Copying;
     connection.stream.cork();
-    const failure = super.submit(connection);
+    const [first] = this.statements;
+    const failure = first?.parameters ? sendBound(connection, first.sql, first.parameters) : super.submit(connection);
     for (const { input } of this.statements) {
       if (!input) continue;
       for (const bytes of input.flatMap(withinMessageLimit)) connection.sendCopyFromChunk(bytes);
@@ -93,4 +107,27 @@ export class Script extends Query {
   handleCopyInResponse(): void {
     // Its data is on the way.
   }
+}
+
+/** `pg` would copy each parameter twice, into buffers that it never frees. */
+function sendBound(connection: pg.Connection, text: string, parameters: Buffer[][]): null {
+  const sizeOf = (pieces: Buffer[]): number => pieces.reduce((sum, { length }) => sum + length, 0);
+  const integer = (value: number, bytes: number): Buffer => {
+    const buffer = Buffer.allocUnsafe(bytes);
+    buffer.writeUIntBE(value, 0, bytes);
+    return buffer;
+  };
+  const body = [
+    // No name for the portal or the statement, and one format for all.
+    Buffer.from([0, 0, 0, 1, 0, 1]),
+    integer(parameters.length, 2),
+    ...parameters.flatMap((pieces) => [integer(sizeOf(pieces), 4), ...pieces]),
+    integer(0, 2),
+  ];
+  connection.parse({ name: "", text, types: [] }, true);
+  for (const bytes of [Buffer.from("B"), integer(4 + sizeOf(body), 4), ...body]) connection.stream.write(bytes);
+  connection.describe({ type: "P", name: "" }, true);
+  connection.execute({}, true);
+  connection.sync();
+  return null;
 }
