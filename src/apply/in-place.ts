@@ -2,6 +2,7 @@ import { type ColumnPair, comparand } from "../postgres/sql/columns.js";
 import { identifier } from "../postgres/sql/identifiers.js";
 import { storedColumns, type TablePair, targetRows } from "../state/tables.js";
 import { rowsAt } from "./finding.js";
+import { KeySql } from "./key-sql.js";
 
 /** Each further set of inputs doubles the statements. */
 const MOST_SETS = 3;
@@ -58,6 +59,24 @@ export function updateInPlace(pair: TablePair, { values, probe, recomputes, afte
     ),
     ${updates.map((sql, sorted) => `updated_${sorted} as (${sql}),`).join("")}
     updated as (${updates.map((_, sorted) => `table updated_${sorted}`).join(" union all ")})`;
+}
+
+/** SQL to run before and after `updateAsFound`. They leave the planner no other way than the one that is meant. */
+export const ROW_BY_ROW = {
+  before:
+    "set local enable_nestloop = on; set local enable_hashjoin = off; set local enable_mergejoin = off; set local enable_seqscan = off",
+  after: "set local enable_nestloop = off; reset enable_hashjoin; reset enable_mergejoin; reset enable_seqscan",
+};
+
+/** The same in a quarter less time, as a bare UPDATE from the query `given`. Undefined if the table calls for more care. */
+export function updateAsFound(pair: TablePair, given: string, values: NewValue[]): string | undefined {
+  const heeded = [...pair.updating.fixed, ...pair.updating.inputs.flat()];
+  const isPlain = values.length > 0 && !values.some(({ column }) => heeded.includes(column.to.name));
+  if (!isPlain || !pair.finder || pair.partitioned) return undefined;
+  return `
+    update ${targetRows(pair)} t set ${values.map(assignment).join(", ")}
+    from (${given}) given, lateral (select ctid from ${targetRows(pair)} t where ${new KeySql(pair).matches("given")} offset 0) found
+    where t.ctid = found.ctid`;
 }
 
 function fewSets(all: NewValue[][]): NewValue[][] {

@@ -6,7 +6,7 @@ import { type Column, type ColumnPair, layoutOf } from "../postgres/sql/columns.
 import { identifier, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { findOtherFields } from "../postgres/sql/layout.js";
 import { crossingOf, isUtc } from "../postgres/sql/zones.js";
-import { rawCopyName, type Table, type TablePair } from "../state/tables.js";
+import { rawCopyName, type Table, type TablePair, type Updating } from "../state/tables.js";
 import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
@@ -107,7 +107,7 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
       own: found.columns.filter(({ name, generated }) => !generated && !ours.has(name)).map(({ name }) => name),
       finder: finders[at]?.finder,
       findsOne: finders[at]?.unique ?? false,
-      updating: updating(found.oid),
+      updating: updating.get(found.oid) as Updating,
       truncatable: found.kind === "plain" && !referenced.has(found.oid),
       suspensions: [...(suspensions.get(found.oid) ?? []), ...pins.filter(({ tables }) => tables.includes(found.oid))],
     };

@@ -1,11 +1,10 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Updating } from "../state/tables.js";
 
-const USUAL: Updating = { allowed: true, fixed: [], inputs: [] };
-
-/** Only the tables that differ from the usual. */
 const TABLES = String.raw`
-  select oid, has_table_privilege(oid, 'update') as allowed, coalesce(fixed, '{}') as fixed, coalesce(inputs, '[]') as inputs
+  select oid, has_table_privilege(oid, 'update') as allowed, coalesce(fixed, '{}') as fixed, coalesce(inputs, '[]') as inputs,
+         relkind = 'r' and inputs is null and coalesce(reloptions::text !~ 'fillfactor=(?!100)', true)
+           and (select count(*) from pg_index where indrelid = c.oid) <= 1 as lean
   from pg_class c left join (
     select attrelid, array_agg(attname::text) filter (where attidentity = 'a') as fixed,
            json_agg(array(
@@ -14,11 +13,10 @@ const TABLES = String.raw`
            ) order by attnum) filter (where attgenerated = 's') as inputs
     from pg_attribute a where (attidentity = 'a' or attgenerated = 's') and not attisdropped group by attrelid
   ) special on attrelid = oid
-  where oid >= 16384 and relkind in ('r', 'p') and (attrelid is not null or not has_table_privilege(oid, 'update'))`;
+  where oid >= 16384 and relkind in ('r', 'p')`;
 
 /** By the oid of the target's table. */
-export async function readUpdating(target: Connection): Promise<(oid: number) => Updating> {
+export async function readUpdating(target: Connection): Promise<Map<number, Updating>> {
   const rows = await target.rows<Updating & { oid: number }>(TABLES);
-  const tables = new Map(rows.map(({ oid, ...updating }) => [oid, updating]));
-  return (oid) => tables.get(oid) ?? USUAL;
+  return new Map(rows.map(({ oid, ...updating }) => [oid, updating]));
 }

@@ -220,7 +220,9 @@ export class Feed {
             density.judge(parseLsn(position));
             if (density.isHigh && state.weighed < end() && this.isFarBehind(end())) {
               state.weighed = end();
-              readSlot(source, slot.name).then(weigh, fail);
+              // A flood of messages would keep the answer waiting.
+              reader.pause();
+              readSlot(source, slot.name).then(weigh).then(resume, fail);
             }
           }
           state.leaving &&= this.isFarBehind(end());

@@ -14,9 +14,10 @@ export const COPY_TRAILER = Buffer.from([0xff, 0xff]);
 
 /** Rows of `rcdml_staging.changes` in COPY's binary format, waiting to be written. */
 export class StagedRows {
-  private block = Buffer.allocUnsafeSlow(LEAST);
+  private block: Buffer = Buffer.allocUnsafeSlow(LEAST);
   private view = new DataView(this.block.buffer);
   private at = 0;
+  private spare: Buffer | undefined;
   /** Over the memory that the last change came in. */
   private given: { bytes: Buffer; view: DataView } = { bytes: this.block, view: this.view };
   private readonly lsn = new DataView(new ArrayBuffer(8));
@@ -61,8 +62,13 @@ export class StagedRows {
     return this.block.subarray(0, length);
   }
 
-  drop(length: number): void {
-    if (length > 0) this.resize(Math.max(LEAST, this.at - length, Math.min(3 * this.at, ROOMY)), length);
+  /** Returns the function to call once nothing reads those bytes. Their memory is then used again, since new memory is slow to write. */
+  drop(length: number): () => void {
+    const { block } = this;
+    if (length > 0) this.resize(Math.max(LEAST, this.at - length), length);
+    return () => {
+      if (length > 0 && block.length === ROOMY) this.spare = block;
+    };
   }
 
   /** Takes back what was added after it had this length. */
@@ -90,11 +96,12 @@ export class StagedRows {
 
   private reserve(size: number): void {
     const needed = this.at + size;
-    if (needed > this.block.length) this.resize(needed > ROOMY ? needed + ROOMY / 4 : Math.min(8 * needed, ROOMY));
+    if (needed > this.block.length) this.resize(needed > ROOMY ? needed + ROOMY / 4 : ROOMY);
   }
 
   private resize(size: number, from = 0): void {
-    const block = Buffer.allocUnsafeSlow(size);
+    const block = (size <= ROOMY && this.spare) || Buffer.allocUnsafeSlow(size);
+    if (block === this.spare) this.spare = undefined;
     this.at = this.block.copy(block, 0, from, this.at);
     [this.block, this.view] = [block, new DataView(block.buffer)];
     this.given = { bytes: block, view: this.view };
@@ -144,12 +151,7 @@ export class RowCursor {
   }
 
   get op(): string {
-    return this.opAt(this.start);
-  }
-
-  /** Of the row that starts there. */
-  opAt(start: number): string {
-    return String.fromCharCode(this.view.getUint8(start + FIXED - 1));
+    return String.fromCharCode(this.view.getUint8(this.start + FIXED - 1));
   }
 
   /** The places of the values that an update left out. */

@@ -37,7 +37,8 @@ export class Stager {
   private transaction: "none" | "new" | "already staged" = "none";
   /** Where that transaction commits, and how many changes it has made to each table so far. */
   private commitStart: Lsn = 0n;
-  private readonly counts = new Map<number, { of: Lsn; changes: number }>();
+  private begun = 0;
+  private readonly counts = new Map<number, { of: number; changes: number }>();
 
   constructor(
     position: StagingPosition,
@@ -79,6 +80,7 @@ export class Stager {
     if (message.type === "begin") {
       this.advance(message.commitStart);
       this.transaction = message.commitStart < this.received ? "already staged" : "new";
+      this.begun++;
       this.rows.begin((this.commitStart = message.commitStart));
     } else if (message.type === "commit") {
       this.transaction = "none";
@@ -110,7 +112,7 @@ export class Stager {
     if (this.received <= this.taken) {
       const lsn = this.commitStart;
       const counts = new Map(
-        [...this.counts].map(([relation, { of, changes }]) => [relation, of === lsn ? changes : 0]),
+        [...this.counts].map(([relation, { of, changes }]) => [relation, of === this.begun ? changes : 0]),
       );
       const reach: Portion["reach"] = (relation) => ({ relation, lsn, count: counts.get(relation) ?? 0 });
       return { rows: this.rows.first(this.rows.length), end: undefined, reach };
@@ -127,11 +129,11 @@ export class Stager {
     return { rows, end: { position, record }, reach: (relation) => ({ relation, lsn: position, count: 0 }) };
   }
 
-  /** Forgets the last portion. Unless that then commits, this stager is of no more use. */
-  drop({ rows, end }: Portion): void {
-    this.rows.drop(rows.length);
+  /** Forgets the last portion. Unless that then commits, this stager is of no more use. Its rows are good until the result is called. */
+  drop({ rows, end }: Portion): () => void {
     this.boundary.length = Math.max(0, this.boundary.length - rows.length);
     this.taken = end?.position ?? this.taken;
+    return this.rows.drop(rows.length);
   }
 
   private add(change: Parameters<StagedRows["add"]>[0]): void {
@@ -140,11 +142,13 @@ export class Stager {
       seen.add(change.shape);
       fresh.set(change.shape, change.logged);
     }
-    const { rows, merged, commitStart } = this;
+    const { rows, merged, begun } = this;
     let count = this.counts.get(change.relation);
-    if (!count) this.counts.set(change.relation, (count = { of: commitStart, changes: 0 }));
-    if (count.of !== commitStart) [count.of, count.changes] = [commitStart, 0];
-    const [start, earlier] = [rows.length, count.changes++];
+    if (!count) this.counts.set(change.relation, (count = { of: begun, changes: 0 }));
+    if (count.of !== begun) count.changes = 0;
+    count.of = begun;
+    const start = rows.length;
+    const earlier = count.changes++;
     rows.add(change, ++this.seq);
     if (!merged.hasAnyOf(change.relation)) return;
     const row = new RowCursor(rows.first(rows.length));

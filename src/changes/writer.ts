@@ -110,7 +110,7 @@ export class Writer {
     if (input) this.direct = undefined;
     const sql = `${this.begun ? "" : "begin;"} ${input ? `${stager.describeShapes()}; ${to.inlet.sql}` : ""}; ${end ? `${end.record}; commit` : ""}`;
     await to.target.script([{ sql, input }]);
-    stager.drop(portion);
+    stager.drop(portion)();
     [stager.staged, this.begun] = end ? [end.position, undefined] : [stager.staged, "staging"];
   }
 
@@ -130,17 +130,17 @@ export class Writer {
     if (portion.end) await this.feed.confirm();
     // The last batch is kept until it has committed, so that the slot is not read again inside the freeze if it is declined.
     const keeps = (last || !batch) && !this.begun;
-    if (!keeps) stager.drop(portion);
+    const release = keeps ? undefined : stager.drop(portion);
     this.begun = portion.end || keeps ? undefined : "merge";
     this.feed.written();
 
     const earlier = await this.merging;
-    if (earlier) this.merging = this.apply(pass, direct, batch, portion);
+    if (earlier) this.merging = this.apply(pass, direct, batch, portion).finally(release);
     this.merging.catch(() => undefined);
     // The batch must be on its way before the next is made ready, or the target would wait for that.
     if (earlier && batch && !last) return setImmediate(undefined);
     if (await this.merging) {
-      if (keeps) stager.drop(portion);
+      if (keeps) stager.drop(portion)();
       return "merged";
     }
     [this.direct, this.merging, pass.outcome] = [undefined, Promise.resolve(true), "declined"];

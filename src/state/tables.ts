@@ -79,6 +79,8 @@ export type Finder = { name: string; collation: string | null }[];
 export interface Updating {
   /** The migrating role has the privilege. */
   allowed: boolean;
+  /** It has at most one index, no generated column, and no room kept free in its pages. */
+  lean: boolean;
   /** The columns that are GENERATED ALWAYS AS IDENTITY. */
   fixed: string[];
   /** For each stored generated column, those that it is computed from. */

@@ -104,7 +104,11 @@ export class DirectMerge {
     this.count(outcomes);
     if (record) this.hasPieces = false;
     if (record || spread) this.written = undefined;
-    if (!spread && batch.changes > 0) spreader.timed(batch.changes, performance.now() - began);
+    if (!spread)
+      spreader.timed(
+        tables.map((table) => ({ table, changes: table.pending.changes })),
+        began,
+      );
     return true;
   }
 

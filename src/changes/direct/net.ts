@@ -1,6 +1,5 @@
 import type { RowCursor } from "../staged-rows.js";
-import type { History } from "./history.js";
-import type { Key } from "./keys.js";
+import type { Chain, History } from "./history.js";
 import { Cells, UNCHANGED_CELL } from "./values.js";
 
 /** Of a deleted row, only the key is sure to be there. */
@@ -10,15 +9,19 @@ export type NetEffect = Record<"deleted" | "updated" | "inserted", Cells>;
  * What `mergeKeyed` finds in SQL, for a history in which no key moves. A key's first change says whether the target must hold that
  * row, and its last says what it must hold after. With `inPlace`, a row is updated if all its changes are updates.
  */
-export function netEffect(row: RowCursor, history: History, keys: Key[], width: number, inPlace: boolean): NetEffect {
+export function netEffect(
+  row: RowCursor,
+  history: History,
+  chains: Chain[],
+  width: number,
+  inPlace: boolean,
+): NetEffect {
   const net = { deleted: new Cells(row, width), updated: new Cells(row, width), inserted: new Cells(row, width) };
-  for (const key of keys) {
-    const last = history.last(key);
-    let [stays, first] = [inPlace, ""];
-    for (let change = last; change >= 0; change = history.before(change))
-      if ((first = row.opAt(history.starts[change] as number)) !== "U") stays = false;
+  for (const chain of chains) {
+    const last = history.last(chain);
+    const stays = inPlace && history.isOnlyUpdated(chain);
     row.next(history.starts[last]);
-    if (!stays && first !== "I") net.deleted.add(row.old || row.new);
+    if (!stays && history.isHeld(chain)) net.deleted.add(row.old || row.new);
     if (row.new !== 0) addLatest(stays ? net.updated : net.inserted, row, history, last);
   }
   return net;

@@ -1,7 +1,7 @@
 import type pg from "pg";
 import type { Work } from "../../apply/driver.js";
 import { deleteOverlap } from "../../apply/finding.js";
-import { type NewValue, updatedColumns, updateInPlace } from "../../apply/in-place.js";
+import { type NewValue, ROW_BY_ROW, updateAsFound, updatedColumns, updateInPlace } from "../../apply/in-place.js";
 import { placesOf } from "../../apply/survey.js";
 import { suspending } from "../../apply/suspensions.js";
 import { insertInto, tableWithColumns } from "../../apply/writing.js";
@@ -16,12 +16,11 @@ import type { Cells } from "./values.js";
 /** The work that gives a table a net effect. Nothing passes through staging, so the target writes nothing but the rows. */
 export function applying(pair: TablePair, { deleted, updated, inserted }: NetEffect): Work {
   const { before, after } = suspending(pair, "merge");
-  const [deletion, update, insertion] = [
-    deleted.rows > 0 && deleting(pair, deleted),
-    updated.rows > 0 && updating(pair, updated),
-    inserted.rows > 0 && inserting(pair, inserted),
-  ];
-  const statements = [before && { sql: before }, deletion, update, insertion, after && { sql: after }].filter(
+  const deletion = deleted.rows > 0 && deleting(pair, deleted);
+  const updates = updated.rows > 0 ? updating(pair, updated) : [];
+  const update = updates.find(({ parameters }) => parameters) ?? false;
+  const insertion = inserted.rows > 0 && inserting(pair, inserted);
+  const statements = [before && { sql: before }, deletion, ...updates, insertion, after && { sql: after }].filter(
     (statement) => typeof statement === "object",
   );
   return {
@@ -93,14 +92,14 @@ function deleting(pair: TablePair, cells: Cells): Statement {
   return { sql: `with overlap as (${query}), ${deletion} select count(*) from deleted`, parameters };
 }
 
-function updating(pair: TablePair, cells: Cells): Statement {
+function updating(pair: TablePair, cells: Cells): Statement[] {
   const given = new Given(pair, cells).withKey();
   const values = updatedColumns(pair).flatMap((column) => given.valueOf(column));
+  const { query, parameters } = given;
+  const quick = updateAsFound(pair, query, values);
+  if (quick) return [{ sql: ROW_BY_ROW.before }, { sql: quick, parameters }, { sql: ROW_BY_ROW.after }];
   const update = updateInPlace(pair, { values, probe: pair.finder !== undefined, recomputes: false });
-  return {
-    sql: `with given as (${given.query}), ${update} select count(*) from updated`,
-    parameters: given.parameters,
-  };
+  return [{ sql: `with given as (${query}), ${update} select count(*) from updated`, parameters }];
 }
 
 /** COPY is the quickest, where the target takes the logged values as they are. A large value would have to be copied to be escaped. */

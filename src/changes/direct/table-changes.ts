@@ -4,11 +4,13 @@ import type { Pending } from "../../apply/survey.js";
 import { storedColumns, type TablePair } from "../../state/tables.js";
 import { UNCONVERTED } from "../conversion.js";
 import { COPY_HEADER, COPY_TRAILER, type RowCursor } from "../staged-rows.js";
-import { History } from "./history.js";
-import { type Key, keyPlaces } from "./keys.js";
+import { type Chain, History } from "./history.js";
+import { keyPlaces } from "./keys.js";
 import { type NetEffect, netEffect } from "./net.js";
 import { applying } from "./statements.js";
 import { Cells } from "./values.js";
+
+const DENSE = { least: 500, spacing: 2, bytes: 400 };
 
 /** One table's changes in a batch, which are in memory. */
 export class TableChanges {
@@ -32,26 +34,43 @@ export class TableChanges {
     if (!history.movesKeys) this.history = history;
   }
 
-  /** For all the changes, or for those of some of the history's keys. */
-  work(keys = this.history?.keys): TableWork {
-    return { pair: this.pair, work: this.merging(keys, this.pair.updating.allowed) };
+  /** For all the changes, or for those of some of the history's chains. */
+  work(chains = this.history?.chains): TableWork {
+    return { pair: this.pair, work: this.merging(chains, this.pair.updating.allowed && !this.rewritesPages(chains)) };
   }
 
-  private merging(keys: Key[] | undefined, inPlace: boolean): Work {
+  /**
+   * Where most rows of a page change, few new versions fit on it, and an update has to write the index too. With narrow rows and one
+   * index, a DELETE and a COPY then write no more, and take a quarter less time.
+   */
+  private rewritesPages(chains: Chain[] = []): boolean {
+    const { history, pair, pending, row, starts } = this;
+    if (
+      !history ||
+      chains.length < DENSE.least ||
+      !pair.updating.lean ||
+      pair.own.length + pending.unchanged.length > 0
+    )
+      return false;
+    const span = Number(history.keyOf(chains.at(-1))) - Number(history.keyOf(chains[0]));
+    return span < DENSE.spacing * chains.length && row.next(starts[0]) && row.end - row.start < DENSE.bytes;
+  }
+
+  private merging(chains: Chain[] | undefined, inPlace: boolean): Work {
     const { history, pair, row, width } = this;
-    if (!history || !keys) return this.throughStaging(this.starts, inPlace);
-    if (this.pending.onlyInserts) return applying(pair, this.inserts(history.startsOf(keys)));
-    const net = netEffect(row, history, keys, width, inPlace);
+    if (!history || !chains) return this.throughStaging(this.starts, inPlace);
+    if (this.pending.onlyInserts) return applying(pair, this.inserts(history.startsOf(chains)));
+    const net = netEffect(row, history, chains, width, inPlace);
     // Only SQL can take values from a row that is replaced.
     if (net.inserted.unchanged.size > 0 || (!inPlace && pair.own.length > 0))
-      return this.throughStaging(history.startsOf(keys), inPlace);
+      return this.throughStaging(history.startsOf(chains), inPlace);
     return {
       ...applying(pair, net),
-      replacing: net.updated.rows > 0 ? (): Work => this.merging(keys, false) : undefined,
+      replacing: net.updated.rows > 0 ? (): Work => this.merging(chains, false) : undefined,
     };
   }
 
-  private inserts(starts: number[]): NetEffect {
+  private inserts(starts: Uint32Array): NetEffect {
     const { row, width } = this;
     const [none, inserted] = [new Cells(row, width), new Cells(row, width)];
     for (const start of starts) if (row.next(start)) inserted.add(row.new);
@@ -59,10 +78,10 @@ export class TableChanges {
   }
 
   /** The changes are in staging for the length of one statement. */
-  private throughStaging(starts: number[], inPlace: boolean): Work {
+  private throughStaging(starts: ArrayLike<number>, inPlace: boolean): Work {
     const { row, pending } = this;
     const work = fromStaging(this.pair, { ...pending, changes: starts.length }, { inPlace });
-    const rows = starts.map((start) => row.bytes.subarray(start, row.next(start) ? row.end : start));
+    const rows = Array.from(starts, (start) => row.bytes.subarray(start, row.next(start) ? row.end : start));
     this.littered = true;
     return {
       statements: [

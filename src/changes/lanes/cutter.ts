@@ -1,6 +1,7 @@
 import { locksOf } from "../../apply/batches.js";
-import type { Key } from "../direct/keys.js";
+import type { Chain } from "../direct/history.js";
 import type { TableChanges } from "../direct/table-changes.js";
+import type { Amount } from "./paces.js";
 
 /** Every lane takes all of a table's locks. */
 const MOST_LOCKS = 32;
@@ -8,10 +9,8 @@ const MOST_LOCKS = 32;
 const MOST_TABLES = 20;
 
 /** A table's changes: those of a run of its keys, or with none all of them. */
-export interface Share {
-  table: TableChanges;
-  keys: Key[] | undefined;
-  changes: number;
+export interface Share extends Amount {
+  chains: Chain[] | undefined;
 }
 
 /** Cuts a batch into pieces, as the lanes ask for them. What it has not given out, or was given back, is the `rest`. */
@@ -36,21 +35,23 @@ export class Cutter {
     this.remaining = this.waiting.reduce((sum, { table }) => sum + table.pending.changes, 0);
   }
 
-  /** Of about so many changes. It is empty if nothing is left. */
-  next(size: number): Share[] {
+  /** `sizeOf` says how many of a table's changes would make a whole piece. It is empty if nothing is left. */
+  next(sizeOf: (table: TableChanges) => number): Share[] {
     const shares: Share[] = [];
-    for (let room = size, last; room > 0 && shares.length < MOST_TABLES && (last = this.waiting.at(-1));) {
-      const { table } = last;
+    for (let room = 1, last; room > 0 && shares.length < MOST_TABLES && (last = this.waiting.at(-1));) {
+      const { table, given } = last;
       const all = divisible(table);
       // Rows that trade values all the time would fail in every piece.
       const hopeless = (this.luck.get(table) ?? 0) < -2;
+      const size = hopeless ? Infinity : sizeOf(table);
       const each = all ? table.pending.changes / all.length : 0;
-      const keys = all?.slice(last.given, hopeless ? undefined : (last.given += Math.ceil(room / each)));
-      const share = keys ? { table, keys, changes: keys.length * each } : whole(table);
-      if (hopeless || !all || last.given >= all.length) this.waiting.pop();
+      const chains = all?.slice(given, (last.given += Math.ceil((room * size) / each)));
+      const share = chains ? { table, chains, changes: chains.length * each } : whole(table);
+      if (!all || last.given >= all.length) this.waiting.pop();
+      else room = 0;
       (hopeless ? this.returned : shares).push(share);
       this.remaining -= share.changes;
-      room -= hopeless ? 0 : share.changes;
+      room -= share.changes / size;
     }
     return shares;
   }
@@ -61,23 +62,23 @@ export class Cutter {
   }
 
   /** One share for each table, so that its rows can trade values. */
-  rest(): Pick<Share, "table" | "keys">[] {
-    for (let shares; (shares = this.next(Infinity)).length > 0;) this.returned.push(...shares);
-    const keys = new Map<TableChanges, Key[] | undefined>();
-    for (const share of this.returned)
-      keys.set(share.table, share.keys && (keys.get(share.table) ?? []).concat(share.keys));
-    return [...keys].map(([table, keys]) => ({ table, keys }));
+  rest(): Pick<Share, "table" | "chains">[] {
+    for (let shares; (shares = this.next(() => Infinity)).length > 0;) this.returned.push(...shares);
+    const tables = new Map<TableChanges, Chain[] | undefined>();
+    for (const { table, chains } of this.returned)
+      tables.set(table, chains && (tables.get(table) ?? []).concat(chains));
+    return [...tables].map(([table, chains]) => ({ table, chains }));
   }
 }
 
 function whole(table: TableChanges): Share {
-  return { table, keys: undefined, changes: table.pending.changes };
+  return { table, chains: undefined, changes: table.pending.changes };
 }
 
 /**
  * Its keys, if it can be cut by them. With no index, each piece would scan the table. And two spellings of one key, such as 1.0
  * and 1.00, may be in two pieces: only a unique index keeps the new row out until the old one is gone.
  */
-function divisible({ history, pair, pending }: TableChanges): Key[] | undefined {
-  return (pending.onlyInserts || pair.findsOne) && locksOf(pair) <= MOST_LOCKS ? history?.keys : undefined;
+function divisible({ history, pair, pending }: TableChanges): Chain[] | undefined {
+  return (pending.onlyInserts || pair.findsOne) && locksOf(pair) <= MOST_LOCKS ? history?.chains : undefined;
 }

@@ -6,16 +6,17 @@ import type { Server } from "../../postgres/connect/server.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { type Piece, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts } from "../../state/tables.js";
-import { type Key, keyPlaces } from "../direct/keys.js";
+import { keyPlaces } from "../direct/keys.js";
 import type { TableChanges } from "../direct/table-changes.js";
 import { Allowance, type Brakes } from "./allowance.js";
 import { Cutter, type Share } from "./cutter.js";
 import { Lanes } from "./lanes.js";
+import { type Amount, Paces } from "./paces.js";
 
 /** In milliseconds: a batch that one connection would need longer for is far behind. And what a piece should take. */
 const [FAR_BEHIND, PIECE] = [700, 150];
-/** In changes: fewer say little about the pace; and with no known pace, this many are worth lanes. */
-const [TELLING, MANY] = [200, 1000];
+/** Where the pace is not known, this many changes are taken to be far behind. */
+const MANY = 1000;
 const [SMALLEST_PIECE, FIRST_PIECE, LARGEST_PIECE] = [50, 200, 10_000];
 
 /** Ends the purpose in the name of a connection that stages, if its release leaves out what lanes have merged. */
@@ -57,8 +58,7 @@ export interface Batch {
 
 /** Spreads a batch over lanes, each of which commits its pieces by itself. */
 export class Spreader {
-  /** The milliseconds that one connection takes for a change. */
-  private pace: number | undefined;
+  private readonly paces = new Paces();
   private readonly allowance: Allowance;
   private readonly lanes: Lanes;
 
@@ -72,16 +72,16 @@ export class Spreader {
   }
 
   /** Between the commits of lanes, the target's readers see a state that the source never had. Only a long wait is worth that. */
-  isWorthIt({ changes, last, urgent }: Batch): boolean {
+  isWorthIt({ tables, changes, last, urgent }: Batch): boolean {
     if (changes < 2 * SMALLEST_PIECE) return false;
-    if (!last) return true;
-    return this.pace === undefined ? changes >= MANY && !urgent : changes * this.pace > FAR_BEHIND;
+    const unknown = urgent ? 0 : FAR_BEHIND / MANY;
+    const time = tables.reduce((sum, table) => sum + table.pending.changes * (this.paces.of(table) ?? unknown), 0);
+    return !last || time >= FAR_BEHIND;
   }
 
-  /** For work that did not go through lanes. */
-  timed(changes: number, milliseconds: number): void {
-    const pace = Math.max(0, milliseconds - 2 * this.server.roundTrip) / changes;
-    if (changes >= TELLING || milliseconds > PIECE) this.pace = 0.7 * (this.pace ?? pace) + 0.3 * pace;
+  /** For work that took two round trips. */
+  timed(amounts: Amount[], began: number): void {
+    this.paces.note(amounts, Math.max(1, performance.now() - began - 2 * this.server.roundTrip));
   }
 
   /**
@@ -98,7 +98,7 @@ export class Spreader {
     const cutter = new Cutter(batch.tables);
     lanes.most = 0;
     await lanes.run((count) => {
-      const shares = cutter.next(this.pieceSize(cutter.remaining / count));
+      const shares = cutter.next((table) => this.pieceSize(table, cutter.remaining / count));
       if (shares.length === 0) return undefined;
       return async (lane) => {
         const outcomes = await this.mergePiece(lane, beginPiece(turn), shares, batch);
@@ -106,7 +106,7 @@ export class Spreader {
         onMerged(outcomes ?? []);
       };
     });
-    return { rest: cutter.rest().map(({ table, keys }) => table.work(keys)), lanes: lanes.most };
+    return { rest: cutter.rest().map(({ table, chains }) => table.work(chains)), lanes: lanes.most };
   }
 
   /** Gives the connections back. */
@@ -114,8 +114,9 @@ export class Spreader {
     this.lanes.close();
   }
 
-  private pieceSize(evenShare: number): number {
-    const size = this.pace === undefined ? FIRST_PIECE : Math.max(PIECE, 10 * this.server.roundTrip) / this.pace;
+  private pieceSize(table: TableChanges, evenShare: number): number {
+    const pace = this.paces.of(table);
+    const size = pace === undefined ? FIRST_PIECE : Math.max(PIECE, 10 * this.server.roundTrip) / pace;
     return Math.max(SMALLEST_PIECE, Math.min(size, LARGEST_PIECE, Math.max(evenShare, size / 4)));
   }
 
@@ -126,16 +127,19 @@ export class Spreader {
     batch: Batch,
   ): Promise<Outcome[] | undefined> {
     const began = performance.now();
-    const pieces = shares.map(({ table: { pair }, keys }) => ({
+    const pieces = shares.map(({ table: { pair, history }, chains }) => ({
       ...batch.reach(pair.table.oid),
-      keys: keys ? { places: keyPlaces(pair.table), low: keys[0] as Key, high: keys.at(-1) as Key } : null,
+      keys:
+        history && chains
+          ? { places: keyPlaces(pair.table), low: history.keyOf(chains[0]), high: history.keyOf(chains.at(-1)) }
+          : null,
     }));
     try {
-      const work = shares.map(({ table, keys }) => table.work(keys));
+      const work = shares.map(({ table, chains }) => table.work(chains));
       const outcomes = await mergeTables(lane, work, begin);
       await lane.run(`${recordPieces(pieces)}; ${addToRowCounts(totals(outcomes))}; commit`);
       const changes = shares.reduce((sum, share) => sum + share.changes, 0);
-      this.timed(changes, performance.now() - began);
+      this.timed(shares, began);
       this.allowance.merged((batch.bytes * changes) / batch.changes);
       return outcomes;
     } catch (error) {
