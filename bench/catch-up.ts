@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
-import { type Fill, pgbench } from "./data.js";
+import { type Fill, pgbench, tickets, ticketWrites } from "./data.js";
 import { Rig, seconds, sql } from "./rig.js";
 import { Figures, number, printTable } from "./table.js";
 
-export const WORK: Record<string, { fill: Fill; write: Fill }> = {
+export const WORK: Record<string, { fill: Fill; write: Fill; onDisk?: boolean }> = {
   "200,000 pgbench transactions": {
     fill: pgbench(10),
     write: (rig, size) =>
@@ -33,6 +33,11 @@ export const WORK: Record<string, { fill: Fill; write: Fill }> = {
   },
 };
 
+const AS_APPLICATIONS_HAVE: typeof WORK = {
+  "indexed: 200,000 writes": { fill: tickets(500_000), write: ticketWrites(500_000, 200_000) },
+  "disk: 16,000 writes": { fill: tickets(750_000), write: ticketWrites(750_000, 16_000), onDisk: true },
+};
+
 /** Both contenders get the same backlog: it is written once, and both servers are put back before each run. */
 async function measure(
   rig: Rig,
@@ -59,19 +64,26 @@ async function measure(
   const expected = await rig.contents(rig.from);
   const restore = await rig.save();
 
+  const contend = async (name: string, work: () => Promise<number>) => {
+    const timed = async () => figures.add(name, await (rig.disk?.during(work) ?? work()));
+    figures.add(`${name} WAL`, await rig.wal("target", timed));
+  };
+
   for (let run = 0; run < runs; run++) {
     await restore();
     const merge = async () => {
       const { log, megabytes } = await rig.rcdml("merge", ours);
-      const { changes = 0, milliseconds = 0 } = log.find(({ type }) => type === "merged")!;
+      const { changes = 0, milliseconds = 0, lanes = 1 } = log.find(({ type }) => type === "merged")!;
       figures.add(`${name} MB`, megabytes);
+      figures.add(`${name} lanes`, lanes);
       figures.add(`${name} rate`, (changes / milliseconds) * 1000);
     };
-    figures.add(name, await seconds(merge));
+    await contend(name, () => seconds(merge));
     await rig.requireEqual(ours, expected);
-    if (!withPeer) continue;
+    // Where it is many times as slow, once is enough.
+    if (!withPeer || (run > 0 && figures.median("subscription") > 5 * figures.median(name))) continue;
     await restore();
-    figures.add("subscription", await subscribe(rig, theirs, end));
+    await contend("subscription", () => subscribe(rig, theirs, end));
     await rig.requireEqual(theirs, expected);
   }
 }
@@ -95,14 +107,23 @@ async function subscribe(rig: Rig, to: string, end: string) {
 
 export async function benchCatchUp(runs: number, wanted: (name: string) => boolean, alone: boolean) {
   const rows: string[][] = [];
-  for (const [name, work] of Object.entries(WORK).filter(([name]) => wanted(`catch-up ${name}`))) {
+  for (const [name, work] of Object.entries({ ...AS_APPLICATIONS_HAVE, ...WORK }).filter(([name]) =>
+    wanted(`catch-up ${name}`),
+  )) {
     const figures = new Figures();
-    await Rig.use((rig) => measure(rig, work, 1, runs, !alone, figures));
-    await Rig.use((rig) => measure(rig, work, 0.1, runs, false, figures));
+    await Rig.use((rig) => measure(rig, work, 1, runs, !alone, figures), work);
+    await Rig.use((rig) => measure(rig, work, 0.1, 1, false, figures), work);
     rows.push([
       name,
       figures.spread("rcdml"),
-      ...(alone ? ["", ""] : [figures.spread("subscription"), figures.ratio("subscription", "rcdml")]),
+      ...(alone
+        ? ["", "", ""]
+        : [
+            figures.spread("subscription"),
+            figures.ratio("subscription", "rcdml"),
+            figures.ratio("rcdml WAL", "subscription WAL"),
+          ]),
+      number(figures.median("rcdml lanes")),
       number(figures.median("rcdml rate")),
       figures.ratio("rcdml", "tenth"),
       `${number(figures.median("tenth MB"))}, ${number(figures.median("rcdml MB"))}`,
@@ -113,6 +134,8 @@ export async function benchCatchUp(runs: number, wanted: (name: string) => boole
     "rcdml",
     "subscription",
     "subscription ÷ rcdml",
+    "rcdml's WAL ÷ subscription's",
+    "lanes",
     "changes merged a second",
     "full ÷ tenth",
     "MB at a tenth, at full size",

@@ -11,23 +11,25 @@ const SCRIPT = `
 update pgbench_accounts set abalance = abalance + 1 where aid between :first and :first + ${ROWS_EACH - 1};`;
 /** In seconds: how long each rate is tried, and how late its last write may be on the target. */
 const [TRIAL, LATE] = [10, 2];
+const TRIALS = 5;
 
 /** Each starts to follow, and returns what ends that. */
-const FOLLOWERS: Record<string, (rig: Rig, to: string) => Promise<() => Promise<unknown>>> = {
+const FOLLOWERS: Record<string, (rig: Rig, to: string) => Promise<() => Promise<number>>> = {
   rcdml: async (rig, to) => {
     await rig.rcdml("run --until bulk-copy", to);
     const { child, ended } = rig.start("merge --follow", to);
     return async () => {
       child.kill("SIGINT");
-      await ended;
+      const { megabytes } = await ended;
       await rig.rcdml("abort --yes", to);
+      return megabytes;
     };
   },
   subscription: async (rig, to) => {
     await rig.shell(`pg_dump ${rig.from} | psql -qX ${to}`);
     await sql(rig.from, "create publication bench for tables in schema public");
     await sql(to, `create subscription bench connection '${rig.from}' publication bench with (copy_data = false)`);
-    return () => sql(to, "drop subscription bench").then(() => sql(rig.from, "drop publication bench"));
+    return () => sql(to, "drop subscription bench").then(() => 0);
   },
 };
 
@@ -41,41 +43,55 @@ async function levelled(rig: Rig, to: string) {
     await sleep(100);
 }
 
-/** In rows a second. The rate goes up by a quarter until the follower falls behind, or the writers do for want of a core. */
-async function highestRate(rig: Rig, to: string) {
+/** In rows a second. It is found by halving, below the rate at which the writers alone fill the processors. */
+async function highestRate(rig: Rig, to: string, alone: number) {
   await levelled(rig, to);
-  for (let rate = 16_000, kept = 0; ; [kept, rate] = [rate, rate * 1.25]) {
-    const each = Math.round((rate / ROWS_EACH / 4) * TRIAL);
-    const write = `PGOPTIONS='-c synchronous_commit=off' pgbench -n -f script.sql -M prepared -c 4 -R ${rate / ROWS_EACH} -t ${each} ${rig.from}`;
-    if ((await seconds(() => rig.shell(write).then(() => levelled(rig, to)))) > TRIAL + LATE) return kept;
+  let [kept, missed] = [alone / 5, alone];
+  for (let trial = 0; trial < TRIALS; trial++) {
+    const rate = Math.sqrt(kept * missed);
+    const took = await seconds(() => write(rig, rate * TRIAL, `-R ${rate / ROWS_EACH}`).then(() => levelled(rig, to)));
+    [kept, missed] = took > TRIAL + LATE ? [kept, rate] : [rate, missed];
   }
+  if (kept === alone / 5) throw new Error("No rate that was tried was kept up with.");
+  return kept;
+}
+
+function write(rig: Rig, rows: number, flags = "") {
+  writeFileSync(join(rig.folder, "script.sql"), SCRIPT);
+  return rig.shell(
+    `PGOPTIONS='-c synchronous_commit=off' pgbench -n -f script.sql -M prepared -c 4 ${flags} -t ${Math.round(rows / ROWS_EACH / 4)} ${rig.from}`,
+  );
 }
 
 export async function benchFollow(runs: number, wanted: (name: string) => boolean) {
   if (!wanted("follow")) return;
   const figures = new Figures();
+  const alone = await Rig.use(async (rig) => {
+    await pgbench(10)(rig, 1);
+    return 1_000_000 / (await seconds(() => write(rig, 1_000_000)));
+  });
   for (let run = 0; run < runs; run++) {
     for (const [name, follow] of Object.entries(FOLLOWERS)) {
       await Rig.use(async (rig) => {
         await pgbench(10)(rig, 1);
-        writeFileSync(join(rig.folder, "script.sql"), SCRIPT);
         const to = await rig.emptyTarget();
         const stop = await follow(rig, to);
-        figures.add(name, await highestRate(rig, to));
+        figures.add(name, await highestRate(rig, to, alone));
         await rig.requireEqual(to, await rig.contents(rig.from));
-        await stop();
+        figures.add(`${name} MB`, await stop());
       });
     }
   }
   printTable(
     "The highest write rate that is kept up with, in rows a second",
-    ["work", "rcdml merge --follow", "subscription", "rcdml ÷ subscription"],
+    ["work", "rcdml merge --follow", "subscription", "rcdml ÷ subscription", "MB"],
     [
       [
         `updates of ${ROWS_EACH} rows each`,
         figures.spread("rcdml", 0),
         figures.spread("subscription", 0),
         figures.ratio("rcdml", "subscription"),
+        figures.spread("rcdml MB", 0),
       ],
     ],
   );

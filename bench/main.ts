@@ -9,6 +9,7 @@ import { benchRepair } from "./repair.js";
 import { benchReshape } from "./reshape.js";
 import { benchStream } from "./stream.js";
 import { benchSwitch } from "./switch.js";
+import { benchLargeValue, benchWal } from "./updates.js";
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -24,6 +25,8 @@ for (const bench of [
   benchCopy,
   benchDistance,
   benchCatchUp,
+  benchWal,
+  benchLargeValue,
   benchFollow,
   benchRepair,
   benchPlugins,

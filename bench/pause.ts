@@ -17,6 +17,8 @@ interface Work {
   fill: Fill;
   /** Run beside pgbench's own transaction, one time in ten. */
   script?: string;
+  /** Run 50 times a second by a session of its own, which the freeze does not stop. */
+  beside?: string;
   far?: boolean;
   plan?: string;
   /** The role that migrates. */
@@ -58,6 +60,28 @@ const HARD_WORK: Record<string, Work> = {
     user: "mover",
   },
 };
+/** In transactions of a hundred, which the lock table has room for. */
+const many = (count: number, each: (n: number) => string) =>
+  Array.from({ length: count / 100 }, (_, hundred) =>
+    Array.from({ length: 100 }, (_, n) => each(100 * hundred + n)).join(";"),
+  );
+const THREE_THOUSAND = besideScale3(...many(3000, (n) => `create table t${n} (id int primary key, name text)`));
+const [MANY_TABLES, TEMPORARY] = ["3,000 tables", "3,000 tables, while temporary ones are made"];
+Object.assign(HARD_WORK, {
+  [MANY_TABLES]: { fill: THREE_THOUSAND },
+  [TEMPORARY]: {
+    fill: THREE_THOUSAND,
+    beside: "drop table if exists basket; create temporary table basket (id serial primary key, note text default '');",
+  },
+  "2,000 partitions": {
+    fill: besideScale3(
+      "create table reading (day int, id serial, value text, primary key (day, id)) partition by list (day)",
+      ...many(2000, (n) => `create table reading_${n} partition of reading for values in (${n})`),
+    ),
+    script: "\\set day random(0, 1999)\ninsert into reading (day, value) values (:day, 'x');",
+  },
+  "10,000 sequences": { fill: besideScale3(...many(10_000, (n) => `create sequence s${n}; select nextval('s${n}')`)) },
+} satisfies Record<string, Work>);
 const PLAN = "switch:\n  command: date +%s%3N > switched";
 const PHASES = {
   "before rcdml": "",
@@ -67,7 +91,7 @@ const PHASES = {
   "catching up": "downtime.guard",
 };
 
-async function measure(rig: Rig, figures: Figures, { script, far, plan = "", user = "postgres" }: Work) {
+async function measure(rig: Rig, figures: Figures, { script, beside, far, plan = "", user = "postgres" }: Work) {
   const to = await rig.emptyTarget();
   await sql(to, `alter database app owner to ${user}`);
   const direct = [rig.source.url("app", user), rig.target.url("app", user)];
@@ -79,10 +103,13 @@ async function measure(rig: Rig, figures: Figures, { script, far, plan = "", use
   const load = rig.shell(
     `pgbench -n ${scripts} -M prepared -c 4 -R 500 -T 600 --log --log-prefix load ${rig.from} || true`,
   );
+  writeFileSync(join(rig.folder, "beside.sql"), beside ?? "");
+  const besides = beside && rig.shell(`echo $$ > beside.pid; exec pgbench -n -f beside.sql -R 50 -T 600 ${rig.from}`);
   const began = Date.now() + 500;
   await sleep(3000);
   const { log, megabytes } = await rig.rcdml("run --yes", target!, `${PLAN}\n${plan}`, source);
   await load;
+  if (besides) await Promise.all([besides, rig.shell("kill -ALRM $(cat beside.pid)")]);
 
   // A transaction's time in the history is its start, so this errs on the long side.
   const [[lastWrite, rows]] = (await sql(
@@ -205,6 +232,7 @@ export async function benchPause(runs: number, wanted: (name: string) => boolean
   );
   if (results.length === 0) return;
   const plain = new Map(results).get(PLAIN)?.median("pause") ?? 0;
+  const without = new Map(hard).get(MANY_TABLES)?.median("pause");
   if (hard.length > 0)
     printTable(
       "Write pause at scale 3, with more",
@@ -214,7 +242,9 @@ export async function benchPause(runs: number, wanted: (name: string) => boolean
         figures.spread("pause", 0),
         HARD_WORK[name]!.far
           ? `${number(figures.median("pause") / ROUND_TRIP, 1)} round trips`
-          : `${number(figures.median("pause") / plain, 1)}× the plain pause`,
+          : name === TEMPORARY && without
+            ? `${number(figures.median("pause") / without, 2)}× the pause without them`
+            : `${number(figures.median("pause") / plain, 1)}× the plain pause`,
       ]),
     );
   printTable(

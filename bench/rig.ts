@@ -6,6 +6,7 @@ import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import pg from "pg";
 import { sharedFolder, ThrowawayServer } from "../src/postgres/programs/throwaway.js";
+import { SlowDisk } from "./slow-disk.js";
 
 const PROGRAMS = process.env.PG_BIN ?? "/usr/lib/postgresql/15/bin";
 const RCDML = fileURLToPath(new URL("../bin/rcdml.js", import.meta.url));
@@ -25,6 +26,7 @@ export interface LogLine {
   type: string;
   step?: string;
   changes?: number;
+  lanes?: number;
   milliseconds?: number;
   rss?: number;
 }
@@ -56,20 +58,28 @@ export class Rig {
   private constructor(
     readonly source: ThrowawayServer,
     readonly target: ThrowawayServer,
+    readonly disk: SlowDisk | undefined,
   ) {}
 
-  static async use<Result>(work: (rig: Rig) => Promise<Result>) {
+  /** With `onDisk`, the target has far less memory than data, and can be given a slow disk. */
+  static async use<Result>(work: (rig: Rig) => Promise<Result>, { onDisk = false } = {}) {
     if (!existsSync(join(PROGRAMS, "pgbench")))
       throw new Error(`There is no pgbench in ${PROGRAMS}. Install postgresql-15, or set PG_BIN.`);
+    const disk = onDisk ? new SlowDisk(PROGRAMS) : undefined;
     const rig = new Rig(
       await ThrowawayServer.create(PROGRAMS, SETTINGS),
-      await ThrowawayServer.create(PROGRAMS, SETTINGS),
+      await ThrowawayServer.create(disk?.programs ?? PROGRAMS, {
+        ...SETTINGS,
+        ...(disk && { shared_buffers: "16MB" }),
+      }),
+      disk,
     );
     try {
       await sql(rig.source.url(), "create database app");
       return await work(rig);
     } finally {
       await Promise.all([rig.source.remove(), rig.target.remove()]);
+      disk?.remove();
       rmSync(rig.folder, { recursive: true, force: true });
     }
   }
@@ -117,6 +127,15 @@ export class Rig {
     await sql(this.target.url(), `drop database if exists ${name} (force)`, `create database ${name}`);
     await this.settle();
     return this.target.url(name);
+  }
+
+  /** The megabytes of WAL that a server writes during the work. */
+  async wal(side: "source" | "target", work: () => Promise<unknown>) {
+    const position = async () =>
+      Number((await sql(this[side].url(), "select pg_current_wal_insert_lsn() - '0/0'"))[0]![0]);
+    const before = await position();
+    await work();
+    return ((await position()) - before) / 2 ** 20;
   }
 
   async settle() {

@@ -72,18 +72,45 @@ export async function readCatalogs(connection: Connection): Promise<Catalog[]> {
   return catalogs;
 }
 
-/** Stays the same until DDL commits. It costs far less than reading the definitions, which matters inside the freeze. */
+/** Where temporary objects usually have rows. A row in any other catalog only costs a look at the definitions. */
+const OF_TEMPORARY =
+  /^pg_(attr.*|class|constraint|depend|description|index|inherits|namespace|partitioned_table|proc|rewrite|sequence|trigger|type)$/;
+
+/** The schemas of sessions, all that is in them, and its parts. */
+const TEMPORARY = `
+  temporary (catalog, id) as (
+    select tableoid, oid from pg_namespace where starts_with(nspname, 'pg_temp_') or starts_with(nspname, 'pg_toast_temp_')
+    union
+    select classid, objid from temporary, lateral (
+      select classid, objid from pg_depend
+      where refclassid = catalog and refobjid = id and (deptype in ('a', 'i') or catalog = 'pg_namespace'::regclass) offset 0) part
+  )`;
+
+/**
+ * Stays the same until DDL commits, but for that of temporary objects. It costs far less than reading the definitions, which
+ * matters inside the freeze.
+ */
 export async function readCatalogToken(source: Connection): Promise<string> {
   if (!prepared.has(source)) {
-    const rows = (await readCatalogs(source)).map(
-      ({ name, mayChange }) => `select nullif(age(xmin), 2147483647) from ${name} where ${mayChange}`,
-    );
-    // Planning it takes longer than running it. The ids are summed by way of their ages, which is twice as quick as by way of
-    // text. PostgreSQL's own rows have no age.
+    const catalogs = await readCatalogs(source);
+    // The ids are summed by way of their ages, which is twice as quick as by way of text. PostgreSQL's own rows have no age.
+    const rowsOf = ({ name, mayChange }: Catalog): string =>
+      `select nullif(age(xmin), 2147483647) from ${name} where ${mayChange}`;
+    const sums = (rows: string[]): string =>
+      `(select count(*) as rows, count(age) * age('3'::xid) - coalesce(sum(age), 0) as ids from (${rows.join(" union all ")}) written (age))`;
+    // These few are found by index and taken off again. Testing every row would cost more.
+    const passing = catalogs
+      .filter(({ name }) => OF_TEMPORARY.test(name))
+      .map((each) => {
+        const { catalog, oid } = each.address;
+        const among = `${catalog} = any (array(select distinct catalog from temporary)) and ${oid} = any (array(select id from temporary))`;
+        return `${rowsOf(each)} and ${among} and ((${catalog}, ${oid}) in (table temporary)) is true`;
+      });
+    // Planning it takes longer than running it.
     await source.run(`
-      prepare rcdml_token as
-      select concat(count(*), '/', (count(age) * age('3'::xid) - sum(age)) & 4294967295, '/', (select sum(umid::int8) from pg_user_mappings))
-      from (${rows.join(" union all ")}) written (age)`);
+      prepare rcdml_token as with recursive ${TEMPORARY}
+      select concat(every.rows - passing.rows, '/', (every.ids - passing.ids) & 4294967295, '/', (select sum(umid::int8) from pg_user_mappings))
+      from ${sums(catalogs.map(rowsOf))} every, ${sums(passing)} passing`);
     prepared.add(source);
   }
   return source.value<string>("execute rcdml_token");

@@ -109,7 +109,9 @@ export class Feed {
 
   private isFarBehind(end: Lsn): boolean {
     if (Date.now() - (gaveWayAt.get(this.server) ?? 0) < LENGTH_OF_DEPLOY) return false;
-    return this.mayCopy && this.slot.plugin.readsBacklog && end - this.stager.received > FAR;
+    // Under steady writes, each COPY decodes some WAL again, and its snapshot keeps the source from pruning pages.
+    const far = this.demand.following ? 16 * FAR : FAR;
+    return this.mayCopy && this.slot.plugin.readsBacklog && end - this.stager.received > far;
   }
 
   private reassembler(decoder: Decoder): Reassembler {

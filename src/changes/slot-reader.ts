@@ -6,6 +6,7 @@ import type { Server } from "../postgres/connect/server.js";
 import { classify } from "../postgres/connect/sqlstate.js";
 import { forgetRefusedToken } from "../postgres/connect/token.js";
 import { sendCopyDone } from "../postgres/driver/client.js";
+import { gatherLargeMessages } from "../postgres/driver/large-messages.js";
 import { commonEncoding } from "../postgres/encoding/carrier.js";
 import { identifier, literal } from "../postgres/sql/identifiers.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
@@ -136,6 +137,7 @@ export class SlotReader {
     const { connection } = this;
     const first = ["set wal_sender_timeout = '60s'", ...("streaming" in options ? [] : [RAISE_DECODING_MEMORY])];
     await Promise.all([...first, ...setup].map((sql) => connection.run(sql)));
+    gatherLargeMessages(connection.socket);
     client.on("notice", ({ message = "" }) => this.ended || this.listener.onNotice?.(message));
     // These keep the server from hanging up while the socket is paused, and give an idle stream a pulse.
     this.timer = setInterval(() => this.acknowledge(true), Math.min(pulse, 15_000, this.source.silence / 4)).unref();

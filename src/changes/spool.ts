@@ -19,17 +19,19 @@ export class Spool {
   private readonly aborted = new Set<number>();
   private readonly sizes: number[] = [];
   private file: number | undefined;
-  private block = Buffer.allocUnsafe(BLOCK);
+  private readonly block = Buffer.allocUnsafe(BLOCK);
   private at = 0;
 
   /** The message is its type, and then the bytes from `start` on. */
   add(xid: number, type: number, bytes: Buffer, start: number, end: number): void {
     const length = 1 + end - start;
-    if (this.at + HEADER + length > this.block.length) this.spill(HEADER + length);
+    if (this.at + HEADER + length > BLOCK && this.at > 0) this.spill();
     this.block.writeUInt32BE(length, this.at);
     this.block.writeUInt32BE(xid, this.at + 4);
     this.block[this.at + HEADER] = type;
-    this.at += HEADER + 1 + bytes.copy(this.block, this.at + HEADER + 1, start, end);
+    this.at += HEADER + 1;
+    if (HEADER + length > BLOCK) this.spill(bytes.subarray(start, end));
+    else this.at += bytes.copy(this.block, this.at, start, end);
   }
 
   abort(subtransaction: number): void {
@@ -70,18 +72,18 @@ export class Spool {
     });
   }
 
-  private spill(room: number): void {
+  /** A message that no block could hold goes to the file from where it lies. */
+  private spill(rest: Buffer = Buffer.alloc(0)): void {
     onDisk(() => {
       if (this.file === undefined) {
         const path = join(tmpdir(), `rcdml-spool-${randomUUID()}`);
         this.file = openSync(path, "wx+", 0o600);
         unlinkSync(path);
       }
-      writeFileSync(this.file, this.block.subarray(0, this.at));
+      for (const bytes of [this.block.subarray(0, this.at), rest]) writeFileSync(this.file, bytes);
     });
-    this.sizes.push(this.at);
+    this.sizes.push(this.at + rest.length);
     this.at = 0;
-    if (Math.max(room, BLOCK) !== this.block.length) this.block = Buffer.allocUnsafe(Math.max(room, BLOCK));
   }
 }
 

@@ -92,7 +92,7 @@ function setting({ oid, label, increment }: Sequence, { value, called }: Sequenc
 
 /** Sets the target's sequences to the source's values, which the log does not carry. Values stay text. */
 export class SequenceCopier {
-  private readonly written = new Map<number, string>();
+  private written: SequenceState[] = [];
 
   private constructor(
     private readonly sides: Connected,
@@ -140,18 +140,14 @@ export class SequenceCopier {
   async write(values: SequenceState[], { onlyOnward = false } = {}): Promise<void> {
     const { target } = this.sides;
     const { patience } = this.sides.servers.source.courtesy;
-    const moved = this.pairs
-      .map((pair, index) => ({
-        ...pair,
-        ...(values[index] as SequenceState),
-        index,
-        text: JSON.stringify(values[index]),
-      }))
-      .filter(({ index, text }) => this.written.get(index) !== text);
+    const moved = this.pairs.flatMap((pair, index) => {
+      const [state, before] = [values[index] as SequenceState, this.written[index]];
+      return state.value === before?.value && state.called === before.called ? [] : { ...pair, ...state };
+    });
     if (moved.length === 0) return;
     const set = (batch: typeof moved): string =>
       batch.map(({ to, onward, ...state }) => setting(to, state, onlyOnward || onward)).join(";");
     await overSequences(target, moved, set, patience).catch(cannot("set a sequence"));
-    moved.forEach(({ index, text }) => this.written.set(index, text));
+    this.written = values;
   }
 }
