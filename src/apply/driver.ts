@@ -33,25 +33,26 @@ export interface TableWork {
 }
 
 const SAVEPOINT = "rcdml_in_place";
+const MOST_TRIES = 4;
 
 /**
  * Every merge goes through here: it does the work in one round trip, and checks the counts. `begin` is SQL to run first, unless
  * the caller's transaction is open already.
  *
  * Rows that trade a unique value cannot be updated one by one, in any order. Then all is undone, and that table's rows are deleted
- * before any is inserted. If a second table needs that, all get it.
+ * before any is inserted. If several tables need that, all get it.
  */
 export async function mergeTables(target: Connection, all: TableWork[], begin = ""): Promise<Outcome[]> {
   if (all.length === 0 && !begin) return [];
   const guarded = all.some(({ work }) => work.replacing);
   let first = `${begin}; ${guarded ? `savepoint ${SAVEPOINT}` : "select"}`;
-  for (let tables = all; ; first = `rollback to savepoint ${SAVEPOINT}`) {
+  for (let [tables, tries] = [all, 1]; ; first = `rollback to savepoint ${SAVEPOINT}`) {
     const result = await attempt(target, first, tables, guarded);
     if (Array.isArray(result)) return result;
     const { failed, error } = result;
     if (!(error instanceof Difference && failed?.work.replacing))
       throw blaming(error, failed ? [failed.pair.table.oid] : []);
-    const replaced = tables === all ? [failed] : tables;
+    const replaced = tries++ < MOST_TRIES ? [failed] : tables;
     tables = tables.map((each) =>
       replaced.includes(each) ? { ...each, work: each.work.replacing?.() ?? each.work } : each,
     );

@@ -11,11 +11,16 @@ export function addControls(terminal: Terminal): void {
     const result = await control(terminal.invocation([]), changes);
     const [work, command] = result.copying ? ["copy", "bulk-copy"] : ["comparison", "verify"];
     const idle = result.idle ? `\nNo worker is running now. This holds for the next rcdml ${command}.` : "";
+    const lanes = result.paused
+      ? "The merge goes on with one connection, so that the source's WAL does not pile up.\nTo give it more again: rcdml resume"
+      : `The merge may use ${result.jobs === null ? "more connections" : counted(result.jobs, "connection")}.`;
     terminal.print(
       result,
       result.copying || result.verifying
         ? said(work) + idle
-        : "The copy has finished and no verify is running, so this has no effect.",
+        : result.merging
+          ? lanes
+          : "The copy has finished and no verify is running, so this has no effect.",
     );
   };
   terminal

@@ -82,6 +82,11 @@ export function countReaders(target: Connection): Promise<number> {
   return target.value<number>(`select count(*) from ${CONNECTED} and application_name like 'rcdml verify %'`);
 }
 
+/** A merge that is far behind has these. */
+export function countLanes(target: Connection): Promise<number> {
+  return target.value<number>(`select count(*) from ${CONNECTED} and application_name like 'rcdml lane %'`);
+}
+
 /** Ends the tasks that are in hand on one server, from whatever host, and with them their locks. */
 export async function endTasks(connection: Connection): Promise<void> {
   await connection.run(`select pg_terminate_backend(pid) from ${WORKERS} and usename = session_user`);

@@ -3,7 +3,7 @@ import { hasTurnedRound } from "../lifecycle/stage.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { explainFewerJobs } from "../plan/sizing.js";
 import { readRoom, tightest } from "../postgres/connect/room.js";
-import { type Controls, countReaders, readControls, setControls } from "../state/controls.js";
+import { type Controls, countLanes, countReaders, readControls, setControls } from "../state/controls.js";
 import { busyAmong, readWorking } from "../state/processes.js";
 import { readCopyProgress } from "../state/progress.js";
 import { say } from "../words.js";
@@ -14,6 +14,8 @@ export interface ControlResult extends Controls {
   copying: boolean;
   /** A comparison of the two sides is running or unfinished, and that is what was steered. */
   verifying: boolean;
+  /** A merge has lanes, which are steered too. */
+  merging: boolean;
   /** Those that were connected at the time. */
   workers: number;
   /** No command is at work, so the change holds for the next. */
@@ -38,9 +40,17 @@ async function steer(migration: Migration, changes: Partial<Controls>): Promise<
     : await countReaders(target);
   // Between two snapshots, a comparison has no worker.
   const verifying = !copying && (workers > 0 || record.comparison === "open" || record.repairing.length > 0);
-  const standing = { workers, copying, verifying, idle: workers === 0 && !busyAmong(await readWorking(target)) };
+  const merging = (await countLanes(target)) > 0;
+  const standing = {
+    workers,
+    copying,
+    verifying,
+    merging,
+    idle: workers === 0 && !busyAmong(await readWorking(target)),
+  };
   // A pause may have been left behind.
-  if (!copying && !verifying && changes.paused !== false) return { ...(await readControls(target)), ...standing };
+  if (!copying && !verifying && !merging && changes.paused !== false)
+    return { ...(await readControls(target)), ...standing };
   if (changes.jobs) await warnOfFewerJobs(migration, changes.jobs);
   return { ...(await setControls(target, changes)), ...standing };
 }

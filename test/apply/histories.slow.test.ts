@@ -16,10 +16,10 @@ import { allFeatures } from "../../src/workflows/features.js";
 import { run } from "../../src/workflows/run.js";
 import { DEBIAN, wal2jsonTest } from "../support/debian.js";
 import { dropDatabases, stage, startServer } from "../support/move.js";
-import { ALL, SEED } from "../support/sample.js";
+import { SEED } from "../support/sample.js";
 
-const RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 4));
-const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? (ALL ? 25 : 3));
+const RUNS = Number(process.env.HISTORIES ?? 9);
+const WAL2JSON_RUNS = Number(process.env.HISTORIES ?? 15);
 
 /** Few values for each type, so that rows collide. The long ones are stored out of line. */
 const KEY_VALUES = {
@@ -69,6 +69,8 @@ const writes = fc.array(
       },
       { weight: 1, arbitrary: fc.constant("truncate") },
       { weight: 2, arbitrary: fc.constant("flood") },
+      { weight: 2, arbitrary: fc.constant("stir") },
+      { weight: 6, arbitrary: fc.constant("trade afar") },
     ),
     table: fc.nat(99),
     picks: fc.array(fc.nat(999), { minLength: 6, maxLength: 6 }),
@@ -99,7 +101,7 @@ function define(table: Table, name: string) {
 
 function ballast({ keys, ballast }: Table, name: string) {
   return ballast
-    ? `insert into ${name} (ballast, ${keys.map((_, index) => `k${index}`)}) select true, ${keys.map(() => "n")} from generate_series(100, 3000) n`
+    ? `insert into ${name} (u, ballast, ${keys.map((_, index) => `k${index}`)}) select 1000 + n, true, ${keys.map(() => "n")} from generate_series(100, 3000) n`
     : "";
 }
 
@@ -114,12 +116,17 @@ function toSql(all: Table[], { kind, table: which, picks, ending }: Write) {
     `ctid = (select ctid from ${name} where ballast is null order by ctid offset ${pick} % (select greatest(count(*), 1) from ${name} where ballast is null) limit 1)`;
   const other = table.keys.length + (picks[1]! % table.others.length);
   const key = picks[1]! % table.keys.length;
+  const [near, far] = [picks[2]! % 2 ? 1 + (picks[3]! % 11) : 1100 + picks[3]!, 3000 + picks[4]!];
   const statement = {
     insert: `insert into ${name} values (${picks[5]! % 12}, ${columns.map((_, index) => value(index))})`,
     set: `update ${name} set ${columns[other]!.name} = ${value(other, picks[2])} where ${row(picks[0]!)}`,
     "set all": `update ${name} set u = u + 12 where ballast is null`,
     move: `update ${name} set k${key} = ${value(key, picks[2])} where ${row(picks[0]!)}`,
     trade: `update ${name} set u = ${picks[2]! % 12} where ${row(picks[0]!)}`,
+    // Enough changes for lanes, and a unique value that goes from one end of the table to the other.
+    stir: `update ${name} set ballast = true where ballast`,
+    "trade afar": `update ${name} set u = -u where u in (${near}, ${far});
+                   update ${name} set u = ${near + far} + u where u in (${-near}, ${-far})`,
     delete: `delete from ${name} where ${row(picks[0]!)}`,
     truncate: `truncate ${name}`,
     // More than the source decodes in memory, so that its transaction comes in pieces.
@@ -166,7 +173,9 @@ async function despiteUnclear(
   }
 }
 
-async function checkHistories(plugin: Plugin, numRuns: number) {
+async function checkHistories(plugin: Plugin, numRuns: number, jobs: number) {
+  let mostLanes = 0;
+  const emit: Emit = (event) => void (mostLanes = Math.max(mostLanes, event.type === "merged" ? event.lanes : 0));
   const cuts = fc.array(fc.nat(100), { minLength: 5, maxLength: 5 });
   const property = fc.asyncProperty(tables, writes, cuts, async (all, history, percents) => {
     const schema = all.map((table, index) => define(table, `t${index}`)).join(";");
@@ -188,13 +197,13 @@ async function checkHistories(plugin: Plugin, numRuns: number) {
         .join("\n")} commit`;
     const writeNext = () => move.source.run(nextPart());
     const invocation = {
-      plan: { ...planSchema.parse({ schema: "existing", jobs: "1", plugin }), folder: move.folder },
+      plan: { ...planSchema.parse({ schema: "existing", plugin }), jobs, namesJobs: true, folder: move.folder },
       addresses: {
         source: resolveAddress(move.source.url(), "source", {}),
         target: resolveAddress(move.target.url(), "target", {}),
       },
       signal: new AbortController().signal,
-      emit: (() => undefined) as Emit,
+      emit,
       confirm: async () => undefined,
       requireAnswerable: () => undefined,
       features: allFeatures(),
@@ -225,10 +234,12 @@ async function checkHistories(plugin: Plugin, numRuns: number) {
       await dropDatabases(move);
     }
   });
-  await fc.assert(property, { numRuns, seed: SEED, endOnFailure: !process.env.SHRINK });
+  await fc.assert(property, { numRuns, seed: SEED + jobs, endOnFailure: !process.env.SHRINK });
+  expect(mostLanes).toBeLessThanOrEqual(jobs);
+  expect(mostLanes > 1).toBe(jobs > 1);
 }
 
 const NAME = "any history, cut anywhere into overlap, catch-up and final passes, ends equal";
 const timeout = 120_000 + RUNS * 10_000;
-test(NAME, () => checkHistories("pgoutput", RUNS), timeout);
-wal2jsonTest(`${NAME}, with wal2json`, () => checkHistories("wal2json", WAL2JSON_RUNS), timeout);
+test.each([1, 2, 16])(`${NAME}, in up to %i lanes`, (jobs) => checkHistories("pgoutput", RUNS, jobs), timeout);
+wal2jsonTest(`${NAME}, with wal2json`, () => checkHistories("wal2json", WAL2JSON_RUNS, 4), timeout);
