@@ -33,7 +33,7 @@ const ABOUT: Record<string, string> = {
   timezone: "The zone of a timestamp that becomes a timestamptz on the target, or the other way round.",
   unlogged: "Whether the rows of unlogged tables are copied. The default is copy.",
   ddl: "When the source's schema changes in mid-move: follow it on the target, or stop. The default is follow.",
-  jobs: "How many chunks are copied, and how many indexes built, at once. The default is 4.",
+  jobs: "How many chunks are copied, and how many indexes built, at once. The default is 4. If it is set, it is also how many connections a merge uses while far behind.",
   chunk: "The largest piece of a table that one worker copies. The default is 1GB.",
   verify: "What rcdml run compares before the freeze. The default is checksums.",
   downtime: "The limit on the time in which writes are paused.",

@@ -12,7 +12,7 @@ import { followSchema } from "./schema-changes.js";
 
 /**
  * When the function behind a stored generated column is replaced, the source's rows keep their values, even through an update of
- * another column. The target computes the column anew for each row that it merges. So two equal tables can part at any moment,
+ * another column. The target computes the column anew for each row that it replaces. So two equal tables can part at any moment,
  * unless every row has the value that it would get now.
  */
 export function callsUsersFunction({ storage }: Table): boolean {
