@@ -126,7 +126,7 @@ export function startingOver(how: Text): Words {
 }
 
 /** A pass that is cut into batches knows better. */
-export const UNMERGED = say`${either("Nothing of this pass was", "Only some other tables of this pass were", "partly merged")} merged.`;
+export const UNMERGED = say`${either("Nothing of this pass was", "Only a part of this pass was", "partly merged")} merged.`;
 
 /** For a step that has not done anything yet. */
 export function refusal(code: Code, problem: Text, fix: Text): Refusal {

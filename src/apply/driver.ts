@@ -39,7 +39,7 @@ const MOST_TRIES = 4;
  * Every merge goes through here: it does the work in one round trip, and checks the counts. `begin` is SQL to run first, unless
  * the caller's transaction is open already.
  *
- * Rows that trade a unique value cannot be updated one by one, in any order. Then all is undone, and that table's rows are deleted
+ * Rows that trade a unique value cannot be updated one by one, in any order, and a publication or a partition can forbid an UPDATE. Then all is undone, and that table's rows are deleted
  * before any is inserted. If several tables need that, all get it.
  */
 export async function mergeTables(target: Connection, all: TableWork[], begin = ""): Promise<Outcome[]> {
@@ -50,8 +50,7 @@ export async function mergeTables(target: Connection, all: TableWork[], begin = 
     const result = await attempt(target, first, tables, guarded);
     if (Array.isArray(result)) return result;
     const { failed, error } = result;
-    if (!(error instanceof Difference && failed?.work.replacing))
-      throw blaming(error, failed ? [failed.pair.table.oid] : []);
+    if (!failed?.work.replacing) throw blaming(error, failed ? [failed.pair.table.oid] : []);
     const replaced = tries++ < MOST_TRIES ? [failed] : tables;
     tables = tables.map((each) =>
       replaced.includes(each) ? { ...each, work: each.work.replacing?.() ?? each.work } : each,

@@ -30,9 +30,11 @@ export async function chooseFinders(
 interface Candidate {
   finder: Finder;
   unique: boolean;
+  /** No two rows of the table can have one value there, even for a moment and in replica mode. */
+  strict: boolean;
 }
 
-function usable({ key, columns }: Table, index: Index): Candidate | undefined {
+function usable({ key, columns }: Table, index: Index & { ofEachPartition?: true }): Candidate | undefined {
   const known = key.length > 0 ? key : columns.filter(({ generated }) => !generated).map(({ name }) => name);
   const leading = [...index.columns, ""].findIndex((name) => !known.includes(name));
   const unique = index.unique && leading === index.columns.length;
@@ -40,7 +42,7 @@ function usable({ key, columns }: Table, index: Index): Candidate | undefined {
   const finder = index.columns
     .slice(0, key.length > 0 || unique ? leading : Math.min(leading, MOST_COLUMNS))
     .map((name, at) => ({ name, collation: index.collations[at] ?? null }));
-  return { finder, unique: unique && index.notNull };
+  return { finder, unique: unique && index.notNull, strict: unique && !index.deferrable && !index.ofEachPartition };
 }
 
 /** A partitioned table also has each index that all of its partitions have by themselves. */
@@ -55,7 +57,7 @@ function indexReader(catalog: CatalogTable[]): (table: CatalogTable) => Index[] 
   const indexesOf = (table: CatalogTable): Index[] => {
     const [first = [], ...others] = (partitions.get(table.oid) ?? []).map(indexesOf);
     const shared = first.filter((index) => others.every((theirs) => theirs.some((each) => form(each) === form(index))));
-    return [...table.indexes, ...shared];
+    return [...table.indexes, ...shared.map((index) => ({ ...index, ofEachPartition: true }))];
   };
   return indexesOf;
 }

@@ -106,7 +106,7 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
       partitioned: found.kind === "partitioned",
       own: found.columns.filter(({ name, generated }) => !generated && !ours.has(name)).map(({ name }) => name),
       finder: finders[at]?.finder,
-      findsOne: finders[at]?.unique ?? false,
+      findsOne: finders[at]?.strict ?? false,
       updating: updating.get(found.oid) as Updating,
       truncatable: found.kind === "plain" && !referenced.has(found.oid),
       suspensions: [...(suspensions.get(found.oid) ?? []), ...pins.filter(({ tables }) => tables.includes(found.oid))],

@@ -9,6 +9,8 @@ export const TEXT_OID = 25;
 const FIXED = 2 + 8 + 8 + 12 + 12 + 5;
 export const ARRAY_HEADER = 20;
 
+const NO_TABLE = Buffer.from([0, 8, 0, 0, 0, 4, 0, 0, 0, 0]);
+
 export const COPY_HEADER = Buffer.from("PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0", "latin1");
 export const COPY_TRAILER = Buffer.from([0xff, 0xff]);
 
@@ -159,6 +161,11 @@ export class RowCursor {
     if (this.unchangedAt === 0) return undefined;
     const length = (this.end - this.unchangedAt) / 6;
     return Array.from({ length }, (_, index) => this.view.getInt16(this.unchangedAt + 6 * index + 4));
+  }
+
+  /** The row's bytes, with 0 for its relation. */
+  ofNoTable(): Buffer[] {
+    return [NO_TABLE, this.bytes.subarray(this.start + NO_TABLE.length, this.end)];
   }
 
   /** Moves to the next row, or to the one that starts at `start`. Says whether there is one. */

@@ -5,9 +5,9 @@ import type { Lsn } from "../postgres/wal/lsn.js";
 import type { TablePair } from "../state/tables.js";
 import { ReadAgain } from "./change.js";
 import type { Inlet } from "./conversion.js";
-import { DirectMerge } from "./direct/merge.js";
+import { DirectMerge, type SlotBatch } from "./direct/merge.js";
 import type { Feed } from "./feed.js";
-import type { Batch, Spreader } from "./lanes/spreader.js";
+import type { Spreader } from "./lanes/spreader.js";
 import { COPY_HEADER, COPY_TRAILER } from "./staged-rows.js";
 import type { Portion, Stager } from "./stager.js";
 
@@ -148,7 +148,12 @@ export class Writer {
     return "declined";
   }
 
-  private async apply(pass: Pass, direct: DirectMerge, batch: Batch | undefined, { end }: Portion): Promise<boolean> {
+  private async apply(
+    pass: Pass,
+    direct: DirectMerge,
+    batch: SlotBatch | undefined,
+    { end }: Portion,
+  ): Promise<boolean> {
     const record =
       end && `${end.record}; ${recordMerged(end.position, end.position === pass.upTo ? pass.at : undefined)}`;
     if (!(await direct.apply(batch, record)) || !batch) return false;

@@ -10,8 +10,8 @@ export interface Piece {
   relation: number;
   lsn: Lsn;
   count: number;
-  /** Only the changes whose key, at these places among their values, is from `low` to `high`. With none, all of them. */
-  keys: { places: number[]; low: number | string; high: number | string } | null;
+  /** Only the rows of this shape whose key, at these places among their values, is from `low` to `high`. With none, all changes. */
+  keys: { shape: number; places: number[]; low: number | string; high: number | string } | null;
 }
 
 /** SQL that must commit together with the pieces' rows. Keys are stored as bytes, which any encoding takes. */

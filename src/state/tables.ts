@@ -95,7 +95,7 @@ export interface TablePair extends Destination {
   /** The columns that only the target has, but for generated ones. */
   own: string[];
   finder: Finder | undefined;
-  /** The finder's index is unique. */
+  /** The finder's index keeps out a second row at once. */
   findsOne: boolean;
   updating: Updating;
   /** No foreign key refers to the target's table, and it is not partitioned, so `COPY FREEZE` is possible. */

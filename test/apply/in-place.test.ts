@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { useServers } from "../support/move.js";
 import { PLAIN_ROLE } from "../support/roles.js";
-import { sample } from "../support/sample.js";
+import { sample, slow } from "../support/sample.js";
 
 const moveOf = useServers();
 const ROUTES = sample(
@@ -107,5 +107,14 @@ test("in a table whose owner has given up the right to update it, rows are repla
   await move.rcdml("merge");
   await move.source.run("update t set n = 2 where id = 1");
   await move.rcdml("replicate", "merge");
+  await move.expectEqual();
+});
+
+slow(test)("where the target refuses an update, the rows are replaced", async () => {
+  const move = await moveOf({ setup: "create table t (id int primary key, n int); insert into t values (1, 0)" });
+  await move.rcdml("run --until bulk-copy");
+  await move.target.run("create publication p for table t where (n > 0) with (publish = 'insert, update')");
+  await move.source.run("update t set n = 1");
+  await move.rcdml("merge");
   await move.expectEqual();
 });

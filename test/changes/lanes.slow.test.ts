@@ -106,6 +106,7 @@ test(
     for (let kills = 0; kills < KILLS;) {
       do {
         await burst(move, random);
+        if (random(3) === 1) await move.rcdml("replicate");
         if (await killInLanes(move, move.start(merge([2, 5, 16])), random(150))) kills++;
       } while (random(2) === 1);
       if (random(3) === 1) await move.rcdml("replicate");
@@ -192,5 +193,46 @@ test("a repair after a lost slot forgets what lanes had merged", async () => {
     .toBe("ok");
   await move.rcdml("repair --yes");
   expect(await pieces(move)).toBe(0);
+  await expectExact(move);
+});
+
+test("a backlog in staging is merged in lanes too, around keys that move and values that are traded", async () => {
+  const move = await copied();
+  await move.source.run(
+    "update seat set place = -place; update seat set place = case when id % 500 = 0 then 3500 - id else id end",
+    "update word set n = 1; update word set a = 'moved' || a where a like '1%'; update bag set n = 7",
+    "insert into log select n, repeat('x', 4000) from generate_series(1, 3000) n",
+  );
+  await move.rcdml("replicate");
+  const staged = await move.target.count("rcdml_staging.changes");
+  const command = move.start("merge");
+  await command.ended;
+  expect(command.lines("merged")).toMatchObject([
+    { changes: staged, staged, lanes: expect.toSatisfy((lanes) => lanes > 1) },
+  ]);
+  expect([await pieces(move), await move.target.count("rcdml_staging.changes")]).toEqual([0, 0]);
+  await expectExact(move);
+});
+
+test("a key that is respelled is not doubled where the target's index would let both spellings in", async () => {
+  const move = await moveOf({
+    setup:
+      "create table t (id numeric primary key, n int); insert into t select n + 0.0, 0 from generate_series(1, 3000) n",
+    targetSetup: "create table t (id numeric primary key deferrable, n int)",
+    plan: { schema: "existing", jobs: 16 },
+  });
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("with gone as (delete from t returning *) insert into t select trim_scale(id), 1 from gone");
+  await move.rcdml("merge");
+  await expectExact(move);
+});
+
+test("a pass that fails after its lanes says that a part of it is merged", async () => {
+  const move = await copied();
+  await move.target.run("create unique index on seat ((n * id)) where n > 1");
+  await move.source.run("update seat set n = case id when 1 then 6000 when 3000 then 2 else 1 end");
+  await move.fails("merge", 4, "Only a part of this pass was merged");
+  await move.source.run("update seat set n = 1 where id = 1");
+  await move.rcdml("merge");
   await expectExact(move);
 });

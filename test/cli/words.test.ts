@@ -47,6 +47,6 @@ test("callers add to a failure, which keeps its code and its problem apart from 
   expect(render(sentence(sentence(failure.problem)))).toBe("Cannot merge t: the target says: two\nlines.");
   expect(failure).toMatchObject({
     code: "server-error",
-    message: expect.stringMatching(/lines\nOnly some other tables of this pass were merged.\nTry again.$/),
+    message: expect.stringMatching(/lines\nOnly a part of this pass was merged.\nTry again.$/),
   });
 });

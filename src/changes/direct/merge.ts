@@ -8,7 +8,8 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { forgetPieces, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts, type TablePair } from "../../state/tables.js";
-import type { Batch, Spreader } from "../lanes/spreader.js";
+import { slotLedger } from "../lanes/slot-ledger.js";
+import type { Batch, Ledger, Place, Spreader } from "../lanes/spreader.js";
 import { RowCursor } from "../staged-rows.js";
 import type { Portion } from "../stager.js";
 import { splitByTable, type Standing } from "./split.js";
@@ -16,6 +17,8 @@ import { TableChanges } from "./table-changes.js";
 
 /** A table with fewer rows may be scanned for every batch. */
 const SMALL_TABLE = 500_000;
+
+export type SlotBatch = Batch & Place & Pick<Portion, "reach">;
 
 /**
  * Merges changes straight from memory, a batch in one round trip and its commit in another. It has no errors of its own. Whatever
@@ -53,7 +56,7 @@ export class DirectMerge {
   }
 
   /** Undefined if it declines. */
-  prepare({ rows, reach }: Portion, place: Pick<Batch, "last" | "urgent">): Batch | undefined {
+  prepare({ rows, reach }: Portion, place: Place): SlotBatch | undefined {
     const row = new RowCursor(rows);
     const tables: TableChanges[] = [];
     for (const { pending, starts } of splitByTable(rows, this.tables)) {
@@ -67,7 +70,7 @@ export class DirectMerge {
   }
 
   /** `record` is the SQL that stores the batch's end. A batch with none is the start of a large transaction. */
-  async apply(batch: Batch | undefined, record: string | undefined): Promise<boolean> {
+  async apply(batch: SlotBatch | undefined, record: string | undefined): Promise<boolean> {
     this.lanes = 0;
     try {
       if (batch && (await this.attempt(batch, record))) return true;
@@ -78,18 +81,20 @@ export class DirectMerge {
     return false;
   }
 
-  private async attempt(batch: Batch, record: string | undefined): Promise<boolean> {
+  private async attempt(batch: SlotBatch, record: string | undefined): Promise<boolean> {
     const { target, spreader } = this;
     const { tables, reach } = batch;
     const written = new Map([...(this.written ?? []), ...tables.map(({ pending }) => [pending.oid, pending] as const)]);
     if ((await cutIntoBatches(target, this.pairs, { pending: [...written.values()], derived: [] })).length > 1)
       return false;
-    const spread = !this.written && spreader.isWorthIt(batch) ? await spreader.spread(batch, this.count) : undefined;
+    const ledger = (): Promise<Ledger | undefined> => slotLedger(target, reach);
+    const spread =
+      !this.written && spreader.isWorthIt(batch, batch) ? await spreader.spread(batch, ledger, this.count) : undefined;
     if (spread) [this.lanes, this.hasPieces] = [spread.lanes, true];
     else spreader.rest();
 
     const began = performance.now();
-    const work = spread?.rest ?? tables.map((table) => table.work());
+    const work = spread?.rest.map(({ table, chains }) => table.work(chains)) ?? tables.map((table) => table.work());
     const begin = this.written ? "" : BEGIN_MERGE;
     this.written = written;
     const outcomes = work.length > 0 ? await mergeTables(target, work, begin) : [];

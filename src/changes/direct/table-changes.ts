@@ -39,6 +39,13 @@ export class TableChanges {
     return { pair: this.pair, work: this.merging(chains, this.pair.updating.allowed && !this.rewritesPages(chains)) };
   }
 
+  seqsOf(chains: Chain[] | undefined): number[] {
+    const { row, history } = this;
+    return Array.from(chains && history ? history.startsOf(chains) : this.starts, (start) =>
+      row.next(start) ? row.seq : 0,
+    );
+  }
+
   /**
    * Where most rows of a page change, few new versions fit on it, and an update has to write the index too. With narrow rows and one
    * index, a DELETE and a COPY then write no more, and take a quarter less time.
@@ -77,17 +84,19 @@ export class TableChanges {
     return { deleted: none, updated: none, inserted };
   }
 
-  /** The changes are in staging for the length of one statement. */
+  /** The changes are in staging for the length of one statement. They are filed under no table, so as not to mix with any that wait there. */
   private throughStaging(starts: ArrayLike<number>, inPlace: boolean): Work {
     const { row, pending } = this;
-    const work = fromStaging(this.pair, { ...pending, changes: starts.length }, { inPlace });
-    const rows = Array.from(starts, (start) => row.bytes.subarray(start, row.next(start) ? row.end : start));
+    const work = fromStaging(this.pair, { ...pending, oid: 0, changes: starts.length }, { inPlace });
+    const rows = Array.from(starts).flatMap((start) => (row.next(start) ? row.ofNoTable() : []));
     this.littered = true;
     return {
       statements: [
         { sql: UNCONVERTED.sql, input: [COPY_HEADER, ...joined(rows), COPY_TRAILER] },
         ...work.statements,
-        { sql: `delete from rcdml_staging.changes where relation = ${pending.oid} and seq >= ${pending.firstSeq}` },
+        {
+          sql: `delete from rcdml_staging.changes where relation = 0 and seq between ${pending.firstSeq} and ${pending.lastSeq}`,
+        },
       ],
       outcomes: work.outcomes,
       replacing: work.replacing && ((): Work => this.throughStaging(starts, false)),

@@ -1,10 +1,12 @@
 import { locksOf } from "../../apply/batches.js";
+import type { TablePair } from "../../state/tables.js";
 import type { Chain } from "../direct/history.js";
 import type { TableChanges } from "../direct/table-changes.js";
 import type { Amount } from "./paces.js";
 
 /** Every lane takes all of a table's locks. */
 const MOST_LOCKS = 32;
+const ONE_SPELLING = /^(smallint|integer|bigint|uuid)$/;
 /** Of one piece. */
 const MOST_TABLES = 20;
 
@@ -23,13 +25,11 @@ export class Cutter {
   private readonly luck = new Map<TableChanges, number>();
 
   constructor(tables: TableChanges[]) {
-    // Switching a trigger or a constraint off locks its table, and perhaps others, against every other lane.
-    const suspends = ({ pair }: TableChanges): boolean => pair.suspensions.some(({ loadOnly }) => !loadOnly);
-    this.returned = tables.filter(suspends).map(whole);
+    this.returned = tables.filter(({ pair }) => suspends(pair)).map(whole);
     // A large table that cannot be cut must not be the last to start.
     const order = (table: TableChanges): number => (divisible(table) ? 0 : table.pending.changes);
     this.waiting = tables
-      .filter((table) => !suspends(table))
+      .filter(({ pair }) => !suspends(pair))
       .sort((a, b) => order(a) - order(b))
       .map((table) => ({ table, given: 0 }));
     this.remaining = this.waiting.reduce((sum, { table }) => sum + table.pending.changes, 0);
@@ -71,6 +71,11 @@ export class Cutter {
   }
 }
 
+/** Switching a trigger or a constraint off locks its table, and perhaps others, against every other lane. */
+export function suspends({ suspensions }: TablePair): boolean {
+  return suspensions.some(({ loadOnly }) => !loadOnly);
+}
+
 function whole(table: TableChanges): Share {
   return { table, chains: undefined, changes: table.pending.changes };
 }
@@ -80,5 +85,11 @@ function whole(table: TableChanges): Share {
  * and 1.00, may be in two pieces: only a unique index keeps the new row out until the old one is gone.
  */
 function divisible({ history, pair, pending }: TableChanges): Chain[] | undefined {
-  return (pending.onlyInserts || pair.findsOne) && locksOf(pair) <= MOST_LOCKS ? history?.chains : undefined;
+  const hasOneSpelling = pair.columns.every(
+    ({ from, to }) =>
+      !pair.table.key.includes(from.name) || (ONE_SPELLING.test(from.base) && ONE_SPELLING.test(to.base)),
+  );
+  return (pending.onlyInserts || pair.findsOne || (pair.finder && hasOneSpelling)) && locksOf(pair) <= MOST_LOCKS
+    ? history?.chains
+    : undefined;
 }

@@ -25,6 +25,7 @@ export class MergedAlready {
     return ahead.some(({ keys, ...piece }) => {
       if (piece.lsn === lsn && earlier >= piece.count) return false;
       if (!keys) return true;
+      if (row.op === "T" || row.shape !== keys.shape) return false;
       const key = keyAt(row, row.new || row.old, keys.places);
       return isAtMost(keys.low, key) && isAtMost(key, keys.high);
     });

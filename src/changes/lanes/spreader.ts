@@ -1,12 +1,10 @@
-import { mergeTables, type Outcome, type TableWork, totals } from "../../apply/driver.js";
+import { mergeTables, type Outcome, totals } from "../../apply/driver.js";
 import { MERGE_SETTINGS } from "../../apply/pass.js";
 import { Difference } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
-import { type Piece, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts } from "../../state/tables.js";
-import { keyPlaces } from "../direct/keys.js";
 import type { TableChanges } from "../direct/table-changes.js";
 import { Allowance, type Brakes } from "./allowance.js";
 import { Cutter, type Share } from "./cutter.js";
@@ -16,44 +14,29 @@ import { type Amount, Paces } from "./paces.js";
 /** In milliseconds: a batch that one connection would need longer for is far behind. And what a piece should take. */
 const [FAR_BEHIND, PIECE] = [700, 150];
 /** Where the pace is not known, this many changes are taken to be far behind. */
-const MANY = 1000;
+export const MANY = 1000;
 const [SMALLEST_PIECE, FIRST_PIECE, LARGEST_PIECE] = [50, 200, 10_000];
 
-/** Ends the purpose in the name of a connection that stages, if its release leaves out what lanes have merged. */
-export const KNOWS_PIECES = "with pieces";
-
-/** An earlier release's `replicate --follow` may be waiting to take the slot over, and would stage the pieces again. */
-const TURN = `
-  select xmin::text from rcdml_staging.position
-  where to_regclass('rcdml_staging.pieces') is not null and not exists (
-    select from pg_stat_activity
-    where datname = current_database() and application_name like 'rcdml staging %' and application_name not like '% ${KNOWS_PIECES} %')`;
-
-/**
- * Whoever starts to read the slot first writes the position's row, and then reads the pieces. So it waits for a lane that is at
- * work, and no lane that comes after it finds that row. The other lock is the one that `BEGIN_MERGE` waits out. The slot hears only
- * of a later commit, which puts this one on disk.
- */
-function beginPiece(turn: string): string {
-  return `
-    begin; ${MERGE_SETTINGS}; set local synchronous_commit = off;
-    do $$ begin
-      perform from rcdml.migration for key share;
-      perform from rcdml_staging.position where xmin = '${turn}' for share;
-      if not found then raise 'another process reads the slot now'; end if;
-    end $$`;
-}
+/** The lock is the one that `BEGIN_MERGE` waits out. Nothing relies on a piece before a later commit has put it on disk. */
+const BEGIN_PIECE = `begin; ${MERGE_SETTINGS}; set local synchronous_commit = off; select from rcdml.migration for key share`;
 
 export interface Batch {
   tables: TableChanges[];
   changes: number;
   bytes: number;
+}
+
+export interface Place {
   /** No batch of this pass comes after it. */
   last: boolean;
   /** The application is waiting for it. */
   urgent: boolean;
-  /** How far it reaches in a table's changes. */
-  reach: (relation: number) => Omit<Piece, "keys">;
+}
+
+/** Keeps a piece from being merged twice, by SQL for the start of its transaction and for the end. */
+export interface Ledger {
+  before: string;
+  enter: (shares: Pick<Share, "table" | "chains">[]) => string;
 }
 
 /** Spreads a batch over lanes, each of which commits its pieces by itself. */
@@ -64,7 +47,7 @@ export class Spreader {
 
   constructor(
     private readonly server: Server,
-    private readonly target: Connection,
+    target: Connection,
     brakes: Brakes,
   ) {
     this.allowance = new Allowance(target, brakes);
@@ -72,7 +55,7 @@ export class Spreader {
   }
 
   /** Between the commits of lanes, the target's readers see a state that the source never had. Only a long wait is worth that. */
-  isWorthIt({ tables, changes, last, urgent }: Batch): boolean {
+  isWorthIt({ tables, changes }: Batch, { last, urgent }: Place): boolean {
     if (changes < 2 * SMALLEST_PIECE) return false;
     const unknown = urgent ? 0 : FAR_BEHIND / MANY;
     const time = tables.reduce((sum, table) => sum + table.pending.changes * (this.paces.of(table) ?? unknown), 0);
@@ -85,28 +68,30 @@ export class Spreader {
   }
 
   /**
-   * Returns the work that is left, which one transaction must do. A piece fails if a row in it takes a unique value that a row in
+   * Returns what is left, which one transaction must do. A piece fails if a row in it takes a unique value that a row in
    * another piece still has. All such pieces succeed together, once the others are merged. Undefined if there may be no lanes.
    */
   async spread(
     batch: Batch,
-    onMerged: (outcomes: Outcome[]) => void,
-  ): Promise<{ rest: TableWork[]; lanes: number } | undefined> {
+    open: () => Promise<Ledger | undefined>,
+    onMerged?: (outcomes: Outcome[]) => void,
+  ): Promise<{ rest: ReturnType<Cutter["rest"]>; lanes: number } | undefined> {
     const { allowance, lanes } = this;
-    const [[turn]] = await Promise.all([this.target.values<string>(TURN), allowance.look([])]);
-    if (turn === undefined || allowance.most < 2) return undefined;
+    await allowance.look([]);
+    const ledger = allowance.most > 1 && (await open());
+    if (!ledger) return undefined;
     const cutter = new Cutter(batch.tables);
     lanes.most = 0;
     await lanes.run((count) => {
       const shares = cutter.next((table) => this.pieceSize(table, cutter.remaining / count));
       if (shares.length === 0) return undefined;
       return async (lane) => {
-        const outcomes = await this.mergePiece(lane, beginPiece(turn), shares, batch);
+        const outcomes = await this.mergePiece(lane, ledger, shares, batch);
         cutter.settle(shares, { merged: outcomes !== undefined });
-        onMerged(outcomes ?? []);
+        onMerged?.(outcomes ?? []);
       };
     });
-    return { rest: cutter.rest().map(({ table, chains }) => table.work(chains)), lanes: lanes.most };
+    return { rest: cutter.rest(), lanes: lanes.most };
   }
 
   /** Gives the connections back. */
@@ -122,22 +107,15 @@ export class Spreader {
 
   private async mergePiece(
     lane: Connection,
-    begin: string,
+    ledger: Ledger,
     shares: Share[],
     batch: Batch,
   ): Promise<Outcome[] | undefined> {
     const began = performance.now();
-    const pieces = shares.map(({ table: { pair, history }, chains }) => ({
-      ...batch.reach(pair.table.oid),
-      keys:
-        history && chains
-          ? { places: keyPlaces(pair.table), low: history.keyOf(chains[0]), high: history.keyOf(chains.at(-1)) }
-          : null,
-    }));
     try {
       const work = shares.map(({ table, chains }) => table.work(chains));
-      const outcomes = await mergeTables(lane, work, begin);
-      await lane.run(`${recordPieces(pieces)}; ${addToRowCounts(totals(outcomes))}; commit`);
+      const outcomes = await mergeTables(lane, work, `${BEGIN_PIECE}; ${ledger.before}`);
+      await lane.run(`${ledger.enter(shares)}; ${addToRowCounts(totals(outcomes))}; commit`);
       const changes = shares.reduce((sum, share) => sum + share.changes, 0);
       this.timed(shares, began);
       this.allowance.merged((batch.bytes * changes) / batch.changes);

@@ -4,6 +4,8 @@ import { mergePass, type PassResult } from "../../apply/pass.js";
 import { purgeStaging } from "../../apply/purge.js";
 import { readCatalogToken } from "../../catalog/catalogs.js";
 import { readSourceCatalogNow, type SourceCatalog } from "../../catalog/source.js";
+import { thinStaging } from "../../changes/lanes/from-staging.js";
+import { Spreader } from "../../changes/lanes/spreader.js";
 import { FAR } from "../../changes/slot-health.js";
 import type { Pass } from "../../changes/writer.js";
 import { ConnectionLost, Difference, Failure, Interruption } from "../../errors.js";
@@ -12,6 +14,7 @@ import { counted, formatDuration } from "../../plan/quantities.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { later, type Lsn } from "../../postgres/wal/lsn.js";
 import { offerRestartPoint, readSlot } from "../../postgres/wal/slots.js";
+import { forgetPieces, readUnevenPieces } from "../../state/pieces.js";
 import { forgetRanges } from "../../state/ranges.js";
 import { updateRecord } from "../../state/record.js";
 import { readStagingPosition } from "../../state/staging.js";
@@ -78,11 +81,12 @@ export async function mergeUpTo(
   const pass: Pass = { upTo: position, at, pairs, uninterrupted: last, changes: 0, tables: [], lanes: 1 };
   let staged = 0;
   const mergeFromStaging = async (upTo: Lsn): Promise<void> => {
-    const { changes, tables } = await mergeStaged(migration, upTo, upTo === position ? at : undefined);
+    const { changes, tables, lanes } = await mergeStaged(migration, upTo, upTo === position ? at : undefined);
     staged += changes;
     Object.assign(pass, {
       changes: pass.changes + changes,
       tables: [...new Set([...pass.tables, ...tables])],
+      lanes: Math.max(pass.lanes, lanes),
       littered: true,
     });
   };
@@ -98,7 +102,7 @@ export async function mergeUpTo(
   return { changes, tables };
 }
 
-/** Says whether it has merged all. If not, the rest is staged. An extract and transforms need every change in staging, and COPY does not say where it puts a row. */
+/** Says whether it has merged all. If not, the rest is staged. */
 async function mergeDirectly(
   migration: Sides & Using<"record" | "hasIntake" | "hasTransforms" | "intake" | "unchecked">,
   pass: Pass,
@@ -107,12 +111,7 @@ async function mergeDirectly(
   const { source, target, record } = migration;
   if (!migration.hasIntake && (await readStagingPosition(target)).lsn >= pass.upTo) return false;
   const { intake } = migration;
-  const possible =
-    record.selection.extract === undefined &&
-    !migration.hasTransforms &&
-    !record.awaitsRepair &&
-    Object.keys(migration.unchecked ?? {}).length === 0 &&
-    source.encoding === target.encoding;
+  const possible = !needsStaging(migration) && source.encoding === target.encoding;
   while (possible && (await intake.merge(pass)) === "behind" && intake.staged < pass.upTo) {
     try {
       await mergeFromStaging(intake.staged);
@@ -161,22 +160,57 @@ export async function catchUpUntilClose(migration: Migration): Promise<void> {
   }
 }
 
-export async function mergeStaged(
-  migration: Using<"target" | "record" | "command" | "features" | "pairs" | "unchecked">,
-  upTo: Lsn,
-  at?: number,
-): Promise<PassResult> {
-  const { target, features } = migration;
+type Merging = Using<
+  | "source"
+  | "target"
+  | "servers"
+  | "record"
+  | "plan"
+  | "emit"
+  | "command"
+  | "features"
+  | "pairs"
+  | "unchecked"
+  | "hasTransforms"
+  | "freeze"
+>;
+
+export async function mergeStaged(migration: Merging, upTo: Lsn, at?: number): Promise<PassResult & { lanes: number }> {
+  const { source, target, servers, features, plan, emit } = migration;
   const readDerived = (): Promise<DerivedTable[]> => features.transforms.read(target);
   const pairs = await migration.pairs();
   if (migration.record.awaitsRepair) await divertChanges(target, pairs, upTo);
-  return mergePass(target, pairs, { upTo, at, readDerived, unchecked: migration.unchecked }).catch(
-    async (error: unknown) => {
-      if (!(error instanceof Difference)) throw error;
+  const spreader = new Spreader(servers.target, target, { plan, emit, source: () => Promise.resolve(source) });
+  const ahead =
+    needsStaging(migration) || migration.freeze.isHeld
+      ? { changes: 0, tables: [], lanes: 1 }
+      : await thinStaging(target, spreader, pairs, upTo);
+  try {
+    const { changes, tables } = await mergePass(target, pairs, {
+      upTo,
+      at,
+      readDerived,
+      unchecked: migration.unchecked,
+    });
+    if (ahead.tables.length > 0) await target.run(forgetPieces({ lsn: upTo }));
+    return { changes: ahead.changes + changes, tables: [...new Set([...ahead.tables, ...tables])], lanes: ahead.lanes };
+  } catch (error) {
+    if (error instanceof Difference) {
       // Whatever has written to this table may have written to others since they were compared. A repair keeps its own verdicts.
       if (!migration.command.repairs) await forgetRanges(target);
       await updateRecord(target, { failedLsn: upTo, comparison: null });
-      throw error;
-    },
+    }
+    if (!(error instanceof Failure) || error instanceof ConnectionLost || error instanceof Interruption) throw error;
+    throw (await readUnevenPieces(target)).length > 0 ? error.turned("partly merged") : error;
+  }
+}
+
+/** An extract, transforms and a repair need every change in staging, and COPY does not say where it puts a row. */
+function needsStaging({ record, hasTransforms, unchecked }: Using<"record" | "hasTransforms" | "unchecked">): boolean {
+  return (
+    record.selection.extract !== undefined ||
+    hasTransforms ||
+    record.awaitsRepair ||
+    Object.keys(unchecked ?? {}).length > 0
   );
 }
