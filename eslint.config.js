@@ -7,6 +7,7 @@ import typescript from "typescript-eslint";
 // A folder of `src` may import only from the folders after it.
 const layers = [
   "cli",
+  "library",
   "workflows",
   "features",
   "phases",

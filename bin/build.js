@@ -4,9 +4,10 @@ import { build } from "esbuild";
 import ts from "typescript";
 
 rmSync("dist", { recursive: true, force: true });
-await build({
+const { metafile } = await build({
   entryPoints: [
     "src/cli/main.ts",
+    "src/library/thread.ts",
     "src/features/hooks/keeper-program.ts",
     "src/features/traffic/watchdog-program.ts",
     "src/report/notifier-program.ts",
@@ -17,8 +18,9 @@ await build({
   platform: "node",
   target: "node20",
   format: "esm",
-  // The last three are loaded only when they are needed.
-  external: ["pg-native", "log-update", "prom-client", "libpg-query"],
+  // The last two are loaded only when they are needed.
+  external: ["pg-native", "log-update", "libpg-query"],
+  metafile: true,
   minifyWhitespace: true,
   lineLimit: 200,
   banner: {
@@ -31,6 +33,34 @@ await build({
   },
   logLevel: "warning",
 });
+
+// The packages in the bundle are not installed beside it, and their licences have to go with it.
+const bundled = new Set(
+  Object.keys(metafile.inputs).flatMap((path) => /.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
+);
+const licences = [...bundled].sort().map((folder) => {
+  const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
+  const files = readdirSync(folder).filter((file) => /^licen[cs]e/i.test(file));
+  return [`== ${name} ${version} (${license})`, ...files.map((file) => readFileSync(`${folder}/${file}`, "utf8"))];
+});
+writeFileSync("dist/LICENSES.txt", licences.flat().join("\n\n"));
+
+// One CommonJS file serves `import` too, so both get the same `MigrationError`.
+await build({
+  entryPoints: ["src/library/index.ts"],
+  outfile: "dist/library/index.cjs",
+  platform: "node",
+  target: "node20",
+  format: "cjs",
+  define: { "import.meta.dirname": "__dirname" },
+  logLevel: "warning",
+});
+for (const name of ["index", "types"]) {
+  const { outputText, diagnostics } = ts.transpileDeclaration(readFileSync(`src/library/${name}.ts`, "utf8"), {});
+  if (diagnostics.length > 0)
+    throw new Error(`${name}.ts: ${ts.flattenDiagnosticMessageText(diagnostics[0].messageText, " ")}`);
+  writeFileSync(`dist/library/${name}.d.cts`, outputText.replaceAll("./types.js", "./types.cjs"));
+}
 
 // `rcdml/pg` uses the application's own `pg`, and with it its `pg.defaults`. That is why package.json admits old
 // versions of it. The command needs the one in the lock file, and has it in its bundle.

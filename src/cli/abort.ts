@@ -1,27 +1,20 @@
-import { abort, type AbortResult } from "../workflows/abort.js";
-import { abortRehearsal } from "../workflows/rehearse.js";
+import { abort } from "../library/commands/operating.js";
+import type { Abort, AbortOptions } from "../library/types.js";
 import type { Terminal } from "./terminal.js";
-
-const OFFER =
-  "The source is as it was found. Drop what was copied to the target too, so that the move can start again?";
 
 export function addAbort(terminal: Terminal): void {
   terminal
     .command("abort", "Before Go Live: give up, and leave the source as it was found.", "rcdml abort --yes")
     .option("--rehearsal", "only remove what a killed rehearsal left; a migration is left alone")
     .option("--drop-copy", "also drop what the copy made on the target, so that the move can start again")
-    .action(async ({ rehearsal = false, dropCopy = false }: { rehearsal?: boolean; dropCopy?: boolean }) => {
-      if (rehearsal) {
-        const aborted = await abortRehearsal(terminal.invocation([]));
-        return terminal.print({ aborted }, aborted ? "The rehearsal is removed." : "There is no rehearsal to remove.");
-      }
-      const invocation = terminal.invocation([]);
-      const result = await abort(invocation, async () => dropCopy || invocation.offer(OFFER));
-      terminal.print(result, describe(result));
+    .action(async (flags: AbortOptions) => {
+      const { result } = await abort(terminal, flags);
+      const ofRehearsal = result.aborted ? "The rehearsal is removed." : "There is no rehearsal to remove.";
+      terminal.print(result, flags.rehearsal ? ofRehearsal : describe(result));
     });
 }
 
-function describe({ aborted, targetReached, copyDropped, nothingCopied, targetUntouched }: AbortResult): string {
+function describe({ aborted, targetReached, copyDropped, nothingCopied, targetUntouched }: Abort): string {
   if (!aborted) return "There is no migration to abort.";
   if (targetUntouched)
     return "Aborted. The source is as it was found, and is taking writes.\nThe target has no state of that migration, and was left alone.";

@@ -1,8 +1,6 @@
 import { Option } from "commander";
-import { inEitherDirection } from "../features/rollback/reverse.js";
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
-import { bulkCopy } from "../phases/bulk-copy.js";
+import { bulkCopy } from "../library/commands/phases.js";
+import type { BulkCopyOptions } from "../library/types.js";
 import { rowCountsTable, paragraphs } from "../report/text.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -27,20 +25,12 @@ export function addBulkCopy(terminal: Terminal): void {
         "rebuild the target from the extract or the raw copies, with the plan's transforms",
       ).conflicts("redo"),
     )
-    .action(async ({ redo, reload }: { redo?: string[] | true; reload?: boolean }) => {
-      const request = { reload, redo: redo === true ? [] : redo };
-      const invocation = terminal.recorded();
-      // With a rollback, it is the old source's table that needs copying again.
-      const within = request.redo ? inEitherDirection : withMigration;
-      const copied = await within(invocation, { monitored: true, exclusive: true }, async (migration) => {
-        await bulkCopy(migration, request);
-        return migration.command.isRollback ? undefined : summarize(migration);
-      });
-      const summary = copied ?? (await withMigration(invocation, { exclusive: false }, summarize));
-      const text = copied
-        ? paragraphs(rowCountsTable(summary), "The copy is done.")
-        : "The old source is brought up to date.";
-      terminal.conclude(summary, `${text} ${standing(summary, terminal)}`);
+    .action(async (flags: BulkCopyOptions) => {
+      const { result, back } = await bulkCopy(terminal, flags);
+      const text = back
+        ? "The old source is brought up to date."
+        : paragraphs(rowCountsTable(result), "The copy is done.");
+      terminal.print(result, `${text} ${standing(result, terminal)}`);
     });
 }
 

@@ -1,16 +1,12 @@
-import { Refusal } from "../errors.js";
 import { mayCreateScratch } from "../features/rehearsal/scratch.js";
-import { checkThoroughly } from "../migration/check.js";
-import { Migration } from "../migration/migration.js";
-import { withMigration } from "../migration/opening/open.js";
-import { countLeftBehind, summarize } from "../migration/summary.js";
-import { counted } from "../plan/quantities.js";
+import { check } from "../library/commands/preparing.js";
+import type { Migration } from "../migration/migration.js";
+import { summarize } from "../migration/summary.js";
 import { describeDisk } from "../preflight/disk.js";
-import { blockersOf } from "../report/finding.js";
 import { readHistory, isRecentlyRehearsed } from "../report/history.js";
 import { paragraphs, findingLines } from "../report/text.js";
 import { leftBehindLine, standing, startingLines } from "./standing.js";
-import { Terminal } from "./terminal.js";
+import type { Terminal } from "./terminal.js";
 
 export function addCheck(terminal: Terminal): void {
   terminal
@@ -20,32 +16,18 @@ export function addCheck(terminal: Terminal): void {
       "rcdml check --source postgres://old-host/shop --target postgres://new-host/shop",
     )
     .action(async () => {
-      const { findings, disk, left, onward } = await withMigration(
-        terminal.invocation(),
-        { exclusive: false },
-        async (migration) => ({
-          ...(await checkThoroughly(migration)),
-          left: await countLeftBehind(migration.source, migration.scope.selection),
-          onward: await findOnward(migration, terminal),
-        }),
-      );
-      const blockers = blockersOf(findings);
-      const warnings = findings.filter((finding) => !blockers.includes(finding));
-      const ok = blockers.length === 0;
+      const { result, failure, onward } = await check(terminal, (migration) => findOnward(migration, terminal));
+      const { ok, blockers, warnings, disk } = result;
       terminal.print(
-        { ok, blockers, warnings, disk, ...left },
+        result,
         paragraphs(
           findingLines([...blockers, ...warnings]),
           disk && describeDisk(disk),
-          leftBehindLine(left),
+          leftBehindLine(result),
           ok && `Nothing stands in the way.\n${onward}`,
         ),
       );
-      if (!ok)
-        throw new Refusal(
-          "blockers",
-          `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Apply each fix, then run: ${terminal.typed("rcdml check")}`,
-        );
+      if (failure) throw failure;
     });
 }
 

@@ -1,4 +1,5 @@
-import { cleanup, type CleanupOptions } from "../workflows/cleanup.js";
+import { cleanup } from "../library/commands/operating.js";
+import type { CleanupOptions } from "../workflows/cleanup.js";
 import type { Terminal } from "./terminal.js";
 
 export function addCleanup(terminal: Terminal): void {
@@ -6,8 +7,8 @@ export function addCleanup(terminal: Terminal): void {
     .command("cleanup", "After Go Live: remove the state. No rollback is possible then.", "rcdml cleanup --yes")
     .option("--unseal", "also let the sealed database take writes again")
     .option("--switched", "traffic was switched by hand, after the plan's switch failed")
-    .action(async ({ unseal = false, switched = false }: Partial<CleanupOptions>) => {
-      const result = await cleanup(terminal.invocation([]), { unseal, switched });
+    .action(async (flags: Partial<CleanupOptions>) => {
+      const { result } = await cleanup(terminal, flags);
       const left = result.rolledBack ? "The target" : "The old source";
       const source = result.sealed
         ? `${left} stays sealed; rcdml cleanup --unseal lets it take writes again.`

@@ -1,14 +1,14 @@
 import { InvalidArgumentError } from "commander";
+import { steer } from "../library/commands/operating.js";
 import { MOST_JOBS } from "../plan/plan.js";
 import { counted } from "../plan/quantities.js";
 import type { Controls } from "../state/controls.js";
-import { control } from "../workflows/controls.js";
 import type { Terminal } from "./terminal.js";
 
 /** `pause`, `resume` and `jobs`. */
 export function addControls(terminal: Terminal): void {
-  const steer = async (changes: Partial<Controls>, said: (work: string) => string): Promise<void> => {
-    const result = await control(terminal.invocation([]), changes);
+  const change = async (changes: Partial<Controls>, said: (work: string) => string): Promise<void> => {
+    const { result } = await steer(terminal, changes);
     const [work, command] = result.copying ? ["copy", "bulk-copy"] : ["comparison", "verify"];
     const idle = result.idle ? `\nNo worker is running now. This holds for the next rcdml ${command}.` : "";
     const lanes = result.paused
@@ -26,19 +26,19 @@ export function addControls(terminal: Terminal): void {
   terminal
     .command("pause", "Suspend the copy or verify, on every host. The application is not affected.", "rcdml pause")
     .action(() =>
-      steer(
+      change(
         { paused: true },
         (work) => `The ${work} is suspended; a statement that is running will finish.\nTo go on: rcdml resume`,
       ),
     );
   terminal
     .command("resume", "Let the workers go on.", "rcdml resume")
-    .action(() => steer({ paused: false }, (work) => `The ${work} may go on.`));
+    .action(() => change({ paused: false }, (work) => `The ${work} may go on.`));
   terminal
     .command("jobs", "Change the number of workers while they run.", "rcdml jobs 8")
     .argument("<number>", `from 1 to ${MOST_JOBS}`, jobCount)
     .action((jobs: number) =>
-      steer(
+      change(
         { jobs },
         (work) => `The ${work} goes to ${counted(jobs, "worker")}. Any beyond that first finish their tasks.`,
       ),

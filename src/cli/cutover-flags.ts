@@ -1,11 +1,4 @@
 import { type Command, Option } from "commander";
-import type { CutoverOptions } from "../workflows/run.js";
-
-export interface CutoverFlags {
-  verify?: boolean;
-  reuseVerify?: boolean;
-  switchByHand?: boolean;
-}
 
 export function switchByHandFlag(): Option {
   return new Option("--switch-by-hand", "go on without the switch that an earlier plan had");
@@ -16,8 +9,4 @@ export function addCutoverFlags(command: Command): Command {
   return command
     .option("--no-verify", "freeze without comparing the two sides; the result says so")
     .addOption(switchByHandFlag());
-}
-
-export function downtimeOptions({ verify, reuseVerify, switchByHand }: CutoverFlags): CutoverOptions {
-  return { switchByHand, verify: verify === false ? "never" : reuseVerify ? "unless it has passed" : "always" };
 }

@@ -1,7 +1,6 @@
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
-import { runDowntime } from "../workflows/run.js";
-import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
+import { downtime } from "../library/commands/phases.js";
+import type { CutoverOptions } from "../library/types.js";
+import { addCutoverFlags } from "./cutover-flags.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -11,15 +10,8 @@ export function addDowntime(terminal: Terminal): void {
     "Verify if that is due, catch up, freeze the source, and stage the last changes.",
     "rcdml downtime --yes && rcdml merge && rcdml go-live",
   );
-  addCutoverFlags(command).action(async (flags: CutoverFlags) => {
-    const summary = await withMigration(
-      terminal.recorded(),
-      { monitored: true, exclusive: true },
-      async (migration) => {
-        await runDowntime(migration, downtimeOptions({ ...flags, reuseVerify: true }));
-        return summarize(migration);
-      },
-    );
-    terminal.conclude(summary, standing(summary, terminal));
+  addCutoverFlags(command).action(async (flags: CutoverOptions) => {
+    const { result } = await downtime(terminal, flags);
+    terminal.print(result, standing(result, terminal));
   });
 }

@@ -1,18 +1,13 @@
 import { InvalidArgumentError } from "commander";
 import { UsageError } from "../errors.js";
-import {
-  type Duplicates,
-  exportDuplicates,
-  findDeduplicated,
-  sampleDuplicates,
-} from "../features/transforms/duplicates.js";
-import { withMigration } from "../migration/opening/open.js";
+import { type Duplicates, exportDuplicates } from "../features/transforms/duplicates.js";
+import { duplicates, DUPLICATES_SHOWN } from "../library/commands/comparing.js";
 import { counted, listed } from "../plan/quantities.js";
 import { columns, paragraphs } from "../report/text.js";
 import { streamOutput } from "./output-file.js";
 import type { Terminal } from "./terminal.js";
 
-const MOST = 10_000;
+const MOST = DUPLICATES_SHOWN.most;
 
 export function addDuplicates(terminal: Terminal): void {
   terminal
@@ -23,7 +18,7 @@ export function addDuplicates(terminal: Terminal): void {
       "rcdml duplicates public.person_match --output losers.csv",
     )
     .argument("[table]", "the table that the transform fills")
-    .option("--limit <rows>", "how many to show for each table", rowCount, 20)
+    .option("--limit <rows>", "how many to show for each table", rowCount, DUPLICATES_SHOWN.usual)
     .option("--output <file>", "write them all to this file, as CSV")
     .option("--exact", "in that file, put no apostrophe before what a spreadsheet would run as a formula")
     .action(
@@ -31,9 +26,9 @@ export function addDuplicates(terminal: Terminal): void {
         table: string | undefined,
         { limit, output: file, exact = false }: { limit: number; output?: string; exact?: boolean },
       ) => {
-        const tables = await withMigration(terminal.invocation(), { exclusive: false }, async (migration) => {
-          const outputs = await findDeduplicated(migration, table);
-          if (file !== undefined && outputs.length > 1)
+        const { result } = await duplicates(terminal, { table, limit }, async (migration, outputs) => {
+          if (file === undefined) return;
+          if (outputs.length > 1)
             throw new UsageError(
               "usage",
               `--output takes one table. Name one of: ${listed(
@@ -41,15 +36,12 @@ export function addDuplicates(terminal: Terminal): void {
                 20,
               )}.`,
             );
-          for (const output of file === undefined ? [] : outputs)
-            await streamOutput(file ?? "", "--output", (write) =>
-              exportDuplicates(migration, output, write, { exact }),
-            );
-          return Promise.all(outputs.map((output) => sampleDuplicates(migration, output, limit)));
+          for (const output of outputs)
+            await streamOutput(file, "--output", (write) => exportDuplicates(migration, output, write, { exact }));
         });
         terminal.print(
-          { tables },
-          paragraphs(...tables.map(describe), file !== undefined && `Wrote them all to ${file}.`),
+          result,
+          paragraphs(...result.tables.map(describe), file !== undefined && `Wrote them all to ${file}.`),
         );
       },
     );

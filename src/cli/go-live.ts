@@ -1,11 +1,9 @@
-import type { SwitchOptions } from "../features/traffic/planned-switch.js";
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
+import { goLive } from "../library/commands/phases.js";
+import type { GoLiveOptions } from "../library/types.js";
 import { counted, formatDuration } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
 import { render } from "../words.js";
-import { runGoLive } from "../workflows/run.js";
-import { goLiveWithoutSource, type Salvaged } from "../workflows/without-source.js";
+import type { Salvaged } from "../workflows/without-source.js";
 import { switchByHandFlag } from "./cutover-flags.js";
 import { leftBehindLine, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
@@ -15,19 +13,10 @@ export function addGoLive(terminal: Terminal): void {
     .command("go-live", "Set the sequences, seal the source, and switch traffic.", "rcdml go-live")
     .addOption(switchByHandFlag())
     .option("--without-source", "the source is lost for good: make the target usable as it stands")
-    .action(async (flags: SwitchOptions & { withoutSource?: boolean }) => {
-      if (flags.withoutSource) return printSalvaged(terminal, await goLiveWithoutSource(terminal.invocation()));
-      let repeats: boolean | undefined;
-      const summary = await withMigration(
-        terminal.recorded(),
-        { monitored: true, exclusive: true, keepsFreeze: true },
-        async (migration) => {
-          repeats ??= migration.hasFinished("go-live");
-          await runGoLive(migration, flags);
-          return summarize(migration);
-        },
-      );
-      terminal.conclude(
+    .action(async (flags: GoLiveOptions) => {
+      const { result: summary, repeats } = await goLive(terminal, flags);
+      if ("withoutSource" in summary) return printSalvaged(terminal, summary);
+      terminal.print(
         summary,
         paragraphs(
           leftBehindLine(summary),

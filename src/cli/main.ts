@@ -4,7 +4,7 @@ import { stopPlanCommands } from "../cutover/plan-commands.js";
 import { asFailure, UsageError } from "../errors.js";
 import { LOG_FORMATS, logsOn } from "../report/log.js";
 import { serveMetrics } from "../report/metrics.js";
-import { commandIn, rcdml, render, say } from "../words.js";
+import { rcdml, say } from "../words.js";
 import { addAbort } from "./abort.js";
 import { addBulkCopy } from "./bulk-copy.js";
 import { addCheck } from "./check.js";
@@ -127,15 +127,9 @@ function report(terminal: Terminal, thrown: unknown): { message: string; exitCod
   if (thrown instanceof CommanderError && /^commander\.(help|version)/.test(thrown.code))
     return { message: "", exitCode: thrown.exitCode === 0 ? 0 : 2 };
   const failure = thrown instanceof CommanderError ? usageError(thrown) : asFailure(thrown);
-  const { code, exitCode } = failure;
-  if (code === "internal")
+  if (failure.code === "internal")
     failure.advising(say`${rcdml("status")} shows where things stand. Add --debug for the stack trace.`);
-  const error = {
-    message: render(failure.words, terminal.voice),
-    exitCode,
-    code,
-    next: commandIn(failure.words),
-  };
+  const error = terminal.outcomeOf(failure);
   terminal.log.error(terminal.options.debug ? { ...error, message: `${error.message}\n${failure.stack}` } : error);
   if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error }, "");
   return error;

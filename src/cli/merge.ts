@@ -1,10 +1,7 @@
-import { Cutover } from "../cutover/cutover.js";
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
-import { merge } from "../phases/merge.js";
+import { merge } from "../library/commands/phases.js";
+import type { FollowOptions } from "../library/types.js";
 import { counted } from "../plan/quantities.js";
 import { paragraphs, rowCountsTable } from "../report/text.js";
-import { keepInSync } from "../workflows/follow.js";
 import { printEndOfFollowing, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -17,22 +14,12 @@ export function addMerge(terminal: Terminal): void {
       "rcdml merge --follow",
     )
     .option("--follow", "keep the target in sync; after Go Live, the old source")
-    .action(async ({ follow = false }: { follow?: boolean }) => {
-      if (follow) {
-        await keepInSync(terminal.recorded());
-        return printEndOfFollowing(terminal, "merged");
-      }
-      const result = await withMigration(
-        terminal.recorded(),
-        { monitored: true, exclusive: true, keepsFreeze: true },
-        async (migration) => {
-          const { changes, final } = await merge(new Cutover(migration));
-          return { ...(await summarize(migration)), changes, final };
-        },
-      );
+    .action(async (flags: FollowOptions) => {
+      const { result } = await merge(terminal, flags);
+      if ("following" in result) return printEndOfFollowing(terminal, "merged");
       const merged = result.sealed
         ? "There is nothing more to merge into the target."
         : `Merged ${counted(result.changes, "change")}.`;
-      terminal.conclude(result, paragraphs(rowCountsTable(result), `${merged}\n${standing(result, terminal)}`));
+      terminal.print(result, paragraphs(rowCountsTable(result), `${merged}\n${standing(result, terminal)}`));
     });
 }

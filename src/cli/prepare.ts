@@ -1,4 +1,5 @@
-import { type Preparation, prepare } from "../features/prepare/prepare.js";
+import type { Preparation } from "../features/prepare/prepare.js";
+import { prepare } from "../library/commands/preparing.js";
 import { paragraphs } from "../report/text.js";
 import type { Terminal } from "./terminal.js";
 
@@ -12,10 +13,7 @@ export function addPrepare(terminal: Terminal): void {
     )
     .option("--dry-run", "print the SQL, without its secrets, and change nothing")
     .action(async ({ dryRun = false }: { dryRun?: boolean }) => {
-      const result = await prepare(
-        terminal.invocation(["schema", "tables", "schemas", "extensions", "owners", "grants"]),
-        { dryRun },
-      );
+      const { result } = await prepare(terminal, { dryRun });
       terminal[dryRun ? "printVerbatim" : "print"](result, describe(result, dryRun, terminal));
     });
 }

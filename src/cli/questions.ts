@@ -1,5 +1,6 @@
 import { createInterface } from "node:readline/promises";
 import { Declined, Interruption, refusal } from "../errors.js";
+import type { Consent } from "../library/session.js";
 import { type Address, describeAddress } from "../postgres/connect/address.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Log } from "../report/log.js";
@@ -8,7 +9,7 @@ import { wrap } from "../report/wrap.js";
 import { render, say, type Text } from "../words.js";
 
 /** What is asked before a freeze or a removal. Each question names both databases. */
-export class Questions {
+export class Questions implements Consent {
   private answer: Promise<void> | undefined;
 
   constructor(
@@ -29,7 +30,6 @@ export class Questions {
     );
   };
 
-  /** For something that is not done unless the operator is there to say yes. */
   readonly offer = async (question: string): Promise<boolean> =>
     !this.terminal.options.yes && hasTerminal() && this.prompt(question);
 

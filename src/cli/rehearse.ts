@@ -1,21 +1,14 @@
 import { InvalidArgumentError } from "commander";
-import { asFailure, type Failure, FreezeExpired } from "../errors.js";
+import { asFailure, type Failure } from "../errors.js";
+import { rehearse, type RehearseOptions } from "../library/commands/preparing.js";
 import { counted, formatDuration, parseDuration } from "../plan/quantities.js";
-import { type Address, neighbourOf, resolveAddress } from "../postgres/connect/address.js";
 import { junitReport } from "../report/junit.js";
 import { describeQueries } from "../report/queries.js";
 import { paragraphs, rowCountsTable, timesTable } from "../report/text.js";
-import { type Rehearsal, rehearse } from "../workflows/rehearse.js";
+import type { Rehearsal } from "../workflows/rehearse.js";
 import { writeOutput } from "./output-file.js";
 import { leftBehindLine, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
-
-interface Flags {
-  scratch?: string;
-  keep?: boolean;
-  junit?: string;
-  maxDowntime?: number;
-}
 
 export function addRehearse(terminal: Terminal): void {
   terminal
@@ -29,28 +22,21 @@ export function addRehearse(terminal: Terminal): void {
     .option("--keep", "leave the scratch database, to test against")
     .option("--junit <file>", "write the outcome as a JUnit file")
     .option("--max-downtime <time>", "exit 5 if the pause would be longer", duration)
-    .action(async ({ scratch, keep = false, junit, maxDowntime }: Flags) => {
-      const invocation = terminal.recorded("rehearsal");
-      const { recorder, recording } = invocation.instruments;
-      const limit = maxDowntime ?? invocation.plan.downtime.max;
-      let result: Rehearsal | undefined;
+    .action(async ({ junit, ...flags }: RehearseOptions & { junit?: string }) => {
+      let pauseMs: number | null = null;
       let error: Failure | undefined;
       // A path that cannot be written should not cost a rehearsal, and an old file must not pass for this one's.
       if (junit) writeOutput(junit, "", "--junit");
       try {
-        const given = scratch === undefined ? undefined : scratchAddress(scratch, invocation.addresses.target);
-        result = await rehearse(invocation, { scratch: given, keep });
-        if (result.pauseMs > limit)
-          error = tooLong(result.pauseMs, limit, maxDowntime ? "--max-downtime" : "downtime.max");
-        terminal.conclude(
-          { ok: !error, ...result, maxDowntimeMs: limit },
-          paragraphs(describe(result, recording.file), !error && onward(result, terminal)),
-        );
+        const { result, failure } = await rehearse(terminal, flags);
+        [pauseMs, error] = [result.pauseMs, failure];
+        terminal.print(result, paragraphs(describe(result, terminal.historyFile), !error && onward(result, terminal)));
       } catch (thrown) {
         error = asFailure(thrown);
       }
-      const outcome = { name: recording.name, parts: recorder.parts, pauseMs: result?.pauseMs ?? null };
-      if (junit) writeOutput(junit, junitReport({ ...outcome, error }), "--junit");
+      const { recording, recorder } = terminal.instruments ?? {};
+      const outcome = { name: recording?.name ?? "rcdml", parts: recorder?.parts ?? [], pauseMs, error };
+      if (junit) writeOutput(junit, junitReport(outcome), "--junit");
       if (error) throw error;
     });
 }
@@ -59,18 +45,6 @@ function duration(text: string): number {
   const milliseconds = parseDuration(text);
   if (milliseconds === undefined) throw new InvalidArgumentError("Give a time with its unit, such as 500ms or 2s.");
   return milliseconds;
-}
-
-function scratchAddress(given: string, target: Address): Address {
-  return /[=:@/]/.test(given) ? resolveAddress(given, "target", process.env) : neighbourOf(target, given);
-}
-
-function tooLong(pause: number, limit: number, key: string): FreezeExpired {
-  return new FreezeExpired(
-    "pause-too-long",
-    `The real run would pause writes for about ${formatDuration(pause)}, and ${key} is ${formatDuration(limit)}.`,
-    "The source was never frozen. rcdml check names the tables that make a pause long.",
-  );
 }
 
 function describe({ tables, rules, phaseMs, pauseMs, queries, kept, ...left }: Rehearsal, history: string): string {

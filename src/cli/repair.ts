@@ -1,10 +1,7 @@
-import { repair, type RepairResult, noteCopied } from "../features/repair/repair.js";
-import { inEitherDirection } from "../features/rollback/reverse.js";
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
+import type { RepairResult } from "../features/repair/repair.js";
+import { repair } from "../library/commands/comparing.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
-import type { Table } from "../state/tables.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -21,23 +18,12 @@ export function addRepair(terminal: Terminal): void {
     )
     .argument("[table...]", "look only at these tables")
     .action(async (names: string[]) => {
-      const result: RepairResult = { newSlot: null, finishedCopy: false, repaired: [], copied: [], skipped: [] };
-      const onCopiedWhole = (tables: Table[]): void =>
-        noteCopied(
-          result,
-          tables.flatMap(({ logged, label }) => (logged ? label : [])),
-        );
-      const invocation = { ...terminal.recorded(), repairs: true, onCopiedWhole };
-      const forward = await inEitherDirection(invocation, { monitored: true, exclusive: true }, async (migration) => {
-        await repair(migration, names, result);
-        return migration.command.isRollback ? undefined : summarize(migration);
-      });
-      const summary = forward ?? (await withMigration(invocation, { exclusive: false }, summarize));
+      const { result, back } = await repair(terminal, { tables: names });
       const proved =
-        names.length === 0 && forward?.verified && "The target equals the source, which counts as a verify.";
-      terminal.conclude(
-        { ...summary, ...result },
-        paragraphs(describe(result, forward ? "target" : "old source", names), proved, standing(summary, terminal)),
+        names.length === 0 && !back && result.verified && "The target equals the source, which counts as a verify.";
+      terminal.print(
+        result,
+        paragraphs(describe(result, back ? "old source" : "target", names), proved, standing(result, terminal)),
       );
     });
 }

@@ -1,4 +1,5 @@
-import { followSlot, outlastingDeploys, startReplication } from "../workflows/follow.js";
+import { replicate } from "../library/commands/phases.js";
+import type { FollowOptions } from "../library/types.js";
 import { standing, printEndOfFollowing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -11,14 +12,9 @@ export function addReplicate(terminal: Terminal): void {
       "rcdml replicate --follow",
     )
     .option("--follow", "keep staging until Ctrl-C, Go Live or abort")
-    .action(async ({ follow = false }: { follow?: boolean }) => {
-      const invocation = terminal.recorded();
-      if (!follow) {
-        const summary = await startReplication(invocation, { stage: true });
-        return terminal.conclude(summary, `Replication has started. ${standing(summary, terminal)}`);
-      }
-      await outlastingDeploys(invocation, () => startReplication(invocation, { stage: false }));
-      await followSlot(invocation);
-      await printEndOfFollowing(terminal, "staged");
+    .action(async (flags: FollowOptions) => {
+      const { result } = await replicate(terminal, flags);
+      if ("following" in result) return printEndOfFollowing(terminal, "staged");
+      terminal.print(result, `Replication has started. ${standing(result, terminal)}`);
     });
 }

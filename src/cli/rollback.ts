@@ -1,8 +1,7 @@
-import { paragraphs } from "../report/text.js";
-import { rollback } from "../workflows/rollback.js";
-import { addCutoverFlags, type CutoverFlags, downtimeOptions } from "./cutover-flags.js";
-import { runReport } from "./run.js";
-import { standing } from "./standing.js";
+import { rollback } from "../library/commands/phases.js";
+import type { RollbackOptions } from "../library/types.js";
+import { addCutoverFlags } from "./cutover-flags.js";
+import { printRun } from "./run.js";
 import type { Terminal } from "./terminal.js";
 
 export function addRollback(terminal: Terminal): void {
@@ -14,8 +13,7 @@ export function addRollback(terminal: Terminal): void {
       "rcdml rollback --yes --reuse-verify",
     )
     .option("--reuse-verify", "do not compare again if the last comparison passed");
-  addCutoverFlags(command).action(async (flags: CutoverFlags) => {
-    const summary = await rollback(terminal.recorded("rollback", ["switch", "downtime"]), downtimeOptions(flags));
-    terminal.conclude(summary, paragraphs(runReport(summary), standing(summary, terminal)));
-  });
+  addCutoverFlags(command).action(async (flags: RollbackOptions) =>
+    printRun(terminal, (await rollback(terminal, flags)).result),
+  );
 }

@@ -1,20 +1,15 @@
 import type { Command } from "commander";
 import { UsageError } from "../errors.js";
-import { type Emit, isChange } from "../events.js";
-import type { Invocation } from "../migration/migration.js";
+import { type Consent, Session } from "../library/session.js";
 import { findPlanFile, loadPlan, type LoadOptions } from "../plan/load.js";
-import { migrationName, type Plan, type PlanKey } from "../plan/plan.js";
-import { type Address, resolveAddress } from "../postgres/connect/address.js";
+import type { Plan, PlanKey } from "../plan/plan.js";
+import type { Address } from "../postgres/connect/address.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
-import { type ServerName, sideOf } from "../postgres/connect/sqlstate.js";
 import { historyFileOf } from "../report/history.js";
 import type { Log, LogFormat } from "../report/log.js";
-import type { Recording } from "../report/recorder.js";
 import { printable } from "../report/text.js";
 import { wrap } from "../report/wrap.js";
 import { shellWords, type Voice } from "../words.js";
-import { allFeatures } from "../workflows/features.js";
-import { Instruments, type Result } from "./instruments.js";
 import { Questions } from "./questions.js";
 
 export interface GlobalOptions {
@@ -30,25 +25,20 @@ export interface GlobalOptions {
   metricsHost: string;
 }
 
-type Questioning = Pick<Questions, "offer">;
-
 /** What every command is given: the options that they share, and the ways to talk to the operator. */
-export class Terminal {
-  /** Set with `--metrics-port`. */
-  metrics: Emit | undefined;
+export class Terminal extends Session {
   /** For a command whose log is meant for people wherever it goes. */
   prefersText = false;
   private opened: Log | undefined;
-  private changed = false;
   private printed = false;
-  private instruments: Instruments | undefined;
-  private result: Result | undefined;
 
   constructor(
     readonly program: Command,
     private readonly openLog: (format?: LogFormat) => Log,
-    readonly signal: AbortSignal,
-  ) {}
+    signal: AbortSignal,
+  ) {
+    super(signal);
+  }
 
   get options(): GlobalOptions {
     return this.program.opts<GlobalOptions>();
@@ -91,12 +81,6 @@ export class Terminal {
     return loadPlan(this.options.plan, process.env, options);
   }
 
-  readonly emit: Emit = (event) => {
-    this.changed ||= isChange(event);
-    this.log.emit(event);
-    this.metrics?.(event);
-  };
-
   /** Adds a command whose help ends with an example. */
   command(name: string, description: string, ...examples: string[]): Command {
     return this.program
@@ -121,7 +105,7 @@ export class Terminal {
   }
 
   /** A command as it has to be typed here, with the flags that name this migration. A password is never shown. */
-  typed(command: string): string {
+  override typed(command: string): string {
     const { plan, source, target } = this.options;
     const flags = Object.entries({ plan, ...(this.hasSecretFlags ? {} : { source, target }) });
     return [command, ...flags.flatMap(([name, value]) => (value ? shellWords([`--${name}`, value]) : []))].join(" ");
@@ -138,72 +122,31 @@ export class Terminal {
     return [this.options.source, this.options.target].some((text = "") => /:[^/]*@|:.*:.*@|pass|%/i.test(text));
   }
 
-  /** What makes a failure true of all that this command has done. A rehearsal says itself what it has left. */
-  get voice(): Voice {
-    const kept = this.instruments?.recording.kind === "rehearsal" ? "" : "What is finished is kept.";
-    return { plan: this.options.plan, changed: this.changed ? kept : undefined };
+  override get voice(): Voice {
+    return { ...super.voice, plan: this.options.plan };
   }
 
-  /** Prints a result that also goes into the history. */
-  conclude<Whole extends Result>(result: Whole, text: string): void {
-    this.result = result;
-    this.print(result, text);
-  }
-
-  /** Call it once, before the process exits. */
-  async end(error: { message: string; exitCode: number } | undefined): Promise<void> {
-    await this.instruments?.end(this.result, error);
-  }
-
-  /** For a command that moves the migration on: its steps are recorded and announced. */
-  recorded(
-    kind: Recording["kind"] = "run",
-    needs?: PlanKey[],
-  ): Invocation & Questioning & { instruments: Instruments } {
-    const invocation = this.invocation(needs);
-    const name = migrationName(invocation.plan, invocation.addresses.source.dbname);
-    const instruments = new Instruments(invocation.plan, { kind, name, file: this.historyFile }, this.emit);
-    this.instruments = instruments;
-    return { ...invocation, instruments, emit: instruments.emit };
-  }
-
-  /** Flag beats environment beats plan. A command that says which keys it `needs` does without the others' variables. */
-  invocation(needs?: PlanKey[]): Invocation & Questioning {
+  protected settings(needs?: PlanKey[]): { plan: Plan; setsJobs: boolean } {
     const { given } = this;
-    const overridden = (["source", "target"] as const).filter((side) => given[side]);
     const plan = this.readPlan({
-      overridden,
+      overridden: (["source", "target"] as const).filter((side) => given[side]),
       needs: needs && ["source", "target", "password", ...needs],
     });
-    const resolve = (text: string, name: ServerName): Address => {
-      const command = plan.password[name] ?? plan.password[sideOf(name)];
-      return {
-        ...resolveAddress(text, name, process.env),
-        passwordCommand: command ? { command, folder: plan.folder } : undefined,
-      };
-    };
-    const address = (side: Side): Address => {
-      const text = given[side] || plan[side];
-      if (text) return resolve(text, side);
-      throw new UsageError(
-        "usage",
-        `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in ${this.planFile} (rcdml init writes one).`,
-      );
-    };
-    const addresses = { source: address("source"), target: address("target") };
-    const { confirm, requireAnswerable, offer } = new Questions(addresses, this);
     const { jobs } = this.options;
-    return {
-      plan: jobs === undefined ? plan : { ...plan, jobs, namesJobs: true },
-      setsJobs: jobs !== undefined,
-      addresses,
-      standby: plan.standby === undefined ? undefined : resolve(plan.standby, "standby"),
-      emit: this.emit,
-      signal: this.signal,
-      confirm,
-      requireAnswerable,
-      offer,
-      features: allFeatures(),
-    };
+    return { plan: jobs === undefined ? plan : { ...plan, jobs, namesJobs: true }, setsJobs: jobs !== undefined };
+  }
+
+  /** Flag beats environment beats plan. */
+  protected connectionString(side: Side, plan: Plan): string {
+    const text = this.given[side] || plan[side];
+    if (text) return text;
+    throw new UsageError(
+      "usage",
+      `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in ${this.planFile} (rcdml init writes one).`,
+    );
+  }
+
+  protected consent(addresses: Record<Side, Address>): Consent {
+    return new Questions(addresses, this);
   }
 }

@@ -1,11 +1,8 @@
-import { inEitherDirection } from "../features/rollback/reverse.js";
-import { withMigration } from "../migration/opening/open.js";
-import { summarize } from "../migration/summary.js";
+import { verify } from "../library/commands/comparing.js";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
-import { describeDifferences, differenceOf, type Verification } from "../verify/result.js";
+import { describeDifferences, type Verification } from "../verify/result.js";
 import { joined, render } from "../words.js";
-import { verifyBesideOthers } from "../workflows/verify.js";
 import { standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -13,19 +10,10 @@ export function addVerify(terminal: Terminal): void {
   terminal
     .command("verify", "Compare full counts and checksums, under live writes too.", "rcdml verify")
     .option("--afresh", "also compare what an unfinished verify, or one before a redo, has found equal")
-    .action(async ({ afresh = false }: { afresh?: boolean }) => {
-      const invocation = terminal.recorded();
-      const { found, forward } = await inEitherDirection(
-        invocation,
-        { monitored: true, exclusive: false },
-        async (migration) => ({
-          found: await verifyBesideOthers(migration, { afresh }),
-          forward: migration.command.isRollback ? undefined : await summarize(migration),
-        }),
-      );
-      const summary = found.equal && (forward ?? (await withMigration(invocation, { exclusive: false }, summarize)));
-      terminal.print(found, paragraphs(describe(found), summary && standing(summary, terminal)));
-      if (!found.equal) throw differenceOf(found);
+    .action(async (flags: { afresh?: boolean }) => {
+      const { result, summary, failure } = await verify(terminal, flags);
+      terminal.print(result, paragraphs(describe(result), summary && standing(summary, terminal)));
+      if (failure) throw failure;
     });
 }
 

@@ -1,5 +1,5 @@
+import { worker } from "../library/commands/operating.js";
 import { counted } from "../plan/quantities.js";
-import { work } from "../workflows/worker.js";
 import type { Terminal } from "./terminal.js";
 
 export function addWorker(terminal: Terminal): void {
@@ -12,8 +12,7 @@ export function addWorker(terminal: Terminal): void {
     )
     .option("--follow", "stay until Go Live, and help with verify, a redo or a reload")
     .action(async ({ follow = false }: { follow?: boolean }) => {
-      const { jobs = 2 } = terminal.options;
-      const done = await work(terminal.invocation([]), { jobs, follow });
+      const { result: done } = await worker(terminal, { jobs: terminal.options.jobs, follow });
       const why = done.ended ? "The migration has ended." : follow ? "The target is live." : "The copy is done.";
       terminal.print(done, `${why} This worker finished ${counted(done.tasks, "task")}.`);
     });

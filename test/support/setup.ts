@@ -1,7 +1,8 @@
-import { existsSync, rmSync, statfsSync } from "node:fs";
+import { existsSync, statfsSync } from "node:fs";
 import type { TestProject } from "vitest/node";
-import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
-import { programsOf } from "./installed.js";
+import { findServerPrograms } from "../../src/postgres/programs/server-programs.js";
+import { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
+import { MAJORS, programsOf } from "./installed.js";
 
 declare module "vitest" {
   interface ProvidedContext {
@@ -13,8 +14,7 @@ declare module "vitest" {
 }
 
 export default async function setup(project: TestProject) {
-  const folder = sharedFolder("rcdml-test-");
-  const anyServer = await findServerPrograms(folder);
+  const anyServer = MAJORS.map(programsOf).find(Boolean) ?? (await findServerPrograms(console.log));
   project.provide("anyServer", anyServer);
   // Tests make and drop hundreds of databases, which is quicker in memory. Programs cannot always be run from there.
   const memory = existsSync("/dev/shm") && statfsSync("/dev/shm");
@@ -29,6 +29,5 @@ export default async function setup(project: TestProject) {
   );
   return async () => {
     await Promise.all(templates.map((server) => server.remove()));
-    rmSync(folder, { recursive: true, force: true });
   };
 }

@@ -9,7 +9,8 @@ import { summarize, type Summary } from "../../migration/summary.js";
 import { planSchema } from "../../plan/plan.js";
 import { counted } from "../../plan/quantities.js";
 import { resolveAddress } from "../../postgres/connect/address.js";
-import { findServerPrograms, sharedFolder, ThrowawayServer } from "../../postgres/programs/throwaway.js";
+import { findServerPrograms } from "../../postgres/programs/server-programs.js";
+import { sharedFolder, ThrowawayServer } from "../../postgres/programs/throwaway.js";
 import { allFeatures } from "../features.js";
 import { run } from "../run.js";
 import { Shop, SHOP_ROWS, SHOP_SCHEMA, type Sales } from "./shop.js";
@@ -22,7 +23,7 @@ export async function demo(emit: Emit, signal: AbortSignal): Promise<DemoResult>
   const started: ThrowawayServer[] = [];
   try {
     emit({ type: "step", step: "demo.servers" });
-    const programs = await findServerPrograms(folder);
+    const programs = await findServerPrograms((message) => emit({ type: "note", code: "throwaway", message }), signal);
     while (started.length < 2) started.push(await ThrowawayServer.create(programs));
     const [source = "", target = ""] = started.map((server) => server.url());
 

@@ -1,0 +1,349 @@
+// What the library promises, for ever: only add to it. It is published as it stands, so it imports nothing.
+// methods.ts does not compile unless the commands keep to it.
+
+export type Phase = "replicate" | "bulk-copy" | "downtime" | "merge" | "go-live";
+export type Part = Phase | "verify" | "catch-up";
+/** With its unit, such as `500ms` or `5m`. */
+export type Time = string;
+/** Such as `public.audit_*`. */
+export type Patterns = string | readonly string[];
+
+/** The keys of `rcdml.yaml`, which docs/reference.md explains. */
+export interface Plan {
+  /** Undefined is admitted for the sake of `process.env`, and is refused when the migration is opened. */
+  source: string | undefined;
+  target: string | undefined;
+  standby?: string;
+  password?: { source?: string; target?: string; standby?: string };
+  name?: string;
+  schema?: "clone" | "existing" | { file: string };
+  tables?: { include?: Patterns; exclude?: Patterns };
+  schemas?: { exclude?: Patterns };
+  extensions?: { exclude?: Patterns };
+  owners?: string | Record<string, string>;
+  grants?: "keep" | "drop";
+  definitions?: { skip?: Patterns };
+  tablespaces?: "keep" | "drop";
+  accept?: string | readonly string[];
+  transforms?: readonly Transform[];
+  extract?: string;
+  timezone?: string;
+  ddl?: "follow" | "stop";
+  unlogged?: "copy" | "empty";
+  plugin?: "pgoutput" | "wal2json";
+  jobs?: number;
+  chunk?: string;
+  snapshot?: { max?: Time };
+  throttle?: { rate?: string; latency?: Time };
+  verify?: "checksums" | "counts";
+  downtime?: { max?: Time };
+  switch?: { pgbouncer?: PgBouncer | readonly PgBouncer[]; hosts?: boolean; command?: string };
+  hooks?: { "before-freeze"?: string; "before-switch"?: string; "after-switch"?: string; "after-lift"?: string };
+  rollback?: boolean;
+  notify?: { webhook?: string; command?: string };
+  wait?: { reconnect?: Time; silence?: Time; transactions?: Time; writers?: Time; commands?: Time };
+}
+
+interface Transform {
+  from: string;
+  to: string;
+  select?: string;
+  dedupe?: { by: string | readonly string[]; keep?: string | readonly string[] };
+}
+
+interface PgBouncer {
+  admin: string;
+  database: string;
+  file: string;
+  host?: string;
+  port?: number | string;
+}
+
+export interface OpenOptions {
+  /** Is given each line of the JSON log. No command waits for it, and what it throws is ignored. */
+  onEvent?: (event: MigrationEvent) => unknown;
+  /** Stops the commands, as Ctrl-C does. */
+  signal?: AbortSignal;
+}
+
+/** Each method is a command, takes its flags, and returns what its `--json` prints. Calling one is the consent of `--yes`. */
+export interface Migration {
+  prepare(options?: { dryRun?: boolean }): Promise<Preparation>;
+  check(): Promise<Check>;
+  rehearse(options?: { scratch?: string; keep?: boolean; maxDowntime?: Time }): Promise<Rehearsal>;
+  run(options?: RunOptions & { follow?: false }): Promise<Summary>;
+  run(options: RunOptions): Promise<Summary | Following>;
+  cutover(options?: CutoverOptions): Promise<Summary>;
+  replicate(options?: { follow?: false }): Promise<Summary>;
+  replicate(options: FollowOptions): Promise<Summary | Following>;
+  bulkCopy(options?: BulkCopyOptions): Promise<Summary>;
+  verify(options?: { afresh?: boolean }): Promise<Verification>;
+  queries(): Promise<Queries & { ok: boolean }>;
+  downtime(options?: CutoverOptions): Promise<Summary>;
+  merge(options?: { follow?: false }): Promise<Merge>;
+  merge(options: FollowOptions): Promise<Merge | Following>;
+  goLive(options?: GoLiveOptions & { withoutSource?: false }): Promise<Summary>;
+  goLive(options: GoLiveOptions): Promise<Summary | WithoutSource>;
+  status(): Promise<Status>;
+  pause(): Promise<Controls>;
+  resume(): Promise<Controls>;
+  jobs(number: number): Promise<Controls>;
+  worker(options?: { jobs?: number; follow?: boolean }): Promise<{ tasks: number; ended: boolean }>;
+  repair(options?: { tables?: string[] }): Promise<Repair>;
+  duplicates(options?: { table?: string; limit?: number }): Promise<{ tables: Duplicates[] }>;
+  abort(options?: AbortOptions): Promise<Abort>;
+  rollback(options?: RollbackOptions): Promise<Summary>;
+  cleanup(options?: { unseal?: boolean; switched?: boolean }): Promise<Cleanup>;
+}
+
+export interface CutoverOptions {
+  /** False is `--no-verify`. */
+  verify?: boolean;
+  switchByHand?: boolean;
+}
+
+export interface RollbackOptions extends CutoverOptions {
+  reuseVerify?: boolean;
+}
+
+export interface FollowOptions {
+  follow?: boolean;
+}
+
+export interface RunOptions extends RollbackOptions, FollowOptions {
+  until?: Phase;
+}
+
+export interface BulkCopyOptions {
+  redo?: boolean | string[];
+  reload?: boolean;
+}
+
+export interface GoLiveOptions {
+  switchByHand?: boolean;
+  withoutSource?: boolean;
+}
+
+export interface AbortOptions {
+  dropCopy?: boolean;
+  rehearsal?: boolean;
+}
+
+interface LeftBehind {
+  leftBehind: number;
+  leftBehindTables: string[];
+}
+
+interface Moved extends LeftBehind {
+  tables: { name: string; bulk: number; staged: number; overlap: number; rows: number }[];
+  rules: { from: string; to: string; rowsIn: number; rowsOut: number; duplicates: number }[];
+  phaseMs: Partial<Record<Part, number>>;
+}
+
+export interface Summary extends Moved {
+  /** The last one finished. */
+  phase: Phase | "none";
+  started: boolean;
+  verified: boolean;
+  frozen: boolean;
+  frozenUntil: string | null;
+  expired: boolean;
+  sealed: boolean;
+  switched: boolean;
+  canRollBack: boolean;
+  targetFrozenUntil: string | null;
+  rolledBack: boolean;
+  pauseMs: number | null;
+  working: { pid: number | null; host: string | null; doing: "running" | "verifying" | "syncing" | "staging" }[];
+  next: string | null;
+}
+
+export interface Following {
+  following: false;
+}
+
+export interface Merge extends Summary {
+  changes: number;
+  final: boolean;
+}
+
+export interface WithoutSource {
+  withoutSource: true;
+  changes: number;
+  missing: string[];
+  switched: boolean;
+}
+
+export interface Preparation {
+  statements: string[];
+  undone: { sql: string; reason: string }[];
+  differences: string[];
+  needPasswords: string[];
+}
+
+export interface Finding {
+  level: "blocker" | "warning";
+  code: string;
+  problem: string;
+  fix: string;
+}
+
+export interface Check extends LeftBehind {
+  ok: boolean;
+  blockers: Finding[];
+  warnings: Finding[];
+  disk: { targetBytes: number; sortBytes: number; walBytesPerHour: number; walLimitBytes: number | null } | null;
+}
+
+export interface Rehearsal extends Moved {
+  ok: boolean;
+  pauseMs: number;
+  maxDowntimeMs: number;
+  kept: string | null;
+  queries: Queries | null;
+}
+
+export interface Queries {
+  compared: number;
+  skipped: number;
+  unplanned?: { statement: string; error: string }[];
+  alarms: {
+    statement: string;
+    calls: number;
+    share: number;
+    source: { cost: number; plan: string };
+    target: { cost: number; plan: string } | null;
+    error: string | null;
+    index?: string;
+    guessedSchemas?: string[];
+  }[];
+}
+
+interface Compared {
+  name: string;
+  differences: { key: string; problem: "missing" | "extra" | "different" }[];
+}
+
+export interface Verification {
+  equal: boolean;
+  checksums: boolean;
+  live: boolean;
+  back?: true;
+  cause?: string;
+  tables: (Compared & { equal: boolean; sourceRows: number; targetRows: number })[];
+  rules: (Compared & { equal: boolean; ruleRows: number; targetRows: number; problems: string[] })[];
+  earlier: string[];
+  skipped: string[];
+  largeObjects: number[];
+  writtenSinceLive: string[];
+  recomputed: { table: string; column: string; rows: number }[];
+}
+
+export interface Repair extends Summary {
+  newSlot: string | null;
+  finishedCopy: boolean;
+  copied: string[];
+  skipped: string[];
+  repaired: (Compared & { added: number; removed: number; replaced: number })[];
+}
+
+export interface Duplicates {
+  table: string;
+  count: number;
+  keptIn: string;
+  columns: string[];
+  rows: (string | null)[][];
+}
+
+export interface Controls {
+  paused: boolean;
+  jobs: number | null;
+  workers: number;
+  copying: boolean;
+  verifying: boolean;
+  idle: boolean;
+}
+
+export interface Abort {
+  aborted: boolean;
+  targetReached?: boolean;
+  copyDropped?: true;
+  nothingCopied?: true;
+  targetUntouched?: true;
+}
+
+export interface Cleanup {
+  removed: boolean;
+  sealed: boolean;
+  rolledBack: boolean;
+  sourceLost?: true;
+}
+
+interface Count {
+  done: number;
+  total: number;
+}
+
+interface Meter extends Count {
+  rate: number | null;
+  secondsLeft: number | null;
+}
+
+export interface Progress {
+  paused: boolean;
+  copy: {
+    workers: number;
+    rows: number;
+    tables: Count;
+    bytes: Meter;
+    indexes: Meter;
+    active: (Meter & { name: string })[];
+  } | null;
+  compare: Meter | null;
+  lag: (Meter & { bytes: number }) | null;
+  retainedBytes: number | null;
+  waits: Record<"source" | "target", Record<string, number>>;
+}
+
+interface Lag {
+  seconds: number | null;
+  bytes: number;
+}
+
+export interface Status extends Summary {
+  blockers: Finding[];
+  warnings: Finding[];
+  verifiedAt: string | null;
+  slot: { name: string; active: boolean; lagBytes: number; retainedBytes: number; headroomBytes: number | null } | null;
+  backlog: number;
+  lag: Lag | null;
+  wayBack: { slot: string; active: boolean; retainedBytes: number; lag: Lag; frozenUntil: string | null } | null;
+  rehearsal: boolean;
+  tasks: Count & { kinds: { kind: string; done: number; pending: number; meanMs: number | null }[] };
+  progress: Progress;
+  blocked: {
+    side: "source" | "target";
+    pid: number;
+    name: string;
+    seconds: number | null;
+    wants: string;
+    by: { pid: number | null; name: string }[];
+  }[];
+  remaining: {
+    clients: { role: string | null; application: string | null; address: string | null; sessions: number }[];
+    consumers: { kind: string; name: string; reader: string | null }[];
+  } | null;
+}
+
+/** A line of the JSON log. Later versions may add types. */
+export type MigrationEvent = { level: number; time: string; msg: string } & (
+  | { type: "began"; part: Part; migration?: string; back?: true }
+  | { type: "ended"; part: Part; migration: string; milliseconds: number }
+  | { type: "step"; step: string; back?: true }
+  | ({ type: "task"; task: string } & Count)
+  | { type: "copied" | "compared"; rows: number; bytes: number }
+  | ({ type: "merged" } & Record<"changes" | "staged" | "lanes" | "tables" | "bytes" | "milliseconds", number>)
+  | ({ type: "progress" } & Progress)
+  | { type: "note" | "warning"; code: string }
+  | { type: "error"; code: string; exitCode: number; next: string | null }
+);
