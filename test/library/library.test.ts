@@ -60,7 +60,7 @@ cloneTest("a move under writes, beside a follower of the same process, and back"
   expect(await move.json("report")).toMatchObject({ file: "rcdml-report.html" });
 });
 
-cloneTest("results and failures are those of --json, and a difference is a result", async () => {
+slow(cloneTest)("results and failures are those of --json, and a difference is a result", async () => {
   const move = await moveOf({ setup: TABLE });
   const { migration } = await open(move);
   const error = await migration.goLive().catch((thrown) => thrown);

@@ -1,11 +1,14 @@
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { test } from "vitest";
+import { inject, test } from "vitest";
 import { findPgDump } from "../../src/postgres/programs/pg-dump.js";
+import { describeProgram } from "../../src/postgres/programs/programs.js";
 import { MAJORS, programsOf } from "./installed.js";
 
-const found = await findPgDump(15);
-export const pgDump = found && found.major >= 15 ? found : undefined;
+const usual = await describeProgram(join(inject("anyServer"), "postgres"));
+const needed = Math.max(15, usual.major);
+const found = await findPgDump(needed);
+export const pgDump = found && found.major >= needed ? found : undefined;
 
 /** The oldest that can read a server of that version. */
 export function pgDumpFor(major: number) {
