@@ -65,21 +65,26 @@ for (const name of ["index", "types"]) {
 // `rcdml/pg` uses the application's own `pg`, and with it its `pg.defaults`. That is why package.json admits old
 // versions of it. The command needs the one in the lock file, and has it in its bundle.
 const pool = "src/features/pool";
-await build({
-  entryPoints: [`${pool}/pool.ts`],
-  outdir: "dist/pg",
-  bundle: true,
-  packages: "external",
-  platform: "node",
-  target: "node20",
-  format: "esm",
-  logLevel: "warning",
-});
+// Jest cannot require a module, so there is a CommonJS copy. Node itself loads the module either way.
+for (const [format, ending] of Object.entries({ esm: "js", cjs: "cjs" }))
+  await build({
+    entryPoints: [`${pool}/pool.ts`],
+    outfile: `dist/pg/pool.${ending}`,
+    bundle: true,
+    packages: "external",
+    platform: "node",
+    target: "node20",
+    format,
+    logLevel: "warning",
+  });
+// The types are CommonJS's, which a module can import too. They compile with or without esModuleInterop.
+writeFileSync("dist/pg/pool.d.ts", 'export * from "./pool.cjs";\n');
 for (const fileName of readdirSync(pool)) {
   const { outputText, diagnostics } = ts.transpileDeclaration(readFileSync(`${pool}/${fileName}`, "utf8"), {
     fileName,
   });
   if (diagnostics.length > 0)
     throw new Error(`${fileName}: ${ts.flattenDiagnosticMessageText(diagnostics[0].messageText, " ")}`);
-  writeFileSync(`dist/pg/${fileName.replace(/ts$/, "d.ts")}`, outputText);
+  const types = outputText.replaceAll('.js";', '.cjs";').replace(/import (type )?pg from/, "import * as pg from");
+  writeFileSync(`dist/pg/${fileName.replace(/ts$/, "d.cts")}`, types);
 }

@@ -1,10 +1,13 @@
 // What `rcdml/pg` exports. This folder loads no package but `pg`.
-import { EventEmitter } from "node:events";
+import { AsyncLocalStorage } from "node:async_hooks";
+import { promisify } from "node:util";
 import pg from "pg";
-import { type Switchboard, SwitchingClient, refuseCallback } from "./client.js";
+import { answer, type Callback, callbackAmong, isSubmittable, type Queries, readQuery } from "./calls.js";
+import { clientOf, type SwitchingClient } from "./client.js";
+import { MovingSession, type Switchboard } from "./moving-session.js";
 import { Router, type Side } from "./router.js";
 import type { Send } from "./session.js";
-import { WaitingRoom } from "./waiting-room.js";
+import { DEFAULT_WAIT, WaitingRoom } from "./waiting-room.js";
 
 export type { SwitchingClient } from "./client.js";
 export type { Side } from "./router.js";
@@ -17,7 +20,7 @@ export interface SwitchingPoolOptions extends Omit<pg.PoolConfig, "connectionStr
   target: string | pg.PoolConfig;
   /** How many statements may wait for a freeze to end. The default is 1,000. */
   maxWaiting?: number;
-  /** How long each may wait. The default is a minute. */
+  /** How long each may wait. The default is six minutes, which is one more than the default `downtime.max`. */
   maxWaitMillis?: number;
   /** How long after a switch a read may still go to the side that was left. The default is 100; 0 costs a round trip each. */
   maxStaleMillis?: number;
@@ -29,11 +32,26 @@ export interface SwitchingPoolEvents {
   switch: [side: Side];
   /** A connection has been opened, to either side. */
   connect: [client: pg.PoolClient];
+  acquire: [client: pg.PoolClient];
+  release: [error: Error, client: pg.PoolClient];
+  remove: [client: pg.PoolClient];
   /** A read has tried the target. With an error, it is then sent to the source. */
   sample: [outcome: { milliseconds: number; error?: Error }];
   /** An idle connection has failed, and is replaced. Nobody has to listen. */
-  error: [error: Error];
+  error: [error: Error, client: pg.PoolClient];
 }
+
+type Listening<This> = (<Name extends keyof SwitchingPoolEvents>(
+  event: Name,
+  listener: (...values: SwitchingPoolEvents[Name]) => void,
+) => This) &
+  ((...words: Parameters<pg.Pool["on"]>) => This);
+
+type Connected = (
+  error: Error | undefined,
+  client: SwitchingClient | undefined,
+  done: SwitchingClient["release"],
+) => void;
 
 /** How long a read may try the target, in milliseconds. */
 const SAMPLE_PATIENCE = 5000;
@@ -41,24 +59,49 @@ const SAMPLE_PATIENCE = 5000;
 const LEFT_OPEN =
   "This query left a transaction open, which is rolled back: the next would get another connection. Use transaction() or connect().";
 
+const TAKEN_FOR_OPTIONS =
+  "A library has taken this SwitchingPool for a pool's options, as Prisma does if it has another copy of pg. Make `npm ls pg` show one version.";
+
+function refuseAsOptions(): never {
+  throw new TypeError(TAKEN_FOR_OPTIONS);
+}
+
 /** A pool of connections to whichever of two databases is in use, which holds writes while rcdml moves from one to the other. */
-export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
+export class SwitchingPool extends pg.Pool {
   static {
-    // Drizzle knows a pool by this name, which a minifier would change, and would then send BEGIN as a plain query.
+    // With another copy of pg, Drizzle knows a pool only by this name, which a minifier would change.
     Object.defineProperty(this, "name", { value: "SwitchingPool" });
+    // The types of pg have these as properties, which a class may not override with getters.
+    for (const name of ["totalCount", "idleCount", "expiredCount", "waitingCount"] as const)
+      Object.defineProperty(this.prototype, name, {
+        configurable: true,
+        get(this: SwitchingPool): number {
+          const held = name === "waitingCount" ? this.board.room.count : 0;
+          return this.pools.reduce((sum, pool) => sum + pool[name], held);
+        },
+      });
+    this.prototype.query = function (this: SwitchingPool, ...words: unknown[]) {
+      return answer(this.queryOnce(words), callbackAmong(words));
+    } as Queries;
   }
 
+  declare query: Queries;
+  declare on: Listening<this>;
+  declare ending: boolean;
+  declare ended: boolean;
+  /** The sessions that the work of a `retry` has taken, for as long as it runs. */
+  private readonly attempts = new AsyncLocalStorage<{ sessions?: MovingSession[] }>();
   private readonly board: Switchboard;
   private readonly sampling: pg.Pool;
   private readonly isSampled: () => boolean;
 
   constructor(options: SwitchingPoolOptions) {
-    super();
+    super({ Client: options.Client });
     const {
       source,
       target,
       maxWaiting = 1000,
-      maxWaitMillis = 60_000,
+      maxWaitMillis = DEFAULT_WAIT,
       maxStaleMillis = 100,
       sampleReads = 0,
       ...common
@@ -66,7 +109,7 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     for (const [name, value] of Object.entries({ source, target }))
       if (!value) throw new TypeError(`SwitchingPool needs ${name}: a connection string, or options for pg.Pool.`);
     // It would win over a side's own host and port.
-    if ("connectionString" in common)
+    if ((common as pg.PoolConfig).connectionString)
       throw new TypeError("SwitchingPool takes no connectionString. Give one as source, and one as target.");
     for (const [name, value] of Object.entries({ maxWaiting, maxWaitMillis, maxStaleMillis }))
       if (!(value >= 0)) throw new TypeError(`SwitchingPool's ${name} must be a number from 0 up.`);
@@ -78,13 +121,18 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
       ...(typeof given === "string" ? { connectionString: given } : given),
     });
     const configs = { source: configOf(source), target: configOf(target) };
-    const open = (config: pg.PoolConfig): pg.Pool =>
-      new pg.Pool(config)
-        .on("connect", (client) => this.emit("connect", client))
-        .on("error", (error) => void (this.listenerCount("error") > 0 && this.emit("error", error)));
+    const open = (config: pg.PoolConfig): pg.Pool => {
+      const pool = new pg.Pool(config);
+      for (const event of ["connect", "acquire", "release", "remove", "error"] as const)
+        pool.on(event, (...values: unknown[]) => void (this.listenerCount(event) > 0 && this.emit(event, ...values)));
+      return pool;
+    };
     const router = new Router(configs, {
       watchesSync: sampleReads !== 0,
-      onSwitch: (side) => process.nextTick(() => this.emit("switch", side)),
+      onSwitch: (side) => {
+        this.board.following = Promise.all([...this.board.sessions].map((session) => session.follow()));
+        process.nextTick(() => this.emit("switch", side));
+      },
     });
     this.sampling = open({ ...configs.target, min: 0, connectionTimeoutMillis: 1000, query_timeout: SAMPLE_PATIENCE });
     this.isSampled = typeof sampleReads === "function" ? sampleReads : (): boolean => Math.random() < sampleReads;
@@ -93,10 +141,18 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
       maxStaleMillis,
       pools: { source: open(configs.source), target: open(configs.target) },
       generations: new WeakMap(),
+      sessions: new Set(),
+      onReleased: () => undefined,
+      following: Promise.resolve(),
       room: new WaitingRoom(router, { maxWaiting, maxWaitMillis }),
       interruptions: new WeakSet(),
       sample: (send) => this.sample(send),
     };
+    Object.defineProperties(this, {
+      options: { get: () => this.board.pools[this.side ?? "source"].options },
+      // As an option, pg calls this for a socket. Without it, that library would write to the default database.
+      stream: { enumerable: true, value: refuseAsOptions },
+    });
   }
 
   /** Undefined until the first statement. */
@@ -104,78 +160,120 @@ export class SwitchingPool extends EventEmitter<SwitchingPoolEvents> {
     return this.board.router.direction?.side;
   }
 
-  /** How many statements and transactions are waiting for a freeze to end. */
-  get waitingCount(): number {
-    return this.board.room.count;
-  }
-
-  /** As `pg.Pool`'s, but that it takes no callback. */
-  query<Row extends unknown[]>(
-    query: pg.QueryArrayConfig,
-    values?: readonly unknown[],
-  ): Promise<pg.QueryArrayResult<Row>>;
-  query<Row extends pg.QueryResultRow>(
-    query: string | pg.QueryConfig,
-    values?: readonly unknown[],
-  ): Promise<pg.QueryResult<Row>>;
-  query(query: string | pg.QueryConfig, values?: readonly unknown[], ...more: unknown[]): Promise<pg.QueryResult> {
-    refuseCallback(values, ...more);
-    const client = new SwitchingClient(this.board);
-    return client
-      .query(query, values)
-      .then((result) => (client.inTransaction ? Promise.reject(new Error(LEFT_OPEN)) : result))
-      .finally(() => client.release());
-  }
-
-  /** For a library that takes a pool. Put its transactions inside `retry`. */
-  connect(...none: never[]): Promise<SwitchingClient> {
-    refuseCallback(...none);
-    const client = new SwitchingClient(this.board, true);
-    return client.connect().then(() => client);
+  /** Put the transactions of such a client inside `retry`. */
+  override connect(): Promise<SwitchingClient>;
+  override connect(callback: Connected): void;
+  override connect(callback?: Connected): Promise<SwitchingClient> | undefined {
+    return answer(
+      this.lend(),
+      callback && ((error, client) => callback(error as Error, client, (destroy) => client?.release(destroy))),
+    );
   }
 
   /** Runs `work` in a transaction. If the move cuts that short, `work` is run again, so it must do nothing else that cannot be repeated. */
   transaction<Result>(work: (client: SwitchingClient) => Promise<Result>): Promise<Result> {
-    return this.retry(async () => {
-      const client = new SwitchingClient(this.board);
-      await client.query("begin").catch((error: unknown) => {
-        client.release();
+    const attempt = async (): Promise<Result> => {
+      const session = this.openSession();
+      await session.query({ text: "begin" }).catch((error: unknown) => {
+        session.release();
         throw error;
       });
       try {
-        const result = await work(client);
+        const result = await work(clientOf(session));
         // `work` may have caught it.
-        if (client.interruption) throw client.interruption;
-        if ((await client.query("commit")).command !== "COMMIT")
+        if (session.interruption) throw session.interruption;
+        if ((await session.query({ text: "commit" })).command !== "COMMIT")
           throw new Error("The transaction was rolled back, because a statement in it had failed.");
         return result;
       } catch (error) {
-        const cause = client.interruption ?? error;
-        await client.query("rollback").catch(() => undefined);
-        if (client.hasCommitted && client.interruption) this.board.interruptions.delete(cause as Error);
+        const cause = session.interruption ?? error;
+        await session.query({ text: "rollback" }).catch(() => undefined);
+        if (session.hasCommitted && session.interruption) this.board.interruptions.delete(cause as Error);
         throw cause;
       } finally {
-        client.release();
+        session.release();
       }
-    });
+    };
+    return this.repeat(attempt, (error) => this.isInterruption(error));
   }
 
   /** Runs `work`, which is one transaction on this pool, and again after the freeze if that has cut it short. */
-  async retry<Result>(work: () => Promise<Result>): Promise<Result> {
+  retry<Result>(work: () => Promise<Result>): Promise<Result> {
+    let sessions: MovingSession[] = [];
+    const attempt = async (): Promise<Result> => {
+      const taken: { sessions?: MovingSession[] } = { sessions: (sessions = []) };
+      try {
+        // Awaited inside, since some libraries begin only when `then` is called.
+        return await this.attempts.run(taken, async () => await work());
+      } finally {
+        delete taken.sessions;
+      }
+    };
+    // Prisma throws an error of its own that does not lead to ours, so the sessions are asked too.
+    const wasCutShort = (): boolean =>
+      sessions.some(({ interruption }) => interruption) && !sessions.some(({ hasCommitted }) => hasCommitted);
+    return this.repeat(attempt, (error) => this.isInterruption(error) || wasCutShort());
+  }
+
+  /** It waits for the clients that are out. A statement that waits for a freeze to end fails. */
+  override end(): Promise<void>;
+  override end(callback: (error?: Error) => void): void;
+  override end(callback?: (error?: Error) => void): Promise<void> | undefined {
+    return answer(this.drain(), callback as Callback<void> | undefined);
+  }
+
+  private get pools(): pg.Pool[] {
+    return [this.board.pools.source, this.board.pools.target, this.sampling];
+  }
+
+  private openSession(isLent?: boolean): MovingSession {
+    if (this.ending) throw new Error("Cannot use a pool after calling end on the pool");
+    return new MovingSession(this.board, isLent);
+  }
+
+  private async lend(): Promise<SwitchingClient> {
+    const session = this.openSession(true);
+    this.attempts.getStore()?.sessions?.push(session);
+    await session.connect().catch((error: unknown) => {
+      session.release();
+      throw error;
+    });
+    return clientOf(session);
+  }
+
+  private async queryOnce(words: unknown[]): Promise<pg.QueryResult> {
+    const { query } = readQuery(words);
+    const session = this.openSession();
+    try {
+      const result = await (isSubmittable(query)
+        ? promisify(session.submit.bind(session))(query)
+        : session.query(query));
+      if (session.inTransaction) throw new Error(LEFT_OPEN);
+      return result as pg.QueryResult;
+    } finally {
+      session.release();
+    }
+  }
+
+  private async repeat<Result>(work: () => Promise<Result>, wasCutShort: (error: unknown) => boolean): Promise<Result> {
     for (let since: number | undefined; ;) {
       try {
         return await work();
       } catch (error) {
-        if (!this.isInterruption(error)) throw error;
+        if (!wasCutShort(error)) throw error;
         await this.board.room.wait((since ??= performance.now()));
       }
     }
   }
 
-  async end(): Promise<void> {
-    const { room, router, pools } = this.board;
-    room.end();
-    await Promise.all([router.end(), this.sampling.end(), pools.source.end(), pools.target.end()]);
+  private async drain(): Promise<void> {
+    if (this.ending) throw new Error("Called end on pool more than once");
+    this.ending = true;
+    const { board } = this;
+    board.room.end();
+    while (board.sessions.size > 0) await new Promise<void>((resolve) => (board.onReleased = resolve));
+    await Promise.all([board.router, ...this.pools].map((each) => each.end()));
+    this.ended = true;
   }
 
   /** A library may have wrapped it in an error of its own. */

@@ -69,17 +69,16 @@ export class Router {
   /** A direction that is at most `age` milliseconds old. A busy process renews it ahead of time, and so never waits. */
   async recent(age: number): Promise<Direction> {
     const now = performance.now();
-    if (
-      this.direction?.side === "target" &&
-      !this.direction.opening &&
-      !this.direction.frozen &&
-      this.seen.target?.plain
-    )
-      return this.direction;
+    if (this.direction && this.isSettled) return this.direction;
     // A seal can only come out of a freeze.
     const direction = await this.since(this.direction?.frozen ? now : now - age);
     if (now - this.lookedAt >= age / 2) void this.since(now - age / 2);
     return direction;
+  }
+
+  /** Whether the direction that it has is at most `age` milliseconds old. */
+  isRecent(age: number): boolean {
+    return this.isSettled || (!this.direction?.frozen && performance.now() - this.lookedAt < age);
   }
 
   /** A direction from a look that began at `time` or later. If the databases do not answer, the last one stands. */
@@ -99,6 +98,12 @@ export class Router {
     clearInterval(this.timer);
     await this.looking?.catch(() => undefined);
     await Promise.all(Object.values(this.pools).map((pool) => pool.end()));
+  }
+
+  /** The migration is over, so only the idle looks are needed. */
+  private get isSettled(): boolean {
+    const { side, opening, frozen } = this.direction ?? {};
+    return side === "target" && !opening && !frozen && this.seen.target?.plain === true;
   }
 
   private async tick(): Promise<void> {

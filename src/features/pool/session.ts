@@ -4,6 +4,15 @@ import type { Side } from "./router.js";
 
 export type Send = (client: pg.PoolClient) => Promise<pg.QueryResult>;
 
+/** Who is told what the server says unasked. */
+export interface Hearer {
+  notice: (notice: unknown) => void;
+  notification: (notification: pg.Notification) => void;
+  error: (error: Error) => void;
+}
+
+export type Status = ReturnType<pg.Client["getTransactionStatus"]>;
+
 const TERMINATED = "57P01";
 
 /** One connection, for as long as it is out of its pool. */
@@ -17,10 +26,13 @@ export class Session {
   doubtedSince: number = Infinity;
   /** It may still be at work on a statement, as after a `query_timeout`. */
   private spoiled = false;
-  private readonly onError = (): void => void (this.lost = true);
+  private readonly onError = (error: Error): void => {
+    if (!this.lost) this.hearer.error(error);
+    this.lost = true;
+  };
   /** As the server last told it. An older `pg` does not keep that. */
-  private status = "I";
-  private readonly onReady = ({ status }: { status: string }): void => void (this.status = status);
+  private told: Status = "I";
+  private readonly onReady = ({ status }: { status: string }): void => void (this.told = status as Status);
   private readonly connection: Messages | undefined;
 
   constructor(
@@ -28,13 +40,18 @@ export class Session {
     readonly side: Side,
     /** How often the side had changed when it was opened. */
     readonly switches: number,
+    private readonly hearer: Hearer,
   ) {
-    client.on("error", this.onError);
+    client.on("error", this.onError).on("notice", hearer.notice).on("notification", hearer.notification);
     this.connection = messagesOf(client)?.on("readyForQuery", this.onReady);
   }
 
+  get status(): Status {
+    return this.connection ? this.told : this.client.getTransactionStatus();
+  }
+
   get inTransaction(): boolean {
-    return (this.connection ? this.status : this.client.getTransactionStatus()) !== "I";
+    return this.status !== "I";
   }
 
   /** `commits`: the statement may end a transaction that is open. */
@@ -61,8 +78,9 @@ export class Session {
     }
   }
 
-  release(destroy = false): void {
-    const closing = destroy || this.lost || this.spoiled || this.inTransaction;
+  release(destroy?: boolean | Error): void {
+    const closing = destroy || this.lost || this.spoiled || this.inTransaction || undefined;
+    this.client.off("notice", this.hearer.notice).off("notification", this.hearer.notification);
     this.connection?.off("readyForQuery", this.onReady);
     // The pool listens again only to a connection that it keeps.
     if (!closing) this.client.off("error", this.onError);

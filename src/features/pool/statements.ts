@@ -16,7 +16,9 @@ export interface Nature {
   onlyDraws: boolean;
   /** Its only effect is its rows. What else it might write, a read-only transaction refuses. */
   isPlainRead: boolean;
-  /** What it leaves in the session: settings that it could make again in another, or something else. */
+  /** It may change the channels that the session listens to. */
+  listens: boolean;
+  /** What else it leaves in the session: settings that it could make again in another, or something else. */
   leaves: "nothing" | "settings" | "more";
 }
 
@@ -27,7 +29,7 @@ const SETTING =
   /^(reset\b|discard\s+all\b|set\s+(?!(local|transaction|constraints)\b))|^select\s+(pg_catalog\.)?set_config\s*\([^()]*\)$/;
 const LOCAL_SETTING = /set_config\s*\([^()]*,\s*true\s*\)/g;
 const LASTING =
-  /^(listen|prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock|set_config/;
+  /^(prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock|set_config/;
 
 export function natureOf(text: string, inTransaction: boolean): Nature {
   const statements = text
@@ -55,6 +57,7 @@ export function natureOf(text: string, inTransaction: boolean): Nature {
       !any(
         /advisory|pg_notify|set_config|current_setting|\b((curr|last|next|set)val|insert|update|delete|merge|share)\b/,
       ),
+    listens: any(/^(listen|unlisten|discard\s+all)\b/),
     leaves: isSetting ? "settings" : any(SETTING, lasting) || any(LASTING, lasting) ? "more" : "nothing",
   };
 }

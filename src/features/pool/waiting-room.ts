@@ -14,6 +14,8 @@ export class SwitchingError extends Error {
   }
 }
 
+/** In milliseconds. It outlasts a freeze that expires at the default `downtime.max`. */
+export const DEFAULT_WAIT: number = 6 * 60_000;
 /** Between two looks while somebody is waiting, in milliseconds. */
 const INTERVAL = 10;
 /** The longest that a timer can be set for. */

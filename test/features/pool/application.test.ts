@@ -14,7 +14,7 @@ import { slow } from "../../support/sample.js";
 import { LEDGER } from "./ledger.js";
 
 const moveOf = useServers();
-const folder = usePackedInstall(["pg", "kysely", "@types/pg", "@types/node"]);
+const folder = usePackedInstall(["pg", "@types/pg", "@types/node"]);
 const node = (...words: string[]) => promisify(execFile)(process.execPath, words, { cwd: folder });
 
 /** `application.js`, as a process. */
@@ -153,6 +153,8 @@ test("it loads with no package but pg, by import and by require", async () => {
     ["-e", `const exported = require("rcdml/pg"); ${print}`],
   ])
     expect((await node(...words)).stdout).toBe("SwitchingError,SwitchingPool\n");
+  const both = `import("rcdml/pg").then((imported) => console.log(imported.SwitchingError === require("rcdml/pg").SwitchingError))`;
+  expect((await node("-e", both)).stdout).toBe("true\n");
   const code = readFileSync(join(folder, "node_modules/rcdml/dist/pg/pool.js"), "utf8");
   const imported = [...code.matchAll(/(?:from|import|require)[ (]"(?!node:)(.*?)"/g)].map(([, name]) => name);
   expect(new Set(imported)).toEqual(new Set(["pg"]));
@@ -172,22 +174,35 @@ test("its class keeps its name in a minified bundle, since Drizzle knows a pool 
   expect((await node(outfile)).stdout).toBe("SwitchingPool\n");
 });
 
-slow(test)("its types compile from the tarball, under Kysely too", async () => {
-  writeFileSync(
-    join(folder, "typed.mts"),
-    `import { Kysely, PostgresDialect } from "kysely";
-     import { type Side, SwitchingError, SwitchingPool } from "rcdml/pg";
-     const pool = new SwitchingPool({ source: "a", target: { host: "b" }, max: 5, sampleReads: 0.1 });
-     pool.on("switch", (side: Side) => side).on("sample", ({ milliseconds }) => milliseconds.toFixed());
-     export const id: number = await pool.transaction(async (client) => (await client.query<{ id: number }>("")).rows[0].id);
-     export const db = new Kysely<object>({ dialect: new PostgresDialect({ pool }) });
-     export const isFull = (error: unknown) => error instanceof SwitchingError && error.code === "RCDML_QUEUE_FULL";
-     // @ts-expect-error A row is not any.
-     (await pool.query<{ id: number }>("")).rows[0].name;
-     // @ts-expect-error It needs a target.
-     new SwitchingPool({ source: "a" });`,
-  );
-  const flags = "--noEmit --strict --module nodenext --target es2022 --types node typed.mts".split(" ");
-  const outcome = await node(resolve("node_modules/typescript/bin/tsc"), ...flags).catch((error) => error);
-  expect([outcome.code, outcome.stdout]).toEqual([undefined, ""]);
+slow(test)("its types compile from the tarball, as a module and as CommonJS", async () => {
+  const program = `
+    import type { Pool, PoolClient } from "pg";
+    import { type Side, type SwitchingClient, SwitchingError, SwitchingPool } from "rcdml/pg";
+    const pool = new SwitchingPool({ source: "a", target: { host: "b" }, max: 5, sampleReads: 0.1 });
+    pool.on("switch", (side: Side) => side).on("sample", ({ milliseconds }) => milliseconds.toFixed());
+    pool.on("error", (error, client) => error.message + client.host).on("acquire", (client) => client.port);
+    export const plain: Pool = pool;
+    export const isFull = (error: unknown) => error instanceof SwitchingError && error.code === "RCDML_QUEUE_FULL";
+    export const count: number = pool.idleCount + pool.options.max;
+    pool.query("", [1], (error, { rows }) => error.message + rows.length);
+    pool.connect((error, client, done) => (client?.on("notification", ({ channel }) => channel), done(error)));
+    export async function use(given: SwitchingClient): Promise<[PoolClient, number, { name: string }[]]> {
+      // @ts-expect-error A row is not any.
+      (await pool.query<{ id: number }>("")).rows[0].name;
+      const id = await pool.transaction(async (client) => (await client.query<{ id: number }>("", [1] as const)).rows[0].id);
+      return [given, id, (await pool.query("")).rows];
+    }
+    // @ts-expect-error It needs a target.
+    new SwitchingPool({ source: "a" });
+    // @ts-expect-error There is no such event.
+    pool.on("swtich", () => undefined);`;
+  for (const ending of ["mts", "cts"]) writeFileSync(join(folder, `typed.${ending}`), program);
+  for (const way of [
+    "--module node16 typed.mts typed.cts",
+    "--module commonjs --moduleResolution node10 --esModuleInterop false --ignoreDeprecations 6.0 typed.cts",
+  ]) {
+    const flags = `--noEmit --strict --target es2022 --types node ${way}`.split(" ");
+    const outcome = await node(resolve("node_modules/typescript/bin/tsc"), ...flags).catch((error) => error);
+    expect([outcome.code, outcome.stdout]).toEqual([undefined, ""]);
+  }
 });

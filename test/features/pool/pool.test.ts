@@ -124,20 +124,33 @@ test("what has committed in part is not run again, and what has not is: in trans
         await transaction.insertInto("entry").values({ token: "Kysely's transaction" }).execute();
       }),
     ),
+    // As under a library that commits once, and then hides the refusal behind an error of its own.
+    pool.retry(async () => {
+      await db.transaction().execute((each) => each.insertInto("entry").values({ token: "earlier" }).execute());
+      const later = db.transaction().execute((each) => sql.raw(`${PASS_GATE}; select add('later')`).execute(each));
+      await later.catch(() => Promise.reject(new Error("hidden")));
+    }),
   ].map(outcomeOf);
-  await blocked(move.source, 6);
+  await blocked(move.source, 7);
 
   await move.rcdml("run --yes --until merge");
   await gate.end();
   outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
   await expect.poll(() => pool.waitingCount).toBe(4);
   await move.rcdml("go-live");
-  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "ok"]);
+  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "hidden", "ok"]);
   expect(runs).toBe(2);
   expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
-    ["Kysely's statement", "Kysely's transaction", "called", "commented", "committed", "done", "swallowing"].map(
-      (token) => ({ token }),
-    ),
+    [
+      "Kysely's statement",
+      "Kysely's transaction",
+      "called",
+      "commented",
+      "committed",
+      "done",
+      "earlier",
+      "swallowing",
+    ].map((token) => ({ token })),
   );
 });
 
@@ -310,11 +323,9 @@ test("a pool whose target is another database warns of that early, and sends not
   expect(await tokensOn(other.source)).toEqual([]);
 });
 
-test("code written for pg's pool: a BEGIN waits, a commit that was none is an error, and no listener or callback is dropped", async () => {
+test("code written for pg's pool: a BEGIN waits, a commit that was none is an error, and its listener hears of each connection", async () => {
   const move = await moveOf(LEDGER);
   const pool = poolOf(move).on("connect", (client) => void client.query("set timezone = 'Asia/Tokyo'"));
-  expect(() => Reflect.apply(pool.query, pool, [INSERT, ["a"], () => undefined])).toThrow("takes no callback");
-  expect(() => Reflect.apply(pool.connect, pool, [() => undefined])).toThrow("takes no callback");
   await move.rcdml("run --until bulk-copy");
   const [early, late] = [await pool.connect(), await pool.connect()];
   await early.query("begin");
