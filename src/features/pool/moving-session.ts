@@ -3,6 +3,7 @@ import type pg from "pg";
 import { failUnsent } from "../../postgres/driver/client.js";
 import type { Callback, Statement } from "./calls.js";
 import { Channels } from "./channels.js";
+import type { Interruptions } from "./interruptions.js";
 import { type Router, type Side, WRONG_TARGET } from "./router.js";
 import { type Send, Session, type Status } from "./session.js";
 import { type Nature, natureOf } from "./statements.js";
@@ -22,8 +23,7 @@ export interface Switchboard {
   router: Router;
   room: WaitingRoom;
   maxStaleMillis: number;
-  /** The errors with which the move has cut work short, and after which nothing of it can have committed. */
-  interruptions: WeakSet<object>;
+  interruptions: Interruptions;
   /** Runs a read on the target, if it is chosen for that and works there. */
   sample: (send: Send) => Promise<pg.QueryResult | undefined>;
 }
@@ -236,11 +236,7 @@ export class MovingSession {
     const send: Send = (client) => client.query({ ...statement, text } as pg.QueryConfig);
     this.channels.mayHaveChanged ||= nature.listens && this.isLent;
     this.hasCommitted ||= nature.commitsMidway && nature.commits;
-    const running = within ? this.runWithin(within, send, nature) : this.runAlone(send, nature);
-    const result = await running.catch((error: unknown) => {
-      this.hasCommitted ||= nature.commits && error !== this.interruption;
-      throw error;
-    });
+    const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature));
     // The application has caught the refusal, and would take this for a commit.
     if (within && this.doom && nature.commits && result.command === "ROLLBACK") throw this.doom;
     if (!within) this.doom = undefined;

@@ -1,9 +1,9 @@
 // What `rcdml/pg` exports. This folder loads no package but `pg`.
-import { AsyncLocalStorage } from "node:async_hooks";
 import { promisify } from "node:util";
 import pg from "pg";
 import { answer, type Callback, callbackAmong, isSubmittable, type Queries, readQuery } from "./calls.js";
 import { clientOf, type SwitchingClient } from "./client.js";
+import { Interruptions } from "./interruptions.js";
 import { MovingSession, type Switchboard } from "./moving-session.js";
 import { Router, type Side } from "./router.js";
 import type { Send } from "./session.js";
@@ -89,8 +89,6 @@ export class SwitchingPool extends pg.Pool {
   declare on: Listening<this>;
   declare ending: boolean;
   declare ended: boolean;
-  /** The sessions that the work of a `retry` has taken, for as long as it runs. */
-  private readonly attempts = new AsyncLocalStorage<{ sessions?: MovingSession[] }>();
   private readonly board: Switchboard;
   private readonly sampling: pg.Pool;
   private readonly isSampled: () => boolean;
@@ -145,7 +143,7 @@ export class SwitchingPool extends pg.Pool {
       onReleased: () => undefined,
       following: Promise.resolve(),
       room: new WaitingRoom(router, { maxWaiting, maxWaitMillis }),
-      interruptions: new WeakSet(),
+      interruptions: new Interruptions(),
       sample: (send) => this.sample(send),
     };
     Object.defineProperties(this, {
@@ -172,7 +170,7 @@ export class SwitchingPool extends pg.Pool {
 
   /** Runs `work` in a transaction. If the move cuts that short, `work` is run again, so it must do nothing else that cannot be repeated. */
   transaction<Result>(work: (client: SwitchingClient) => Promise<Result>): Promise<Result> {
-    const attempt = async (): Promise<Result> => {
+    return this.retry(async () => {
       const session = this.openSession();
       await session.query({ text: "begin" }).catch((error: unknown) => {
         session.release();
@@ -193,26 +191,19 @@ export class SwitchingPool extends pg.Pool {
       } finally {
         session.release();
       }
-    };
-    return this.repeat(attempt, (error) => this.isInterruption(error));
+    });
   }
 
   /** Runs `work`, which is one transaction on this pool, and again after the freeze if that has cut it short. */
-  retry<Result>(work: () => Promise<Result>): Promise<Result> {
-    let sessions: MovingSession[] = [];
-    const attempt = async (): Promise<Result> => {
-      const taken: { sessions?: MovingSession[] } = { sessions: (sessions = []) };
+  async retry<Result>(work: () => Promise<Result>): Promise<Result> {
+    for (let since: number | undefined; ;) {
       try {
-        // Awaited inside, since some libraries begin only when `then` is called.
-        return await this.attempts.run(taken, async () => await work());
-      } finally {
-        delete taken.sessions;
+        return await work();
+      } catch (error) {
+        if (!this.board.interruptions.has(error)) throw error;
+        await this.board.room.wait((since ??= performance.now()));
       }
-    };
-    // Prisma throws an error of its own that does not lead to ours, so the sessions are asked too.
-    const wasCutShort = (): boolean =>
-      sessions.some(({ interruption }) => interruption) && !sessions.some(({ hasCommitted }) => hasCommitted);
-    return this.repeat(attempt, (error) => this.isInterruption(error) || wasCutShort());
+    }
   }
 
   /** It waits for the clients that are out. A statement that waits for a freeze to end fails. */
@@ -233,7 +224,6 @@ export class SwitchingPool extends pg.Pool {
 
   private async lend(): Promise<SwitchingClient> {
     const session = this.openSession(true);
-    this.attempts.getStore()?.sessions?.push(session);
     await session.connect().catch((error: unknown) => {
       session.release();
       throw error;
@@ -255,17 +245,6 @@ export class SwitchingPool extends pg.Pool {
     }
   }
 
-  private async repeat<Result>(work: () => Promise<Result>, wasCutShort: (error: unknown) => boolean): Promise<Result> {
-    for (let since: number | undefined; ;) {
-      try {
-        return await work();
-      } catch (error) {
-        if (!wasCutShort(error)) throw error;
-        await this.board.room.wait((since ??= performance.now()));
-      }
-    }
-  }
-
   private async drain(): Promise<void> {
     if (this.ending) throw new Error("Called end on pool more than once");
     this.ending = true;
@@ -274,12 +253,6 @@ export class SwitchingPool extends pg.Pool {
     while (board.sessions.size > 0) await new Promise<void>((resolve) => (board.onReleased = resolve));
     await Promise.all([board.router, ...this.pools].map((each) => each.end()));
     this.ended = true;
-  }
-
-  /** A library may have wrapped it in an error of its own. */
-  private isInterruption(error: unknown, depth = 0): boolean {
-    if (!(error instanceof Error) || depth > 10) return false;
-    return this.board.interruptions.has(error) || this.isInterruption(error.cause, depth + 1);
   }
 
   private async sample(send: Send): Promise<pg.QueryResult | undefined> {

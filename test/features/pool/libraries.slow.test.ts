@@ -9,7 +9,7 @@ import { useServers } from "../../support/move.js";
 import { usePackedInstall } from "../../support/packed.js";
 import { role } from "../../support/roles.js";
 
-const MAPPERS = ["drizzle", "knex", "kysely", "prisma", "typeorm"];
+const MAPPERS = ["drizzle", "knex", "kysely", "prisma", "prisma-list", "typeorm"];
 const QUEUES = ["graphile-worker", "pg-boss"];
 const WAYS = [
   ...[...MAPPERS, ...QUEUES].map((name) => `${name}:statement`),

@@ -124,33 +124,20 @@ test("what has committed in part is not run again, and what has not is: in trans
         await transaction.insertInto("entry").values({ token: "Kysely's transaction" }).execute();
       }),
     ),
-    // As under a library that commits once, and then hides the refusal behind an error of its own.
-    pool.retry(async () => {
-      await db.transaction().execute((each) => each.insertInto("entry").values({ token: "earlier" }).execute());
-      const later = db.transaction().execute((each) => sql.raw(`${PASS_GATE}; select add('later')`).execute(each));
-      await later.catch(() => Promise.reject(new Error("hidden")));
-    }),
   ].map(outcomeOf);
-  await blocked(move.source, 7);
+  await blocked(move.source, 6);
 
   await move.rcdml("run --yes --until merge");
   await gate.end();
   outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
   await expect.poll(() => pool.waitingCount).toBe(4);
   await move.rcdml("go-live");
-  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "hidden", "ok"]);
+  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "ok"]);
   expect(runs).toBe(2);
   expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
-    [
-      "Kysely's statement",
-      "Kysely's transaction",
-      "called",
-      "commented",
-      "committed",
-      "done",
-      "earlier",
-      "swallowing",
-    ].map((token) => ({ token })),
+    ["Kysely's statement", "Kysely's transaction", "called", "commented", "committed", "done", "swallowing"].map(
+      (token) => ({ token }),
+    ),
   );
 });
 

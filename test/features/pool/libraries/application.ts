@@ -34,12 +34,12 @@ async function work(pool: SwitchingPool, token: string) {
   say({ worked: token });
 }
 
+const prismaOn = (pool: SwitchingPool) =>
+  new PrismaClient({ adapter: new PrismaPg(pool), transactionOptions: { maxWait: 360_000, timeout: 360_000 } });
+
 const libraries: Record<string, (pool: SwitchingPool) => Promise<Library>> = {
   async prisma(pool) {
-    const prisma = new PrismaClient({
-      adapter: new PrismaPg(pool),
-      transactionOptions: { maxWait: 360_000, timeout: 360_000 },
-    });
+    const prisma = prismaOn(pool);
     return {
       statement: (token) => prisma.entry.create({ data: { token } }),
       transaction: (token) =>
@@ -48,6 +48,17 @@ const libraries: Record<string, (pool: SwitchingPool) => Promise<Library>> = {
           await tx.entry.create({ data: { token } });
           await tx.entry.create({ data: { token: `${token}+` } });
         }),
+      stop: () => prisma.$disconnect(),
+    };
+  },
+
+  // Prisma sends a list from a queue of its own, and makes a transaction of it by itself.
+  async "prisma-list"(pool) {
+    const prisma = prismaOn(pool);
+    const create = (token: string) => prisma.entry.create({ data: { token } });
+    return {
+      statement: (token) => prisma.$executeRaw`insert into entry (token) values (${token})`,
+      transaction: (token) => prisma.$transaction([prisma.$queryRawUnsafe(GATE), create(token), create(`${token}+`)]),
       stop: () => prisma.$disconnect(),
     };
   },
