@@ -261,6 +261,7 @@ export interface Controls {
   workers: number;
   copying: boolean;
   verifying: boolean;
+  merging: boolean;
   idle: boolean;
 }
 
