@@ -19,6 +19,11 @@ const VARIABLE = /\$(\$?)\{(\w+)\}/g;
 /** Those that a hook or a switch is given. Unless they are set already, they are left to its shell. */
 const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE"];
 
+/** The keys that hold a connection string. */
+const ADDRESSES = /^(source|target|standby|switch\.pgbouncer\.admin)$/;
+/** A `$NAME` that is all of a value, or of one of an address's parts. */
+const BARE_VARIABLE = /(?<=^|[:/@=])\$([A-Za-z_]\w*)(?=$|[:/@?&\s])/g;
+
 type OnVariable = (name: string, key: string) => void;
 type Fail = (offset: number, problem: string) => never;
 
@@ -64,7 +69,7 @@ export function loadPlan(
 
   const result = planSchema.safeParse(toData(document, fail));
   if (!result.success) {
-    const problems = result.error.issues.flatMap(describeIssue);
+    const problems = result.error.issues.flatMap((issue) => describeIssue(issue, document.getIn(issue.path)));
     throw new UsageError(
       "bad-plan",
       problems
@@ -99,6 +104,17 @@ function requireShallow(text: string, fail: Fail): void {
   }
 }
 
+function keyAt(path: readonly unknown[]): string {
+  return path
+    .filter(isPair)
+    .map((pair) => String(pair.key))
+    .join(".");
+}
+
+function bracesAdvice(name: string): string {
+  return `Write \${${name}}: $${name} is not read from the environment.`;
+}
+
 function dropUnfillable(
   document: Document,
   environment: NodeJS.ProcessEnv,
@@ -107,10 +123,7 @@ function dropUnfillable(
   const isUnfillable = (node: unknown, path: readonly unknown[]): boolean => {
     const found = isScalar(node) ? [...String(node.value).matchAll(VARIABLE)] : [];
     const names = found.flatMap(([, escaped, name = ""]) => (escaped ? [] : [name]));
-    const key = path
-      .filter(isPair)
-      .map((pair) => String(pair.key))
-      .join(".");
+    const key = keyAt(path);
     names.forEach((name) => onVariable?.(name, key));
     return (
       !needs.some((needed) => needed === key.split(".")[0]) && names.some((name) => environment[name] === undefined)
@@ -137,8 +150,14 @@ function fillScalars(document: Document, environment: NodeJS.ProcessEnv, fail: F
     // A key with nothing after it is as good as absent.
     Pair: (_, { value }) =>
       isScalar(value) && value.type === "PLAIN" && /^(|~|null)$/.test(String(value.value)) ? visit.REMOVE : undefined,
-    Scalar(role, node) {
+    Scalar(role, node, path) {
       if (role === "key") return;
+      // A password may start with a $, so a part counts only if there is such a variable.
+      const [, bare] =
+        [...String(node.value).matchAll(BARE_VARIABLE)].find(
+          ([whole, name = ""]) => whole === node.value || Object.hasOwn(environment, name),
+        ) ?? [];
+      if (bare && ADDRESSES.test(keyAt(path))) fail(node.range?.[0] ?? 0, `${keyAt(path)}: ${bracesAdvice(bare)}`);
       node.value = String(node.value).replace(VARIABLE, (whole, escaped: string, name: string) =>
         escaped
           ? whole.slice(1)
@@ -167,8 +186,10 @@ function toData(document: Document, fail: Fail): unknown {
   }
 }
 
-function describeIssue(issue: z.core.$ZodIssue): { path: PropertyKey[]; problem: string }[] {
-  if (issue.code !== "unrecognized_keys") return [{ path: issue.path, problem: `${issue.message}.` }];
+function describeIssue(issue: z.core.$ZodIssue, value: unknown): { path: PropertyKey[]; problem: string }[] {
+  const [, bare] = (typeof value === "string" && /^\$([A-Za-z_]\w*)$/.exec(value)) || [];
+  if (issue.code !== "unrecognized_keys")
+    return [{ path: issue.path, problem: `${issue.message}.${bare ? ` ${bracesAdvice(bare)}` : ""}` }];
   return issue.keys.map((key) => ({
     path: [...issue.path, /^[\w -]{1,40}$/.test(key) ? key : "…"],
     problem: explainUnknownKey(issue.path, key),

@@ -61,6 +61,24 @@ test("fills in the environment as text, never as YAML", () => {
   });
 });
 
+test.each([
+  ["jobs: 2\nsource: $UNSET", "line 2: source: Write ${UNSET}"],
+  ["target: postgres://app:$SECRET@host/db", "target: Write ${SECRET}"],
+  ["switch: { pgbouncer: [{ admin: $SECRET, database: d, file: f }] }", "admin: Write ${SECRET}"],
+  ["notify: { webhook: $UNSET }", "Write ${UNSET}"],
+])("%j is told that a variable needs braces", (text, advice) => {
+  expect(() => read(text, { SECRET: "x" })).toThrow(advice);
+});
+
+test("a $ stays as it is in a password, in a variable's value and in a command", () => {
+  const text = "source: postgres://u:$ecret@h/d\ntarget: ${URL}\npassword: { source: $SECRET }";
+  expect(read(text, { SECRET: "x", URL: "postgres://u:$SECRET@h/d" })).toMatchObject({
+    source: "postgres://u:$ecret@h/d",
+    target: "postgres://u:$SECRET@h/d",
+    password: { source: "$SECRET" },
+  });
+});
+
 test("an empty plan, empty keys and the template all give the defaults", () => {
   const defaults = read("");
   expect(defaults).toMatchObject({ jobs: 4, verify: "checksums", downtime: { max: 300_000 } });

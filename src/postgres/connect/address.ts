@@ -1,6 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import { homedir, userInfo } from "node:os";
 import { join } from "node:path";
+import { closest, distance } from "fastest-levenshtein";
 import { UsageError } from "../../errors.js";
 import { type Keywords, parseConninfo } from "./conninfo.js";
 import type { ServerName } from "./sqlstate.js";
@@ -76,11 +77,7 @@ export function resolveAddress(
         `The ${side} needs GSSAPI encryption (gssencmode or PGGSSENCMODE), which rcdml lacks. Use sslmode.`,
       );
     if (Object.hasOwn(VARIABLES, key) || OVERRIDDEN.test(key) || key === "gssencmode") continue;
-    throw new UsageError(
-      "bad-address",
-      `The ${side} connection string has a parameter that rcdml does not know. ` +
-        `It knows: ${Object.keys(VARIABLES).join(", ")}, service.`,
-    );
+    throw unknownParameter(key, keywords, side);
   }
   const found: Partial<Address> = Object.fromEntries(
     Object.entries(VARIABLES).flatMap(([key, variable]) => {
@@ -137,6 +134,28 @@ export function resolveAddress(
     sslmode,
     dbname: found.dbname ?? user,
   };
+}
+
+/** A password that lacks its quotes or its percent-encoding falls apart, and a piece of it can pass for a parameter. */
+function unknownParameter(key: string, keywords: Keywords, side: string): UsageError {
+  const [known, keys] = [[...Object.keys(VARIABLES), "service"], Object.keys(keywords)];
+  const nearest = closest(key, known);
+  const isTypo = distance(key, nearest) <= Math.min(2, key.length / 3);
+  // An object lists a key that is a number first, wherever it stood.
+  const isOdd = !/^[A-Za-z][\w.-]{0,40}$/.test(key) || keywords[key]?.includes("@");
+  const followsPassword = keys[keys.indexOf(key) - 1] === "password";
+  if (!isTypo && (isOdd || followsPassword))
+    return new UsageError(
+      "bad-address",
+      `The ${side} connection string has a parameter that rcdml does not know${followsPassword ? ", right after password" : ""}. ` +
+        "It is not shown, since it may be a piece of the password.",
+      "If it is, percent-encode the password in a URL, or put it in single quotes among key=value pairs. If not, remove it.",
+    );
+  return new UsageError(
+    "bad-address",
+    `The ${side} connection string has a parameter that rcdml does not know: ${key}.`,
+    isTypo ? `Did you mean ${nearest}?` : `Remove it. These are known: ${known.join(", ")}.`,
+  );
 }
 
 function listHosts({ host = "", hostaddr = "", port = "" }: Partial<Address>, side: string): Host[] {
