@@ -132,6 +132,7 @@ export type Event =
       milliseconds: number;
     }
   | ({ type: "progress" } & Progress)
+  | { type: "waiting"; goal: string; message: Text }
   | { type: "note" | "warning"; code: Code; message: Text };
 
 export type Emit = (event: Event) => void;

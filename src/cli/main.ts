@@ -31,13 +31,14 @@ import { addStatus } from "./status.js";
 import { addStream } from "./stream.js";
 import { Terminal } from "./terminal.js";
 import { addVerify } from "./verify.js";
+import { addWait } from "./wait.js";
 import { addWorker } from "./worker.js";
 
 /** By their headings in the help. */
 const COMMANDS = {
   "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addCutover, addStatus, addCleanup],
   "The steps of run, one at a time:": [addReplicate, addBulkCopy, addVerify, addDowntime, addMerge, addGoLive],
-  "While a copy runs:": [addControls, addWorker],
+  "While a copy runs:": [addControls, addWorker, addWait],
   "When something has gone wrong:": [addRepair, addAbort, addRollback],
   "Reports:": [addQueries, addDuplicates, addRundoc, addReport],
   "Others:": [addStream, addDemo, addSchema, addCompletion],

@@ -1,5 +1,5 @@
 import { Refusal, UsageError } from "../errors.js";
-import { readHistory, runLabel } from "../report/history.js";
+import { readHistory, runLabel, runsBefore } from "../report/history.js";
 import { reportPage } from "../report/page.js";
 import { rcdml, say } from "../words.js";
 import { writeOutput } from "./output-file.js";
@@ -17,20 +17,20 @@ export function addReport(terminal: Terminal): void {
     .option("--back <runs>", "report on the run this many before the last", "0")
     .action(({ output, back }: { output: string; back: string }) => {
       const file = terminal.historyFile;
-      const runs = readHistory(file, terminal.emit).reverse();
+      const runs = readHistory(file, terminal.emit);
       if (runs.length === 0)
         throw new Refusal(
           "no-history",
           `There is nothing to report on: ${file} has no run.`,
           say`Run ${rcdml("rehearse")} first, or name the plan with --plan.`,
         );
-      const [run, ...earlier] = /^\d+$/.test(back) ? runs.slice(Number(back)) : [];
+      const run = /^\d+$/.test(back) ? runs.at(-1 - Number(back)) : undefined;
       if (!run)
         throw new UsageError(
           "usage",
           `--back must be a whole number from 0 to ${runs.length - 1}: ${file} has no more runs.`,
         );
-      writeOutput(output, reportPage(run, earlier.filter(({ name }) => name === run.name).slice(0, 5)), "--output");
+      writeOutput(output, reportPage(run, runsBefore(runs, run)), "--output");
       terminal.print({ file: output, run: run.run }, `Wrote ${output}, on the ${runLabel(run)} UTC.`);
     });
 }

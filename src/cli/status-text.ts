@@ -34,11 +34,12 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
     head.join("\n"),
     findingLines(findings),
     now.blocked.map(describeBlocked).join("\n"),
-    facts(now).join("\n"),
+    facts(now)
+      .map(([label, text]) => `${`${label}:`.padEnd(11)}${text}`)
+      .join("\n"),
     // One reading gives the lag no scale.
     progressBars({ ...now.progress, lag: null }).join("\n"),
-    now.remaining &&
-      render(joined(describeCompany(now.remaining, now.rolledBack ? "the sealed target" : "the old source"))),
+    describeRemaining(now),
     findings.length === 0 && !now.rehearsal && advice(now, terminal).join("\n"),
   );
   if (rows === Infinity) return paragraphs(text, table(now));
@@ -51,7 +52,13 @@ export function describeStatus(now: Status, terminal: Terminal, { rows, width, r
   return [...lines.map((line) => clipped(line, width)), "To see the rest, leave out --watch."].join("\n");
 }
 
-function isUnbegun({ started, next }: Status): boolean {
+export function describeRemaining({ remaining, rolledBack }: Status): string {
+  return remaining
+    ? render(joined(describeCompany(remaining, rolledBack ? "the sealed target" : "the old source")))
+    : "";
+}
+
+export function isUnbegun({ started, next }: Status): boolean {
   return !started && next === "rcdml replicate";
 }
 
@@ -73,7 +80,7 @@ const AFTER: Record<Phase, string> = {
   "go-live": "All 5 phases are done.",
 };
 
-function where(now: Status): string {
+export function where(now: Status): string {
   const { phase, sealed, rolledBack, canRollBack, verified, rehearsal, working, progress } = now;
   const busy = busyAmong(working);
   const within = rehearsal ? "A rehearsal: " : "";
@@ -94,7 +101,7 @@ function where(now: Status): string {
   return `${within}${AFTER[phase]}${canRollBack && now.blockers.length === 0 ? " A rollback is possible until cleanup." : ""}`;
 }
 
-function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string {
+export function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string {
   const counts = [
     blockers.length > 0 && counted(blockers.length, "blocker"),
     warnings.length > 0 && counted(warnings.length, "warning"),
@@ -111,7 +118,7 @@ function whatIsWrong({ blockers, warnings, blocked, remaining }: Status): string
 
 const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in sync", staging: "staging changes" };
 
-function facts(now: Status): string[] {
+export function facts(now: Status): [label: string, text: string][] {
   const { phase, slot, tasks, backlog, pauseMs, progress, lag, wayBack, working, verifiedAt, verified } = now;
   const lines: [string, string | false | null][] = [
     ...working.map((other): [string, string] => [
@@ -139,7 +146,7 @@ function facts(now: Status): string[] {
       pauseMs !== null && !now.rolledBack && `${formatDuration(pauseMs)}, from the freeze to the start of the switch`,
     ],
   ];
-  return lines.flatMap(([label, text]) => (text ? `${`${label}:`.padEnd(11)}${text}` : []));
+  return lines.filter((line): line is [string, string] => !!line[1]);
 }
 
 function describeVerify(at: string | null, holds: boolean): string {
@@ -165,7 +172,7 @@ function describeLag({ seconds, bytes }: Lag): string {
   return `${seconds === null ? "" : `${formatDuration(seconds * 1000)} and `}${formatSize(bytes)} of WAL behind`;
 }
 
-function describeBlocked({ side, seconds, wants, by, ...waiting }: Blocked): string {
+export function describeBlocked({ side, seconds, wants, by, ...waiting }: Blocked): string {
   const who = ({ pid, name }: Blocked["by"][number]): string =>
     pid === null ? "a prepared transaction" : `pid ${pid}${name && ` (${name})`}`;
   return `On the ${side}, ${who(waiting)} waits for ${wants}${seconds === null ? "" : `, for ${seconds} s now`}.\n    blocked by: ${by.map(who).join(", ")}`;

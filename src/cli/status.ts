@@ -1,9 +1,12 @@
-import { Interruption } from "../errors.js";
+import { InvalidArgumentError, Option } from "commander";
+import { Interruption, Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
 import type { Migration } from "../migration/migration.js";
 import { ProgressReader } from "../migration/opening/monitor.js";
+import { counted } from "../plan/quantities.js";
 import { observe } from "../workflows/observe.js";
 import { status } from "../workflows/status.js";
+import { serveStatus } from "./status-server.js";
 import { describeStatus } from "./status-text.js";
 import type { Terminal } from "./terminal.js";
 
@@ -15,10 +18,18 @@ export function addStatus(terminal: Terminal): void {
       "status",
       "Show where the move stands, whether anything is wrong, and what is next.",
       "rcdml status --watch",
-      "rcdml status --json",
+      "rcdml status --check --json",
+      "rcdml status --serve 8080",
     )
     .option("--watch", "show it again every two seconds, until Ctrl-C")
-    .action(async ({ watch = false }: { watch?: boolean }) => {
+    .option("--check", "exit 3 if there is a blocker")
+    .addOption(
+      new Option("--serve <port>", "serve it as a live page on 127.0.0.1, until Ctrl-C")
+        .argParser(portNumber)
+        .conflicts(["watch", "check"]),
+    )
+    .action(async ({ watch = false, check = false, serve }: { watch?: boolean; check?: boolean; serve?: number }) => {
+      if (serve !== undefined) return serveStatus(terminal, serve);
       const readers = new WeakMap<Migration, ProgressReader>();
       const redraws = watch && process.stdout.isTTY && !terminal.options.json;
       // What is on the screen no longer holds once a server is lost.
@@ -39,6 +50,8 @@ export function addStatus(terminal: Terminal): void {
         });
         if (redraws) process.stdout.write(CLEAR);
         terminal.print(now, text);
+        if (check && now.blockers.length > 0)
+          throw new Refusal("blockers", `Found ${counted(now.blockers.length, "blocker")}.`);
         if (!watch) return now;
         await migration.servers.source.sleep(2000);
       });
@@ -46,4 +59,9 @@ export function addStatus(terminal: Terminal): void {
         if (!(watch && error instanceof Interruption)) throw error;
       });
     });
+}
+
+function portNumber(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) <= 65535) return Number(text);
+  throw new InvalidArgumentError("Give a port up to 65535, or 0 for any that is free.");
 }

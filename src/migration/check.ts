@@ -1,4 +1,4 @@
-import { describeDrift, findDrift } from "../catalog/drift.js";
+import { describeDrift, type Drift, findDrift } from "../catalog/drift.js";
 import { chooseTables, readSourceCatalogNow } from "../catalog/source.js";
 import { RENEW_SLOT, slotDamage } from "../changes/slot-health.js";
 import { isAcceptable } from "../codes.js";
@@ -9,6 +9,7 @@ import { preflight } from "../preflight/preflight.js";
 import { afterSchemaFile } from "../preflight/schema-file.js";
 import { type SchemaOnTrial, trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
+import { isOnlooker } from "../state/onlookers.js";
 import { readStagingPosition } from "../state/staging.js";
 import { rcdml, say, SOURCE, TARGET } from "../words.js";
 import { findChangesOnTrial } from "./compatibility.js";
@@ -73,23 +74,29 @@ export async function checkThoroughly(
 /** What has happened since the start and stands in the way: to a server, to the slot, or to the source's schema. */
 export async function findObstacles(migration: Migration): Promise<Finding[]> {
   const replaced = await findReplacedServer(migration);
-  if (replaced) return [replaced];
-  if (!migration.hasFinished("replicate") || migration.hasFinished("go-live")) return [];
+  if (replaced?.level === "blocker" || !migration.hasFinished("replicate") || migration.hasFinished("go-live"))
+    return those(replaced);
   const { source, target, record } = migration;
   const slot = await readSlot(source, record.name);
   const damage = slotDamage(record.name, slot, (await readStagingPosition(target)).lsn);
-  const drift = record.planned
-    ? describeDrift(await findDrift(target, await readSourceCatalogNow(source, record)))
-    : undefined;
+  const drift = record.planned ? describeDrift(await findVisibleDrift(migration)) : undefined;
   return those(
+    replaced,
     damage !== undefined && blocker("slot-lost", damage, RENEW_SLOT),
     damage === undefined && findAwaitingRepair(migration),
     drift &&
       (migration.followsSchema
         ? warning("schema-changed", drift.problem, FOLLOWS)
         : blocker("schema-changed", drift.problem, drift.fix)),
-    findChangedTransforms(migration),
+    !isOnlooker(target) && findChangedTransforms(migration),
   );
+}
+
+/** A rollback watches only the event triggers that are this role's own, with their functions, and an onlooker has none. */
+async function findVisibleDrift({ source, target, record }: Migration): Promise<Drift> {
+  const drift = await findDrift(target, await readSourceCatalogNow(source, record));
+  if (!record.selection.ownTriggersOnly || !isOnlooker(source)) return drift;
+  return { ...drift, definitions: drift.definitions.filter((name) => !/^(event trigger|function) /.test(name)) };
 }
 
 function findChangedTransforms(migration: Migration): Finding | undefined {

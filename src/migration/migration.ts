@@ -19,6 +19,7 @@ import { leavingOut } from "../postgres/sql/identifiers.js";
 import { notingUserPath } from "../postgres/sql/index-expressions.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { pairInZone } from "../preflight/time-zone.js";
+import { type Action, journalEntry } from "../state/journal.js";
 import {
   hasFinished,
   type MigrationRecord,
@@ -265,8 +266,15 @@ export class Migration implements Sides {
     await this.behind;
   }
 
+  /** Tells `status` who has begun this. Call it outside a transaction. It waits for nothing, so it adds nothing to the pause. */
+  sign(what: Action): void {
+    if ((this.stored?.format ?? 0) >= 3)
+      this.meanwhile(this.target.run(`set local synchronous_commit = off; ${journalEntry(what)}`));
+  }
+
   /** Returns what `end` and `finish` take. */
   begin(part: Part): number {
+    this.sign(part);
     this.emit({ type: "began", part, migration: this.stored?.id });
     return performance.now();
   }

@@ -105,6 +105,14 @@ function parseLine(text: string): PartLine | ResultLine | undefined {
   }
 }
 
+/** Those that a report sets beside this one, the latest first. */
+export function runsBefore(runs: Run[], { name, at }: Run): Run[] {
+  return runs
+    .filter((run) => run.name === name && run.at < at)
+    .reverse()
+    .slice(0, 5);
+}
+
 /** A rehearsal that got to its end. */
 export function isWholeRehearsal({ kind, pauseMs }: Run): boolean {
   return kind === "rehearsal" && pauseMs !== null;

@@ -98,7 +98,7 @@ function textLog(stream: NodeJS.WriteStream, live: Redrawn | undefined): Log {
   };
   const emit = (event: Event): void => {
     if (event.type === "warning") keep(`warning: ${render(event.message)}`);
-    else if (event.type === "note" || event.type === "copied") keepStamped("", event);
+    else if (event.type === "note" || event.type === "copied" || event.type === "waiting") keepStamped("", event);
     else if (event.type === "progress" && live) bars = progressBars(event);
     else if (event.type === "progress" && isProgressDue()) keepStamped("", event);
     else if (event.type === "ended") [bars, latest] = [[], ""];

@@ -17,3 +17,14 @@ function render(piece: Piece): string {
 export function markup(strings: TemplateStringsArray, ...pieces: Piece[]): Markup {
   return new Markup(strings.map((text, index) => text + render(pieces[index])).join(""));
 }
+
+export type Cell = Markup | string | number;
+
+/** The first row is the header. */
+export function table([header = [], ...rows]: Cell[][]): Markup {
+  const shown = (cell: Cell): Cell => (typeof cell === "number" ? cell.toLocaleString("en-US") : cell);
+  return markup`<div class="scroll"><table>
+    <thead><tr>${header.map((cell) => markup`<th>${cell}</th>`)}</tr></thead>
+    <tbody>${rows.map((row) => markup`<tr>${row.map((cell) => markup`<td>${shown(cell)}</td>`)}</tr>\n`)}</tbody>
+  </table></div>`;
+}

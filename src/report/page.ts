@@ -2,7 +2,8 @@ import { type Part, PARTS } from "../events.js";
 import { formatDuration, formatSize } from "../plan/quantities.js";
 import { byteChart, lengthOf, timeline } from "./charts.js";
 import { type Run, runLabel, timeOf } from "./history.js";
-import { markup, Markup } from "./markup.js";
+import { type Live, LIVE_STYLE, liveSections, REFRESH, REFRESH_HASH } from "./live.js";
+import { type Cell, markup, Markup, table } from "./markup.js";
 import { type QueryComparison, verdictOf, summarizeQueries } from "./queries.js";
 import { rowCountsRows, transformRows } from "./text.js";
 
@@ -32,25 +33,24 @@ const STYLE = new Markup(`
   .key { display: inline-block; width: 0.75em; height: 0.75em; margin-right: 0.45em; background: var(--colour); }
   pre { overflow-x: auto; font-size: 13px; border-left: 3px solid var(--faint); padding-left: 0.6rem; }
   .pair > * { min-width: 0; }
-  svg { width: 100%; font-size: 13px; fill: currentColor; }
+  svg { width: 100%; overflow: visible; font-size: 13px; fill: currentColor; }
+  .chart { padding: 0 1.2rem 0 0.3rem; }
+  .scaled { padding-left: 4.2rem; }
   rect { fill: var(--colour); }
   .band { opacity: 0.14; }
   .failed { fill-opacity: 0.3; stroke: #d00; stroke-dasharray: 3; }
   .grid { stroke: var(--faint); }
   .this { font-weight: bold; }
-  polyline { fill: none; stroke: currentColor; stroke-width: 2; stroke-linecap: round; stroke-linejoin: round; }
+  polyline { fill: none; stroke: currentColor; stroke-width: 2; stroke-linecap: round; stroke-linejoin: round; vector-effect: non-scaling-stroke; }
+  @media (max-width: 30rem) {
+    body { margin-top: 1rem; }
+    table { font-size: 12px; }
+    th, td { padding-inline: 0.25rem; }
+    th { white-space: normal; overflow-wrap: normal; }
+    th:first-child, td:first-child { min-width: 5rem; }
+  }
   ${PARTS.map((part) => `.${part} { --colour: ${COLOURS[part]}; }`).join("\n  ")}
 `);
-
-type Cell = Markup | string | number;
-
-function table([header = [], ...rows]: Cell[][]): Markup {
-  const shown = (cell: Cell): Cell => (typeof cell === "number" ? cell.toLocaleString("en-US") : cell);
-  return markup`<div class="scroll"><table>
-    <thead><tr>${header.map((cell) => markup`<th>${cell}</th>`)}</tr></thead>
-    <tbody>${rows.map((row) => markup`<tr>${row.map((cell) => markup`<td>${shown(cell)}</td>`)}</tr>\n`)}</tbody>
-  </table></div>`;
-}
 
 function partsTable(run: Run, before: Run | undefined): Markup {
   // In the order of the timeline.
@@ -68,7 +68,8 @@ function partsTable(run: Run, before: Run | undefined): Markup {
       sum("bytes") > 0 ? formatSize(sum("bytes")) : "",
     ];
   });
-  return table([["step", "time", "the run before", "rows", "bytes"], ...rows]);
+  const all = [["step", "time", "the run before", "rows", "bytes"], ...rows];
+  return table(all.map((row) => row.filter((_, column) => rows.some((each) => each[column] !== ""))));
 }
 
 function waitsTable({ parts }: Run, side: "source" | "target"): Markup {
@@ -99,33 +100,70 @@ function outcome(run: Run): string {
   return `${length} ${pause} ${formatDuration(run.pauseMs)}.`;
 }
 
-/** One file, which loads nothing and runs no script. `earlier` has the latest first. */
-export function reportPage(run: Run, earlier: Run[]): string {
-  const title = `${run.name.replace(/^rcdml_/, "")}: ${runLabel(run)} UTC`;
-  return markup`<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>${title}</title>
-<style>${STYLE}</style>
-<h1>${title}</h1>
-<p>${outcome(run)}</p>
-<h2>Timeline <small>against earlier runs</small></h2>
+/** Of the last `verify`. One that got to its end has counted rows, whatever it found. */
+function verdict({ parts }: Run): string {
+  const index = parts.findLastIndex(({ part }) => part === "verify");
+  const last = parts[index];
+  if (!last) return "Not verified: this run has no verify.";
+  const at = `${new Date(Date.parse(last.at) + last.ms).toJSON().slice(0, 16).replace("T", " ")} UTC`;
+  if (!last.ok) return `Not verified: verify ${last.rows > 0 ? "found differences" : "did not pass"}, at ${at}.`;
+  return parts.slice(index).some(({ part }) => part === "bulk-copy")
+    ? `Not verified: tables were copied again after verify passed, at ${at}.`
+    : `Verify passed at ${at}.`;
+}
+
+function timesSection(run: Run, earlier: Run[]): Markup {
+  return markup`<h2>Timeline ${earlier.length > 0 && markup`<small>against earlier runs</small>`}</h2>
 ${timeline([run, ...earlier])}
-${partsTable(run, earlier[0])}
-<h2>Throughput <small>of the copy and of verify</small></h2>
+${partsTable(run, earlier[0])}`;
+}
+
+function chartsSection(run: Run): Markup {
+  return markup`<h2>Throughput <small>of the copy and of verify</small></h2>
 ${byteChart(run, "Throughput", 2, "/s")}
 <h2>Lag <small>WAL not yet staged</small></h2>
 ${byteChart(run, "Lag", 3)}
 <h2>Retained WAL <small>on the source</small></h2>
-${byteChart(run, "Retained WAL", 4)}
-<h2>Row counts</h2>
-${run.tables.length > 0 ? table(rowCountsRows(run.tables)) : markup`<p>The run ended before it had any.</p>`}
-${run.rules.length > 0 ? table(transformRows(run.rules)) : ""}
-${run.queries ? queriesSection(run.queries) : ""}
-<h2>Top wait events <small>in the time of all busy backends</small></h2>
-<div class="pair">${waitsTable(run, "source")}${waitsTable(run, "target")}</div>
+${byteChart(run, "Retained WAL", 4)}`;
+}
+
+function countsSection({ tables, rules }: Run): Markup {
+  return markup`<h2>Row counts</h2>
+${tables.length > 0 ? table(rowCountsRows(tables)) : markup`<p>The run ended before it had any.</p>`}
+${rules.length > 0 && table(transformRows(rules))}`;
+}
+
+function waitsSection(run: Run): Markup {
+  return markup`<h2>Top wait events <small>in the time of all busy backends</small></h2>
+<div class="pair">${waitsTable(run, "source")}${waitsTable(run, "target")}</div>`;
+}
+
+/**
+ * One file, which loads nothing. `earlier` has the latest first. A page that is `live` begins with how things stand, leaves
+ * out what there is nothing to say of yet, and has one script, which fetches it again.
+ */
+export function reportPage(run: Run, earlier: Run[], live?: Live): string {
+  const name = run.name.replace(/^rcdml_/, "");
+  const title = `${name}: ${live ? live.gist : `${runLabel(run)} UTC`}`;
+  const isSampled = !live || run.parts.some(({ part, samples }) => part !== "replicate" && samples.length > 0);
+  const sections = [
+    ...(live ? liveSections(name, live) : [markup`<h1>${title}</h1><p>${outcome(run)}</p><p>${verdict(run)}</p>`]),
+    (!live || run.parts.length > 0) && timesSection(run, earlier),
+    isSampled && chartsSection(run),
+    (!live || run.tables.length > 0) && countsSection(run),
+    run.queries && queriesSection(run.queries),
+    isSampled && waitsSection(run),
+  ];
+  return markup`<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'${live && `; script-src '${REFRESH_HASH}'; connect-src 'self'; img-src data:`}">
+<title>${title}</title>
+<style>${STYLE}${live && LIVE_STYLE}</style>
+${live && markup`<link rel="icon" href="data:,">`}
+<main>${sections.map((section) => markup`<section>${section}</section>\n`)}</main>
+${live && markup`<script>${REFRESH}</script>`}
 </html>
 `.text;
 }

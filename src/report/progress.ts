@@ -73,6 +73,15 @@ export function progressBars(progress: Progress): string[] {
   return progress.paused ? [...bars, "Suspended. To go on, run: rcdml resume"] : bars;
 }
 
+/** For the page. `share` is from 0 to 1. */
+export function progressMeters(progress: Progress): { label: string; share: number; text: string }[] {
+  return rowsOf({ ...progress, lag: null }).map(({ label, meter, amount, rate }) => {
+    const moving = progress.paused ? [] : [rate, timeLeft(meter) && `${timeLeft(meter)} left`];
+    const text = [`${Math.floor(fraction(meter) * 100)}% ${amount}`.trim(), ...moving].filter(Boolean).join(", ");
+    return { label: label.trim(), share: fraction(meter), text };
+  });
+}
+
 /** For a log line. */
 export function progressSentence(progress: Progress): string {
   const parts = rowsOf(progress)

@@ -2,6 +2,7 @@ import type { Count } from "../events.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { literal } from "../postgres/sql/identifiers.js";
+import { readable } from "./onlookers.js";
 import { RAW_COPY_PREFIX } from "./tables.js";
 import { STAGE } from "./tasks.js";
 
@@ -34,7 +35,7 @@ export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
              sum(milliseconds) as spent, count(milliseconds) as timed,
              sum(size) filter (where milliseconds is not null) as timed_size, coalesce(sum(size) filter (where not done), 0) as pending_size
       -- Even on an empty table, a task takes about as long as reading this much.
-      from rcdml.tasks, lateral (select weight + 500000 as size) sized
+      from ${readable(target, "rcdml.tasks")}, lateral (select weight + 500000 as size) sized
       group by stage
     ) stages
     order by stage`);
@@ -42,15 +43,15 @@ export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
 }
 
 /** Every chunk of a table has the whole table's size for its weight. */
-const CHUNKS = `
+const chunksOf = (target: Connection): string => `
   select table_oid, bool_and(done) as finished, max(weight) as total,
          max(weight) * coalesce(1 - sum((work ->> 'share')::numeric) filter (where not done), avg(done::int)) as done
-  from rcdml.tasks where stage = ${STAGE.rows} group by table_oid`;
+  from ${readable(target, "rcdml.tasks")} where stage = ${STAGE.rows} group by table_oid`;
 
 export function readCopied(target: Connection): Promise<{ rows: number; bytes: number }> {
   return target.row(`
     select coalesce(sum(bulk), 0)::int8 as rows, coalesce(sum(done), 0)::int8 as bytes
-    from (${CHUNKS}) chunks left join rcdml.tables on oid = table_oid`);
+    from (${chunksOf(target)}) chunks left join rcdml.tables on oid = table_oid`);
 }
 
 export interface CopyReading {
@@ -73,7 +74,7 @@ export function readCopyProgress(target: Connection, serverVersion: number): Pro
     copies as (
       select name, finished, total, bulk + coalesce(in_hand.rows, 0) as rows,
              least(done + coalesce(bytes, 0), case when finished then total else 0.99 * total end)::int8 as done
-      from (${CHUNKS}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(RAW_COPY_PREFIX)} || oid)
+      from (${chunksOf(target)}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(RAW_COPY_PREFIX)} || oid)
     )
     select (select count(*) from pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %') as workers,
            coalesce(sum(rows), 0)::int8 as rows,
@@ -93,7 +94,7 @@ export interface Lag {
 
 export async function readLag({ source, target }: Sides): Promise<Lag> {
   const { position, at } = await target.row<{ position: string; at: string | null }>(
-    "select greatest(merged_lsn, schema_lsn)::text as position, merged_at::text as at from rcdml.migration",
+    `select greatest(merged_lsn, schema_lsn)::text as position, merged_at::text as at from ${readable(target, "rcdml.migration")}`,
   );
   return source.row<Lag>(
     `select round(extract(epoch from clock_timestamp() - $2::timestamptz)::numeric, 1)::float8 as seconds,

@@ -13,7 +13,9 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { withoutDefaults } from "../postgres/sql/default-privileges.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { formatLsn, later, type Lsn } from "../postgres/wal/lsn.js";
-import { anotherRoles, CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
+import { journalEntry } from "./journal.js";
+import { readable, requireOnlooker } from "./onlookers.js";
+import { CREATE_STATE, FORMAT, requireKnownFormat } from "./schema.js";
 
 export const PHASES = ["replicate", "bulk-copy", "downtime", "merge", "go-live"] as const;
 export type Phase = (typeof PHASES)[number];
@@ -252,13 +254,14 @@ export async function holdsRecord(connection: Connection): Promise<boolean> {
   const [stranger] = await connection.values<string | null>(`
     select case when not pg_has_role(relowner, 'usage') then relowner::regrole::text end from pg_class
     where relname = 'migration' and relnamespace = to_regnamespace('rcdml') and to_regnamespace('rcdml_staging') is not null`);
-  if (stranger) throw anotherRoles(connection.side, stranger);
-  return stranger === null;
+  if (stranger) await requireOnlooker(connection, stranger, "state");
+  return stranger !== undefined;
 }
 
 export async function readRecord(target: Connection): Promise<MigrationRecord | undefined> {
   if (!(await holdsRecord(target))) return undefined;
-  const format = await target.value<number>("select format from rcdml.migration");
+  const table = readable(target, "rcdml.migration");
+  const format = await target.value<number>(`select format from ${table}`);
   requireKnownFormat(format, "target");
   const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? NOT_IN_FORMAT_1 : {}) }).map(
     ([field, column]) => `${column} as "${field}"`,
@@ -267,7 +270,7 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
     select format, id, name, rehearsal, back, route, source_identity as "sourceIdentity", source_address as "sourceAddress",
            objects is not null as planned,
            ${format < 2 ? "false" : "exists (select from rcdml.tables where adrift)"} as "awaitsRepair", ${columns.join(", ")}
-    from rcdml.migration`);
+    from ${table}`);
 }
 
 export async function createRecord(
@@ -287,6 +290,7 @@ export async function createRecord(
        values ($1, $2, $3, $4, $5, $6, $7, $8)`,
       [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back],
     );
+    if (!back) await target.run(journalEntry("replicate"));
   });
 }
 
@@ -312,7 +316,9 @@ export type ObjectSums = Record<string, string>;
 
 /** Null in format 1, which had sums of another kind. */
 export function readObjectSums(target: Connection): Promise<ObjectSums | null> {
-  return target.value<ObjectSums | null>("select case when format > 1 then objects end from rcdml.migration");
+  return target.value<ObjectSums | null>(
+    `select case when format > 1 then objects end from ${readable(target, "rcdml.migration")}`,
+  );
 }
 
 /** What a dump does not tell apart: a new name from a new thing. */

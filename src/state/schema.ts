@@ -1,6 +1,7 @@
-import { refusal, Refusal } from "../errors.js";
+import { refusal } from "../errors.js";
 import type { ServerName } from "../postgres/connect/sqlstate.js";
 import { nameOf, say } from "../words.js";
+import { OPEN_TO_ONLOOKERS } from "./onlookers.js";
 
 /** The version of what is stored, on both servers. */
 export const FORMAT = 3;
@@ -98,7 +99,16 @@ export const FORMAT_3 = `
     end case;
     return null;
   end $$;
-  revoke all on function rcdml.target_guard from public`;
+  revoke all on function rcdml.target_guard from public;
+  -- Who has begun what.
+  create table rcdml.journal (
+    what text not null,
+    "user" text not null,
+    host text not null,
+    role name not null default session_user,
+    at timestamptz not null default clock_timestamp()
+  );
+  ${OPEN_TO_ONLOOKERS}`;
 
 /** For a rollback it is made on the source, whose schema `rcdml` then holds both halves. */
 export const CREATE_STATE = `
@@ -250,15 +260,7 @@ export const DROP_STATE = `
   drop view if exists rcdml.in_sync;
   drop schema rcdml_staging cascade;
   drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
-    rcdml.controls, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
+    rcdml.controls, rcdml.journal, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
   drop sequence if exists rcdml.written;
   drop function if exists rcdml.require_fit, rcdml.target_guard;
   do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;
-
-export function anotherRoles(side: ServerName, owner: string): Refusal {
-  return new Refusal(
-    "privilege",
-    say`The migration's state on the ${nameOf(side)} belongs to another role, ${owner}.`,
-    say`Connect to the ${nameOf(side)} as that role, then run the same command again.`,
-  );
-}

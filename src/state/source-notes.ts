@@ -1,7 +1,8 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { LOCK } from "../postgres/locks/advisory.js";
 import { literal } from "../postgres/sql/identifiers.js";
-import { anotherRoles, FORMAT, requireKnownFormat } from "./schema.js";
+import { requireOnlooker } from "./onlookers.js";
+import { FORMAT, requireKnownFormat } from "./schema.js";
 
 /** `pg_class.relreplident`, with the index's name for `i`. */
 export interface ReplicaIdentity {
@@ -62,7 +63,7 @@ export async function withTriggersIdentities(source: Connection, noted: AlteredI
 export async function readSourceNotes(connection: Connection): Promise<SourceNotes | undefined> {
   const found = await peekNotes(connection);
   if (!found) return undefined;
-  if (found.stranger !== null) throw anotherRoles(connection.side, found.stranger);
+  if (found.stranger !== null) await requireOnlooker(connection, found.stranger, "notes");
   const { format, ...notes } = found.notes;
   requireKnownFormat(format, connection.side);
   return notes;

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Column } from "../postgres/sql/columns.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
+import { readable } from "./onlookers.js";
 
 export type ShapeColumn = Pick<Column, "name" | "typeOid" | "typmod" | "identifies">;
 
@@ -63,7 +64,7 @@ export interface StagingPosition {
 }
 
 export function readStagingPosition(target: Connection): Promise<StagingPosition> {
-  return target.row<StagingPosition>("select lsn, seq from rcdml_staging.position");
+  return target.row<StagingPosition>(`select lsn, seq from ${readable(target, "rcdml_staging.position")}`);
 }
 
 /** For whoever starts to read the slot. Writing the row waits for the lanes of an earlier reader, and shuts them out. */
@@ -76,6 +77,6 @@ export function claimStagingPosition(target: Connection): Promise<StagingPositio
 /** How many staged changes are still to be merged. */
 export function countBacklog(target: Connection): Promise<number> {
   return target.value<number>(`
-    select count(*) from rcdml_staging.changes left join rcdml.tables on tables.oid = relation
-    where lsn >= greatest(position, (select merged_lsn from rcdml.migration))`);
+    select count(*) from ${readable(target, "rcdml_staging.changes")} left join rcdml.tables on tables.oid = relation
+    where lsn >= greatest(position, (select merged_lsn from ${readable(target, "rcdml.migration")}))`);
 }

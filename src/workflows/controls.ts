@@ -25,14 +25,18 @@ export interface ControlResult extends Controls {
 /** Tells the workers of the copy or of a comparison, on whatever host they run. It holds for a copy that starts later, too. */
 export function control(invocation: Invocation, changes: Partial<Controls>): Promise<ControlResult> {
   const work = (migration: Migration): Promise<ControlResult> => steer(migration, changes);
-  return observe(invocation, async (migration) =>
-    hasTurnedRound(migration.facts) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
+  return observe(
+    invocation,
+    async (migration) =>
+      hasTurnedRound(migration.facts) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
+    { onlookers: false },
   );
 }
 
 async function steer(migration: Migration, changes: Partial<Controls>): Promise<ControlResult> {
   const { target, servers } = migration;
-  migration.requireFinished("replicate", changes.jobs ? "jobs" : changes.paused ? "pause" : "resume");
+  const command = changes.jobs ? "jobs" : changes.paused ? "pause" : "resume";
+  migration.requireFinished("replicate", command);
   const { record } = migration;
   const copying = !migration.hasFinished("bulk-copy");
   const workers = copying
@@ -52,6 +56,7 @@ async function steer(migration: Migration, changes: Partial<Controls>): Promise<
   if (!copying && !verifying && !merging && changes.paused !== false)
     return { ...(await readControls(target)), ...standing };
   if (changes.jobs) await warnOfFewerJobs(migration, changes.jobs);
+  migration.sign(command);
   return { ...(await setControls(target, changes)), ...standing };
 }
 

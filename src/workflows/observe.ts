@@ -2,8 +2,15 @@ import { ConnectionLost } from "../errors.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/opening/open.js";
 import { neighbourOf } from "../postgres/connect/address.js";
+import { isOnlooker } from "../state/onlookers.js";
 import { isRehearsing } from "../state/runner-lock.js";
 import { despiteRemoval } from "../state/vanishing.js";
+
+interface Observing {
+  /** The work only reads, and nothing but what a member of `pg_monitor` may. */
+  onlookers?: boolean;
+  rehearsals?: boolean;
+}
 
 /**
  * For a command that looks on or steers, and waits for no runner. While the source is in a rehearsal on the target's
@@ -12,6 +19,7 @@ import { despiteRemoval } from "../state/vanishing.js";
 export async function observe<Result>(
   invocation: Invocation,
   work: (migration: Migration) => Promise<Result | undefined>,
+  { onlookers = true, rehearsals = true }: Observing = {},
 ): Promise<Result> {
   const followed = new Set<string>();
   for (let scratch: string | undefined; ;) {
@@ -21,7 +29,7 @@ export async function observe<Result>(
       for (; ; await migration.load()) {
         if (scratch && !migration.notes) return { scratch: undefined };
         const { id = "", scratch: name } = migration.reading.rehearsal ?? {};
-        if (name && !followed.has(id) && (await canFollow(migration, name))) {
+        if (rehearsals && name && !followed.has(id) && (await canFollow(migration, name))) {
           followed.add(id);
           return { scratch: name };
         }
@@ -29,7 +37,7 @@ export async function observe<Result>(
         if (result !== undefined) return { result };
       }
     };
-    const looking = despiteRemoval(() => withMigration(here, { exclusive: false, removing: true }, look));
+    const looking = despiteRemoval(() => withMigration(here, { exclusive: false, removing: true, onlookers }, look));
     const outcome = await looking.catch((error: unknown) => {
       // The rehearsal has dropped its database.
       if (scratch && error instanceof ConnectionLost) return { scratch: undefined };
@@ -40,8 +48,15 @@ export async function observe<Result>(
   }
 }
 
+/** How long to wait after a look that `began` then. It reads the source's whole catalog, so a slow one is repeated less often. */
+export function rest(began: number, least: number): number {
+  return Math.max(least, 3 * (performance.now() - began));
+}
+
+/** A rehearsal could not end an onlooker's session, and so could not drop its database. */
 async function canFollow({ source, target }: Migration, database: string): Promise<boolean> {
   return (
+    !isOnlooker(source) &&
     (await isRehearsing(source)) &&
     target.value<boolean>("select exists (select from pg_database where datname = $1)", [database])
   );

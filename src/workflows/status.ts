@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Progress } from "../events.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
 import { findPromotion } from "../features/standby/following.js";
@@ -11,6 +12,7 @@ import { summarize, type Summary } from "../migration/summary.js";
 import { type Blocked, readBlocked } from "../postgres/locks/activity.js";
 import { readSlot, type Slot } from "../postgres/wal/slots.js";
 import { blockersOf, type Finding, those } from "../report/finding.js";
+import { type JournalEntry, readJournal } from "../state/journal.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
 import { isRehearsing } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -36,12 +38,23 @@ export interface Status extends Summary {
   blocked: Blocked[];
   /** After Go Live: who is still on the database that was left. */
   remaining: Company | null;
+  /** Who has run what, the latest first. */
+  journal: JournalEntry[];
   blockers: Finding[];
   warnings: Finding[];
 }
 
 /** Changes nothing, and waits for no runner. */
 export async function status(migration: Migration, reader: ProgressReader): Promise<Status> {
+  const { facts } = migration;
+  const now = await readStatus(migration, reader);
+  if (now.blockers.length === 0) return now;
+  // Another command may have moved on during the look: a slot that Go Live has dropped is not lost.
+  await migration.load();
+  return isDeepStrictEqual(facts, migration.facts) ? now : status(migration, reader);
+}
+
+async function readStatus(migration: Migration, reader: ProgressReader): Promise<Status> {
   const { source, target, stored, notes } = migration;
   const summary = await summarize(migration);
   const name = stored?.name ?? notes?.name ?? "";
@@ -75,6 +88,7 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
     blockers,
     verifiedAt: verifiedAt ? new Date(verifiedAt).toJSON() : null,
     remaining: await readRemaining(migration, summary),
+    journal: await readJournals(migration),
     progress,
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
     wayBack: back?.wayBack ?? null,
@@ -99,6 +113,15 @@ export async function status(migration: Migration, reader: ProgressReader): Prom
       ...(back?.warnings ?? []),
     ],
   };
+}
+
+/** A rollback's is on the source. */
+async function readJournals({ source, target, reading }: Migration): Promise<JournalEntry[]> {
+  const [back, forward] = await Promise.all([
+    (reading.back?.record?.format ?? 0) >= 3 ? readJournal(source, { back: true }) : [],
+    (reading.record?.format ?? 0) >= 3 ? readJournal(target, { back: false }) : [],
+  ]);
+  return [...back, ...forward].sort((a, b) => b.at.localeCompare(a.at));
 }
 
 async function readRemaining({ source, target }: Migration, { sealed, rolledBack }: Summary): Promise<Company | null> {

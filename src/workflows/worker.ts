@@ -39,7 +39,7 @@ export async function work(invocation: Invocation, options: WorkerOptions): Prom
     if (event.type === "task") [tasks, waiting] = [tasks + 1, false];
     invocation.emit(event);
   };
-  const ended = await observe({ ...invocation, emit }, async (migration) => {
+  const look = async (migration: Migration): Promise<boolean | undefined> => {
     if (!migration.stored) {
       if (joined) return true;
       if (Date.now() - started > HEAD_START) migration.requireFinished("replicate", "worker");
@@ -52,7 +52,8 @@ export async function work(invocation: Invocation, options: WorkerOptions): Prom
     waiting = true;
     await migration.servers.target.sleep(INTERVAL);
     return undefined;
-  });
+  };
+  const ended = await observe({ ...invocation, emit }, look, { onlookers: false });
   return { tasks, ended };
 }
 

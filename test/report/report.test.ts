@@ -1,8 +1,10 @@
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { chromium } from "playwright-core";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { useServers } from "../support/move.js";
+import { slow } from "../support/sample.js";
 import { findProgram, needing } from "../support/tools.js";
 
 const moveOf = useServers();
@@ -42,6 +44,8 @@ needing("chromium", executablePath)(
     for (const name of ["Throughput", "Lag", "Retained WAL"])
       expect((await page.getByRole("img", { name }).locator("polyline").boundingBox())?.width).toBeGreaterThan(0);
     expect(await page.locator(".pair").textContent()).toMatch(/source.*target.*Client:ClientRead/s);
+    expect(await page.locator(".pair").textContent()).not.toContain("PgSleep");
+    expect(await page.locator("p").nth(1).textContent()).toMatch(/^Verify passed at/);
     expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(400);
 
     // A rehearsal compares last.
@@ -53,3 +57,16 @@ needing("chromium", executablePath)(
     expect(listed).toEqual(drawn.map((title) => title.split(":")[0]));
   },
 );
+
+slow(test)("the report says when the copy is not verified, and why", async () => {
+  const move = await moveOf({ setup: "create table t as select 1 as n" });
+  const report = async (...commands: string[]) => {
+    await move.rcdml(...commands, "report");
+    return readFileSync(join(move.folder, "rcdml-report.html"), "utf8");
+  };
+  expect(await report("run --until bulk-copy")).toContain("Not verified: this run has no verify.");
+  expect(await report("verify", "bulk-copy --redo t")).toContain("Not verified: tables were copied again");
+  await move.target.tamper("update t set n = 2");
+  await move.fails("verify", 4);
+  expect(await report()).toContain("Not verified: verify found differences");
+});

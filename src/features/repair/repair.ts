@@ -47,6 +47,7 @@ const OVERWRITE =
 export async function repair(migration: Migration, names: string[], result: RepairResult): Promise<void> {
   const { target, features, emit } = migration;
   admits("repair", migration.stage);
+  migration.sign("repair");
   await liftForCopy(migration);
   const derived = (await features.transforms.read(target)).map(({ into }) => into);
   const tables = await readStoredTables(target);

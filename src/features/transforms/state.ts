@@ -1,5 +1,6 @@
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Column } from "../../postgres/sql/columns.js";
+import { readable } from "../../state/onlookers.js";
 import type { Destination, Suspension, TransformLine } from "../../state/tables.js";
 
 export interface TransformedColumn extends Pick<Column, "name" | "type" | "base" | "exactBase" | "equalsSchema"> {
@@ -94,8 +95,8 @@ export function readTransformCounts(target: Connection): Promise<TransformLine[]
   return target.rows<TransformLine>(`
     select string_agg(definition -> 'rules' -> place ->> 'from', ', ' order by place) as from, definition #>> '{into,label}' as to,
            sum(rows_in)::int8 as "rowsIn", (sum(produced) - duplicates)::int8 as "rowsOut", duplicates
-    from rcdml.outputs join rcdml.rules on output = id
+    from ${readable(target, "rcdml.outputs")} join rcdml.rules on output = id
     where built
-    group by id, case when definition ->> 'dedupe' is null then place end
+    group by id, definition, duplicates, case when definition ->> 'dedupe' is null then place end
     order by definition #>> '{into,label}' collate "C", min(place)`);
 }

@@ -4,6 +4,7 @@ import { formatDuration } from "../../plan/quantities.js";
 import { passes, Setbacks } from "../../postgres/connect/retry.js";
 import { classify } from "../../postgres/connect/sqlstate.js";
 import { forgetJobs } from "../../state/controls.js";
+import { admitOnlooker } from "../../state/onlookers.js";
 import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
 import { say, sentence } from "../../words.js";
 import { type Freeze, withFreeze } from "../freeze.js";
@@ -20,6 +21,8 @@ export interface Access {
   exclusive: boolean;
   /** The source's half of the migration may be gone already. */
   removing?: boolean;
+  /** A member of `pg_monitor` may run it. */
+  onlookers?: boolean;
   /** Ctrl-C leaves the freeze in force, for the next command. */
   keepsFreeze?: boolean;
   /** Emits progress while it runs. */
@@ -113,6 +116,7 @@ async function attempt<Result>(
     for (const { client, side } of [source, target])
       client.on("error", (error) => close(new ConnectionLost("connection-lost", problemOf(classify(side, error)))));
 
+    if (access.onlookers) [source, target].forEach(admitOnlooker);
     const migration = new Migration(invocation, servers, { source, target }, access.freeze);
     await requireTwoDatabases(migration);
     if (access.exclusive) await becomeRunner(migration, access.removing);

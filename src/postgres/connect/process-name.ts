@@ -14,8 +14,10 @@ function shortHost(): string {
       : `*${first.slice(1 - LONGEST_HOST)}`;
 }
 
+export const THIS_HOST = shortHost();
+
 /** This process, as its main connections show it to other commands. */
-export const THIS_PROCESS = `${process.pid}@${shortHost()}`;
+export const THIS_PROCESS = `${process.pid}@${THIS_HOST}`;
 
 /** Both are null for a process of a release that did not tell. */
 export interface ProcessName {

@@ -1,7 +1,7 @@
 import type { Connection } from "../connect/connection.js";
 import type { Side } from "../connect/sqlstate.js";
 
-/** How many backends are busy, by what they wait for. Without `pg_read_all_stats`, a role sees only its own. */
+/** How many backends are busy, by what they wait for. Ours that sleep between two looks are not. Without `pg_read_all_stats`, a role sees only its own. */
 export function readWaits(connection: Connection): Promise<Record<string, number>> {
   return connection.value(`
     select coalesce(json_object_agg(wait, backends), '{}')
@@ -10,6 +10,7 @@ export function readWaits(connection: Connection): Promise<Record<string, number
       from pg_stat_activity
       where state = 'active' and pid <> pg_backend_pid()
         and coalesce(wait_event_type <> 'Activity' and lower(wait_event) <> 'walsenderwaitforwal', true)
+        and not coalesce(wait_event = 'PgSleep' and application_name like 'rcdml %', false)
       group by 1
     ) waits`);
 }
