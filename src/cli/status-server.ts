@@ -64,7 +64,8 @@ class Watcher {
     for (;;) {
       const failure = asFailure(await observe(invocation, look).catch(asError));
       if (signal.aborted) return;
-      if (!this.look && !passes.connection(failure)) throw failure;
+      const mayPass: boolean = passes.connection(failure);
+      if (!this.look && !mayPass) throw failure;
       if (!this.failure)
         emit({
           type: "warning",
