@@ -45,6 +45,7 @@ const STYLE = new Markup(`
   @media (max-width: 30rem) {
     body { margin-top: 1rem; }
     table { font-size: 12px; }
+    svg { font-size: 11px; }
     th, td { padding-inline: 0.25rem; }
     th { white-space: normal; overflow-wrap: normal; }
     th:first-child, td:first-child { min-width: 5rem; }
