@@ -1,6 +1,7 @@
 import { Argument, InvalidArgumentError } from "commander";
+import { wait } from "../library/commands/operating.js";
 import { parseDuration } from "../plan/quantities.js";
-import { type Goal, GOALS, waitFor } from "../workflows/wait.js";
+import { type Goal, GOALS } from "../workflows/wait.js";
 import { nextLine, whoTakesWrites } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -14,7 +15,7 @@ export function addWait(terminal: Terminal): void {
     .addArgument(new Argument("<goal>", "synced is verified, and less than 2 s behind").choices(GOALS))
     .option("--timeout <time>", "exit 3 after this long (default: no limit)", duration)
     .action(async (goal: Goal, { timeout }: { timeout?: number }) => {
-      const now = await waitFor(terminal.invocation([]), goal, { timeout });
+      const { result: now } = await wait(terminal, goal, { timeout });
       const standing = goal === "live" ? whoTakesWrites(now) : `The target is ${goal}. ${whoTakesWrites(now)}`;
       terminal.print(now, `${standing}\n${nextLine(now, terminal)}`);
     });

@@ -5,8 +5,9 @@ import { MOST_JOBS, type PlanKey } from "../plan/plan.js";
 import { parseDuration } from "../plan/quantities.js";
 import { PHASES } from "../state/record.js";
 import type { Words } from "../words.js";
+import { GOALS } from "../workflows/wait.js";
 import { duplicates, DUPLICATES_SHOWN, queries, repair, verify } from "./commands/comparing.js";
-import { abort, cleanup, status, steer, worker } from "./commands/operating.js";
+import { abort, cleanup, status, steer, wait, worker } from "./commands/operating.js";
 import { bulkCopy, cutover, downtime, goLive, merge, replicate, rollback, run } from "./commands/phases.js";
 import { check, prepare, rehearse } from "./commands/preparing.js";
 import type { Done, Session } from "./session.js";
@@ -64,6 +65,7 @@ export const METHODS = {
   merge: method([options({ follow: flag })], merge),
   goLive: method([options({ switchByHand: flag, withoutSource: flag })], goLive),
   status: method([], status),
+  wait: method([z.enum(GOALS), options({ timeout: time })], wait),
   pause: method([], (session) => steer(session, { paused: true })),
   resume: method([], (session) => steer(session, { paused: false })),
   jobs: method([jobs], (session, number) => steer(session, { jobs: number })),

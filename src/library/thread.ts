@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { Writable } from "node:stream";
 import { parentPort, workerData } from "node:worker_threads";
 import { type Outcome, UsageError } from "../errors.js";
-import { planFromJson } from "../plan/from-json.js";
+import { planFromJson } from "../plan/load.js";
 import type { Plan } from "../plan/plan.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
 import { historyFileOf } from "../report/history.js";

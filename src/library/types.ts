@@ -85,6 +85,8 @@ export interface Migration {
   goLive(options?: GoLiveOptions & { withoutSource?: false }): Promise<Summary>;
   goLive(options: GoLiveOptions): Promise<Summary | WithoutSource>;
   status(): Promise<Status>;
+  /** The timeout is a time with its unit, such as `2h`. */
+  wait(goal: "copied" | "synced" | "live", options?: { timeout?: string }): Promise<Status>;
   pause(): Promise<Controls>;
   resume(): Promise<Controls>;
   jobs(number: number): Promise<Controls>;
@@ -330,6 +332,7 @@ export interface Status extends Summary {
     wants: string;
     by: { pid: number | null; name: string }[];
   }[];
+  journal: { what: string; user: string; host: string; role: string; at: string; times: number; back: boolean }[];
   remaining: {
     clients: { role: string | null; application: string | null; address: string | null; sessions: number }[];
     consumers: { kind: string; name: string; reader: string | null }[];
@@ -345,6 +348,7 @@ export type MigrationEvent = { level: number; time: string; msg: string } & (
   | { type: "copied" | "compared"; rows: number; bytes: number }
   | ({ type: "merged" } & Record<"changes" | "staged" | "lanes" | "tables" | "bytes" | "milliseconds", number>)
   | ({ type: "progress" } & Progress)
+  | { type: "waiting"; goal: string }
   | { type: "note" | "warning"; code: string }
   | { type: "error"; code: string; exitCode: number; next: string | null }
 );

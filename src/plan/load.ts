@@ -80,12 +80,35 @@ export function loadPlan(
         .join("\n"),
     );
   }
-  const folder = dirname(resolve(file));
-  const { schema, extract, switch: traffic } = result.data;
+  return placed(result.data, dirname(resolve(file)), document.has("jobs"));
+}
+
+/** A plan that a program gives. As in the file, every scalar is read as text, and a null is as good as absent. */
+export function planFromJson(json: string, folder: string): Plan {
+  const given: unknown = JSON.parse(json, (_, value: unknown) =>
+    typeof value === "number" || typeof value === "boolean" ? String(value) : (value ?? undefined),
+  );
+  if (typeof given !== "object" || given === null)
+    throw new UsageError(
+      "bad-plan",
+      "The plan must be an object with the keys of rcdml.yaml, as in { source, target }.",
+    );
+  const { data, error } = planSchema.safeParse(given);
+  if (data) return placed(data, folder, "jobs" in given);
+  const problems = error.issues.flatMap((issue) => describeIssue(issue, undefined));
+  throw new UsageError(
+    "bad-plan",
+    problems.map(({ path, problem }) => `In the plan, ${path.join(".")}: ${problem}`).join("\n"),
+  );
+}
+
+/** With its paths made absolute. */
+function placed(data: z.output<typeof planSchema>, folder: string, namesJobs: boolean): Plan {
+  const { schema, extract, switch: traffic } = data;
   return {
-    ...result.data,
+    ...data,
     folder,
-    namesJobs: document.has("jobs"),
+    namesJobs,
     extract: extract && resolve(folder, extract),
     switch: {
       ...traffic,

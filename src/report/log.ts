@@ -48,9 +48,10 @@ export async function logsOn(stream: NodeJS.WriteStream): Promise<(format?: LogF
 
 /** Says when a line of progress is due: often at first, and every minute in a command that runs for days. */
 function progressClock(first: number, least: number): () => boolean {
+  const opened = performance.now();
   let due = first;
   return () => {
-    const now = performance.now();
+    const now = performance.now() - opened;
     if (now < due) return false;
     due = now + Math.min(Math.max(least, now / 20), 60_000);
     return true;

@@ -43,6 +43,8 @@ cloneTest("a move under writes, beside a follower of the same process, and back"
   const teller = new Teller(move.source, 200);
   const following = migration.run({ follow: true });
   await noted("ready").toBe(true);
+  expect(await migration.wait("copied", { timeout: "1m" })).toMatchObject({ phase: "bulk-copy" });
+  await expect(migration.wait("live", { timeout: "1ms" })).rejects.toMatchObject({ code: "timeout", exitCode: 3 });
   await expect.poll(async () => (await migration.status()).working).toMatchObject([{ doing: "syncing" }]);
   await teller.served();
   expect(await migration.cutover()).toMatchObject({ sealed: true, verified: true, canRollBack: true });

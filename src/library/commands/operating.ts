@@ -6,6 +6,7 @@ import { control, type ControlResult } from "../../workflows/controls.js";
 import { observe } from "../../workflows/observe.js";
 import { abortRehearsal } from "../../workflows/rehearse.js";
 import * as standing from "../../workflows/status.js";
+import { type Goal, waitFor } from "../../workflows/wait.js";
 import { work, type WorkDone, type WorkerOptions } from "../../workflows/worker.js";
 import type { Done, Session } from "../session.js";
 import type { AbortOptions } from "../types.js";
@@ -18,6 +19,14 @@ export async function status(session: Session): Promise<Done<standing.Status>> {
   return {
     result: await observe(invocation, (migration) => standing.status(migration, new ProgressReader(migration))),
   };
+}
+
+export async function wait(
+  session: Session,
+  goal: Goal,
+  options: { timeout?: number },
+): Promise<Done<standing.Status>> {
+  return { result: await waitFor(session.invocation([]), goal, options) };
 }
 
 /** `pause`, `resume` and `jobs`. */
