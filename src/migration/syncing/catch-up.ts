@@ -108,7 +108,7 @@ async function mergeDirectly(
   pass: Pass,
   mergeFromStaging: (upTo: Lsn) => Promise<void>,
 ): Promise<boolean> {
-  const { source, target, record } = migration;
+  const { source, target } = migration;
   if (!migration.hasIntake && (await readStagingPosition(target)).lsn >= pass.upTo) return false;
   const { intake } = migration;
   const possible = !needsStaging(migration) && source.encoding === target.encoding;
