@@ -1,7 +1,7 @@
 // What `rcdml` exports. It runs inside users' programs, so it loads nothing but Node's own modules.
 import { join } from "node:path";
 import { Worker } from "node:worker_threads";
-import type { Call, Message } from "./thread.js";
+import type { Answer, Call, Message } from "./thread.js";
 import type { Migration, MigrationEvent, OpenOptions, Plan } from "./types.js";
 
 export type * from "./types.js";
@@ -26,7 +26,7 @@ export class MigrationError extends Error {
 
 /** Checks the plan. It connects to nothing, and there is nothing to close. */
 export async function openMigration(plan: Plan, options: OpenOptions = {}): Promise<Migration> {
-  const { onEvent, signal, ...others } = options;
+  const { onEvent, signal, ...others } = options ?? {};
   const isValid = (!onEvent || typeof onEvent === "function") && (!signal || signal instanceof AbortSignal);
   if (!isValid || Object.keys(others).length > 0)
     throw usageError("openMigration() takes a plan, and then only onEvent, a function, and signal, an AbortSignal.");
@@ -42,11 +42,15 @@ function usageError(message: string): MigrationError {
   return new MigrationError({ message, code: "usage", exitCode: 2, next: null });
 }
 
-/** JSON would drop a function in silence, and a cutover would then go without that hook. */
+/** JSON would drop a function, a promise or a map in silence, and a cutover would then go without that hook. */
 function toJson(data: unknown): string {
   return JSON.stringify(data ?? null, (key, value: unknown) => {
-    if (typeof value !== "function") return value;
-    throw usageError(`${key || "The plan"} is a function. Give only data; a hook or a switch is a shell command.`);
+    const kind = Number.isNaN(value) ? "NaN" : Object.prototype.toString.call(value).slice("[object ".length, -1);
+    if (/^(Object|Array|String|Number|Boolean|Null|Undefined|Module)$/.test(kind)) return value;
+    const advice = typeof value === "function" ? "; a hook or a switch is a shell command" : "";
+    throw usageError(
+      `${key || "The plan"} is a ${typeof value === "function" ? "function" : kind}. Give only plain data${advice}.`,
+    );
   });
 }
 
@@ -62,19 +66,23 @@ async function inThread(call: Call, { onEvent, signal }: OpenOptions): Promise<u
   const thread = new Worker(join(import.meta.dirname, "thread.js"), {
     workerData: call,
     execArgv: [],
+    // Under Jest, this is not the process's own.
+    env: { ...process.env },
     stdout: true,
     stderr: true,
   });
   const stop = (): void => thread.postMessage("stop");
   const hear = async (line: string): Promise<unknown> => await onEvent?.(JSON.parse(line) as MigrationEvent);
-  const ending: { answer?: Exclude<Message, { line: string }>; cause?: Error } = {};
+  const ending: { answer?: Answer; cause?: Error } = {};
   signal?.addEventListener("abort", stop);
   thread.on("error", (error) => (ending.cause = error));
-  thread.on("message", (message: Message) => {
-    if ("line" in message) hear(message.line).catch(() => undefined);
-    else ending.answer = message;
+  await new Promise((resolve) => {
+    thread.once("exit", resolve).on("message", (message: Message) => {
+      if ("line" in message) hear(message.line).catch(() => undefined);
+      else if ("lingers" in message) resolve(thread.unref());
+      else ending.answer = message;
+    });
   });
-  await new Promise((resolve) => thread.once("exit", resolve));
   signal?.removeEventListener("abort", stop);
 
   const { answer, cause } = ending;

@@ -6,6 +6,7 @@ import { type Outcome, UsageError } from "../errors.js";
 import { planFromJson } from "../plan/load.js";
 import type { Plan } from "../plan/plan.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
+import { leaveChildren } from "../processes/children.js";
 import { historyFileOf } from "../report/history.js";
 import { type Log, logsOn } from "../report/log.js";
 import { METHODS } from "./methods.js";
@@ -20,8 +21,9 @@ export interface Call {
   folder: string;
 }
 
-/** A line of the log, or how the call has ended. A result is JSON. */
-export type Message = { line: string } | { result: string } | { error: Outcome };
+/** A line of the log, or how the call has ended. A result is JSON. A thread that `lingers` is not to be waited for. */
+export type Message = { line: string } | Answer | { lingers: true };
+export type Answer = { result: string } | { error: Outcome };
 
 class CallSession extends Session {
   readonly historyFile: string;
@@ -35,7 +37,7 @@ class CallSession extends Session {
     this.historyFile = historyFileOf(join(call.folder, "rcdml.yaml"));
   }
 
-  async answer(): Promise<Message> {
+  async answer(): Promise<Answer> {
     try {
       const { result, failure } = await this.perform();
       await this.end(failure && this.logged(failure));
@@ -93,5 +95,8 @@ const lines = new Writable({
 });
 const openLog = await logsOn(lines as NodeJS.WriteStream);
 send(await new CallSession(workerData as Call, openLog("json"), stopping.signal).answer());
+const children = leaveChildren();
+if (children.length > 0) send({ lingers: true });
+await Promise.allSettled(children);
 // In a thread, this ends only the thread.
 process.exit();

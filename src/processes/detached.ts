@@ -3,6 +3,7 @@ import { once } from "node:events";
 import type { Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
+import { noteChild } from "./children.js";
 
 /** The build's entry points, by their paths in `dist`. */
 type Program =
@@ -27,6 +28,7 @@ export class Detached<Message> {
     // Every bundle that starts one lies one folder deep.
     this.path = fileURLToPath(new URL(`../${program}.js`, import.meta.url));
     const child = spawn(process.execPath, [this.path], { detached: true, stdio: ["pipe", "pipe", "ignore"] });
+    noteChild(child);
     this.child = child as typeof this.child;
     child.stdin.on("error", () => undefined);
     const lines = createInterface(child.stdout).on("line", hear);

@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
+import { noteChild } from "./children.js";
 
 const OUTPUT_KEPT = 2000;
 /** How long a command has between SIGTERM and SIGKILL, in milliseconds. */
@@ -57,6 +58,7 @@ export class Shell {
     });
     // It lasts as long as anything that the command leaves running.
     child.unref();
+    noteChild(child);
     this.group = child.pid;
     const ended = new Promise<Outcome["end"]>((resolve) => {
       child.on("error", ({ message }) => resolve({ error: message }));

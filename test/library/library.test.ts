@@ -119,6 +119,14 @@ slow(cloneTest)("the signal stops a cutover, and the source goes on taking write
   expect(await move.json("status")).toMatchObject({ phase: "bulk-copy", working: [] });
 });
 
+test("it reads the environment that the caller sees, which under Jest is a copy", async () => {
+  const real = process.env;
+  process.env = { ...real, PGDATABASE: "of_the_caller" };
+  onTestFinished(() => void (process.env = real));
+  const migration = await openMigration({ source: "host=/nonexistent port=1", target: "host=/nonexistent port=2" });
+  await expect(migration.check()).rejects.toThrow("of_the_caller");
+});
+
 slow(pooledTest)("it leaves its host as it was: silent, with no handler, and free to end", async () => {
   const move = await moveOf({ setup: TABLE });
   const bouncer = await Bouncer.start(move.source.server.port, move.source.name);
@@ -139,6 +147,8 @@ slow(pooledTest)("it leaves its host as it was: silent, with no handler, and fre
     while (/^[^Z].*pause-watchdog/m.test(execSync("ps -o stat=,args= --ppid " + process.pid)));
     await migration.downtime();
     const { switched } = await migration.cutover();
+    // No helper stays behind as a zombie.
+    while (/^Z/m.test(execSync("ps -o stat= --ppid " + process.pid)));
     const others = [...seen, state()].filter((each) => each !== before);
     console.log(JSON.stringify({ code, switched, others }));`;
   const output = await promisify(execFile)(process.execPath, ["--input-type=module", "-e", script], {
@@ -153,6 +163,7 @@ test.each([
   [{ ...NOWHERE, rolback: true }, "bad-plan", "rolback: unknown key. Did you mean rollback?"],
   [{ ...NOWHERE, downtime: { max: 5000 } }, "bad-plan", "downtime.max: expected a time with its unit"],
   [{ ...NOWHERE, hooks: { "before-freeze": () => undefined } }, "usage", "before-freeze is a function"],
+  [{ ...NOWHERE, hooks: Promise.resolve({}) }, "usage", "hooks is a Promise"],
   [{ ...NOWHERE, target: undefined }, "usage", "There is no target"],
   ["rcdml.yaml", "bad-plan", "must be an object"],
 ])("the plan %j is refused when it is opened", async (plan, code, words) => {
