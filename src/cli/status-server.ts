@@ -47,7 +47,7 @@ class Watcher {
     // A lost server has to show on the page, so it is not waited for down there.
     const invocation = { ...this.invocation, plan: { ...plan, wait: { ...plan.wait, reconnect: 0 } } };
     const readers = new WeakMap<Migration, ProgressReader>();
-    const look = async (migration: Migration): Promise<undefined> => {
+    const look = async (migration: Migration): Promise<"none" | undefined> => {
       const reader = readers.get(migration) ?? new ProgressReader(migration);
       readers.set(migration, reader);
       const began = performance.now();
@@ -59,11 +59,16 @@ class Watcher {
       onNews();
       const pause = rest(began, INTERVAL);
       this.dueAt = performance.now() + pause;
+      // With no migration it keeps no session, so that the target can be dropped or copied.
+      if (!now.started) return "none";
       await migration.servers.source.sleep(pause);
     };
     for (;;) {
-      const failure = asFailure(await observe(invocation, look).catch(asError));
+      const outcome = await observe(invocation, look).catch(asError);
+      if (outcome === "none") await sleep(INTERVAL, undefined, { signal }).catch(() => undefined);
       if (signal.aborted) return;
+      if (outcome === "none") continue;
+      const failure = asFailure(outcome);
       const mayPass: boolean = passes.connection(failure);
       if (!this.look && !mayPass) throw failure;
       if (!this.failure)

@@ -50,8 +50,9 @@ export function addStatus(terminal: Terminal): void {
         });
         if (redraws) process.stdout.write(CLEAR);
         terminal.print(now, text);
-        if (check && now.blockers.length > 0)
-          throw new Refusal("blockers", `Found ${counted(now.blockers.length, "blocker")}.`);
+        // That warning was released as one, but the slot is as lost as with the blocker.
+        const blockers = now.blockers.length + now.warnings.filter(({ code }) => code === "source-forgot").length;
+        if (check && blockers > 0) throw new Refusal("blockers", `Found ${counted(blockers, "blocker")}.`);
         if (!watch) return now;
         await migration.servers.source.sleep(2000);
       });

@@ -180,7 +180,7 @@ test("while lanes have left the target at no one position, a pool may not read i
   );
 });
 
-test("a repair after a lost slot forgets what lanes had merged", async () => {
+test("a repair after a lost slot forgets what lanes had merged, whoever is reading staging", async () => {
   const move = await copied();
   await move.source.run("update seat set n = n + 1");
   expect(await killInLanes(move, move.start("merge --jobs 2"))).toBe(true);
@@ -191,6 +191,7 @@ test("a repair after a lost slot forgets what lanes had merged", async () => {
       ),
     )
     .toBe("ok");
+  await (await move.target.session()).query("begin; select from rcdml_staging.seen_changes");
   await move.rcdml("repair --yes");
   expect(await pieces(move)).toBe(0);
   await expectExact(move);

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { freePort } from "../../src/postgres/programs/throwaway.js";
 import { bank } from "../support/bank.js";
 import { useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
@@ -90,4 +91,19 @@ slow(test)("the timeout holds while a server is silent", async () => {
   const proxy = await Proxy.before(move.target);
   proxy.vanish(true);
   await move.fails(`wait copied --timeout 1ms --target ${proxy.url}`, 3, "do not answer");
+});
+
+slow(test)("a target that is in no migration with this source meets no goal", async () => {
+  const move = await moveOf({ setup: bank(10) });
+  const other = (name: string) => `--target ${move.target.server.url(name)}`;
+  await move.fails(`wait copied --timeout 1ms ${other("later")}`, 3, "does not exist yet");
+  await move.rcdml(
+    "run --until bulk-copy",
+    `abort --yes --target postgres://postgres@127.0.0.1:${await freePort()}/gone`,
+  );
+  await move.fails("wait copied", 3, "not in one migration");
+  await move.fails("status --check", 3);
+  await move.rcdml("abort --yes --drop-copy", "run --yes");
+  await move.fails(`wait live ${other("postgres")}`, 3, "not in one migration");
+  await move.rcdml("cleanup --yes", "wait live");
 });

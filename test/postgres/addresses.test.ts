@@ -22,6 +22,9 @@ test.each([
     "jdbc:postgresql://h:7/d?user=u&password=a+b/c@d&currentSchema=s&ApplicationName=x&reWriteBatchedInserts=true&connectTimeout=4",
     "host=h port=7 dbname=d user=u password='a b/c@d' connect_timeout=4",
   ],
+  ["postgres://u@h/d?sslmode=verify-full&ssl=true", "postgres://u@h/d?sslmode=verify-full"],
+  ["postgresql+asyncpg://u@h/d?ssl=True&timeout=10", "postgres://u@h/d?sslmode=require"],
+  ["jdbc:postgresql://h/d?user=u&sslmode=REQUIRE", "postgres://u@h/d?sslmode=require"],
   ["jdbc:postgresql:d?user=u", "postgres://u@localhost/d"],
   ["jdbc:postgresql://a,b/d?user=u&targetServerType=master", "postgres://u@a,b/d?target_session_attrs=primary"],
   ["jdbc:postgresql://h/d?user=u&ssl", "postgres://u@h/d?sslmode=verify-full"],
@@ -50,6 +53,12 @@ test.each([
   ["postgres://u:hunter2/x@h/d", "%2F"],
   ["postgres://u:12/hunter2@h/d", "%2F"],
   ["postgres://u:a/b?hunter2@h/d", "%2F"],
+  ["jdbc:postgresql://h/d?user=u&password=hunter2&socketFactory=x", "does not know: socketFactory."],
+  ["jdbc:postgresql://h/d;user=u;password=hunter2", "& between them"],
+  ["jdbc:postgresql://h/d?user=u;password=hunter2", "& between them"],
+  ["jdbc:postgresql://h/d?user=u?password=hunter2", "a second ?"],
+  ["postgres://u:hunter2@h/d?schema=public?sslmode=verify-full", "a second ?"],
+  ["DATABASE_URL: postgres://u:hunter2@h/d", "it starts with DATABASE_URL:"],
   ["$DATABASE_URL", "write ${DATABASE_URL}"],
 ])("%s is refused with its cause, and without the password", (text, cause) => {
   expect(() => read(text)).toThrow(cause);

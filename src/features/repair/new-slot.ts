@@ -57,7 +57,7 @@ export async function renewSlot(migration: Migration): Promise<void> {
     await holdForRepair(migration, oidsOf(whole));
     // A row may have moved from a finished chunk to another, unseen. With no file on record, such a table is cut anew.
     await target.run("update rcdml.tables set file = null where oid = any ($1)", [unfinished]);
-    await target.run(`truncate rcdml_staging.changes, rcdml_staging.kept; ${standingAt(0n)}`);
+    await target.run(`${EMPTY_STAGING}; ${standingAt(0n)}`);
     await updateRecord(target, { sourceLife: life, catalogToken: null, failedLsn: null });
   }, REPLAN);
   await migration.load();
@@ -73,6 +73,16 @@ export async function renewSlot(migration: Migration): Promise<void> {
   await target.run(`select pg_advisory_unlock(${LOCK.staging})`);
   await migration.load();
 }
+
+/** An onlooker's open transaction must not hold this up. */
+const EMPTY_STAGING = `
+  do $$ begin
+    lock table rcdml_staging.changes, rcdml_staging.kept nowait;
+    truncate rcdml_staging.changes, rcdml_staging.kept;
+  exception when lock_not_available then
+    delete from rcdml_staging.changes;
+    delete from rcdml_staging.kept;
+  end $$`;
 
 function standingAt(position: Lsn): string {
   const lsn = lsnLiteral(position);

@@ -143,7 +143,8 @@ function unknownParameter(key: string, keywords: Keywords, side: string): UsageE
   const isTypo = distance(key, nearest) <= Math.min(2, key.length / 3);
   // An object lists a key that is a number first, wherever it stood.
   const isOdd = !/^[A-Za-z][\w.-]{0,40}$/.test(key) || keywords[key]?.includes("@");
-  const followsPassword = keys[keys.indexOf(key) - 1] === "password";
+  const isWords = /^(ssl[a-z]{4,}|[a-z]{3,}([A-Z][a-z]{2,})+)$/.test(key) && keywords[key] !== "";
+  const followsPassword = !isWords && keys[keys.indexOf(key) - 1] === "password";
   if (!isTypo && (isOdd || followsPassword))
     return new UsageError(
       "bad-address",
@@ -154,7 +155,7 @@ function unknownParameter(key: string, keywords: Keywords, side: string): UsageE
   return new UsageError(
     "bad-address",
     `The ${side} connection string has a parameter that rcdml does not know: ${key}.`,
-    isTypo ? `Did you mean ${nearest}?` : `Remove it. These are known: ${known.join(", ")}.`,
+    isTypo ? `Did you mean ${nearest}?` : `Remove it, or say the same with one of these: ${known.join(", ")}.`,
   );
 }
 

@@ -33,7 +33,8 @@ export function parseConninfo(text: string, what: string): Keywords {
 function refuseWhatWasPasted(text: string, fail: Fail): void {
   if (/^["'`‘“].*(:\/\/|=)/s.test(text))
     fail("it is in quotes", "Remove them. A secret store, and Docker's --env-file, keep quotes as part of the value.");
-  const [, lead] = /^((?:export +)?(?!password)[\w.]+ *=|psql ) *["']?(?:jdbc:|postgres[\w+]*:\/\/)/.exec(text) ?? [];
+  const [, lead] =
+    /^((?:export +)?(?!password)[\w.]+ *(?:=|: )|psql ) *["']?(?:jdbc:|postgres[\w+]*:\/\/)/.exec(text) ?? [];
   if (lead) fail(`it starts with ${lead.trim()}`, "Give only the URL that follows, with no quotes.");
   const [, name] = /^\$\{?([A-Za-z_]\w*)\}?$/.exec(text) ?? [];
   if (name)
@@ -81,9 +82,14 @@ function parseUrl(rest: string, dialect: Dialect, fail: Fail): Keywords {
     .map((pair) => {
       const [, key = "", value] = /^([^=]*)(?:=(.*))?$/s.exec(pair) ?? [];
       if (!key || (value === undefined && dialect !== "jdbc")) fail("a parameter after ? has no =");
+      if (key !== "password" && /\?\w+=/.test(value ?? "")) fail("it has a second ?", "Put & between parameters.");
       return [decode(key), decode(value ?? "")];
     });
-  return { ...keywords, ...Object.fromEntries(translate(parameters, dialect)) };
+  Object.assign(keywords, Object.fromEntries(translate(parameters, dialect)));
+  // Messages show these two.
+  if (/[;&?]password=/i.test(`${keywords.user} ${keywords.dbname}`))
+    fail("its password is not set apart as a parameter", "Put ? before the first parameter, and & between them.");
+  return keywords;
 }
 
 function parsePairs(text: string, fail: Fail): Keywords {

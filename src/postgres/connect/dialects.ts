@@ -15,7 +15,7 @@ const TUNING = new Set([
     max_idle_connection_lifetime`),
   // SQLAlchemy's drivers
   ...words(`async_fallback command_timeout max_cacheable_statement_size max_cached_statement_lifetime prepare_threshold
-    prepared_statement_cache_size`),
+    prepared_statement_cache_size timeout`),
   // JDBC
   ...words(`adaptiveFetch adaptiveFetchMaximum adaptiveFetchMinimum allowEncodingChanges ApplicationName
     assumeMinServerVersion autosave binaryTransfer binaryTransferDisable binaryTransferEnable cancelSignalTimeout
@@ -50,7 +50,11 @@ const SERVER_TYPES = new Map([
 ]);
 
 /** Says in libpq's keywords what another client's parameters mean, and never less strictly. What is not understood is left as it is. */
-export function translate(parameters: Parameters, dialect: Dialect): Parameters {
+export function translate(written: Parameters, dialect: Dialect): Parameters {
+  const parameters: Parameters = written.map(([key, value]) => [
+    key,
+    /^ssl(mode)?$/.test(key) ? value.toLowerCase() : value,
+  ]);
   const given = new Map(parameters);
   const unlessGiven = (key: string, value: string): Parameters => (given.has(key) ? [] : [[key, value]]);
   const factory = given.get("sslfactory")?.replace(/^org\.postgresql\.ssl\./, "");
@@ -61,7 +65,7 @@ export function translate(parameters: Parameters, dialect: Dialect): Parameters 
     if (TUNING.has(key)) return [];
     if (key === "ssl" && (value === "true" || (value === "" && dialect === "jdbc"))) {
       const verifies = dialect === "jdbc" && factory !== "NonValidatingFactory";
-      return dialect === "libpq"
+      return dialect === "libpq" && !given.get("sslmode")?.startsWith("verify")
         ? [["sslmode", "require"]]
         : unlessGiven("sslmode", verifies ? "verify-full" : "require");
     }
