@@ -1,5 +1,6 @@
 // The ways in which `pg` lets its methods be called.
-import type pg from "pg";
+import { isDate } from "node:util/types";
+import pg from "pg";
 
 export type Callback<Result> = (error: unknown, result?: Result) => void;
 
@@ -27,12 +28,35 @@ export function readQuery([query, ...rest]: unknown[]): {
     throw new TypeError("A query must be a text, or an object that has one.");
   const given = (typeof query === "string" ? { text: query } : query) as Record<string, unknown>;
   const callback = callbackAmong([...rest, given.callback]);
+  if (given instanceof pg.Query) given.values = copyOf(given.values);
   if (isSubmittable(given)) return { query: given, callback };
-  const copy = { ...given, callback: undefined } as Record<string, unknown>;
-  for (const field of FIELDS) if (field in given) copy[field] = given[field];
+  const copy: Record<string, unknown> = { ...given, ...fieldsOf(given), callback: undefined };
   const values = (typeof rest[0] !== "function" && rest[0]) || copy.values;
-  copy.values = Array.isArray(values) ? values.slice() : values;
+  copy.values = Array.isArray(values) ? copyOf(values) : values;
   return { query: copy, callback };
+}
+
+export function fieldsOf(query: object): Statement {
+  return Object.fromEntries(FIELDS.filter((name) => name in query).map((name) => [name, Reflect.get(query, name)]));
+}
+
+/** What `pg` sends as it would send the value now. Not every version exports its own function for that. */
+function copyOf(value: unknown): unknown {
+  if (typeof value !== "object" || value === null) return value;
+  if (ArrayBuffer.isView(value)) return Buffer.from(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
+  if (isDate(value)) return new Date(value);
+  try {
+    if (Array.isArray(value)) return value.map(copyOf);
+    const { toPostgres } = value as { toPostgres?: unknown };
+    if (typeof toPostgres !== "function") return JSON.stringify(value);
+    // It wants that function.
+    if (toPostgres.length > 0) return value;
+    const copy = copyOf(toPostgres.call(value));
+    return { toPostgres: () => copy };
+  } catch {
+    // pg fails the statement for it.
+    return value;
+  }
 }
 
 export function callbackAmong(words: unknown[]): Callback<pg.QueryResult> | undefined {

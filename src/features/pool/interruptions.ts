@@ -7,6 +7,8 @@ import { randomBytes } from "node:crypto";
 export class Interruptions {
   /** It is random, so that neither another pool's error nor a value that the server quotes can have it. */
   private readonly mark = ` (pool.retry would repeat this: ${randomBytes(6).toString("hex")})`;
+  /** For those that came from a connection which the switch has left behind, that connection. */
+  readonly leftBehind: WeakMap<Error, object> = new WeakMap();
 
   add(error: Error): void {
     if (!error.message.includes(this.mark)) error.message += this.mark;
@@ -16,10 +18,11 @@ export class Interruptions {
     error.message = error.message.replace(this.mark, "");
   }
 
-  /** A library may have wrapped it in an error of its own. */
-  has(error: unknown, depth = 0): boolean {
-    if (!error || depth > 10) return false;
-    const { message, cause } = error as Partial<Error>;
-    return String(message).includes(this.mark) || this.has(cause, depth + 1);
+  /** A library may have wrapped it in an error of its own, or gathered it with others. */
+  find(error: unknown, depth = 0): Error | undefined {
+    if (!error || depth > 10) return undefined;
+    const { message, cause, errors } = error as Partial<AggregateError>;
+    const inner = [cause, errors].flat().map((each) => this.find(each, depth + 1));
+    return inner.find(Boolean) ?? (String(message).includes(this.mark) ? (error as Error) : undefined);
   }
 }

@@ -1,12 +1,13 @@
 import type { EventEmitter } from "node:events";
 import type pg from "pg";
-import { failUnsent } from "../../postgres/driver/client.js";
 import type { Callback, Statement } from "./calls.js";
 import { Channels } from "./channels.js";
 import type { Interruptions } from "./interruptions.js";
 import { type Router, type Side, WRONG_TARGET } from "./router.js";
 import { type Send, Session, type Status } from "./session.js";
+import { SessionState } from "./session-state.js";
 import { type Nature, natureOf } from "./statements.js";
+import { Stream } from "./stream.js";
 import { isOpen, SwitchingError, type WaitingRoom } from "./waiting-room.js";
 
 /** What the clients of one pool share. */
@@ -29,8 +30,7 @@ export interface Switchboard {
 }
 
 const [READ_ONLY, ASSERT_FAILURE] = ["25006", "P0004"];
-/** A session that has made more settings than this is not given them again. */
-const MOST_SETTINGS = 100;
+const RELEASED = "This client has been released.";
 
 function ignore(): void {}
 
@@ -53,16 +53,16 @@ export class MovingSession {
   interruption: Error | undefined;
   /** One of its transactions has committed, or may have. */
   hasCommitted = false;
+  /** Statements go one after another, as on any client. This is the end of the last. */
+  turn: Promise<unknown> = Promise.resolve();
   private held: Session | undefined;
-  private readonly settings: Send[] = [];
+  private readonly state = new SessionState();
   private readonly channels = new Channels();
   /** What has been set on its client, and the texts of its named statements. */
   private readonly configuring: ((client: pg.PoolClient) => void)[] = [];
   private readonly texts = new Map<string, string>();
-  /** Its session holds something that another could not be given. */
-  private isTied = false;
-  /** Statements go one after another, as on any client. */
-  private turn: Promise<unknown> = Promise.resolve();
+  /** Its holder has closed it, so nothing more of its work may be sent. */
+  private readonly closing = new AbortController();
   private pending = 0;
   private released = false;
   /** Its holder has ended it, or has been told that it is lost. */
@@ -89,26 +89,14 @@ export class MovingSession {
     return this.held?.inTransaction ?? false;
   }
 
-  query(statement: Statement): Promise<pg.QueryResult> {
-    this.requireUnreleased();
-    return this.inTurn(() => this.run(statement));
+  query(statement: Statement | Stream): Promise<pg.QueryResult> {
+    if (this.released) return Promise.reject(new Error(RELEASED));
+    return this.inTurn(() => this.run(statement instanceof Stream ? (statement.statement ?? statement) : statement));
   }
 
-  /** A cursor or a stream is opened on the side that is in use, and never repeated. */
-  submit(cursor: pg.Submittable, callback?: Callback<pg.QueryResult>): void {
-    this.requireUnreleased();
-    const { router, maxStaleMillis } = this.board;
-    const send = (): void => {
-      this.hasRun = true;
-      (this.latest.query as (cursor: pg.Submittable, callback: unknown) => void)(cursor, callback);
-    };
-    // At once where that can be, since to close a cursor that has not been sent does nothing.
-    const isInPlace = this.inTransaction || (this.held && !this.isLeftBehind && router.isRecent(maxStaleMillis));
-    if (this.pending === 0 && isInPlace) return send();
-    this.inTurn(async () => {
-      if (!this.inTransaction) await this.connect();
-      send();
-    }).catch((error: unknown) => (callback ? callback(error) : failUnsent(cursor, error)));
+  submit(submittable: pg.Submittable, callback?: Callback<pg.QueryResult>): void {
+    const stream = new Stream(submittable, callback);
+    stream.finish(this.query(stream));
   }
 
   configure(change: (client: pg.PoolClient) => void): void {
@@ -119,9 +107,13 @@ export class MovingSession {
   release(destroy?: boolean | Error): void {
     if (this.released) return;
     this.released = true;
-    const leave = (): void => {
-      if (destroy && !this.isOver) this.held?.client.once("end", () => this.holder?.emit("end"));
+    if (destroy) {
+      if (!this.isOver) this.held?.client.once("end", () => this.holder?.emit("end"));
+      this.close();
       this.letGo(destroy);
+    }
+    const leave = (): void => {
+      this.letGo();
       this.board.sessions.delete(this);
       this.board.onReleased();
     };
@@ -130,31 +122,36 @@ export class MovingSession {
   }
 
   async end(): Promise<void> {
-    this.requireUnreleased();
+    if (this.released) throw new Error(RELEASED);
     if (this.isOver) return;
-    this.isOver = this.isTied = true;
+    this.close();
     await this.held?.client.end();
     this.holder?.emit("end");
   }
 
   /** A session that listens or holds a lock may send no statement for hours, so it does not wait for one to learn of a switch. */
   async follow(): Promise<void> {
-    if (!this.isLeftBehind || !(this.channels.any || this.isTied)) return;
+    if (!this.isLeftBehind || !(this.channels.any || this.state.isTied)) return;
     if (this.pending > 0 || this.inTransaction || this.released || this.isOver) return;
-    await this.inTurn(() => this.connect().catch((error: unknown) => this.fail(error)));
+    const moved = this.inTurn(() => this.connect().catch((error: unknown) => this.fail(error)));
+    // The others wait for those that listen.
+    if (this.channels.any) await moved;
   }
 
   /** Takes a connection to the side that is in use, unless it has one. */
-  async connect(since: number = performance.now()): Promise<void> {
+  async connect(since: number = performance.now()): Promise<Session> {
     const { router, room, maxStaleMillis } = this.board;
     for (;;) {
       const { side, opening, astray } = await router.recent(maxStaleMillis);
       if (astray) throw new SwitchingError("RCDML_WRONG_TARGET", WRONG_TARGET);
-      if (side === this.held?.side && this.held.switches === router.switches && !opening) return;
-      if (this.isTied) throw this.cutShort("The database has moved, and this session's state could not go with it.");
+      if (side === this.held?.side && this.held.switches === router.switches && !opening) return this.held;
+      await this.state.review(this.held);
+      this.closing.signal.throwIfAborted();
+      if (this.state.isTied)
+        throw this.cutShort("The database has moved, and this session's state could not go with it.");
       // One from before a switch may be read-only for good, or about to be ended.
       this.letGo(true);
-      if (opening) await room.wait(since);
+      if (opening) await room.wait(since, this.closing.signal);
       else await this.take(side);
     }
   }
@@ -163,8 +160,9 @@ export class MovingSession {
     return this.held !== undefined && this.held.switches !== this.board.router.switches;
   }
 
-  private requireUnreleased(): void {
-    if (this.released) throw new Error("This client has been released.");
+  private close(): void {
+    this.isOver = this.state.isPinned = true;
+    this.closing.abort(new Error("Client was closed and is not queryable"));
   }
 
   private inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
@@ -183,14 +181,14 @@ export class MovingSession {
     if (!this.holder) return;
     await this.board.router.since(performance.now());
     if (this.held !== session || this.released) return;
-    if (!this.isLeftBehind || this.isTied) this.fail(error);
+    if (!this.isLeftBehind || this.state.isTied) this.fail(error);
   }
 
   private fail(error: unknown): void {
     if (this.isOver) return;
     this.isOver = true;
     // It could be given neither its connection nor its channels back.
-    this.isTied ||= !this.held;
+    this.state.isPinned ||= !this.held;
     process.nextTick(() => {
       if (this.holder?.listenerCount("error")) this.holder.emit("error", error);
       this.holder?.emit("end");
@@ -211,10 +209,11 @@ export class MovingSession {
         error: (error) => void this.onLost(session, error),
       });
       [this.held, this.latest] = [session, client];
+      this.closing.signal.throwIfAborted();
       for (const change of this.configuring) change(client);
       // Or lastval() would give it the key of whoever had this connection before.
       if (this.hasRun) await session.send((fresh) => fresh.query("discard sequences"));
-      for (const setting of this.settings) await session.send(setting);
+      for (const setting of this.state.settings) await session.send(setting);
       await this.channels.listenOn(session);
     } catch (error) {
       this.letGo(true);
@@ -227,25 +226,28 @@ export class MovingSession {
     this.held = undefined;
   }
 
-  private async run(statement: Statement): Promise<pg.QueryResult> {
-    const { name, text = name && this.texts.get(name) } = statement;
+  private async run(statement: Statement | Stream): Promise<pg.QueryResult> {
+    const stream = statement instanceof Stream ? statement : undefined;
+    const { name, text = name && this.texts.get(name) }: Statement = statement;
     if (name && text) this.texts.set(name, text);
     const within = this.held?.inTransaction ? this.held : undefined;
     const nature = natureOf(text ?? "", within !== undefined);
     // pg writes its callback into the object that it is given.
-    const send: Send = (client) => client.query({ ...statement, text } as pg.QueryConfig);
+    const send: Send = (client) =>
+      stream?.send(client, (error) => this.noteRefusal(error, nature)) ??
+      client.query({ ...statement, text } as pg.QueryConfig);
     this.channels.mayHaveChanged ||= nature.listens && this.isLent;
     this.hasCommitted ||= nature.commitsMidway && nature.commits;
-    const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature));
+    this.state.expect(nature);
+    const result = await (within ? this.runWithin(within, send, nature) : this.runAlone(send, nature, !stream));
     // The application has caught the refusal, and would take this for a commit.
     if (within && this.doom && nature.commits && result.command === "ROLLBACK") throw this.doom;
     if (!within) this.doom = undefined;
     this.hasRun = true;
     this.hasCommitted ||= nature.commits;
-    if (nature.leaves === "settings" && !within && this.settings.length < MOST_SETTINGS) this.settings.push(send);
-    else if (nature.leaves !== "nothing") this.isTied = true;
+    this.state.record(nature, within || stream ? undefined : send, this.inTransaction);
     if (this.held && this.channels.mayHaveChanged)
-      await this.channels.readFrom(this.held).catch(() => (this.isTied = true));
+      await this.channels.readFrom(this.held).catch(() => (this.state.isPinned = true));
     return result;
   }
 
@@ -263,29 +265,33 @@ export class MovingSession {
     return isOpen(await router.recent(age)) && switches === router.switches;
   }
 
-  private async runAlone(send: Send, nature: Nature): Promise<pg.QueryResult> {
+  /** A stream is not `repeatable`, since its owner hears the answer as it comes. */
+  private async runAlone(send: Send, nature: Nature, repeatable: boolean): Promise<pg.QueryResult> {
     const { router, sample, maxStaleMillis } = this.board;
     const since = performance.now();
-    const isUntouched = !this.isTied && this.settings.length + this.configuring.length === 0;
-    const sampled = nature.isPlainRead && isUntouched && (await sample(send));
+    const isUntouched = !this.state.isTied && this.state.settings.length + this.configuring.length === 0;
+    const sampled = repeatable && nature.isPlainRead && isUntouched && (await sample(send));
     if (sampled) return sampled;
     for (;;) {
-      await this.connect(since);
-      const session = this.held as Session;
+      const session = await this.connect(since);
       // The one cannot be sent twice, and the other would not be refused. So neither is sent into a freeze.
       const isCareful = nature.commitsMidway || nature.draws;
-      const age = isCareful && !nature.onlyDraws ? 0 : maxStaleMillis;
+      const age = isCareful && !(repeatable && nature.onlyDraws) ? 0 : maxStaleMillis;
       if ((isCareful || (nature.begins && this.isLent)) && !(await this.takesWrites(session, age))) {
         await this.wait(since);
         continue;
       }
       try {
         const result = await this.attempt(session, send, nature);
-        if (!nature.onlyDraws || (await this.takesWrites(session, 0))) return result;
+        if (!repeatable || !nature.onlyDraws || (await this.takesWrites(session, 0))) return result;
       } catch (error) {
-        if (nature.isPlainRead && session.lost && !this.isTied && session.switches !== router.switches)
+        if (!repeatable) throw error;
+        if (nature.isPlainRead && session.lost && !this.state.isTied && session.switches !== router.switches)
           return this.readAgain(send, since, error);
-        if (error !== this.interruption || this.isTied) throw error;
+        if (error !== this.interruption) throw error;
+        await this.state.review(session);
+        this.closing.signal.throwIfAborted();
+        if (this.state.isTied) throw error;
         this.interruption = undefined;
       }
       await this.wait(since);
@@ -295,8 +301,7 @@ export class MovingSession {
   /** For a query that the switch has ended. It may call a function that writes, so this time it is not let write. */
   private async readAgain(send: Send, since: number, lost: unknown): Promise<pg.QueryResult> {
     this.interruption = undefined;
-    await this.connect(since);
-    const session = this.held as Session;
+    const session = await this.connect(since);
     try {
       await session.send((client) => client.query("begin read only"));
       return await session.send(send);
@@ -310,25 +315,35 @@ export class MovingSession {
   private wait(since: number): Promise<void> {
     const goesOnListening = this.channels.any && !this.held?.lost && !this.inTransaction;
     // Its settings are not for whoever gets that connection next.
-    if (!this.isTied && !goesOnListening) this.letGo(this.settings.length > 0);
-    return this.board.room.wait(since);
+    if (!this.state.isTied && !goesOnListening) this.letGo(this.state.settings.length > 0);
+    return this.board.room.wait(since, this.closing.signal);
   }
 
   private async attempt(session: Session, send: Send, nature: Nature): Promise<pg.QueryResult> {
     try {
       return await session.send(send, nature.commits);
     } catch (error) {
-      if (isRefusal(error)) error.code = READ_ONLY;
-      if (error instanceof Error && !nature.commitsMidway && (await this.isInterruption(error, session)))
+      this.noteRefusal(error, nature);
+      if (
+        error instanceof Error &&
+        !isRefusal(error) &&
+        !nature.commitsMidway &&
+        (await this.isShutOut(error, session))
+      )
         this.note(error);
       throw error;
     }
   }
 
-  /** The guard's refusal is one. So is a session that is lost on a sealed side, unless it may have committed before that freeze. */
-  private async isInterruption(error: Error, { side, lost, doubtedSince }: Session): Promise<boolean> {
+  private noteRefusal(error: unknown, { commitsMidway }: Nature): void {
+    if (!isRefusal(error)) return;
+    error.code = READ_ONLY;
+    if (!commitsMidway) this.note(error);
+  }
+
+  /** A session that is lost on a sealed side is interrupted too, unless it may have committed before that freeze. */
+  private async isShutOut(error: Error, { side, lost, doubtedSince }: Session): Promise<boolean> {
     const { router } = this.board;
-    if (isRefusal(error)) return true;
     if ((error as pg.DatabaseError).code !== READ_ONLY && !lost) return false;
     await router.since(performance.now());
     const shutSince = router.shutSince(side);
@@ -341,6 +356,7 @@ export class MovingSession {
 
   private note(interruption: Error): Error {
     this.board.interruptions.add(interruption);
+    if (this.isLeftBehind || !this.held) this.board.interruptions.leftBehind.set(interruption, this.latest);
     return (this.interruption = this.doom = interruption);
   }
 }

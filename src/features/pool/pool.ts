@@ -177,7 +177,8 @@ export class SwitchingPool extends pg.Pool {
         throw error;
       });
       try {
-        const result = await work(clientOf(session));
+        // A stream ends before it is known whether the move has cut it short.
+        const result = await Promise.resolve(work(clientOf(session))).finally(() => session.turn);
         // `work` may have caught it.
         if (session.interruption) throw session.interruption;
         if ((await session.query({ text: "commit" })).command !== "COMMIT")
@@ -196,11 +197,20 @@ export class SwitchingPool extends pg.Pool {
 
   /** Runs `work`, which is one transaction on this pool, and again after the freeze if that has cut it short. */
   async retry<Result>(work: () => Promise<Result>): Promise<Result> {
-    for (let since: number | undefined; ;) {
+    const { interruptions } = this.board;
+    for (let since: number | undefined, stuck: object | undefined; ;) {
       try {
         return await work();
       } catch (error) {
-        if (!this.board.interruptions.has(error)) throw error;
+        const interruption = interruptions.find(error);
+        if (!interruption) throw error;
+        const connection = interruptions.leftBehind.get(interruption);
+        // `work` keeps to a client that cannot follow.
+        if (connection && connection === stuck) {
+          interruptions.delete(interruption);
+          throw error;
+        }
+        stuck = connection;
         await this.board.room.wait((since ??= performance.now()));
       }
     }
@@ -240,6 +250,9 @@ export class SwitchingPool extends pg.Pool {
         : session.query(query));
       if (session.inTransaction) throw new Error(LEFT_OPEN);
       return result as pg.QueryResult;
+    } catch (error) {
+      session.release(error as Error);
+      throw error;
     } finally {
       session.release();
     }

@@ -59,7 +59,7 @@ export class Router {
         min: 0,
         idleTimeoutMillis: 3 * IDLE,
         allowExitOnIdle: true,
-        connectionTimeoutMillis: PATIENCE,
+        connectionTimeoutMillis: Math.min(config.connectionTimeoutMillis || PATIENCE, PATIENCE),
         query_timeout: PATIENCE,
       }).on("error", () => undefined);
     this.pools = { source: open(configs.source), target: open(configs.target) };
@@ -74,11 +74,6 @@ export class Router {
     const direction = await this.since(this.direction?.frozen ? now : now - age);
     if (now - this.lookedAt >= age / 2) void this.since(now - age / 2);
     return direction;
-  }
-
-  /** Whether the direction that it has is at most `age` milliseconds old. */
-  isRecent(age: number): boolean {
-    return this.isSettled || (!this.direction?.frozen && performance.now() - this.lookedAt < age);
   }
 
   /** A direction from a look that began at `time` or later. If the databases do not answer, the last one stands. */

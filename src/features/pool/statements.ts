@@ -4,7 +4,7 @@ const NOT_CODE =
 
 /** What can be told from a query's text. */
 export interface Nature {
-  /** It only begins a transaction, in which it may write. */
+  /** It leaves a transaction open, in which it may write. */
   begins: boolean;
   /** It may commit a transaction. */
   commits: boolean;
@@ -18,8 +18,12 @@ export interface Nature {
   isPlainRead: boolean;
   /** It may change the channels that the session listens to. */
   listens: boolean;
-  /** What else it leaves in the session: settings that it could make again in another, or something else. */
-  leaves: "nothing" | "settings" | "more";
+  /** It may change a setting of the session. */
+  sets: boolean;
+  /** It does nothing else, so it could be run again in another. */
+  onlySets: boolean;
+  /** It may leave the session with a lock, a temporary table or the like. */
+  holds: boolean;
 }
 
 const COMMIT = /^(commit|end|prepare\s+transaction)\b/;
@@ -29,7 +33,7 @@ const SETTING =
   /^(reset\b|discard\s+all\b|set\s+(?!(local|transaction|constraints)\b))|^select\s+(pg_catalog\.)?set_config\s*\([^()]*\)$/;
 const LOCAL_SETTING = /set_config\s*\([^()]*,\s*true\s*\)/g;
 const LASTING =
-  /^(prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock|set_config/;
+  /^(prepare(?!\s+transaction)|declare\b[^]*\bwith\s+hold)\b|^create\b[\w\s]*\btemp(orary)?\b(?![^]*\bon\s+commit\s+drop)|\binto\s+temp(orary)?\s+\w|advisory_lock/;
 
 export function natureOf(text: string, inTransaction: boolean): Nature {
   const statements = text
@@ -40,13 +44,15 @@ export function natureOf(text: string, inTransaction: boolean): Nature {
     .filter(Boolean);
   const any = (pattern: RegExp, among = statements): boolean => among.some((statement) => pattern.test(statement));
   const lasting = statements.map((statement) => statement.replace(LOCAL_SETTING, ""));
-  const isSetting = lasting.length > 0 && lasting.every((statement) => SETTING.test(statement));
   const isQuery = statements.length === 1 && any(/^(select|with)\b/);
   const draws = any(/^[(\s]*(select|with|values)\b[^]*\b(next|set)val\s*\(/);
   // What is left of a nested comment may hide anything.
   const endsMidway = any(/\*\//) || [COMMIT, ROLLBACK].some((ending) => any(ending, statements.slice(0, -1)));
   return {
-    begins: statements.length === 1 && any(/^(begin|start\s+transaction)\b(?![^]*\bread\s+only)/),
+    begins:
+      any(/^(begin|start\s+transaction)\b/) &&
+      !any(/^(begin|start|set)\b[^]*\bread\s+only/) &&
+      ![COMMIT, ROLLBACK].some((ending) => any(ending, statements.slice(-1))),
     commits: endsMidway || any(COMMIT),
     // Inside a transaction, a procedure may not commit.
     commitsMidway: endsMidway || (!inTransaction && any(/^(call|do)\b/)),
@@ -58,6 +64,8 @@ export function natureOf(text: string, inTransaction: boolean): Nature {
         /advisory|pg_notify|set_config|current_setting|\b((curr|last|next|set)val|insert|update|delete|merge|share)\b/,
       ),
     listens: any(/^(listen|unlisten|discard\s+all)\b/),
-    leaves: isSetting ? "settings" : any(SETTING, lasting) || any(LASTING, lasting) ? "more" : "nothing",
+    sets: any(SETTING, lasting) || any(/set_config/, lasting),
+    onlySets: lasting.length > 0 && lasting.every((statement) => SETTING.test(statement)),
+    holds: any(LASTING),
   };
 }

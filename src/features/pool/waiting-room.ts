@@ -41,7 +41,8 @@ export class WaitingRoom {
   }
 
   /** `since` is when the statement was first tried. */
-  async wait(since: number): Promise<void> {
+  async wait(since: number, signal?: AbortSignal): Promise<void> {
+    signal?.throwIfAborted();
     const { maxWaiting, maxWaitMillis } = this.limits;
     if (this.ended) throw ended();
     if (this.count >= maxWaiting) {
@@ -49,8 +50,10 @@ export class WaitingRoom {
       throw new SwitchingError("RCDML_QUEUE_FULL", message);
     }
     return new Promise((resolve, reject) => {
+      const abort = (): void => leave(signal?.reason as Error);
       const leave = (error?: Error): void => {
         clearTimeout(timer);
+        signal?.removeEventListener("abort", abort);
         this.waiters.delete(leave);
         if (error) reject(error);
         else resolve();
@@ -60,6 +63,7 @@ export class WaitingRoom {
         () => leave(new SwitchingError("RCDML_WAIT_TIMEOUT", message)),
         Math.max(0, Math.min(FOREVER, since + maxWaitMillis - performance.now())),
       );
+      signal?.addEventListener("abort", abort);
       this.waiters.add(leave);
       if (!this.watching) void this.watch();
     });

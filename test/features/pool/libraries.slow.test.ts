@@ -1,13 +1,16 @@
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { cpSync } from "node:fs";
+import { createRequire } from "node:module";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { SwitchingPool } from "../../../src/features/pool/pool.js";
 import type { Database } from "../../support/database.js";
 import { useServers } from "../../support/move.js";
 import { usePackedInstall } from "../../support/packed.js";
 import { role } from "../../support/roles.js";
+import { LEDGER } from "./ledger.js";
 
 const MAPPERS = ["drizzle", "knex", "kysely", "prisma", "prisma-list", "typeorm"];
 const QUEUES = ["graphile-worker", "pg-boss"];
@@ -122,4 +125,27 @@ test("a query from sql-template-tag keeps its text", async () => {
     console.log((await pool.query(sql\`select \${"a"} || \${"b"} as both\`)).rows[0].both);`;
   const env = { SOURCE: source.url(), TARGET: target.url() };
   expect(await inProject("node", ["--input-type=module", "-e", program], env)).toBe("ab\n");
+});
+
+test("a cursor may be closed before it has been sent, and the transaction of one that the freeze refuses is run again", async () => {
+  const [Cursor, QueryStream] = ["pg-cursor", "pg-query-stream"].map(createRequire(join(project, "index.js")));
+  const move = await moveOf(LEDGER);
+  const sides = { source: move.source.url("app"), target: move.target.url("app") };
+  const pool = new SwitchingPool({ ...sides, max: 1, maxStaleMillis: 0 });
+  const MANY = "select generate_series(1, 1000) as n";
+  const client = await pool.connect();
+  await client.query(new Cursor(MANY)).close();
+  await once(client.query(new QueryStream(MANY)).destroy(), "close");
+  expect(await client.query(new QueryStream(MANY)).toArray()).toHaveLength(1000);
+  await expect(client.query(new Cursor("select 1 / 0")).read(1)).rejects.toThrow("division by zero");
+  client.query(new QueryStream(MANY)).destroy();
+  client.release();
+  await expect(client.query(new Cursor(MANY)).read(1)).rejects.toThrow("has been released");
+
+  await move.rcdml("run --yes --until merge");
+  const writing = pool.transaction((each) => each.query(new Cursor("select add('a')")).read(5));
+  await expect.poll(() => pool.waitingCount).toBe(1);
+  await move.rcdml("go-live");
+  expect([await writing, await move.target.count("entry")]).toEqual([[{ add: 1 }], 1]);
+  await pool.end();
 });

@@ -1,6 +1,10 @@
+import { once } from "node:events";
+import { type AddressInfo, createServer } from "node:net";
 import { text } from "node:stream/consumers";
+import { pipeline } from "node:stream/promises";
 import { Kysely, PostgresDialect, sql } from "kysely";
-import { to } from "pg-copy-streams";
+import pg from "pg";
+import { from, to } from "pg-copy-streams";
 import oldest from "pg-oldest";
 import { expect, onTestFinished, test } from "vitest";
 import { SwitchingPool, type SwitchingPoolOptions } from "../../../src/features/pool/pool.js";
@@ -327,4 +331,104 @@ test("code written for pg's pool: a BEGIN waits, a commit that was none is an er
   expect((await late.query("show timezone")).rows).toEqual([{ TimeZone: "Asia/Tokyo" }]);
   expect(await tokensOn(move.target)).toEqual(["b"]);
   for (const client of [early, late]) client.release();
+});
+
+test("a query object takes its turn and waits like a statement, and a refused stream's transaction is run again", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move);
+  const [undoing, drawing, copying] = [await pool.connect(), await pool.connect(), await pool.connect()];
+  const copy = (client: pg.PoolClient, token: string) =>
+    pipeline([`${token}\n`], client.query(from("copy entry (token) from stdin")));
+  const streamed = (text: string) => new pg.Query(text).on("row", () => undefined);
+  await move.rcdml("run --yes --until merge");
+  const waiting = [
+    once(undoing.query(streamed("begin")), "end"),
+    undoing.query(INSERT, ["rolled back"]),
+    undoing.query("rollback"),
+    once(drawing.query(streamed("select nextval('entry_id_seq')")), "end"),
+    pool.query(new pg.Query("select nextval('entry_id_seq')")),
+    pool.query(new pg.Query(INSERT, ["object"])),
+    pool.transaction((client) => copy(client, "copied")),
+    pool.transaction((client) => copy(client, "swallowed").catch(() => undefined)),
+    pool.retry(() => copy(copying, "retried")),
+  ];
+  await expect.poll(() => pool.waitingCount).toBe(7);
+  await move.rcdml("go-live");
+  await Promise.all(waiting);
+  expect(await tokensOn(move.target)).toEqual(["copied", "object", "retried", "swallowed"]);
+  expect(await move.source.value("select is_called from entry_id_seq")).toBe(false);
+  for (const client of [undoing, drawing, copying]) client.release();
+});
+
+test("in a freeze, a client that is closed gives up its work, and any text that begins a transaction waits", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move);
+  const [released, ended, local] = [await pool.connect(), await pool.connect(), await pool.connect()];
+  await move.rcdml("run --yes --until merge");
+  const givenUp = [released, ended, released].map((client) => outcomeOf(client.query(INSERT, ["given up"])));
+  await expect.poll(() => pool.waitingCount).toBe(2);
+  released.release(true);
+  await ended.end();
+  expect([await Promise.all(givenUp), pool.waitingCount]).toEqual([Array(3).fill(expect.stringMatching("closed")), 0]);
+  expect(await outcomeOf(released.query(PORT))).toMatch("has been released");
+  expect((await once(released.query(new pg.Query(PORT)), "error"))[0].message).toMatch("has been released");
+
+  for (const text of ["begin; select 1; commit", "begin; set transaction read only", "commit"]) await local.query(text);
+  const texts = ["begin; set local work_mem = '5MB'", "select add('local')", "commit"];
+  const waiting = texts.map((text) => local.query(text));
+  const gathering = pool.retry(async () => {
+    const client = await pool.connect();
+    await client.query("begin read only; set transaction read write");
+    await Promise.any([client.query(INSERT, ["gathered"])])
+      .then(() => client.query("commit"))
+      .finally(() => client.release());
+  });
+  await expect.poll(() => pool.waitingCount).toBe(2);
+  await move.rcdml("go-live");
+  await Promise.all([...waiting, gathering]);
+  expect(await tokensOn(move.target)).toEqual(["gathered", "local"]);
+  for (const client of [released, ended, local]) client.release();
+});
+
+test("a client follows once it has given up what it held, and retry gives up on one that cannot", async () => {
+  const move = await moveOf(LEDGER);
+  const pool = poolOf(move, { max: 20, maxStaleMillis: 0 });
+  const after = async (...texts: string[]) => {
+    const client = await pool.connect();
+    onTestFinished(() => client.release(true));
+    for (const text of texts) await client.query(text);
+    return client;
+  };
+  const [free, tied]: [pg.PoolClient[], pg.PoolClient[]] = [[], []];
+  for (const [take, giveUp] of [
+    ["select pg_advisory_lock_shared(1)", "select pg_advisory_unlock_shared(1)"],
+    ["create temp table kept ()", "drop table kept"],
+    ["prepare kept as select", "deallocate kept"],
+    ["declare kept cursor with hold for select", "close kept"],
+  ] as const) {
+    free.push(await after(take, giveUp));
+    tied.push(await after(take));
+  }
+  free.push(await after("begin", "set my.tenant = 1", "rollback", "begin", "commit"));
+  tied.push(await after("begin", "set my.tenant = 1", "commit", "begin", "rollback"));
+  await move.rcdml("run --yes --until merge");
+  const waiting = free[0]!.query(INSERT, ["unlocked"]);
+  await expect.poll(() => pool.waitingCount).toBe(1);
+  await move.rcdml("go-live");
+  await waiting;
+  for (const client of free) expect((await client.query(PORT)).rows).toEqual([{ port: move.target.server.port }]);
+  for (const client of tied)
+    await expect(pool.retry(() => client.query(PORT))).rejects.toThrow(/could not go with it.*was written\.$/);
+});
+
+test("connectionTimeoutMillis holds for the first look at the two sides too", async () => {
+  const silent = createServer((socket) => socket.resume()).listen(0, "127.0.0.1");
+  onTestFinished(() => void silent.close());
+  await once(silent, "listening");
+  const side = { host: "127.0.0.1", port: (silent.address() as AddressInfo).port };
+  const pool = new SwitchingPool({ source: side, target: side, connectionTimeoutMillis: 50 });
+  const patient = new pg.Pool({ ...side, connectionTimeoutMillis: 4000 });
+  const outcomes = [outcomeOf(pool.query("select 1")), outcomeOf(patient.query("select 1")).then(() => "too late")];
+  expect(await Promise.race(outcomes)).toMatch("timeout");
+  await pool.end();
 });

@@ -76,6 +76,36 @@ const USES: Record<string, (open: Open) => Promise<unknown>> = {
     return [[...results, pooled].map(({ rows }) => rows), row, submitted, late];
   },
 
+  async "values that are changed once they have been given"(open) {
+    const client = await open().connect();
+    const [object, bytes, date, list] = [{ a: 1 }, Buffer.from("A"), new Date(0), [[1], [2]]];
+    const values = () => [object, bytes, date, list, [object, null], { toPostgres: () => object }];
+    const text = "select $1::json a, $2::bytea b, $3::timestamptz c, $4::int[] d, $5::json[] e, $6::json f";
+    const change = () => [object.a++, bytes[0]!++, date.setTime(date.getTime() + 1), list[0]!.fill(object.a)];
+    const [first] = await Promise.all([client.query(text, values()), change()]);
+    const [[second]] = await Promise.all([once(client.query(new pg.Query(text, values())), "end"), change()]);
+    const unfit = await messageOf(client.query("select $1::json", [{ big: 1n }]));
+    client.release(true);
+    return [first.rows, second.rows, unfit];
+  },
+
+  async "a release with an error"(open) {
+    const [pool, keeper] = [open({ max: 1 }), await open().connect()];
+    await keeper.query("create table written (); select pg_advisory_lock(7)");
+    const client = await pool.connect();
+    const texts = ["begin", "select pg_advisory_xact_lock(7)", "insert into written default values", "commit"];
+    const outcomes = Promise.allSettled(texts.map((text) => client.query(text)));
+    const count = async (from: string) => (await keeper.query(`select from ${from}`)).rowCount;
+    await expect.poll(() => count("pg_locks where objid = 7 and not granted")).toBe(1);
+    client.release(new Error("too slow"));
+    const { rows } = await pool.query("select 'has the slot' as it");
+    await keeper.query("select pg_advisory_unlock(7)");
+    const seen = [rows, (await outcomes).map(({ status }) => status), await count("written")];
+    await keeper.query("drop table written");
+    keeper.release();
+    return seen;
+  },
+
   async "a client's members"(open) {
     const client = await open().connect();
     client.setTypeParser(20, BigInt);
@@ -133,6 +163,7 @@ const USES: Record<string, (open: Open) => Promise<unknown>> = {
     const third = await pool.connect();
     third.release(new Error("spoiled"));
     await Promise.all([once(pool, "remove"), once(third, "end")]);
+    await Promise.all([new Promise((resolve) => pool.once("remove", resolve)), messageOf(pool.query("select 1 / 0"))]);
     return [...heard, counts(pool)];
   },
 
