@@ -4,7 +4,7 @@ import { type Fill, pgbench, tickets, ticketWrites } from "./data.js";
 import { Rig, seconds, sql } from "./rig.js";
 import { Figures, number, printTable } from "./table.js";
 
-export const WORK: Record<string, { fill: Fill; write: Fill; onDisk?: boolean }> = {
+export const WORK: Record<string, { fill: Fill; write: Fill; onDisk?: boolean; staged?: boolean }> = {
   "200,000 pgbench transactions": {
     fill: pgbench(10),
     write: (rig, size) =>
@@ -34,8 +34,8 @@ export const WORK: Record<string, { fill: Fill; write: Fill; onDisk?: boolean }>
 };
 
 const AS_APPLICATIONS_HAVE: typeof WORK = {
-  "indexed: 200,000 writes": { fill: tickets(500_000), write: ticketWrites(500_000, 200_000) },
-  "disk: 16,000 writes": { fill: tickets(750_000), write: ticketWrites(750_000, 16_000), onDisk: true },
+  "indexed: 200,000 writes": { fill: tickets(500_000), write: ticketWrites(500_000, 200_000), staged: true },
+  "disk: 16,000 writes": { fill: tickets(750_000), write: ticketWrites(750_000, 16_000), onDisk: true, staged: true },
 };
 
 /** Both contenders get the same backlog: it is written once, and both servers are put back before each run. */
@@ -80,6 +80,11 @@ async function measure(
     };
     await contend(name, () => seconds(merge));
     await rig.requireEqual(ours, expected);
+    if (work.staged && withPeer) {
+      await restore();
+      await contend("staged", () => seconds(() => rig.rcdml("replicate", ours).then(() => rig.rcdml("merge", ours))));
+      await rig.requireEqual(ours, expected);
+    }
     // Where it is many times as slow, once is enough.
     if (!withPeer || (run > 0 && figures.median("subscription") > 5 * figures.median(name))) continue;
     await restore();
@@ -128,6 +133,18 @@ export async function benchCatchUp(runs: number, wanted: (name: string) => boole
       figures.ratio("rcdml", "tenth"),
       `${number(figures.median("tenth MB"))}, ${number(figures.median("rcdml MB"))}`,
     ]);
+    if (work.staged && !alone)
+      rows.push([
+        "the same, staged first",
+        figures.spread("staged"),
+        "",
+        figures.ratio("subscription", "staged"),
+        figures.ratio("staged WAL", "subscription WAL"),
+        "",
+        "",
+        "",
+        "",
+      ]);
   }
   const header = [
     "work",

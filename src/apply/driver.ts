@@ -96,7 +96,7 @@ function findWrongCount(pair: TablePair, outcome: Outcome): Difference | undefin
     return new Difference("counts-off", problem, mend(pair));
   };
   const { deleted, expectedDeleted, inserted, expectedInserted } = outcome;
-  if (deleted !== expectedDeleted) return wrong(expectedDeleted, "changed or deleted", deleted);
+  if (deleted !== expectedDeleted) return wrong(expectedDeleted, "updated or deleted", deleted);
   return inserted === expectedInserted ? undefined : wrong(expectedInserted, "written", inserted);
 }
 

@@ -178,7 +178,7 @@ describe("from 15 to 17", () => {
     await move.source.run("set rcdml.way_back = on; delete from entry where id = 5");
     await move.fails("verify", 4, "(id)=(5) is only on the target");
     await move.target.run("update entry set amount = 1 where id = 5");
-    await move.fails("rollback --yes", 4, "to be deleted on the source");
+    await move.fails("rollback --yes", 4, "to be updated or deleted on the source");
     await move.rcdml("bulk-copy --redo entry");
 
     move.setPlan({ downtime: { max: "1s" } });
