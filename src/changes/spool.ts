@@ -3,6 +3,7 @@ import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from "node:f
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { asError, Failure } from "../errors.js";
+import { release } from "../postgres/driver/release.js";
 import { say, SOURCE } from "../words.js";
 
 const BLOCK = 256 << 10;
@@ -43,10 +44,12 @@ export class Spool {
     let position = 0;
     let block = Buffer.alloc(0);
     for (const size of this.sizes) {
-      if (size > block.length) block = Buffer.allocUnsafe(Math.max(size, BLOCK));
+      if (size > block.length) block = Buffer.allocUnsafeSlow(Math.max(size, BLOCK));
       for (let have = 0; have < size;) have += this.read(block, have, size - have, position + have);
       position += size;
-      yield this.give(block, size, take);
+      this.give(block, size, take);
+      if (size > BLOCK) release(block);
+      yield;
     }
     this.give(this.block, this.at, take);
   }

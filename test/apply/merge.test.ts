@@ -103,6 +103,15 @@ const stories: Record<string, Story> = {
             create table bag (image text, copies int, number int, place int, part int, texts text, t int); insert into bag (copies) values (5), (5)`,
     live: "update t set seq = 1; update bag set number = 1 where ctid = (select min(ctid) from bag)",
   },
+  "carries values of several megabytes, which are sent from where they were received": {
+    setup:
+      "create table t (id int primary key, n int, v text); alter table t alter v set storage external; insert into t values (1, 0, 'a'), (2, 0, 'b')",
+    live: [
+      "update t set v = repeat(md5(id::text), 50000); update t set n = 1",
+      "insert into t select 3, 0, repeat(E'\\t' || md5('x'), 70000)",
+    ],
+    late: "update t set v = v || 'z' where id = 2; update t set id = 4 where id = 3",
+  },
   "merges a transaction that is larger than any buffer": {
     setup:
       "create table t (id int primary key, v text); insert into t select n, repeat('x', 900) from generate_series(1, 30000) n",

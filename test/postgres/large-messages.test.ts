@@ -16,7 +16,7 @@ test("however the bytes are cut, pg gets them all in order, and a large message 
     const all = Buffer.concat(messages);
     const ends = cuts.map(([before, more]) => Math.max(0, Buffer.concat(messages.slice(0, before)).length + more));
     const got: Buffer[] = [];
-    const socket = new Socket().on("data", (bytes: Buffer) => got.push(bytes));
+    const socket = new Socket().on("data", (bytes: Buffer) => got.push(Buffer.from(bytes)));
     gatherLargeMessages(socket);
     [...ends, 500_000, all.length]
       .sort((a, b) => a - b)

@@ -1,12 +1,13 @@
 import type { Socket } from "node:net";
 import { divert } from "./client.js";
+import { release } from "./release.js";
 
 const HEADER = 5;
 const LARGE = 1 << 20;
 
 /**
  * `pg` doubles its buffer until a message fits, which takes up to three times the message's size. So a large one is gathered here
- * first, and `pg` reads it where it lies. The client must be idle.
+ * first, and `pg` reads it where it lies. It is good only until its listeners return. The client must be idle.
  */
 export function gatherLargeMessages(socket: Socket): void {
   const parse = divert(socket);
@@ -24,6 +25,7 @@ export function gatherLargeMessages(socket: Socket): void {
       const whole = large;
       large = undefined;
       parse(whole);
+      release(whole);
       return read(bytes.subarray(taken));
     }
     let at = remaining;
