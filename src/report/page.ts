@@ -27,7 +27,7 @@ const STYLE = new Markup(`
   small { font-weight: normal; opacity: 0.7; }
   table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
   th, td { padding: 0.2rem 0.5rem; border-bottom: 1px solid var(--faint); text-align: right; white-space: nowrap; }
-  th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal; overflow-wrap: anywhere; }
+  th:first-child, td:first-child { text-align: left; padding-left: 0; min-width: 5.5em; white-space: normal; overflow-wrap: anywhere; }
   .scroll { overflow-x: auto; }
   .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem 2rem; align-items: start; }
   .key { display: inline-block; width: 0.75em; height: 0.75em; margin-right: 0.45em; background: var(--colour); }
