@@ -39,8 +39,8 @@ const MOST_TRIES = 4;
  * Every merge goes through here: it does the work in one round trip, and checks the counts. `begin` is SQL to run first, unless
  * the caller's transaction is open already.
  *
- * Rows that trade a unique value cannot be updated one by one, in any order, and a publication or a partition can forbid an UPDATE. Then all is undone, and that table's rows are deleted
- * before any is inserted. If several tables need that, all get it.
+ * Rows that trade a unique value cannot be updated one by one, in any order, and a publication or a partition can forbid an
+ * UPDATE. Then all is undone, and that table's rows are deleted before any is inserted. If several tables need that, all get it.
  */
 export async function mergeTables(target: Connection, all: TableWork[], begin = ""): Promise<Outcome[]> {
   if (all.length === 0 && !begin) return [];
@@ -88,6 +88,11 @@ async function attempt(
   // It shares the caller's next round trip, which fails if this does.
   if (guarded) target.run(`release savepoint ${SAVEPOINT}`).catch(() => undefined);
   return outcomes;
+}
+
+/** The target would not take the work, and the connection can go on after a rollback. */
+export function isRejection(error: unknown): boolean {
+  return error instanceof ServerError || error instanceof Difference;
 }
 
 function findWrongCount(pair: TablePair, outcome: Outcome): Difference | undefined {

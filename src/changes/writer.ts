@@ -92,7 +92,7 @@ export class Writer {
   /** Resolves once nothing is being written. */
   async finish(): Promise<void> {
     await this.merging.catch(() => undefined);
-    this.to.spreader.rest();
+    this.to.spreader.close();
   }
 
   private get pass(): Pass | undefined {
@@ -102,7 +102,7 @@ export class Writer {
 
   private async stage(): Promise<void> {
     const { stager, to } = this;
-    to.spreader.rest();
+    to.spreader.close();
     const portion = stager.portion();
     const { rows, end } = portion;
     await Promise.all([end && this.feed.confirm(), rows.length > 0 && !this.begun && to.reviewReaders()]);

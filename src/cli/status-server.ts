@@ -4,7 +4,6 @@ import { type AddressInfo, isIP } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError, asFailure, ConnectionLost, type Failure, UsageError } from "../errors.js";
 import type { Invocation, Migration } from "../migration/migration.js";
-import { ProgressReader } from "../migration/opening/monitor.js";
 import { migrationName } from "../plan/plan.js";
 import { formatDuration } from "../plan/quantities.js";
 import { passes } from "../postgres/connect/retry.js";
@@ -46,12 +45,9 @@ class Watcher {
     const { plan, signal, emit } = this.invocation;
     // A lost server has to show on the page, so it is not waited for down there.
     const invocation = { ...this.invocation, plan: { ...plan, wait: { ...plan.wait, reconnect: 0 } } };
-    const readers = new WeakMap<Migration, ProgressReader>();
     const look = async (migration: Migration): Promise<"none" | undefined> => {
-      const reader = readers.get(migration) ?? new ProgressReader(migration);
-      readers.set(migration, reader);
       const began = performance.now();
-      const now = await status(migration, reader);
+      const now = await status(migration);
       if (this.failure) emit({ type: "note", code: "reconnected", message: "The page is up to date again." });
       [this.name, this.failure] = [migration.scope.name, undefined];
       this.look = { now, at: new Date().toJSON(), id: migration.stored?.id };

@@ -1,8 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
 import { Interruption, Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
-import type { Migration } from "../migration/migration.js";
-import { ProgressReader } from "../migration/opening/monitor.js";
 import { counted } from "../plan/quantities.js";
 import { observe } from "../workflows/observe.js";
 import { status } from "../workflows/status.js";
@@ -30,7 +28,6 @@ export function addStatus(terminal: Terminal): void {
     )
     .action(async ({ watch = false, check = false, serve }: { watch?: boolean; check?: boolean; serve?: number }) => {
       if (serve !== undefined) return serveStatus(terminal, serve);
-      const readers = new WeakMap<Migration, ProgressReader>();
       const redraws = watch && process.stdout.isTTY && !terminal.options.json;
       // What is on the screen no longer holds once a server is lost.
       const emit: Emit = (event) => {
@@ -38,9 +35,7 @@ export function addStatus(terminal: Terminal): void {
         terminal.emit(event);
       };
       const shown = observe({ ...terminal.invocation([]), emit }, async (migration) => {
-        const reader = readers.get(migration) ?? new ProgressReader(migration);
-        readers.set(migration, reader);
-        const now = await status(migration, reader);
+        const now = await status(migration);
         terminal.metrics?.({ type: "progress", ...now.progress });
         const text = describeStatus(now, terminal, {
           // The cursor needs a row, and the command's own line another.

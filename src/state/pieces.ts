@@ -23,7 +23,7 @@ export function recordPieces(pieces: Piece[]): string {
   return rows.length > 0 ? `insert into rcdml_staging.pieces values ${rows.join(", ")}` : "";
 }
 
-/** SQL for a commit that covers all that comes before this position, or with `table` all that is within that piece. */
+/** SQL for a commit that covers all that comes before this position, or with a `relation` all that is within that piece. */
 export function forgetPieces({ lsn, count = 0, relation }: Pick<Piece, "lsn"> & Partial<Piece>): string {
   return `delete from rcdml_staging.pieces where (lsn, count) <= (${lsnLiteral(lsn)}, ${count}) ${relation ? `and relation = ${relation}` : ""}`;
 }

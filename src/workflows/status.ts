@@ -6,7 +6,7 @@ import { type Company, readCompany } from "../features/traffic/sessions.js";
 import { describeDisorder } from "../lifecycle/refusals.js";
 import { DIFFERS, findObstacles } from "../migration/check.js";
 import type { Migration } from "../migration/migration.js";
-import type { ProgressReader } from "../migration/opening/monitor.js";
+import { ProgressReader } from "../migration/opening/monitor.js";
 import { findReplacedServer } from "../migration/opening/replaced-servers.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { type Blocked, readBlocked } from "../postgres/locks/activity.js";
@@ -44,8 +44,15 @@ export interface Status extends Summary {
   warnings: Finding[];
 }
 
+/** Rates come from one look and the next, on the same connections. */
+const readers = new WeakMap<Migration, ProgressReader>();
+
 /** Changes nothing, and waits for no runner. */
-export async function status(migration: Migration, reader: ProgressReader): Promise<Status> {
+export async function status(
+  migration: Migration,
+  reader = readers.get(migration) ?? new ProgressReader(migration),
+): Promise<Status> {
+  readers.set(migration, reader);
   const { facts } = migration;
   const now = await readStatus(migration, reader);
   if (now.blockers.length === 0) return now;

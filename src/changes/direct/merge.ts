@@ -1,13 +1,12 @@
 import { countAhead, cutIntoBatches } from "../../apply/batches.js";
-import { mergeTables, type Outcome, totals } from "../../apply/driver.js";
+import { isRejection, mergeTables, type Outcome, totals } from "../../apply/driver.js";
 import { ROWS_PER_PROBE } from "../../apply/finding.js";
 import { BEGIN_MERGE } from "../../apply/pass.js";
 import { hasCopiedShape, type Pending } from "../../apply/survey.js";
-import { Difference } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { forgetPieces, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts, type TablePair } from "../../state/tables.js";
+import { workOf } from "../lanes/cutter.js";
 import { slotLedger } from "../lanes/slot-ledger.js";
 import type { Batch, Ledger, Place, Spreader } from "../lanes/spreader.js";
 import { RowCursor } from "../staged-rows.js";
@@ -75,7 +74,7 @@ export class DirectMerge {
     try {
       if (batch && (await this.attempt(batch, record))) return true;
     } catch (error) {
-      if (!(error instanceof ServerError || error instanceof Difference)) throw error;
+      if (!isRejection(error)) throw error;
     }
     if (this.written) await this.target.run("rollback");
     return false;
@@ -91,10 +90,10 @@ export class DirectMerge {
     const spread =
       !this.written && spreader.isWorthIt(batch, batch) ? await spreader.spread(batch, ledger, this.count) : undefined;
     if (spread) [this.lanes, this.hasPieces] = [spread.lanes, true];
-    else spreader.rest();
+    else spreader.close();
 
     const began = performance.now();
-    const work = spread?.rest.map(({ table, chains }) => table.work(chains)) ?? tables.map((table) => table.work());
+    const work = spread ? workOf(spread.rest) : tables.map((table) => table.work());
     const begin = this.written ? "" : BEGIN_MERGE;
     this.written = written;
     const outcomes = work.length > 0 ? await mergeTables(target, work, begin) : [];

@@ -1,4 +1,6 @@
 import { locksOf } from "../../apply/batches.js";
+import type { TableWork } from "../../apply/driver.js";
+import { suspending } from "../../apply/suspensions.js";
 import type { TablePair } from "../../state/tables.js";
 import type { Chain } from "../direct/history.js";
 import type { TableChanges } from "../direct/table-changes.js";
@@ -72,8 +74,12 @@ export class Cutter {
 }
 
 /** Switching a trigger or a constraint off locks its table, and perhaps others, against every other lane. */
-export function suspends({ suspensions }: TablePair): boolean {
-  return suspensions.some(({ loadOnly }) => !loadOnly);
+export function suspends(pair: TablePair): boolean {
+  return suspending(pair, "merge").before !== "";
+}
+
+export function workOf(shares: Pick<Share, "table" | "chains">[]): TableWork[] {
+  return shares.map(({ table, chains }) => table.work(chains));
 }
 
 function whole(table: TableChanges): Share {

@@ -1,10 +1,8 @@
 import { countAhead } from "../../apply/batches.js";
-import { mergeTables, totals } from "../../apply/driver.js";
+import { isRejection, mergeTables, totals } from "../../apply/driver.js";
 import { BEGIN_MERGE, type PassResult } from "../../apply/pass.js";
 import { dueChanges, hasCopiedShape, type Pending, surveyStaging } from "../../apply/survey.js";
-import { Difference } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
@@ -13,7 +11,7 @@ import { addToRowCounts, oidsOf, storedColumns, type TablePair } from "../../sta
 import { splitByTable } from "../direct/split.js";
 import { TableChanges } from "../direct/table-changes.js";
 import { COPY_HEADER, COPY_TRAILER, RowCursor } from "../staged-rows.js";
-import { suspends } from "./cutter.js";
+import { suspends, workOf } from "./cutter.js";
 import { type Ledger, MANY, type Spreader } from "./spreader.js";
 
 /** Of one batch. A change that is larger by itself is left where it is, and so is all that comes after it. */
@@ -74,19 +72,16 @@ export async function thinStaging(
       result.changes += changes - left;
       if (left > 0)
         await target.transaction(async () => {
-          const outcomes = await mergeTables(
-            target,
-            spread.rest.map(({ table, chains }) => table.work(chains)),
-          );
+          const outcomes = await mergeTables(target, workOf(spread.rest));
           await target.run(`${STAGING.enter(spread.rest)}; ${addToRowCounts(totals(outcomes))}`);
         }, BEGIN_MERGE);
       result.changes += left;
       after = pending.at(-1) as Pending;
     }
   } catch (error) {
-    if (!(error instanceof ServerError || error instanceof Difference)) throw error;
+    if (!isRejection(error)) throw error;
   } finally {
-    spreader.rest();
+    spreader.close();
   }
   return result;
 }

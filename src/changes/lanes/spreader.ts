@@ -1,13 +1,11 @@
-import { mergeTables, type Outcome, totals } from "../../apply/driver.js";
+import { isRejection, mergeTables, type Outcome, totals } from "../../apply/driver.js";
 import { MERGE_SETTINGS } from "../../apply/pass.js";
-import { Difference } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
-import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { addToRowCounts } from "../../state/tables.js";
 import type { TableChanges } from "../direct/table-changes.js";
 import { Allowance, type Brakes } from "./allowance.js";
-import { Cutter, type Share } from "./cutter.js";
+import { Cutter, type Share, workOf } from "./cutter.js";
 import { Lanes } from "./lanes.js";
 import { type Amount, Paces } from "./paces.js";
 
@@ -95,7 +93,7 @@ export class Spreader {
   }
 
   /** Gives the connections back. */
-  rest(): void {
+  close(): void {
     this.lanes.close();
   }
 
@@ -113,15 +111,14 @@ export class Spreader {
   ): Promise<Outcome[] | undefined> {
     const began = performance.now();
     try {
-      const work = shares.map(({ table, chains }) => table.work(chains));
-      const outcomes = await mergeTables(lane, work, `${BEGIN_PIECE}; ${ledger.before}`);
+      const outcomes = await mergeTables(lane, workOf(shares), `${BEGIN_PIECE}; ${ledger.before}`);
       await lane.run(`${ledger.enter(shares)}; ${addToRowCounts(totals(outcomes))}; commit`);
       const changes = shares.reduce((sum, share) => sum + share.changes, 0);
       this.timed(shares, began);
       this.allowance.merged((batch.bytes * changes) / batch.changes);
       return outcomes;
     } catch (error) {
-      if (!(error instanceof ServerError || error instanceof Difference)) throw error;
+      if (!isRejection(error)) throw error;
       await lane.run("rollback");
       return undefined;
     }

@@ -1,4 +1,3 @@
-import { ProgressReader } from "../../migration/opening/monitor.js";
 import type { Controls } from "../../state/controls.js";
 import * as aborting from "../../workflows/abort.js";
 import * as cleaning from "../../workflows/cleanup.js";
@@ -17,7 +16,7 @@ const OFFER =
 export async function status(session: Session): Promise<Done<standing.Status>> {
   const invocation = session.invocation([]);
   return {
-    result: await observe(invocation, (migration) => standing.status(migration, new ProgressReader(migration))),
+    result: await observe(invocation, (migration) => standing.status(migration)),
   };
 }
 
