@@ -1,5 +1,6 @@
 import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
+import { benchAdopt } from "./adopt.js";
 import { benchCatchUp, benchPlugins } from "./catch-up.js";
 import { benchCopy } from "./copy.js";
 import { benchDistance } from "./distance.js";
@@ -23,6 +24,7 @@ process.stdout.write(
 process.stdout.write(`Each figure is the median of ${values.runs} runs, with the least and the greatest.\n`);
 for (const bench of [
   benchCopy,
+  benchAdopt,
   benchDistance,
   benchCatchUp,
   benchWal,

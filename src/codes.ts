@@ -12,11 +12,11 @@ export const ACCEPTABLE = [
 export const CODES = [
   ...ACCEPTABLE,
   "backlog-grows", "bad-address", "bad-plan", "behind-rehearsal", "blockers", "busy", "cannot-connect",
-  "chore-failed", "collation", "command-output", "connection-limit", "connection-lost", "constraint", "copy-resumed",
+  "chore-failed", "collation", "command-output", "compared-whole", "connection-limit", "connection-lost", "constraint", "copy-resumed",
   "copying-again", "counts-off", "cron-jobs", "crossing", "cutover", "declined", "definition-left",
   "definitions-differ", "disk-full", "encoding", "event-trigger", "extension", "extension-rows", "extract",
   "failover", "file", "filter", "finishing", "foreign-table", "freeze-expired", "freeze-lifted", "frozen", "gave-way",
-  "guard", "history", "hook", "hook-failed", "hosts", "identity-given", "in-rehearsal", "internal", "interrupted",
+  "guard", "history", "hook", "hook-failed", "hosts", "identity-given", "in-rehearsal", "inherited", "internal", "interrupted",
   "lag-grows", "large-objects", "late-pools", "left-out", "lock-table", "long-snapshot", "long-transaction",
   "metrics", "name-taken", "new-snapshot", "no-database", "no-history", "no-key", "no-progress-shown", "no-rollback",
   "no-slot", "no-statistics", "no-switch", "not-streamed", "notification", "old-values", "one-side",
@@ -31,8 +31,8 @@ export const CODES = [
   "source-lost", "source-replaced", "spool-failed", "stalled", "standby", "standby-awaited", "streaming",
   "subscription", "suspended", "swapped", "switch-failed", "synchronous-wildcard", "table-misfit", "tablespace",
   "target-not-empty", "target-replaced", "target-written", "throttled", "throwaway", "time-zone", "timeout", "transform",
-  "transforms-changed", "two-plans", "unconfirmed", "unfinished", "unlogged", "unprepared", "unreachable",
-  "unreadable-change", "untried", "usage", "user-mappings", "verify-resumed", "version", "wal-level", "wal-unlimited",
+  "transforms-changed", "two-plans", "unconfirmed", "unfinished", "unfit-copy", "unlogged", "unprepared", "unreachable",
+  "unreadable-change", "untried", "upgraded", "usage", "user-mappings", "verify-resumed", "version", "wal-level", "wal-unlimited",
   "warmed", "workers", "would-stop", "writers", "wrong-server", "xml",
 ] as const;
 

@@ -1,15 +1,17 @@
-import { copyFileSync, cpSync, readFileSync } from "node:fs";
+import { chownSync, copyFileSync, cpSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { describe, expect } from "vitest";
+import { describe, expect, onTestFinished } from "vitest";
 import { parse } from "yaml";
+import { freePort, serverAccount, sharedFolder, type ThrowawayServer } from "../src/postgres/programs/throwaway.js";
 import { bank, Teller } from "./support/bank.js";
+import { loneSource } from "./support/copies.js";
 import { Database } from "./support/database.js";
-import { isInstalled } from "./support/installed.js";
+import { isInstalled, programsOf } from "./support/installed.js";
 import { expectSame, winners } from "./support/matches.js";
 import { type Move, useServers } from "./support/move.js";
 import { ALL } from "./support/sample.js";
 import { blocksOf, paste } from "./support/shell.js";
-import { cloneTest } from "./support/tools.js";
+import { cloneTest, pgDumpFor } from "./support/tools.js";
 
 function shellOf(move: Move, user?: string) {
   copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));
@@ -84,5 +86,29 @@ describe.runIf(isInstalled(13))("from 13 to 18", () => {
       ...fresh!,
     );
     await expectMigration(move, file, 6, "app");
+  });
+
+  cloneTest("those of the upgrade from a copy are one too", async () => {
+    const move = await loneSource(bank(), { version: 13 });
+    const [host, port, account] = [sharedFolder("rcdml-host-"), await freePort(), serverAccount()];
+    if (account) chownSync(host, account.uid, account.gid);
+    const url = (name = "app", user = "postgres") => `postgres://${user}@127.0.0.1:${port}/${name}`;
+    move.aimAt(new Database({ url } as ThrowawayServer, "app"));
+    const env = { SOURCE_URL: move.source.url(), TARGET_URL: url(), PG_DUMP: pgDumpFor(18), PORT: String(port) };
+    const onHost = (block: string) => paste(block, host, { ...env, OLD: programsOf(13), NEW: programsOf(18) }, account);
+    onTestFinished(async () => {
+      await onHost('for data in old new; do "$NEW/pg_ctl" stop -D $data -m immediate || true; done');
+      rmSync(host, { recursive: true });
+    });
+    copyFileSync("runbooks/rcdml.yaml", join(move.folder, "rcdml.yaml"));
+
+    const teller = new Teller(move.source);
+    const steps = blocksOf(readFileSync("runbooks/upgrade-from-a-copy.md", "utf8"));
+    expect(steps).toHaveLength(8);
+    for (const { block, expected } of steps)
+      expect(await (block.startsWith("rcdml") ? paste(block, move.folder, env) : onHost(block))).toContain(expected);
+    await teller.expectServed(move);
+    await move.expectEqual();
+    expect(await move.target.major()).toBe(18);
   });
 });

@@ -1,5 +1,6 @@
 import { abort } from "../library/commands/operating.js";
 import type { Abort, AbortOptions } from "../library/types.js";
+import { formatSize } from "../plan/quantities.js";
 import type { Terminal } from "./terminal.js";
 
 export function addAbort(terminal: Terminal): void {
@@ -14,8 +15,20 @@ export function addAbort(terminal: Terminal): void {
     });
 }
 
-function describe({ aborted, targetReached, copyDropped, nothingCopied, targetUntouched }: Abort): string {
+function describe({
+  aborted,
+  targetReached,
+  copyDropped,
+  nothingCopied,
+  targetUntouched,
+  freedBytes,
+  adopted,
+}: Abort): string {
   if (!aborted) return "There is no migration to abort.";
+  if (freedBytes !== undefined)
+    return `Aborted. The source is as it was found, and no longer keeps ${formatSize(freedBytes)} of WAL.\nTo start again: rcdml reserve`;
+  if (adopted)
+    return "Aborted. The source is as it was found, and is taking writes.\nThe copy is left as it stands, and cannot be adopted again. To start again: rcdml reserve";
   if (targetUntouched)
     return "Aborted. The source is as it was found, and is taking writes.\nThe target has no state of that migration, and was left alone.";
   if (copyDropped)

@@ -6,6 +6,7 @@ import { LOG_FORMATS, logsOn } from "../report/log.js";
 import { serveMetrics } from "../report/metrics.js";
 import { rcdml, say } from "../words.js";
 import { addAbort } from "./abort.js";
+import { addAdopt, addReserve } from "./adopt.js";
 import { addBulkCopy } from "./bulk-copy.js";
 import { addCheck } from "./check.js";
 import { addCleanup } from "./cleanup.js";
@@ -38,6 +39,7 @@ import { addWorker } from "./worker.js";
 const COMMANDS = {
   "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addCutover, addStatus, addCleanup],
   "The steps of run, one at a time:": [addReplicate, addBulkCopy, addVerify, addDowntime, addMerge, addGoLive],
+  "To start from a copy that you make:": [addReserve, addAdopt],
   "While a copy runs:": [addControls, addWorker, addWait],
   "When something has gone wrong:": [addRepair, addAbort, addRollback],
   "Reports:": [addQueries, addDuplicates, addRundoc, addReport],

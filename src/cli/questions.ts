@@ -35,7 +35,7 @@ export class Questions implements Consent {
 
   private get databases(): string {
     const { source, target } = this.addresses;
-    return `  source: ${describeAddress(source)}\n  target: ${describeAddress(target)}`;
+    return `  source: ${describeAddress(source)}${target === source ? "" : `\n  target: ${describeAddress(target)}`}`;
   }
 
   private async ask(question: Text): Promise<void> {

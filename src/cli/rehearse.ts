@@ -20,6 +20,7 @@ export function addRehearse(terminal: Terminal): void {
     )
     .option("--scratch <database>", "use this empty database: a name on the target's server, or a URL")
     .option("--keep", "leave the scratch database, to test against")
+    .option("--adopt [command]", "reserve, and adopt a copy that this command makes, or that you make meanwhile")
     .option("--junit <file>", "write the outcome as a JUnit file")
     .option("--max-downtime <time>", "exit 5 if the pause would be longer", duration)
     .action(async ({ junit, ...flags }: RehearseOptions & { junit?: string }) => {
@@ -30,7 +31,10 @@ export function addRehearse(terminal: Terminal): void {
       try {
         const { result, failure } = await rehearse(terminal, flags);
         [pauseMs, error] = [result.pauseMs, failure];
-        terminal.print(result, paragraphs(describe(result, terminal.historyFile), !error && onward(result, terminal)));
+        terminal.print(
+          result,
+          paragraphs(describe(result, terminal.historyFile), !error && onward(result, terminal, !!flags.adopt)),
+        );
       } catch (thrown) {
         error = asFailure(thrown);
       }
@@ -62,7 +66,7 @@ function describe({ tables, rules, phaseMs, pauseMs, queries, kept, ...left }: R
   );
 }
 
-function onward({ queries }: Rehearsal, terminal: Terminal): string {
+function onward({ queries }: Rehearsal, terminal: Terminal, adopts: boolean): string {
   const alarms = queries?.alarms.length ?? 0;
-  return `${alarms > 0 ? `First look into the ${counted(alarms, "statement")} above.\n` : ""}${startingLines(terminal)}`;
+  return `${alarms > 0 ? `First look into the ${counted(alarms, "statement")} above.\n` : ""}${adopts ? terminal.next("rcdml reserve") : startingLines(terminal)}`;
 }

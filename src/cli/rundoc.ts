@@ -11,7 +11,8 @@ export function addRundoc(terminal: Terminal): void {
       "Print the steps to paste, with their earlier timings, as Markdown.",
       "rcdml rundoc > cutover.md",
     )
-    .action(() => {
+    .option("--adopt", "start from a copy that you make, with reserve and adopt")
+    .action(({ adopt = false }: { adopt?: boolean }) => {
       const { plan: planFile } = terminal.options;
       const { given } = terminal;
       const sides = ["source", "target"] as const;
@@ -45,6 +46,7 @@ export function addRundoc(terminal: Terminal): void {
                 ? ("hosts" as const)
                 : ("none" as const),
         hooks: HOOKS.filter((hook) => plan.hooks[hook] !== undefined || filledKeys.has(`hooks.${hook}`)),
+        adopt,
         planFile,
         variables: [...needed, ...variables],
         route: source && target && { source: describeAddress(source), target: describeAddress(target) },

@@ -38,7 +38,7 @@ export function leftBehindLine({ leftBehind, leftBehindTables }: LeftBehind): st
 
 /** What the operator should know before typing the next command. */
 export function advice(
-  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack }: Summary,
+  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack, reserved }: Summary,
   terminal: Terminal,
 ): string[] {
   const isWaiting = (phase === "replicate" || phase === "bulk-copy") && !frozen && working.length === 0;
@@ -46,6 +46,9 @@ export function advice(
     !verified &&
       hasFinished({ phase }, "downtime") &&
       "Not verified: the rows of the two sides were not compared before the freeze.",
+    reserved &&
+      next === "rcdml adopt" &&
+      "Make the copy now: a base backup, a snapshot, a promoted standby or a restored dump. Then give it as the target.\nUntil it is adopted, WAL piles up on the source.",
     isWaiting &&
       `While no command runs, WAL piles up on the source. For a long wait: ${terminal.typed("rcdml run --follow")}`,
     phase === "go-live" &&

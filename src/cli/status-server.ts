@@ -81,7 +81,7 @@ class Watcher {
 }
 
 export async function serveStatus(terminal: Terminal, port: number): Promise<void> {
-  const watcher = new Watcher(terminal, terminal.invocation([]));
+  const watcher = new Watcher(terminal, terminal.invocation([], "optional"));
   let onNews = (): void => undefined;
   const firstNews = Promise.race([
     new Promise<void>((resolve) => (onNews = resolve)),

@@ -84,6 +84,11 @@ export function where(now: Status): string {
   const { phase, sealed, rolledBack, canRollBack, verified, rehearsal, working, progress } = now;
   const busy = busyAmong(working);
   const within = rehearsal ? "A rehearsal: " : "";
+  if (now.reserved)
+    return now.next === "rcdml reserve"
+      ? "reserve was cut short."
+      : "The source is reserved, and no copy of it is adopted yet.";
+  if (now.next === "rcdml adopt") return "adopt was cut short.";
   if (phase === "none" && (sealed || rolledBack)) return "The migration is over, and cleaned up.";
   if (phase === "none" && (busy || now.started))
     return `${within}Phase 1 of 5, replicate, ${busy ? "is running" : "was cut short"}.`;

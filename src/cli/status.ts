@@ -34,7 +34,7 @@ export function addStatus(terminal: Terminal): void {
         if (redraws && event.type === "warning") process.stdout.write(CLEAR);
         terminal.emit(event);
       };
-      const shown = observe({ ...terminal.invocation([]), emit }, async (migration) => {
+      const shown = observe({ ...terminal.invocation([], "optional"), emit }, async (migration) => {
         const now = await status(migration);
         terminal.metrics?.({ type: "progress", ...now.progress });
         const text = describeStatus(now, terminal, {

@@ -126,21 +126,24 @@ export class Terminal extends Session {
     return { ...super.voice, plan: this.options.plan };
   }
 
-  protected settings(needs?: PlanKey[]): { plan: Plan; setsJobs: boolean } {
+  protected settings(needs: PlanKey[] | undefined, mayLackTarget: boolean): { plan: Plan; setsJobs: boolean } {
     const { given } = this;
     const plan = this.readPlan({
       overridden: (["source", "target"] as const).filter((side) => given[side]),
       needs: needs && ["source", "target", "password", ...needs],
+      optional: mayLackTarget ? ["target"] : [],
     });
     const { jobs } = this.options;
     return { plan: jobs === undefined ? plan : { ...plan, jobs, namesJobs: true }, setsJobs: jobs !== undefined };
   }
 
   /** Flag beats environment beats plan. */
-  protected connectionString(side: Side, plan: Plan): string {
-    const text = this.given[side] || plan[side];
-    if (text) return text;
-    throw new UsageError(
+  protected connectionString(side: Side, plan: Plan): string | undefined {
+    return this.given[side] || plan[side];
+  }
+
+  protected lacking(side: Side): UsageError {
+    return new UsageError(
       "usage",
       `There is no ${side}. Give --${side} URL, set RCDML_${side.toUpperCase()}, or put ${side} in ${this.planFile} (rcdml init writes one).`,
     );

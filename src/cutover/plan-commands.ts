@@ -50,17 +50,18 @@ export function jobOf(command: string, { folder, wait }: Plan, to: Address, back
 
 /**
  * Waits for a command, passes on what it said, and returns its failure. One that is slow gets a warning, and a connection
- * to `shownAt` in its name, by which `status` knows of it.
+ * to `shownAt` in its name, by which `status` knows of it. Without that, it is expected to be slow.
  */
 export async function attend(
-  key: CommandKey,
+  key: CommandKey | "--adopt",
   command: Running,
   { plan, emit }: { plan: Plan; emit: Emit },
-  { shownAt, patience = plan.wait.writers }: { shownAt: Address; patience?: number },
+  { shownAt, patience = plan.wait.writers }: { shownAt?: Address; patience?: number } = {},
 ): Promise<Failure | undefined> {
-  const witness = new Server("source", shownAt, plan.wait.silence);
+  const witness = shownAt && new Server("source", shownAt, plan.wait.silence);
   const limit = plan.wait.commands;
   const timer = setTimeout(() => {
+    if (!witness) return;
     const until = limit === undefined ? "until it ends" : `for up to ${formatDuration(limit)} (wait.commands)`;
     const message =
       `${key} has not finished in ${formatDuration(patience)}. rcdml waits ${until}, or until a second Ctrl-C or SIGTERM.` +
@@ -72,7 +73,7 @@ export async function attend(
   const { end, said } = await command.outcome;
   running.delete(command);
   clearTimeout(timer);
-  witness.close();
+  witness?.close();
 
   const code = key === "switch.command" ? "switch-failed" : "hook-failed";
   const words = (problem: string): string => `${key} ${problem}${said ? `: ${said}` : "."}`;

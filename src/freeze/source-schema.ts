@@ -16,6 +16,9 @@ export const SEALED_AT =
 /** With a table's oid, the name of a sequence. If that exists and is unset, the guard notes in it the time of the table's next write. */
 export const WRITE_MARK = "rcdml.writes_";
 
+/** The function that `reserve` makes. */
+export const RESERVATION = "rcdml.reservation()";
+
 const SEQUENCES = "rcdml.deadline, rcdml.marker, rcdml.pause, rcdml.sealed, rcdml.sealed_freeze";
 
 /** All that rcdml keeps on the source, or what an earlier format lacks of it. It has no table: see `SourceNotes`. */
@@ -110,6 +113,7 @@ export async function dropSourceSchema(source: Connection): Promise<void> {
   );
   await source.run(`
     drop function rcdml.guard(), rcdml.seal(int8), rcdml.read_sequences(oid[]);
+    drop function if exists ${RESERVATION};
     drop sequence if exists ${[SEQUENCES, ...marks].join(", ")};
     comment on schema rcdml is null;
     do $$ begin if to_regclass('rcdml.migration') is null then drop schema rcdml; end if; end $$`);

@@ -34,7 +34,7 @@ export async function openMigration(plan: Plan, options: OpenOptions = {}): Prom
   const call = async (name: Call["name"], ...given: unknown[]): Promise<unknown> =>
     // Node warns on the console of a signal with many listeners, so each call has its own.
     inThread({ ...opened, name, given: toJson(given) }, { onEvent, signal: signal && AbortSignal.any([signal]) });
-  const names = (await call("open")) as (keyof Migration)[];
+  const names = (await call("open", "target" in Object(plan))) as (keyof Migration)[];
   return Object.fromEntries(names.map((name) => [name, call.bind(undefined, name)])) as unknown as Migration;
 }
 

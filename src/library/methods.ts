@@ -8,7 +8,18 @@ import type { Words } from "../words.js";
 import { GOALS } from "../workflows/wait.js";
 import { duplicates, DUPLICATES_SHOWN, queries, repair, verify } from "./commands/comparing.js";
 import { abort, cleanup, status, steer, wait, worker } from "./commands/operating.js";
-import { bulkCopy, cutover, downtime, goLive, merge, replicate, rollback, run } from "./commands/phases.js";
+import {
+  adopt,
+  bulkCopy,
+  cutover,
+  downtime,
+  goLive,
+  merge,
+  replicate,
+  reserve,
+  rollback,
+  run,
+} from "./commands/phases.js";
 import { check, prepare, rehearse } from "./commands/preparing.js";
 import type { Done, Session } from "./session.js";
 import type { Migration, MigrationEvent, Plan } from "./types.js";
@@ -54,11 +65,16 @@ const copyOptions = options({ redo: z.union([flag, tables]), reload: flag }).ref
 export const METHODS = {
   prepare: method([options({ dryRun: flag })], prepare),
   check: method([], check),
-  rehearse: method([options({ scratch: z.string(), keep: flag, maxDowntime: time })], rehearse),
+  rehearse: method(
+    [options({ scratch: z.string(), keep: flag, adopt: z.union([flag, z.string()]), maxDowntime: time })],
+    rehearse,
+  ),
   run: method([runOptions], run),
   cutover: method([options(FREEZING)], cutover),
   replicate: method([options({ follow: flag })], replicate),
   bulkCopy: method([copyOptions], bulkCopy),
+  reserve: method([], reserve),
+  adopt: method([], adopt),
   verify: method([options({ afresh: flag })], verify),
   queries: method([], queries),
   downtime: method([options(FREEZING)], downtime),

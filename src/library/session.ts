@@ -38,8 +38,13 @@ export abstract class Session {
   abstract readonly historyFile: string;
 
   /** A command that says which keys it `needs` does without the others' variables. */
-  protected abstract settings(needs?: PlanKey[]): Pick<Invocation, "plan" | "setsJobs">;
-  protected abstract connectionString(side: Side, plan: Plan): string;
+  protected abstract settings(
+    needs: PlanKey[] | undefined,
+    mayLackTarget: boolean,
+  ): Pick<Invocation, "plan" | "setsJobs">;
+  protected abstract connectionString(side: Side, plan: Plan): string | undefined;
+  /** Says how to give it. */
+  protected abstract lacking(side: Side): Failure;
   protected abstract consent(addresses: Record<Side, Address>): Consent;
 
   readonly emit: Emit = (event) => {
@@ -59,8 +64,9 @@ export abstract class Session {
     return { changed: this.changed ? kept : undefined };
   }
 
-  invocation(needs?: PlanKey[]): Invocation & Consent {
-    const { plan, setsJobs } = this.settings(needs);
+  /** Between `reserve` and `adopt` there need be no target. A command may then do without one, or never look at it. */
+  invocation(needs?: PlanKey[], target: "needed" | "optional" | "unused" = "needed"): Invocation & Consent {
+    const { plan, setsJobs } = this.settings(needs, target !== "needed");
     const resolve = (text: string, name: ServerName): Address => {
       const command = plan.password[name] ?? plan.password[sideOf(name)];
       return {
@@ -68,13 +74,21 @@ export abstract class Session {
         passwordCommand: command ? { command, folder: plan.folder } : undefined,
       };
     };
-    const address = (side: Side): Address => resolve(this.connectionString(side, plan), side);
-    const addresses = { source: address("source"), target: address("target") };
+    const [from, to] = [
+      this.connectionString("source", plan),
+      target !== "unused" && this.connectionString("target", plan),
+    ];
+    if (!from) throw this.lacking("source");
+    const lacksTarget = to ? undefined : this.lacking("target");
+    if (lacksTarget && target === "needed") throw lacksTarget;
+    const source = resolve(from, "source");
+    const addresses = { source, target: to ? resolve(to, "target") : source };
     const { confirm, requireAnswerable, offer } = this.consent(addresses);
     return {
       plan,
       setsJobs,
       addresses,
+      lacksTarget,
       standby: plan.standby === undefined ? undefined : resolve(plan.standby, "standby"),
       emit: this.emit,
       signal: this.signal,
@@ -86,8 +100,8 @@ export abstract class Session {
   }
 
   /** For a command that moves the migration on: its steps are recorded and announced. */
-  recorded(kind: Recording["kind"] = "run", needs?: PlanKey[]): Invocation {
-    const invocation = this.invocation(needs);
+  recorded(kind: Recording["kind"] = "run", needs?: PlanKey[], target?: "unused"): Invocation {
+    const invocation = this.invocation(needs, target);
     const name = migrationName(invocation.plan, invocation.addresses.source.dbname);
     this.instruments = new Instruments(invocation.plan, { kind, name, file: this.historyFile }, this.emit);
     return { ...invocation, emit: this.instruments.emit };

@@ -53,9 +53,12 @@ class CallSession extends Session {
     return { plan: planFromJson(this.call.plan, this.call.folder) };
   }
 
-  protected connectionString(side: Side, plan: Plan): string {
-    if (plan[side]) return plan[side];
-    throw new UsageError("usage", `There is no ${side}. Give its connection string in the plan, as ${side}.`);
+  protected connectionString(side: Side, plan: Plan): string | undefined {
+    return plan[side];
+  }
+
+  protected lacking(side: Side): UsageError {
+    return new UsageError("usage", `There is no ${side}. Give its connection string in the plan, as ${side}.`);
   }
 
   protected consent(): Consent {
@@ -69,7 +72,8 @@ class CallSession extends Session {
   private async perform(): Promise<Done<object>> {
     const { name, given } = this.call;
     if (name !== "open") return METHODS[name](this, name, JSON.parse(given) as unknown[]);
-    this.invocation();
+    // A target that is given as undefined is a variable that was not set.
+    this.invocation(undefined, given === "[true]" ? "needed" : "optional");
     return { result: Object.keys(METHODS) };
   }
 

@@ -12,7 +12,8 @@ export type Patterns = string | readonly string[];
 export interface Plan {
   /** Undefined is admitted for the sake of `process.env`, and is refused when the migration is opened. */
   source: string | undefined;
-  target: string | undefined;
+  /** It can be left out for `reserve`, and for `status` and `abort` after that. */
+  target?: string | undefined;
   standby?: string;
   password?: { source?: string; target?: string; standby?: string };
   name?: string;
@@ -70,13 +71,20 @@ export interface OpenOptions {
 export interface Migration {
   prepare(options?: { dryRun?: boolean }): Promise<Preparation>;
   check(): Promise<Check>;
-  rehearse(options?: { scratch?: string; keep?: boolean; maxDowntime?: Time }): Promise<Rehearsal>;
+  rehearse(options?: {
+    scratch?: string;
+    keep?: boolean;
+    adopt?: boolean | string;
+    maxDowntime?: Time;
+  }): Promise<Rehearsal>;
   run(options?: RunOptions & { follow?: false }): Promise<Summary>;
   run(options: RunOptions): Promise<Summary | Following>;
   cutover(options?: CutoverOptions): Promise<Summary>;
   replicate(options?: { follow?: false }): Promise<Summary>;
   replicate(options: FollowOptions): Promise<Summary | Following>;
   bulkCopy(options?: BulkCopyOptions): Promise<Summary>;
+  reserve(): Promise<Summary>;
+  adopt(): Promise<Summary>;
   verify(options?: { afresh?: boolean }): Promise<Verification>;
   queries(): Promise<Queries & { ok: boolean }>;
   downtime(options?: CutoverOptions): Promise<Summary>;
@@ -137,7 +145,7 @@ interface LeftBehind {
 }
 
 interface Moved extends LeftBehind {
-  tables: { name: string; bulk: number; staged: number; overlap: number; rows: number }[];
+  tables: { name: string; bulk: number; staged: number; overlap: number; rows: number; estimated?: true }[];
   rules: { from: string; to: string; rowsIn: number; rowsOut: number; duplicates: number }[];
   phaseMs: Partial<Record<Part, number>>;
 }
@@ -146,6 +154,7 @@ export interface Summary extends Moved {
   /** The last one finished. */
   phase: Phase | "none";
   started: boolean;
+  reserved: boolean;
   verified: boolean;
   frozen: boolean;
   frozenUntil: string | null;
@@ -273,6 +282,8 @@ export interface Abort {
   copyDropped?: true;
   nothingCopied?: true;
   targetUntouched?: true;
+  freedBytes?: number;
+  adopted?: true;
 }
 
 export interface Cleanup {

@@ -43,14 +43,23 @@ export interface Facts extends Way {
   /** Since the migration last saw it, the source's server has been restarted or replaced. */
   restarted: boolean;
   hasRollback: boolean;
+  /** How far `reserve` has got, until a copy is adopted. */
+  reserved?: "begun" | "done" | undefined;
   back: Way | undefined;
 }
 
 /** A `runner` also mends a seal that a crash has cut in two. */
-export async function readBothServers(sides: Sides, { runner = false, isRollback = false }): Promise<Reading> {
+export async function readBothServers(
+  sides: Sides,
+  { runner, isRollback, scratch }: { runner: boolean; isRollback?: boolean; scratch?: string },
+): Promise<Reading> {
   const { source, target } = sides;
-  const [first, found] = await Promise.all([readRecord(target), readSourceNotes(source)]);
-  const isForeign = found?.scratch !== undefined && found.id !== first?.id;
+  const [first, found] = await Promise.all([
+    target === source ? undefined : readRecord(target),
+    readSourceNotes(source),
+  ]);
+  const isForeign =
+    found?.scratch !== undefined && found.id !== first?.id && !(found.reserved && found.scratch === scratch);
   const [notes, rehearsal] = isForeign ? [undefined, found] : [found, undefined];
   const freeze = notes && (await timed(() => (runner ? readFreeze : peekFreeze)(source)));
   const isSealed = typeof freeze?.sealedAt === "number";
@@ -84,11 +93,12 @@ export function clockOf({ now, readAt }: TimedFreeze): number {
  * tells when a freeze expires, and the seal fails if the freeze has ended in any other way.
  */
 export function factsOf(reading: Stored & Pick<Reading, "back">, plan: Plan, sourceStarted: string): Facts {
-  const { record, back } = reading;
+  const { record, notes, back } = reading;
   return {
     ...wayOf(reading, plan),
     restarted: (record?.sourceLife?.started ?? sourceStarted) !== sourceStarted,
     hasRollback: record?.hasRollback === true,
+    reserved: notes?.reserved && (notes.reserved.position ? "done" : "begun"),
     back: back && wayOf(back, plan),
   };
 }

@@ -14,6 +14,20 @@ const AFTER: Record<string, Phase> = {
 
 export function tooEarly(stage: Stage, verb: string, awaited = AFTER[verb] ?? "bulk-copy"): Failure {
   const isSealed = stage.is === "sealed";
+  if (stage.is === "reserved" && stage.done)
+    return refusal(
+      "out-of-order",
+      "The source is reserved, and no copy of it has been adopted yet.",
+      say`Make the copy, give it as the target, and run: ${rcdml("adopt")}\nTo give up instead: ${lastResort("abort")}`,
+    );
+  if (stage.is === "reserved" || verb === "adopt")
+    return refusal(
+      "out-of-order",
+      stage.is === "reserved"
+        ? "reserve has not finished."
+        : "The source is not reserved, so it has not kept its changes for any copy.",
+      say`Run ${rcdml("reserve")}, and make the copy after that.`,
+    );
   if (verb === "rollback")
     return refusal(
       "out-of-order",
@@ -90,6 +104,14 @@ export function tooLate(stage: Stage, verb: string): Refusal {
     "out-of-order",
     say`It is too late to abort: the ${SOURCE} is sealed, and the ${TARGET} may have taken writes.`,
     say`Finish with ${rcdml("go-live")}. After that, if the plan had rollback: true, rcdml rollback returns to the ${SOURCE}.`,
+  );
+}
+
+export function alreadyMoving(): Refusal {
+  return refusal(
+    "other-migration",
+    "The source is in a migration already, which has its target.",
+    say`See where that stands with: ${rcdml("status")}\nTo start again from another copy, first give it up with: ${lastResort("abort")}`,
   );
 }
 

@@ -1,5 +1,5 @@
 import type { Failure } from "../errors.js";
-import { alreadyLive, outOfOrder, tooEarly, tooLate, unfinishedRollback } from "./refusals.js";
+import { alreadyLive, alreadyMoving, outOfOrder, tooEarly, tooLate, unfinishedRollback } from "./refusals.js";
 import type { Stage } from "./stage.js";
 
 /** A command, or the part of one that asks. `redo` is `bulk-copy` with `--redo` or `--reload`; `look` is what any command needs. */
@@ -14,6 +14,7 @@ const early: Rule = (stage, verb) => tooEarly(stage, verb);
 const late: Rule = tooLate;
 const live: Rule = alreadyLive;
 const back: Rule = unfinishedRollback;
+const taken: Rule = alreadyMoving;
 const odd: Rule = (stage) => outOfOrder(stage);
 
 /** Only where the source has lost the migration is there a copy for `repair` to go on with. */
@@ -38,26 +39,32 @@ type Row = { [Column in keyof typeof STAGES as Exclude<Column, keyof unknown[]>]
 
 // prettier-ignore
 const STAGES =
-             ["absent", "starting", "copying", "syncing", "frozen", "sealed", "live", "returning", "returned", "ending", "over", "broken"] as const;
+             ["absent", "reserved", "starting", "copying", "syncing", "frozen", "sealed", "live", "returning", "returned", "ending", "over", "broken"] as const;
 // prettier-ignore
 const RULES = {
-  "look":      [run,    run,        run,       run,       run,      run,      run,    run,         run,        run,      odd,    seen],
-  "replicate": [run,    run,        done,      done,      done,     done,     done,   done,        done,       odd,      odd,    odd],
-  "bulk-copy": [early,  early,      run,       done,      done,     done,     done,   done,        done,       odd,      odd,    odd],
-  "redo":      [early,  early,      run,       run,       run,      late,     late,   late,        late,       odd,      odd,    odd],
-  "repair":    [early,  early,      run,       run,       run,      late,     late,   late,        late,       odd,      odd,    lost],
-  "verify":    [early,  early,      early,     run,       run,      run,      run,    run,         run,        odd,      odd,    odd],
-  "downtime":  [early,  early,      early,     run,       run,      done,     done,   done,        done,       odd,      odd,    odd],
-  "merge":     [early,  early,      early,     run,       run,      done,     done,   done,        done,       odd,      odd,    odd],
-  "go-live":   [early,  early,      early,     early,     merged,   run,      run,    back,        back,       odd,      odd,    odd],
-  "rollback":  [early,  early,      early,     early,     early,    early,    ready,  run,         run,        odd,      odd,    odd],
-  "abort":     [run,    run,        run,       run,       run,      late,     live,   back,        back,       giveUp,   late,   giveUp],
-  "cleanup":   [run,    early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
-  "unseal":    [run,    early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
+  "look":      [run,    run,        run,        run,       run,       run,      run,      run,    run,         run,        run,      odd,    seen],
+  "reserve":   [run,    run,        taken,      taken,     taken,     taken,    taken,    taken,  taken,       taken,      odd,      odd,    taken],
+  "adopt":     [early,  reserved,   done,       done,      done,      done,     done,     done,   done,        done,       odd,      odd,    odd],
+  "replicate": [run,    early,      run,        done,      done,      done,     done,     done,   done,        done,       odd,      odd,    odd],
+  "bulk-copy": [early,  early,      early,      run,       done,      done,     done,     done,   done,        done,       odd,      odd,    odd],
+  "redo":      [early,  early,      early,      run,       run,       run,      late,     late,   late,        late,       odd,      odd,    odd],
+  "repair":    [early,  early,      early,      run,       run,       run,      late,     late,   late,        late,       odd,      odd,    lost],
+  "verify":    [early,  early,      early,      early,     run,       run,      run,      run,    run,         run,        odd,      odd,    odd],
+  "downtime":  [early,  early,      early,      early,     run,       run,      done,     done,   done,        done,       odd,      odd,    odd],
+  "merge":     [early,  early,      early,      early,     run,       run,      done,     done,   done,        done,       odd,      odd,    odd],
+  "go-live":   [early,  early,      early,      early,     early,     merged,   run,      run,    back,        back,       odd,      odd,    odd],
+  "rollback":  [early,  early,      early,      early,     early,     early,    early,    ready,  run,         run,        odd,      odd,    odd],
+  "abort":     [run,    run,        run,        run,       run,       run,      late,     live,   back,        back,       giveUp,   late,   giveUp],
+  "cleanup":   [run,    early,      early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
+  "unseal":    [run,    early,      early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
 } as const satisfies Record<string, Row>;
 
 function merged(stage: Stage, verb: string): Outcome {
   return stage.is === "frozen" && stage.due === "go-live" ? "run" : early(stage, verb);
+}
+
+function reserved(stage: Stage, verb: string): Outcome {
+  return stage.is === "reserved" && stage.done ? "run" : early(stage, verb);
 }
 
 function ready(stage: Stage, verb: string): Outcome {
@@ -88,6 +95,8 @@ export function nextIn(stage: Stage): { verb: Verb; command: string } | undefine
   switch (stage.is) {
     case "absent":
       return stage.rolledBack ? undefined : next("replicate");
+    case "reserved":
+      return next(stage.done ? "adopt" : "reserve");
     case "starting":
       return next("replicate");
     case "copying":

@@ -4,6 +4,8 @@ import type { Facts, Way } from "./facts.js";
 export type Stage =
   /** None has begun; or one was rolled back, and only the target's seal is left of it. */
   | { is: "absent"; rolledBack: boolean }
+  /** The source keeps its changes for a copy that is still to be adopted. */
+  | { is: "reserved"; done: boolean }
   | { is: "starting" }
   | { is: "copying" }
   /** The copy is done, and the source takes writes. `expired`: the last freeze came to nothing. */
@@ -54,11 +56,12 @@ export function stageOf(facts: Facts): Stage {
   };
 }
 
-function withoutState({ guard, ending, back }: Facts): Stage {
+function withoutState({ guard, ending, reserved, back }: Facts): Stage {
   const rolledBack = hasSealed(back);
   if (guard === "none") return { is: "absent", rolledBack };
   if (guard === "sealed") return { is: "over", cleaned: ending };
   if (guard === "unsealed") return { is: "ending", by: "cleanup" };
+  if (reserved) return ending ? { is: "ending", by: "abort" } : { is: "reserved", done: reserved === "done" };
   return { is: "broken", why: rolledBack ? "successor" : "stranger" };
 }
 

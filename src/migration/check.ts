@@ -5,7 +5,7 @@ import { isAcceptable } from "../codes.js";
 import { refusal } from "../errors.js";
 import { readSlot } from "../postgres/wal/slots.js";
 import { beginDiskEstimate, checkWalLimit, type DiskEstimate } from "../preflight/disk.js";
-import { preflight } from "../preflight/preflight.js";
+import { preflight, type Progress } from "../preflight/preflight.js";
 import { afterSchemaFile } from "../preflight/schema-file.js";
 import { type SchemaOnTrial, trySchema } from "../preflight/schema-trial.js";
 import { blocker, blockersOf, type Finding, those, warning } from "../report/finding.js";
@@ -15,6 +15,7 @@ import { rcdml, say, SOURCE, TARGET } from "../words.js";
 import { findChangesOnTrial } from "./compatibility.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./opening/replaced-servers.js";
+import { findReservationFaults } from "./opening/reserved.js";
 import { findAwaitingRepair } from "./syncing/awaiting-repair.js";
 
 const FOLLOWS = "The next command that copies or merges will follow that.";
@@ -28,23 +29,28 @@ export const DIFFERS = warning(
 /** Unless this host `cutsOver`, the switch may well be meant for another. */
 export async function check(migration: Migration, { cutsOver = true } = {}): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
-  const { features, plan, scope, stored } = migration;
-  const progress = stored?.planned
-    ? "copying"
-    : stored
-      ? "started"
-      : migration.reading.rehearsal
-        ? "rehearsing"
-        : "nothing";
-  const findings = [
-    ...(await findObstacles(migration)),
+  const { features, plan, scope } = migration;
+  const findings = await findObstacles(migration);
+  if (migration.stage.is === "reserved") {
+    // Nothing else can be said of a target that is no copy.
+    if (findings.length === 0) findings.push(...(await features.adoption.findObstacles(migration)));
+    if (findings.length > 0) return findings;
+  }
+  findings.push(
     ...(await preflight(migration, plan, scope, {
-      progress,
+      progress: progressOf(migration),
       tryTransforms: (trial) => features.transforms.try(migration, trial),
     })),
-  ];
+  );
   for (const feature of features.all) findings.push(...((await feature.check?.(migration, { cutsOver })) ?? []));
   return findings;
+}
+
+function progressOf(migration: Migration): Progress {
+  const { stored, reading } = migration;
+  if (stored?.planned) return "copying";
+  if (migration.isAdopting) return "adopting";
+  return stored ? "started" : reading.rehearsal ? "rehearsing" : "nothing";
 }
 
 /** The command `check` also tries the schema, once nothing else is in the way. A move makes it for good a moment later. And it sizes the disks. */
@@ -53,11 +59,16 @@ export async function checkThoroughly(
 ): Promise<{ findings: Finding[]; disk: DiskEstimate | null }> {
   const { source, servers, scope, plan } = migration;
   const supported = servers.source.version >= 13_00_00 && !migration.hasFinished("go-live");
-  const estimate = supported ? await beginDiskEstimate(source) : undefined;
+  const estimate = supported && !migration.isAdopting ? await beginDiskEstimate(source) : undefined;
   const findings = await check(migration);
   const { schema } = scope.selection;
   const look = (trial: SchemaOnTrial): Promise<Finding[]> => findChangesOnTrial(migration, trial);
-  if (supported && !migration.stored?.planned && blockersOf(findings).every(({ code }) => isAcceptable(code))) {
+  if (
+    supported &&
+    !migration.stored?.planned &&
+    !migration.isAdopting &&
+    blockersOf(findings).every(({ code }) => isAcceptable(code))
+  ) {
     if (schema === "clone") findings.push(...(await trySchema(migration, scope, look)));
     else if (typeof schema === "object" && !findings.some(({ code }) => code === "untried")) {
       const tried = await afterSchemaFile(servers.target, schema.file, "Its functions", (target) =>
@@ -73,6 +84,7 @@ export async function checkThoroughly(
 
 /** What has happened since the start and stands in the way: to a server, to the slot, or to the source's schema. */
 export async function findObstacles(migration: Migration): Promise<Finding[]> {
+  if (migration.stage.is === "reserved") return findReservationFaults(migration);
   const replaced = await findReplacedServer(migration);
   if (replaced?.level === "blocker" || !migration.hasFinished("replicate") || migration.hasFinished("go-live"))
     return those(replaced);

@@ -63,7 +63,10 @@ export class Compatibility implements Feature {
   async check(migration: Migration): Promise<Finding[]> {
     const { scope, stored, servers, target } = migration;
     if (Math.min(servers.source.version, servers.target.version) < 13_00_00) return [];
-    const isDefined = scope.selection.schema === "existing" || (stored?.planned && (await isSchemaMade(target)));
+    const isDefined =
+      scope.selection.schema === "existing" ||
+      migration.isAdopting ||
+      (stored?.planned && (await isSchemaMade(target)));
     const kinds = KINDS.filter(({ needs }) => needs !== "definitions" || isDefined);
     const findings = await look(migration, kinds);
     for (const { problem } of findings) this.told.add(render(problem));

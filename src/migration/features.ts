@@ -2,6 +2,8 @@ import type { DerivedTable } from "../apply/derived.js";
 import type { PassResult } from "../apply/pass.js";
 import type { Drift } from "../catalog/drift.js";
 import type { Chosen } from "../catalog/selection.js";
+import type { SourceCatalog } from "../catalog/source.js";
+import type { DefinitionTask } from "../copy/definitions/definitions.js";
 import type { RowStore } from "../copy/rows/row-store.js";
 import type { Participant } from "../cutover/participant.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -20,6 +22,7 @@ export interface Features {
   ddl: SchemaChanges;
   transforms: Transforms;
   extract: Extracts;
+  adoption: Adoption;
   rollback: {
     /** Before tables are copied again. */
     remove(migration: Migration): Promise<void>;
@@ -78,6 +81,27 @@ export interface Transforms {
   readRowCounts(target: Connection): Promise<TransformLine[]>;
   /** Before the state is removed. */
   remove(target: Connection, patience: number): Promise<void>;
+}
+
+/** What a copy is planned from. */
+export interface Planning {
+  snapshot: PositionedSnapshot;
+  catalog: SourceCatalog;
+  /** If the schema is cloned. */
+  dump?: { archive: Buffer; definitions: DefinitionTask[] };
+}
+
+export interface Adoption {
+  /** In preflight, while the source is reserved. */
+  findObstacles(migration: Migration): Promise<Finding[]>;
+  /** Just before the copy is planned: enters what the target has already. */
+  seed(migration: Migration, planning: Planning): Promise<void>;
+  /** After the rows that the target lacked are copied: brings those that it had up to date. */
+  level(migration: Migration): Promise<void>;
+  /** As the runner, before a merge: the target may have been upgraded. */
+  refit(migration: Migration): Promise<void>;
+  /** When `verify` has passed. */
+  count(migration: Migration): Promise<void>;
 }
 
 export interface Extracts {

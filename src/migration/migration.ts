@@ -3,7 +3,7 @@ import { leftOutBy, type Scope, scopeOf } from "../catalog/source.js";
 import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
 import type { Code } from "../codes.js";
-import { Refusal } from "../errors.js";
+import { type Failure, Refusal } from "../errors.js";
 import type { Count, Emit, Part, Step } from "../events.js";
 import { commitMarker } from "../freeze/freeze-state.js";
 import { type Facts, factsOf, readBothServers, type Reading } from "../lifecycle/facts.js";
@@ -48,6 +48,8 @@ export interface Command {
   standby?: Address | undefined;
   /** Only in a rehearsal: the name of its scratch database, which is then the target. */
   scratch?: string;
+  /** It has only the source, which stands in for the target too. This says why, for a migration that needs one. */
+  lacksTarget?: Failure | undefined;
   /** It works on the rollback, whose source is the operator's target. */
   isRollback?: boolean;
   /** It is `repair`, which goes on where the source and the target have parted. */
@@ -135,7 +137,12 @@ export class Migration implements Sides {
 
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
-    return this.stored ?? scopeOf(this.plan, this.servers.source.address.dbname);
+    const { name = "", reserved } = this.notes ?? {};
+    return (
+      this.stored ??
+      (reserved && { name, selection: reserved.selection }) ??
+      scopeOf(this.plan, this.servers.source.address.dbname)
+    );
   }
 
   /** The plan's. If it is silent, those that are in force. */
@@ -149,6 +156,11 @@ export class Migration implements Sides {
 
   get hasTransforms(): boolean {
     return this.transforms.length > 0 || (this.record.selection.transforms ?? []).length > 0;
+  }
+
+  /** The target is, or is to be, a copy of the operator's, and has not been brought up to date. */
+  get isAdopting(): boolean {
+    return this.stored ? this.stored.selection.adopted?.pending !== undefined : this.notes?.reserved !== undefined;
   }
 
   get isClone(): boolean {
@@ -210,7 +222,7 @@ export class Migration implements Sides {
 
   requireSameSelection(): void {
     const { schema, tables, plugin, extract, timezone } = this.plan;
-    const { selection, planned } = this.record;
+    const [{ selection }, planned] = [this.scope, this.stored?.planned];
     const otherSchema =
       schema !== undefined &&
       (typeof schema === "object" ? typeof selection.schema !== "object" : schema !== selection.schema);
@@ -237,7 +249,7 @@ export class Migration implements Sides {
 
   async load({ runner = false } = {}): Promise<void> {
     const before = this.stored;
-    this.reading = await readBothServers(this, { runner, isRollback: this.command.isRollback });
+    this.reading = await readBothServers(this, { ...this.command, runner });
     const { stored } = this;
     if (copyOf(stored) !== copyOf(before)) this.paired = undefined;
     const settings = settingsFor(this.scope.selection, {

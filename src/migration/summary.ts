@@ -29,6 +29,8 @@ export interface Summary extends LeftBehind {
   frozenUntil: string | null;
   /** `replicate` has begun, and the state has not been removed since. */
   started: boolean;
+  /** `reserve` has begun, and no copy has been adopted yet. */
+  reserved: boolean;
   /** The last freeze ended without Go Live. */
   expired: boolean;
   /** Go Live is done, and a rollback is still possible. */
@@ -65,6 +67,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     targetFrozenUntil: canRollBack && facts.back?.guard === "frozen" ? deadlineOf(reading.back?.freeze) : null,
     switched: stored?.switched ?? false,
     started: stored !== undefined,
+    reserved: stage.is === "reserved",
     expired: stage.is === "syncing" && stage.expired,
     verified: stored !== undefined && ((isLapsed ? undefined : stored.downtime?.verified) ?? isVerified(stored)),
     frozen: sealed || facts.guard === "frozen",
@@ -72,6 +75,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     working: await readOthers(migration, canRollBack || rolledBack),
   };
   const due = nextIn(stage);
+  const isAdopting = stage.is === "copying" && migration.isAdopting;
   const isFollowed =
     stage.is === "live" && due?.verb === "merge" && standing.working.some(({ doing }) => doing === "syncing");
   const [tables, left] = await Promise.all([
@@ -81,7 +85,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
   return {
     ...standing,
     ...left,
-    next: busyAmong(standing.working) || isFollowed ? null : (due?.command ?? null),
+    next: busyAmong(standing.working) || isFollowed ? null : isAdopting ? "rcdml adopt" : (due?.command ?? null),
     tables,
     rules: stored?.selection.transforms?.length
       ? await migration.features.transforms.readRowCounts(migration.target)

@@ -39,6 +39,7 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
     // A schema that is half made is planned again.
     if (followed && !(await isSchemaMade(migration.target))) request.redo ??= [];
     await copyRows(migration, request);
+    await migration.features.adoption.level(migration);
     // No constraint would hold for them.
     if (migration.record.awaitsRepair) await request.mend?.();
     requireNoneAwaitsRepair(migration);
@@ -49,11 +50,13 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   migration.step("bulk-copy.constraints");
   await addConstraints(migration);
   await finishDefinitions(migration);
-  await vacuumCopied(migration);
+  // What takes as long as the data is large is no part of an adoption.
+  const { adopted } = migration.record.selection;
+  if (!adopted?.pending) await vacuumCopied(migration);
   await openToBackups(migration, migration.record);
   migration.step("bulk-copy.large-objects");
   // They are brought over again before the freeze, so a reload can leave the source alone.
-  if (!migration.record.reloading) await copyLargeObjects(migration);
+  if (!migration.record.reloading && !adopted?.pending) await copyLargeObjects(migration);
   await keepSequencesClose(migration);
 
   migration.step("bulk-copy.record");
@@ -62,5 +65,6 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   migration.emit({ type: "copied", ...(await readCopied(migration.target)) });
   // What the copy does not follow is left for the next pass to find.
   const unseen = hasDump(migration.record.selection) ? {} : { catalogToken: null };
-  await migration.finish("bulk-copy", began, { reloading: false, ...unseen });
+  const selection = { ...migration.record.selection, adopted: adopted && { ...adopted, pending: undefined } };
+  await migration.finish("bulk-copy", began, { reloading: false, selection, ...unseen });
 }

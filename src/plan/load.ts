@@ -32,6 +32,8 @@ export interface LoadOptions {
   overridden?: string[];
   /** If given, only these keys need their `${NAME}`s. Any other key with one that is not set is left out. */
   needs?: PlanKey[];
+  /** These never need theirs. */
+  optional?: PlanKey[];
   /** For a reader that runs nothing: it hears of each `${NAME}` and its key, and a key with one that is not set is left out. */
   onVariable?: OnVariable;
 }
@@ -45,7 +47,7 @@ export function findPlanFile(): { file: string; ignored: string | undefined } {
 export function loadPlan(
   given: string | undefined,
   environment: NodeJS.ProcessEnv,
-  { overridden = [], needs, onVariable }: LoadOptions = {},
+  { overridden = [], needs, optional = [], onVariable }: LoadOptions = {},
 ): Plan {
   const file = given ?? findPlanFile().file;
   const text = given !== undefined || existsSync(file) ? readTextFile(file, LIMITS.bytes).replace(/\r\n?/g, "\n") : "";
@@ -64,7 +66,9 @@ export function loadPlan(
       `this is not valid YAML (${error.code.toLowerCase().replaceAll("_", " ")}). ${YAML_ADVICE[error.code] ?? "Check its indentation and quotes."}`,
     );
   if (isMap(document.contents)) overridden.forEach((key) => document.delete(key));
-  if (needs ?? onVariable) dropUnfillable(document, environment, { needs, onVariable });
+  const isNeeded = (key: string): boolean =>
+    !optional.some((each) => each === key) && (needs?.some((each) => each === key) ?? !onVariable);
+  dropUnfillable(document, environment, isNeeded, onVariable);
   fillScalars(document, environment, fail);
 
   const result = planSchema.safeParse(toData(document, fail));
@@ -141,16 +145,15 @@ function bracesAdvice(name: string): string {
 function dropUnfillable(
   document: Document,
   environment: NodeJS.ProcessEnv,
-  { needs = [], onVariable }: LoadOptions,
+  isNeeded: (key: string) => boolean,
+  onVariable: OnVariable | undefined,
 ): void {
   const isUnfillable = (node: unknown, path: readonly unknown[]): boolean => {
     const found = isScalar(node) ? [...String(node.value).matchAll(VARIABLE)] : [];
     const names = found.flatMap(([, escaped, name = ""]) => (escaped ? [] : [name]));
     const key = keyAt(path);
     names.forEach((name) => onVariable?.(name, key));
-    return (
-      !needs.some((needed) => needed === key.split(".")[0]) && names.some((name) => environment[name] === undefined)
-    );
+    return !isNeeded(key.split(".")[0] ?? "") && names.some((name) => environment[name] === undefined);
   };
   visit(document, {
     Pair: (_, pair, path) => {

@@ -30,7 +30,7 @@ export async function checkPgDump(source: Server): Promise<Finding[]> {
     !found && blocker("pg-dump", "pg_dump was not found, and schema: clone needs it.", fix),
     found &&
       found.major < needed &&
-      blocker("pg-dump", `${found.path} is pg_dump ${found.major}, which is too old for this source.`, fix),
+      blocker("pg-dump", `${found.path} is pg_dump ${found.major}, which is too old for this ${source.name}.`, fix),
   );
 }
 

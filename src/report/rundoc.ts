@@ -26,6 +26,8 @@ export interface RundocFacts {
   plan: Plan;
   switches: keyof typeof TRAFFIC;
   hooks: Hook[];
+  /** The target is a copy that the operator makes. */
+  adopt?: boolean;
   /** As the operator gave it, if it is not the default. */
   planFile: string | undefined;
   /** What must be set for the commands to find both databases, and for the plan. */
@@ -87,12 +89,36 @@ function cutoverTook(run: Run): string | undefined {
   return run.pauseMs === null ? undefined : `${formatDuration(time)} with a pause of ${formatDuration(run.pauseMs)}`;
 }
 
-function mainPath({ plan, switches, hooks }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
+function mainPath({ plan, switches, hooks, adopt }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
   const again = "If it stops, do what its last lines say and paste it again: what is finished is kept.";
   const giveUp = `The source is taking writes. ${again} To give up, see [Giving up](#giving-up).`;
   const milliseconds = (time: number | undefined): string | undefined =>
     time === undefined ? undefined : formatDuration(time);
-  return [
+  const adopting: Entry[] = [
+    {
+      title: "Reserve",
+      words: ["reserve"],
+      expect:
+        "`The source is reserved`. It needs no target. **Now make the copy**: a base backup, a snapshot, a promoted standby or a restored dump. Until step 3 the source keeps its WAL.",
+      timing: took("replicate"),
+      back: giveUp,
+    },
+    {
+      title: "Check the copy",
+      words: ["check"],
+      expect: "`Nothing stands in the way`. Read each warning.",
+      back: "Nothing was changed. Fix each blocker as it says, and paste it again.",
+    },
+    {
+      title: "Adopt",
+      words: ["adopt"],
+      expect:
+        "`The copy is adopted`. For a major upgrade, now stop the copy, run `pg_upgrade` on it, and start it again.",
+      timing: took("bulk-copy"),
+      back: giveUp,
+    },
+  ];
+  const copying: Entry[] = [
     {
       title: "Check",
       words: ["check"],
@@ -116,6 +142,9 @@ function mainPath({ plan, switches, hooks }: RundocFacts, inline: (...words: str
       timing: took("bulk-copy"),
       back: giveUp,
     },
+  ];
+  return [
+    ...(adopt ? adopting : copying),
     {
       title: "Verify",
       words: ["verify"],
@@ -206,12 +235,14 @@ export function rundoc(facts: RundocFacts): string {
     return [`### ${number ? `${number}. ` : ""}${title}`, `${fence}sh\n${line}\n${fence}`, notes.join("\n")];
   };
 
+  const way = facts.adopt ? ["--adopt"] : [];
   const steps = mainPath(facts, inline).map((entry, index) => section(entry, index + 1));
   return [
     "# Runbook",
     `${route ? `Moves ${code(route.source)} to ${code(route.target)}. ` : ""}Written on ${now.toISOString().slice(0, 10)}; times are in UTC.`,
     ...rehearsalWarnings(facts).map(
-      (warning) => `> **Warning.** ${warning} Run ${inline("rehearse")}, then ${inline("rundoc")} again.`,
+      (warning) =>
+        `> **Warning.** ${warning} Run ${inline("rehearse", ...way)}, then ${inline("rundoc", ...way)} again.`,
     ),
     `Paste the numbered blocks in order, in the folder in which this page was made. Any of them can be pasted again.` +
       (variables.length > 0 ? ` First set ${variables.map(code).join(", ")} in that shell.` : ""),
@@ -220,7 +251,7 @@ export function rundoc(facts: RundocFacts): string {
     "## The cutover",
     ...steps.slice(4).flat(),
     "## Afterwards",
-    "Check that the application reads and writes on the target. Make any publications, subscriptions and settings that step 1 warned about.",
+    "Check that the application reads and writes on the target. Make any publications, subscriptions and settings that the check warned about.",
     ...(plan.rollback ? section(rollbackEntry(facts)) : []),
     ...section(AFTERWARDS),
     "## In a second shell",

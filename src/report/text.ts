@@ -80,7 +80,10 @@ export function rowCountsTable(
   { tables, rules }: { tables: RowCounts[]; rules: TransformLine[] },
   most = process.stdout.isTTY ? ON_SCREEN : SHOWN,
 ): string {
-  return paragraphs(columns(rowCountsRows(tables, most)), rules.length > 0 && columns(transformRows(rules)));
+  const remark = tables.some(({ estimated }) => estimated)
+    ? "\nThe adopted rows are estimated, until verify has passed."
+    : "";
+  return paragraphs(columns(rowCountsRows(tables, most)) + remark, rules.length > 0 && columns(transformRows(rules)));
 }
 
 export function timesTable(times: Partial<Record<Part, number>>): string {

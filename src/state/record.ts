@@ -64,6 +64,34 @@ export interface Selection {
   tracked?: boolean;
   /** And that leaves out the event triggers of other roles, with their functions. Before format 3 it did not. */
   ownTriggersOnly?: true;
+  /** The target is a copy that the operator has made. */
+  adopted?: Adopted;
+}
+
+export interface Adopted {
+  builder: Builder;
+  /** The target's server, as it was when its indexes and statistics were last seen to. */
+  seen?: { identity: string; started: string };
+  /** Until Bulk Copy has brought it up to date. */
+  pending?: Pending | undefined;
+}
+
+/** What the target's indexes were built under: a version of PostgreSQL, and of each collation. */
+export interface Builder {
+  major: number;
+  collations: Record<string, string | null>;
+}
+
+export interface Pending {
+  /** The copy has every commit before the first of these positions, and none from the second on. */
+  after: string;
+  before: string;
+  /** How close the second is to where it stands. */
+  position: "likely" | "near" | "unknown";
+  /** The tables that have been written there. */
+  written: string[];
+  /** It is from a dump. */
+  isRestored: boolean;
 }
 
 /** The settings that the user's own functions may rely on. */
@@ -273,25 +301,27 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
     from ${table}`);
 }
 
-export async function createRecord(
-  target: Connection,
-  record: Pick<
-    MigrationRecord,
-    "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal" | "back"
-  >,
-): Promise<void> {
-  await target.transaction(async () => {
-    await target.run(withoutDefaults(CREATE_STATE));
-    // Any role can read it, and so a SwitchingPool can tell that it has been given this migration's target.
-    await target.run(`comment on schema rcdml_staging is ${literal(record.id)}`);
-    const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back } = record;
-    await target.run(
-      `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back)
+type NewRecord = Pick<
+  MigrationRecord,
+  "id" | "name" | "sourceIdentity" | "sourceAddress" | "selection" | "rehearsal" | "back"
+>;
+
+export function createRecord(target: Connection, record: NewRecord): Promise<void> {
+  return target.transaction(() => insertRecord(target, record));
+}
+
+/** In the caller's transaction. */
+export async function insertRecord(target: Connection, record: NewRecord): Promise<void> {
+  await target.run(withoutDefaults(CREATE_STATE));
+  // Any role can read it, and so a SwitchingPool can tell that it has been given this migration's target.
+  await target.run(`comment on schema rcdml_staging is ${literal(record.id)}`);
+  const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back } = record;
+  await target.run(
+    `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back)
        values ($1, $2, $3, $4, $5, $6, $7, $8)`,
-      [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back],
-    );
-    if (!back) await target.run(journalEntry("replicate"));
-  });
+    [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back],
+  );
+  if (!back) await target.run(journalEntry("replicate"));
 }
 
 /** `phaseMs` is added to what is stored, since `verify` can run beside another command. */

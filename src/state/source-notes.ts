@@ -2,6 +2,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { LOCK } from "../postgres/locks/advisory.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { requireOnlooker } from "./onlookers.js";
+import type { Selection } from "./record.js";
 import { FORMAT, requireKnownFormat } from "./schema.js";
 
 /** `pg_class.relreplident`, with the index's name for `i`. */
@@ -37,6 +38,17 @@ export interface SourceNotes {
   scratch?: string;
   /** The last command ended on one. */
   fullDisk?: FullDisk | undefined;
+  /** From `reserve` until a copy is adopted. */
+  reserved?: Reserved | undefined;
+}
+
+export interface Reserved {
+  selection: Selection;
+  /** Where the source was reached, and when its server had been started. */
+  address: string;
+  started: string;
+  /** Once `reserve` has finished: the slot has every change from here on. */
+  position?: string | undefined;
 }
 
 export interface FullDisk {
@@ -75,6 +87,10 @@ export async function isMovingAway(connection: Connection): Promise<boolean> {
   return found !== undefined && found.notes.backTo === undefined;
 }
 
+export async function isReserved(connection: Connection): Promise<boolean> {
+  return (await peekNotes(connection))?.notes.reserved !== undefined;
+}
+
 /** If it is a rollback's source: the identity of the database that this leads back to. Any role can tell. */
 export async function readBackTo(connection: Connection): Promise<string | undefined> {
   return (await peekNotes(connection))?.notes.backTo;
@@ -109,7 +125,7 @@ export function amendSourceNotes(
   }, `begin; select pg_advisory_xact_lock(${LOCK.notes})`);
 }
 
-/** Tells this database from any other, a restored or cloned copy of it included. */
+/** Tells this database from any other, but for a copy of its server's files. */
 export async function databaseIdentity(connection: Connection): Promise<string> {
   const allowed = await connection.value<boolean>("select has_function_privilege('pg_control_system()', 'execute')");
   const system = allowed ? "(select system_identifier from pg_control_system())" : "0";

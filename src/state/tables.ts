@@ -193,17 +193,23 @@ export async function forgetTables(target: Connection, oids: number[]): Promise<
   await Promise.all([target.run("delete from rcdml.tables where oid = any ($1)", [oids]), forgetRanges(target, oids)]);
 }
 
+/** In place of a snapshot's name: the rows came with an adopted copy, and their number is an estimate until `verify` has passed. */
+export const UNCOUNTED = "adopted";
+
 /** bulk + staged − overlap = rows. */
 export interface RowCounts {
   name: string;
+  estimated?: true;
   bulk: number;
   staged: number;
   overlap: number;
   rows: number;
 }
 
-export function readRowCounts(target: Connection): Promise<RowCounts[]> {
-  return target.rows<RowCounts>(`select name, bulk, staged, overlap, rows from rcdml.tables order by name collate "C"`);
+export async function readRowCounts(target: Connection): Promise<RowCounts[]> {
+  const counts = await target.rows<RowCounts>(`
+    select name, bulk, staged, overlap, rows, snapshot = '${UNCOUNTED}' as estimated from rcdml.tables order by name collate "C"`);
+  return counts.map(({ estimated, ...each }) => (estimated ? { ...each, estimated } : each));
 }
 
 export function addToRowCounts(entries: { oid: number; inserted: number; deleted: number }[]): string {

@@ -11,13 +11,16 @@ import { reopen } from "../migration/freeze.js";
 import type { Command, Invocation, Migration } from "../migration/migration.js";
 import { withSide } from "../migration/opening/connect.js";
 import { withMigration } from "../migration/opening/open.js";
+import { despiteAbsentCopy, isReservedServer } from "../migration/opening/reserved.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
+import { formatSize } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
+import { readSlot } from "../postgres/wal/slots.js";
 import { dismissWorkers, endTasks } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
-import { readSourceNotes, type SourceNotes } from "../state/source-notes.js";
+import { readSourceNotes, type Reserved, type SourceNotes } from "../state/source-notes.js";
 import { forgetTables } from "../state/tables.js";
 import { REPLAN } from "../state/tasks.js";
 import { say } from "../words.js";
@@ -32,6 +35,10 @@ export interface AbortResult {
   nothingCopied?: true;
   /** Only if the target knew nothing of the migration. It may be in use. */
   targetUntouched?: true;
+  /** Only if no copy had been adopted: the WAL that the source kept for one. */
+  freedBytes?: number;
+  /** Only if one had. */
+  adopted?: true;
 }
 
 const QUESTION = "Give up this migration? To move the database later, it will have to be copied again.";
@@ -39,8 +46,8 @@ const QUESTION = "Give up this migration? To move the database later, it will ha
 /** Gives up before Go Live, and leaves the source as it was found. What was copied stays on the target, unless it is to be dropped. */
 export async function abort(invocation: Invocation, dropsCopy: () => Promise<boolean>): Promise<AbortResult> {
   try {
-    return await withMigration(invocation, { exclusive: true, removing: true }, (migration) =>
-      abortBoth(migration, dropsCopy),
+    return await despiteAbsentCopy(invocation, (given) =>
+      withMigration(given, { exclusive: true, removing: true }, (migration) => abortBoth(migration, dropsCopy)),
     );
   } catch (error) {
     if (!(error instanceof Unreachable) || error.side !== "target") throw error;
@@ -63,7 +70,9 @@ export async function abort(invocation: Invocation, dropsCopy: () => Promise<boo
 
 async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>): Promise<AbortResult> {
   const { command, notes, stored } = migration;
+  if (command.lacksTarget && notes && !notes.reserved) throw command.lacksTarget;
   admits("abort", migration.stage);
+  if (notes?.reserved && !stored) return giveUpReservation(migration, notes, notes.reserved);
   if (stored?.selection.hosts) await command.confirm(`${QUESTION} ${BOTH_OPEN}`);
   if (notes) await restoreSource(command, migration.source, notes);
   // That PgBouncer or its file is out of reach is no reason to keep a slot, and the entry does no harm.
@@ -71,11 +80,17 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   await poolers.removeProbes().catch(() => undefined);
   poolers.close();
   if (!stored)
-    return { aborted: notes !== undefined, targetReached: true, ...(notes ? { targetUntouched: true } : {}) };
+    return {
+      aborted: notes !== undefined,
+      targetReached: !command.lacksTarget,
+      ...(notes ? { targetUntouched: true } : {}),
+    };
 
   await command.confirm(QUESTION);
   await removeRollback(migration);
-  const dropping = stored.planned && (await dropsCopy());
+  // An adopted copy is the operator's.
+  const { adopted } = stored.selection;
+  const dropping = stored.planned && !adopted && (await dropsCopy());
   if (dropping) await dropCopy(migration);
   if (stored.selection.hosts) {
     await openDatabase(migration.target);
@@ -87,8 +102,24 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
     aborted: true,
     targetReached: true,
     ...(dropping ? { copyDropped: true } : {}),
-    ...(stored.planned ? {} : { nothingCopied: true }),
+    ...(adopted ? { adopted: true } : stored.planned ? {} : { nothingCopied: true }),
   };
+}
+
+async function giveUpReservation(migration: Migration, notes: SourceNotes, reserved: Reserved): Promise<AbortResult> {
+  const { command, source, servers } = migration;
+  const freedBytes = (await readSlot(source, notes.name))?.retainedBytes ?? 0;
+  if (!isReservedServer(reserved, servers.source))
+    command.emit({
+      type: "warning",
+      code: "wrong-server",
+      message: `This source may be a copy. If it is, the database that was reserved, ${reserved.address}, goes on keeping its WAL: abort there too.`,
+    });
+  await command.confirm(
+    `Give up the reservation, and the ${formatSize(freedBytes)} of WAL that it keeps? No copy that was made until now can then be adopted.`,
+  );
+  await restoreSource(command, source, notes);
+  return { aborted: true, targetReached: !command.lacksTarget, freedBytes };
 }
 
 async function dropCopy(migration: Migration): Promise<void> {

@@ -1,9 +1,11 @@
+import { adoption } from "../features/adoption/adoption.js";
 import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
 import { Hooks } from "../features/hooks/hooks.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
+import { mendTables } from "../features/repair/mending.js";
 import { removeRollback, ROLLBACK } from "../features/rollback/preparation.js";
 import { takeStandbySnapshot } from "../features/standby/snapshot.js";
 import { STANDBYS } from "../features/standby/standby.js";
@@ -15,8 +17,10 @@ import type { Features } from "../migration/features.js";
 /** For one command. */
 export function allFeatures(): Features {
   const hooks = new Hooks();
+  const adopting = adoption(mendTables);
   return {
     all: [
+      adopting,
       new Compatibility(),
       READINESS,
       EXTRACTS,
@@ -31,6 +35,7 @@ export function allFeatures(): Features {
     ddl: SCHEMA_CHANGES,
     transforms: TRANSFORMS,
     extract: EXTRACTS,
+    adoption: adopting,
     rollback: { remove: removeRollback },
     standby: { snapshot: takeStandbySnapshot },
   };

@@ -113,6 +113,7 @@ async function keepMerging(migration: Migration): Promise<void> {
       await migration.load();
       if (migration.stage.is === "syncing") {
         await dropIdleRollbackSlot(migration);
+        await migration.features.adoption.refit(migration);
         if (began - sequencesAt > SEQUENCE_INTERVAL) {
           sequencesAt = began;
           await keepSequencesClose(migration);

@@ -1,6 +1,7 @@
 import { ConnectionLost } from "../errors.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/opening/open.js";
+import { despiteAbsentCopy } from "../migration/opening/reserved.js";
 import { neighbourOf } from "../postgres/connect/address.js";
 import { isOnlooker } from "../state/onlookers.js";
 import { isRehearsing } from "../state/runner-lock.js";
@@ -26,10 +27,12 @@ export async function observe<Result>(
     const target = scratch ? neighbourOf(invocation.addresses.target, scratch) : invocation.addresses.target;
     const here = { ...invocation, addresses: { ...invocation.addresses, target } };
     const look = async (migration: Migration): Promise<{ result: Result } | { scratch: string | undefined }> => {
+      const { lacksTarget } = migration.command;
       for (; ; await migration.load()) {
+        if (lacksTarget && migration.notes && !migration.notes.reserved) throw lacksTarget;
         if (scratch && !migration.notes) return { scratch: undefined };
         const { id = "", scratch: name } = migration.reading.rehearsal ?? {};
-        if (rehearsals && name && !followed.has(id) && (await canFollow(migration, name))) {
+        if (rehearsals && !lacksTarget && name && !followed.has(id) && (await canFollow(migration, name))) {
           followed.add(id);
           return { scratch: name };
         }
@@ -37,7 +40,9 @@ export async function observe<Result>(
         if (result !== undefined) return { result };
       }
     };
-    const looking = despiteRemoval(() => withMigration(here, { exclusive: false, removing: true, onlookers }, look));
+    const looking = despiteAbsentCopy(here, (given) =>
+      despiteRemoval(() => withMigration(given, { exclusive: false, removing: true, onlookers }, look)),
+    );
     const outcome = await looking.catch((error: unknown) => {
       // The rehearsal has dropped its database.
       if (scratch && error instanceof ConnectionLost) return { scratch: undefined };

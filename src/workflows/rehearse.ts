@@ -2,13 +2,14 @@ import { Cutover } from "../cutover/cutover.js";
 import { prove } from "../cutover/proof.js";
 import { drain, freeze, ready, seal } from "../cutover/steps.js";
 import { asError, asFailure, Failure, refusal } from "../errors.js";
+import { reserveAndAwaitCopy } from "../features/adoption/rehearsing.js";
 import { furnishScratch } from "../features/prepare/prepare.js";
 import { compareQueriesIfKnown } from "../features/readiness/readiness.js";
 import { noteContents } from "../features/rehearsal/borrowed.js";
 import { warnOfLentDatabase } from "../features/rehearsal/leftovers.js";
 import { scratchName } from "../features/rehearsal/scratch.js";
 import { StandIn } from "../features/rehearsal/stand-in.js";
-import { connected, Venue } from "../features/rehearsal/venue.js";
+import { clearSource, connected, CopyVenue, Venue } from "../features/rehearsal/venue.js";
 import { requireEqual } from "../migration/comparing/verify.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/opening/open.js";
@@ -24,11 +25,14 @@ import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
 import { copySequences } from "../unreplicated/sequences.js";
 import { joined, rcdml, say } from "../words.js";
+import { adopt } from "./adopt.js";
 
 export interface RehearseOptions {
   /** A database of the operator's, in place of one that is made and dropped. */
   scratch: Address | undefined;
   keep: boolean;
+  /** The operator makes a copy, there or at the target's address: with this command, or while we wait. */
+  adopt?: boolean | string | undefined;
 }
 
 export interface Rehearsal extends Pick<Summary, "tables" | "rules" | "phaseMs">, LeftBehind {
@@ -52,12 +56,10 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
         say`See where that stands with: ${rcdml("status")}`,
       );
     }
-    const venue = new Venue(invocation, await scratchName(holder), options.scratch);
-    invocation.emit({ type: "step", step: "rehearse.scratch" });
-    await venue.requireOwnDatabase(holder);
-    await venue.confirmLeftovers(holder);
-    await venue.clear({ keep: false });
-    await venue.make();
+    const venue = options.adopt
+      ? new CopyVenue(invocation, options.scratch ?? invocation.addresses.target)
+      : new Venue(invocation, await scratchName(holder), options.scratch);
+    await venue.open(holder);
 
     const addresses = { source: invocation.addresses.source, target: venue.address };
     const rehearsing = {
@@ -66,9 +68,11 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
       plan: { ...invocation.plan, extract: venue.extract },
       scratch: venue.address.dbname,
     };
-    const outcome = await withMigration(rehearsing, { exclusive: true, monitored: true }, (migration) =>
-      play(migration, options),
-    ).catch(asError);
+    const begin = (): Promise<Omit<Rehearsal, "kept">> =>
+      withMigration(rehearsing, { exclusive: true, monitored: true }, (migration) => play(migration, options));
+    const outcome = await (options.adopt ? reserveAndAwaitCopy(rehearsing, options.adopt).then(begin) : begin()).catch(
+      asError,
+    );
 
     invocation.emit({ type: "step", step: "rehearse.remove" });
     const kept = await venue.clear(options).catch((error: unknown) => {
@@ -78,9 +82,10 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
         .advising(say`Its slot may be holding WAL on the source. Remove it with: ${rcdml("abort", "--rehearsal")}`);
     });
     if (!(outcome instanceof Error)) return { ...outcome, kept };
-    const left = kept
-      ? `The scratch database ${kept} is kept.`
-      : "The rehearsal is removed, and the source is as it was found.";
+    const left =
+      kept && !options.adopt
+        ? `The scratch database ${kept} is kept.`
+        : "The rehearsal is removed, and the source is as it was found.";
     throw asFailure(outcome).advising(say`That was a rehearsal. ${left} To start another: ${rcdml("rehearse")}`);
   });
 }
@@ -90,17 +95,23 @@ export function abortRehearsal(invocation: Invocation): Promise<boolean> {
   return connected(invocation, "source", invocation.addresses.source, "rehearsal", async (holder) => {
     await lockRunner(holder, LOCK.rehearsal);
     const [notes, name] = [await readSourceNotes(holder), await scratchName(holder)];
-    await new Venue(invocation, name, undefined).clear({ keep: false });
-    warnOfLentDatabase(invocation.emit, notes?.scratch, name);
+    // There need be no target yet.
+    if (notes?.reserved) await clearSource(invocation);
+    else if (invocation.lacksTarget) throw invocation.lacksTarget;
+    else await new Venue(invocation, name, undefined).clear({ keep: false });
+    if (!notes?.reserved) warnOfLentDatabase(invocation.emit, notes?.scratch, name);
     return notes?.scratch !== undefined;
   });
 }
 
-async function play(migration: Migration, { scratch }: RehearseOptions): Promise<Omit<Rehearsal, "kept">> {
-  if (!scratch && !migration.stored) await furnishScratch(migration);
-  await replicate(migration);
-  if (scratch) await noteContents(migration.target);
-  await bulkCopy(migration);
+async function play(migration: Migration, options: RehearseOptions): Promise<Omit<Rehearsal, "kept">> {
+  if (options.adopt) await adopt(migration);
+  else {
+    if (!options.scratch && !migration.stored) await furnishScratch(migration);
+    await replicate(migration);
+    if (options.scratch) await noteContents(migration.target);
+    await bulkCopy(migration);
+  }
   if (migration.record.pauseMs === null) await following(migration, () => timeCutover(new Cutover(migration, StandIn)));
   await requireEqual(migration);
   // Verify has merged more rows, and a database that is kept must take inserts.

@@ -7,7 +7,9 @@ import { hasNotedWrite } from "../freeze/target-guard.js";
 import type { Migration } from "../migration/migration.js";
 import { findFullDisk } from "../migration/opening/full-disk.js";
 import { findStalled } from "../migration/opening/heartbeat.js";
+import { warnOfReservedWal } from "../migration/opening/reserved.js";
 import type { Summary } from "../migration/summary.js";
+import { formatSize } from "../plan/quantities.js";
 import type { Slot } from "../postgres/wal/slots.js";
 import { type Finding, those, warning } from "../report/finding.js";
 import { busyAmong } from "../state/processes.js";
@@ -31,7 +33,8 @@ export async function findWarnings(migration: Migration, summary: Summary, slot:
     expired && idle && EXPIRED,
     slot && stored && !sealed && (await findAbsentStandby(servers.source, source, stored.name)),
     ...slotWarnings(slot),
-    ...(sealed || frozen || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
+    summary.reserved && slot && warnOfReservedWal(formatSize(slot.retainedBytes)),
+    ...(sealed || frozen || summary.reserved || working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
     (broken === "stranger" || broken === "successor") && STRANGER,
     (broken === "aborted" || broken === "restored") && !stored?.rehearsal && idle && FORGOTTEN,
     ...(await findRehearsal(migration)),

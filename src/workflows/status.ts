@@ -100,7 +100,7 @@ async function readStatus(migration: Migration, reader: ProgressReader): Promise
     lag: notes && summary.phase === "bulk-copy" ? await readLag(migration) : null,
     wayBack: back?.wayBack ?? null,
     rehearsal: stored?.rehearsal ?? false,
-    blocked: [...(await readBlocked(source)), ...(await readBlocked(target))],
+    blocked: [...(await readBlocked(source)), ...(target === source ? [] : await readBlocked(target))],
     next: stored?.rehearsal ? next : (commandIn(blockers[0]?.fix ?? "") ?? next),
     slot: slot
       ? {

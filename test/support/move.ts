@@ -44,7 +44,7 @@ export class Move {
 
   constructor(
     readonly source: Database,
-    readonly target: Database,
+    public target: Database,
     user?: string,
   ) {
     this.env = { RCDML_SOURCE: source.url(user), RCDML_TARGET: target.url(user) };

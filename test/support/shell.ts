@@ -3,10 +3,10 @@ import { promisify } from "node:util";
 import { RCDML } from "./command.js";
 
 /** Pastes a block into bash, with no terminal, where `rcdml` is the command under test. Returns what it printed. */
-export async function paste(block: string, cwd: string, env: NodeJS.ProcessEnv) {
+export async function paste(block: string, cwd: string, env: NodeJS.ProcessEnv, account = {}) {
   const script = `rcdml() { "$NODE" "$RCDML" "$@"; }; set -e\n${block}`;
   const { PATH, PG_DUMP } = process.env;
-  const options = { cwd, env: { PATH, PG_DUMP, NODE: process.execPath, RCDML, ...env } };
+  const options = { ...account, cwd, env: { PATH, PG_DUMP, NODE: process.execPath, RCDML, ...env } };
   return (await promisify(execFile)("bash", ["-c", script], options)).stdout;
 }
 

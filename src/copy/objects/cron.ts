@@ -8,7 +8,8 @@ import { say, SOURCE, TARGET } from "../../words.js";
 
 const ALTER_JOB = "has_function_privilege('cron.alter_job(int8, text, text, text, text, bool)', 'execute')";
 /** pg_cron shows a role only its own jobs. */
-const JOBS = `cron.job where database = current_database()`;
+const HERE = "database = current_database()";
+const JOBS = `cron.job where ${HERE}`;
 
 export function hasCron(connection: Connection): Promise<boolean> {
   return connection.value<boolean>(
@@ -16,10 +17,10 @@ export function hasCron(connection: Connection): Promise<boolean> {
   );
 }
 
-export function readJobs(connection: Connection): Promise<Job[]> {
+export function readJobs(connection: Connection, which = HERE): Promise<Job[]> {
   return connection.rows<Job>(`
     set local row_security = on;
-    select jobname::text as name, schedule, command, username as user, active from ${JOBS} order by jobid`);
+    select jobname::text as name, schedule, command, username as user, active from cron.job where ${which} order by jobid`);
 }
 
 function isSame(one: Job, other: Job): boolean {
@@ -103,16 +104,20 @@ export async function checkJobs(
   );
 }
 
-/** After the seal, and in this order, so that no job is ever due on both sides. It can be run again. */
-export async function moveJobs({ source, target }: Sides, jobs: Job[]): Promise<void> {
-  const stop = (await source.value<boolean>(`select ${ALTER_JOB}`))
+/** Stops those of these jobs that are active, and returns their names. */
+export async function stopJobs(connection: Connection, jobs: Job[], which = HERE): Promise<string[]> {
+  const stop = (await connection.value<boolean>(`select ${ALTER_JOB}`))
     ? "alter_job(jobid, active => false)"
     : "unschedule(jobid)";
-  await source.run(`
+  return connection.values<string>(`
     set local row_security = on;
-    select cron.${stop} from ${JOBS} and active
+    select coalesce(jobname::text, 'job ' || jobid), cron.${stop} from cron.job where ${which} and active
       and ${literal(JSON.stringify(jobs))}::jsonb @> jsonb_build_array(jsonb_build_object('name', jobname, 'schedule', schedule, 'command', command))`);
+}
 
+/** After the seal, and in this order, so that no job is ever due on both sides. It can be run again. */
+export async function moveJobs({ source, target }: Sides, jobs: Job[]): Promise<void> {
+  await stopJobs(source, jobs);
   const { alters, superuser } = await target.row<{ alters: boolean; superuser: boolean }>(
     `select ${ALTER_JOB} as alters, current_setting('is_superuser')::bool as superuser`,
   );

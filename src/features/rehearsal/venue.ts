@@ -4,7 +4,7 @@ import type { Invocation } from "../../migration/migration.js";
 import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
 import { type Address, neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { Server } from "../../postgres/connect/server.js";
+import { Server, Unreachable } from "../../postgres/connect/server.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { readRecord } from "../../state/record.js";
 import { isOneDatabase, lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
@@ -29,6 +29,47 @@ export async function connected<Result>(
   }
 }
 
+export async function clearSource(invocation: Invocation): Promise<void> {
+  await connected(invocation, "source", invocation.addresses.source, "main", async (source, server) => {
+    await server.endStrays(source);
+    if ((await readSourceNotes(source))?.scratch === undefined) return;
+    await lockRunner(source);
+    const notes = await readSourceNotes(source);
+    if (notes?.scratch === undefined) return;
+    await stopReplication(invocation, source, notes);
+    await removeSourceSchema(invocation, source);
+  });
+}
+
+/** A copy that the operator makes for a rehearsal, and throws away. */
+export class CopyVenue {
+  readonly extract = undefined;
+
+  constructor(
+    private readonly invocation: Invocation,
+    readonly address: Address,
+  ) {}
+
+  open(): Promise<void> {
+    return clearSource(this.invocation);
+  }
+
+  /** Returns its name, if it was adopted. */
+  async clear(): Promise<string | null> {
+    const { invocation, address } = this;
+    await clearSource(invocation);
+    return connected(invocation, "target", address, "main", async (copy, server) => {
+      await server.endStrays(copy);
+      if (!(await readRecord(copy))?.rehearsal) return null;
+      await removeState({ ...invocation, emit: () => undefined }, copy);
+      return address.dbname;
+    }).catch((error: unknown) => {
+      if (!(error instanceof Unreachable)) throw error;
+      return null;
+    });
+  }
+}
+
 /** Where a rehearsal takes place, and how that is made and cleared. */
 export class Venue {
   readonly address: Address;
@@ -44,7 +85,17 @@ export class Venue {
     this.extract = invocation.plan.extract && join(invocation.plan.extract, name);
   }
 
-  async requireOwnDatabase(source: Connection): Promise<void> {
+  async open(source: Connection): Promise<void> {
+    const { invocation, name, given } = this;
+    invocation.emit({ type: "step", step: "rehearse.scratch" });
+    await this.requireOwnDatabase(source);
+    await this.confirmLeftovers(source);
+    await this.clear({ keep: false });
+    const needsSchema = invocation.plan.schema === "existing";
+    if (!given) await this.onTarget((target) => createScratch(target, name, { needsSchema, emit: invocation.emit }));
+  }
+
+  private async requireOwnDatabase(source: Connection): Promise<void> {
     await this.onTarget(async (target) => {
       await requireTwoDatabases({ source, target });
       if (!this.given) return;
@@ -59,14 +110,8 @@ export class Venue {
     });
   }
 
-  async make(): Promise<void> {
-    const needsSchema = this.invocation.plan.schema === "existing";
-    if (!this.given)
-      await this.onTarget((target) => createScratch(target, this.name, { needsSchema, emit: this.invocation.emit }));
-  }
-
   /** A database that was lent to a killed rehearsal may have been put to other use since. */
-  async confirmLeftovers(source: Connection): Promise<void> {
+  private async confirmLeftovers(source: Connection): Promise<void> {
     if (!this.given) return;
     await this.onScratch(async (scratch) => {
       const record = await readRecord(scratch);
@@ -86,15 +131,7 @@ export class Venue {
   /** Removes this rehearsal, or a killed one. The source comes first, since its slot is what can do harm. */
   async clear({ keep }: { keep: boolean }): Promise<string | null> {
     const { invocation, name, given } = this;
-    await connected(invocation, "source", invocation.addresses.source, "main", async (source, server) => {
-      await server.endStrays(source);
-      if ((await readSourceNotes(source))?.scratch === undefined) return;
-      await lockRunner(source);
-      const notes = await readSourceNotes(source);
-      if (notes?.scratch === undefined) return;
-      await stopReplication(invocation, source, notes);
-      await removeSourceSchema(invocation, source);
-    });
+    await clearSource(invocation);
     if (given || keep) {
       await this.onScratch(async (scratch, server) => {
         await server.endStrays(scratch);

@@ -3,6 +3,7 @@ import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
 import { culpritsOf, Difference, TableRewritten } from "../../errors.js";
 import { BACK_TO_COPYING } from "../../lifecycle/transitions.js";
 import { COMPARING, Comparison, type Standing, type View } from "../../migration/comparing/comparison.js";
+import { copyRows } from "../../migration/copying/copy-rows.js";
 import { inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration, Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -25,6 +26,11 @@ const MANY = 100_000;
 /** A table that still differs after so many repairs has something wrong with it that its key does not reach. */
 const MOST_REPAIRS = 2;
 
+/** For these tables, and those that await repair. */
+export function mendTables(migration: Migration, oids: number[]): Promise<void> {
+  return new Mending(migration, new Set(oids), []).run();
+}
+
 /** Compares tables range by range, replaces the rows that differ, and compares those ranges again. */
 export class Mending {
   /** By their oids: the tables that are to be copied again. They await repair until then. */
@@ -40,13 +46,6 @@ export class Mending {
     private readonly repaired: RepairedTable[],
   ) {}
 
-  /** Their names. The caller copies them again. */
-  takeHopeless(): string[] {
-    const labels = [...this.hopeless.values()];
-    for (const each of [this.hopeless, this.suspects, this.repairs]) each.clear();
-    return labels;
-  }
-
   async run(): Promise<void> {
     const { migration } = this;
     const comparison = new Comparison(migration, {
@@ -61,6 +60,9 @@ export class Mending {
     });
     await inRounds(migration, COMPARING, () => comparison.round((standing) => this.settle(standing)));
     migration.comparing = undefined;
+    const redo = [...this.hopeless.values()];
+    for (const each of [this.hopeless, this.suspects, this.repairs]) each.clear();
+    if (redo.length > 0) await copyRows(migration, { redo });
   }
 
   /** A table whose rows cannot take their changes is held for repair, and the merge is tried without it. */

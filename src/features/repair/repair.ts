@@ -6,7 +6,6 @@ import { BACK_TO_SYNCING } from "../../lifecycle/transitions.js";
 import { tellOfEarlierVerdicts } from "../../migration/comparing/comparison.js";
 import { requireEqual, verify, type VerifyOptions } from "../../migration/comparing/verify.js";
 import { findNamed } from "../../migration/copying/copy-plan.js";
-import { copyRows } from "../../migration/copying/copy-rows.js";
 import { liftForCopy } from "../../migration/freeze.js";
 import type { Migration } from "../../migration/migration.js";
 import { bulkCopy } from "../../phases/bulk-copy.js";
@@ -88,11 +87,7 @@ export async function repair(migration: Migration, names: string[], result: Repa
     await bulkCopy(migration, { redo: labels.length > 0 ? labels : undefined, mend });
     noteCopied(result, labels);
   };
-  const mend = async (): Promise<void> => {
-    await mending.run();
-    const labels = mending.takeHopeless();
-    if (labels.length > 0) await copyRows(migration, { redo: labels });
-  };
+  const mend = (): Promise<void> => mending.run();
   if (!migration.hasFinished("bulk-copy")) {
     result.finishedCopy = true;
     await copyAgain([]);

@@ -26,7 +26,14 @@ import { blocker, type Finding } from "../../report/finding.js";
 import { openToBackups } from "../../state/readers.js";
 import { createRecord, isVerified, saveObjectSums, type Selection } from "../../state/record.js";
 import { databaseIdentity, readSourceNotes } from "../../state/source-notes.js";
-import { listedTables, readRowCounts, readStoredTables, type Relation, saveTables } from "../../state/tables.js";
+import {
+  listedTables,
+  readRowCounts,
+  readStoredTables,
+  type Relation,
+  saveTables,
+  UNCOUNTED,
+} from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { say, turned } from "../../words.js";
 import { checkRollback, rollbackName } from "./check.js";
@@ -175,8 +182,9 @@ async function startRollbackCapture({ source, target, record }: Sides & Using<"r
     );
   await source.run(
     `with counts as (
-       update rcdml.tables set bulk = moved.rows from json_to_recordset($2) moved (name text, rows int8)
-       where replace(tables.name, '"', '') = replace(moved.name, '"', '') and bulk <> moved.rows
+       update rcdml.tables set bulk = moved.rows, snapshot = case when estimated then '${UNCOUNTED}' end
+       from json_to_recordset($2) moved (name text, rows int8, estimated bool)
+       where replace(tables.name, '"', '') = replace(moved.name, '"', '') and (bulk <> moved.rows or estimated)
      ),
      staging as (update rcdml_staging.position set lsn = $1)
      update rcdml.migration

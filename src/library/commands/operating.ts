@@ -14,7 +14,7 @@ const OFFER =
   "The source is as it was found. Drop what was copied to the target too, so that the move can start again?";
 
 export async function status(session: Session): Promise<Done<standing.Status>> {
-  const invocation = session.invocation([]);
+  const invocation = session.invocation([], "optional");
   return {
     result: await observe(invocation, (migration) => standing.status(migration)),
   };
@@ -44,7 +44,7 @@ export async function abort(
   session: Session,
   { rehearsal, dropCopy }: AbortOptions,
 ): Promise<Done<aborting.AbortResult | { aborted: boolean }>> {
-  const invocation = session.invocation([]);
+  const invocation = session.invocation([], "optional");
   if (rehearsal) return { result: { aborted: await abortRehearsal(invocation) } };
   return { result: await aborting.abort(invocation, async () => dropCopy || invocation.offer(OFFER)) };
 }

@@ -1,4 +1,5 @@
 import { Cutover } from "../../cutover/cutover.js";
+import * as reserving from "../../features/adoption/reserve.js";
 import { inEitherDirection } from "../../features/rollback/reverse.js";
 import { withMigration } from "../../migration/opening/open.js";
 import { summarize, type Summary } from "../../migration/summary.js";
@@ -6,6 +7,7 @@ import * as copyPhase from "../../phases/bulk-copy.js";
 import { FREEZE_QUESTION } from "../../phases/downtime.js";
 import * as mergePhase from "../../phases/merge.js";
 import { hasFinished } from "../../state/record.js";
+import * as adopting from "../../workflows/adopt.js";
 import { followSlot, keepInSync, outlastingDeploys, startReplication } from "../../workflows/follow.js";
 import * as rollingBack from "../../workflows/rollback.js";
 import * as running from "../../workflows/run.js";
@@ -72,6 +74,26 @@ export async function replicate(session: Session, { follow }: FollowOptions): Pr
   await outlastingDeploys(invocation, () => startReplication(invocation, { stage: false }));
   await followSlot(invocation);
   return FOLLOWED;
+}
+
+export async function reserve(session: Session): Promise<Done<Summary>> {
+  const summary = await withMigration(
+    session.recorded("run", undefined, "unused"),
+    { exclusive: true, removing: true },
+    async (migration) => {
+      await reserving.reserve(migration);
+      return summarize(migration);
+    },
+  );
+  return session.conclude(summary);
+}
+
+export async function adopt(session: Session): Promise<Done<Summary>> {
+  const summary = await withMigration(session.recorded(), RUNNING, async (migration) => {
+    await adopting.adopt(migration);
+    return summarize(migration);
+  });
+  return session.conclude(summary);
 }
 
 export async function bulkCopy(

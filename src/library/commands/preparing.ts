@@ -54,18 +54,19 @@ export async function check(
 export interface RehearseOptions {
   scratch?: string;
   keep?: boolean;
+  adopt?: boolean | string;
   /** In milliseconds. */
   maxDowntime?: number;
 }
 
 export async function rehearse(
   session: Session,
-  { scratch, keep = false, maxDowntime }: RehearseOptions,
+  { scratch, keep = false, adopt, maxDowntime }: RehearseOptions,
 ): Promise<Done<rehearsing.Rehearsal & { ok: boolean; maxDowntimeMs: number }>> {
   const invocation = session.recorded("rehearsal");
   const limit = maxDowntime ?? invocation.plan.downtime.max;
   const given = scratch === undefined ? undefined : scratchAddress(scratch, invocation.addresses.target);
-  const result = await rehearsing.rehearse(invocation, { scratch: given, keep });
+  const result = await rehearsing.rehearse(invocation, { scratch: given, keep, adopt });
   const ok = result.pauseMs <= limit;
   return {
     ...session.conclude({ ok, ...result, maxDowntimeMs: limit }),

@@ -72,6 +72,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
       admits("verify", migration.stage);
       if (!opened) {
         await upgradeState(migration);
+        if (migration.stage.is === "syncing") await migration.features.adoption.refit(migration);
         await guardTarget(migration);
         if (options.afresh) await migration.save(CLOSED);
         await beginVerify(target);
@@ -90,6 +91,7 @@ export async function verify(migration: Migration, options: VerifyOptions): Prom
     await migration.save({ ...CLOSED, comparison: "failed", verifiedLsn: null });
     return { ...found, cause: (await findOldValues(migration, found)) ?? found.cause };
   }
+  await migration.features.adoption.count(migration);
   await migration.end("verify", began, {
     ...CLOSED,
     verifiedLsn: migration.record.schemaLsn,

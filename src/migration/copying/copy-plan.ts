@@ -94,6 +94,15 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
   if (selection.tracked) await features.ddl.track(migration, snapshot);
   // No merge may pass under a table that is half built.
   await features.transforms.dropUnbuilt(target);
+  const again = record.planned || selection.adopted !== undefined;
+  const adopting = again && !record.planned;
+  const dump = archive
+    ? {
+        archive,
+        definitions: await cloneDefinitions(migration, { selection, session, archive, catalog, again, adopting }),
+      }
+    : undefined;
+  await features.adoption.seed(migration, { snapshot, catalog, dump });
   const planned = await installPlan(target, {
     redo,
     spoiled: broken.map(({ names }) => names),
@@ -102,15 +111,13 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
     tables: catalog.tables,
     objects: catalog.objects,
     landmarks: catalog.landmarks,
-    definitions: archive
-      ? await cloneDefinitions(migration, { selection, session, archive, catalog, again: record.planned })
-      : undefined,
+    definitions: dump?.definitions,
     script: typeof schema === "object" && !record.planned,
     finishing: schema === "clone" ? await finishingStatements(migration, catalog) : [],
     emptied: emptied.length > 0 ? [...(await pairTables(target, emptied)).values()] : [],
   });
   if (record.planned) migration.command.onCopiedWhole?.(planned);
-  if (record.planned && (planned.length > 0 || named.derived.length === 0))
+  if (adopting ? planned.some(({ logged }) => logged) : again && (planned.length > 0 || named.derived.length === 0))
     migration.emit({
       type: "note",
       code: "copying-again",

@@ -2,9 +2,10 @@ import { refusal, type Refusal } from "../../errors.js";
 import { outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
 import { ruleFor } from "../../lifecycle/rules.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { databaseIdentity, isMovingAway } from "../../state/source-notes.js";
-import { say, SOURCE, TARGET } from "../../words.js";
+import { databaseIdentity, isMovingAway, isReserved } from "../../state/source-notes.js";
+import { rcdml, say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
+import { requireRightWayRound } from "./reserved.js";
 
 /** Reads what both databases know, and refuses a pair that is not the two ends of one migration, or of none yet. */
 export async function loadMigration(migration: Migration, { removing = false, runner = false }): Promise<void> {
@@ -12,6 +13,7 @@ export async function loadMigration(migration: Migration, { removing = false, ru
   const { source, target, stored, notes, stage } = migration;
   const { isRollback = false } = migration.command;
   if (stored && stored.back !== isRollback) throw swapped();
+  if (!stored && notes?.reserved) requireRightWayRound(migration, notes.reserved);
   // A rollback's target is always a migration's source, also once cleanup has removed the rollback.
   if (!stored && !notes && !isRollback) await requireNotMovingAway(target);
   if (stored && stored.sourceIdentity !== (await databaseIdentity(source))) {
@@ -31,11 +33,17 @@ export async function loadMigration(migration: Migration, { removing = false, ru
   if (removing) return;
   const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";
   if (ruleFor(verb, stage) !== "run") throw outOfOrder(stage, isRollback);
-  if (stored) migration.requireSameSelection();
+  if (stored ?? notes?.reserved) migration.requireSameSelection();
 }
 
 export async function requireNotMovingAway(target: Connection): Promise<void> {
-  if (await isMovingAway(target)) throw swapped();
+  if (!(await isMovingAway(target))) return;
+  if (!(await isReserved(target))) throw swapped();
+  throw refusal(
+    "swapped",
+    "The database given as the target is reserved, or is a copy of one that was, and the source is not.",
+    say`If the two are swapped, give them the other way round. Otherwise run ${rcdml("reserve")}, and make a new copy.`,
+  );
 }
 
 function swapped(): Refusal {

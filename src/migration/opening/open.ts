@@ -98,7 +98,8 @@ async function attempt<Result>(
   work: (migration: Migration) => Promise<Result>,
   progress: Attempts,
 ): Promise<Result> {
-  const servers = { source: openServer(invocation, "source"), target: openServer(invocation, "target") };
+  const first = openServer(invocation, "source");
+  const servers = { source: first, target: invocation.lacksTarget ? first : openServer(invocation, "target") };
   const close = (reason?: Error): void => Object.values(servers).forEach((server) => server.close(reason));
   const interrupt = (): void => close(interruption());
   const { signal } = access.freeze;
@@ -106,7 +107,11 @@ async function attempt<Result>(
   signal.addEventListener("abort", interrupt);
   try {
     if (signal.aborted) throw interruption();
-    const [source, target] = await Promise.all([servers.source.connect("main"), servers.target.connect("main")]);
+    const [source, other] = await Promise.all([
+      first.connect("main"),
+      servers.target !== first && servers.target.connect("main"),
+    ]);
+    const target = other || source;
     progress.connectedAt = Date.now();
     if (progress.attempts++ > 0) {
       await Promise.all([servers.source.endStrays(source), servers.target.endStrays(target)]);
@@ -118,7 +123,7 @@ async function attempt<Result>(
 
     if (access.onlookers) [source, target].forEach(admitOnlooker);
     const migration = new Migration(invocation, servers, { source, target }, access.freeze);
-    await requireTwoDatabases(migration);
+    if (other) await requireTwoDatabases(migration);
     if (access.exclusive) await becomeRunner(migration, access.removing);
     else await loadMigration(migration, { removing: access.removing });
     if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)

@@ -28,6 +28,7 @@ export async function findExposed(migration: Using<"target" | "record" | "featur
 /**
  * Makes the target's tables refuse every write but ours. One that has held rows without that, or that has been altered, must be
  * compared again. `trusting` passes over what we have altered ourselves, or all that happened under a release with no guard.
+ * Whether an adopted copy was written before it got the guard is for `verify` to tell.
  */
 export async function guardTarget(migration: Migration, trusting?: "alterations" | "all"): Promise<void> {
   const { target, record, plan, facts } = migration;
@@ -40,7 +41,8 @@ export async function guardTarget(migration: Migration, trusting?: "alterations"
   // A rollback's target is the sealed source.
   const gaps = record.back ? [] : await findGaps(target, [...filled.keys()]);
   const altered = trusting ? [] : oidsOf(await findAltered(target));
-  const exposed = trusting === "all" ? [] : [...gaps.flatMap(({ exposes }) => exposes), ...altered];
+  const exposed =
+    trusting === "all" || migration.isAdopting ? [] : [...gaps.flatMap(({ exposes }) => exposes), ...altered];
   if (exposed.length > 0)
     await distrust(
       migration,

@@ -6,6 +6,7 @@ import type { Using } from "../migration.js";
 export function findAwaitingRepair({ record }: Using<"record">): Finding | false {
   return (
     record.awaitsRepair &&
+    !record.selection.adopted?.pending &&
     blocker(
       "repair-unfinished",
       say`A repair has not finished, so some tables on the ${TARGET} are out of date.`,

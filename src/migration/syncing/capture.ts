@@ -33,12 +33,12 @@ export async function publishTables(migration: Migration, chosen: Chosen): Promi
 }
 
 async function publish(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
-  const { source, record, plan } = migration;
+  const { source, scope, plan } = migration;
   await giveNeededIdentities(migration, source, tables, plan.wait.transactions);
-  await createPublication(source, record.name, migration.servers.source.version);
-  if (migration.mayFollowSchema) await createIdentityTrigger(source, record.name);
+  await createPublication(source, scope.name, migration.servers.source.version);
+  if (migration.mayFollowSchema) await createIdentityTrigger(source, scope.name);
   const strays = excluded.filter(({ membership }) => membership !== null);
-  await removeFromPublication(source, record.name, strays, plan.wait.transactions);
+  await removeFromPublication(source, scope.name, strays, plan.wait.transactions);
   if (strays.length > 0)
     migration.emit({
       type: "warning",
@@ -46,7 +46,7 @@ async function publish(migration: Migration, { tables, excluded }: Chosen): Prom
       message: `The plan leaves out ${listedTables(strays)} under that name, so it is no longer moved.`,
     });
   const unpublished = tables.filter(({ logged, membership }) => logged && membership === null);
-  await addToPublication(source, record.name, unpublished, {
+  await addToPublication(source, scope.name, unpublished, {
     slotExists: migration.hasFinished("replicate"),
     patience: plan.wait.transactions,
   });
