@@ -28,7 +28,7 @@ export const CODES = [
   "schema-fails", "schema-followed", "schema-not-followed", "schema-retried", "scratch", "sealed", "sequences",
   "server-error", "server-warning", "session-state", "sessions", "slot-at-risk", "slot-exists", "slot-in-use",
   "slot-limit", "slot-lost", "slot-unread", "slow-catch-up", "slower-queries", "snapshot-gone", "source-forgot",
-  "source-lost", "source-replaced", "spool-failed", "stalled", "standby", "standby-awaited", "streaming",
+  "source-lost", "source-replaced", "spool-failed", "stalled", "standby", "standby-awaited", "still-needed", "streaming",
   "subscription", "suspended", "swapped", "switch-failed", "synchronous-wildcard", "table-misfit", "tablespace",
   "target-not-empty", "target-replaced", "target-written", "throttled", "throwaway", "time-zone", "timeout", "transform",
   "transforms-changed", "two-plans", "unconfirmed", "unfinished", "unfit-copy", "unlogged", "unprepared", "unreachable",

@@ -71,6 +71,7 @@ export const STEPS = {
   "remove.tables": say`Putting the ${SOURCE}'s tables back as they were`,
   "remove.copy": say`Dropping what the copy made on the ${TARGET}`,
   "remove.state": "Removing the state",
+  "purge.tables": "Dropping the tables that have moved",
   "lost-source.sequences": "Setting the sequences past the values in their columns",
   "lost-source.triggers": "Enabling the event triggers",
   "rehearse.scratch": "Making the scratch database",
@@ -121,7 +122,8 @@ export interface Progress {
   waits: Record<"source" | "target", Record<string, number>>;
 }
 
-export type Event =
+/** With `databases`, one that is about a single database names it. */
+export type Event = { database?: string } & (
   | { type: "began"; part: Part; migration: string | undefined; back?: true }
   | { type: "ended"; part: Part; migration: string; milliseconds: number }
   | { type: "step"; step: Step; back?: true }
@@ -138,7 +140,8 @@ export type Event =
     }
   | ({ type: "progress" } & Progress)
   | { type: "waiting"; goal: string; message: Text }
-  | { type: "note" | "warning"; code: Code; message: Text };
+  | { type: "note" | "warning"; code: Code; message: Text }
+);
 
 export type Emit = (event: Event) => void;
 

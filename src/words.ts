@@ -9,8 +9,9 @@ type Piece = string | { is: "command"; words: string[]; isLastResort?: true } | 
 
 /** What only the end of a command knows, and its failure has to be true of. */
 export interface Voice {
-  /** The file that `--plan` named. */
+  /** What `--plan` and `--name` were given. */
   plan?: string;
+  name?: string;
   /** Said in place of "Nothing was changed.", once something was. */
   changed?: string;
 }
@@ -108,7 +109,9 @@ export function render(text: Text, voice?: Voice): string {
         const following = pieces[index + 1] ?? "\n";
         const endsLine = typeof following === "string" && following.startsWith("\n");
         const plan = endsLine && voice?.plan !== undefined ? ["--plan", voice.plan] : [];
-        return said + shellWords(["rcdml", ...piece.words, ...plan]);
+        // Without it, the command might be about another migration.
+        const name = voice?.name === undefined ? [] : ["--name", voice.name];
+        return said + shellWords(["rcdml", ...piece.words, ...plan, ...name]);
       }
       case "unchanged":
         return voice?.changed === "" ? said : `${said}${voice?.changed ?? "Nothing was changed."} `;

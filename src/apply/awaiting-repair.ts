@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { forgetRanges } from "../state/ranges.js";
 import { oidsOf, type TablePair } from "../state/tables.js";
@@ -10,8 +11,8 @@ import { changedKeys, namesItsKeys, surveyStaging } from "./survey.js";
 /** From now on, and until it is repaired, a merge leaves these tables' rows alone. What was found of them no longer counts. */
 export async function setAwaitsRepair(target: Connection, oids: number[]): Promise<void> {
   await Promise.all([
-    target.run("update rcdml.tables set adrift = true where oid = any ($1) and position is not null", [oids]),
-    target.run("update rcdml.migration set verified_lsn = null"),
+    target.run(`update ${HOME}.tables set adrift = true where oid = any ($1) and position is not null`, [oids]),
+    target.run(`update ${HOME}.migration set verified_lsn = null`),
     forgetRanges(target, oids),
   ]);
 }
@@ -28,10 +29,10 @@ export async function divertChanges(target: Connection, pairs: Map<number, Table
     await forgetRanges(target, oidsOf(pending.filter((changes) => !keyed.includes(changes))));
     const noting = keyed.map((changes) => {
       const key = new KeySql(pairOf(changes));
-      return `insert into rcdml.suspects (table_oid, key) select ${changes.oid}, array[${key.names()}] from ${changedKeys(key, changes)};`;
+      return `insert into ${HOME}.suspects (table_oid, key) select ${changes.oid}, array[${key.names()}] from ${changedKeys(key, changes)};`;
     });
     await target.run(
-      `${noting.join("")} update rcdml.tables set position = greatest(position, ${lsnLiteral(upTo)}) where adrift`,
+      `${noting.join("")} update ${HOME}.tables set position = greatest(position, ${lsnLiteral(upTo)}) where adrift`,
     );
   }, BEGIN_MERGE);
 }

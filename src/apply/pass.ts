@@ -1,5 +1,6 @@
 import { Failure, redoCommand, Refusal, SchemaChanged, UNMERGED } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Unchecked } from "../state/record.js";
 import { addToRowCounts, oidsOf, type TablePair } from "../state/tables.js";
@@ -24,12 +25,12 @@ export const MERGE_SETTINGS = `
   set local work_mem = '64MB'`;
 
 /** The lock waits out a killed runner's last pass, which may yet commit. */
-export const BEGIN_MERGE = `begin; ${MERGE_SETTINGS}; select from rcdml.migration for update`;
+export const BEGIN_MERGE = `begin; ${MERGE_SETTINGS}; select from ${HOME}.migration for update`;
 
 /** `at` is a time on the source's clock, in milliseconds since 1970, at which the log had not got beyond that position. */
 export function recordMerged(upTo: Lsn, at: number | undefined): string {
   return `
-    update rcdml.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})
+    update ${HOME}.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})
       ${at === undefined ? "" : `, merged_at = to_timestamp(${at / 1000})`}`;
 }
 

@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/connect/settings.js";
+import { HOME } from "../postgres/sql/home.js";
 import {
   belongsToExtension,
   isSafeOnPath,
@@ -120,7 +121,7 @@ export async function readPins(
 
 /** The target's, under the settings that the state has. */
 export async function readTargetPins(target: Connection): Promise<Pin[]> {
-  const session = await target.value<UserSession | null>("select selection -> 'session' from rcdml.migration");
+  const session = await target.value<UserSession | null>(`select selection -> 'session' from ${HOME}.migration`);
   return session ? readPins(target, session) : [];
 }
 

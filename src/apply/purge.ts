@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { arrayLiteral } from "../postgres/sql/identifiers.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 
@@ -10,9 +11,9 @@ const SMALL = 4 << 20;
 export function purgeTables(oids: number[], upTo: Lsn): string {
   return `
     with merged as (
-      delete from rcdml_staging.changes where relation = any (${arrayLiteral(oids)}::oid[]) and lsn < ${lsnLiteral(upTo)} returning *
+      delete from ${STAGING}.changes where relation = any (${arrayLiteral(oids)}::oid[]) and lsn < ${lsnLiteral(upTo)} returning *
     )
-    insert into rcdml_staging.kept select * from merged where (select selection ->> 'extract' is not null from rcdml.migration)`;
+    insert into ${STAGING}.kept select * from merged where (select selection ->> 'extract' is not null from ${HOME}.migration)`;
 }
 
 /**
@@ -20,27 +21,27 @@ export function purgeTables(oids: number[], upTo: Lsn): string {
  * so later passes scan little.
  */
 export async function purgeStaging(target: Connection, { keep }: { keep: boolean }): Promise<void> {
-  const merged = "lsn < (select merged_lsn from rcdml.migration)";
-  const putAside = keep ? `insert into rcdml_staging.kept select * from rcdml_staging.changes where ${merged};` : "";
-  if ((await target.value<number>("select pg_table_size('rcdml_staging.changes')")) > SMALL) {
+  const merged = `lsn < (select merged_lsn from ${HOME}.migration)`;
+  const putAside = keep ? `insert into ${STAGING}.kept select * from ${STAGING}.changes where ${merged};` : "";
+  if ((await target.value<number>(`select pg_table_size('${STAGING}.changes')`)) > SMALL) {
     try {
       await target.run(`
         set local lock_timeout = '500ms';
         ${putAside}
-        lock table rcdml_staging.changes;
+        lock table ${STAGING}.changes;
         do $$
         declare
-          waiting rcdml_staging.changes[];
+          waiting ${STAGING}.changes[];
         begin
           -- What was staged during the pass is carried over, if it is little.
           if (select coalesce(sum(coalesce(pg_column_size(old), 0) + coalesce(pg_column_size(new), 0) + 64), 0)
-              from rcdml_staging.changes where not ${merged}) > ${8 * SMALL} then
-            delete from rcdml_staging.changes where ${merged};
+              from ${STAGING}.changes where not ${merged}) > ${8 * SMALL} then
+            delete from ${STAGING}.changes where ${merged};
             return;
           end if;
-          waiting := array(select changes from rcdml_staging.changes where not ${merged});
-          truncate rcdml_staging.changes;
-          insert into rcdml_staging.changes select * from unnest(waiting);
+          waiting := array(select changes from ${STAGING}.changes where not ${merged});
+          truncate ${STAGING}.changes;
+          insert into ${STAGING}.changes select * from unnest(waiting);
         end $$`);
       return;
     } catch (error) {
@@ -48,5 +49,5 @@ export async function purgeStaging(target: Connection, { keep }: { keep: boolean
       if (!hasCode(error, SQLSTATE.lockNotAvailable)) throw error;
     }
   }
-  await target.run(`set local synchronous_commit = off; ${putAside} delete from rcdml_staging.changes where ${merged}`);
+  await target.run(`set local synchronous_commit = off; ${putAside} delete from ${STAGING}.changes where ${merged}`);
 }

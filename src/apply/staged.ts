@@ -1,3 +1,4 @@
+import { HOME } from "../postgres/sql/home.js";
 import { type TablePair, targetRows, UNCOUNTED } from "../state/tables.js";
 import { type DerivedTable, keepChanges } from "./derived.js";
 import type { Outcome, Work } from "./driver.js";
@@ -34,7 +35,7 @@ export function fromStaging(copied: TablePair, pending: Pending, terms: Terms = 
     with deleted as (delete from ${targetRows(pair)} t ${returning.deleted}),
          expected as (
            select case snapshot when '${UNCOUNTED}' then (select count(*) from deleted) else rows end as deleted, 0 as inserted
-           from rcdml.tables where oid = ${oid}) ${keepChanges(derived, oid, ["deleted"])}
+           from ${HOME}.tables where oid = ${oid}) ${keepChanges(derived, oid, ["deleted"])}
     select ${counts}, (select count(*) from deleted) as deleted, 0 as inserted from expected;`;
   const merge = pending.onlyInserts ? mergeInserts : key.length > 0 ? mergeKeyed : mergeKeyless;
   const { before, after } = suspending(pair, "merge");

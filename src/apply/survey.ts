@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { shapeOf, shapeOfTable } from "../state/staging.js";
 import type { Table } from "../state/tables.js";
@@ -30,8 +31,8 @@ export interface Pending {
 
 /** The rest of a FROM clause for the changes before `upTo` that are in neither a table's copy nor an earlier merge. */
 export function dueChanges(upTo: Lsn): string {
-  return `rcdml_staging.changes join rcdml.tables on tables.oid = relation
-    where lsn >= greatest(position, (select merged_lsn from rcdml.migration)) and lsn < ${lsnLiteral(upTo)}`;
+  return `${STAGING}.changes join ${HOME}.tables on tables.oid = relation
+    where lsn >= greatest(position, (select merged_lsn from ${HOME}.migration)) and lsn < ${lsnLiteral(upTo)}`;
 }
 
 /** Those changes, by their tables. `only` is a further condition on them. */
@@ -62,7 +63,7 @@ export async function surveyStaging(target: Connection, upTo: Lsn, only = "true"
 
 /** The rest of a FROM clause for a table's changes after its last TRUNCATE. More conditions may follow. */
 export function stagedChanges({ oid, firstSeq, lastSeq, truncateSeq }: Omit<Pending, "unchanged">): string {
-  return `rcdml_staging.changes where relation = ${oid} and seq between ${truncateSeq === null ? firstSeq : truncateSeq + 1} and ${lastSeq}`;
+  return `${STAGING}.changes where relation = ${oid} and seq between ${truncateSeq === null ? firstSeq : truncateSeq + 1} and ${lastSeq}`;
 }
 
 /** Whether every change was logged with the columns that the table was copied with. */

@@ -5,6 +5,7 @@ import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { LOCK } from "../postgres/locks/advisory.js";
 import { QUEUE_LIMIT } from "../postgres/locks/locks.js";
 import { withoutDefaults } from "../postgres/sql/default-privileges.js";
+import { HOME } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { IDENTITY_NOTE, IDENTITY_NOTES } from "../state/source-notes.js";
 
@@ -43,7 +44,7 @@ function keeper(publication: string, settings: Record<string, string>): string {
                -- Where we have set FULL already, only the statement's text shows that the application asks for it too.
                relreplident = 'f' and current_query() ~* 'replica\\s+identity\\s+full'
                  and c.oid in (select objid from pg_event_trigger_ddl_commands()) as claimed
-        from pg_class c, concat('rcdml.${IDENTITY_NOTE}', c.oid) note
+        from pg_class c, concat('${HOME}.${IDENTITY_NOTE}', c.oid) note
         where c.oid = any (array(select relation from pg_locks where pid = pg_backend_pid() and granted
                                    and mode in ('AccessExclusiveLock', 'ShareUpdateExclusiveLock')))
           and exists (select from pg_publication_rel join pg_publication p on p.oid = prpubid
@@ -90,7 +91,7 @@ export function mayCreateEventTrigger(connection: Connection): Promise<boolean> 
  * default one back in the statement that adds a primary key.
  */
 export async function createIdentityTrigger(source: Connection, publication: string): Promise<void> {
-  if (await source.value<boolean>("select to_regproc('rcdml.keep_identities') is not null")) return;
+  if (await source.value<boolean>(`select to_regproc('${HOME}.keep_identities') is not null`)) return;
   if (!(await mayCreateEventTrigger(source))) return;
   const silencing = await source.value<Record<string, string> | null>(
     "select json_object_agg(name, setting) from pg_settings where setting = $1::json ->> name",
@@ -100,12 +101,12 @@ export async function createIdentityTrigger(source: Connection, publication: str
   await source
     .run(
       withoutDefaults(`
-        create function rcdml.keep_identities() returns event_trigger language plpgsql
+        create function ${HOME}.keep_identities() returns event_trigger language plpgsql
           security definer set search_path = pg_catalog, pg_temp as ${literal(keeper(publication, settings))};
-        revoke all on function rcdml.keep_identities from public;
-        create event trigger rcdml_identities on ddl_command_end when tag in (${COMMANDS.map(literal).join(", ")})
-          execute function rcdml.keep_identities();
-        alter event trigger rcdml_identities enable always`),
+        revoke all on function ${HOME}.keep_identities from public;
+        create event trigger ${HOME}_identities on ddl_command_end when tag in (${COMMANDS.map(literal).join(", ")})
+          execute function ${HOME}.keep_identities();
+        alter event trigger ${HOME}_identities enable always`),
     )
     .catch((error: unknown) => {
       if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
@@ -114,7 +115,7 @@ export async function createIdentityTrigger(source: Connection, publication: str
 
 /** Then waits for the transactions in which it has changed an identity, since their notes cannot be read before they commit. */
 export async function dropIdentityTrigger(source: Connection, patience: number): Promise<void> {
-  await source.run("drop event trigger if exists rcdml_identities");
+  await source.run(`drop event trigger if exists ${HOME}_identities`);
   await source
     .run(
       `set local lock_timeout = ${Math.max(1, Math.ceil(patience))}; select pg_advisory_xact_lock(${LOCK.identities})`,
@@ -133,5 +134,5 @@ export async function dropIdentityTrigger(source: Connection, patience: number):
 export async function dropIdentityNotes(source: Connection): Promise<void> {
   for (const note of await source.values<string>(`select oid::regtype::text from ${IDENTITY_NOTES}`))
     await source.run(`drop domain ${note}`);
-  await source.run("drop function if exists rcdml.keep_identities()");
+  await source.run(`drop function if exists ${HOME}.keep_identities()`);
 }

@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { OUR_SCHEMAS } from "../postgres/sql/home.js";
 import { belongsToExtension, isLeftOut, isUserSchema } from "../postgres/sql/identifiers.js";
 import type { Selection } from "../state/record.js";
 import type { Relation } from "../state/tables.js";
@@ -22,7 +23,7 @@ export async function readTablesLeftBehind(source: Connection, selection: Select
            array(select inhparent from pg_inherits where inhrelid = c.oid) as parents, not ${isUserSchema("nspname")} as "withSchema"
     from pg_class c join pg_namespace n on n.oid = relnamespace
     where relkind in ('r', 'p') and relpersistence <> 't' and c.oid >= 16384 and not ${belongsToExtension("c.oid")}
-      and (${isUserSchema("nspname")} or ${isLeftOut("schemas", "nspname")} and nspname not in ('rcdml', 'rcdml_staging'))
+      and (${isUserSchema("nspname")} or ${isLeftOut("schemas", "nspname")} and nspname !~ '${OUR_SCHEMAS}')
     order by nspname, relname`);
   const candidates = all.filter(({ withSchema }) => !withSchema);
   const moving = new Set(choose(candidates, selection.tables).tables);

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import type { Names } from "../copy/queue/revision.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import { OUR_SCHEMAS } from "../postgres/sql/home.js";
 import type { ObjectSums } from "../state/record.js";
 import { FIRST_USER_OID } from "./catalogs.js";
 import { type ObjectRow, readObjectRows } from "./object-rows.js";
@@ -42,12 +43,14 @@ export interface CatalogDefinition {
   implied: boolean;
 }
 
+const NOT_USERS = new RegExp(`^pg_|^information_schema$|${OUR_SCHEMAS}`);
+
 function kindOf({ catalog }: ObjectRow): string {
   return KINDS[catalog] ?? catalog.slice("pg_".length).replaceAll("_", " ");
 }
 
 function isUsers({ schema, name, catalog }: ObjectRow): boolean {
-  return !/^(pg_|information_schema$|rcdml$|rcdml_staging$)/.test((catalog === "pg_namespace" ? name : schema) ?? "");
+  return !NOT_USERS.test((catalog === "pg_namespace" ? name : schema) ?? "");
 }
 
 /** Every definition of the user's, but for those that are left out, and their parts. */

@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
-import { belongsToExtension, isLeftOut, unquoted } from "../postgres/sql/identifiers.js";
+import { OUR_SCHEMAS } from "../postgres/sql/home.js";
+import { belongsToExtension, isLeftOut, OUR_TRIGGERS, unquoted } from "../postgres/sql/identifiers.js";
 
 /** A definition that can use a table, or be used by one that does. */
 export interface Referrer {
@@ -48,7 +49,7 @@ const REFERRERS = `
          array(select distinct concat(refclassid::regclass, ' ', refobjid) from pg_depend d
                where (d.classid, objid) = (o.classid, o.oid) and (deptype = 'n' or kind = 'table' and deptype = 'a')) as uses
   from objects o left join pg_class c on c.oid = relation join pg_namespace n on n.oid = coalesce(namespace, relnamespace)
-  where o.oid >= 16384 and nspname !~ '^pg_' and nspname not in ('rcdml', 'rcdml_staging') and name <> 'rcdml_guard'
+  where o.oid >= 16384 and nspname !~ '^pg_' and nspname !~ '${OUR_SCHEMAS}' and name !~ '^${OUR_TRIGGERS}$'
     and not ${belongsToExtension("coalesce(relation, o.oid)")} and not ${belongsToExtension("o.oid", "pg_proc")}
   order by description`;
 

@@ -1,4 +1,5 @@
-import { migrationName, type Plan } from "../plan/plan.js";
+import { migrationName } from "../plan/names.js";
+import type { Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { isUserSchema, type LeftOut } from "../postgres/sql/identifiers.js";
 import {

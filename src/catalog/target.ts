@@ -3,6 +3,7 @@ import { readSuspensions } from "../apply/suspensions.js";
 import { blaming, Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { type Column, type ColumnPair, layoutOf } from "../postgres/sql/columns.js";
+import { HOME } from "../postgres/sql/home.js";
 import { identifier, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { findOtherFields } from "../postgres/sql/layout.js";
 import { crossingOf, isUtc } from "../postgres/sql/zones.js";
@@ -37,7 +38,7 @@ export function findMisfits(table: Table, found: CatalogTable | undefined): { pr
       return [
         {
           problem: say`The ${TARGET}'s ${table.label} has no column ${identifier(name)}.`,
-          fix: say`${alter} add ${identifier(name)} ${type};`,
+          fix: say`${alter} add ${identifier(name)} ${type}; Give it the default and the constraints that it has on the ${SOURCE}.`,
         },
       ];
     }
@@ -83,11 +84,11 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
     readTargetPins(target),
     readUpdating(target),
     target.values<number>(`select confrelid from pg_constraint where contype = 'f'`).then((oids) => new Set(oids)),
-    target.value<string>("select coalesce(selection ->> 'timezone', 'UTC') from rcdml.migration"),
+    target.value<string>(`select coalesce(selection ->> 'timezone', 'UTC') from ${HOME}.migration`),
   ]);
   const find = byName(catalog);
   const fitting = tables.map((table) => {
-    const found = find(rawCopyName(table)) ?? find(table);
+    const found = find(rawCopyName(table, target)) ?? find(table);
     const [misfit] = findMisfits(table, found);
     if (!misfit) return { table, found: found as CatalogTable };
     const advice = say`${misfit.fix}\nThen run the same command again.`;

@@ -3,6 +3,7 @@ import { commitMarker, readMarker } from "../freeze/freeze-state.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Servers, Sides } from "../postgres/connect/workers.js";
 import { endHolder, LOCK } from "../postgres/locks/advisory.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { formatLsn, later, type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import { readSlot } from "../postgres/wal/slots.js";
 import { isStandby, readTimeline } from "../postgres/wal/timeline.js";
@@ -34,7 +35,7 @@ async function judgeSource({ source, target }: Sides, servers: Servers, record: 
   // Whatever is staged has been on the source's disk, and so comes before the end that is read after it.
   const { lsn: staged } = await readStagingPosition(target);
   const merged = await target.value<Lsn>(
-    "select greatest(merged_lsn, schema_lsn, (select max(position) from rcdml.tables)) from rcdml.migration",
+    `select greatest(merged_lsn, schema_lsn, (select max(position) from ${HOME}.tables)) from ${HOME}.migration`,
   );
   const inRows = (await readUnevenPieces(target)).reduce((most, { lsn }) => later(most, lsn), merged);
   const timeline = await readTimeline(servers.source);
@@ -97,11 +98,11 @@ export async function acceptSource(servers: Servers, record: MigrationRecord): P
 
 /** Returns false if another process is staging. */
 async function rewindStaging(target: Connection, { life, provenTo }: Proof): Promise<boolean> {
-  if (await target.value<boolean>("select source_life = $1 from rcdml.migration", [life])) return true;
+  if (await target.value<boolean>(`select source_life = $1 from ${HOME}.migration`, [life])) return true;
   if (!(await target.value<boolean>(`select pg_try_advisory_xact_lock(${LOCK.staging})`))) return false;
   await target.run(`
-    delete from rcdml_staging.changes where lsn >= ${lsnLiteral(provenTo)};
-    update rcdml_staging.position set lsn = least(lsn, ${lsnLiteral(provenTo)})`);
+    delete from ${STAGING}.changes where lsn >= ${lsnLiteral(provenTo)};
+    update ${STAGING}.position set lsn = least(lsn, ${lsnLiteral(provenTo)})`);
   await updateRecord(target, { sourceLife: life });
   return true;
 }

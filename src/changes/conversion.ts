@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { commonEncoding } from "../postgres/encoding/carrier.js";
+import { STAGING } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 
 /** How changes get into staging: what their values are sent as, and SQL that holds the one COPY. */
@@ -9,7 +10,7 @@ export interface Inlet {
   sql: string;
 }
 
-export const UNCONVERTED: Inlet = { values: "text", sql: "copy rcdml_staging.changes from stdin (format binary)" };
+export const UNCONVERTED: Inlet = { values: "text", sql: `copy ${STAGING}.changes from stdin (format binary)` };
 
 /**
  * The slot is read in the source's own encoding, so that no value can fail there and block it. The target converts.
@@ -55,7 +56,7 @@ function throughBytes(from: string, to: string): string {
     from === to ? `convert_from(v, ${literal(from)})` : `convert_from(convert(v, ${literal(from)}, 'UTF8'), 'UTF8')`;
   const texts = (array: string): string =>
     `case when ${array} is not null then array(select ${text} from unnest(${array}) v) end`;
-  const insert = `insert into rcdml_staging.changes select c.relation, c.shape, c.lsn, c.seq, c.op, ${texts("c.old")}, ${texts("c.new")}, c.unchanged`;
+  const insert = `insert into ${STAGING}.changes select c.relation, c.shape, c.lsn, c.seq, c.op, ${texts("c.old")}, ${texts("c.new")}, c.unchanged`;
   const unconvertible = "exception when untranslatable_character or character_not_in_repertoire then";
   return `
     copy pg_temp.rcdml_raw from stdin (format binary);
@@ -69,7 +70,7 @@ function throughBytes(from: string, to: string): string {
         begin
           ${insert} from (select (one).*) c;
         ${unconvertible}
-          insert into rcdml_staging.changes (relation, shape, lsn, seq, op, new)
+          insert into ${STAGING}.changes (relation, shape, lsn, seq, op, new)
           values (one.relation, ~one.shape, one.lsn, one.seq, 'X', array['was given a value that cannot be converted', sqlerrm]);
         end;
       end loop;

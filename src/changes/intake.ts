@@ -3,6 +3,7 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import { givingWay, type Servers } from "../postgres/connect/workers.js";
 import { LOCK } from "../postgres/locks/advisory.js";
+import { STAGING } from "../postgres/sql/home.js";
 import { formatLsn, later, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { readPieces } from "../state/pieces.js";
 import { closeToOutsiders } from "../state/readers.js";
@@ -23,7 +24,7 @@ import { Stager } from "./stager.js";
 import { type Orders, type Pass, Writer } from "./writer.js";
 
 /** Tells another process's intake which position somebody is waiting for, or asks it to let go of the slot. */
-const [CHANNEL, YIELD] = ["rcdml_staging", "yield"];
+const [CHANNEL, YIELD] = [STAGING, "yield"];
 /** Between two looks at the clock, or at another process's progress. In milliseconds. */
 const [TICK, URGENT_TICK, IDLE_TICK] = [50, 3, 200];
 
@@ -196,7 +197,7 @@ export class Intake {
     try {
       const [position, pieces, inlet] = await Promise.all([
         claimStagingPosition(target),
-        readPieces(target, "select lsn from rcdml_staging.position"),
+        readPieces(target, `select lsn from ${STAGING}.position`),
         conversion.open(),
         target.run(`listen ${CHANNEL}`),
         this.slot.plugin.prepare?.(target),

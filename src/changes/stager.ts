@@ -1,4 +1,5 @@
 import { Failure } from "../errors.js";
+import { STAGING } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Piece } from "../state/pieces.js";
 import { recordShapes, type Shape, type StagingPosition } from "../state/staging.js";
@@ -125,7 +126,7 @@ export class Stager {
       while (row.next() && row.lsn < position) length = row.end;
       rows = rows.subarray(0, length);
     }
-    const record = `update rcdml_staging.position set lsn = ${lsnLiteral(position)}, seq = ${this.boundary.seq}`;
+    const record = `update ${STAGING}.position set lsn = ${lsnLiteral(position)}, seq = ${this.boundary.seq}`;
     return { rows, end: { position, record }, reach: (relation) => ({ relation, lsn: position, count: 0 }) };
   }
 

@@ -19,6 +19,7 @@ import { addGoLive } from "./go-live.js";
 import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
 import { addPrepare } from "./prepare.js";
+import { addPurge } from "./purge.js";
 import { addQueries } from "./queries.js";
 import { addRehearse } from "./rehearse.js";
 import { addRepair } from "./repair.js";
@@ -37,7 +38,7 @@ import { addWorker } from "./worker.js";
 
 /** By their headings in the help. */
 const COMMANDS = {
-  "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addCutover, addStatus, addCleanup],
+  "Commands:": [addInit, addPrepare, addCheck, addRehearse, addRun, addCutover, addStatus, addCleanup, addPurge],
   "The steps of run, one at a time:": [addReplicate, addBulkCopy, addVerify, addDowntime, addMerge, addGoLive],
   "To start from a copy that you make:": [addReserve, addAdopt],
   "While a copy runs:": [addControls, addWorker, addWait],
@@ -93,6 +94,7 @@ function defineProgram(): Command {
     .option("--source <url>", "the database to move (or RCDML_SOURCE, or the plan)")
     .option("--target <url>", "where it goes (or RCDML_TARGET, or the plan)")
     .option("--plan <file>", "the plan (default: rcdml.yaml or rcdml.yml)")
+    .option("--name <name>", "which migration, where a database has several")
     .option("--yes", "do not ask before a freeze or a removal")
     .option("--json", "print the result as one JSON document")
     .addOption(

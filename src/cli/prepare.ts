@@ -1,6 +1,7 @@
 import type { Preparation } from "../features/prepare/prepare.js";
 import { prepare } from "../library/commands/preparing.js";
 import { paragraphs } from "../report/text.js";
+import { identifier } from "../postgres/sql/identifiers.js";
 import type { Terminal } from "./terminal.js";
 
 export function addPrepare(terminal: Terminal): void {
@@ -14,8 +15,23 @@ export function addPrepare(terminal: Terminal): void {
     .option("--dry-run", "print the SQL, without its secrets, and change nothing")
     .action(async ({ dryRun = false }: { dryRun?: boolean }) => {
       const { result } = await prepare(terminal, { dryRun });
-      terminal[dryRun ? "printVerbatim" : "print"](result, describe(result, dryRun, terminal));
+      terminal[dryRun ? "printVerbatim" : "print"](
+        result,
+        describe(dryRun ? asOneScript(result) : result, dryRun, terminal),
+      );
     });
+}
+
+/** With `databases`, psql must go to each in turn, and a role is made once. */
+function asOneScript(all: Preparation): Preparation {
+  const seen = new Set<string>();
+  const statements = all.databases?.flatMap(({ database, statements }) => {
+    const fresh = statements.filter((sql) => !(/^\w+ role /.test(sql) && seen.has(sql)));
+    statements.forEach((sql) => seen.add(sql));
+    const inside = fresh.findIndex((sql) => sql.startsWith("create database ")) + 1;
+    return fresh.length > inside ? fresh.toSpliced(inside, 0, `\\connect ${identifier(database)}`) : fresh;
+  });
+  return { ...all, statements: statements ?? all.statements };
 }
 
 /** All but the statements is an SQL comment, so that a dry run can be given to psql. */

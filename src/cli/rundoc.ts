@@ -1,4 +1,5 @@
-import { HOOKS, migrationName } from "../plan/plan.js";
+import { migrationName } from "../plan/names.js";
+import { HOOKS } from "../plan/plan.js";
 import { describeAddress, resolveAddress } from "../postgres/connect/address.js";
 import { readHistory } from "../report/history.js";
 import { rehearsalWarnings, rundoc } from "../report/rundoc.js";
@@ -13,7 +14,7 @@ export function addRundoc(terminal: Terminal): void {
     )
     .option("--adopt", "start from a copy that you make, with reserve and adopt")
     .action(({ adopt = false }: { adopt?: boolean }) => {
-      const { plan: planFile } = terminal.options;
+      const { plan: planFile, name: nameFlag } = terminal.options;
       const { given } = terminal;
       const sides = ["source", "target"] as const;
       const variables = new Set<string>();
@@ -48,6 +49,7 @@ export function addRundoc(terminal: Terminal): void {
         hooks: HOOKS.filter((hook) => plan.hooks[hook] !== undefined || filledKeys.has(`hooks.${hook}`)),
         adopt,
         planFile,
+        nameFlag,
         variables: [...needed, ...variables],
         route: source && target && { source: describeAddress(source), target: describeAddress(target) },
         runs: history.filter((run) => run.name === name),

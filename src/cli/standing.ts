@@ -1,6 +1,6 @@
 import { CUT_OVER } from "../errors.js";
-import { withMigration } from "../migration/opening/open.js";
-import { type LeftBehind, type Summary, summarize } from "../migration/summary.js";
+import { summarizeAll } from "../workflows/databases.js";
+import { type LeftBehind, type Summary } from "../migration/summary.js";
 import { counted, listed, timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
 import { busyAmong } from "../state/processes.js";
@@ -48,7 +48,7 @@ export function advice(
       "Not verified: the rows of the two sides were not compared before the freeze.",
     reserved &&
       next === "rcdml adopt" &&
-      "Make the copy now: a base backup, a snapshot, a promoted standby or a restored dump. Then give it as the target.\nUntil it is adopted, WAL piles up on the source.",
+      "If you have not yet, make the copy: a base backup, a snapshot, a promoted standby or a restored dump. Give it as the target.\nUntil it is adopted, WAL piles up on the source.",
     isWaiting &&
       `While no command runs, WAL piles up on the source. For a long wait: ${terminal.typed("rcdml run --follow")}`,
     phase === "go-live" &&
@@ -77,9 +77,7 @@ export function standing(summary: Summary, terminal: Terminal): string {
 /** The end of a command that stays until it is stopped. Ctrl-C has closed its connections, so this opens others. */
 export async function printEndOfFollowing(terminal: Terminal, kept: string): Promise<void> {
   const invocation = { ...terminal.invocation([]), signal: AbortSignal.timeout(3000) };
-  const summary = await withMigration(invocation, { exclusive: false, removing: true }, summarize).catch(
-    () => undefined,
-  );
+  const summary = await summarizeAll(invocation).catch(() => undefined);
   const stopped = summary?.canRollBack && summary.next === "rcdml merge --follow";
   let ending = terminal.next("rcdml status");
   if (stopped)

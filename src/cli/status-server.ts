@@ -3,13 +3,13 @@ import { createServer, type IncomingMessage } from "node:http";
 import { type AddressInfo, isIP } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError, asFailure, ConnectionLost, type Failure, UsageError } from "../errors.js";
-import type { Invocation, Migration } from "../migration/migration.js";
-import { migrationName } from "../plan/plan.js";
+import type { Invocation } from "../migration/migration.js";
+import { migrationName } from "../plan/names.js";
 import { formatDuration } from "../plan/quantities.js";
 import { passes } from "../postgres/connect/retry.js";
 import { commandIn, render, say, sentence, unchanged } from "../words.js";
-import { observe, rest } from "../workflows/observe.js";
-import { status } from "../workflows/status.js";
+import { rest } from "../workflows/observe.js";
+import { type Sight, watchStatus } from "../workflows/watch.js";
 import { type Look, statusPage } from "./status-page.js";
 import type { Terminal } from "./terminal.js";
 
@@ -45,22 +45,20 @@ class Watcher {
     const { plan, signal, emit } = this.invocation;
     // A lost server has to show on the page, so it is not waited for down there.
     const invocation = { ...this.invocation, plan: { ...plan, wait: { ...plan.wait, reconnect: 0 } } };
-    const look = async (migration: Migration): Promise<"none" | undefined> => {
-      const began = performance.now();
-      const now = await status(migration);
+    const look = async ({ now, name, id, began, ...sight }: Sight): Promise<"none" | undefined> => {
       if (this.failure) emit({ type: "note", code: "reconnected", message: "The page is up to date again." });
-      [this.name, this.failure] = [migration.scope.name, undefined];
-      this.look = { now, at: new Date().toJSON(), id: migration.stored?.id };
+      [this.name, this.failure] = [name, undefined];
+      this.look = { now, at: new Date().toJSON(), id };
       this.terminal.metrics?.({ type: "progress", ...now.progress });
       onNews();
       const pause = rest(began, INTERVAL);
       this.dueAt = performance.now() + pause;
       // With no migration it keeps no session, so that the target can be dropped or copied.
       if (!now.started) return "none";
-      await migration.servers.source.sleep(pause);
+      await sight.sleep(pause);
     };
     for (;;) {
-      const outcome = await observe(invocation, look).catch(asError);
+      const outcome = await watchStatus(invocation, look).catch(asError);
       if (outcome === "none") await sleep(INTERVAL, undefined, { signal }).catch(() => undefined);
       if (signal.aborted) return;
       if (outcome === "none") continue;

@@ -126,6 +126,7 @@ const DOING = { running: "at work", verifying: "comparing", syncing: "keeping in
 export function facts(now: Status): [label: string, text: string][] {
   const { phase, slot, tasks, backlog, pauseMs, progress, lag, wayBack, working, verifiedAt, verified } = now;
   const lines: [string, string | false | null][] = [
+    ...(now.databases ?? []).map((each): [string, string] => ["Database", `${each.database}: ${where(each)}`]),
     ...working.map((other): [string, string] => [
       "Running",
       `${describeProcess(other)}, ${phase === "replicate" && other.doing === "verifying" ? DOING.running : DOING[other.doing]}`,

@@ -2,8 +2,7 @@ import { InvalidArgumentError, Option } from "commander";
 import { Interruption, Refusal } from "../errors.js";
 import type { Emit } from "../events.js";
 import { counted } from "../plan/quantities.js";
-import { observe } from "../workflows/observe.js";
-import { status } from "../workflows/status.js";
+import { watchStatus } from "../workflows/watch.js";
 import { serveStatus } from "./status-server.js";
 import { describeStatus } from "./status-text.js";
 import type { Terminal } from "./terminal.js";
@@ -34,8 +33,7 @@ export function addStatus(terminal: Terminal): void {
         if (redraws && event.type === "warning") process.stdout.write(CLEAR);
         terminal.emit(event);
       };
-      const shown = observe({ ...terminal.invocation([], "optional"), emit }, async (migration) => {
-        const now = await status(migration);
+      const shown = watchStatus({ ...terminal.invocation([], "optional"), emit }, async ({ now, sleep }) => {
         terminal.metrics?.({ type: "progress", ...now.progress });
         const text = describeStatus(now, terminal, {
           // The cursor needs a row, and the command's own line another.
@@ -49,7 +47,7 @@ export function addStatus(terminal: Terminal): void {
         const blockers = now.blockers.length + now.warnings.filter(({ code }) => code === "source-forgot").length;
         if (check && blockers > 0) throw new Refusal("blockers", `Found ${counted(blockers, "blocker")}.`);
         if (!watch) return now;
-        await migration.servers.source.sleep(2000);
+        await sleep(2000);
       });
       await shown.catch((error: unknown) => {
         if (!(watch && error instanceof Interruption)) throw error;

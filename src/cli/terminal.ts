@@ -16,6 +16,7 @@ export interface GlobalOptions {
   source?: string;
   target?: string;
   plan?: string;
+  name?: string;
   yes?: boolean;
   json?: boolean;
   debug?: boolean;
@@ -78,7 +79,8 @@ export class Terminal extends Session {
         code: "two-plans",
         message: `The plan is ${file}, and ${ignored} beside it is not read. Remove one of them, or name one with --plan.`,
       });
-    return loadPlan(this.options.plan, process.env, options);
+    const plan = loadPlan(this.options.plan, process.env, options);
+    return { ...plan, name: this.options.name ?? plan.name };
   }
 
   /** Adds a command whose help ends with an example. */
@@ -106,8 +108,8 @@ export class Terminal extends Session {
 
   /** A command as it has to be typed here, with the flags that name this migration. A password is never shown. */
   override typed(command: string): string {
-    const { plan, source, target } = this.options;
-    const flags = Object.entries({ plan, ...(this.hasSecretFlags ? {} : { source, target }) });
+    const { plan, name, source, target } = this.options;
+    const flags = Object.entries({ plan, name, ...(this.hasSecretFlags ? {} : { source, target }) });
     return [command, ...flags.flatMap(([name, value]) => (value ? shellWords([`--${name}`, value]) : []))].join(" ");
   }
 
@@ -123,14 +125,14 @@ export class Terminal extends Session {
   }
 
   override get voice(): Voice {
-    return { ...super.voice, plan: this.options.plan };
+    return { ...super.voice, plan: this.options.plan, name: this.options.name };
   }
 
   protected settings(needs: PlanKey[] | undefined, mayLackTarget: boolean): { plan: Plan; setsJobs: boolean } {
     const { given } = this;
     const plan = this.readPlan({
       overridden: (["source", "target"] as const).filter((side) => given[side]),
-      needs: needs && ["source", "target", "password", ...needs],
+      needs: needs && ["name", "source", "target", "password", "databases", ...needs],
       optional: mayLackTarget ? ["target"] : [],
     });
     const { jobs } = this.options;

@@ -1,4 +1,5 @@
 import { readCatalogToken } from "../catalog/catalogs.js";
+import type { CatalogTable } from "../catalog/relations.js";
 import { copyClusterMarks } from "../copy/definitions/cluster-marks.js";
 import { readEventTriggerStates } from "../copy/definitions/event-triggers.js";
 import { copyUserMappings } from "../copy/definitions/user-mappings.js";
@@ -10,19 +11,27 @@ import { proveTarget, tightenChecks } from "../migration/schema/definitions.js";
 import { loadParser } from "../postgres/sql/syntax.js";
 import { checkUserMappings } from "../preflight/clone.js";
 import { checkEventTriggers } from "../preflight/event-triggers.js";
+import { findRivals } from "../preflight/neighbours.js";
 import { checkSubscriptions } from "../preflight/source-server.js";
 import { type Finding, requireNoBlockers } from "../report/finding.js";
 import { hasDump } from "../state/record.js";
-import { oidsOf, type Relation } from "../state/tables.js";
+import { oidsOf } from "../state/tables.js";
 import { say, TARGET } from "../words.js";
 import type { Keeping, Participant } from "./participant.js";
 
 /** What can write to the source past its guard, or keep the guard from being put on. */
-export function checkingSource({ source, servers }: Using<"source" | "servers">, moving: Relation[]): Participant {
+export function checkingSource({ source, servers }: Using<"source" | "servers">, moving: CatalogTable[]): Participant {
   const check = (): Promise<Finding[]> => checkSubscriptions(source, oidsOf(moving));
   let subscriptions: Finding[] = [];
   return {
-    check: async () => [...(await check()), ...(await checkEventTriggers(servers.source, source))],
+    check: async () => [
+      ...(await check()),
+      ...(await findRivals(
+        source,
+        moving.filter(({ kind }) => kind === "plain"),
+      )),
+      ...(await checkEventTriggers(servers.source, source)),
+    ],
     look: async () => void (subscriptions = await check()),
     prove: () => Promise.resolve(requireNoBlockers(subscriptions)),
   };

@@ -2,6 +2,7 @@ import { CUT_OVER, Refusal } from "../errors.js";
 import { counted } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { ReadTables } from "../postgres/connect/workers.js";
+import { HOME } from "../postgres/sql/home.js";
 import { arrayLiteral } from "../postgres/sql/identifiers.js";
 import type { Unchecked } from "../state/record.js";
 import type { CopiedTable, Relation } from "../state/tables.js";
@@ -56,7 +57,7 @@ export class Orphans {
   ): Promise<{ refused?: Refusal; unchecked?: Unchecked }> {
     if (this.keys.length === 0) return {};
     const rowCounts = await this.target.rows<{ oid: number; written: number }>(
-      "select oid, bulk + staged as written from rcdml.tables where oid = any ($1)",
+      `select oid, bulk + staged as written from ${HOME}.tables where oid = any ($1)`,
       [this.keys.flatMap(({ merged }) => merged ?? [])],
     );
     // Notes that the row counts does not bear out have missed a merge, such as one by a command that was killed.

@@ -1,8 +1,10 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { LOCK } from "../postgres/locks/advisory.js";
+import { HOME } from "../postgres/sql/home.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { changingMovedNotices } from "./moved-notices.js";
-import { NEVER, NOW, SEALED_AT } from "./source-schema.js";
+import type { Group } from "../state/source-notes.js";
+import { cellOf, NEVER, NOW, SEALED_AT } from "./source-schema.js";
 
 /** Times are the source's, in milliseconds since 1970. */
 export interface FreezeState {
@@ -18,8 +20,8 @@ export interface FreezeState {
 export const TAKE_TURN = `select pg_advisory_xact_lock(${LOCK.freeze})`;
 const READ = `
   select now, last_value as deadline, now < last_value as frozen, ${SEALED_AT} as "sealedAt",
-         pg_sequence_last_value(to_regclass('rcdml.sealed_freeze')) as "sealedFreeze"
-  from rcdml.deadline, (select ${NOW} as now) clock`;
+         pg_sequence_last_value(to_regclass('${HOME}.sealed_freeze')) as "sealedFreeze"
+  from ${HOME}.deadline, (select ${NOW} as now) clock`;
 
 /** For a command that changes nothing. */
 export function peekFreeze(source: Connection): Promise<FreezeState> {
@@ -34,7 +36,7 @@ export function peekFreeze(source: Connection): Promise<FreezeState> {
 export async function readFreeze(source: Connection): Promise<FreezeState> {
   const freezeState = await source.row<FreezeState>(`
     ${TAKE_TURN};
-    select setval(sealed, pg_sequence_last_value(sealed)) from to_regclass('rcdml.sealed') sealed;
+    select setval(sealed, pg_sequence_last_value(sealed)) from to_regclass('${HOME}.sealed') sealed;
     ${READ}`);
   if (freezeState.deadline !== NEVER || freezeState.sealedAt !== null) return freezeState;
   await liftFreeze(source);
@@ -45,18 +47,28 @@ export async function readFreeze(source: Connection): Promise<FreezeState> {
 export function freezeSource(source: Connection, milliseconds: number, deadline?: number): Promise<FreezeState> {
   return source.row<FreezeState>(`
     ${TAKE_TURN};
-    select setval('rcdml.deadline', ${deadline ?? `${NOW} + ${milliseconds}`}) from rcdml.deadline where last_value <= ${NOW};
+    select setval('${HOME}.deadline', ${deadline ?? `${NOW} + ${milliseconds}`}) from ${HOME}.deadline where last_value <= ${NOW};
     ${READ}`);
 }
 
 /** Lets the source take writes again. Returns false, and does nothing, if it is sealed. */
 export async function liftFreeze(source: Connection): Promise<boolean> {
-  return (await source.rows(`${TAKE_TURN}; select setval('rcdml.deadline', 0) where ${SEALED_AT} is null`)).length > 0;
+  return (
+    (await source.rows(`${TAKE_TURN}; select setval('${HOME}.deadline', 0) where ${SEALED_AT} is null`)).length > 0
+  );
 }
 
 /** The point of no return. Returns when it was, or null if that freeze is no longer in force. */
 export function seal(source: Connection, deadline: number): Promise<number | null> {
-  return source.value<number | null>("select rcdml.seal($1)", [deadline]);
+  return source.value<number | null>(`select ${HOME}.seal($1)`, [deadline]);
+}
+
+export function hasCell(source: Connection, group: Group): Promise<boolean> {
+  return source.value<boolean>(`select exists (select from ${cellOf(group)})`);
+}
+
+export async function dropCell(source: Connection, group: Group): Promise<void> {
+  await source.run(`select pg_drop_replication_slot(slot_name) from ${cellOf(group)}`);
 }
 
 /**
@@ -64,7 +76,7 @@ export function seal(source: Connection, deadline: number): Promise<number | nul
  * go: whoever was sent here has been sent on since.
  */
 export async function unseal(source: Connection): Promise<void> {
-  await source.run(`${changingMovedNotices(["here"])}; ${TAKE_TURN}; select setval('rcdml.deadline', 0)`);
+  await source.run(`${changingMovedNotices(["here"])}; ${TAKE_TURN}; select setval('${HOME}.deadline', 0)`);
 }
 
 /**
@@ -75,9 +87,9 @@ export async function unseal(source: Connection): Promise<void> {
 export function commitMarker(source: Connection): Promise<Lsn> {
   return source.value<Lsn>(`
     select pg_advisory_xact_lock(${LOCK.marker});
-    select position from pg_current_wal_insert_lsn() position, setval('rcdml.marker', (position - '0/0')::int8)`);
+    select position from pg_current_wal_insert_lsn() position, setval('${HOME}.marker', (position - '0/0')::int8)`);
 }
 
 export function readMarker(source: Connection): Promise<Lsn> {
-  return source.value<string>("select last_value::text from rcdml.marker").then(BigInt);
+  return source.value<string>(`select last_value::text from ${HOME}.marker`).then(BigInt);
 }

@@ -1,9 +1,10 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { alterEach } from "../postgres/locks/locks.js";
+import { GUARD, HOME } from "../postgres/sql/home.js";
 import { qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
-const GUARDS = "pg_trigger where tgname = 'rcdml_guard' and tgfoid = 'rcdml.guard()'::regprocedure";
+const GUARDS = `pg_trigger where tgname = '${GUARD}' and tgfoid = '${HOME}.guard()'::regprocedure`;
 
 /** The tables on which the guard is missing, or is not sure to fire. */
 export async function unguarded<Table extends Relation>(source: Connection, tables: Table[]): Promise<Table[]> {
@@ -24,9 +25,9 @@ export async function installGuards(source: Connection, tables: Relation[], pati
 export function guarding(table: QualifiedName, { present = false } = {}): string {
   const name = qualified(table);
   const create = `
-    create trigger rcdml_guard before insert or update or delete or truncate on ${name}
-    for each statement execute function rcdml.guard();`;
-  return `${present ? "" : create} alter table only ${name} enable always trigger rcdml_guard`;
+    create trigger ${GUARD} before insert or update or delete or truncate on ${name}
+    for each statement execute function ${HOME}.guard();`;
+  return `${present ? "" : create} alter table only ${name} enable always trigger ${GUARD}`;
 }
 
 /** Drops the triggers that call the source's function, or the target's. */
@@ -38,7 +39,7 @@ export async function removeGuards(
   const tables = await database.rows<Relation & { trigger: string }>(`
     select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label, quote_ident(tgname) as trigger
     from pg_trigger join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace
-    where tgfoid = to_regprocedure('rcdml.${guard}()')`);
+    where tgfoid = to_regprocedure('${HOME}.${guard}()')`);
   // DROP TRIGGER takes a weak lock before its strong one. The ALTER changes nothing, and takes the strong one. LOCK TABLE
   // would need privileges that the owner of an append-only table may have given up.
   const changes = tables.map((table) => ({

@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { alterEach } from "../postgres/locks/locks.js";
+import { HOME } from "../postgres/sql/home.js";
 import { qualified, TARGET_GUARD } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
@@ -38,7 +39,7 @@ const GAPS = `
          case when not has_table_privilege(c.oid, 'trigger') then relowner::regrole::text end as lacking
   from needed join pg_class c on c.oid = needed.oid join pg_namespace n on n.oid = relnamespace
   where relkind in ('r', 'p') and pg_has_role(relowner, 'usage') and (
-    pg_sequence_last_value('rcdml.written') is not null
+    pg_sequence_last_value('${HOME}.written') is not null
     -- Disabling a trigger rewrites its row, and not that of its dependency.
     or not exists (select from pg_trigger t join pg_depend d on (classid, objid) = (t.tableoid, t.oid)
                    where (tgrelid, tgname) = (c.oid, trigger::name) and t.xmin = d.xmin))
@@ -57,17 +58,17 @@ export async function closeGaps(target: Connection, gaps: Gap[], patience: numbe
       trigger === ROWS
         ? `after insert or update or delete on ${name} for each row`
         : `before insert or update or delete or truncate on ${name} for each statement`;
-    const create = `drop trigger if exists ${trigger} on ${name}; create trigger ${trigger} ${when} execute function rcdml.target_guard()`;
+    const create = `drop trigger if exists ${trigger} on ${name}; create trigger ${trigger} ${when} execute function ${HOME}.target_guard()`;
     const sql = lacking
       ? `grant trigger on ${name} to ${lacking}; ${create}; revoke trigger on ${name} from ${lacking}`
       : create;
     return { table, sql };
   });
   await alterEach(target, changes, patience);
-  await target.run("select setval('rcdml.written', 1, false)");
+  await target.run(`select setval('${HOME}.written', 1, false)`);
 }
 
 /** The guard opens just before the seal, and notes any write from then until Go Live is recorded. */
 export function hasNotedWrite(target: Connection): Promise<boolean> {
-  return target.value<boolean>("select pg_sequence_last_value('rcdml.written') is not null");
+  return target.value<boolean>(`select pg_sequence_last_value('${HOME}.written') is not null`);
 }

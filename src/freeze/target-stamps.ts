@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 
 /*
  * DDL can change a table's rows past its guard, and leave its definition as it was: a column is dropped and added again, a
@@ -19,7 +20,7 @@ function stampsOf(tables: string): string {
 
 export async function stampTables(target: Connection, tables: number[]): Promise<void> {
   await target.run(
-    `update rcdml.migration set stamps = (select jsonb_object_agg(root, stamp) from (${stampsOf("select unnest($1::oid[])")}) now)`,
+    `update ${HOME}.migration set stamps = (select jsonb_object_agg(root, stamp) from (${stampsOf("select unnest($1::oid[])")}) now)`,
     [tables],
   );
 }
@@ -27,7 +28,7 @@ export async function stampTables(target: Connection, tables: number[]): Promise
 /** A new file alone is maintenance, or our own TRUNCATE. */
 export function findAltered(target: Connection): Promise<{ oid: number; label: string }[]> {
   return target.rows(`
-    with noted as (select key::oid as root, value as was from rcdml.migration, jsonb_each(stamps))
+    with noted as (select key::oid as root, value as was from ${HOME}.migration, jsonb_each(stamps))
     select root as oid, root::regclass::text as label from noted join (${stampsOf("select root from noted")}) now using (root)
     where was -> 0 <> stamp -> 0 or (was -> 1 <> stamp -> 1 and was -> 2 <> stamp -> 2)`);
 }

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { inBatchesOf } from "../postgres/locks/lock-table.js";
 import { withoutDefaults } from "../postgres/sql/default-privileges.js";
+import { GUARD } from "../postgres/sql/home.js";
 import { WRITE_MARK } from "./source-schema.js";
 
 /** Has the guard note the next statement that writes each of these tables. One that has begun already may go unnoted. */
@@ -22,7 +23,7 @@ export async function readWriteMarks(
 ): Promise<Map<number, string>> {
   const mark = statistics
     ? "pg_stat_get_tuples_inserted(id) + pg_stat_get_tuples_updated(id) + pg_stat_get_tuples_deleted(id)"
-    : `pg_sequence_last_value(to_regclass('${WRITE_MARK}' || id)), '/', (select xmin from pg_trigger where tgrelid = id and tgname = 'rcdml_guard')`;
+    : `pg_sequence_last_value(to_regclass('${WRITE_MARK}' || id)), '/', (select xmin from pg_trigger where tgrelid = id and tgname = '${GUARD}')`;
   const read = (batch: number[]): Promise<{ id: number; mark: string }[]> =>
     source.rows(`select id, concat(${mark}) as mark from unnest($1::oid[]) id`, [batch]);
   const rows = await Promise.all(inBatchesOf(500, tables).map(read));

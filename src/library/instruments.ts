@@ -1,5 +1,6 @@
 import type { Emit } from "../events.js";
 import type { Summary } from "../migration/summary.js";
+import { shortName } from "../plan/names.js";
 import { type Plan, switchesTraffic } from "../plan/plan.js";
 import { formatDuration } from "../plan/quantities.js";
 import { EarlyWarning } from "../report/early-warning.js";
@@ -31,7 +32,7 @@ export class Instruments {
       );
       return this.rehearsals.at(-1)?.parts.findLast((line) => line.part === part && line.ok);
     }, this.emit);
-    const subject = `rcdml ${recording.kind === "run" ? "migration" : recording.kind} of ${recording.name.replace(/^rcdml_/, "")}`;
+    const subject = `rcdml ${recording.kind === "run" ? "migration" : recording.kind} of ${shortName(recording.name)}`;
     if (plan.notify.webhook !== undefined || plan.notify.command !== undefined)
       this.notifier = new Notifier({ ...plan.notify, subject, folder: plan.folder }, log);
   }

@@ -7,7 +7,7 @@ import { PHASES } from "../state/record.js";
 import type { Words } from "../words.js";
 import { GOALS } from "../workflows/wait.js";
 import { duplicates, DUPLICATES_SHOWN, queries, repair, verify } from "./commands/comparing.js";
-import { abort, cleanup, status, steer, wait, worker } from "./commands/operating.js";
+import { abort, cleanup, purge, status, steer, wait, worker } from "./commands/operating.js";
 import {
   adopt,
   bulkCopy,
@@ -91,6 +91,7 @@ export const METHODS = {
   abort: method([options({ dropCopy: flag, rehearsal: flag })], abort),
   rollback: method([options({ ...FREEZING, reuseVerify: flag })], rollback),
   cleanup: method([options({ unseal: flag, switched: flag })], cleanup),
+  purge: method([options({ giveUpRollback: flag, switched: flag })], purge),
 } satisfies Record<keyof Migration, Method<object>>;
 
 type Json<Value> = Value extends Words ? string : Value extends object ? { [K in keyof Value]: Json<Value[K]> } : Value;

@@ -1,7 +1,8 @@
 import { asFailure, type Failure, type Outcome } from "../errors.js";
 import { type Emit, isChange } from "../events.js";
 import type { Invocation } from "../migration/migration.js";
-import { migrationName, type Plan, type PlanKey } from "../plan/plan.js";
+import { migrationName } from "../plan/names.js";
+import type { Plan, PlanKey } from "../plan/plan.js";
 import { type Address, resolveAddress } from "../postgres/connect/address.js";
 import { type ServerName, type Side, sideOf } from "../postgres/connect/sqlstate.js";
 import type { Log } from "../report/log.js";

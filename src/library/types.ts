@@ -19,7 +19,8 @@ export interface Plan {
   name?: string;
   schema?: "clone" | "existing" | { file: string };
   tables?: { include?: Patterns; exclude?: Patterns };
-  schemas?: { exclude?: Patterns };
+  databases?: "all" | { include?: Patterns; exclude?: Patterns };
+  schemas?: { exclude?: Patterns; rename?: Record<string, string> };
   extensions?: { exclude?: Patterns };
   owners?: string | Record<string, string>;
   grants?: "keep" | "drop";
@@ -104,6 +105,7 @@ export interface Migration {
   abort(options?: AbortOptions): Promise<Abort>;
   rollback(options?: RollbackOptions): Promise<Summary>;
   cleanup(options?: { unseal?: boolean; switched?: boolean }): Promise<Cleanup>;
+  purge(options?: { giveUpRollback?: boolean; switched?: boolean }): Promise<{ purged: string[] }>;
 }
 
 export interface CutoverOptions {
@@ -150,7 +152,12 @@ interface Moved extends LeftBehind {
   phaseMs: Partial<Record<Part, number>>;
 }
 
-export interface Summary extends Moved {
+interface OfDatabases {
+  /** With the plan's `databases`: each one's own result. */
+  databases?: (this & { database: string })[];
+}
+
+export interface Summary extends Moved, OfDatabases {
   /** The last one finished. */
   phase: Phase | "none";
   started: boolean;
@@ -185,7 +192,7 @@ export interface WithoutSource {
   switched: boolean;
 }
 
-export interface Preparation {
+export interface Preparation extends OfDatabases {
   statements: string[];
   undone: { sql: string; reason: string }[];
   differences: string[];
@@ -199,7 +206,7 @@ export interface Finding {
   fix: string;
 }
 
-export interface Check extends LeftBehind {
+export interface Check extends LeftBehind, OfDatabases {
   ok: boolean;
   blockers: Finding[];
   warnings: Finding[];
@@ -235,7 +242,7 @@ interface Compared {
   differences: { key: string; problem: "missing" | "extra" | "different" }[];
 }
 
-export interface Verification {
+export interface Verification extends OfDatabases {
   equal: boolean;
   checksums: boolean;
   live: boolean;
@@ -351,7 +358,7 @@ export interface Status extends Summary {
 }
 
 /** A line of the JSON log. Later versions may add types. */
-export type MigrationEvent = { level: number; time: string; msg: string } & (
+export type MigrationEvent = { level: number; time: string; msg: string; database?: string } & (
   | { type: "began"; part: Part; migration?: string; back?: true }
   | { type: "ended"; part: Part; migration: string; milliseconds: number }
   | { type: "step"; step: string; back?: true }

@@ -43,10 +43,10 @@ export function tooEarly(stage: Stage, verb: string, awaited = AFTER[verb] ?? "b
       say`To give that up: ${rcdml("abort")}`,
     );
   if (stage.is === "broken") return outOfOrder(stage);
-  if (verb === "cleanup" || verb === "unseal")
+  if (verb === "cleanup" || verb === "unseal" || verb === "purge")
     return refusal(
       "out-of-order",
-      "It is too early for cleanup: go-live has not finished.",
+      `It is too early for ${verb === "purge" ? verb : "cleanup"}: go-live has not finished.`,
       say`${describeDue(stage)}${isSealed ? "" : say`\nTo give up instead: ${lastResort("abort")}`}`,
     );
   if (verb === "go-live" && stage.is === "syncing" && stage.expired) return freezeExpired();
@@ -107,6 +107,14 @@ export function tooLate(stage: Stage, verb: string): Refusal {
   );
 }
 
+export function inUseAgain(): Refusal {
+  return refusal(
+    "out-of-order",
+    "The source's tables are, or may be, in use again: a rollback or cleanup --unseal has begun.",
+    say`See: ${rcdml("status")}`,
+  );
+}
+
 export function alreadyMoving(): Refusal {
   return refusal(
     "other-migration",
@@ -145,10 +153,13 @@ export function outOfOrder(stage: Stage, isRollback = false): Refusal {
   return refusal(code, problem, fix);
 }
 
+export const ANOTHER =
+  "To begin another beside it, for other tables, give that a name of its own: name in the plan, or --name.";
+
 export const STRANGER = blocker(
   "other-migration",
   "This source is in a migration that this target knows nothing of.",
-  say`Give that migration's target. To end it instead, run ${rcdml("abort")}; or, if it went live, rcdml cleanup --unseal.`,
+  say`Give that migration's target. ${ANOTHER} To end that one instead, run ${rcdml("abort")}; or, if it went live, rcdml cleanup --unseal.`,
 );
 
 /** What is wrong, in the stages that no phase leads on from. */
@@ -166,7 +177,7 @@ export function describeDisorder(stage: Stage, { isRollback = false } = {}): Fin
       ? blocker(
           "out-of-order",
           "This source has been moved already, and is sealed. That migration is over, and cleaned up.",
-          say`Nothing more needs doing. Only if this source is to take writes again: ${lastResort("cleanup", "--unseal")}`,
+          say`Nothing more needs doing. ${ANOTHER} Only if the old rows of what has moved are to take writes again: ${lastResort("cleanup", "--unseal")}`,
         )
       : STRANGER;
   if (stage.is !== "broken") return undefined;

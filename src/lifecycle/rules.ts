@@ -1,5 +1,13 @@
 import type { Failure } from "../errors.js";
-import { alreadyLive, alreadyMoving, outOfOrder, tooEarly, tooLate, unfinishedRollback } from "./refusals.js";
+import {
+  alreadyLive,
+  alreadyMoving,
+  inUseAgain,
+  outOfOrder,
+  tooEarly,
+  tooLate,
+  unfinishedRollback,
+} from "./refusals.js";
 import type { Stage } from "./stage.js";
 
 /** A command, or the part of one that asks. `redo` is `bulk-copy` with `--redo` or `--reload`; `look` is what any command needs. */
@@ -15,6 +23,7 @@ const late: Rule = tooLate;
 const live: Rule = alreadyLive;
 const back: Rule = unfinishedRollback;
 const taken: Rule = alreadyMoving;
+const kept: Rule = inUseAgain;
 const odd: Rule = (stage) => outOfOrder(stage);
 
 /** Only where the source has lost the migration is there a copy for `repair` to go on with. */
@@ -57,10 +66,15 @@ const RULES = {
   "abort":     [run,    run,        run,        run,       run,       run,      late,     live,   back,        back,       giveUp,   late,   giveUp],
   "cleanup":   [run,    early,      early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
   "unseal":    [run,    early,      early,      early,     early,     early,    early,    run,    clean,       run,        clean,    run,    clean],
+  "purge":     [done,   early,      early,      early,     early,     early,    early,    unused, kept,        kept,       kept,     run,    odd],
 } as const satisfies Record<string, Row>;
 
 function merged(stage: Stage, verb: string): Outcome {
   return stage.is === "frozen" && stage.due === "go-live" ? "run" : early(stage, verb);
+}
+
+function unused(stage: Stage, verb: string): Outcome {
+  return stage.is === "live" && stage.rollback?.is === "frozen" ? kept(stage, verb) : "run";
 }
 
 function reserved(stage: Stage, verb: string): Outcome {

@@ -6,6 +6,9 @@ import type { SourceCatalog } from "../catalog/source.js";
 import type { DefinitionTask } from "../copy/definitions/definitions.js";
 import type { RowStore } from "../copy/rows/row-store.js";
 import type { Participant } from "../cutover/participant.js";
+import type { Address } from "../postgres/connect/address.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
+import type { Group } from "../state/source-notes.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { PositionedSnapshot, Snapshot } from "../postgres/wal/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
@@ -46,6 +49,31 @@ export interface Feature {
   hear?(news: News): Promise<void>;
   /** When a freeze has been lifted. The target may be out of reach. */
   release?(command: Command, source: Connection): Promise<void>;
+}
+
+/** With `databases`: the others that the same command is at work on. Each wait ends when its `signal` is aborted. */
+export interface Peers {
+  group: Group;
+  leads: boolean;
+  /** A lost connection makes them all begin again, and none does by itself. */
+  isInStep: boolean;
+  /** As the operator names the sides. */
+  others: Record<Side, Address>[];
+  /** Why this one is being stopped, if not by Ctrl-C. */
+  hasFailed(): boolean;
+  /** One at a time, so that they share the jobs and the throttle. */
+  inTurn<Result>(work: () => Promise<Result>, signal: AbortSignal): Promise<Result>;
+  /** Resolves once each has come to that point, or has ended. */
+  meet(point: string, signal: AbortSignal): Promise<void>;
+  /** All get the answer that the first has found. */
+  share<Value>(what: string, find: () => Promise<Value>): Promise<Value>;
+  /** Resolves once each has its proof, of this very freeze. */
+  meetToSeal(deadline: number, signal: AbortSignal): Promise<void>;
+  /** After that: resolves once it is this one's turn to seal. */
+  awaitLeader(): Promise<void>;
+  noteSeal(): void;
+  /** Before this one's freeze is lifted, which ends that of all. False if it is too late. */
+  lift(source: Connection, command: Command): Promise<boolean>;
 }
 
 export interface SchemaChanges {

@@ -75,6 +75,14 @@ export class Freeze {
     this.state = "not ours";
   }
 
+  /** With `databases`, the leader's seal is the point of no return for all. */
+  async awaitPeers({ servers }: Using<"servers">, { deadline }: Proof): Promise<void> {
+    const { peers } = this.invocation;
+    await peers?.meetToSeal(deadline, servers.source.signal);
+    this.mustFinish = true;
+    await peers?.awaitLeader();
+  }
+
   /** The point of no return. */
   async seal({ source, reading }: Using<"source" | "reading">, { deadline: sealedFreeze }: Proof): Promise<void> {
     this.mustFinish = true;
@@ -87,6 +95,7 @@ export class Freeze {
   /** Also one that an earlier command or attempt made. */
   async noteSeal(): Promise<void> {
     [this.state, this.mustFinish] = ["sealed", true];
+    this.invocation.peers?.noteSeal();
     await announce(this.invocation, "sealed");
   }
 
@@ -118,7 +127,7 @@ export class Freeze {
     const leavesFreeze = error instanceof Declined || lacksTarget;
     if (!this.isHeld) return leavesFreeze ? this.tellOfFreeze(error) : error;
     const byItself = say`the ${SOURCE} takes writes again by itself at the freeze's deadline`;
-    if (error instanceof Interruption && keepsFreeze)
+    if (error instanceof Interruption && keepsFreeze && !this.invocation.peers?.hasFailed())
       return error.advising(say`The ${SOURCE} is still frozen. Unless you go on, ${byItself}.`);
 
     try {
@@ -203,6 +212,7 @@ async function announce({ features }: Command, news: News): Promise<void> {
 
 /** Lifts the freeze, and lets paused clients back onto the source. Returns false, and does nothing, if it is sealed. */
 export async function reopen(command: Command, source: Connection): Promise<boolean> {
+  if (command.peers && !(await command.peers.lift(source, command))) return false;
   if (!(await liftFreeze(source))) return false;
   for (const feature of command.features.all) await feature.release?.(command, source);
   return true;

@@ -32,8 +32,9 @@ import {
 import type { SourceNotes } from "../state/source-notes.js";
 import type { Table, TablePair } from "../state/tables.js";
 import { rcdml, say, type Text } from "../words.js";
-import type { Features } from "./features.js";
+import type { Features, Peers } from "./features.js";
 import type { Freeze } from "./freeze.js";
+import { type Door, locate, type Search } from "./opening/locate.js";
 
 /** What lasts from one attempt at a command to the next, when a connection has been lost in between. */
 export interface Command {
@@ -44,6 +45,7 @@ export interface Command {
   /** Refuses now if that question would go unanswered later. */
   requireAnswerable: (question: Text) => void;
   features: Features;
+  peers?: Peers | undefined;
   /** Where rows are read, if not on the source itself. */
   standby?: Address | undefined;
   /** Only in a rehearsal: the name of its scratch database, which is then the target. */
@@ -84,19 +86,23 @@ export class Migration implements Sides {
   checkedTo: Lsn = 0n;
   /** A rehearsal is timing what would be the freeze. */
   isAsIfFrozen = false;
+  private search: Search = {};
+  private isLocated: boolean;
   private behind: Promise<unknown> = Promise.resolve();
   private running: Intake | undefined;
   private accepted: Promise<void> | undefined;
   private paired: Map<number, TablePair> | undefined;
 
   constructor(
-    readonly command: Command,
+    readonly command: Invocation,
     readonly servers: Servers,
     sides: Sides,
     readonly freeze: Freeze,
   ) {
     this.source = sides.source;
     this.target = sides.target;
+    // A rollback is in the homes of the migration that was opened first.
+    this.isLocated = command.isRollback === true;
   }
 
   get plan(): Plan {
@@ -203,6 +209,13 @@ export class Migration implements Sides {
     return commitMarker(this.source);
   }
 
+  /** For work that takes all the jobs. The slot is read while another database has them. */
+  inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+    const { peers } = this.command;
+    if (peers && this.hasFinished("replicate") && this.stage.is === "copying") this.intake.follow();
+    return peers ? peers.inTurn(work, this.servers.source.signal) : work();
+  }
+
   accepts(code: Code): boolean {
     return (this.plan.accept ?? this.scope.selection.accept ?? []).some((each) => each === code);
   }
@@ -247,8 +260,18 @@ export class Migration implements Sides {
     );
   }
 
+  /** Once its homes are known, this costs nothing. */
+  async locate(search: Search = this.search): Promise<void> {
+    const { source, target, servers, command } = this;
+    this.search = { removing: search.removing };
+    const door = (side: Side): Door => ({ server: servers[side], connection: this[side] });
+    const doors = { source: door("source"), ...(target !== source && { target: door("target") }) };
+    this.isLocated ||= await locate({ ...command, database: servers.source.address.dbname }, doors, search);
+  }
+
   async load({ runner = false } = {}): Promise<void> {
     const before = this.stored;
+    await this.locate();
     this.reading = await readBothServers(this, { ...this.command, runner });
     const { stored } = this;
     if (copyOf(stored) !== copyOf(before)) this.paired = undefined;

@@ -74,7 +74,8 @@ async function compareAndAsk(cutover: Cutover, { verify }: DowntimeOptions): Pro
   });
   // Where a doubted table is copied again by itself, the comparison of all the tables settles it.
   if (!migration.followsSchema) await verifyDoubtedTables(migration);
-  if (verify === "always" || (verify !== "never" && !isVerified(migration.record))) await requireEqual(migration);
+  if (verify === "always" || (verify !== "never" && !isVerified(migration.record)))
+    await migration.inTurn(() => requireEqual(migration));
 
   await features.each("beforeQuestion");
   migration.emit({ type: "note", code: "cutover", message: describeCutover(migration) });

@@ -16,6 +16,7 @@ export async function goLive(cutover: Cutover): Promise<void> {
   const began = migration.begin("go-live");
   if (stage.is === "frozen") migration.freeze.takeOver();
   const proof = stage.is === "frozen" ? await prove(cutover) : undefined;
+  if (proof) await migration.freeze.awaitPeers(migration, proof);
   const [finishTarget, liveXid] = await Promise.all([
     proof ? seal(cutover, proof) : async () => (await (await cutover.read()).participants.sealed())(),
     migration.target.value<string>("select pg_snapshot_xmax(pg_current_snapshot())::text"),

@@ -6,8 +6,10 @@ import type { Migration } from "../migration/migration.js";
 import { beginWatch } from "../migration/schema/watching.js";
 import { createNotes, publishTables, startSlot } from "../migration/syncing/capture.js";
 import { describeAddress } from "../postgres/connect/address.js";
+import { STAGING } from "../postgres/sql/home.js";
 import { lsnLiteral } from "../postgres/wal/lsn.js";
 import { despiteRewrites } from "../postgres/wal/snapshot.js";
+import { hasOtherTenants } from "../preflight/neighbours.js";
 import { asEvent, requireNoBlockers } from "../report/finding.js";
 import { createRecord } from "../state/record.js";
 import { databaseIdentity } from "../state/source-notes.js";
@@ -35,7 +37,7 @@ export async function replicate(migration: Migration): Promise<void> {
   const position = await startSlot(migration);
 
   migration.step("replicate.record");
-  await migration.target.run(`update rcdml_staging.position set lsn = ${lsnLiteral(position)}`);
+  await migration.target.run(`update ${STAGING}.position set lsn = ${lsnLiteral(position)}`);
   await migration.finish("replicate", began);
 }
 
@@ -44,8 +46,12 @@ async function createState(migration: Migration): Promise<void> {
   const sourceIdentity = await databaseIdentity(migration.source);
   const sourceAddress = describeAddress(migration.servers.source.address);
   const rehearsal = migration.command.scratch !== undefined;
+  const { name, selection } = migration.scope;
+  const { tables, ancestors } = await chooseTables(migration.source, migration.scope);
+  const amongOthers = await hasOtherTenants(migration.target, [...tables, ...ancestors]);
   await createRecord(migration.target, {
-    ...migration.scope,
+    name,
+    selection: { ...selection, ...(amongOthers && { amongOthers }) },
     id: randomUUID(),
     sourceIdentity,
     sourceAddress,

@@ -71,7 +71,7 @@ export const pooler = section({
 });
 
 /** One, or a list. A union would not say which key of which one is wrong. */
-export const poolers = z.unknown().transform((given, context) => {
+export const poolers = z.unknown().transform((given, context): PoolerPlan[] => {
   const list = z.array(pooler).min(1, "expected at least one");
   const { data = [], error } = (Array.isArray(given) ? list : pooler.transform((one) => [one])).safeParse(given);
   error?.issues.forEach((issue) => context.addIssue({ ...issue }));
@@ -95,7 +95,19 @@ export const planSchema = section({
     })
     .optional(),
   tables: section({ include: patterns.default([]), exclude: patterns.default([]) }).optional(),
-  schemas: section({ exclude: patterns.default([]) }).optional(),
+  databases: z
+    .union(
+      [
+        word(["all"], "").transform(() => ({ include: [], exclude: [] })),
+        section({ include: patterns.default([]), exclude: patterns.default([]) }),
+      ],
+      { error: "expected all, or include and exclude with lists of names" },
+    )
+    .optional(),
+  schemas: section({
+    exclude: patterns.default([]),
+    rename: z.record(z.string(), text, { error: "expected pairs such as { public: billing }" }).optional(),
+  }).optional(),
   extensions: section({ exclude: patterns.default([]) }).optional(),
   owners: z
     .union([text, z.record(z.string(), text)], { error: "expected a role, or pairs such as { postgres: app }" })
@@ -156,7 +168,8 @@ export type Plugin = NonNullable<Plan["plugin"]>;
 export type Transform = z.output<typeof transform>;
 export type Throttle = Plan["throttle"];
 export type Hook = keyof Plan["hooks"];
-export type PoolerPlan = z.output<typeof pooler>;
+/** With `databases`: the one that the entry leads to, and whether the `*` line moves with it. */
+export type PoolerPlan = z.output<typeof pooler> & { dbname?: string; movesFallback?: boolean };
 export type TableFilter = NonNullable<Plan["tables"]>;
 
 export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan): boolean {
@@ -167,9 +180,4 @@ export const HOOKS = planSchema.shape.hooks.unwrap().keyof().options;
 
 export function hooksOf({ hooks }: Plan): Hook[] {
   return HOOKS.filter((hook) => hooks[hook] !== undefined);
-}
-
-/** What the slot and the publication are called. */
-export function migrationName(plan: Pick<Plan, "name">, sourceDatabase: string): string {
-  return `rcdml_${(plan.name ?? sourceDatabase).toLowerCase().replace(/[^a-z0-9]/g, "_")}`.slice(0, 63);
 }

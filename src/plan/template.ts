@@ -24,6 +24,9 @@ target: \${TARGET_URL}
 # The zone of a timestamp that becomes a timestamptz on the target, or the other way round.
 # timezone: Europe/Berlin
 
+# Move the server's databases as one: all, or include and exclude as for tables.
+# databases: all
+
 # Which tables move. The default is all of them.
 # tables:
 #   include: [public.*]

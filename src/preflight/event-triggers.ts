@@ -3,6 +3,7 @@ import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { type Server, Unreachable } from "../postgres/connect/server.js";
 import { SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { ANY_HOME } from "../postgres/sql/home.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { nameOf, say, SOURCE, type Text } from "../words.js";
 
@@ -14,7 +15,7 @@ export async function checkEventTriggers(server: Server, connection: Connection)
     where case when evtevent = 'login' then evtenabled in ('O', 'A')
                else current_setting('event_triggers', true) is distinct from 'off'
                     and evtenabled in ('A', case current_setting('session_replication_role') when 'replica' then 'R' else 'O' end) end
-      and evtname <> 'rcdml_identities' and not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
+      and evtname !~ '^${ANY_HOME}_identities$' and not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
     order by 1`);
   const named = (login: boolean): string[] => firing.filter((each) => each.login === login).map(({ name }) => name);
   const [atLogin, atDdl] = [named(true), named(false)];

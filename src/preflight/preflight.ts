@@ -17,6 +17,7 @@ import { checkLayout } from "./layout.js";
 import { checkLeftOut } from "./left-out.js";
 import { checkLockTables } from "./lock-table.js";
 import { checkLongTables } from "./long-tables.js";
+import { findRivals, findRivalsFor, hasOtherTenants } from "./neighbours.js";
 import { checkPlugin } from "./plugin.js";
 import { checkProvidersThings } from "./providers.js";
 import { checkRoles } from "./roles.js";
@@ -60,10 +61,7 @@ export async function preflight(
   const [started, cloned] = [progress !== "nothing", schema === "clone"];
   const begun = started && progress !== "rehearsing";
   const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
-  const findings = [
-    ...checkServer(servers.source, ours, plan.jobs, started),
-    ...checkServer(servers.target, theirs, plan.jobs, begun),
-  ];
+  const findings = [...checkServer(servers.source, ours, plan.jobs), ...checkServer(servers.target, theirs, plan.jobs)];
   // The queries below need the catalog of a supported version.
   if (servers.source.version < 13_00_00 || servers.target.version < 13_00_00) return findings;
 
@@ -94,12 +92,14 @@ export async function preflight(
     ...(await checkLockTables(sides, catalog.chosen, { schema, planned, rawCopies: rules.rawCopied.length })),
   );
   if (!planned) {
+    const moving = [...catalog.tables, ...catalog.chosen.ancestors, ...rules.filled];
     const copied = catalog.tables.filter(({ oid }) => !rules.rawCopied.includes(oid));
     findings.push(
+      ...(await findRivalsFor(target, [...copied, ...rules.filled])),
       ...(await checkTargetTables(target, { copied, filled: rules.filled }, theirs, schema !== "existing")),
       ...(await checkValues(servers, target, copied, scope.selection, plan.timezone)),
       ...(await checkDirection(sides, catalog.chosen)),
-      ...(await checkTargetLargeObjects(target)),
+      ...(await checkTargetLargeObjects(sides, await hasOtherTenants(target, moving))),
       ...(cloned ? await checkClone(sides, catalog, theirs, scope.selection) : []),
     );
   }
@@ -114,7 +114,7 @@ export async function preflightSource(
   { started }: { started: boolean },
 ): Promise<Finding[]> {
   const facts = await readServerFacts(sides.source);
-  const findings = checkServer(sides.servers.source, facts, plan.jobs, started);
+  const findings = checkServer(sides.servers.source, facts, plan.jobs);
   if (sides.servers.source.version < 13_00_00) return findings;
   const catalog = await readSourceTables(sides.source, scope);
   const progress = started ? "adopting" : "reserving";
@@ -134,6 +134,7 @@ async function checkSource(
     oidsOf([...catalog.chosen.tables, ...catalog.chosen.ancestors]),
   );
   return [
+    ...(await findRivals(source, catalog.tables)),
     ...(await checkReplication(servers.source, source, facts, name, started)),
     ...(await checkPlugin(servers, source, selection.plugin, catalog.tables)),
     ...(await checkOpenTransactions(source, plan.wait.transactions)),

@@ -21,7 +21,6 @@ export interface ServerFacts {
   superuser: boolean;
   standby: boolean;
   mayCreate: boolean;
-  hasOurSchema: boolean;
   room: Room;
   provider: Provider | undefined;
 }
@@ -29,14 +28,13 @@ export interface ServerFacts {
 export async function readServerFacts(connection: Connection): Promise<ServerFacts> {
   const facts = await connection.row<ServerFacts>(`
     select quote_ident(current_user) as role, quote_ident(current_database()) as database, rolsuper as superuser,
-           pg_is_in_recovery() as standby, has_database_privilege(current_database(), 'create') as "mayCreate",
-           exists (select from pg_namespace where nspname in ('rcdml', 'rcdml_staging')) as "hasOurSchema"
+           pg_is_in_recovery() as standby, has_database_privilege(current_database(), 'create') as "mayCreate"
     from pg_roles r where rolname = current_user`);
   return { ...facts, room: await readRoom(connection, { planning: true }), provider: await findProvider(connection) };
 }
 
 /** What either server needs. */
-export function checkServer({ side, version }: Server, facts: ServerFacts, jobs: number, started: boolean): Finding[] {
+export function checkServer({ side, version }: Server, facts: ServerFacts, jobs: number): Finding[] {
   const major = majorOf({ version });
   return those(
     major < 13 &&
@@ -58,13 +56,6 @@ export function checkServer({ side, version }: Server, facts: ServerFacts, jobs:
         "privilege",
         say`${facts.role} may not create schemas on the ${nameOf(side)}.`,
         say`On the ${nameOf(side)}: grant create on database ${facts.database} to ${facts.role};`,
-      ),
-    facts.hasOurSchema &&
-      !started &&
-      blocker(
-        "name-taken",
-        say`The ${nameOf(side)} already has a schema named rcdml or rcdml_staging.`,
-        "If an earlier migration left it, run rcdml cleanup --unseal or rcdml abort with that migration's URLs. Otherwise rename it.",
       ),
     checkRoom(facts.room, jobs),
   );

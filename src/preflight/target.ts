@@ -112,13 +112,22 @@ export async function checkDirection({ source, target }: Sides, { tables, exclud
   );
 }
 
-export async function checkTargetLargeObjects(target: Connection): Promise<Finding[]> {
+/** They keep their ids. So in a target that has other tenants, those must be free. */
+export async function checkTargetLargeObjects({ source, target }: Sides, amongOthers: boolean): Promise<Finding[]> {
+  const theirs = await target.values<number>(`select oid from pg_largeobject_metadata ${amongOthers ? "" : "limit 1"}`);
+  const taken = await source.values<string>("select oid::text from pg_largeobject_metadata where oid = any ($1)", [
+    theirs,
+  ]);
   return those(
-    (await target.value<boolean>("select exists (select from pg_largeobject_metadata)")) &&
+    (amongOthers ? taken : theirs).length > 0 &&
       blocker(
         "target-not-empty",
-        say`The ${TARGET} already holds large objects, and ends up with only the ${SOURCE}'s.`,
-        "Use a target database that has none.",
+        amongOthers
+          ? say`The ${TARGET} already holds large objects with the ids of the ${SOURCE}'s: ${listed(taken)}.`
+          : say`The ${TARGET} already holds large objects, and ends up with only the ${SOURCE}'s.`,
+        amongOthers
+          ? "Give those other ids on one side, and change the rows that refer to them."
+          : "Use a target database that has none.",
       ),
   );
 }

@@ -2,6 +2,7 @@ import { pairTables } from "../catalog/target.js";
 import type { Plan } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Servers } from "../postgres/connect/workers.js";
+import { HOME } from "../postgres/sql/home.js";
 import { requireNoBlockers } from "../report/finding.js";
 import type { MigrationRecord } from "../state/record.js";
 import { readStoredTables, type TablePair } from "../state/tables.js";
@@ -26,7 +27,7 @@ export async function pairInZone(
   const zone = selection.timezone ?? plan.timezone ?? null;
   requireNoBlockers(await checkZone(servers, target, columns, zone));
   selection.timezone = await target.value<string>(
-    `update rcdml.migration
+    `update ${HOME}.migration
      set selection = jsonb_set(selection, '{timezone}', to_jsonb(coalesce(selection ->> 'timezone', $1)))
      returning selection ->> 'timezone'`,
     [zone ?? "UTC"],

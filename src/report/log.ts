@@ -25,7 +25,7 @@ function lineOf(event: Event): string {
     case "ended":
       return `Finished ${event.part} in ${formatDuration(event.milliseconds)}`;
     case "step":
-      return render(event.back ? turned(STEPS[event.step]) : STEPS[event.step]);
+      return `${event.database ? `${event.database}: ` : ""}${render(event.back ? turned(STEPS[event.step]) : STEPS[event.step])}`;
     case "task":
       return `${event.done}/${event.total} ${event.task}`;
     case "copied":

@@ -30,6 +30,7 @@ export interface RundocFacts {
   adopt?: boolean;
   /** As the operator gave it, if it is not the default. */
   planFile: string | undefined;
+  nameFlag?: string | undefined;
   /** What must be set for the commands to find both databases, and for the plan. */
   variables: string[];
   /** The two databases without their passwords, where they are known. */
@@ -216,9 +217,14 @@ const GIVING_UP: Entry = {
 
 /** The migration as Markdown, in blocks to paste. */
 export function rundoc(facts: RundocFacts): string {
-  const { plan, planFile, variables, route, runs, now } = facts;
+  const { plan, planFile, nameFlag, variables, route, runs, now } = facts;
   const command = (...words: string[]): string =>
-    shellWords(["rcdml", ...words, ...(planFile ? ["--plan", planFile] : [])]);
+    shellWords([
+      "rcdml",
+      ...words,
+      ...(planFile ? ["--plan", planFile] : []),
+      ...(nameFlag ? ["--name", nameFlag] : []),
+    ]);
   const inline = (...words: string[]): string => code(command(...words));
   const section = ({ title, words, expect, timing, back }: Entry, number?: number): string[] => {
     const line = command(...words);

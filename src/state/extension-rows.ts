@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 
 /** The rows of an extension's table, as they were last brought over. */
 export interface CarriedRows {
@@ -14,12 +15,12 @@ export type Carried = Record<string, CarriedRows>;
 /** In a state of format 2, which a rollback leaves so, the name finds the outer column. */
 export async function readCarried(connection: Connection): Promise<Carried> {
   const carried = await connection.value<Carried | null>(
-    "select (select extension_rows from rcdml.migration) from (select null::jsonb as extension_rows) absent",
+    `select (select extension_rows from ${HOME}.migration) from (select null::jsonb as extension_rows) absent`,
   );
   return carried ?? {};
 }
 
 /** In the transaction that brings them over. */
 export async function saveCarried(target: Connection, carried: Carried): Promise<void> {
-  await target.run("update rcdml.migration set extension_rows = $1", [carried]);
+  await target.run(`update ${HOME}.migration set extension_rows = $1`, [carried]);
 }

@@ -2,6 +2,7 @@ import { userInfo } from "node:os";
 import type { Part } from "../events.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { THIS_HOST } from "../postgres/connect/process-name.js";
+import { HOME } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 
 export type Action = Part | "repair" | "pause" | "resume" | "jobs";
@@ -33,13 +34,13 @@ function thisUser(): string {
 }
 
 export function journalEntry(what: Action): string {
-  return `insert into rcdml.journal (what, "user", host) values (${[what, thisUser(), THIS_HOST].map(literal).join(", ")})`;
+  return `insert into ${HOME}.journal (what, "user", host) values (${[what, thisUser(), THIS_HOST].map(literal).join(", ")})`;
 }
 
 /** The latest first. */
 export async function readJournal(holder: Connection, { back }: { back: boolean }): Promise<JournalEntry[]> {
   const rows = await holder.rows<Omit<JournalEntry, "at" | "back"> & { at: Date }>(`
     select what, "user", host, role, max(at) as at, count(*) as times
-    from rcdml.journal group by what, "user", host, role order by 5 desc limit ${MOST}`);
+    from ${HOME}.journal group by what, "user", host, role order by 5 desc limit ${MOST}`);
   return rows.map((row) => ({ ...row, at: row.at.toJSON(), back }));
 }

@@ -1,5 +1,6 @@
 import { Refusal } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { nameOf, say } from "../words.js";
 
 /*
@@ -8,34 +9,34 @@ import { nameOf, say } from "../words.js";
  */
 
 /** The tables that hold more than that, each with the view that leaves it out. A view also passes the row security of staging. */
-const VIEWS = {
-  "rcdml.migration": "rcdml_staging.seen_migration",
-  "rcdml.tasks": "rcdml_staging.seen_tasks",
-  "rcdml.outputs": "rcdml_staging.seen_outputs",
-  "rcdml_staging.changes": "rcdml_staging.seen_changes",
-  "rcdml_staging.position": "rcdml_staging.seen_position",
+const VIEWS: Record<string, string> = {
+  [`${HOME}.migration`]: `${STAGING}.seen_migration`,
+  [`${HOME}.tasks`]: `${STAGING}.seen_tasks`,
+  [`${HOME}.outputs`]: `${STAGING}.seen_outputs`,
+  [`${STAGING}.changes`]: `${STAGING}.seen_changes`,
+  [`${STAGING}.position`]: `${STAGING}.seen_position`,
 };
 
 export const OPEN_TO_ONLOOKERS = `
-  create view rcdml_staging.seen_migration as
+  create view ${STAGING}.seen_migration as
     select format, id, name, source_identity, source_address, source_life, rehearsal, back, route, way_back, phase, reloading,
            reloads, revisions, objects, catalog_token, schema_lsn, merged_lsn, merged_at, verified_lsn, verified_at, comparison,
            repairing, failed_lsn, lapsed, live_xid, switched, pause_ms, phase_ms,
            downtime - '{jobs,ahead,unchecked}'::text[] as downtime,
            selection - 'ownJobs' || jsonb_build_object('transforms', array(
              select rule - '{select,dedupe}'::text[] from jsonb_path_query(selection, '$.transforms[*]') rule)) as selection
-    from rcdml.migration;
-  create view rcdml_staging.seen_tasks as
-    select stage, table_oid, weight, done, milliseconds, jsonb_build_object('share', work -> 'share') as work from rcdml.tasks;
-  create view rcdml_staging.seen_outputs as
+    from ${HOME}.migration;
+  create view ${STAGING}.seen_tasks as
+    select stage, table_oid, weight, done, milliseconds, jsonb_build_object('share', work -> 'share') as work from ${HOME}.tasks;
+  create view ${STAGING}.seen_outputs as
     select id, built, duplicates, jsonb_build_object(
              'into', definition -> 'into', 'dedupe', definition #> '{dedupe,by}',
              'rules', array(select jsonb_build_object('from', rule -> 'from') from jsonb_array_elements(definition -> 'rules') rule)
            ) as definition
-    from rcdml.outputs;
-  create view rcdml_staging.seen_changes as select relation, lsn from rcdml_staging.changes;
-  create view rcdml_staging.seen_position as select lsn, seq from rcdml_staging.position;
-  grant select on ${Object.values(VIEWS).join(", ")}, rcdml.tables, rcdml.rules, rcdml.controls, rcdml.journal to pg_monitor`;
+    from ${HOME}.outputs;
+  create view ${STAGING}.seen_changes as select relation, lsn from ${STAGING}.changes;
+  create view ${STAGING}.seen_position as select lsn, seq from ${STAGING}.position;
+  grant select on ${Object.values(VIEWS).join(", ")}, ${HOME}.tables, ${HOME}.rules, ${HOME}.controls, ${HOME}.journal to pg_monitor`;
 
 const looking = new WeakSet<Connection>();
 const onlookers = new WeakSet<Connection>();
@@ -51,8 +52,8 @@ export function isOnlooker(connection: Connection): boolean {
 }
 
 /** What this connection reads that table by. */
-export function readable(connection: Connection, table: keyof typeof VIEWS): string {
-  return isOnlooker(connection) ? VIEWS[table] : table;
+export function readable(connection: Connection, table: string): string {
+  return (isOnlooker(connection) && VIEWS[table]) || table;
 }
 
 /** For a role that lacks the rights of the `owner` of the state, or of the notes. */
@@ -68,7 +69,7 @@ export async function requireOnlooker(connection: Connection, owner: string, wha
   if (!looking.has(connection)) throw refusal();
   const { role, monitors, isOld } = await connection.row<{ role: string; monitors: boolean; isOld: boolean }>(`
     select quote_ident(current_user) as role, pg_has_role('pg_monitor', 'usage') as monitors,
-           (select bool_and(relname <> 'seen_migration') from pg_class where relnamespace = to_regnamespace('rcdml_staging')) as "isOld"`);
+           (select bool_and(relname <> 'seen_migration') from pg_class where relnamespace = to_regnamespace('${STAGING}')) as "isOld"`);
   if (!monitors) throw refusal(` To let this one look on, run there: grant pg_monitor to ${role};`);
   if (isOld && what === "state")
     throw refusal(

@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 
 /**
@@ -20,19 +21,19 @@ export function recordPieces(pieces: Piece[]): string {
     ({ relation, lsn, count, keys }) =>
       `(${relation}, ${lsnLiteral(lsn)}, ${count}, '\\x${Buffer.from(JSON.stringify(keys)).toString("hex")}')`,
   );
-  return rows.length > 0 ? `insert into rcdml_staging.pieces values ${rows.join(", ")}` : "";
+  return rows.length > 0 ? `insert into ${STAGING}.pieces values ${rows.join(", ")}` : "";
 }
 
 /** SQL for a commit that covers all that comes before this position, or with a `relation` all that is within that piece. */
 export function forgetPieces({ lsn, count = 0, relation }: Pick<Piece, "lsn"> & Partial<Piece>): string {
-  return `delete from rcdml_staging.pieces where (lsn, count) <= (${lsnLiteral(lsn)}, ${count}) ${relation ? `and relation = ${relation}` : ""}`;
+  return `delete from ${STAGING}.pieces where (lsn, count) <= (${lsnLiteral(lsn)}, ${count}) ${relation ? `and relation = ${relation}` : ""}`;
 }
 
 /** Those that reach beyond a position. The connection must not be in a transaction: a state of an earlier format has no such table. */
 export async function readPieces(target: Connection, beyond: string): Promise<Piece[]> {
   try {
     const rows = await target.rows<Omit<Piece, "keys"> & { keys: Buffer }>(
-      `select * from rcdml_staging.pieces where (lsn, count) > ((${beyond}), 0)`,
+      `select * from ${STAGING}.pieces where (lsn, count) > ((${beyond}), 0)`,
     );
     return rows.map((row) => ({ ...row, keys: JSON.parse(row.keys.toString()) as Piece["keys"] }));
   } catch (error) {
@@ -43,5 +44,5 @@ export async function readPieces(target: Connection, beyond: string): Promise<Pi
 
 /** Those with which the target's rows are not at one position. */
 export function readUnevenPieces(target: Connection): Promise<Piece[]> {
-  return readPieces(target, "select merged_lsn from rcdml.migration");
+  return readPieces(target, `select merged_lsn from ${HOME}.migration`);
 }

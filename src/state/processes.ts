@@ -1,6 +1,6 @@
 import { Connection } from "../postgres/connect/connection.js";
 import { type ProcessName, processOf } from "../postgres/connect/process-name.js";
-import { LOCK } from "../postgres/locks/advisory.js";
+import { LOCK, OUR_SESSIONS } from "../postgres/locks/advisory.js";
 
 /** Another rcdml that is at work on the migration. */
 export interface Working extends ProcessName {
@@ -12,7 +12,7 @@ export interface Working extends ProcessName {
 const WORKING = `
   with ours as (
     select pid, application_name as name, split_part(application_name, ' ', 2) as purpose, right(application_name, 8) as token
-    from pg_stat_activity where datname = current_database() and application_name like 'rcdml %'
+    from ${OUR_SESSIONS}
   )
   select name, case
     when purpose = 'follower' then 'syncing'

@@ -1,6 +1,8 @@
 import type { Count } from "../events.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
+import { OUR_SESSIONS } from "../postgres/locks/advisory.js";
+import { HOME } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { readable } from "./onlookers.js";
 import { RAW_COPY_PREFIX } from "./tables.js";
@@ -35,7 +37,7 @@ export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
              sum(milliseconds) as spent, count(milliseconds) as timed,
              sum(size) filter (where milliseconds is not null) as timed_size, coalesce(sum(size) filter (where not done), 0) as pending_size
       -- Even on an empty table, a task takes about as long as reading this much.
-      from ${readable(target, "rcdml.tasks")}, lateral (select weight + 500000 as size) sized
+      from ${readable(target, `${HOME}.tasks`)}, lateral (select weight + 500000 as size) sized
       group by stage
     ) stages
     order by stage`);
@@ -46,12 +48,12 @@ export async function readTaskKinds(target: Connection): Promise<TaskKind[]> {
 const chunksOf = (target: Connection): string => `
   select table_oid, bool_and(done) as finished, max(weight) as total,
          max(weight) * coalesce(1 - sum((work ->> 'share')::numeric) filter (where not done), avg(done::int)) as done
-  from ${readable(target, "rcdml.tasks")} where stage = ${STAGE.rows} group by table_oid`;
+  from ${readable(target, `${HOME}.tasks`)} where stage = ${STAGE.rows} group by table_oid`;
 
 export function readCopied(target: Connection): Promise<{ rows: number; bytes: number }> {
   return target.row(`
     select coalesce(sum(bulk), 0)::int8 as rows, coalesce(sum(done), 0)::int8 as bytes
-    from (${chunksOf(target)}) chunks left join rcdml.tables on oid = table_oid`);
+    from (${chunksOf(target)}) chunks left join ${HOME}.tables on oid = table_oid`);
 }
 
 export interface CopyReading {
@@ -74,9 +76,9 @@ export function readCopyProgress(target: Connection, serverVersion: number): Pro
     copies as (
       select name, finished, total, bulk + coalesce(in_hand.rows, 0) as rows,
              least(done + coalesce(bytes, 0), case when finished then total else 0.99 * total end)::int8 as done
-      from (${chunksOf(target)}) chunks join rcdml.tables on oid = table_oid left join in_hand on place in (name, ${literal(RAW_COPY_PREFIX)} || oid)
+      from (${chunksOf(target)}) chunks join ${HOME}.tables on oid = table_oid left join in_hand on place in (name, ${literal(RAW_COPY_PREFIX)} || oid)
     )
-    select (select count(*) from pg_stat_activity where datname = current_database() and application_name like 'rcdml worker %') as workers,
+    select (select count(*) from ${OUR_SESSIONS} where application_name like 'rcdml worker %') as workers,
            coalesce(sum(rows), 0)::int8 as rows,
            json_build_object('done', coalesce(sum(done), 0), 'total', coalesce(sum(total), 0)) as bytes,
            json_build_object('done', count(*) filter (where finished), 'total', count(*)) as tables,
@@ -94,7 +96,7 @@ export interface Lag {
 
 export async function readLag({ source, target }: Sides): Promise<Lag> {
   const { position, at } = await target.row<{ position: string; at: string | null }>(
-    `select greatest(merged_lsn, schema_lsn)::text as position, merged_at::text as at from ${readable(target, "rcdml.migration")}`,
+    `select greatest(merged_lsn, schema_lsn)::text as position, merged_at::text as at from ${readable(target, `${HOME}.migration`)}`,
   );
   return source.row<Lag>(
     `select round(extract(epoch from clock_timestamp() - $2::timestamptz)::numeric, 1)::float8 as seconds,

@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 
@@ -33,20 +34,20 @@ const FIELDS = "id, table_oid as oid, basis, span, verdict, rows";
 /** SQL that deletes these ranges, or all if the last verdict is a day old. An unfinished repair's are the newest there are. */
 function discarding(untrusted: string): string {
   return `
-    delete from rcdml.ranges using rcdml.migration
-    where (select max(judged_at) from rcdml.ranges) < now() - interval '1 day' or ${untrusted} and table_oid <> all (repairing)`;
+    delete from ${HOME}.ranges using ${HOME}.migration
+    where (select max(judged_at) from ${HOME}.ranges) < now() - interval '1 day' or ${untrusted} and table_oid <> all (repairing)`;
 }
 
 /** A `verify` goes on from the verdicts of one that is open. */
 export async function beginVerify(target: Connection): Promise<void> {
   await target.run(
-    `${discarding("comparison is distinct from 'open'")}; update rcdml.migration set comparison = 'open'`,
+    `${discarding("comparison is distinct from 'open'")}; update ${HOME}.migration set comparison = 'open'`,
   );
 }
 
 /** After some tables were copied again or repaired. What a failed `verify` found equal in the others need not be read again. */
 export async function reopenFailedVerify(target: Connection): Promise<void> {
-  await target.run("update rcdml.migration set comparison = 'open' where comparison = 'failed'");
+  await target.run(`update ${HOME}.migration set comparison = 'open' where comparison = 'failed'`);
 }
 
 /** `repair` is run because something is wrong, so it trusts no verdict on these tables but those of an unfinished repair. */
@@ -54,12 +55,12 @@ export async function beginRepair(target: Connection, oids: number[]): Promise<v
   const chosen = `${arrayLiteral(oids)}::oid[]`;
   await target.run(`
     ${discarding(`table_oid = any (${chosen})`)};
-    update rcdml.migration set repairing = array(select distinct unnest(repairing || ${chosen}))`);
+    update ${HOME}.migration set repairing = array(select distinct unnest(repairing || ${chosen}))`);
 }
 
 export async function endRepair(target: Connection, oids: number[]): Promise<void> {
   await target.run(
-    "update rcdml.migration set repairing = array(select unnest(repairing) except select unnest($1::oid[]))",
+    `update ${HOME}.migration set repairing = array(select unnest(repairing) except select unnest($1::oid[]))`,
     [oids],
   );
   await reopenFailedVerify(target);
@@ -69,13 +70,13 @@ export async function endRepair(target: Connection, oids: number[]): Promise<voi
 export function sumVerdicts(target: Connection, oids?: number[]): Promise<{ rows: number; age: number }> {
   return target.row(
     `select coalesce(sum(rows), 0)::int8 as rows, coalesce(1000 * extract(epoch from now() - min(judged_at)), 0)::int8 as age
-     from rcdml.ranges where verdict = 'equal' and coalesce(table_oid = any ($1), true)`,
+     from ${HOME}.ranges where verdict = 'equal' and coalesce(table_oid = any ($1), true)`,
     [oids],
   );
 }
 
 export function readRanges(target: Connection): Promise<Range[]> {
-  return target.rows<Range>(`select ${FIELDS} from rcdml.ranges order by id`);
+  return target.rows<Range>(`select ${FIELDS} from ${HOME}.ranges order by id`);
 }
 
 /** They take the place of their tables' earlier ones, and of the suspects that those had. */
@@ -85,13 +86,13 @@ export function replaceRanges(target: Connection, ranges: Pick<Range, "oid" | "b
       target.rows<Range>(
         `with
          given as (select * from rows from (jsonb_to_recordset($1) as (oid oid, basis text, span jsonb)) with ordinality),
-         earlier as (delete from rcdml.ranges where table_oid in (select oid from given)),
-         cleared as (delete from rcdml.suspects where table_oid in (select oid from given))
-         insert into rcdml.ranges (table_oid, basis, span) select oid, basis, span from given order by ordinality
+         earlier as (delete from ${HOME}.ranges where table_oid in (select oid from given)),
+         cleared as (delete from ${HOME}.suspects where table_oid in (select oid from given))
+         insert into ${HOME}.ranges (table_oid, basis, span) select oid, basis, span from given order by ordinality
          returning ${FIELDS}`,
         [JSON.stringify(ranges)],
       ),
-    "begin; lock table rcdml.ranges in share row exclusive mode",
+    `begin; lock table ${HOME}.ranges in share row exclusive mode`,
   );
 }
 
@@ -103,7 +104,7 @@ export async function saveVerdicts(target: Connection, ranges: Range[], position
   );
   await target.run(`
     set local synchronous_commit = off;
-    update rcdml.ranges set verdict = found.verdict, rows = found.rows, span = found.span::jsonb, position = ${lsnLiteral(position)}, judged_at = now()
+    update ${HOME}.ranges set verdict = found.verdict, rows = found.rows, span = found.span::jsonb, position = ${lsnLiteral(position)}, judged_at = now()
     from (values ${verdicts.join(", ")}) found (id, verdict, rows, span) where ranges.id = found.id`);
 }
 
@@ -112,8 +113,8 @@ export async function forgetRanges(target: Connection, oids?: number[]): Promise
   const chosen = oids ? `table_oid = any (${arrayLiteral(oids)}::oid[])` : "true";
   await target.run(`
     do $$ begin
-      if to_regclass('rcdml.ranges') is null then return; end if;
-      delete from rcdml.ranges where ${chosen};
-      delete from rcdml.suspects where ${chosen};
+      if to_regclass('${HOME}.ranges') is null then return; end if;
+      delete from ${HOME}.ranges where ${chosen};
+      delete from ${HOME}.suspects where ${chosen};
     end $$`);
 }

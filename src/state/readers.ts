@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { LOCK } from "../postgres/locks/advisory.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { identifier } from "../postgres/sql/identifiers.js";
 import { hasDump, type MigrationRecord } from "./record.js";
 
@@ -21,16 +22,16 @@ interface Role {
 const OTHERS = `
   select rolname as name, array(select rolname::text from pg_roles above where pg_has_role(r.oid, above.oid, 'usage')) as inherits
   from pg_roles r
-  where rolname !~ '^pg_' and not pg_has_role(r.oid, (select nspowner from pg_namespace where nspname = 'rcdml_staging'), 'usage')`;
+  where rolname !~ '^pg_' and not pg_has_role(r.oid, (select nspowner from pg_namespace where nspname = '${STAGING}'), 'usage')`;
 
 const GRANTEES = `
   select pg_get_userbyid(grantee)::text from pg_class, aclexplode(relacl)
-  where oid = 'rcdml_staging.changes'::regclass and grantee not in (0, relowner) and privilege_type = 'SELECT'`;
+  where oid = '${STAGING}.changes'::regclass and grantee not in (0, relowner) and privilege_type = 'SELECT'`;
 
 const MOVED = `
   select (select c.oid from pg_class c join pg_namespace n on n.oid = relnamespace
           where (nspname, relname) = ((definition ->> 'schema')::name, (definition ->> 'name')::name))
-  from rcdml.tables`;
+  from ${HOME}.tables`;
 const PUBLISHED = "select prrelid from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = $1";
 
 /** Those of the roles for which a row or a column of these tables is out of reach. */
@@ -61,7 +62,7 @@ async function judge(
   const settled =
     !selection.transforms?.length &&
     (await target.value<boolean>(
-      `select coalesce(bool_and(oid is not null), false) and $1 <@ array(select oid from rcdml.tables) from (${MOVED}) moved (oid)`,
+      `select coalesce(bool_and(oid is not null), false) and $1 <@ array(select oid from ${HOME}.tables) from (${MOVED}) moved (oid)`,
       [published],
     ));
   const barred = new Set([...onSource, ...onTarget]);
@@ -74,18 +75,16 @@ async function judge(
 function onOurObjects(verb: "grant" | "revoke", roles: string[]): string {
   const whom = `${verb === "grant" ? "to" : "from"} ${roles.map(identifier).join(", ")}`;
   // A GRANT locks no table, and fails if another GRANT or a TRUNCATE writes the table's row meanwhile.
-  return `select pg_advisory_xact_lock(${LOCK.readers}); lock table rcdml_staging.changes in access share mode;
-          ${verb} select on all tables in schema rcdml, rcdml_staging ${whom};
-          ${verb} select on all sequences in schema rcdml, rcdml_staging ${whom}`;
+  return `select pg_advisory_xact_lock(${LOCK.readers}); lock table ${STAGING}.changes in access share mode;
+          ${verb} select on all tables in schema ${HOME}, ${STAGING} ${whom};
+          ${verb} select on all sequences in schema ${HOME}, ${STAGING} ${whom}`;
 }
 
 /** When the target has all the source's tables: at the end of the copy, and after a schema change. */
 export async function openToBackups(sides: Sides, scope: Scope): Promise<void> {
   const { target } = sides;
   await closeToOutsiders(target, () => Promise.resolve(sides.source), scope);
-  const roles = await target.rows<Role>(
-    `${OTHERS} and not has_table_privilege(r.oid, 'rcdml_staging.changes', 'select')`,
-  );
+  const roles = await target.rows<Role>(`${OTHERS} and not has_table_privilege(r.oid, '${STAGING}.changes', 'select')`);
   if (roles.length === 0) return;
   const { admits } = await judge(sides, scope, roles);
   const admitted = roles.map(({ name }) => name).filter(admits);
@@ -96,7 +95,7 @@ export async function openToBackups(sides: Sides, scope: Scope): Promise<void> {
 export async function openLikeStaging(target: Connection): Promise<void> {
   const grantees = await target.values<string>(GRANTEES);
   if (grantees.length > 0) await target.run(onOurObjects("grant", grantees));
-  if (await target.value<boolean>("select relrowsecurity from pg_class where oid = 'rcdml_staging.changes'::regclass"))
+  if (await target.value<boolean>(`select relrowsecurity from pg_class where oid = '${STAGING}.changes'::regclass`))
     await hideRows(target);
 }
 
@@ -106,9 +105,7 @@ export async function closeToOutsiders(
   source: () => Promise<Connection>,
   scope: Scope,
 ): Promise<void> {
-  const readers = await target.rows<Role>(
-    `${OTHERS} and has_table_privilege(r.oid, 'rcdml_staging.changes', 'select')`,
-  );
+  const readers = await target.rows<Role>(`${OTHERS} and has_table_privilege(r.oid, '${STAGING}.changes', 'select')`);
   if (readers.length === 0) return;
   const [{ outsiders, admits }, grantees] = await Promise.all([
     judge({ source: await source(), target }, scope, readers),
@@ -124,6 +121,6 @@ async function hideRows(target: Connection): Promise<void> {
   const tables = await target.values<string>(`
     select oid::regclass::text from pg_class
     where relkind = 'r' and not relrowsecurity
-      and (relnamespace = 'rcdml_staging'::regnamespace or oid in (to_regclass('rcdml.suspects'), to_regclass('rcdml.ranges')))`);
+      and (relnamespace = '${STAGING}'::regnamespace or oid in (to_regclass('${HOME}.suspects'), to_regclass('${HOME}.ranges')))`);
   for (const table of tables) await target.run(`alter table ${table} enable row level security`);
 }

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
 import { READING_LOCKS } from "../postgres/locks/advisory.js";
+import { HOME } from "../postgres/sql/home.js";
 import type { QualifiedName } from "../postgres/sql/identifiers.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import type { PageRange } from "../postgres/sql/pages.js";
@@ -36,10 +37,10 @@ function unread(whose: Whose): string {
 
 /** Returns their ids, in order. What a killed `verify` left goes. */
 export async function queueReadings(target: Connection, owner: number, readings: Reading[]): Promise<number[]> {
-  await target.run(`delete from rcdml.readings where not ${ALIVE}`);
+  await target.run(`delete from ${HOME}.readings where not ${ALIVE}`);
   return target.values<number>(
     `with queued as (
-       insert into rcdml.readings (owner, reading, bytes)
+       insert into ${HOME}.readings (owner, reading, bytes)
        select $1, value, (value ->> 'bytes')::float8 from jsonb_array_elements($2) with ordinality order by ordinality
        returning id
      )
@@ -56,7 +57,7 @@ export async function claimReading(target: Connection, whose: Whose): Promise<Qu
   const [claimed] = await target.values<QueuedReading>(`
     select reading || jsonb_build_object('id', id)
     from (
-      select * from rcdml.readings where ${unread(whose)}
+      select * from ${HOME}.readings where ${unread(whose)}
       order by id offset 0
     ) waiting
     where pg_try_advisory_lock(${READING_LOCKS}, id)
@@ -67,7 +68,7 @@ export async function claimReading(target: Connection, whose: Whose): Promise<Qu
 export async function finishReading(target: Connection, id: number, result: ReadingResult): Promise<void> {
   await target.run(`
     begin; set local synchronous_commit = off;
-    update rcdml.readings set result = ${literal(JSON.stringify(result))} where id = ${id};
+    update ${HOME}.readings set result = ${literal(JSON.stringify(result))} where id = ${id};
     commit;
     select pg_advisory_unlock(${READING_LOCKS}, ${id})`);
 }
@@ -75,7 +76,7 @@ export async function finishReading(target: Connection, id: number, result: Read
 /** One that a worker could take, if there is any. */
 export async function peekReading(target: Connection): Promise<Reading | undefined> {
   return (
-    await target.values<Reading>(`select reading from rcdml.readings where result is null and ${ALIVE} limit 1`)
+    await target.values<Reading>(`select reading from ${HOME}.readings where result is null and ${ALIVE} limit 1`)
   )[0];
 }
 
@@ -86,11 +87,11 @@ export function readResults(
   from: number,
 ): Promise<{ id: number; result: ReadingResult }[]> {
   return target.rows(
-    `select id, result from rcdml.readings where owner = ${owner} and id >= ${from} and result is not null`,
+    `select id, result from ${HOME}.readings where owner = ${owner} and id >= ${from} and result is not null`,
   );
 }
 
 /** Takes back the readings after this id. */
 export async function withdrawReadings(target: Connection, owner: number, after = 0): Promise<void> {
-  await target.run(`delete from rcdml.readings where owner = ${owner} and id > ${after}`);
+  await target.run(`delete from ${HOME}.readings where owner = ${owner} and id > ${after}`);
 }

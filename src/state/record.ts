@@ -11,6 +11,7 @@ import {
 } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { withoutDefaults } from "../postgres/sql/default-privileges.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { formatLsn, later, type Lsn } from "../postgres/wal/lsn.js";
 import { journalEntry } from "./journal.js";
@@ -64,6 +65,8 @@ export interface Selection {
   tracked?: boolean;
   /** And that leaves out the event triggers of other roles, with their functions. Before format 3 it did not. */
   ownTriggersOnly?: true;
+  /** The target has tables of others too, so its large objects are ours only if we have copied them. */
+  amongOthers?: boolean;
   /** The target is a copy that the operator has made. */
   adopted?: Adopted;
 }
@@ -281,14 +284,14 @@ export function needsRepair({ comparison, failedLsn, mergedLsn, schemaLsn }: Mig
 export async function holdsRecord(connection: Connection): Promise<boolean> {
   const [stranger] = await connection.values<string | null>(`
     select case when not pg_has_role(relowner, 'usage') then relowner::regrole::text end from pg_class
-    where relname = 'migration' and relnamespace = to_regnamespace('rcdml') and to_regnamespace('rcdml_staging') is not null`);
+    where relname = 'migration' and relnamespace = to_regnamespace('${HOME}') and to_regnamespace('${STAGING}') is not null`);
   if (stranger) await requireOnlooker(connection, stranger, "state");
   return stranger !== undefined;
 }
 
 export async function readRecord(target: Connection): Promise<MigrationRecord | undefined> {
   if (!(await holdsRecord(target))) return undefined;
-  const table = readable(target, "rcdml.migration");
+  const table = readable(target, `${HOME}.migration`);
   const format = await target.value<number>(`select format from ${table}`);
   requireKnownFormat(format, "target");
   const columns = Object.entries({ ...COLUMNS, ...(format < 2 ? NOT_IN_FORMAT_1 : {}) }).map(
@@ -297,7 +300,7 @@ export async function readRecord(target: Connection): Promise<MigrationRecord | 
   return target.row<MigrationRecord>(`
     select format, id, name, rehearsal, back, route, source_identity as "sourceIdentity", source_address as "sourceAddress",
            objects is not null as planned,
-           ${format < 2 ? "false" : "exists (select from rcdml.tables where adrift)"} as "awaitsRepair", ${columns.join(", ")}
+           ${format < 2 ? "false" : `exists (select from ${HOME}.tables where adrift)`} as "awaitsRepair", ${columns.join(", ")}
     from ${table}`);
 }
 
@@ -314,10 +317,10 @@ export function createRecord(target: Connection, record: NewRecord): Promise<voi
 export async function insertRecord(target: Connection, record: NewRecord): Promise<void> {
   await target.run(withoutDefaults(CREATE_STATE));
   // Any role can read it, and so a SwitchingPool can tell that it has been given this migration's target.
-  await target.run(`comment on schema rcdml_staging is ${literal(record.id)}`);
+  await target.run(`comment on schema ${STAGING} is ${literal(record.id)}`);
   const { id, name, sourceIdentity, sourceAddress, selection, rehearsal, back } = record;
   await target.run(
-    `insert into rcdml.migration (format, id, name, source_identity, source_address, selection, rehearsal, back)
+    `insert into ${HOME}.migration (format, id, name, source_identity, source_address, selection, rehearsal, back)
        values ($1, $2, $3, $4, $5, $6, $7, $8)`,
     [FORMAT, id, name, sourceIdentity, sourceAddress, selection, rehearsal, back],
   );
@@ -332,13 +335,13 @@ export async function updateRecord(target: Connection, changes: RecordChanges): 
       `${COLUMNS[field as keyof RecordChanges]} = ${field === "phaseMs" ? "phase_ms || " : ""}$${index + 1}`,
   );
   await target.run(
-    `update rcdml.migration set ${settings.join(", ")}`,
+    `update ${HOME}.migration set ${settings.join(", ")}`,
     entries.map(([, value]) => (typeof value === "bigint" ? formatLsn(value) : value)),
   );
 }
 
 export async function saveRoute(target: Connection, route: FormerRoute[]): Promise<void> {
-  await target.run("update rcdml.migration set route = $1", [JSON.stringify(route)]);
+  await target.run(`update ${HOME}.migration set route = $1`, [JSON.stringify(route)]);
 }
 
 /** A checksum of each of the source's definitions, by the object's name. */
@@ -347,7 +350,7 @@ export type ObjectSums = Record<string, string>;
 /** Null in format 1, which had sums of another kind. */
 export function readObjectSums(target: Connection): Promise<ObjectSums | null> {
   return target.value<ObjectSums | null>(
-    `select case when format > 1 then objects end from ${readable(target, "rcdml.migration")}`,
+    `select case when format > 1 then objects end from ${readable(target, `${HOME}.migration`)}`,
   );
 }
 
@@ -361,15 +364,15 @@ export interface Landmarks {
 export const NO_LANDMARKS: Landmarks = { schemas: {}, labels: {} };
 
 export async function readLandmarks(target: Connection): Promise<Landmarks> {
-  return (await target.value<Landmarks | null>("select landmarks from rcdml.migration")) ?? NO_LANDMARKS;
+  return (await target.value<Landmarks | null>(`select landmarks from ${HOME}.migration`)) ?? NO_LANDMARKS;
 }
 
 export async function saveLandmarks(target: Connection, landmarks: Landmarks): Promise<void> {
-  await target.run("update rcdml.migration set landmarks = $1", [landmarks]);
+  await target.run(`update ${HOME}.migration set landmarks = $1`, [landmarks]);
 }
 
 export async function saveObjectSums(target: Connection, objects: ObjectSums): Promise<void> {
-  await target.run("update rcdml.migration set objects = $1, catalog_token = null", [objects]);
+  await target.run(`update ${HOME}.migration set objects = $1, catalog_token = null`, [objects]);
 }
 
 /** Whether the source's definitions are kept, from a dump, and watched for changes. */
@@ -381,11 +384,11 @@ export function hasDump({ schema, tracked = false }: Selection): boolean {
 export type Baseline = Record<string, Record<string, [core: string, trim: string]>>;
 
 export function readBaseline(target: Connection): Promise<Baseline | null> {
-  return target.value<Baseline | null>("select baseline from rcdml.migration");
+  return target.value<Baseline | null>(`select baseline from ${HOME}.migration`);
 }
 
 export async function saveBaseline(target: Connection, baseline: Baseline | null): Promise<void> {
-  await target.run("update rcdml.migration set baseline = $1", [baseline]);
+  await target.run(`update ${HOME}.migration set baseline = $1`, [baseline]);
 }
 
 export function isSwitchDue({ selection, switched }: MigrationRecord, plan: Plan): boolean {

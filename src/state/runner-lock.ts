@@ -60,7 +60,7 @@ export function isRehearsing(source: Connection): Promise<boolean> {
 
 /** Two addresses can spell one database in many ways, but an advisory lock is only ever seen in its own database. */
 export async function isOneDatabase(first: Connection, second: Connection): Promise<boolean> {
-  const key = `${LOCK_SPACE}, ${randomInt(100, 2 ** 31)}`;
+  const key = `${LOCK_SPACE}, ${randomInt(2 ** 20, 2 ** 31)}`;
   await first.run(`select pg_advisory_lock(${key})`);
   const different = await second.value<boolean>(`select pg_try_advisory_xact_lock(${key})`);
   await first.run(`select pg_advisory_unlock(${key})`);

@@ -1,5 +1,6 @@
 import { refusal } from "../errors.js";
 import type { ServerName } from "../postgres/connect/sqlstate.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import { nameOf, say } from "../words.js";
 import { OPEN_TO_ONLOOKERS } from "./onlookers.js";
 
@@ -17,7 +18,7 @@ export function requireKnownFormat(format: number, side: ServerName): void {
 
 /** What format 2 has, and format 1 lacks. */
 export const FORMAT_2 = `
-  alter table rcdml.migration
+  alter table ${HOME}.migration
     -- The source's server as it was last seen: when it started, and its timeline.
     add source_life jsonb,
     -- The target's definitions, as the copy left them.
@@ -32,10 +33,10 @@ export const FORMAT_2 = `
     add verified_at int8,
     add failed_lsn pg_lsn;
   -- When the round's snapshot must go; and the standby that it is on, by when that was started.
-  alter table rcdml.controls add expires timestamptz, add standby text;
+  alter table ${HOME}.controls add expires timestamptz, add standby text;
   -- Its rows cannot take changes. Until they are repaired, a merge only notes the keys of those among the suspects.
-  alter table rcdml.tables add adrift boolean not null default false;
-  create table rcdml.suspects (
+  alter table ${HOME}.tables add adrift boolean not null default false;
+  create table ${HOME}.suspects (
     table_oid oid not null,
     -- Its columns' texts; or with no key, the hash of the row.
     key text[] not null,
@@ -44,10 +45,10 @@ export const FORMAT_2 = `
     -- How many more such rows the target has. Null for a key that has only changed.
     surplus int8
   );
-  alter table rcdml.suspects replica identity full;
-  create index on rcdml.suspects (table_oid);
+  alter table ${HOME}.suspects replica identity full;
+  create index on ${HOME}.suspects (table_oid);
   -- The parts in which tables are compared, and what was found of each at a position.
-  create table rcdml.ranges (
+  create table ${HOME}.ranges (
     id int8 primary key generated always as identity,
     table_oid oid not null,
     basis text not null,
@@ -57,41 +58,41 @@ export const FORMAT_2 = `
     position pg_lsn,
     judged_at timestamptz
   );
-  create index on rcdml.ranges (table_oid);
+  create index on ${HOME}.ranges (table_oid);
   -- The columns that staged changes were logged with, as JSON in UTF-8.
-  create table rcdml_staging.shapes (shape int4 primary key, description bytea not null);
+  create table ${STAGING}.shapes (shape int4 primary key, description bytea not null);
   -- Those that were copied.
-  create table rcdml.large_objects (oid oid primary key);
+  create table ${HOME}.large_objects (oid oid primary key);
   -- Tells the application's SwitchingPool whether reads may try this database.
-  create view rcdml.in_sync as
-    select merged_at from rcdml.migration where phase = 'bulk-copy' and not exists (select from rcdml.tables where adrift);
-  grant select on rcdml.in_sync to public;
-  grant usage on schema rcdml, rcdml_staging to public`;
+  create view ${HOME}.in_sync as
+    select merged_at from ${HOME}.migration where phase = 'bulk-copy' and not exists (select from ${HOME}.tables where adrift);
+  grant select on ${HOME}.in_sync to public;
+  grant usage on schema ${HOME}, ${STAGING} to public`;
 
 /** What format 3 has, and format 2 lacks. */
 export const FORMAT_3 = `
   -- Where the operator defines the target: the source's definitions as they were last seen, and those that the target lacks.
-  alter table rcdml.migration add watch jsonb;
+  alter table ${HOME}.migration add watch jsonb;
   -- By the oid of each table that is filled: what shows that DDL has changed its rows.
-  alter table rcdml.migration add stamps jsonb;
+  alter table ${HOME}.migration add stamps jsonb;
   -- Checksums of the extensions' rows, as they were last brought over.
-  alter table rcdml.migration add extension_rows jsonb;
+  alter table ${HOME}.migration add extension_rows jsonb;
   -- What lanes have merged ahead of the position.
-  create table rcdml_staging.pieces (relation oid not null, lsn pg_lsn not null, count int8 not null, keys bytea not null);
-  alter table rcdml_staging.pieces replica identity full;
-  create or replace view rcdml.in_sync as
-    select merged_at from rcdml.migration
-    where phase = 'bulk-copy' and not exists (select from rcdml.tables where adrift)
-      and not exists (select from rcdml_staging.pieces where (lsn, count) > (merged_lsn, 0));
+  create table ${STAGING}.pieces (relation oid not null, lsn pg_lsn not null, count int8 not null, keys bytea not null);
+  alter table ${STAGING}.pieces replica identity full;
+  create or replace view ${HOME}.in_sync as
+    select merged_at from ${HOME}.migration
+    where phase = 'bulk-copy' and not exists (select from ${HOME}.tables where adrift)
+      and not exists (select from ${STAGING}.pieces where (lsn, count) > (merged_lsn, 0));
   -- Set once the target has been written while its guard was open for a seal.
-  create sequence rcdml.written;
-  grant select on rcdml.written to public;
+  create sequence ${HOME}.written;
+  grant select on ${HOME}.written to public;
   -- It opens before the seal: a SwitchingPool or the watchdog may send the application here although rcdml is dead.
-  create function rcdml.target_guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+  create function ${HOME}.target_guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
   begin
-    case (select case when phase = 'go-live' then 'live' when downtime ? 'carried' then 'sealing' end from rcdml.migration)
+    case (select case when phase = 'go-live' then 'live' when downtime ? 'carried' then 'sealing' end from ${HOME}.migration)
       when 'live' then null;
-      when 'sealing' then perform setval('rcdml.written', 1);
+      when 'sealing' then perform setval('${HOME}.written', 1);
       else raise read_only_sql_transaction using
         message = format('cannot write to %I.%I: rcdml is moving a database here, and this copy must stay equal to its source until Go Live',
                          tg_table_schema, tg_table_name),
@@ -99,9 +100,9 @@ export const FORMAT_3 = `
     end case;
     return null;
   end $$;
-  revoke all on function rcdml.target_guard from public;
+  revoke all on function ${HOME}.target_guard from public;
   -- Who has begun what.
-  create table rcdml.journal (
+  create table ${HOME}.journal (
     what text not null,
     "user" text not null,
     host text not null,
@@ -112,10 +113,10 @@ export const FORMAT_3 = `
 
 /** For a rollback it is made on the source, whose schema `rcdml` then holds both halves. */
 export const CREATE_STATE = `
-  create schema if not exists rcdml;
-  create schema rcdml_staging;
+  create schema if not exists ${HOME};
+  create schema ${STAGING};
 
-  create table rcdml.migration (
+  create table ${HOME}.migration (
     format int not null,
     id uuid primary key,
     name text not null,
@@ -149,7 +150,7 @@ export const CREATE_STATE = `
     phase_ms jsonb not null default '{}'
   );
 
-  create table rcdml.tables (
+  create table ${HOME}.tables (
     oid oid primary key,
     name text not null,
     definition jsonb not null,
@@ -165,7 +166,7 @@ export const CREATE_STATE = `
     rows int8 not null generated always as (bulk + staged - overlap) stored
   );
 
-  create table rcdml.tasks (
+  create table ${HOME}.tasks (
     id int8 primary key generated always as identity,
     stage int2 not null,
     step int not null,
@@ -178,10 +179,10 @@ export const CREATE_STATE = `
     rows int8,
     milliseconds float4
   );
-  create index on rcdml.tasks (stage, weight desc, id) where not done;
-  create index on rcdml.tasks (table_oid, stage, step);
+  create index on ${HOME}.tasks (stage, weight desc, id) where not done;
+  create index on ${HOME}.tasks (table_oid, stage, step);
 
-  create table rcdml.readings (
+  create table ${HOME}.readings (
     id int primary key generated always as identity,
     -- The backend that holds the target's snapshot for this verify.
     owner int not null,
@@ -190,9 +191,9 @@ export const CREATE_STATE = `
     result jsonb
   );
 
-  create table rcdml.files (table_oid oid not null, file jsonb primary key);
+  create table ${HOME}.files (table_oid oid not null, file jsonb primary key);
 
-  create table rcdml.outputs (
+  create table ${HOME}.outputs (
     id int primary key check (id between 1 and 16383),
     definition jsonb not null,
     access jsonb not null,
@@ -201,7 +202,7 @@ export const CREATE_STATE = `
     -- Only for the check that ends its building.
     winners int8 not null default 0
   );
-  create table rcdml.rules (
+  create table ${HOME}.rules (
     output int not null,
     place int not null,
     rows_in int8 not null default 0,
@@ -210,7 +211,7 @@ export const CREATE_STATE = `
   );
 
   -- What the operator has told the copy's workers. With no jobs, the plan's number holds.
-  create table rcdml.controls (
+  create table ${HOME}.controls (
     single boolean primary key default true,
     paused boolean not null default false,
     jobs int,
@@ -218,9 +219,9 @@ export const CREATE_STATE = `
     round uuid,
     throttle jsonb not null default '{}'
   );
-  insert into rcdml.controls default values;
+  insert into ${HOME}.controls default values;
 
-  create function rcdml.require_fit(value text, fits boolean, place text) returns text language plpgsql as $$
+  create function ${HOME}.require_fit(value text, fits boolean, place text) returns text language plpgsql as $$
   begin
     if not fits then
       raise data_exception using message = format('the value %L does not fit %s unchanged', left(value, 100), place);
@@ -228,14 +229,14 @@ export const CREATE_STATE = `
     return value;
   end $$;
 
-  create table rcdml_staging.position (
+  create table ${STAGING}.position (
     single boolean primary key default true,
     lsn pg_lsn not null,
     seq int8 not null
   );
-  insert into rcdml_staging.position (lsn, seq) values ('0/0', 0);
+  insert into ${STAGING}.position (lsn, seq) values ('0/0', 0);
 
-  create table rcdml_staging.changes (
+  create table ${STAGING}.changes (
     relation oid not null,
     shape int4 not null,
     lsn pg_lsn not null,
@@ -246,21 +247,21 @@ export const CREATE_STATE = `
     unchanged int2[]
   ) with (toast_tuple_target = 8160);
   -- Compressing a row that is about to be merged and removed would be wasted work.
-  alter table rcdml_staging.changes alter old set storage external, alter new set storage external;
+  alter table ${STAGING}.changes alter old set storage external, alter new set storage external;
   -- In case the target publishes all its tables: rows of a published table with no identity cannot be deleted.
-  alter table rcdml_staging.changes replica identity full;
-  create index on rcdml_staging.changes (relation, seq);
+  alter table ${STAGING}.changes replica identity full;
+  create index on ${STAGING}.changes (relation, seq);
   -- With an extract: the changes that have been merged, for a reload to apply again.
-  create table rcdml_staging.kept (like rcdml_staging.changes);
+  create table ${STAGING}.kept (like ${STAGING}.changes);
 
   ${FORMAT_2};
   ${FORMAT_3}`;
 
 export const DROP_STATE = `
-  drop view if exists rcdml.in_sync;
-  drop schema rcdml_staging cascade;
-  drop table if exists rcdml.migration, rcdml.tables, rcdml.tasks, rcdml.readings, rcdml.files, rcdml.outputs, rcdml.rules,
-    rcdml.controls, rcdml.journal, rcdml.found, rcdml.large_objects, rcdml.suspects, rcdml.ranges;
-  drop sequence if exists rcdml.written;
-  drop function if exists rcdml.require_fit, rcdml.target_guard;
-  do $$ begin if to_regclass('rcdml.deadline') is null then drop schema rcdml; end if; end $$`;
+  drop view if exists ${HOME}.in_sync;
+  drop schema ${STAGING} cascade;
+  drop table if exists ${HOME}.migration, ${HOME}.tables, ${HOME}.tasks, ${HOME}.readings, ${HOME}.files, ${HOME}.outputs, ${HOME}.rules,
+    ${HOME}.controls, ${HOME}.journal, ${HOME}.found, ${HOME}.large_objects, ${HOME}.suspects, ${HOME}.ranges;
+  drop sequence if exists ${HOME}.written;
+  drop function if exists ${HOME}.require_fit, ${HOME}.target_guard;
+  do $$ begin if to_regclass('${HOME}.deadline') is null then drop schema ${HOME}; end if; end $$`;

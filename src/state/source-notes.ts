@@ -1,5 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { LOCK } from "../postgres/locks/advisory.js";
+import { atHome, HOME } from "../postgres/sql/home.js";
 import { literal } from "../postgres/sql/identifiers.js";
 import { requireOnlooker } from "./onlookers.js";
 import type { Selection } from "./record.js";
@@ -26,6 +27,8 @@ export interface SourceNotes {
   /** Of the slot and the publication. */
   name: string;
   identities: AlteredIdentity[];
+  /** For `purge`, which may come after `cleanup`. Before format 3 they did not have it. */
+  tables?: Selection["tables"];
   /** Only in a rollback, where these notes are on the target: the identity of the old source. */
   backTo?: string;
   /** With `switch.hosts`: once it is sealed, we make this database show as read-only. */
@@ -38,8 +41,19 @@ export interface SourceNotes {
   scratch?: string;
   /** The last command ended on one. */
   fullDisk?: FullDisk | undefined;
+  /** With `databases`. */
+  group?: Group | undefined;
   /** From `reserve` until a copy is adopted. */
   reserved?: Reserved | undefined;
+}
+
+/**
+ * Databases that are sealed as one. The leader's seal decides, and makes the cell: a physical slot that keeps no WAL, which every
+ * database's guard sees at once, under any snapshot. It stays until all the others are sealed too.
+ */
+export interface Group {
+  leader: string;
+  cell: string;
 }
 
 export interface Reserved {
@@ -62,12 +76,16 @@ export interface FullDisk {
  * each table: if it wrote to the notes themselves, one deploy would have to wait for another, and could deadlock.
  */
 export const IDENTITY_NOTE = "identity_";
-export const IDENTITY_NOTES = `pg_type where typnamespace = to_regnamespace('rcdml') and typtype = 'd' and starts_with(typname, '${IDENTITY_NOTE}')`;
+export const IDENTITY_NOTES = `pg_type where typnamespace = to_regnamespace('${HOME}') and typtype = 'd' and starts_with(typname, '${IDENTITY_NOTE}')`;
 
 /** Adds those that the event trigger has altered. */
-export async function withTriggersIdentities(source: Connection, noted: AlteredIdentity[]): Promise<AlteredIdentity[]> {
+export async function withTriggersIdentities(
+  source: Connection,
+  noted: AlteredIdentity[],
+  home = source.home,
+): Promise<AlteredIdentity[]> {
   const later = await source.values<AlteredIdentity>(
-    `select obj_description(oid, 'pg_type')::json from ${IDENTITY_NOTES}`,
+    atHome(`select obj_description(oid, 'pg_type')::json from ${IDENTITY_NOTES}`, home),
   );
   return [...new Map([...noted, ...later].map((altered) => [altered.oid, altered])).values()];
 }
@@ -103,13 +121,17 @@ async function peekNotes(
   const [schema] = await connection.rows<{ comment: string | null; stranger: string | null }>(`
     select obj_description(oid, 'pg_namespace') as comment,
            case when not pg_has_role(nspowner, 'usage') then nspowner::regrole::text end as stranger
-    from pg_namespace where nspname = 'rcdml'`);
-  if (!schema?.comment?.startsWith('{"format":')) return undefined;
-  return { notes: JSON.parse(schema.comment) as SourceNotes & { format: number }, stranger: schema.stranger };
+    from pg_namespace where nspname = '${HOME}'`);
+  const notes = schema && parseNotes(schema.comment);
+  return notes && { notes, stranger: schema.stranger };
+}
+
+export function parseNotes(comment: string | null): (SourceNotes & { format: number }) | undefined {
+  return comment?.startsWith('{"format":') ? (JSON.parse(comment) as SourceNotes & { format: number }) : undefined;
 }
 
 export function writeSourceNotes(notes: SourceNotes): string {
-  return `comment on schema rcdml is ${literal(JSON.stringify({ format: FORMAT, ...notes }))}`;
+  return `comment on schema ${HOME} is ${literal(JSON.stringify({ format: FORMAT, ...notes }))}`;
 }
 
 /** Changes the notes as they stand now, since any running command may have added to them. Undefined if there are none. */

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Column } from "../postgres/sql/columns.js";
+import { HOME, STAGING } from "../postgres/sql/home.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { readable } from "./onlookers.js";
 
@@ -42,15 +43,15 @@ export function recordShapes(shapes: Map<number, Shape>): string {
     return `(${shape}, '\\x${Buffer.from(JSON.stringify({ columns: plain, only })).toString("hex")}')`;
   });
   // A state of format 1 may be staged into before it is upgraded.
-  const insert = `insert into rcdml_staging.shapes values ${rows.join(", ")} on conflict do nothing`;
+  const insert = `insert into ${STAGING}.shapes values ${rows.join(", ")} on conflict do nothing`;
   return rows.length > 0
-    ? `do $$ begin if to_regclass('rcdml_staging.shapes') is not null then ${insert}; end if; end $$`
+    ? `do $$ begin if to_regclass('${STAGING}.shapes') is not null then ${insert}; end if; end $$`
     : "";
 }
 
 export async function readShapes(target: Connection, shapes: number[]): Promise<Map<number, Shape>> {
   const rows = await target.rows<{ shape: number; description: Buffer }>(
-    "select shape, description from rcdml_staging.shapes where shape = any ($1)",
+    `select shape, description from ${STAGING}.shapes where shape = any ($1)`,
     [shapes],
   );
   return new Map(rows.map(({ shape, description }) => [shape, JSON.parse(description.toString()) as Shape]));
@@ -64,19 +65,19 @@ export interface StagingPosition {
 }
 
 export function readStagingPosition(target: Connection): Promise<StagingPosition> {
-  return target.row<StagingPosition>(`select lsn, seq from ${readable(target, "rcdml_staging.position")}`);
+  return target.row<StagingPosition>(`select lsn, seq from ${readable(target, `${STAGING}.position`)}`);
 }
 
 /** For whoever starts to read the slot. Writing the row waits for the lanes of an earlier reader, and shuts them out. */
 export function claimStagingPosition(target: Connection): Promise<StagingPosition> {
   return target.row<StagingPosition>(
-    "set local synchronous_commit = off; update rcdml_staging.position set seq = seq returning lsn, seq",
+    `set local synchronous_commit = off; update ${STAGING}.position set seq = seq returning lsn, seq`,
   );
 }
 
 /** How many staged changes are still to be merged. */
 export function countBacklog(target: Connection): Promise<number> {
   return target.value<number>(`
-    select count(*) from ${readable(target, "rcdml_staging.changes")} left join rcdml.tables on tables.oid = relation
-    where lsn >= greatest(position, (select merged_lsn from ${readable(target, "rcdml.migration")}))`);
+    select count(*) from ${readable(target, `${STAGING}.changes`)} left join ${HOME}.tables on tables.oid = relation
+    where lsn >= greatest(position, (select merged_lsn from ${readable(target, `${HOME}.migration`)}))`);
 }

@@ -2,6 +2,7 @@ import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { inBatchesOfTables } from "../postgres/locks/lock-table.js";
 import type { Column, ColumnPair } from "../postgres/sql/columns.js";
+import { atHome, HOME, OUR_SCHEMAS, STAGING } from "../postgres/sql/home.js";
 import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { parseIndexExpressions } from "../postgres/sql/index-expressions.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
@@ -61,15 +62,15 @@ export interface Destination {
   partitioned: boolean;
 }
 
-export const RAW_COPY_PREFIX = "rcdml_staging.mirror_";
+export const RAW_COPY_PREFIX = `${STAGING}.mirror_`;
 
 /** Where a source table's rows are kept as they are, for the rules that read it. */
-export function rawCopyName({ oid }: { oid: number }): QualifiedName {
-  return { schema: "rcdml_staging", name: `mirror_${oid}` };
+export function rawCopyName({ oid }: { oid: number }, { home }: Connection): QualifiedName {
+  return { schema: atHome(STAGING, home), name: `mirror_${oid}` };
 }
 
 export function hasRawCopy({ into }: Destination): boolean {
-  return into.schema === "rcdml_staging";
+  return new RegExp(OUR_SCHEMAS).test(into.schema);
 }
 
 /** The columns of an index of the target's that finds a row: by its key, or with no key by any of its values. */
@@ -122,7 +123,7 @@ export interface TableState {
 
 export function readTableStates(target: Connection, oids?: number[]): Promise<TableState[]> {
   return target.rows<TableState>(
-    `select definition as table, position, file, rows from rcdml.tables where $1::oid[] is null or oid = any ($1) order by name`,
+    `select definition as table, position, file, rows from ${HOME}.tables where $1::oid[] is null or oid = any ($1) order by name`,
     [oids ?? null],
   );
 }
@@ -142,7 +143,7 @@ export interface CopiedTable {
 export function readCopiedTables(target: Connection): Promise<CopiedTable[]> {
   return target.rows<CopiedTable>(
     `select t.oid, found::oid as into, definition -> 'logged' = 'true' as logged
-     from rcdml.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
+     from ${HOME}.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
      where found is not null and to_regclass($1 || t.oid) is null`,
     [RAW_COPY_PREFIX],
   );
@@ -154,7 +155,7 @@ export type FormerName = QualifiedName & { oid: number };
 export async function readStoredNames(target: Connection): Promise<FormerName[]> {
   const names = await target.values<Buffer>(`
     select convert_to(jsonb_build_object('oid', oid::int8, 'schema', definition -> 'schema', 'name', definition -> 'name')::text, getdatabaseencoding())
-    from rcdml.tables`);
+    from ${HOME}.tables`);
   return names.map((bytes) => JSON.parse(target.charset.decode(bytes)) as FormerName);
 }
 
@@ -162,7 +163,7 @@ export async function readStoredNames(target: Connection): Promise<FormerName[]>
 export async function saveTables(target: Connection, tables: Table[]): Promise<void> {
   if (tables.length === 0) return;
   await target.run(
-    `insert into rcdml.tables (oid, name, definition)
+    `insert into ${HOME}.tables (oid, name, definition)
      select (definition ->> 'oid')::oid, definition ->> 'label', definition from jsonb_array_elements($1) definition
      on conflict (oid) do update set name = excluded.name, definition = excluded.definition`,
     [JSON.stringify(tables)],
@@ -172,25 +173,28 @@ export async function saveTables(target: Connection, tables: Table[]): Promise<v
 /** Marks tables whose rows only a checksum can vouch for. */
 export async function doubt(target: Connection, oids: number[]): Promise<void> {
   if (oids.length === 0) return;
-  await target.run("update rcdml.tables set doubted = true where oid = any ($1)", [oids]);
+  await target.run(`update ${HOME}.tables set doubted = true where oid = any ($1)`, [oids]);
   await forgetRanges(target, oids);
 }
 
 /** For tables that were found equal. One that another command has changed meanwhile stays in doubt. */
 export async function clearDoubts(target: Connection, tables: Table[]): Promise<void> {
   await target.run(
-    `update rcdml.tables set doubted = false from jsonb_array_elements($1) compared
+    `update ${HOME}.tables set doubted = false from jsonb_array_elements($1) compared
      where oid = (compared ->> 'oid')::oid and definition @> compared`,
     [JSON.stringify(tables.map(({ oid, stamp, storage }) => ({ oid, stamp, storage })))],
   );
 }
 
 export function readDoubted(target: Connection): Promise<{ oid: number; name: string }[]> {
-  return target.rows("select oid, name from rcdml.tables where doubted and definition -> 'logged' = 'true'");
+  return target.rows(`select oid, name from ${HOME}.tables where doubted and definition -> 'logged' = 'true'`);
 }
 
 export async function forgetTables(target: Connection, oids: number[]): Promise<void> {
-  await Promise.all([target.run("delete from rcdml.tables where oid = any ($1)", [oids]), forgetRanges(target, oids)]);
+  await Promise.all([
+    target.run(`delete from ${HOME}.tables where oid = any ($1)`, [oids]),
+    forgetRanges(target, oids),
+  ]);
 }
 
 /** In place of a snapshot's name: the rows came with an adopted copy, and their number is an estimate until `verify` has passed. */
@@ -208,14 +212,14 @@ export interface RowCounts {
 
 export async function readRowCounts(target: Connection): Promise<RowCounts[]> {
   const counts = await target.rows<RowCounts>(`
-    select name, bulk, staged, overlap, rows, snapshot = '${UNCOUNTED}' as estimated from rcdml.tables order by name collate "C"`);
+    select name, bulk, staged, overlap, rows, snapshot = '${UNCOUNTED}' as estimated from ${HOME}.tables order by name collate "C"`);
   return counts.map(({ estimated, ...each }) => (estimated ? { ...each, estimated } : each));
 }
 
 export function addToRowCounts(entries: { oid: number; inserted: number; deleted: number }[]): string {
   const list = (field: "oid" | "inserted" | "deleted"): string => arrayLiteral(entries.map((entry) => entry[field]));
   return `
-    update rcdml.tables set staged = staged + inserted, overlap = overlap + deleted
+    update ${HOME}.tables set staged = staged + inserted, overlap = overlap + deleted
     from unnest(${list("oid")}::oid[], ${list("inserted")}::int8[], ${list("deleted")}::int8[]) entry (oid, inserted, deleted)
     where tables.oid = entry.oid`;
 }

@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { atHome, HOME } from "../postgres/sql/home.js";
 import { arrayLiteral, literal } from "../postgres/sql/identifiers.js";
 import type { PageRange } from "../postgres/sql/pages.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
@@ -75,35 +76,35 @@ export interface Task extends NewTask {
 const FIELDS = `id, stage, table_oid as "tableOid", label, weight, work, done`;
 
 /** Waits for every task in hand, a dead worker's too, and keeps workers out until the transaction ends. */
-export const LOCK_QUEUE = "lock table rcdml.tasks in exclusive mode";
+export const LOCK_QUEUE = `lock table ${HOME}.tasks in exclusive mode`;
 
 /** Begins a transaction that changes what the queue holds, and with it the target's rows. */
 export const REPLAN = `begin; set local session_replication_role = replica; ${LOCK_QUEUE}`;
 
 export async function addTasks(target: Connection, tasks: NewTask[]): Promise<void> {
   await target.run(
-    `insert into rcdml.tasks (stage, step, table_oid, label, weight, work, done)
+    `insert into ${HOME}.tasks (stage, step, table_oid, label, weight, work, done)
      select stage, coalesce(step, 0), "tableOid", label, weight, work, coalesce(done, false)
      from rows from (
        jsonb_to_recordset($1) as (stage int2, step int, "tableOid" oid, label text, weight int8, work jsonb, done boolean)
      ) with ordinality
      order by ordinality`,
-    [JSON.stringify(tasks)],
+    [JSON.stringify(tasks, (_, value: unknown) => (typeof value === "string" ? atHome(value, target.home) : value))],
   );
 }
 
 export function readTasks(target: Connection): Promise<Task[]> {
-  return target.rows<Task>(`select ${FIELDS} from rcdml.tasks order by id`);
+  return target.rows<Task>(`select ${FIELDS} from ${HOME}.tasks order by id`);
 }
 
 export async function removeTasks(target: Connection, tasks: Task[]): Promise<void> {
-  await target.run("delete from rcdml.tasks where id = any ($1)", [tasks.map(({ id }) => id)]);
+  await target.run(`delete from ${HOME}.tasks where id = any ($1)`, [tasks.map(({ id }) => id)]);
 }
 
 const CLAIMABLE = `
   not done and stage > ${STAGE.schema} and stage < ${STAGE.finish}
   and not exists (
-    select from rcdml.tasks earlier
+    select from ${HOME}.tasks earlier
     where earlier.table_oid = task.table_oid and (earlier.stage, earlier.step) < (task.stage, task.step) and not earlier.done
     offset 0)`;
 
@@ -111,8 +112,8 @@ const IS_CHUNK = "not done and work ->> 'type' = 'chunk'";
 
 /** A chunk of a table with no key that is begun. In another snapshot, the table might have to start over. */
 const IS_TIED = `
-  ${IS_CHUNK} and (select definition -> 'key' = '[]' from rcdml.tables where oid = task.table_oid)
-  and exists (select from rcdml.tasks begun where begun.table_oid = task.table_oid and stage = ${STAGE.rows} and done)`;
+  ${IS_CHUNK} and (select definition -> 'key' = '[]' from ${HOME}.tables where oid = task.table_oid)
+  and exists (select from ${HOME}.tasks begun where begun.table_oid = task.table_oid and stage = ${STAGE.rows} and done)`;
 
 /** The `spoiled` tables have been rewritten, and cannot be read in this snapshot any more. */
 function isTied(spoiled: number[]): string {
@@ -120,10 +121,10 @@ function isTied(spoiled: number[]): string {
 }
 
 /** Once the snapshot has expired, only what must be read in it is begun, so that nothing holds up the next. */
-const IS_DUE_LATE = `(${IS_TIED} or not exists (select from rcdml.tasks where ${IS_CHUNK}))`;
+const IS_DUE_LATE = `(${IS_TIED} or not exists (select from ${HOME}.tasks where ${IS_CHUNK}))`;
 
-const CLAIMED = `${FIELDS}, (select snapshot from rcdml.tables where oid = table_oid) as snapshot,
-  (select position from rcdml.tables where oid = table_oid) as position`;
+const CLAIMED = `${FIELDS}, (select snapshot from ${HOME}.tables where oid = table_oid) as snapshot,
+  (select position from ${HOME}.tables where oid = table_oid) as position`;
 
 export interface ClaimedTask extends Task {
   /** The snapshot that the table's rows are to come from. */
@@ -144,8 +145,8 @@ export async function claimTask(
   const [task] = await target.rows<ClaimedTask>(`
     begin;
     set local synchronous_commit = off;
-    select ${CLAIMED} from rcdml.tasks task
-    where ${CLAIMABLE} and (select round from rcdml.controls) = ${literal(round)} and ${due}
+    select ${CLAIMED} from ${HOME}.tasks task
+    where ${CLAIMABLE} and (select round from ${HOME}.controls) = ${literal(round)} and ${due}
     order by stage, weight desc, id
     limit 1
     for update skip locked`);
@@ -156,7 +157,7 @@ export async function claimTask(
 /** Claims, in the same transaction, some more statements or whole tables, of the same stage, that are no heavier. */
 export function claimMore(target: Connection, { id, stage, weight, work }: Task, most: number): Promise<ClaimedTask[]> {
   return target.rows<ClaimedTask>(`
-    select ${CLAIMED} from rcdml.tasks task
+    select ${CLAIMED} from ${HOME}.tasks task
     where ${CLAIMABLE} and stage = ${stage} and weight <= ${weight} and id <> ${id}
       and ${"sql" in work ? "work ? 'sql'" : `work @> '{"firstPage": 0, "endPage": null}'`}
     order by weight desc, id
@@ -166,21 +167,21 @@ export function claimMore(target: Connection, { id, stage, weight, work }: Task,
 
 /** The unfinished tasks of a stage that runs in order. It first waits for any that a killed runner's backend still has. */
 export function readStage(target: Connection, stage: Stage): Promise<Task[]> {
-  return target.rows<Task>(`select ${FIELDS} from rcdml.tasks where stage = $1 and not done order by id for update`, [
+  return target.rows<Task>(`select ${FIELDS} from ${HOME}.tasks where stage = $1 and not done order by id for update`, [
     stage,
   ]);
 }
 
 /** Holds tasks for the rest of the transaction. */
 export function claim(tasks: Task[]): string {
-  return `select from rcdml.tasks where id in (${tasks.map(({ id }) => id).join(", ")}) for update`;
+  return `select from ${HOME}.tasks where id in (${tasks.map(({ id }) => id).join(", ")}) for update`;
 }
 
 /** Call it in the transaction that claimed them, whose age is the time that they took together. */
 export function markDone(tasks: Task[], rows: number[] = []): string {
   const ids = arrayLiteral(tasks.map(({ id }) => id));
   return `
-    update rcdml.tasks
+    update ${HOME}.tasks
     set done = true, rows = (${arrayLiteral(rows)}::int8[])[array_position(${ids}::int8[], id::int8)],
         milliseconds = 1000 * extract(epoch from clock_timestamp() - now()) / ${tasks.length}
     where id = any (${ids})`;
@@ -202,15 +203,15 @@ export function countTasks(target: Connection, round: string, spoiled: number[] 
     `select count(*) as parallel, count(*) filter (where work ->> 'type' in ('chunk', 'count')) as reading,
             coalesce(bool_or(${IS_CHUNK}) and not bool_or(${IS_TIED}), false) as renewable,
             coalesce(bool_or(${isTied(spoiled)}), false) as tied
-     from rcdml.tasks task
-     where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish} and (select round from rcdml.controls) = $1`,
+     from ${HOME}.tasks task
+     where not done and stage > ${STAGE.schema} and stage < ${STAGE.finish} and (select round from ${HOME}.controls) = $1`,
     [round],
   );
 }
 
 export function isSchemaMade(target: Connection): Promise<boolean> {
   return target.value<boolean>(
-    `select not exists (select from rcdml.tasks where stage = ${STAGE.schema} and not done)`,
+    `select not exists (select from ${HOME}.tasks where stage = ${STAGE.schema} and not done)`,
   );
 }
 

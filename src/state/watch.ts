@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { HOME } from "../postgres/sql/home.js";
 
 /** A checksum of each definition, by its name. */
 export type Sums = Record<string, string>;
@@ -13,9 +14,9 @@ export interface Watch {
 }
 
 export function readWatch(target: Connection): Promise<Watch | null> {
-  return target.value<Watch | null>("select watch from rcdml.migration");
+  return target.value<Watch | null>(`select watch from ${HOME}.migration`);
 }
 
 export async function saveWatch(target: Connection, watch: Watch): Promise<void> {
-  await target.run("update rcdml.migration set watch = $1", [watch]);
+  await target.run(`update ${HOME}.migration set watch = $1`, [watch]);
 }

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import type { ColumnPair } from "../postgres/sql/columns.js";
+import { STAGING } from "../postgres/sql/home.js";
 import type { TablePair } from "../state/tables.js";
 
 /** An index that gives a table's rows in the order of some columns that are never NULL. */
@@ -69,7 +70,7 @@ function readOrders(connection: Connection, oids: number[]): Promise<Order[]> {
        select correlation from pg_stats s where (schemaname, tablename, s.attname) = (nspname, relname, a.attname) limit 1
      ) statistics on true
      where indrelid = any ($1) and indisvalid and indpred is null and opcmethod = (select oid from pg_am where amname = 'btree')
-       and (attnotnull or nspname = 'rcdml_staging') and opcdefault and indoption[place] = 0 and indcollation[place] = attcollation
+       and (attnotnull or nspname = '${STAGING}') and opcdefault and indoption[place] = 0 and indcollation[place] = attcollation
      group by indexrelid, indrelid, indnkeyatts having count(*) = indnkeyatts`,
     [oids],
   );

@@ -55,7 +55,7 @@ export async function cleanup(invocation: Invocation, options: CleanupOptions): 
   }
 }
 
-async function cleanBoth(migration: Migration, options: CleanupOptions): Promise<CleanupResult> {
+export async function cleanBoth(migration: Migration, options: CleanupOptions): Promise<CleanupResult> {
   const { command, source, target, notes, stored, stage, reading } = migration;
   admits(options.unseal ? "unseal" : "cleanup", stage);
   const failed = stage.is === "broken" && stage.why === "target behind";

@@ -28,7 +28,7 @@ export function control(invocation: Invocation, changes: Partial<Controls>): Pro
   return observe(
     invocation,
     async (migration) =>
-      hasTurnedRound(migration.facts) ? withRollback(invocation, { exclusive: false }, work) : work(migration),
+      hasTurnedRound(migration.facts) ? withRollback(migration.command, { exclusive: false }, work) : work(migration),
     { onlookers: false },
   );
 }

@@ -1,6 +1,7 @@
 import { adoption } from "../features/adoption/adoption.js";
 import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
+import { AFTER_TRAFFIC, BEFORE_HOOKS, BEFORE_TRAFFIC } from "../features/group/gates.js";
 import { Hooks } from "../features/hooks/hooks.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
 import { READINESS } from "../features/readiness/readiness.js";
@@ -12,10 +13,10 @@ import { STANDBYS } from "../features/standby/standby.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
 import { Compatibility } from "../migration/compatibility.js";
-import type { Features } from "../migration/features.js";
+import type { Feature, Features } from "../migration/features.js";
 
-/** For one command. */
-export function allFeatures(): Features {
+/** For one command, on one database. */
+export function allFeatures(more: Feature[] = []): Features {
   const hooks = new Hooks();
   const adopting = adoption(mendTables);
   return {
@@ -25,8 +26,12 @@ export function allFeatures(): Features {
       READINESS,
       EXTRACTS,
       ROLLBACK,
+      ...more,
+      BEFORE_HOOKS,
       hooks.leading,
+      BEFORE_TRAFFIC,
       new TrafficSwitch(),
+      AFTER_TRAFFIC,
       hooks.trailing,
       REHEARSALS,
       PREPARATIONS,

@@ -25,7 +25,8 @@ export async function observe<Result>(
   const followed = new Set<string>();
   for (let scratch: string | undefined; ;) {
     const target = scratch ? neighbourOf(invocation.addresses.target, scratch) : invocation.addresses.target;
-    const here = { ...invocation, addresses: { ...invocation.addresses, target } };
+    // It may outlast a migration, and the next need not have the same homes.
+    const here = { ...invocation, addresses: { source: { ...invocation.addresses.source }, target: { ...target } } };
     const look = async (migration: Migration): Promise<{ result: Result } | { scratch: string | undefined }> => {
       const { lacksTarget } = migration.command;
       for (; ; await migration.load()) {

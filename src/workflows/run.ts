@@ -29,8 +29,8 @@ export async function run(migration: Migration, options: RunOptions): Promise<vo
   const includes = (phase: Phase): boolean => hasFinished({ phase: options.until }, phase);
   // Said now, and not after hours of copying.
   if (includes("downtime")) await requirePlannedSwitch(migration, options);
-  await replicate(migration);
-  if (includes("bulk-copy")) await bulkCopy(migration);
+  await migration.inTurn(() => replicate(migration));
+  if (includes("bulk-copy")) await migration.inTurn(() => bulkCopy(migration));
   if (!includes("downtime")) return;
   await freezing(migration, options, async (cutover) => {
     if (migration.stage.is === "frozen") migration.freeze.takeOver();
@@ -67,8 +67,8 @@ function freezing(
 
 /** All that comes before the freeze, and grows with the data. */
 export async function runUpToFreeze(migration: Migration, { compares }: { compares: boolean }): Promise<void> {
-  await replicate(migration);
-  await bulkCopy(migration);
+  await migration.inTurn(() => replicate(migration));
+  await migration.inTurn(() => bulkCopy(migration));
   if (hasSealed(migration.facts)) return;
   if (migration.stage.is === "frozen")
     return migration.emit({
@@ -78,6 +78,6 @@ export async function runUpToFreeze(migration: Migration, { compares }: { compar
     });
   migration.intake.follow();
   // Either finds a slot that is lost.
-  if (compares && !isVerified(migration.record)) await requireEqual(migration);
+  if (compares && !isVerified(migration.record)) await migration.inTurn(() => requireEqual(migration));
   else await stageWaiting(migration);
 }

@@ -40,6 +40,8 @@ export interface Status extends Summary {
   remaining: Company | null;
   /** Who has run what, the latest first. */
   journal: JournalEntry[];
+  /** With `databases`: each one's own. */
+  databases?: (Status & { database: string })[];
   blockers: Finding[];
   warnings: Finding[];
 }

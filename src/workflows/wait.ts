@@ -20,14 +20,17 @@ const [INTERVAL, GRACE] = [500, 3000];
 
 const DISORDER = "the source and this target are not in one migration";
 
-/** Returns the status once the migration has got that far. `timeout` is in milliseconds, and by default there is none. */
+/** Returns the status once the migration has got that far. `timeout` is in milliseconds since it `began`, and by default there is none. */
 export async function waitFor(
   invocation: Invocation,
   goal: Goal,
-  { timeout = Infinity }: { timeout?: number | undefined } = {},
+  { timeout = Infinity, began: since }: { timeout?: number | undefined; began: number },
 ): Promise<Status> {
-  const deadline = performance.now() + timeout;
-  const overdue = timeout + GRACE < 2 ** 31 ? [AbortSignal.timeout(Math.ceil(timeout) + GRACE)] : [];
+  const deadline = since + timeout;
+  const overdue =
+    timeout + GRACE < 2 ** 31
+      ? [AbortSignal.timeout(Math.max(0, Math.ceil(deadline - performance.now())) + GRACE)]
+      : [];
   let lack: Text = "";
   let [hasBegun, disorders] = [false, 0];
   const timedOut = (why: Text): Refusal =>
@@ -86,6 +89,7 @@ function findLack(goal: Goal, now: Status, { stage, reading }: Migration, hasBeg
   if (stage.is === "over") return stage.cleaned || hasBegun ? undefined : DISORDER;
   if (stage.is === "broken" && stage.why !== "cleaned" && !reading.rehearsal) return DISORDER;
   if (now.rolledBack) return "The migration was rolled back.";
+  if (now.reserved) return "No copy has been adopted.";
   if (!now.started || now.rehearsal) return "No migration has begun.";
   if (!hasFinished(now, "bulk-copy")) return "The copy has not finished.";
   if (goal === "copied") return undefined;

@@ -5,7 +5,7 @@ import { switchWithoutSource } from "../features/traffic/without-source.js";
 import { peekFreeze } from "../freeze/freeze-state.js";
 import { finishing } from "../lifecycle/transitions.js";
 import { type Invocation, settingsFor } from "../migration/migration.js";
-import { openServer, withSide } from "../migration/opening/connect.js";
+import { locateAlone, openServer, withSide } from "../migration/opening/connect.js";
 import { hooksOf, switchesTraffic } from "../plan/plan.js";
 import { Unreachable } from "../postgres/connect/server.js";
 import { hasFinished, type MigrationRecord, readRecord, updateRecord } from "../state/record.js";
@@ -27,6 +27,7 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
   const server = openServer(invocation, "target");
   try {
     const target = await server.connect("main");
+    await locateAlone(invocation, "target", { server, connection: target });
     await lockRunner(target);
     const record = await readRecord(target);
     if (!record || record.back || record.rehearsal || !hasFinished(record, "bulk-copy")) throw unusable(record);

@@ -6,7 +6,7 @@ import { pgDump } from "./tools.js";
 const PLAIN =
   "-c statement_timeout=0 -c idle_in_transaction_session_timeout=0 -c default_transaction_read_only=off -c search_path=public -c quote_all_identifiers=off -c standard_conforming_strings=on " +
   "-c DateStyle=ISO,MDY -c IntervalStyle=postgres -c TimeZone=UTC -c extra_float_digits=3 -c bytea_output=hex";
-const USERS = "nspname !~ '^(pg_|information_schema$|rcdml$|rcdml_staging$)'";
+const USERS = "nspname !~ '^(pg_|information_schema$|rcdml(_move_[0-9]+)?(_staging)?$)'";
 
 /** One database, as a superuser sees it. It shares no code with the product, so that it can judge it. */
 export class Database {

@@ -167,7 +167,7 @@ export function useServers({ versions = VERSIONS, settings = {} }: { versions?: 
       void servers.push(...(await Promise.all(versions.map((version, side) => startServer(version, settings, side))))),
   );
   afterAll(() => Promise.all(servers.map((server) => server.remove())));
-  return async (scene: Scene = {}) => {
+  const moveOf = async (scene: Scene = {}) => {
     const move = await stage(servers, scene);
     onTestFinished(async () => {
       await move.close();
@@ -175,6 +175,7 @@ export function useServers({ versions = VERSIONS, settings = {} }: { versions?: 
     });
     return move;
   };
+  return Object.assign(moveOf, { servers });
 }
 
 export async function dropDatabases({ source, target }: Move) {
@@ -185,7 +186,7 @@ export async function dropDatabases({ source, target }: Move) {
     }
     const drop = async () => {
       await admin.run(`select pg_terminate_backend(pid) from pg_stat_activity where datname = '${name}'`);
-      return admin.attempt(`drop database if exists ${name}`);
+      return admin.attempt(`drop database if exists "${name}"`);
     };
     for (let tries = 0; tries < 20 && (await drop()) !== "ok";) tries++;
   }

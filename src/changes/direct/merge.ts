@@ -4,6 +4,7 @@ import { ROWS_PER_PROBE } from "../../apply/finding.js";
 import { BEGIN_MERGE } from "../../apply/pass.js";
 import { hasCopiedShape, type Pending } from "../../apply/survey.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { forgetPieces, recordPieces } from "../../state/pieces.js";
 import { addToRowCounts, type TablePair } from "../../state/tables.js";
 import { workOf } from "../lanes/cutter.js";
@@ -43,10 +44,10 @@ export class DirectMerge {
     spreader: Spreader,
     pairs: Map<number, TablePair>,
   ): Promise<DirectMerge | undefined> {
-    const merged = "(select merged_lsn from rcdml.migration)";
+    const merged = `(select merged_lsn from ${HOME}.migration)`;
     const [behind, tables] = await Promise.all([
-      target.value<boolean>(`select exists (select from rcdml_staging.changes where lsn >= ${merged})`),
-      target.rows<Standing>(`select oid, rows, doubted, greatest(position, ${merged}) as from from rcdml.tables`),
+      target.value<boolean>(`select exists (select from ${STAGING}.changes where lsn >= ${merged})`),
+      target.rows<Standing>(`select oid, rows, doubted, greatest(position, ${merged}) as from from ${HOME}.tables`),
       countAhead(target, [...pairs.values()]),
     ]);
     return behind

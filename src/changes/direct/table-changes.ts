@@ -1,6 +1,7 @@
 import type { TableWork, Work } from "../../apply/driver.js";
 import { fromStaging } from "../../apply/staged.js";
 import type { Pending } from "../../apply/survey.js";
+import { STAGING } from "../../postgres/sql/home.js";
 import { storedColumns, type TablePair } from "../../state/tables.js";
 import { UNCONVERTED } from "../conversion.js";
 import { COPY_HEADER, COPY_TRAILER, type RowCursor } from "../staged-rows.js";
@@ -95,7 +96,7 @@ export class TableChanges {
         { sql: UNCONVERTED.sql, input: [COPY_HEADER, ...joined(rows), COPY_TRAILER] },
         ...work.statements,
         {
-          sql: `delete from rcdml_staging.changes where relation = 0 and seq between ${pending.firstSeq} and ${pending.lastSeq}`,
+          sql: `delete from ${STAGING}.changes where relation = 0 and seq between ${pending.firstSeq} and ${pending.lastSeq}`,
         },
       ],
       outcomes: work.outcomes,

@@ -4,6 +4,7 @@ import { BEGIN_MERGE, type PassResult } from "../../apply/pass.js";
 import { dueChanges, hasCopiedShape, type Pending, surveyStaging } from "../../apply/survey.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { recordPieces } from "../../state/pieces.js";
@@ -18,7 +19,7 @@ import { type Ledger, MANY, type Spreader } from "./spreader.js";
 const [MOST_CHANGES, MOST_BYTES] = [50_000, 8 << 20];
 
 /** A piece takes its changes out of staging as it commits. If another process has merged one of them meanwhile, it fails. */
-const STAGING: Ledger = {
+const STAGING_LEDGER: Ledger = {
   before: "",
   enter: (shares) =>
     shares
@@ -26,8 +27,8 @@ const STAGING: Ledger = {
         const seqs = table.seqsOf(chains);
         return `
           do $$ declare taken int8; begin
-            delete from rcdml_staging.changes
-            where relation = ${table.pending.oid} and seq = any (${arrayLiteral(seqs)}::int8[]) and lsn >= (select merged_lsn from rcdml.migration);
+            delete from ${STAGING}.changes
+            where relation = ${table.pending.oid} and seq = any (${arrayLiteral(seqs)}::int8[]) and lsn >= (select merged_lsn from ${HOME}.migration);
             get diagnostics taken = row_count;
             if taken <> ${seqs.length} then raise 'another process has merged these changes'; end if;
           end $$`;
@@ -64,7 +65,7 @@ export async function thinStaging(
         const keys = { shape: 0, places: [], low: 1, high: 0 };
         await target.run(recordPieces(fresh.map((relation) => ({ relation, lsn: upTo, count: 0, keys }))));
         result.tables.push(...fresh);
-        return STAGING;
+        return STAGING_LEDGER;
       });
       if (!spread?.lanes) break;
       result.lanes = Math.max(result.lanes, spread.lanes);
@@ -73,7 +74,7 @@ export async function thinStaging(
       if (left > 0)
         await target.transaction(async () => {
           const outcomes = await mergeTables(target, workOf(spread.rest));
-          await target.run(`${STAGING.enter(spread.rest)}; ${addToRowCounts(totals(outcomes))}`);
+          await target.run(`${STAGING_LEDGER.enter(spread.rest)}; ${addToRowCounts(totals(outcomes))}`);
         }, BEGIN_MERGE);
       result.changes += left;
       after = pending.at(-1) as Pending;

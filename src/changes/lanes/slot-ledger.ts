@@ -1,4 +1,5 @@
 import type { Connection } from "../../postgres/connect/connection.js";
+import { STAGING } from "../../postgres/sql/home.js";
 import { recordPieces } from "../../state/pieces.js";
 import { keyPlaces } from "../direct/keys.js";
 import type { Portion } from "../stager.js";
@@ -9,8 +10,8 @@ export const KNOWS_PIECES = "with pieces";
 
 /** An earlier release's `replicate --follow` may be waiting to take the slot over, and would stage the pieces again. */
 const TURN = `
-  select xmin::text from rcdml_staging.position
-  where to_regclass('rcdml_staging.pieces') is not null and not exists (
+  select xmin::text from ${STAGING}.position
+  where to_regclass('${STAGING}.pieces') is not null and not exists (
     select from pg_stat_activity
     where datname = current_database() and application_name like 'rcdml staging %' and application_name not like '% ${KNOWS_PIECES} %')`;
 
@@ -24,7 +25,7 @@ export async function slotLedger(target: Connection, reach: Portion["reach"]): P
   return {
     before: `
       do $$ begin
-        perform from rcdml_staging.position where xmin = '${turn}' for share;
+        perform from ${STAGING}.position where xmin = '${turn}' for share;
         if not found then raise 'another process reads the slot now'; end if;
       end $$`,
     enter: (shares) =>

@@ -2,6 +2,7 @@ import { isRejection, mergeTables, type Outcome, totals } from "../../apply/driv
 import { MERGE_SETTINGS } from "../../apply/pass.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { addToRowCounts } from "../../state/tables.js";
 import type { TableChanges } from "../direct/table-changes.js";
 import { Allowance, type Brakes } from "./allowance.js";
@@ -16,7 +17,7 @@ export const MANY = 1000;
 const [SMALLEST_PIECE, FIRST_PIECE, LARGEST_PIECE] = [50, 200, 10_000];
 
 /** The lock is the one that `BEGIN_MERGE` waits out. Nothing relies on a piece before a later commit has put it on disk. */
-const BEGIN_PIECE = `begin; ${MERGE_SETTINGS}; set local synchronous_commit = off; select from rcdml.migration for key share`;
+const BEGIN_PIECE = `begin; ${MERGE_SETTINGS}; set local synchronous_commit = off; select from ${HOME}.migration for key share`;
 
 export interface Batch {
   tables: TableChanges[];

@@ -27,11 +27,17 @@ export const CHARACTER_CLASSES: Kind = {
     if (ours.behaviour === theirs.behaviour) return [];
     const callers = await scene.callers(["lower", "upper", "initcap", "to_tsvector", "texticlike", "texticregexeq"]);
     const names = callers.length > 0 ? ` That affects ${listed(callers.map(({ name }) => name))}.` : "";
+    const isVersion = ours.name === theirs.name;
+    const cause = isVersion
+      ? `the two servers read the same locale, ${ours.name}, in different ways`
+      : `the source's lc_ctype is ${ours.name} and the target's ${theirs.name}`;
     return [
       warning(
         "character-classes",
-        `lower(), ILIKE, citext, regular expressions and text search will treat letters outside ASCII differently: the source's lc_ctype is ${ours.name} and the target's ${theirs.name}.${names}`,
-        `If that is not meant, create the target's database with: template template0 ${await readLocaleOptions(source)}`,
+        `lower(), ILIKE, citext, regular expressions and text search will treat letters outside ASCII differently: ${cause}.${names}`,
+        isVersion
+          ? "No setting changes that. Try the application's searches on the target."
+          : `If that is not meant, create the target's database with: template template0 ${await readLocaleOptions(source)}`,
       ),
     ];
   },

@@ -1,6 +1,7 @@
 import { redoCommand, Refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { ServerError } from "../../postgres/connect/sqlstate.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Relation, Table } from "../../state/tables.js";
 import { type Definition, STAGE, type Task } from "../../state/tasks.js";
@@ -11,12 +12,12 @@ export const DUPLICATES = say`The ${SOURCE} has those rows too, so its index is 
 /** The copied rows are the snapshot's, so only a merge can bring the operator's correction. */
 export async function postpone(target: Connection, { id }: Task): Promise<void> {
   await target.run(
-    `update rcdml.tasks set stage = ${STAGE.finish}, work = work || '{"postponed": true}' where id = ${id}`,
+    `update ${HOME}.tasks set stage = ${STAGE.finish}, work = work || '{"postponed": true}' where id = ${id}`,
   );
 }
 
 export function hasPostponed(target: Connection): Promise<boolean> {
-  return target.value<boolean>("select exists (select from rcdml.tasks where not done and work ? 'postponed')");
+  return target.value<boolean>(`select exists (select from ${HOME}.tasks where not done and work ? 'postponed')`);
 }
 
 export function holdsKey({ sql }: Definition, { key }: Table): boolean {

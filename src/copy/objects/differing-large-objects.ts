@@ -1,6 +1,7 @@
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { givingWay, type Servers, type Sides } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { importing, type Snapshot } from "../../postgres/wal/snapshot.js";
 import type { Ownership } from "../definitions/ownership.js";
 
@@ -53,7 +54,12 @@ export async function* differingLargeObjects(
   for (let after = 0; ;) {
     const [ours, theirs] = await Promise.all([
       readBatch(source, { after, buckets }, access, withOwn),
-      readBatch(target, { after, buckets }, access.forward ?? { grants: access.grants }, withOwn),
+      readBatch(
+        target,
+        { after, buckets, onlyOurs: access.amongOthers },
+        access.forward ?? { grants: access.grants },
+        withOwn,
+      ),
     ]);
     if (ours.size === 0 && theirs.size === 0) return;
     const end = Math.min(
@@ -96,7 +102,7 @@ export function firstDifferingObjects(
 
 async function readBatch(
   connection: Connection,
-  { after, buckets }: { after: number; buckets: number[] | undefined },
+  { after, buckets, onlyOurs }: { after: number; buckets: number[] | undefined; onlyOurs?: boolean },
   { owners = {}, grants }: Ownership,
   withOwn: boolean,
 ): Promise<Map<number, LargeObject>> {
@@ -110,7 +116,8 @@ async function readBatch(
             ${definitionOf(mapped, `coalesce($3::text, ${mapped("lomowner")})`, "$4")} as definition,
             ${own} as own
      from (select * from pg_largeobject_metadata 
-           where oid > $1 and coalesce(${bucketOf("oid")} = any ($5), true) order by oid limit ${BATCH}) object`,
+           where oid > $1 and coalesce(${bucketOf("oid")} = any ($5), true)
+             ${onlyOurs ? `and oid in (select oid from ${HOME}.large_objects)` : ""} order by oid limit ${BATCH}) object`,
     [
       after,
       typeof owners === "object" ? owners : {},

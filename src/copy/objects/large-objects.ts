@@ -1,6 +1,7 @@
 import type { Sides } from "../../postgres/connect/workers.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
 import { WITHOUT_DEFAULTS } from "../../postgres/sql/default-privileges.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Ownership } from "../definitions/ownership.js";
 import type { Pace } from "../queue/throttle.js";
@@ -40,8 +41,8 @@ export async function syncLargeObjects(
         const ids = (kept: boolean): string =>
           arrayLiteral(batch.flatMap(({ oid, onSource }) => (!!onSource === kept ? oid : [])));
         await target.run(`${WITHOUT_DEFAULTS.after};
-          delete from rcdml.large_objects where oid = any (${ids(false)}::oid[]);
-          insert into rcdml.large_objects select unnest(${ids(true)}::oid[]) on conflict do nothing`);
+          delete from ${HOME}.large_objects where oid = any (${ids(false)}::oid[]);
+          insert into ${HOME}.large_objects select unnest(${ids(true)}::oid[]) on conflict do nothing`);
       }, `begin; ${WITHOUT_DEFAULTS.before}`);
     }
   }

@@ -4,6 +4,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { Connected, Sides } from "../../postgres/connect/workers.js";
 import { overSequences } from "../../postgres/locks/locks.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
 
@@ -128,7 +129,7 @@ export class SequenceCopier {
     return overSequences<number, SequenceState>(
       this.sides.source,
       this.pairs.map(({ from }) => from),
-      (oids) => `select * from rcdml.read_sequences(${arrayLiteral(oids)})`,
+      (oids) => `select * from ${HOME}.read_sequences(${arrayLiteral(oids)})`,
       this.sides.servers.source.courtesy.patience,
     );
   }

@@ -1,6 +1,7 @@
 import { readSuspensions } from "../../apply/suspensions.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { batchSize, inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { HOME } from "../../postgres/sql/home.js";
 import type { Relation } from "../../state/tables.js";
 import { readTasks, REPLAN } from "../../state/tasks.js";
 import { say } from "../../words.js";
@@ -31,7 +32,7 @@ export async function undoCopy(target: Connection): Promise<void> {
   const filled = await target.rows<Relation & { partitioned: boolean; truncatable: boolean }>(`
     select c.oid, nspname as schema, relname as name, tables.name as label, relkind = 'p' as partitioned,
            relkind = 'r' and not exists (select from pg_constraint where confrelid = c.oid) as truncatable
-    from rcdml.tables join pg_namespace n on nspname = definition ->> 'schema'
+    from ${HOME}.tables join pg_namespace n on nspname = definition ->> 'schema'
     join pg_class c on (relnamespace, relname) = (n.oid, definition ->> 'name')
     where (position is not null or bulk > 0)`);
   for (const table of filled)
@@ -43,7 +44,6 @@ export async function undoCopy(target: Connection): Promise<void> {
 
 export async function undoLargeObjects(target: Connection): Promise<void> {
   const size = await batchSize(target, { most: 1000, locks: 1 });
-  const some =
-    "select lo_unlink(oid)::text from pg_largeobject_metadata where oid in (select oid from rcdml.large_objects) limit $1";
+  const some = `select lo_unlink(oid)::text from pg_largeobject_metadata where oid in (select oid from ${HOME}.large_objects) limit $1`;
   while ((await target.values<string>(some, [size])).length > 0);
 }

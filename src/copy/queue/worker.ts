@@ -9,6 +9,7 @@ import { isBreach, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate
 import type { Sides } from "../../postgres/connect/workers.js";
 import type { Statement } from "../../postgres/driver/script.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { hasForeignHeir, qualified } from "../../postgres/sql/identifiers.js";
 import { inRange, isWhole, type PageRange, WHOLE_TABLE } from "../../postgres/sql/pages.js";
 import { parseLsn } from "../../postgres/wal/lsn.js";
@@ -60,7 +61,7 @@ export async function doTask(sides: Sides, task: ClaimedTask, place: Workplace):
   const fresh = (whole: boolean): boolean => whole && pair.truncatable && task.weight >= TINY;
   const record = (rows: number): Promise<number> =>
     sides.target.run(
-      `update rcdml.tables set bulk = bulk + ${rows} where oid = ${pair.table.oid}; ${markDone([task], [rows])}; commit`,
+      `update ${HOME}.tables set bulk = bulk + ${rows} where oid = ${pair.table.oid}; ${markDone([task], [rows])}; commit`,
     );
   let subject = "";
   try {

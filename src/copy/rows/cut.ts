@@ -8,6 +8,7 @@ import { chunkSize, countableBytes } from "../../plan/sizing.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { type Connected, givingWay, type Sides } from "../../postgres/connect/workers.js";
 import { inBatchesOfTables } from "../../postgres/locks/lock-table.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
 import {
   cutRange,
@@ -135,7 +136,7 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
       tables.flatMap(({ state }) => rowTasks(pairOf(state.table), sizes.get(state.table.oid), cutting)),
     );
     await target.run(
-      `update rcdml.tables set position = $1, snapshot = $2, file = (definition #>> '{storage,file}')::oid, bulk = 0 where oid = any ($3)`,
+      `update ${HOME}.tables set position = $1, snapshot = $2, file = (definition #>> '{storage,file}')::oid, bulk = 0 where oid = any ($3)`,
       [formatLsn(snapshot.position), snapshot.name, oids],
     );
   };
@@ -144,7 +145,7 @@ export async function cutTables(sides: Connected, cutting: Cutting): Promise<voi
   for (const tables of [...batches, anew.filter(({ state }) => state.rows <= 0)])
     await target.transaction(() => cutAnew(tables), REPLAN);
   // The planner would otherwise take the queue for empty, and scan it for every claim.
-  await target.run("analyze rcdml.tasks, rcdml.tables");
+  await target.run(`analyze ${HOME}.tasks, ${HOME}.tables`);
 }
 
 async function keepChunks(
@@ -164,8 +165,8 @@ async function keepChunks(
   const tie = (own: Sides): Promise<void> =>
     own.target.transaction(async () => {
       if (!later) await repairChunks(own, pair, { snapshot, extract, finished, pending });
-      await own.target.run("update rcdml.tables set snapshot = $1 where oid = $2", [snapshot.name, table.oid]);
-      await own.target.run("delete from rcdml.tasks where table_oid = $1 and stage = $2", [table.oid, STAGE.count]);
+      await own.target.run(`update ${HOME}.tables set snapshot = $1 where oid = $2`, [snapshot.name, table.oid]);
+      await own.target.run(`delete from ${HOME}.tasks where table_oid = $1 and stage = $2`, [table.oid, STAGE.count]);
       const tooLarge = (size?.bytes ?? 0) > countableBytes(left.length > 0 ? plan : hurried);
       if (tooLarge) await doubt(own.target, [table.oid]);
       const work: Work = { type: "count", tooLarge, upTo: later ? formatLsn(snapshot.position) : undefined };

@@ -4,6 +4,7 @@ import { suspending } from "../../apply/suspensions.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { carrier } from "../../postgres/encoding/carrier.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { inRange, joinAdjacent, type PageRange } from "../../postgres/sql/pages.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
@@ -35,7 +36,7 @@ export async function repairChunks(sides: Sides, pair: TablePair, repair: Repair
   const gained = pending
     ? await inSnapshot(sides.source, snapshot.name, pair.table, () => replaceKeys(sides, pair, pending, repair))
     : 0;
-  await sides.target.run("update rcdml.tables set position = $1, bulk = bulk + $2 where oid = $3", [
+  await sides.target.run(`update ${HOME}.tables set position = $1, bulk = bulk + $2 where oid = $3`, [
     formatLsn(snapshot.position),
     gained,
     pair.table.oid,

@@ -3,6 +3,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import type { Statement } from "../../postgres/driver/script.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
 import { mayAlter } from "../../postgres/sql/columns.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { isWhole } from "../../postgres/sql/pages.js";
 import { glanceInSnapshot } from "../../postgres/wal/snapshot.js";
@@ -58,7 +59,7 @@ export async function copySmallTables(
   const oids = tasks.map((task) => pairOf(task).table.oid);
   const counts = tables.map(({ rows }) => rows);
   await target.run(`
-    update rcdml.tables set bulk = bulk + loaded
+    update ${HOME}.tables set bulk = bulk + loaded
     from unnest(${arrayLiteral(oids)}::oid[], ${arrayLiteral(counts)}::int8[]) copied (id, loaded) where oid = id;
     ${markDone(tasks, counts)}; commit`);
   return tasks;

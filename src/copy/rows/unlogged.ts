@@ -1,6 +1,7 @@
 import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { ReadTables, Sides } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { type Table, type TablePair, targetRows } from "../../state/tables.js";
 import { emptyTable } from "./empty.js";
 import { loadRows } from "./load.js";
@@ -33,7 +34,7 @@ function copyWhole(sides: Sides, pair: TablePair, empty: boolean): Promise<void>
   return inReplicaMode(target, pair, async () => {
     await emptyTable(target, pair);
     const rows = empty ? 0 : await loadRows(sides, pair);
-    await target.run("update rcdml.tables set bulk = $1 where oid = $2", [rows, pair.table.oid]);
+    await target.run(`update ${HOME}.tables set bulk = $1 where oid = $2`, [rows, pair.table.oid]);
   });
 }
 

@@ -4,6 +4,7 @@ import { noteDefinitions } from "../../migration/schema/definitions.js";
 import { guardTarget } from "../../migration/schema/target-guard.js";
 import { listed } from "../../plan/quantities.js";
 import { givingWay } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { forgetRanges } from "../../state/ranges.js";
 import { type Adopted, saveBaseline } from "../../state/record.js";
 import { databaseIdentity } from "../../state/source-notes.js";
@@ -50,9 +51,10 @@ async function level(migration: Migration, mend: Mend): Promise<void> {
   await levelTables(migration, pending);
   await migration.load();
   const doubted = pending.position === "likely" ? [] : oidsOf(await readDoubted(target));
-  const whole = await target.values<string>("select name from rcdml.tables where adrift or oid = any ($1) order by 1", [
-    doubted,
-  ]);
+  const whole = await target.values<string>(
+    `select name from ${HOME}.tables where adrift or oid = any ($1) order by 1`,
+    [doubted],
+  );
   if (whole.length === 0) return;
   const message = `Comparing whole, since the slot does not tell which of their rows the copy lacks: ${listed(whole, 10)}.`;
   emit({ type: "note", code: "compared-whole", message });
@@ -87,7 +89,7 @@ async function refit(migration: Migration): Promise<void> {
 /** One statement sees a table and its row counts as one merge left them. */
 async function count(migration: Migration): Promise<void> {
   const { target, servers } = migration;
-  const oids = await target.values<number>(`select oid from rcdml.tables where snapshot = '${UNCOUNTED}'`);
+  const oids = await target.values<number>(`select oid from ${HOME}.tables where snapshot = '${UNCOUNTED}'`);
   const left = [...(oids.length > 0 ? await migration.pairs() : [])].filter(([oid]) => oids.includes(oid));
   if (left.length === 0) return;
   await givingWay(servers, { purpose: "verify", name: "count the rows" }, async (sides) => {
@@ -95,8 +97,8 @@ async function count(migration: Migration): Promise<void> {
       const [oid, pair] = left[0];
       await sides.target.run(`
         set local synchronous_commit = off;
-        update rcdml.tables set snapshot = null, bulk = bulk + (
-          select (select count(*) from ${targetRows(pair)}) - rows from rcdml.tables where oid = ${oid})
+        update ${HOME}.tables set snapshot = null, bulk = bulk + (
+          select (select count(*) from ${targetRows(pair)}) - rows from ${HOME}.tables where oid = ${oid})
         where oid = ${oid} and snapshot = '${UNCOUNTED}'`);
     }
   });

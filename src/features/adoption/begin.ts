@@ -5,6 +5,7 @@ import { check } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
 import { describeAddress } from "../../postgres/connect/address.js";
 import { commitMarker } from "../../freeze/freeze-state.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { formatLsn, lsnLiteral, parseLsn } from "../../postgres/wal/lsn.js";
 import { readSlot } from "../../postgres/wal/slots.js";
 import { asEvent, requireNoBlockers } from "../../report/finding.js";
@@ -53,7 +54,7 @@ export async function beginAdoption(migration: Migration): Promise<void> {
   };
   const [session, slot] = await Promise.all([readUserSession(servers.source), readSlot(source, name)]);
   await target.transaction(async () => {
-    await target.run("drop schema rcdml cascade");
+    await target.run(`drop schema ${HOME} cascade`);
     await insertRecord(target, {
       id,
       name,
@@ -63,7 +64,7 @@ export async function beginAdoption(migration: Migration): Promise<void> {
       rehearsal: command.scratch !== undefined,
       back: false,
     });
-    await target.run(`update rcdml_staging.position set lsn = ${lsnLiteral(slot?.confirmed ?? 0n)}`);
+    await target.run(`update ${STAGING}.position set lsn = ${lsnLiteral(slot?.confirmed ?? 0n)}`);
     await updateRecord(target, finishing("replicate"));
   });
   await migration.load();

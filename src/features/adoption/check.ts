@@ -3,7 +3,7 @@ import type { Plan } from "../../plan/plan.js";
 import type { Connected } from "../../postgres/connect/workers.js";
 import { isStandby } from "../../postgres/wal/timeline.js";
 import { blocker, type Finding, those } from "../../report/finding.js";
-import { readSourceNotes } from "../../state/source-notes.js";
+import { readResidents } from "../../state/homes.js";
 import { rcdml, say, type Text } from "../../words.js";
 import { readTrace } from "./reservation.js";
 
@@ -48,7 +48,8 @@ export async function findUnfitCopy({ source, target, notes }: Connected & Using
     ...(theirs && theirs.token === ours?.token
       ? []
       : unfit(
-          theirs && (await readSourceNotes(target))?.name !== notes?.name
+          (await readResidents(target)).some((each) => each.notes?.reserved && each.notes.name !== notes?.name) &&
+            !theirs
             ? "The target is a copy of another database, which was reserved too."
             : "The target is older than rcdml reserve, or is no copy of this source: it lacks what reserve wrote there.",
           "Make a copy of the source now, and give that as the target. A dump must include the schema rcdml.",

@@ -4,6 +4,7 @@ import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { hasForeignHeir, isUserSchema } from "../../postgres/sql/identifiers.js";
 import type { Builder } from "../../state/record.js";
 import { addTasks, type NewTask, readTasks, STAGE } from "../../state/tasks.js";
@@ -127,4 +128,4 @@ async function noteVersions(target: Connection, collations: Collation[]): Promis
 }
 
 /** SQL that forgets those tasks, so that the next server has them done again. */
-export const FORGET_REFIT = `delete from rcdml.tasks where table_oid is null and stage in (${STAGE.index}, ${STAGE.analyze})`;
+export const FORGET_REFIT = `delete from ${HOME}.tasks where table_oid is null and stage in (${STAGE.index}, ${STAGE.analyze})`;

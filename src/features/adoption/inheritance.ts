@@ -8,7 +8,9 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { Server } from "../../postgres/connect/server.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { Connected } from "../../postgres/connect/workers.js";
+import { atHome, HOME, STAGING } from "../../postgres/sql/home.js";
 import { identifier, IS_USERS_EVENT_TRIGGER, literal } from "../../postgres/sql/identifiers.js";
+import { readResidents } from "../../state/homes.js";
 import { readStreamNotes } from "../../state/stream-notes.js";
 import { say, sentence } from "../../words.js";
 
@@ -21,6 +23,10 @@ const ENABLED_SUBSCRIPTIONS = `
 const CRON_HOMES = `
   select datname::text from pg_stat_activity where application_name = 'pg_cron scheduler'
   union select current_database()::text from pg_extension where extname = 'pg_cron'`;
+
+const UNSCHEDULE = `
+  set local row_security = on;
+  select coalesce(jobname::text, 'job ' || jobid), cron.unschedule(jobid) from cron.job where database = current_database()`;
 
 /** Runs work in a database of that server, which need not be the one that moves. */
 async function inDatabase<Result>(
@@ -75,7 +81,11 @@ export async function stopTwins({ source, target, servers, emit }: Heir): Promis
         : await inDatabase(servers.source, home === own ? servers.source.address.dbname : home, (cron) =>
             readJobs(cron, "active"),
           ).catch(() => []);
-      const stopped = await stopJobs(there, [...mine, ...twins], isOneServer ? `database = ${literal(own)}` : "true");
+      // Go Live schedules the source's anew. An inherited one would connect to the source's port.
+      const stopped = [
+        ...(home === own ? await there.values<string>(UNSCHEDULE) : []),
+        ...(await stopJobs(there, [...mine, ...twins], isOneServer ? `database = ${literal(own)}` : "true")),
+      ];
       if (await there.value<boolean>("set local row_security = on; select row_security_active('cron.job')"))
         emit({ type: "warning", code: "inherited", message: HIDDEN_JOBS });
       return stopped;
@@ -95,8 +105,12 @@ export async function removeInherited(migration: Migration): Promise<void> {
     select format('alter event trigger %I disable', evtname) from pg_event_trigger e
     where evtenabled <> 'D' and ${IS_USERS_EVENT_TRIGGER} and pg_has_role(evtowner, 'usage')`);
   for (const sql of scope.selection.schema === "clone" ? triggers : []) await target.run(sql);
-  for (const name of [scope.name, ...(await readStreamNotes(target)).map(({ stream }) => stream)])
+  const residents = await readResidents(target);
+  const streams = (await readStreamNotes(target)).map(({ stream }) => stream);
+  for (const name of [...residents.flatMap(({ notes }) => notes?.name ?? []), ...streams])
     await dropPublication(target, name, plan.wait.transactions);
+  for (const { home } of residents.filter(({ notes, home }) => notes && home !== target.home))
+    await target.run(atHome(`drop schema if exists ${HOME}, ${STAGING} cascade`, home));
   if (servers.source.started === servers.target.started) return;
 
   // A slot that came with the files would give its reader the source's changes again, and then ours.

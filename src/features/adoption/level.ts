@@ -6,16 +6,17 @@ import type { Migration } from "../../migration/migration.js";
 import { markWithToken, requireSameSchemaAt, stageWaiting } from "../../migration/syncing/catch-up.js";
 import { isBreach, ServerError } from "../../postgres/connect/sqlstate.js";
 import { withWorkers } from "../../postgres/connect/workers.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { WHOLE_TABLE } from "../../postgres/sql/pages.js";
 import { lsnLiteral, parseLsn } from "../../postgres/wal/lsn.js";
 import type { Pending } from "../../state/record.js";
 import { oidsOf, type TablePair, UNCOUNTED } from "../../state/tables.js";
 
-const LEVELLING: Rounds = { work: "copy", progress: "select count(*) from rcdml.tables where not adrift" };
+const LEVELLING: Rounds = { work: "copy", progress: `select count(*) from ${HOME}.tables where not adrift` };
 
 /** To count a table's rows would take as long as the table is large. A merge needs only to know roughly. */
 const ESTIMATE = `
-  update rcdml.tables
+  update ${HOME}.tables
   set bulk = pg_relation_size(c.oid) / current_setting('block_size')::int * case when relpages > 0 and reltuples > 0 then reltuples / relpages else 50 end
   from pg_class c where c.oid = to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name'))
     and adrift and snapshot = '${UNCOUNTED}'`;
@@ -33,11 +34,11 @@ export async function levelTables(migration: Migration, pending: Pending): Promi
   const pairs = await migration.pairs({ reread: true });
   const unsure = await surveyStaging(target, before, known);
   await target.run(ESTIMATE);
-  await target.run(`update rcdml.tables set adrift = false where ${known} and oid <> all ($1)`, [oidsOf(unsure)]);
+  await target.run(`update ${HOME}.tables set adrift = false where ${known} and oid <> all ($1)`, [oidsOf(unsure)]);
   // Only a checksum can tell whether a table with no key has got each change once.
   if (pending.position !== "unknown")
     await target.run(
-      `update rcdml.tables set adrift = false, doubted = true, position = ${lsnLiteral(before)}
+      `update ${HOME}.tables set adrift = false, doubted = true, position = ${lsnLiteral(before)}
        where ${known} and definition -> 'key' = '[]'`,
     );
   if (unsure.some((changes) => namesItsKeys(changes, (pairs.get(changes.oid) as TablePair).table)))
@@ -56,7 +57,7 @@ async function rereadKeys(migration: Migration, known: string): Promise<true> {
     const due = (await surveyStaging(target, snapshot.position, known))
       .filter((changes) => namesItsKeys(changes, pairOf(changes).table))
       .sort((a, b) => b.changes - a.changes);
-    await target.run("analyze rcdml_staging.changes");
+    await target.run(`analyze ${STAGING}.changes`);
     const servers = serversFor(migration, snapshot);
     await withThrottle({ source, target, servers, plan, emit }, ({ jobs, pace }) =>
       withWorkers(servers, { purpose: "reader", jobs: Math.min(jobs, due.length) }, async (sides, { begins }) => {
@@ -65,7 +66,7 @@ async function rereadKeys(migration: Migration, known: string): Promise<true> {
           begins(`bring ${pair.table.label} up to date`);
           const reread = async (): Promise<void> => {
             await repairChunks(sides, pair, { snapshot, pending, pace, finished: [WHOLE_TABLE], extract: undefined });
-            await sides.target.run("update rcdml.tables set adrift = false where oid = $1", [pending.oid]);
+            await sides.target.run(`update ${HOME}.tables set adrift = false where oid = $1`, [pending.oid]);
           };
           await sides.target.transaction(reread, BEGIN).catch((error: unknown) => {
             // A row that only the copy has is in the way. Comparing finds it.

@@ -18,8 +18,7 @@ export interface Reservation {
   token: string;
   /** By each table's oid. */
   tables: Record<number, string>;
-  /** Of all definitions; and where they are cloned, of each statement of a dump, by its key. */
-  digest: string;
+  /** Where the definitions are cloned: a checksum of each statement of a dump, by its key. */
   statements: Record<string, string>;
 }
 

@@ -1,5 +1,4 @@
 import { randomUUID } from "node:crypto";
-import { digestOf } from "../../catalog/objects.js";
 import { chooseTables, readSourceCatalog } from "../../catalog/source.js";
 import { TableRewritten } from "../../errors.js";
 import { createSourceSchema } from "../../freeze/source-schema.js";
@@ -46,7 +45,16 @@ export async function reserve(migration: Migration): Promise<void> {
   migration.step("replicate.notes");
   const reserved = { selection, ...sightOf(servers.source) };
   if (notes) await amend(migration, { position: undefined });
-  else await createSourceSchema(source, { id, name, identities: [], scratch: command.scratch, reserved });
+  else
+    await createSourceSchema(source, {
+      id,
+      name,
+      identities: [],
+      tables: selection.tables,
+      scratch: command.scratch,
+      group: command.peers?.group,
+      reserved,
+    });
   await migration.load();
   await despiteRewrites({ emit, patience: plan.wait.transactions }, async () => {
     migration.step("replicate.publish");
@@ -73,7 +81,6 @@ async function record(migration: Migration): Promise<void> {
       writeReservation({
         token: randomUUID(),
         tables: Object.fromEntries(catalog.tables.map((table) => [table.oid, fingerprintOf(table)])),
-        digest: digestOf(catalog.definitions),
         statements: archive ? sumStatements(await outline(archive, source, catalog.dependents)) : {},
       }),
     );

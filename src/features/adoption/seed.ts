@@ -1,5 +1,4 @@
 import { findDivergence } from "../../catalog/baseline.js";
-import { digestOf } from "../../catalog/objects.js";
 import { readCatalogTables } from "../../catalog/relations.js";
 import { byName } from "../../catalog/target.js";
 import type { DefinitionTask } from "../../copy/definitions/definitions.js";
@@ -7,7 +6,9 @@ import { isDefinition } from "../../copy/queue/queue-plan.js";
 import { tasksThatMade } from "../../copy/queue/revision.js";
 import type { Planning } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
+import { listed } from "../../plan/quantities.js";
 import { dumpSchema, majorOf } from "../../postgres/programs/pg-dump.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { withSnapshot } from "../../postgres/wal/snapshot.js";
 import { checkPgDump } from "../../preflight/clone.js";
@@ -26,7 +27,7 @@ export async function seed(migration: Migration, pending: Pending, planning: Pla
   const { source, target, record, emit } = migration;
   const { catalog, snapshot, dump } = planning;
   const reservation = await readReservation(source);
-  const made = dump ? await findMade(migration, reservation, { ...planning, dump }) : [];
+  const made = dump ? await findMade(migration, reservation, pending, { ...planning, dump }) : [];
   const { broken = [] } = dump ? await findDivergence(migration, catalog.definitions, record.selection) : {};
   const spoiled = new Set(
     tasksThatMade(
@@ -64,7 +65,7 @@ export async function seed(migration: Migration, pending: Pending, planning: Pla
     );
     await saveTables(target, present);
     await target.run(
-      `update rcdml.tables
+      `update ${HOME}.tables
        set adrift = true, snapshot = '${UNCOUNTED}', file = (definition #>> '{storage,file}')::oid,
            position = case when oid = any ($1) then $2 else $3 end::pg_lsn`,
       [oidsOf(known), pending.after, formatLsn(snapshot.position)],
@@ -72,34 +73,52 @@ export async function seed(migration: Migration, pending: Pending, planning: Pla
   }, REPLAN);
 }
 
+/** Any two servers print these alike, or making them anew costs nothing. */
+const VERBATIM = /^(FUNCTION|PROCEDURE|COMMENT|ACL)$/;
+/** To use one of these is not to be a part of it. */
+const FREE_TO_USE = /^(SCHEMA|EXTENSION|TYPE|DOMAIN|FUNCTION|COLLATION)$/;
+
 /**
- * What has stayed the same on the source since it was reserved, the copy has. Two servers may print it differently, so only the
- * rest is compared with a dump of the copy.
+ * The definitions that the copy has. It may be from a moment when the source had one that it has no more. Another version prints
+ * some differently, and so does a server that has restored them: those count as equal if the source's is as it was reserved.
  */
 async function findMade(
-  { source, target, servers }: Migration,
+  { source, target, servers, emit }: Migration,
   reservation: Reservation,
+  { isRestored }: Pending,
   { catalog, snapshot, dump }: Required<Planning>,
 ): Promise<DefinitionTask[]> {
-  if (reservation.digest === digestOf(catalog.definitions)) return dump.definitions;
   requireNoBlockers(await checkPgDump(servers.target));
   const { chosen, dependents } = catalog;
+  const { excluded } = chosen;
   const [from, to] = [majorOf(servers.source), majorOf(servers.target)];
   const asReserved =
-    from === to
-      ? dump.archive
-      : await dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded: chosen.excluded, dumper: from });
+    from === to ? dump.archive : await dumpSchema(snapshot.server, { snapshot: snapshot.name, excluded, dumper: from });
   const sums = sumStatements(await outline(asReserved, source, dependents));
   const copied = await withSnapshot(servers.target, "read the schema", ({ name }) =>
-    dumpSchema(servers.target, { snapshot: name, excluded: [], dumper: to }),
+    dumpSchema(servers.target, { snapshot: name, excluded, dumper: to }),
   );
   const [ours, theirs] = [await outline(dump.archive, source, dependents), await outline(copied, target)];
-  const dropped = [...theirs].flatMap(([key, task]) => (key in reservation.statements && !ours.has(key) ? task : []));
   const kept = dump.definitions.flatMap((task) => {
-    const { key } = task.work;
+    const { key, kind } = task.work;
     const found = theirs.get(key);
-    const isUnchanged = key in sums && sums[key] === reservation.statements[key];
-    return isUnchanged || found?.work.sql === ours.get(key)?.work.sql ? task : (found ?? []);
+    const printsAlike = (from === to && !isRestored) || VERBATIM.test(kind);
+    const isUnchanged = !printsAlike && key in sums && sums[key] === reservation.statements[key];
+    return found && (isUnchanged || found.work.sql === ours.get(key)?.work.sql) ? task : (found ?? []);
   });
-  return [...kept, ...dropped];
+
+  // What stands alone may be the operator's.
+  const staying = await outline(dump.archive, source);
+  const dropped = new Map<string, DefinitionTask>();
+  const strays: string[] = [];
+  for (const [key, task] of [...theirs].filter(([key]) => !staying.has(key))) {
+    const { kind, needs } = task.work;
+    const isPartOf = (need: string): boolean =>
+      dropped.has(need) || (ours.has(need) && (kind === "ACL" || !FREE_TO_USE.test(ours.get(need)?.work.kind ?? "")));
+    if (key in reservation.statements || needs.some(isPartOf)) dropped.set(key, task);
+    else if (/^(TABLE|VIEW|FUNCTION|PROCEDURE)$/.test(kind)) strays.push(task.label);
+  }
+  const message = `The copy has what the source has not, and keeps it: ${listed(strays, 10)}. Drop what you do not need.`;
+  if (strays.length > 0) emit({ type: "warning", code: "inherited", message });
+  return [...kept, ...dropped.values()];
 }

@@ -17,6 +17,7 @@ import { serversFor } from "../../migration/copying/snapshots.js";
 import type { Migration, Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { givingWay } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
 import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
@@ -37,7 +38,7 @@ import { mergeRuns, mergeWithin } from "./rows/merging.js";
 export function applyRevision(migration: Migration, revision: Revision): Promise<PassResult> {
   const { plan } = migration;
   const servers = serversFor(migration, revision.look.snapshot);
-  const begin = `${REPLAN}; select from rcdml.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
+  const begin = `${REPLAN}; select from ${HOME}.migration for update; set local lock_timeout = ${Math.ceil(plan.wait.transactions)}`;
   return withThrottle(migration, ({ pace }) =>
     givingWay(servers, { purpose: "reader", name: "copy the tables of a schema change" }, async (sides) => {
       await Promise.all([prepareForBuilding(sides.target), prepareForReading(sides.source)]);

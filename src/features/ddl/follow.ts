@@ -19,6 +19,7 @@ import { mergeUpTo, stageWaiting } from "../../migration/syncing/catch-up.js";
 import { Setbacks } from "../../postgres/connect/retry.js";
 import { hasCode, ServerError, SnapshotGone, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { Evicted } from "../../postgres/locks/lock-watch.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { describeLongCopy } from "../../preflight/long-tables.js";
 import { openToBackups } from "../../state/readers.js";
 import { readSourceNotes } from "../../state/source-notes.js";
@@ -35,7 +36,7 @@ import { describeRevision } from "./wording.js";
 export async function follow(migration: Migration, tables: number[]): Promise<PassResult> {
   const { source, target, plan } = migration;
   // A killed runner's last revision may yet commit.
-  await target.run("select from rcdml.migration for update");
+  await target.run(`select from ${HOME}.migration for update`);
   await migration.load();
   if (!(await isSchemaMade(target))) return { changes: 0, tables: [] };
   migration.intake.follow();

@@ -20,6 +20,7 @@ import { mergeUpTo } from "../../migration/syncing/catch-up.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { hasRawCopy, type TablePair } from "../../state/tables.js";
@@ -28,7 +29,7 @@ import { joined, say, TARGET, type Text } from "../../words.js";
 import { renewExtract } from "./rows/copying.js";
 
 /** Tells every command that what it knows of the definitions is out of date. */
-const REVISED = "update rcdml.migration set revisions = revisions + 1";
+const REVISED = `update ${HOME}.migration set revisions = revisions + 1`;
 
 /**
  * For a target that the operator defines: makes a deploy's indexes, constraints, triggers, policies, defaults and functions there,

@@ -6,6 +6,7 @@ import { countsDiffer, writeRows } from "../../copy/rows/load.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { copyIn, type Write } from "../../postgres/driver/copy-in.js";
 import { commonEncoding } from "../../postgres/encoding/carrier.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
 import { addTasks, type ExtractFile, type NewTask, readTasks, removeTasks, STAGE } from "../../state/tasks.js";
 import { readExtractFile } from "./files.js";
@@ -26,14 +27,14 @@ export async function queueReload(target: Connection, pairs: TablePair[]): Promi
       return [...loadTasks(pair, filesOf.get(pair.table.oid) ?? [], weight), ...tasksAfterRows(pair, weight)];
     }),
   );
-  await target.run("update rcdml.tables set bulk = 0, staged = 0, overlap = 0 where oid = any ($1)", [
+  await target.run(`update ${HOME}.tables set bulk = 0, staged = 0, overlap = 0 where oid = any ($1)`, [
     [...filesOf.keys()],
   ]);
   await target.run(`
-    insert into rcdml_staging.changes select * from rcdml_staging.kept;
-    truncate rcdml_staging.kept;
-    update rcdml.migration set merged_lsn = '0/0', merged_at = null;
-    analyze rcdml.tasks`);
+    insert into ${STAGING}.changes select * from ${STAGING}.kept;
+    truncate ${STAGING}.kept;
+    update ${HOME}.migration set merged_lsn = '0/0', merged_at = null;
+    analyze ${HOME}.tasks`);
 }
 
 /** Files of keys go alone. The files of rows between two of them go side by side. */

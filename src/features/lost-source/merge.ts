@@ -2,11 +2,12 @@ import type { PassResult } from "../../apply/pass.js";
 import { ConnectionLost, Failure } from "../../errors.js";
 import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../../postgres/wal/lsn.js";
 import { readStagingPosition } from "../../state/staging.js";
 import { say, type Text } from "../../words.js";
 
-const UNMERGED = "rcdml_staging.changes where lsn >= (select merged_lsn from rcdml.migration)";
+const UNMERGED = `${STAGING}.changes where lsn >= (select merged_lsn from ${HOME}.migration)`;
 
 /** Merges the staged transactions up to the first that does not fit, as after a schema change. That is found by halving. */
 export async function mergeWhatFits(

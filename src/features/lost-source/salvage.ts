@@ -13,6 +13,7 @@ import type { Command } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Server } from "../../postgres/connect/server.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { readUnevenPieces } from "../../state/pieces.js";
 import { type MigrationRecord, needsRepair } from "../../state/record.js";
 import { listedTables, readStoredTables } from "../../state/tables.js";
@@ -73,7 +74,7 @@ export async function salvage(
   });
 
   const mergedAt = await target.value<number | null>(
-    "select (extract(epoch from merged_at) * 1000)::int8 from rcdml.migration",
+    `select (extract(epoch from merged_at) * 1000)::int8 from ${HOME}.migration`,
   );
   const uneven = new Set((await readUnevenPieces(target)).map(({ relation }) => relation));
   const unlogged = tables.filter(({ logged }) => !logged);

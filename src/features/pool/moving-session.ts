@@ -1,5 +1,6 @@
 import type { EventEmitter } from "node:events";
 import type pg from "pg";
+import { ANY_HOME } from "../../postgres/sql/home.js";
 import type { Callback, Statement } from "./calls.js";
 import { Channels } from "./channels.js";
 import type { Interruptions } from "./interruptions.js";
@@ -37,7 +38,7 @@ function ignore(): void {}
 /** The guard's. Inside a function it has a code that no WHEN OTHERS can swallow. */
 function isRefusal(error: unknown): error is pg.DatabaseError {
   const { code = "", where = "" } = error as pg.DatabaseError;
-  return [READ_ONLY, ASSERT_FAILURE].includes(code) && where.includes("rcdml.guard()");
+  return [READ_ONLY, ASSERT_FAILURE].includes(code) && new RegExp(`${ANY_HOME}\\.guard\\(\\)`).test(where);
 }
 
 /**

@@ -18,6 +18,8 @@ export interface SwitchingPoolOptions extends Omit<pg.PoolConfig, "connectionStr
   /** A connection string, or the options for `pg.Pool` that differ on that side. */
   source: string | pg.PoolConfig;
   target: string | pg.PoolConfig;
+  /** Which migration to follow, where either database has several. */
+  name?: string;
   /** How many statements may wait for a freeze to end. The default is 1,000. */
   maxWaiting?: number;
   /** How long each may wait. The default is six minutes, which is one more than the default `downtime.max`. */
@@ -98,14 +100,15 @@ export class SwitchingPool extends pg.Pool {
     const {
       source,
       target,
+      name,
       maxWaiting = 1000,
       maxWaitMillis = DEFAULT_WAIT,
       maxStaleMillis = 100,
       sampleReads = 0,
       ...common
     } = options;
-    for (const [name, value] of Object.entries({ source, target }))
-      if (!value) throw new TypeError(`SwitchingPool needs ${name}: a connection string, or options for pg.Pool.`);
+    for (const [side, value] of Object.entries({ source, target }))
+      if (!value) throw new TypeError(`SwitchingPool needs ${side}: a connection string, or options for pg.Pool.`);
     // It would win over a side's own host and port.
     if ((common as pg.PoolConfig).connectionString)
       throw new TypeError("SwitchingPool takes no connectionString. Give one as source, and one as target.");
@@ -126,6 +129,7 @@ export class SwitchingPool extends pg.Pool {
       return pool;
     };
     const router = new Router(configs, {
+      name,
       watchesSync: sampleReads !== 0,
       onSwitch: (side) => {
         this.board.following = Promise.all([...this.board.sessions].map((session) => session.follow()));

@@ -1,6 +1,8 @@
 import pg from "pg";
 import { POOL_NAME } from "../../freeze/moved-notices.js";
-import { AS_JSON, readStanding, type Standing, isTargetOf } from "./standing.js";
+import { migrationName } from "../../plan/names.js";
+import { atHome, HOME } from "../../postgres/sql/home.js";
+import { AS_JSON, isTargetOf, readStanding, type Standing, type Wanted } from "./standing.js";
 
 export type Side = "source" | "target";
 
@@ -45,11 +47,12 @@ export class Router {
   private readonly verdicts = new Map<string, boolean>();
   /** The migration whose state the source has, once that is known not to be filling it from the target. */
   private filledElsewhere: string | undefined;
+  private targetHome = 0;
   private warnedOf: string | undefined;
 
   constructor(
     configs: Record<Side, pg.PoolConfig>,
-    private readonly options: { watchesSync: boolean; onSwitch: (side: Side) => void },
+    private readonly options: { name: string | undefined; watchesSync: boolean; onSwitch: (side: Side) => void },
   ) {
     const open = (config: pg.PoolConfig): pg.Pool =>
       new pg.Pool({
@@ -95,6 +98,11 @@ export class Router {
     await Promise.all(Object.values(this.pools).map((pool) => pool.end()));
   }
 
+  private get wanted(): Wanted {
+    const { name } = this.options;
+    return { name: name === undefined ? undefined : migrationName({ name }, ""), seen: this.seen.source };
+  }
+
   /** The migration is over, so only the idle looks are needed. */
   private get isSettled(): boolean {
     const { side, opening, frozen } = this.direction ?? {};
@@ -119,8 +127,11 @@ export class Router {
     const id = this.seen.source?.sourceOf;
     if (!id) return false;
     if (this.verdicts.get(id)) return true;
-    const problem = await readStanding(this.pools.target, undefined).then(
-      (target) => (isTargetOf(id, target) ? undefined : WRONG_TARGET),
+    const problem = await readStanding(this.pools.target, this.wanted, undefined).then(
+      (target) => {
+        this.targetHome = target.home;
+        return isTargetOf(id, target) ? undefined : WRONG_TARGET;
+      },
       // The target's sessions are ended when switch.hosts makes it read-only.
       (error: pg.DatabaseError) =>
         error.code === "57P01" ? "" : `SwitchingPool cannot use its target: ${error.message}`,
@@ -155,7 +166,8 @@ export class Router {
   private async readLag(): Promise<number> {
     const { source } = this.seen;
     if (!source || source.plain || source.sealedAt !== null) return Infinity;
-    const text = "select pg_catalog.to_json(extract(epoch from merged_at) * 1000) as at from rcdml.in_sync";
+    const view = atHome(`${HOME}.in_sync`, this.targetHome);
+    const text = `select pg_catalog.to_json(extract(epoch from merged_at) * 1000) as at from ${view}`;
     const { rows } = await this.pools.target.query<{ at: number | null }>({ text, types: AS_JSON });
     return source.now - (rows[0]?.at ?? 0);
   }
@@ -177,7 +189,7 @@ export class Router {
   private async read(side: Side, tries = 4): Promise<Standing> {
     let standing: Standing;
     try {
-      standing = await readStanding(this.pools[side], this.seen[side]?.sealedAt);
+      standing = await readStanding(this.pools[side], this.wanted, this.seen[side]?.sealedAt);
     } catch (error) {
       if (tries === 1 || /timeout|ECONNREFUSED|^(28|3D)/.test(`${(error as pg.DatabaseError).code} ${String(error)}`))
         throw error;

@@ -1,5 +1,6 @@
 import { granteeOf, ownerOf } from "../../copy/definitions/ownership.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { identifier, makingExtensionSchema, MOVED_EXTENSIONS } from "../../postgres/sql/identifiers.js";
 import { PROVIDED_ROLE } from "../../preflight/providers.js";
 import type { Selection } from "../../state/record.js";
@@ -19,7 +20,7 @@ export interface Database {
 /** `switch.hosts` makes a sealed source read-only, and the live target must not follow it. */
 const CLOSED_BY_US = `(
   setrole = 0 and setting = 'default_transaction_read_only=on'
-  and coalesce(obj_description(to_regnamespace('rcdml'), 'pg_namespace') like '%"hosts":true%', false))`;
+  and coalesce(obj_description(to_regnamespace('${HOME}'), 'pg_namespace') like '%"hosts":true%', false))`;
 
 export function readDatabase(connection: Connection): Promise<Database> {
   return connection.row<Database>(`

@@ -5,6 +5,7 @@ import type { Feature } from "../../migration/features.js";
 import type { Invocation, Using } from "../../migration/migration.js";
 import { openServer, withSide } from "../../migration/opening/connect.js";
 import { requireNotMovingAway } from "../../migration/opening/load.js";
+import { shortName } from "../../plan/names.js";
 import { neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Unreachable } from "../../postgres/connect/server.js";
@@ -28,6 +29,8 @@ export interface Preparation {
   /** How what the target has already differs from the source's. It is left as it is. */
   differences: string[];
   needPasswords: string[];
+  /** With `databases`: each one's own. */
+  databases?: (Preparation & { database: string })[];
 }
 
 /** Where to connect while the target's database is still to be made. */
@@ -101,12 +104,14 @@ export function prepare(invocation: Invocation, { dryRun }: { dryRun: boolean })
     if (!dryRun) result.undone.push(...(await runChanges(target, steps)));
   };
 
+  // Whatever other migrations the two have, this one has its own name.
+  invocation = { ...invocation, plan: { ...plan, name: shortName(scope.name) } };
   return withSide(invocation, "source", async (source) => {
     await source.run(leavingOut(leftOutBy(scope.selection)) || "select");
     return onTargetServer(invocation, async (lobby, exists) => {
       if (exists) {
         await requireTwoDatabases({ source, target: lobby });
-        await requireNotMovingAway(lobby);
+        await withSide(invocation, "target", requireNotMovingAway, { beside: true });
       }
       const { wanted, roles } = await survey({ source, target: lobby }, scope);
       await apply(lobby, roles);

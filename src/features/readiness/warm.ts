@@ -2,6 +2,7 @@ import type { Using } from "../../migration/migration.js";
 import { formatSize } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { OUR_SCHEMAS } from "../../postgres/sql/home.js";
 import { measureTables } from "../../postgres/sql/pages.js";
 import { oidsOf } from "../../state/tables.js";
 
@@ -55,7 +56,7 @@ const READING = `
   from unnest($1::text[]) with ordinality given (name, place)
   join pg_class c on c.oid::regclass::text = name
   left join pg_index on indexrelid = c.oid
-  where relnamespace not in ('rcdml'::regnamespace, 'rcdml_staging'::regnamespace)
+  where relnamespace::regnamespace::text !~ '${OUR_SCHEMAS}'
     and (relkind = 'r' or relkind = 'i' and relam = (select oid from pg_am where amname = 'btree'))
   order by place`;
 

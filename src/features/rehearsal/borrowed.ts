@@ -1,6 +1,7 @@
 import type { Transforms } from "../../migration/features.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
+import { HOME, OUR_SCHEMAS } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { dismissWorkers } from "../../state/controls.js";
 import { readStoredTables } from "../../state/tables.js";
@@ -10,27 +11,27 @@ import { REPLAN } from "../../state/tasks.js";
 const OBJECTS = `
   select classid, objid from (
     select classid, objid from pg_depend where refclassid = 'pg_namespace'::regclass
-    union select tableoid, oid from pg_namespace where nspname !~ '^(pg_|rcdml$|rcdml_staging$)'
+    union select tableoid, oid from pg_namespace where nspname !~ '^pg_|${OUR_SCHEMAS}'
     union select tableoid, oid from pg_extension
     union select tableoid, oid from pg_event_trigger
     union select tableoid, oid from pg_cast
     union select tableoid, oid from pg_foreign_data_wrapper
     union select tableoid, oid from pg_foreign_server
   ) object, pg_identify_object(classid, objid, 0) named
-  where objid >= 16384 and classid <> 'pg_default_acl'::regclass and coalesce(named.schema, '') !~ '^(pg_|rcdml$|rcdml_staging$)'`;
+  where objid >= 16384 and classid <> 'pg_default_acl'::regclass and coalesce(named.schema, '') !~ '^pg_|${OUR_SCHEMAS}'`;
 
 /** Notes what a scratch database of the operator's holds, once preflight has found its tables empty and before the copy. */
 export async function noteContents(scratch: Connection): Promise<void> {
-  await scratch.run(`create table if not exists rcdml.found as ${OBJECTS}`);
+  await scratch.run(`create table if not exists ${HOME}.found as ${OBJECTS}`);
 }
 
 /** Drops what the rehearsal made there, and empties the tables that were there before. */
 export async function restoreContents(scratch: Connection, transforms: Transforms): Promise<void> {
-  if (!(await scratch.value<boolean>("select to_regclass('rcdml.found') is not null"))) return;
+  if (!(await scratch.value<boolean>(`select to_regclass('${HOME}.found') is not null`))) return;
   await dismissWorkers(scratch);
   await scratch.transaction(() => transforms.drop(scratch, "all"), REPLAN);
   const made = await scratch.rows<{ classid: number; objid: number }>(
-    `${OBJECTS} except select * from rcdml.found order by objid desc`,
+    `${OBJECTS} except select * from ${HOME}.found order by objid desc`,
   );
   // Each in a transaction of its own, or a large schema would need more locks than the server has room for.
   for (const { classid, objid } of made) {

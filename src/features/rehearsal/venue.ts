@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { refusal, UsageError } from "../../errors.js";
 import type { Invocation } from "../../migration/migration.js";
+import { locate } from "../../migration/opening/locate.js";
 import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
 import { type Address, neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -15,15 +16,18 @@ import { createScratch, dropScratch, keepScratch } from "./scratch.js";
 
 /** Ctrl-C does not end these connections: it is on them that the rehearsal is removed. */
 export async function connected<Result>(
-  { plan }: Invocation,
+  invocation: Invocation,
   side: Side,
   address: Address,
   purpose: string,
   work: (connection: Connection, server: Server) => Promise<Result>,
 ): Promise<Result> {
-  const server = new Server(side, address, plan.wait.silence);
+  const server = new Server(side, { ...address, home: undefined }, invocation.plan.wait.silence);
   try {
-    return await work(await server.connect(purpose), server);
+    const connection = await server.connect(purpose);
+    const asking = { plan: invocation.plan, scratch: "", database: invocation.addresses.source.dbname };
+    await locate(asking, { [side]: { server, connection } });
+    return await work(connection, server);
   } finally {
     server.close();
   }

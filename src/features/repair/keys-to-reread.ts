@@ -4,6 +4,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { copyIn, type Write } from "../../postgres/driver/copy-in.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { carrier } from "../../postgres/encoding/carrier.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral, identifier } from "../../postgres/sql/identifiers.js";
 import { printed } from "../../postgres/sql/layout.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
@@ -86,7 +87,7 @@ export async function noteKeysToReread(sides: Sides, part: ComparedPart, view: V
     await copyIn(target, receive, send, carrier(target, source));
     return target.run(`
       ${readingSpan(range.span)}
-      insert into rcdml.suspects (table_oid, key, gone, surplus)
+      insert into ${HOME}.suspects (table_oid, key, gone, surplus)
       select ${pair.table.oid}, coalesce(ours.key, theirs.key), ours.id is null, coalesce(theirs.rows, 0) - coalesce(ours.rows, 0)
       from (${byKey("table pg_temp.rcdml_sums")}) ours full join (${byKey(rowsOn("target"))}) theirs on ours.id = theirs.id
       where (ours.rows, ours.sum) is distinct from (theirs.rows, theirs.sum)`);

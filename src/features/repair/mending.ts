@@ -9,6 +9,7 @@ import type { Migration, Using } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import { type Sides, withWorkers } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Range } from "../../state/ranges.js";
 import { updateRecord } from "../../state/record.js";
@@ -70,7 +71,9 @@ export class Mending {
     const { migration } = this;
     const { target, features } = migration;
     for (;;) {
-      const awaitsRepair = await target.values<number>(`${FORGET_KEYLESS}; select oid from rcdml.tables where adrift`);
+      const awaitsRepair = await target.values<number>(
+        `${FORGET_KEYLESS}; select oid from ${HOME}.tables where adrift`,
+      );
       awaitsRepair.forEach((oid) => this.named?.add(oid));
       try {
         return await take();
@@ -106,7 +109,7 @@ export class Mending {
     const givenUp = [...tables.keys()].flatMap(({ table }) => (hopeless.has(table.oid) ? table.oid : []));
     if (givenUp.length > 0) await target.transaction(() => holdForRepair(migration, givenUp));
     const finished = standing.finished.filter(({ table }) => !hopeless.has(table.oid));
-    const suspected = new Set(await target.values<number>("select distinct table_oid from rcdml.suspects"));
+    const suspected = new Set(await target.values<number>(`select distinct table_oid from ${HOME}.suspects`));
     const wrong = finished.filter((pair) => suspected.has(pair.table.oid) || tables.get(pair)?.some(isNoted));
     await this.anchor(
       finished.filter((pair) => !wrong.includes(pair)),
@@ -167,9 +170,9 @@ const STRICTER = say`That table was not changed. Remove the cause, such as a con
 
 /** With no key, a suspect is a row's hash, which holds only in the snapshot that it was found in. */
 const FORGET_KEYLESS = `
-  with keyless as (select oid from rcdml.tables where definition -> 'key' = '[]'),
-       forgotten as (delete from rcdml.suspects where table_oid in (table keyless))
-  update rcdml.ranges set verdict = null where verdict = 'noted' and table_oid in (table keyless)`;
+  with keyless as (select oid from ${HOME}.tables where definition -> 'key' = '[]'),
+       forgotten as (delete from ${HOME}.suspects where table_oid in (table keyless))
+  update ${HOME}.ranges set verdict = null where verdict = 'noted' and table_oid in (table keyless)`;
 
 function rowsOf(ranges: Range[] = []): number {
   return ranges.reduce((sum, { rows }) => sum + (rows ?? 0), 0);

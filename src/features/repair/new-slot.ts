@@ -9,6 +9,7 @@ import type { Migration, Using } from "../../migration/migration.js";
 import { admitTables, createNotes, startSlot } from "../../migration/syncing/capture.js";
 import type { Connected } from "../../postgres/connect/workers.js";
 import { endHolder, LOCK } from "../../postgres/locks/advisory.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../../postgres/wal/lsn.js";
 import { readSlot } from "../../postgres/wal/slots.js";
 import { readTimeline } from "../../postgres/wal/timeline.js";
@@ -56,7 +57,7 @@ export async function renewSlot(migration: Migration): Promise<void> {
     const whole = (await readStoredTables(target)).filter(({ oid, logged }) => logged && !unfinished.includes(oid));
     await holdForRepair(migration, oidsOf(whole));
     // A row may have moved from a finished chunk to another, unseen. With no file on record, such a table is cut anew.
-    await target.run("update rcdml.tables set file = null where oid = any ($1)", [unfinished]);
+    await target.run(`update ${HOME}.tables set file = null where oid = any ($1)`, [unfinished]);
     await target.run(`${EMPTY_STAGING}; ${standingAt(0n)}`);
     await updateRecord(target, { sourceLife: life, catalogToken: null, failedLsn: null });
   }, REPLAN);
@@ -77,20 +78,20 @@ export async function renewSlot(migration: Migration): Promise<void> {
 /** An onlooker's open transaction must not hold this up. */
 const EMPTY_STAGING = `
   do $$ begin
-    lock table rcdml_staging.changes, rcdml_staging.kept nowait;
-    truncate rcdml_staging.changes, rcdml_staging.kept;
+    lock table ${STAGING}.changes, ${STAGING}.kept nowait;
+    truncate ${STAGING}.changes, ${STAGING}.kept;
   exception when lock_not_available then
-    delete from rcdml_staging.changes;
-    delete from rcdml_staging.kept;
+    delete from ${STAGING}.changes;
+    delete from ${STAGING}.kept;
   end $$`;
 
 function standingAt(position: Lsn): string {
   const lsn = lsnLiteral(position);
   return `
-    update rcdml_staging.position set lsn = ${lsn};
-    delete from rcdml_staging.pieces;
-    update rcdml.tables set position = ${lsn} where position is not null;
-    update rcdml.migration set merged_lsn = ${lsn}, merged_at = null, schema_lsn = ${lsn}`;
+    update ${STAGING}.position set lsn = ${lsn};
+    delete from ${STAGING}.pieces;
+    update ${HOME}.tables set position = ${lsn} where position is not null;
+    update ${HOME}.migration set merged_lsn = ${lsn}, merged_at = null, schema_lsn = ${lsn}`;
 }
 
 /** A table that has been out of the publication has missed changes, and that no longer calls for a new copy: they all have. */

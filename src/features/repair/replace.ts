@@ -7,6 +7,7 @@ import type { View } from "../../migration/comparing/comparison.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { WHOLE_TABLE } from "../../postgres/sql/pages.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
@@ -32,7 +33,7 @@ export interface RepairedTable {
 export async function rereadKeys(sides: Sides, pair: TablePair, view: View, pace: Pace): Promise<RepairedTable> {
   const { source, target } = sides;
   const { oid, label } = pair.table;
-  const suspects = `rcdml.suspects where table_oid = ${oid}`;
+  const suspects = `${HOME}.suspects where table_oid = ${oid}`;
   const found = await describeSuspects(target, pair, suspects);
   const { before, after } = suspending(pair, "merge");
   const remove = async (...conditions: string[]): Promise<void> => {
@@ -55,7 +56,7 @@ export async function rereadKeys(sides: Sides, pair: TablePair, view: View, pace
     const keys = (only: string): string =>
       `(select distinct ${texts} from ${suspects} and ${only}) changed (${key.names()})`;
     const own = new KeySql({ ...pair, columns: pair.columns.map(({ from, to }) => ({ from, to })) });
-    await target.run("analyze rcdml.suspects; set local enable_nestloop = on");
+    await target.run(`analyze ${HOME}.suspects; set local enable_nestloop = on`);
     await remove(
       `using ${keys("gone")} where ${own.matches("changed")}`,
       `using ${keys("not gone")} where ${key.matches("changed")}`,
@@ -64,7 +65,7 @@ export async function rereadKeys(sides: Sides, pair: TablePair, view: View, pace
   }
   await target.run(`
     delete from ${suspects};
-    update rcdml.ranges set verdict = null where table_oid = ${oid} and verdict = 'noted'`);
+    update ${HOME}.ranges set verdict = null where table_oid = ${oid} and verdict = 'noted'`);
   return { name: label, ...found };
 }
 
@@ -93,7 +94,7 @@ async function describeSuspects(
 /** SQL that makes the row counts of some tables true, given their oids and counts as a relation, and lets them take changes again. */
 export function anchoring(counts: string): string {
   return `
-    update rcdml.tables
+    update ${HOME}.tables
     set adrift = false, staged = staged + greatest(counted.rows - tables.rows, 0), overlap = overlap + greatest(tables.rows - counted.rows, 0)
     from ${counts} counted (oid, rows) where tables.oid = counted.oid`;
 }

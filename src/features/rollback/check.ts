@@ -3,6 +3,7 @@ import { readCatalogTables } from "../../catalog/relations.js";
 import { choose, type Chosen } from "../../catalog/selection.js";
 import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
+import { rollbackName } from "../../plan/names.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Servers, Sides } from "../../postgres/connect/workers.js";
 import { findPgDump, pgDumpNeeded } from "../../postgres/programs/pg-dump.js";
@@ -139,9 +140,4 @@ async function checkLayout(
 
 function swapped(finding: Finding): Finding {
   return { ...finding, problem: turned(finding.problem), fix: turned(finding.fix) };
-}
-
-/** Of the rollback's slot and publication. Both databases may be on one server. */
-export function rollbackName(name: string): string {
-  return `${name.slice(0, 58)}_back`;
 }

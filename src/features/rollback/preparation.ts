@@ -14,9 +14,11 @@ import type { Command, Migration, Using } from "../../migration/migration.js";
 import { noteDefinitions } from "../../migration/schema/definitions.js";
 import { createNotes, publishTables, startSlot } from "../../migration/syncing/capture.js";
 import { removeSourceSchema, removeState, stopReplication } from "../../migration/syncing/removal.js";
+import { rollbackName } from "../../plan/names.js";
 import { describeAddress } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
@@ -36,7 +38,7 @@ import {
 } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { say, turned } from "../../words.js";
-import { checkRollback, rollbackName } from "./check.js";
+import { checkRollback } from "./check.js";
 import { reverseOf } from "./reverse.js";
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
@@ -95,7 +97,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   if (migration.followsSchema) await trackDefinitions(reverse, migration.emit);
   await noteDefinitions(reverse);
   await reverse.save({ verifiedAt: record.verifiedAt });
-  await reverse.target.run(`update rcdml.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
+  await reverse.target.run(`update ${HOME}.tables set position = '0/0', file = (definition #>> '{storage,file}')::oid`);
   await openToBackups(reverse, reverse.record);
   // Last, so that a slot which is there says that all the rest is.
   await startSlot(reverse);
@@ -182,12 +184,12 @@ async function startRollbackCapture({ source, target, record }: Sides & Using<"r
     );
   await source.run(
     `with counts as (
-       update rcdml.tables set bulk = moved.rows, snapshot = case when estimated then '${UNCOUNTED}' end
+       update ${HOME}.tables set bulk = moved.rows, snapshot = case when estimated then '${UNCOUNTED}' end
        from json_to_recordset($2) moved (name text, rows int8, estimated bool)
        where replace(tables.name, '"', '') = replace(moved.name, '"', '') and (bulk <> moved.rows or estimated)
      ),
-     staging as (update rcdml_staging.position set lsn = $1)
-     update rcdml.migration
+     staging as (update ${STAGING}.position set lsn = $1)
+     update ${HOME}.migration
      set ${ROLLBACK_IN_SYNC}, merged_lsn = $1, schema_lsn = $1, merged_at = $4, verified_lsn = case when $3 then $1::pg_lsn end`,
     [formatLsn(marker), JSON.stringify(rowCounts), isVerified(record), now],
   );

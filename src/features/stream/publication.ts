@@ -49,9 +49,9 @@ export async function publish(source: Connection, version: number, request: Stre
   requireNoBlockers(await checkPublishable(source, tables, version));
 
   // An identity that a migration or another stream gave is noted here too, so that whichever ends last puts it back.
-  const givers = [await readMigrationTraces(source), ...(await readStreamNotes(source))];
+  const givers = [...(await readMigrationTraces(source)), ...(await readStreamNotes(source))];
   const oids = new Set(oidsOf(tables));
-  const shared = givers.flatMap((notes) => notes?.identities ?? []).filter(({ oid }) => oids.has(oid));
+  const shared = givers.flatMap((notes) => notes.identities).filter(({ oid }) => oids.has(oid));
   await source.transaction(async () => {
     await createPublication(source, slot, version);
     await source.run(writeStreamNotes({ stream: slot, identities: withNeededIdentities(shared, tables) }));

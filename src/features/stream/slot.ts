@@ -146,7 +146,7 @@ function positionOf({ confirmed }: Slot): string | null {
 }
 
 async function requireNoMigration(source: Connection, slot: string): Promise<void> {
-  if ((await readMigrationTraces(source))?.name !== slot) return;
+  if (!(await readMigrationTraces(source)).some(({ name }) => name === slot)) return;
   throw refusal(
     "other-migration",
     `The slot ${slot} is a migration's, which would lose whatever was taken from it.`,

@@ -16,13 +16,13 @@ export async function findsPool({ source, target }: Sides): Promise<boolean> {
 export async function leaveMovedNotices({
   source,
   target,
-  record: { id },
+  record: { id, name },
   emit,
 }: Sides & Using<"record" | "emit">): Promise<void> {
   try {
     await Promise.all([
-      target.run(changingMovedNotices(["away", "here"], { kind: "here", id })),
-      source.run(changingMovedNotices(["away", "here"], { kind: "away", id })),
+      target.run(changingMovedNotices(["away", "here"], name, { kind: "here", id })),
+      source.run(changingMovedNotices(["away", "here"], name, { kind: "away", id })),
     ]);
   } catch (error) {
     if (!hasCode(error, SQLSTATE.insufficientPrivilege)) throw error;
@@ -35,5 +35,5 @@ export async function leaveMovedNotices({
 export async function clearTargetsMovedNotice(migration: Using<"target" | "stored" | "hasFinished">): Promise<void> {
   const { stored, target } = migration;
   if (stored && !stored.back && !migration.hasFinished("bulk-copy"))
-    await target.run(changingMovedNotices(["away", "here"]));
+    await target.run(changingMovedNotices(["away", "here"], stored.name));
 }

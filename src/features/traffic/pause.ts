@@ -1,6 +1,7 @@
 import { peekFreeze, TAKE_TURN } from "../../freeze/freeze-state.js";
 import { NOW } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { HOME } from "../../postgres/sql/home.js";
 import type { Poolers } from "./poolers.js";
 
 /**
@@ -8,16 +9,16 @@ import type { Poolers } from "./poolers.js";
  * So no pause but our own is ever ended by us, and a watchdog leaves a later pause alone.
  */
 export function notePause(source: Connection, milliseconds: number): Promise<number> {
-  return source.value<number>(`${TAKE_TURN}; select setval('rcdml.pause', ${NOW} + ${milliseconds})`);
+  return source.value<number>(`${TAKE_TURN}; select setval('${HOME}.pause', ${NOW} + ${milliseconds})`);
 }
 
 /** The deadline of the pause that is in force, or 0. */
 export function readPause(source: Connection): Promise<number> {
-  return source.value<number>("select last_value from rcdml.pause");
+  return source.value<number>(`select last_value from ${HOME}.pause`);
 }
 
 export async function forgetPause(source: Connection): Promise<void> {
-  await source.run("set local synchronous_commit = off; select setval('rcdml.pause', 0)");
+  await source.run(`set local synchronous_commit = off; select setval('${HOME}.pause', 0)`);
 }
 
 /** Lets waiting clients back onto a source that is neither frozen nor sealed. Says whether it did. */

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { asError, Failure } from "../../errors.js";
 import type { Route } from "../../state/record.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 import { rewriteSharedFile } from "./shared-file.js";
 
 /** How the name of each probe begins. Earlier releases used it alone. */
@@ -18,6 +19,7 @@ export class PoolerFile {
   constructor(
     private readonly path: string,
     private readonly database: string,
+    private readonly movesFallback = false,
   ) {
     this.probe = `${PROBE}_${createHash("sha256").update(database).digest("hex").slice(0, 8)}`;
   }
@@ -32,14 +34,23 @@ export class PoolerFile {
     return { host: value("host") ?? "", port: value("port") ?? "5432", dbname: value("dbname") ?? this.database };
   }
 
-  /** Changes the host, the port and the database, and keeps every other setting and line. */
+  /** It has no line of its own, and goes by the `*` line. */
+  fallsBack(): boolean {
+    return this.entry(this.read()).isFallback;
+  }
+
+  /** Changes the host, the port and the database, and keeps every other setting and line. One that falls back gets its own, unless all move. */
   point(route: Route): Promise<void> {
     return this.rewrite((text) => {
-      const { start, settings } = this.entry(text);
+      const { line, start, settings, isFallback } = this.entry(text);
+      const changed = isFallback && this.movesFallback ? { host: route.host, port: route.port } : route;
       const others = [...settings.matchAll(PAIR)]
-        .filter(([, key = ""]) => !Object.hasOwn(route, key))
+        .filter(([, key = ""]) => !Object.hasOwn(changed, key))
         .map(([pair]) => pair);
-      return text.slice(0, start) + [...spell(route), ...others].join(" ") + text.slice(start + settings.length);
+      const pointed = [...spell(changed), ...others].join(" ");
+      if (isFallback && !this.movesFallback)
+        return `${text.slice(0, line)}${identifier(this.database)} = ${pointed}\n${text.slice(line)}`;
+      return pointed === settings ? undefined : text.slice(0, start) + pointed + text.slice(start + settings.length);
     });
   }
 
@@ -61,13 +72,14 @@ export class PoolerFile {
     return this.rewrite(() => undefined);
   }
 
-  private entry(text: string): { line: number; start: number; settings: string } {
-    const found = [...text.matchAll(ENTRY)].filter(
-      ([, , quoted, bare]) => (quoted?.replaceAll('""', '"') ?? bare) === this.database,
-    );
+  private entry(text: string): { line: number; start: number; settings: string; isFallback: boolean } {
+    const named = (name: string): RegExpExecArray[] =>
+      [...text.matchAll(ENTRY)].filter(([, , quoted, bare]) => (quoted?.replaceAll('""', '"') ?? bare) === name);
+    const isFallback = named(this.database).length === 0;
+    const found = named(isFallback ? "*" : this.database);
     const [only] = found;
     if (only && found.length === 1)
-      return { line: only.index, start: only.index + (only[1]?.length ?? 0), settings: only[4] ?? "" };
+      return { line: only.index, start: only.index + (only[1]?.length ?? 0), settings: only[4] ?? "", isFallback };
     throw new Failure(
       "pgbouncer",
       `${this.path} has ${found.length === 0 ? "no line" : "several lines"} for the database ${this.database}`,
@@ -98,7 +110,7 @@ export class PoolerFile {
 }
 
 /** An empty host is PgBouncer's own Unix socket folder. */
-function spell({ host, port, dbname }: Route): string[] {
+function spell({ host = "", port = "", dbname = "" }: Partial<Route>): string[] {
   const given = Object.entries({ host, port, dbname }).filter(([, value]) => value !== "");
   if (given.some(([, value]) => /[\r\n]/.test(value)))
     throw new Failure("pgbouncer", "PgBouncer's file cannot hold a name with a line break");

@@ -42,7 +42,7 @@ export class Pooler {
   private consoles: AdminConsole[] | undefined;
 
   constructor(readonly plan: PoolerPlan) {
-    this.file = new PoolerFile(plan.file, plan.database);
+    this.file = new PoolerFile(plan.file, plan.database, plan.movesFallback);
   }
 
   /** Those of every process, one after another. */

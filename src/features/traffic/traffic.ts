@@ -105,6 +105,9 @@ export class TrafficSwitch implements Feature {
       routes: routesToTarget(migration),
       source: servers.source.address,
       target: servers.target.address,
+      others: (command.peers?.others ?? []).map(({ source, target }) =>
+        command.isRollback ? { source: target, target: source } : { source, target },
+      ),
       back: command.isRollback === true,
       hosts: migration.record.selection.hosts === true,
     });
@@ -167,7 +170,8 @@ export class TrafficSwitch implements Feature {
     if (!poolers) return [];
     const findings: Finding[] = [];
     for (const [index, pooler] of poolers.all.entries()) {
-      const ends = { from: servers.source.address, to: routes[index] as Route, back: command.isRollback === true };
+      const from = { ...servers.source.address, dbname: pooler.plan.dbname ?? servers.source.address.dbname };
+      const ends = { from, to: routes[index] as Route, back: command.isRollback === true };
       for (const found of await checkPooler(pooler, plan, ends))
         findings.push({ ...found, problem: poolers.about(pooler, found.problem) });
     }

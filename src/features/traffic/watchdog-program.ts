@@ -18,7 +18,7 @@ const [INTERVAL, SILENCE, GRACE] = [100, 2000, 600_000];
 /** How long after the deadline clients are let go, whatever the source says or does not say. */
 const BACKSTOP = 500;
 
-async function connected(address: Address, work: (connection: Connection) => Promise<void>): Promise<void> {
+async function connected(address: Address, work: (connection: Connection) => Promise<unknown>): Promise<void> {
   const server = new Server("source", { ...address, connect_timeout: undefined }, SILENCE);
   await server.withConnection("watchdog", work).finally(() => server.close());
 }
@@ -79,22 +79,24 @@ class Watch {
       await forgetPause(source);
       return true;
     }
-    await liftFreeze(source);
+    if (await liftFreeze(source)) for (const other of this.briefing.others) await connected(other.source, liftFreeze);
     await unlockRunner(source);
     return false;
   }
 
   /** Of several PgBouncers, one that could not be pointed is tried again, so that they all end on one side. */
   private async letGo(): Promise<true> {
-    const { routes, source, target, back, hosts } = this.briefing;
+    const { routes, others, back, hosts } = this.briefing;
+    const all = [this.briefing, ...others];
     const openTarget = async (): Promise<void> => {
-      if (!hosts) return;
-      await connected(source, closeDatabase);
-      await connected(target, openDatabase);
+      for (const { source, target } of hosts ? all : []) {
+        await connected(source, closeDatabase);
+        await connected(target, openDatabase);
+      }
     };
     let failure: Error | undefined;
     try {
-      if (this.sealed && back) await connected(target, unseal);
+      for (const { target } of this.sealed && back ? all : []) await connected(target, unseal);
       if (this.sealed) await this.poolers.point(routes).finally(openTarget);
     } catch (error) {
       // An error is better for a client than no answer.

@@ -7,6 +7,8 @@ import type { Route } from "../../state/record.js";
 export interface Briefing {
   source: Address;
   target: Address;
+  /** The databases that are sealed with this one. */
+  others: Record<"source" | "target", Address>[];
   /** Before clients are sent to the target, it must be unsealed in a rollback, and opened with `switch.hosts`. */
   back: boolean;
   hosts: boolean;

@@ -7,6 +7,7 @@ import type { Migration, Using } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Connected } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { dismissWorkers } from "../../state/controls.js";
@@ -81,7 +82,7 @@ export async function installTransforms(
     rawCopied.filter((oid) => empty.has(oid) || !known.has(oid)),
   );
   for (const [oid, columns] of plan.rawCopies) {
-    const rawCopy = qualified(rawCopyName({ oid }));
+    const rawCopy = qualified(rawCopyName({ oid }, target));
     // The identity is for a target that publishes all its tables, as that of the staged changes is.
     if (empty.has(oid))
       await target.run(
@@ -117,9 +118,10 @@ async function readUnbuilt({
   target,
 }: Using<"target">): Promise<{ waiting: TransformedTable[]; begun: TransformedTable[] }> {
   const unbuilt = (await readTransformed(target)).filter(({ built }) => !built);
-  const queued = await target.values<number>("select distinct table_oid from rcdml.tasks where table_oid = any ($1)", [
-    unbuilt.map(({ id }) => id),
-  ]);
+  const queued = await target.values<number>(
+    `select distinct table_oid from ${HOME}.tasks where table_oid = any ($1)`,
+    [unbuilt.map(({ id }) => id)],
+  );
   return {
     waiting: unbuilt.filter(({ id }) => !queued.includes(id)),
     begun: unbuilt.filter(({ id }) => queued.includes(id)),

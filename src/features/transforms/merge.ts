@@ -6,6 +6,7 @@ import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { columnList } from "../../postgres/sql/columns.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral, identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { targetRows } from "../../state/tables.js";
 import { rcdml, say } from "../../words.js";
@@ -169,7 +170,7 @@ function regroup(transformed: TransformedTable): [string, string] {
   const sought = soughtColumns(transformed);
   const groups = `groups as materialized (select distinct ${columnList(sought)} from ${deltaOf(transformed)})`;
   const count = (change: string): string =>
-    `update rcdml.outputs set duplicates = duplicates ${change} where id = ${transformed.id}`;
+    `update ${HOME}.outputs set duplicates = duplicates ${change} where id = ${transformed.id}`;
   const stepDown = `
     with ${groups},
     former as (

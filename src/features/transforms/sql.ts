@@ -1,5 +1,6 @@
 import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
 import { columnList, comparand, equals } from "../../postgres/sql/columns.js";
+import { STAGING } from "../../postgres/sql/home.js";
 import { identifier, literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
 import type { CompiledTransform, TransformedColumn, TransformedDefinition, TransformedTable } from "./state.js";
@@ -25,7 +26,7 @@ export function underSettings({ settings }: TransformedDefinition, sql: string):
 
 /** Where the duplicates of an output are kept aside. */
 export function losersOf({ id, into }: TransformedTable): Relation {
-  return { oid: 0, schema: "rcdml_staging", name: `duplicates_${id}`, label: `the duplicates of ${into.label}` };
+  return { oid: 0, schema: STAGING, name: `duplicates_${id}`, label: `the duplicates of ${into.label}` };
 }
 
 export function insertIntoTransformed({ into, columns }: TransformedDefinition): string {

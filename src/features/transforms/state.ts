@@ -1,5 +1,6 @@
 import type { Connection } from "../../postgres/connect/connection.js";
 import type { Column } from "../../postgres/sql/columns.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { readable } from "../../state/onlookers.js";
 import type { Destination, Suspension, TransformLine } from "../../state/tables.js";
 
@@ -55,7 +56,7 @@ export interface TransformedTable extends TransformedDefinition, TransformedAcce
 
 export async function readTransformed(target: Connection): Promise<TransformedTable[]> {
   return target.values<TransformedTable>(
-    "select definition || access || jsonb_build_object('id', id, 'built', built) from rcdml.outputs order by id",
+    `select definition || access || jsonb_build_object('id', id, 'built', built) from ${HOME}.outputs order by id`,
   );
 }
 
@@ -66,12 +67,12 @@ export async function addTransformed(
 ): Promise<void> {
   await target.run(
     `with added as (
-       insert into rcdml.outputs (id, definition, access)
-       select min(id), $1, $2 from generate_series(1, (select count(*) + 1 from rcdml.outputs)) id
-       where id not in (select id from rcdml.outputs)
+       insert into ${HOME}.outputs (id, definition, access)
+       select min(id), $1, $2 from generate_series(1, (select count(*) + 1 from ${HOME}.outputs)) id
+       where id not in (select id from ${HOME}.outputs)
        returning id
      )
-     insert into rcdml.rules (output, place) select id, generate_series(0, $3 - 1) from added`,
+     insert into ${HOME}.rules (output, place) select id, generate_series(0, $3 - 1) from added`,
     [definition, access, definition.rules.length],
   );
 }
@@ -87,7 +88,7 @@ export function addToTransformCounts(
   rowsIn: string,
   produced: string,
 ): string {
-  return `update rcdml.rules set rows_in = rows_in + ${rowsIn}, produced = produced + ${produced} where (output, place) = (${id}, ${place})`;
+  return `update ${HOME}.rules set rows_in = rows_in + ${rowsIn}, produced = produced + ${produced} where (output, place) = (${id}, ${place})`;
 }
 
 /** Rules that are de-duplicated together share a line, since a duplicate belongs to no one of them. */
@@ -95,7 +96,7 @@ export function readTransformCounts(target: Connection): Promise<TransformLine[]
   return target.rows<TransformLine>(`
     select string_agg(definition -> 'rules' -> place ->> 'from', ', ' order by place) as from, definition #>> '{into,label}' as to,
            sum(rows_in)::int8 as "rowsIn", (sum(produced) - duplicates)::int8 as "rowsOut", duplicates
-    from ${readable(target, "rcdml.outputs")} join rcdml.rules on output = id
+    from ${readable(target, `${HOME}.outputs`)} join ${HOME}.rules on output = id
     where built
     group by id, definition, duplicates, case when definition ->> 'dedupe' is null then place end
     order by definition #>> '{into,label}' collate "C", min(place)`);

@@ -6,6 +6,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import { inBatchesOfTables, LOCKS_BESIDE_DROPPED_TABLE } from "../../postgres/locks/lock-table.js";
 import { alterPolitely } from "../../postgres/locks/locks.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
@@ -23,21 +24,21 @@ export async function completeTransformed(target: Connection, transformed: Trans
     );
   for (const [place, { from, inputs }] of transformed.rules.entries()) {
     const { read, held } = await target.row<{ read: number; held: number }>(
-      `select rows_in as read, (select coalesce(sum(rows), 0)::int8 from rcdml.tables where oid = any ($3)) as held
-       from rcdml.rules where (output, place) = ($1, $2)`,
+      `select rows_in as read, (select coalesce(sum(rows), 0)::int8 from ${HOME}.tables where oid = any ($3)) as held
+       from ${HOME}.rules where (output, place) = ($1, $2)`,
       [transformed.id, place, inputs],
     );
     if (read !== held) throw off(`rcdml counted ${counted(held, "row")} of ${from}, and the transform found ${read}`);
   }
   const { produced, ranked } = await target.row<{ produced: number; ranked: number }>(
-    `select winners + duplicates as ranked, (select sum(produced)::int8 from rcdml.rules where output = id) as produced
-     from rcdml.outputs where id = $1`,
+    `select winners + duplicates as ranked, (select sum(produced)::int8 from ${HOME}.rules where output = id) as produced
+     from ${HOME}.outputs where id = $1`,
     [transformed.id],
   );
   if (transformed.dedupe && ranked !== produced)
     throw off(`its transforms gave ${counted(produced, "row")}, and ${ranked} were de-duplicated`);
   await target.run(
-    `drop table if exists ${piecesOf(transformed)}; update rcdml.outputs set built = true where id = ${transformed.id}`,
+    `drop table if exists ${piecesOf(transformed)}; update ${HOME}.outputs set built = true where id = ${transformed.id}`,
   );
 }
 
@@ -75,9 +76,9 @@ export async function dropTransformed(
     }
     await target.run(`
       drop table if exists ${piecesOf(transformed)}, ${qualified(losersOf(transformed))};
-      delete from rcdml.tasks where table_oid = ${id};
-      delete from rcdml.rules where output = ${id};
-      delete from rcdml.outputs where id = ${id}`);
+      delete from ${HOME}.tasks where table_oid = ${id};
+      delete from ${HOME}.rules where output = ${id};
+      delete from ${HOME}.outputs where id = ${id}`);
   }
   return outputs.length;
 }
@@ -90,7 +91,7 @@ export async function dropUnbuilt(target: Connection): Promise<void> {
 
 async function restoreIndexes(target: Connection, { id, into }: TransformedTable): Promise<void> {
   const statements = await target.values<string>(
-    "select work ->> 'sql' from rcdml.tasks where table_oid = $1 and not done and work ? 'restores' order by id",
+    `select work ->> 'sql' from ${HOME}.tasks where table_oid = $1 and not done and work ? 'restores' order by id`,
     [id],
   );
   for (const sql of statements) {
@@ -125,7 +126,7 @@ export async function dropLookupIndexes(target: Connection, patience: number): P
 export async function dropWorkTables(target: Connection): Promise<void> {
   const tables = await target.rows<{ oid: number; name: string }>(`
     select oid, oid::regclass::text as name from pg_class
-    where relnamespace = 'rcdml_staging'::regnamespace and relkind = 'r' and relname ~ '_\\d+$'`);
+    where relnamespace = '${STAGING}'::regnamespace and relkind = 'r' and relname ~ '_\\d+$'`);
   for (const batch of await inBatchesOfTables(target, tables, ({ oid }) => oid, LOCKS_BESIDE_DROPPED_TABLE))
     await target.run(`drop table ${batch.map(({ name }) => name).join(", ")} cascade`);
 }

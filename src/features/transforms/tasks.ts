@@ -2,6 +2,7 @@ import { suspending } from "../../apply/suspensions.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { batchSize } from "../../postgres/locks/lock-table.js";
 import { columnList } from "../../postgres/sql/columns.js";
+import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { cutIntoSlices, readLeaves, type Slice } from "../../postgres/sql/pages.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
@@ -30,7 +31,7 @@ export const LOOKUP_INDEX = "rcdml_lookup_";
 
 /** Holds the rules' rows between their transform and their de-duplication, with each group in one of its partitions. */
 export function piecesOf({ id }: TransformedTable): string {
-  return `rcdml_staging.pieces_${id}`;
+  return `${STAGING}.pieces_${id}`;
 }
 
 export interface Sizing {
@@ -132,7 +133,7 @@ function deduplicate(transformed: TransformedTable, piece: number): string {
     ),
     won as (${insertIntoTransformed(transformed)} select ${columns} from ranked where rcdml_rank = 1 returning 1),
     lost as (insert into ${qualified(losersOf(transformed))} select ${columns} from ranked where rcdml_rank > 1 returning 1)
-    update rcdml.outputs set winners = winners + (select count(*) from won), duplicates = duplicates + (select count(*) from lost)
+    update ${HOME}.outputs set winners = winners + (select count(*) from won), duplicates = duplicates + (select count(*) from lost)
     where id = ${transformed.id};
     truncate ${piecesOf(transformed)}_${piece} ${after}`;
 }

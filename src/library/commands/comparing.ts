@@ -3,7 +3,8 @@ import { compareQueries } from "../../features/readiness/queries.js";
 import * as repairing from "../../features/repair/repair.js";
 import { inEitherDirection } from "../../features/rollback/reverse.js";
 import { type Duplicates, findDeduplicated, sampleDuplicates } from "../../features/transforms/duplicates.js";
-import type { Migration } from "../../migration/migration.js";
+import { forTables, inTurn, summarizeAll } from "../../workflows/databases.js";
+import type { Invocation, Migration } from "../../migration/migration.js";
 import { withMigration } from "../../migration/opening/open.js";
 import { summarize, type Summary } from "../../migration/summary.js";
 import { counted } from "../../plan/quantities.js";
@@ -19,39 +20,47 @@ export async function verify(
   { afresh = false }: { afresh?: boolean },
 ): Promise<Done<Verification> & { summary?: Summary }> {
   const invocation = session.recorded();
-  const { result, forward } = await inEitherDirection(
-    invocation,
-    { monitored: true, exclusive: false },
-    async (migration) => ({
-      result: await verifyBesideOthers(migration, { afresh }),
-      forward: migration.command.isRollback ? undefined : await summarize(migration),
-    }),
+  const result = await inTurn(invocation, {}, (each) =>
+    inEitherDirection(each, { monitored: true, exclusive: false }, (migration) =>
+      verifyBesideOthers(migration, { afresh }),
+    ),
   );
   if (!result.equal) return { result, failure: differenceOf(result) };
-  return { result, summary: forward ?? (await withMigration(invocation, { exclusive: false }, summarize)) };
+  return { result, summary: await summarizeAll(invocation) };
 }
 
 export async function repair(
   session: Session,
   { tables: names = [] }: { tables?: string[] },
 ): Promise<Done<Summary & repairing.RepairResult> & { back: boolean }> {
+  let back = false;
+  const result = await forTables(session.recorded(), names, async (each, own) => {
+    const { forward, ...repaired } = await repairOne(each, own);
+    back ||= !forward;
+    return { ...(forward ?? (await withMigration(each, { exclusive: false }, summarize))), ...repaired };
+  });
+  return { ...session.conclude(result), back };
+}
+
+async function repairOne(given: Invocation, names: string[]): Promise<repairing.RepairResult & { forward?: Summary }> {
   const result: repairing.RepairResult = { newSlot: null, finishedCopy: false, repaired: [], copied: [], skipped: [] };
   const onCopiedWhole = (tables: Table[]): void =>
     repairing.noteCopied(
       result,
       tables.flatMap(({ logged, label }) => (logged ? label : [])),
     );
-  const invocation = { ...session.recorded(), repairs: true, onCopiedWhole };
+  const invocation = { ...given, repairs: true, onCopiedWhole };
   const forward = await inEitherDirection(invocation, { monitored: true, exclusive: true }, async (migration) => {
     await repairing.repair(migration, names, result);
     return migration.command.isRollback ? undefined : summarize(migration);
   });
-  const summary = forward ?? (await withMigration(invocation, { exclusive: false }, summarize));
-  return { ...session.conclude({ ...summary, ...result }), back: !forward };
+  return { ...result, forward };
 }
 
 export async function queries(session: Session): Promise<Done<QueryComparison & { ok: boolean }>> {
-  const found = await withMigration(session.invocation([]), { exclusive: false, removing: true }, compareQueries);
+  const found = await inTurn(session.invocation([]), {}, (each) =>
+    withMigration(each, { exclusive: false, removing: true }, compareQueries),
+  );
   const { length } = found.alarms;
   const result = { ok: length === 0, ...found };
   if (result.ok) return { result };

@@ -1,10 +1,13 @@
+import { withMigration } from "../../migration/opening/open.js";
 import type { Controls } from "../../state/controls.js";
 import * as aborting from "../../workflows/abort.js";
 import * as cleaning from "../../workflows/cleanup.js";
 import { control, type ControlResult } from "../../workflows/controls.js";
-import { observe } from "../../workflows/observe.js";
+import { atOnce, inTurn } from "../../workflows/databases.js";
+import { watchStatus } from "../../workflows/watch.js";
+import * as purging from "../../workflows/purge.js";
 import { abortRehearsal } from "../../workflows/rehearse.js";
-import * as standing from "../../workflows/status.js";
+import type * as standing from "../../workflows/status.js";
 import { type Goal, waitFor } from "../../workflows/wait.js";
 import { work, type WorkDone, type WorkerOptions } from "../../workflows/worker.js";
 import type { Done, Session } from "../session.js";
@@ -14,10 +17,7 @@ const OFFER =
   "The source is as it was found. Drop what was copied to the target too, so that the move can start again?";
 
 export async function status(session: Session): Promise<Done<standing.Status>> {
-  const invocation = session.invocation([], "optional");
-  return {
-    result: await observe(invocation, (migration) => standing.status(migration)),
-  };
+  return { result: await watchStatus(session.invocation([], "optional"), ({ now }) => Promise.resolve(now)) };
 }
 
 export async function wait(
@@ -25,19 +25,20 @@ export async function wait(
   goal: Goal,
   options: { timeout?: number },
 ): Promise<Done<standing.Status>> {
-  return { result: await waitFor(session.invocation([]), goal, options) };
+  const began = performance.now();
+  return { result: await inTurn(session.invocation([]), {}, (each) => waitFor(each, goal, { ...options, began })) };
 }
 
 /** `pause`, `resume` and `jobs`. */
 export async function steer(session: Session, changes: Partial<Controls>): Promise<Done<ControlResult>> {
-  return { result: await control(session.invocation([]), changes) };
+  return { result: await inTurn(session.invocation([]), { begunOnly: true }, (each) => control(each, changes)) };
 }
 
 export async function worker(
   session: Session,
   { jobs = 2, follow = false }: Partial<WorkerOptions>,
 ): Promise<Done<WorkDone>> {
-  return { result: await work(session.invocation([]), { jobs, follow }) };
+  return { result: await atOnce(session.invocation([]), (each) => work(each, { jobs, follow })) };
 }
 
 export async function abort(
@@ -45,13 +46,29 @@ export async function abort(
   { rehearsal, dropCopy }: AbortOptions,
 ): Promise<Done<aborting.AbortResult | { aborted: boolean }>> {
   const invocation = session.invocation([], "optional");
-  if (rehearsal) return { result: { aborted: await abortRehearsal(invocation) } };
-  return { result: await aborting.abort(invocation, async () => dropCopy || invocation.offer(OFFER)) };
+  if (rehearsal)
+    return { result: await inTurn(invocation, {}, async (each) => ({ aborted: await abortRehearsal(each) })) };
+  let offered: Promise<boolean> | undefined;
+  const dropsCopy = async (): Promise<boolean> => dropCopy || (offered ??= invocation.offer(OFFER));
+  return { result: await inTurn(invocation, { exclusive: true }, (each) => aborting.abort(each, dropsCopy)) };
+}
+
+export async function purge(session: Session, options: purging.PurgeOptions): Promise<Done<{ purged: string[] }>> {
+  const access = { exclusive: true, removing: true };
+  return {
+    result: await inTurn(session.invocation([]), access, (each) =>
+      withMigration(each, access, (migration) => purging.purge(migration, options)),
+    ),
+  };
 }
 
 export async function cleanup(
   session: Session,
   { unseal = false, switched = false }: Partial<cleaning.CleanupOptions>,
 ): Promise<Done<cleaning.CleanupResult>> {
-  return { result: await cleaning.cleanup(session.invocation([]), { unseal, switched }) };
+  return {
+    result: await inTurn(session.invocation([]), { exclusive: true, mayLackSource: true }, (each) =>
+      cleaning.cleanup(each, { unseal, switched }),
+    ),
+  };
 }

@@ -1,7 +1,9 @@
 import { Cutover } from "../../cutover/cutover.js";
 import * as reserving from "../../features/adoption/reserve.js";
 import { inEitherDirection } from "../../features/rollback/reverse.js";
-import { withMigration } from "../../migration/opening/open.js";
+import type { Invocation, Migration } from "../../migration/migration.js";
+import { atOnce, forTables, inStep, inTurn } from "../../workflows/databases.js";
+import { type Access, withMigration } from "../../migration/opening/open.js";
 import { summarize, type Summary } from "../../migration/summary.js";
 import * as copyPhase from "../../phases/bulk-copy.js";
 import { FREEZE_QUESTION } from "../../phases/downtime.js";
@@ -42,112 +44,131 @@ export function cutover(session: Session, options: CutoverOptions): Promise<Done
   return runUntil(session, { until: "go-live", ...cutoverOptions({ ...options, reuseVerify: true }) });
 }
 
-async function runUntil(session: Session, options: running.RunOptions): Promise<Done<Summary>> {
-  const invocation = session.recorded();
-  const summary = await withMigration(invocation, RUNNING, async (migration) => {
+/** For a command that ends with a summary, and may freeze or seal. */
+async function phase<Result extends Summary>(
+  session: Session,
+  access: Partial<Access>,
+  work: (migration: Migration) => Promise<Result>,
+): Promise<Done<Result>> {
+  return session.conclude(
+    await inStep(session.recorded(), (each) => withMigration(each, { ...RUNNING, ...access }, work)),
+  );
+}
+
+function runUntil(session: Session, options: running.RunOptions): Promise<Done<Summary>> {
+  return phase(session, {}, async (migration) => {
     if (hasFinished({ phase: options.until }, "downtime") && !["frozen", "sealed"].includes(migration.facts.guard))
-      invocation.requireAnswerable(FREEZE_QUESTION);
+      migration.command.requireAnswerable(FREEZE_QUESTION);
     await running.run(migration, options);
     return summarize(migration);
   });
-  return session.conclude(summary);
 }
 
 async function runAndFollow(session: Session, { verify = true }: CutoverOptions): Promise<Done<Following>> {
-  const invocation = session.recorded();
-  const { phase, verified } = await outlastingDeploys(invocation, () =>
-    withMigration(invocation, RUNNING, async (migration) => {
-      await running.runUpToFreeze(migration, { compares: verify });
-      return summarize(migration);
-    }),
-  );
-  const command = session.typed(`rcdml run ${verify ? "--reuse-verify" : "--no-verify"}`);
-  const message = `The target is copied${verified ? " and verified" : ""}. Leave this running.\nTo cut over, type in another terminal: ${command}`;
-  if (phase === "bulk-copy") invocation.emit({ type: "note", code: "ready", message });
-  await keepInSync(invocation);
+  await atOnce(session.recorded(), async (invocation) => {
+    const { phase, verified } = await outlastingDeploys(invocation, () =>
+      withMigration(invocation, RUNNING, async (migration) => {
+        await running.runUpToFreeze(migration, { compares: verify });
+        await invocation.peers?.meet("copied", migration.servers.source.signal);
+        return summarize(migration);
+      }),
+    );
+    const command = session.typed(`rcdml run ${verify ? "--reuse-verify" : "--no-verify"}`);
+    const message = `The target is copied${verified ? " and verified" : ""}. Leave this running.\nTo cut over, type in another terminal: ${command}`;
+    if (phase === "bulk-copy") invocation.emit({ type: "note", code: "ready", message });
+    await keepInSync(invocation);
+    return FOLLOWED;
+  });
   return FOLLOWED;
 }
 
 export async function replicate(session: Session, { follow }: FollowOptions): Promise<Done<Summary | Following>> {
   const invocation = session.recorded();
-  if (!follow) return session.conclude(await startReplication(invocation, { stage: true }));
-  await outlastingDeploys(invocation, () => startReplication(invocation, { stage: false }));
-  await followSlot(invocation);
+  const start = (each: Invocation): Promise<Summary> =>
+    follow
+      ? outlastingDeploys(each, () => startReplication(each, { stage: false }))
+      : startReplication(each, { stage: true });
+  const summary = await inTurn(invocation, {}, start);
+  if (!follow) return session.conclude(summary);
+  await atOnce(invocation, (each) => followSlot(each).then(() => FOLLOWED));
   return FOLLOWED;
 }
 
 export async function reserve(session: Session): Promise<Done<Summary>> {
-  const summary = await withMigration(
-    session.recorded("run", undefined, "unused"),
-    { exclusive: true, removing: true },
-    async (migration) => {
+  const summary = await inTurn(session.recorded("run", undefined, "unused"), {}, (each) =>
+    withMigration(each, { exclusive: true, removing: true }, async (migration) => {
       await reserving.reserve(migration);
       return summarize(migration);
-    },
+    }),
   );
   return session.conclude(summary);
 }
 
-export async function adopt(session: Session): Promise<Done<Summary>> {
-  const summary = await withMigration(session.recorded(), RUNNING, async (migration) => {
-    await adopting.adopt(migration);
+export function adopt(session: Session): Promise<Done<Summary>> {
+  return phase(session, {}, async (migration) => {
+    await migration.inTurn(() => adopting.adopt(migration));
     return summarize(migration);
   });
-  return session.conclude(summary);
 }
 
 export async function bulkCopy(
   session: Session,
   { redo, reload }: BulkCopyOptions,
 ): Promise<Done<Summary> & { back: boolean }> {
-  const request = { reload, redo: redo === true ? [] : redo || undefined };
-  const invocation = session.recorded();
-  // With a rollback, it is the old source's table that needs copying again.
-  const within = request.redo ? inEitherDirection : withMigration;
-  const copied = await within(invocation, RUNNING, async (migration) => {
-    await copyPhase.bulkCopy(migration, request);
-    return migration.command.isRollback ? undefined : summarize(migration);
-  });
-  const summary = copied ?? (await withMigration(invocation, { exclusive: false }, summarize));
-  return { ...session.conclude(summary), back: !copied };
+  let back = false;
+  const copy = async (invocation: Invocation, named: string[] | undefined): Promise<Summary> => {
+    const request = { reload, redo: named };
+    // With a rollback, it is the old source's table that needs copying again.
+    const within = named ? inEitherDirection : withMigration;
+    const copied = await within(invocation, RUNNING, async (migration) => {
+      await migration.inTurn(() => copyPhase.bulkCopy(migration, request));
+      return migration.command.isRollback ? undefined : summarize(migration);
+    });
+    back ||= !copied;
+    return copied ?? withMigration(invocation, { exclusive: false }, summarize);
+  };
+  const summary = await (redo
+    ? forTables(session.recorded(), redo === true ? [] : redo, copy)
+    : inStep(session.recorded(), (each) => copy(each, undefined)));
+  return { ...session.conclude(summary), back };
 }
 
-export async function downtime(session: Session, options: CutoverOptions): Promise<Done<Summary>> {
-  const summary = await withMigration(session.recorded(), RUNNING, async (migration) => {
+export function downtime(session: Session, options: CutoverOptions): Promise<Done<Summary>> {
+  return phase(session, {}, async (migration) => {
     await running.runDowntime(migration, cutoverOptions({ ...options, reuseVerify: true }));
     return summarize(migration);
   });
-  return session.conclude(summary);
 }
 
 export async function merge(
   session: Session,
   { follow }: FollowOptions,
 ): Promise<Done<(Summary & { changes: number; final: boolean }) | Following>> {
-  const invocation = session.recorded();
-  if (follow) return keepInSync(invocation).then(() => FOLLOWED);
-  const result = await withMigration(invocation, { ...RUNNING, keepsFreeze: true }, async (migration) => {
+  if (follow) return atOnce(session.recorded(), (each) => keepInSync(each).then(() => FOLLOWED)).then(() => FOLLOWED);
+  return phase(session, { keepsFreeze: true }, async (migration) => {
     const { changes, final } = await mergePhase.merge(new Cutover(migration));
     return { ...(await summarize(migration)), changes, final };
   });
-  return session.conclude(result);
 }
 
 export async function goLive(
   session: Session,
   options: GoLiveOptions,
 ): Promise<Done<Summary | Salvaged> & { repeats?: boolean }> {
-  if (options.withoutSource) return { result: await goLiveWithoutSource(session.invocation()) };
+  if (options.withoutSource)
+    return {
+      result: await inTurn(session.invocation(), { mayLackSource: true, leaderLast: true }, goLiveWithoutSource),
+    };
   let repeats: boolean | undefined;
-  const summary = await withMigration(session.recorded(), { ...RUNNING, keepsFreeze: true }, async (migration) => {
+  const done = await phase(session, { keepsFreeze: true }, async (migration) => {
     repeats ??= migration.hasFinished("go-live");
     await running.runGoLive(migration, options);
     return summarize(migration);
   });
-  return { ...session.conclude(summary), repeats };
+  return { ...done, repeats };
 }
 
 export async function rollback(session: Session, options: RollbackOptions): Promise<Done<Summary>> {
   const invocation = session.recorded("rollback", ["switch", "downtime"]);
-  return session.conclude(await rollingBack.rollback(invocation, cutoverOptions(options)));
+  return session.conclude(await inStep(invocation, (each) => rollingBack.rollback(each, cutoverOptions(options))));
 }

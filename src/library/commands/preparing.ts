@@ -1,4 +1,4 @@
-import { FreezeExpired, Refusal } from "../../errors.js";
+import { FreezeExpired, Refusal, UsageError } from "../../errors.js";
 import * as preparation from "../../features/prepare/prepare.js";
 import { checkThoroughly } from "../../migration/check.js";
 import type { Migration } from "../../migration/migration.js";
@@ -8,6 +8,7 @@ import { counted, formatDuration } from "../../plan/quantities.js";
 import { type Address, neighbourOf, resolveAddress } from "../../postgres/connect/address.js";
 import type { DiskEstimate } from "../../preflight/disk.js";
 import { blockersOf, type Finding } from "../../report/finding.js";
+import { checkDatabases, inTurn } from "../../workflows/databases.js";
 import * as rehearsing from "../../workflows/rehearse.js";
 import type { Done, Session } from "../session.js";
 
@@ -16,7 +17,7 @@ export async function prepare(
   { dryRun = false }: { dryRun?: boolean },
 ): Promise<Done<preparation.Preparation>> {
   const invocation = session.invocation(["schema", "tables", "schemas", "extensions", "owners", "grants"]);
-  return { result: await preparation.prepare(invocation, { dryRun }) };
+  return { result: await inTurn(invocation, { tableless: true }, (each) => preparation.prepare(each, { dryRun })) };
 }
 
 interface Checked extends LeftBehind {
@@ -26,26 +27,32 @@ interface Checked extends LeftBehind {
   disk: DiskEstimate | null;
 }
 
+function sorted(findings: Finding[]): Pick<Checked, "ok" | "blockers" | "warnings"> {
+  const blockers = blockersOf(findings);
+  return { ok: blockers.length === 0, blockers, warnings: findings.filter((finding) => !blockers.includes(finding)) };
+}
+
 /** `findOnward` says what to do next, while both servers can still be asked. */
 export async function check(
   session: Session,
   findOnward?: (migration: Migration) => Promise<string>,
 ): Promise<Done<Checked> & { onward: string | undefined }> {
-  const { findings, disk, left, onward } = await withMigration(
-    session.invocation(),
-    { exclusive: false },
-    async (migration) => ({
-      ...(await checkThoroughly(migration)),
-      left: await countLeftBehind(migration.source, migration.scope.selection),
-      onward: await findOnward?.(migration),
-    }),
-  );
-  const blockers = blockersOf(findings);
-  const warnings = findings.filter((finding) => !blockers.includes(finding));
-  const ok = blockers.length === 0;
+  const invocation = session.invocation();
+  let onward: string | undefined;
+  const checkOne = async (migration: Migration): Promise<Checked> => {
+    const { findings, disk } = await checkThoroughly(migration);
+    onward ??= await findOnward?.(migration);
+    return { ...sorted(findings), disk, ...(await countLeftBehind(migration.source, migration.scope.selection)) };
+  };
+  // Until each has a target, there is nothing more to check.
+  const ofServers = sorted(await checkDatabases(invocation));
+  const found = ofServers.blockers.some(({ code }) => code === "no-database")
+    ? { ...sorted([]), disk: null, leftBehind: 0, leftBehindTables: [] }
+    : await inTurn(invocation, {}, (each) => withMigration(each, { exclusive: false }, checkOne));
+  const { ok, blockers, warnings } = sorted([...ofServers.blockers, ...found.blockers, ...found.warnings]);
   const problem = `Found ${counted(blockers.length, "blocker")}. Nothing was changed. Apply each fix, then run: ${session.typed("rcdml check")}`;
   return {
-    result: { ok, blockers, warnings, disk, ...left },
+    result: { ...found, ok, blockers, warnings },
     failure: ok ? undefined : new Refusal("blockers", problem),
     onward,
   };
@@ -66,7 +73,16 @@ export async function rehearse(
   const invocation = session.recorded("rehearsal");
   const limit = maxDowntime ?? invocation.plan.downtime.max;
   const given = scratch === undefined ? undefined : scratchAddress(scratch, invocation.addresses.target);
-  const result = await rehearsing.rehearse(invocation, { scratch: given, keep, adopt });
+  if (invocation.plan.databases && (given ?? adopt))
+    throw new UsageError("usage", "--scratch and --adopt are about one database, so they cannot go with databases.");
+  // They are timed one by one, and will share the pause. It is at most as long as all of theirs.
+  let pauseMs = 0;
+  const rehearsed = await inTurn(invocation, {}, async (each) => {
+    const one = await rehearsing.rehearse({ ...each, peers: undefined }, { scratch: given, keep, adopt });
+    pauseMs += one.pauseMs;
+    return one;
+  });
+  const result = { ...rehearsed, pauseMs };
   const ok = result.pauseMs <= limit;
   return {
     ...session.conclude({ ok, ...result, maxDowntimeMs: limit }),

@@ -9,6 +9,7 @@ import { counted, formatDuration } from "../../plan/quantities.js";
 import { bytesPerSnapshot } from "../../plan/sizing.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { later, type Lsn } from "../../postgres/wal/lsn.js";
 import { type Snapshot, takeSnapshot } from "../../postgres/wal/snapshot.js";
 import { shareThrottle } from "../../state/controls.js";
@@ -63,7 +64,7 @@ export interface Standing extends View {
   rewritten: string | undefined;
 }
 
-export const COMPARING: Rounds = { work: "comparison", progress: "select count(verdict) from rcdml.ranges" };
+export const COMPARING: Rounds = { work: "comparison", progress: `select count(verdict) from ${HOME}.ranges` };
 
 /** Call it before the first round. What has been written to the target since such a verdict goes unseen. */
 export async function tellOfEarlierVerdicts(

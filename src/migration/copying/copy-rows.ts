@@ -10,7 +10,10 @@ import { cutTables, unfinishedTables } from "../../copy/rows/cut.js";
 import { findUnvacuumed, vacuumTables } from "../../copy/rows/vacuum.js";
 import { type Connected, standbyOf } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { later } from "../../postgres/wal/lsn.js";
+import { findRivals } from "../../preflight/neighbours.js";
+import { requireNoBlockers } from "../../report/finding.js";
 import { closeRound, openRound } from "../../state/controls.js";
 import { readTableStates, type TablePair } from "../../state/tables.js";
 import { countTasks, REPLAN, STAGE } from "../../state/tasks.js";
@@ -34,7 +37,7 @@ export interface CopyRequest {
 
 /** Plans the copy if that is due, makes the schema, and brings over the rows that are still to come. */
 export async function copyRows(migration: Migration, request: CopyRequest): Promise<void> {
-  const progress = "select count(*) from rcdml.tasks where done";
+  const progress = `select count(*) from ${HOME}.tasks where done`;
   await inRounds(
     migration,
     { work: "copy", progress },
@@ -71,6 +74,13 @@ async function copyInOneSnapshot(migration: Migration, request: CopyRequest): Pr
     await createSchema(migration, planning || snapshot !== undefined);
     if (migration.hasTransforms) await target.transaction(() => features.transforms.install(migration), REPLAN);
     const pairs = await migration.pairs({ reread: true });
+    // Another migration may have begun to fill them since preflight.
+    requireNoBlockers(
+      await findRivals(
+        target,
+        [...pairs.values()].map(({ into }) => into),
+      ),
+    );
     await guardTarget(migration);
     migration.step("bulk-copy.cut");
     if (snapshot) {

@@ -8,6 +8,7 @@ import { listed } from "../../plan/quantities.js";
 import { chunkSize } from "../../plan/sizing.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { inBatchesOf } from "../../postgres/locks/lock-table.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { measureTables } from "../../postgres/sql/pages.js";
 import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
 import type { Witnesses } from "../../state/record.js";
@@ -21,7 +22,7 @@ const ANY = "select exists (select from pg_largeobject_metadata)";
 /** With the rows, and under the same throttle. */
 export async function copyLargeObjects(migration: Migration): Promise<void> {
   const { source, target, servers, plan, emit } = migration;
-  const rounds: Rounds = { work: "copy", progress: "select count(*) from rcdml.large_objects" };
+  const rounds: Rounds = { work: "copy", progress: `select count(*) from ${HOME}.large_objects` };
   for (const buckets of await cutIntoPortions(migration))
     await inRounds(migration, rounds, () => {
       const expiresAt = expiryOf(migration, { takenAt: performance.now() });

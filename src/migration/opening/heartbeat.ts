@@ -5,6 +5,7 @@ import { formatDuration } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { describeProcess, processOf } from "../../postgres/connect/process-name.js";
 import type { Sides } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { type Finding, warning } from "../../report/finding.js";
 import type { Working } from "../../state/processes.js";
 import type { Using } from "../migration.js";
@@ -48,7 +49,7 @@ export class Heartbeat {
     const beside = ["monitor", "lockWatch", ...((lag?.bytes ?? 0) > FAR ? [] : ["slot", "feed", "staging", "readers"])];
     const polling = ["worker", "verify", "probe", ...(isPolled(this.migration.target) ? ["main", "follower"] : [])];
     const [tasks, ...atWork] = await Promise.all([
-      copy && target.value<number>("select count(*) from rcdml.tasks where done"),
+      copy && target.value<number>(`select count(*) from ${HOME}.tasks where done`),
       ...[source, target].map((side) => side.value<boolean>(IS_AT_WORK, [beside, polling])),
     ]);
     const before = this.counts;

@@ -1,5 +1,5 @@
 import { refusal, type Refusal } from "../../errors.js";
-import { outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
+import { ANOTHER, outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
 import { ruleFor } from "../../lifecycle/rules.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { databaseIdentity, isMovingAway, isReserved } from "../../state/source-notes.js";
@@ -20,7 +20,7 @@ export async function loadMigration(migration: Migration, { removing = false, ru
     throw refusal(
       "other-migration",
       `This target is being filled from another source (${stored.sourceAddress}).`,
-      "Give that source, or another target.",
+      `Give that source, or another target. ${ANOTHER}`,
     );
   }
   if (migration.reading.rehearsal && migration.command.scratch !== undefined)

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { ConnectionLost, Interruption, problemOf } from "../../errors.js";
+import { ConnectionLost, type Failure, Interruption, problemOf } from "../../errors.js";
 import { formatDuration } from "../../plan/quantities.js";
 import { passes, Setbacks } from "../../postgres/connect/retry.js";
 import { classify } from "../../postgres/connect/sqlstate.js";
@@ -76,20 +76,22 @@ async function reconnecting<Result>(
       if (progress.connectedAt > setbacks.since && workedFor > Math.min(limit, 60_000)) setbacks.forget();
       if (progress.connectedAt > lostAt) lostAt = Date.now() - progress.silentFor;
       if (!passes.connection(error) || progress.connectedAt === 0 || (await access.hasEnded?.())) throw error;
-      if (!setbacks.bear()) {
-        throw error.advising(
-          `Gave up after ${formatDuration(limit)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`,
-        );
-      }
-      invocation.emit({
-        type: "warning",
-        code: "reconnecting",
-        message: say`${sentence(error.problem)} Trying again for up to ${formatDuration(setbacks.timeLeft)}.`,
-      });
+      if (invocation.peers?.isInStep) throw error;
+      reconnect(invocation, setbacks, error);
       await access.freeze.outlast(Date.now() - lostAt + setbacks.pause + hasteOf(invocation));
       await sleep(setbacks.pause, undefined, { signal: access.freeze.signal }).catch(() => undefined);
     }
   }
+}
+
+/** Says that the work is tried again, or throws if it has been for long enough. */
+export function reconnect({ plan, emit }: Invocation, setbacks: Setbacks, error: Failure): void {
+  if (!setbacks.bear())
+    throw error.advising(
+      `Gave up after ${formatDuration(plan.wait.reconnect)} (wait.reconnect). Nothing is lost. When the server is back, run the same command again.`,
+    );
+  const message = say`${sentence(error.problem)} Trying again for up to ${formatDuration(setbacks.timeLeft)}.`;
+  emit({ type: "warning", code: "reconnecting", message });
 }
 
 async function attempt<Result>(
@@ -124,6 +126,7 @@ async function attempt<Result>(
     if (access.onlookers) [source, target].forEach(admitOnlooker);
     const migration = new Migration(invocation, servers, { source, target }, access.freeze);
     if (other) await requireTwoDatabases(migration);
+    if (!access.exclusive) await migration.locate(access);
     if (access.exclusive) await becomeRunner(migration, access.removing);
     else await loadMigration(migration, { removing: access.removing });
     if (invocation.setsJobs && access.monitored && migration.stored && progress.attempts === 1)
@@ -147,6 +150,7 @@ async function attempt<Result>(
 
 /** Keeps other runners out, on the source too: one with another target, or an `abort` with none. */
 export async function becomeRunner(migration: Migration, removing = false): Promise<void> {
+  await migration.locate({ removing, claims: true });
   for (const side of [migration.target, migration.source]) await lockRunner(side);
   await loadMigration(migration, { removing, runner: true });
   if (migration.facts.guard === "open") migration.freeze.noteEnd();

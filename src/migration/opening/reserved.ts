@@ -14,7 +14,7 @@ type Sight = Pick<Reserved, "address" | "started">;
 
 /** A copy has all that the source has, its identifier too. But it is at another address, and was started at another time. */
 export function sightOf({ address, started }: Server): Sight {
-  return { address: describeAddress({ ...address, user: "" }), started: `${started} ${address.dbname}` };
+  return { address: describeAddress({ ...address, user: "" }).slice(1), started: `${started} ${address.dbname}` };
 }
 
 export function isReservedServer(reserved: Sight, server: Server): boolean {

@@ -10,6 +10,7 @@ import type { Connected } from "../../postgres/connect/workers.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema } from "../../postgres/programs/pg-dump.js";
 import { withoutDefaults } from "../../postgres/sql/default-privileges.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { despiteRewrites, type Snapshot, withSnapshot } from "../../postgres/wal/snapshot.js";
 import { openLikeStaging, openToBackups } from "../../state/readers.js";
 import { hasDump, type Landmarks, type ObjectSums, saveLandmarks, saveObjectSums } from "../../state/record.js";
@@ -27,7 +28,7 @@ export async function upgradeState(migration: Migration): Promise<void> {
   if (!stored || stored.format === FORMAT) return;
   if (stored.format < 2) await toFormat2(migration);
   await target.transaction(async () => {
-    await target.run(withoutDefaults(`${FORMAT_3}; update rcdml.migration set format = 3`));
+    await target.run(withoutDefaults(`${FORMAT_3}; update ${HOME}.migration set format = 3`));
     await openLikeStaging(target);
   });
   await migration.load();
@@ -48,13 +49,13 @@ async function toFormat2(migration: Migration): Promise<void> {
   await target.transaction(async () => {
     await target.run(`
       ${FORMAT_2};
-      update rcdml.migration set format = 2;
-      insert into rcdml.large_objects select oid from pg_largeobject_metadata;
-      update rcdml.tasks set work = jsonb_set(work, '{sql}', '""') where work ->> 'kind' = 'USER MAPPING'`);
+      update ${HOME}.migration set format = 2;
+      insert into ${HOME}.large_objects select oid from pg_largeobject_metadata;
+      update ${HOME}.tasks set work = jsonb_set(work, '{sql}', '""') where work ->> 'kind' = 'USER MAPPING'`);
     if (anew) {
       await saveObjectSums(target, anew.objects);
       await target.run(
-        "update rcdml.tasks set work = work || jsonb_build_object('address', $1::jsonb -> id::text) where $1::jsonb ? id::text",
+        `update ${HOME}.tasks set work = work || jsonb_build_object('address', $1::jsonb -> id::text) where $1::jsonb ? id::text`,
         [anew.addresses],
       );
       if (anew.landmarks) await saveLandmarks(target, anew.landmarks);

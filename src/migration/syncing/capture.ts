@@ -9,9 +9,11 @@ import { TableRewritten } from "../../errors.js";
 import { createSourceSchema } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { LOCK } from "../../postgres/locks/advisory.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { createSlot, dropSlot } from "../../postgres/wal/slots.js";
 import { checkFilter } from "../../preflight/filter.js";
+import { findRivals } from "../../preflight/neighbours.js";
 import { checkTables } from "../../preflight/source-tables.js";
 import { requireNoBlockers } from "../../report/finding.js";
 import { amendSourceNotes } from "../../state/source-notes.js";
@@ -24,12 +26,22 @@ export function isPublished({ tables }: Chosen): boolean {
 
 /** Publishes the chosen tables that are not yet. A table with no identity gets one first, or its updates would fail. */
 export async function publishTables(migration: Migration, chosen: Chosen): Promise<void> {
-  await publish(migration, chosen).catch((error: unknown) => {
-    // A deploy has dropped or renamed one of them since they were read.
-    throw hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)
-      ? new TableRewritten("The set of tables")
-      : error;
-  });
+  const { source } = migration;
+  const due = chosen.tables.filter(({ logged, membership }) => logged && membership === null);
+  // Two migrations that began together have not seen each other in preflight.
+  if (due.length > 0) await source.run(`select pg_advisory_lock(${LOCK.claims})`);
+  const claim = async (): Promise<void> => {
+    if (due.length > 0) requireNoBlockers(await findRivals(source, due));
+    await publish(migration, chosen);
+  };
+  await claim()
+    .finally(() => due.length > 0 && source.run(`select pg_advisory_unlock(${LOCK.claims})`).catch(() => 0))
+    .catch((error: unknown) => {
+      // A deploy has dropped or renamed one of them since they were read.
+      throw hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)
+        ? new TableRewritten("The set of tables")
+        : error;
+    });
 }
 
 async function publish(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
@@ -83,8 +95,9 @@ export async function createNotes(
   backTo?: string,
 ): Promise<void> {
   if (migration.notes) return;
-  const { id, name } = migration.record;
-  const notes = { id, name, identities: [], backTo, scratch: migration.command.scratch };
+  const { id, name, selection } = migration.record;
+  const { scratch, peers } = migration.command;
+  const notes = { id, name, identities: [], tables: selection.tables, backTo, scratch, group: peers?.group };
   await createSourceSchema(migration.source, notes);
   migration.reading.notes = notes;
 }

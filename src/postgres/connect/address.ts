@@ -58,6 +58,8 @@ export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
     hosts?: Host[];
     /** The database that the operator named, where this is another of its server. Its line in `~/.pgpass` serves too. */
     namedDatabase?: string;
+    /** The migration's there, once it has been found. */
+    home?: number | undefined;
     /** Prints the password, and is run in that folder. */
     passwordCommand?: { command: string; folder: string };
   };
@@ -207,7 +209,7 @@ function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
 
 /** Another database of the same server, with the same login. */
 export function neighbourOf(address: Address, dbname: string): Address {
-  return { ...address, dbname, namedDatabase: address.namedDatabase ?? address.dbname };
+  return { ...address, dbname, home: undefined, namedDatabase: address.namedDatabase ?? address.dbname };
 }
 
 /** The address without its password. */

@@ -6,6 +6,7 @@ import { announcedPid, isIdle, queryExtended, setPipelining, socketOf } from "..
 import { Script, type Statement } from "../driver/script.js";
 import { Wire } from "../driver/wire.js";
 import { type Charset, loadCharset, UTF8 } from "../encoding/charset.js";
+import { atHome } from "../sql/home.js";
 import { literal } from "../sql/identifiers.js";
 import { classify, ServerError, type ServerName, type Side, sideOf, SQLSTATE } from "./sqlstate.js";
 
@@ -28,6 +29,7 @@ export class Connection {
     readonly name: ServerName,
     readonly client: pg.Client,
     private readonly watcher: Watch,
+    private readonly server: { address: { home?: number | undefined } },
   ) {
     this.pid = announcedPid(client);
     client.on("error", (error) => {
@@ -37,6 +39,11 @@ export class Connection {
 
   get side(): Side {
     return sideOf(this.name);
+  }
+
+  /** Every statement and parameter is about this one. */
+  get home(): number {
+    return this.server.address.home ?? 0;
   }
 
   get socket(): Socket {
@@ -95,7 +102,8 @@ export class Connection {
   }
 
   /** Runs text that must be a single statement. The extended protocol takes no more. */
-  async runOne(text: string): Promise<void> {
+  async runOne(sql: string): Promise<void> {
+    const text = atHome(sql, this.home);
     await this.send(text, [], () => queryExtended(this.client, text));
   }
 
@@ -109,7 +117,8 @@ export class Connection {
     return (await Promise.all(Script.intoQueries(statements).map((query) => this.asOneQuery(query)))).flat();
   }
 
-  private async asOneQuery(statements: Statement[]): Promise<pg.QueryResult[][]> {
+  private async asOneQuery(given: Statement[]): Promise<pg.QueryResult[][]> {
+    const statements = given.map((statement) => ({ ...statement, sql: atHome(statement.sql, this.home) }));
     let script: Script | undefined;
     const start = (): Promise<pg.QueryResult | pg.QueryResult[]> =>
       new Promise((resolve, reject) => {
@@ -120,7 +129,8 @@ export class Connection {
       return Script.byStatement([await this.send(Script.textOf(statements), [], start)].flat());
     } catch (error) {
       if (!(error instanceof ServerError)) throw error;
-      error.statement = (script ?? new Script(statements, () => undefined)).failed(error.position);
+      const failed = (script ?? new Script(statements, () => undefined)).failed(error.position);
+      error.statement = failed && given[statements.indexOf(failed)];
       throw error.statement?.onError ? error.within(error.statement.onError) : error;
     }
   }
@@ -170,7 +180,9 @@ export class Connection {
       : reason;
   }
 
-  private async results(sql: string, parameters?: unknown[]): Promise<pg.QueryResult[]> {
+  private async results(text: string, given?: unknown[]): Promise<pg.QueryResult[]> {
+    const sql = atHome(text, this.home);
+    const parameters = given?.map((each) => (typeof each === "string" ? atHome(each, this.home) : each));
     return [await this.send(sql, parameters, () => this.client.query(sql, parameters))].flat();
   }
 

@@ -31,6 +31,7 @@ const POLICY = {
   cancellation: { fewest: 10, pause: [0, 0] },
   // Work that fails with no further change, and the following itself.
   schemaChange: { fewest: 6, pause: [0, 0] },
+  regrouping: { fewest: 3, pause: [0, 0] },
   overtaking: { fewest: 2, pause: [0, 0] },
   // A killed reader's backend needs a moment to go.
   slot: { fewest: 250, pause: [20, 20] },

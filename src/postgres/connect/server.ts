@@ -6,6 +6,7 @@ import { asError, ConnectionLost, Failure, Refusal } from "../../errors.js";
 import { joined, nameOf, rcdml, render, say, SOURCE, type Text } from "../../words.js";
 import { loginConfig } from "../driver/authentication.js";
 import { socketOf } from "../driver/client.js";
+import { LOCK } from "../locks/advisory.js";
 import { parseLsn } from "../wal/lsn.js";
 import { type Address, describeAddress } from "./address.js";
 import { Connection } from "./connection.js";
@@ -30,6 +31,8 @@ export function backendName(purpose: string): string {
   const holdsLocks = purpose === "main" || purpose === "rehearsal";
   return `rcdml ${purpose}${holdsLocks ? ` ${THIS_PROCESS}` : ""} ${PROCESS_TOKEN}`;
 }
+
+const SHOW_HOME = `select pg_advisory_lock_shared(${LOCK.presence})`;
 
 const STARTED = "extract(epoch from pg_postmaster_start_time())::text";
 
@@ -88,6 +91,7 @@ export class Server {
   haste = (): number => Infinity;
   /** How long it had been silent when a connection was given up for that. */
   silentFor = 0;
+  private readonly given: Address;
   private slowestLogin = 0;
   private readonly open = new Set<Connection>();
   private readonly closing = new AbortController();
@@ -105,6 +109,20 @@ export class Server {
     private readonly usualSilence: number,
   ) {
     setMaxListeners(0, this.signal);
+    this.given = address;
+  }
+
+  get isAtHome(): boolean {
+    return this.given.home !== undefined;
+  }
+
+  /** For `open`, and every later connection. `forGood`: for every other that the command makes to this address, too. */
+  async moveTo(home: number, open: Connection, { forGood }: { forGood: boolean }): Promise<void> {
+    if (forGood) this.given.home = home;
+    const before = this.address.home ?? 0;
+    if (before !== home && before > 0) await open.run(`select pg_advisory_unlock_shared(${LOCK.presence})`);
+    this.address = { ...this.address, home };
+    if (before !== home && home > 0) await open.run(SHOW_HOME);
   }
 
   /** However great the haste, there is time to ask the server whether it is at work. */
@@ -118,7 +136,7 @@ export class Server {
 
   /** A standby of this server, whose sessions are set up alike, and which is closed together with it. */
   standbyAt(address: Address): Server {
-    const standby = new Server("standby", address, this.silence);
+    const standby = new Server("standby", { ...address, home: this.address.home }, this.silence);
     [standby.courtesy, standby.configured] = [this.courtesy, this.configured];
     const close = (): void => standby.close(this.signal.reason as Error);
     this.signal.addEventListener("abort", close, { signal: standby.signal });
@@ -195,7 +213,7 @@ export class Server {
     await connection.adoptEncoding(this.encoding);
     const silent = !options.replication && !options.triggers;
     if (silent) this.silencing ??= await connection.value<string>(trySilencing(this.version));
-    const settings = `${path} ${silent ? this.silencing : ""} ${this.configured} ${sessionSettings(this)}`;
+    const settings = `${path} ${silent ? this.silencing : ""} ${this.configured} ${this.address.home ? `${SHOW_HOME};` : ""} ${sessionSettings(this)}`;
     const askedAt = performance.now();
     const [{ started, pid }] = await Promise.all([
       connection.row<{ started: string; pid: number }>(
@@ -263,8 +281,11 @@ export class Server {
   }
 
   private track(client: pg.Client): Connection {
-    const connection = new Connection(this.name, client, (watched, waiting) =>
-      waiting.finally(this.watchForSilence(watched)),
+    const connection = new Connection(
+      this.name,
+      client,
+      (watched, waiting) => waiting.finally(this.watchForSilence(watched)),
+      this,
     );
     this.open.add(connection);
     connection.socket.once("close", () => this.open.delete(connection));

@@ -1,5 +1,6 @@
 import { from as copyFrom } from "pg-copy-streams";
 import type { Connection } from "../connect/connection.js";
+import { atHome } from "../sql/home.js";
 import { withinMessageLimit } from "./script.js";
 
 export type Write = (bytes: Buffer[]) => Promise<void>;
@@ -14,7 +15,7 @@ export function copyIn(
   produce: (write: Write) => Promise<void>,
   encoding = connection.encoding,
 ): Promise<number> {
-  return connection.speaking(encoding, () => feed(connection, sql, produce));
+  return connection.speaking(encoding, () => feed(connection, atHome(sql, connection.home), produce));
 }
 
 function feed(connection: Connection, sql: string, produce: (write: Write) => Promise<void>): Promise<number> {

@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import type pg from "pg";
 import type { Connection } from "../connect/connection.js";
+import { atHome } from "../sql/home.js";
 import { commonEncoding } from "../encoding/carrier.js";
 import { divert } from "./client.js";
 
@@ -19,7 +20,7 @@ export function copyOut(
   consume: (bytes: Buffer[]) => Promise<void>,
   encoding = commonEncoding(connection),
 ): Promise<number> {
-  return connection.speaking(encoding, () => drain(connection, sql, consume));
+  return connection.speaking(encoding, () => drain(connection, atHome(sql, connection.home), consume));
 }
 
 function drain(connection: Connection, sql: string, consume: (bytes: Buffer[]) => Promise<void>): Promise<number> {

@@ -1,25 +1,38 @@
 import type { Connection } from "../connect/connection.js";
+import { HOME_NUMBER } from "../sql/home.js";
 
 /** The first half of each of our advisory locks: "rcdm" in ASCII. */
 export const LOCK_SPACE = 0x7263646d;
 
-/** As arguments for the advisory lock functions. */
+/** As arguments for the advisory lock functions. Most are one home's, and the others the whole database's. */
 export const LOCK = {
-  runner: `${LOCK_SPACE}, 1`,
-  staging: `${LOCK_SPACE}, 2`,
-  freeze: `${LOCK_SPACE}, 3`,
+  runner: `${LOCK_SPACE}, ${HOME_NUMBER}01`,
+  staging: `${LOCK_SPACE}, ${HOME_NUMBER}02`,
+  freeze: `${LOCK_SPACE}, ${HOME_NUMBER}03`,
   suspension: `${LOCK_SPACE}, 4`,
   rehearsal: `${LOCK_SPACE}, 5`,
   defaults: `${LOCK_SPACE}, 6`,
-  marker: `${LOCK_SPACE}, 7`,
-  notes: `${LOCK_SPACE}, 8`,
-  identities: `${LOCK_SPACE}, 9`,
-  readers: `${LOCK_SPACE}, 10`,
-  hooks: `${LOCK_SPACE}, 20`,
+  marker: `${LOCK_SPACE}, ${HOME_NUMBER}07`,
+  notes: `${LOCK_SPACE}, ${HOME_NUMBER}08`,
+  identities: `${LOCK_SPACE}, ${HOME_NUMBER}09`,
+  readers: `${LOCK_SPACE}, ${HOME_NUMBER}10`,
+  hooks: `${LOCK_SPACE}, ${HOME_NUMBER}20`,
+  claims: `${LOCK_SPACE}, 11`,
+  /** Every connection to a home but the first shares it. */
+  presence: `${LOCK_SPACE}, ${HOME_NUMBER}99`,
 } as const;
 
 /** The first half of the lock on one of `verify`'s readings. Its id is the second. */
 export const READING_LOCKS = LOCK_SPACE + 1;
+
+/** The first half of the lock of a migration that has no home yet. A hash of its name is the second. */
+export const NAME_LOCKS = LOCK_SPACE + 2;
+
+/** A table expression: the rows of `pg_stat_activity` for the connections of any `rcdml` to this home. */
+export const OUR_SESSIONS = `(
+  select a.* from pg_stat_activity a
+  left join pg_locks l on l.pid = a.pid and locktype = 'advisory' and classid = ${LOCK_SPACE} and objid::int8 % 100 = 99
+  where datname = current_database() and application_name like 'rcdml %' and coalesce(objid::int8 / 100, 0) = ${HOME_NUMBER}) sessions`;
 
 /** Ends the backend that holds one of these locks, and gives it a moment to go. */
 export async function endHolder(connection: Connection, lock: string): Promise<void> {

@@ -151,7 +151,8 @@ async function commandOf(
     `--encoding=${source.encoding}`,
     `--snapshot=${snapshot}`,
     ...(lockWait === undefined ? [] : [`--lock-wait-timeout=${lockWait}`]),
-    ...["rcdml", "rcdml_staging", ...schemas].map((name) => `--exclude-schema=${namePattern(name, source.encoding)}`),
+    "--exclude-schema=rcdml(_move_[0-9]+|)(_staging|)",
+    ...schemas.map((name) => `--exclude-schema=${namePattern(name, source.encoding)}`),
     ...excluded.map((table) => `--exclude-table=${tablePattern(table, source.encoding)}`),
   ];
   const options = { encoding: "buffer", maxBuffer: Infinity, signal: source.signal } as const;

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { HOME } from "./home.js";
 import { identifier, literal } from "./identifiers.js";
 import { asPrintedNow, isJsonPath } from "./jsonpath.js";
 import { type Layout, printed } from "./layout.js";
@@ -117,7 +118,7 @@ export function convert(text: string, pair: ColumnPair): string {
   const before = comparesAsText(pair) || zone !== undefined ? text : comparableOnSource(parse(text, from), pair);
   const after = asSourceHasIt(parseExactly(forTarget(text, pair), to), pair);
   const column = literal(`column ${identifier(to.name)} (${to.type}${zone === undefined ? "" : `, in ${zone}`})`);
-  const fitting = `rcdml.require_fit(${text}, row(${before})::text = row(${after})::text, ${column})`;
+  const fitting = `${HOME}.require_fit(${text}, row(${before})::text = row(${after})::text, ${column})`;
   return parse(forTarget(fitting, pair), to);
 }
 

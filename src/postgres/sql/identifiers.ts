@@ -1,3 +1,5 @@
+import { ANY_HOME, HOME, OUR_SCHEMAS } from "./home.js";
+
 export interface QualifiedName {
   schema: string;
   name: string;
@@ -65,7 +67,7 @@ export function isLeftOut(kind: keyof LeftOut, name: string): string {
 
 /** SQL that is true for a schema name that holds the user's own objects, and is not left out. */
 export function isUserSchema(name: string): string {
-  return `(${name} !~ '^pg_' and ${name} not in ('information_schema', 'rcdml', 'rcdml_staging') and not ${isLeftOut("schemas", name)})`;
+  return `(${name} !~ '^pg_' and ${name} <> 'information_schema' and ${name} !~ '${OUR_SCHEMAS}' and not ${isLeftOut("schemas", name)})`;
 }
 
 /** A table expression. An extension stays behind with its schema, too. */
@@ -77,13 +79,13 @@ export const MOVED_EXTENSIONS = `(
 export const IS_USERS_EVENT_TRIGGER = `
   not exists (select from pg_depend where classid = e.tableoid and objid = e.oid and deptype = 'e')
   and exists (select from pg_proc p join pg_namespace n on n.oid = pronamespace where p.oid = evtfoid
-              and nspname <> 'rcdml' and not ${isLeftOut("schemas", "nspname")})`;
+              and nspname !~ '${OUR_SCHEMAS}' and not ${isLeftOut("schemas", "nspname")})`;
 
 /** The name of the trigger that keeps writes off the target until Go Live. */
-export const TARGET_GUARD = "rcdml_target_guard";
+export const TARGET_GUARD = `${HOME}_target_guard`;
 
-/** The source of a regular expression for the names of our triggers, on either side. */
-export const OUR_TRIGGERS = `(rcdml_guard|${TARGET_GUARD}(_rows)?)`;
+/** The source of a regular expression for the names of our triggers, on either side and in any home. */
+export const OUR_TRIGGERS = `${ANY_HOME}_(guard|target_guard(_rows)?)`;
 
 /** What ALTER ROLE and ALTER DATABASE have set for sessions in this database. A role or a database of 0 stands for all. */
 export const ROLE_SETTINGS = `(

@@ -201,6 +201,26 @@ test("a dump that lacks owners, grants, comments and an index is given them", as
   await move.finish({ schemas: true });
 });
 
+test("what the source had only while the copy was made is taken off the copy", async () => {
+  const move = await loneSource(`${SMALL} create role reader;
+    create table log (n int primary key) partition by range (n);
+    create function rate() returns int language sql as 'select 1'`);
+  const { source } = move;
+  await move.rcdml("reserve");
+  await source.run(`
+    create table brief partition of log for values from (0) to (9); insert into log values (5);
+    grant select on item to reader; create unique index once on item (name); create table alone (n int);
+    create or replace function rate() returns int language sql as 'select 2'`);
+  const copy = move.aimAt(await copyFiles(source));
+  await source.run(`
+    drop table brief, alone; revoke select on item from reader; drop index once; update item set name = 'same';
+    create or replace function rate() returns int language sql as 'select 1'`);
+  expect((await move.rcdml("adopt")).said).toMatch("and keeps it: table public.alone.");
+  await copy.run("drop table alone");
+  await move.rcdml("run --yes");
+  await move.finish({ schemas: true });
+});
+
 const hasCron = existsSync("/usr/share/postgresql/15/extension/pg_cron.control");
 needing("postgresql-15-cron", hasCron)("what would run twice is stopped, and what it wrote is undone", async () => {
   const settings = { shared_preload_libraries: "pg_cron", "cron.database_name": "app" };
@@ -237,6 +257,7 @@ needing("postgresql-15-cron", hasCron)("what would run twice is stopped, and wha
   await source.run("alter subscription feed disable");
   await move.rcdml("run --yes");
   expect([await source.value(running), await copy.value(running)]).toEqual(["{1,1,1}", "{0,1,1}"]);
+  expect(await copy.count("cron.job where active and nodeport = inet_server_port()")).toBe(1);
   for (const table of ["item", "audit"])
     expect(await copy.run(`table ${table} order by 1`)).toEqual(await source.run(`table ${table} order by 1`));
 });

@@ -126,7 +126,9 @@ test("a process that starts late or wakes late finds the target: after cleanup, 
   await sleeper.servedBy(target);
   await expectOnce(target, [...late, ...(await running.stop())]);
   const comment = "select shobj_description(oid, 'pg_database') from pg_database where datname = current_database()";
-  expect(await source.value(comment)).toMatch(/^It's ours\nrcdml: moved away \([-\w]+\)$/);
+  expect(await source.value(comment)).toMatch(
+    /^It's ours\nrcdml: moved away (\([-\w]+\))\nrcdml app\d+: moved away \1$/,
+  );
 
   // The old source can be moved again, to another target.
   const other = await moveOf(LEDGER);

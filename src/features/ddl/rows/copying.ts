@@ -7,6 +7,7 @@ import { cannot } from "../../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../../postgres/connect/workers.js";
 import { copyOut } from "../../../postgres/driver/copy-out.js";
 import { carrier } from "../../../postgres/encoding/carrier.js";
+import { HOME } from "../../../postgres/sql/home.js";
 import { WHOLE_TABLE } from "../../../postgres/sql/pages.js";
 import { formatLsn } from "../../../postgres/wal/lsn.js";
 import { inSnapshot, type PositionedSnapshot } from "../../../postgres/wal/snapshot.js";
@@ -57,7 +58,7 @@ export async function renewExtract(copying: Standing, extract: RowStore, pair: T
 }
 
 async function standAt({ target, snapshot }: Standing, { table }: TablePair, gained: number): Promise<void> {
-  await target.run("update rcdml.tables set position = $1, file = $2, bulk = bulk + $3 where oid = $4", [
+  await target.run(`update ${HOME}.tables set position = $1, file = $2, bulk = bulk + $3 where oid = $4`, [
     formatLsn(snapshot.position),
     table.storage.file,
     gained,

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { dueChanges } from "../../../apply/survey.js";
 import { Connection } from "../../../postgres/connect/connection.js";
+import { HOME, STAGING } from "../../../postgres/sql/home.js";
 import { arrayLiteral, literal } from "../../../postgres/sql/identifiers.js";
 import { type Lsn, lsnLiteral } from "../../../postgres/wal/lsn.js";
 import { readShapes, type Shape, shapeOf, shapeOfTable } from "../../../state/staging.js";
@@ -79,14 +80,14 @@ async function reworkOf(
   { upTo, missing }: { upTo: Lsn; missing: MissingValues },
 ): Promise<Rework | undefined> {
   const changes = `relation = ${now.oid} and lsn < ${lsnLiteral(upTo)} and lsn >= (
-    select greatest(position, (select merged_lsn from rcdml.migration)) from rcdml.tables where oid = ${now.oid})`;
+    select greatest(position, (select merged_lsn from ${HOME}.migration)) from ${HOME}.tables where oid = ${now.oid})`;
   const final = shapeOf(shapeOfTable(now));
   // Those that have the present shape go first, or the others would be taken for them once they are done.
   const remapping = readings
     .toSorted((a, b) => Number(b.id === final) - Number(a.id === final))
     .map(
       (reading) =>
-        `update rcdml_staging.changes set shape = ${final}, ${remapped(reading, now, missing)} where shape = ${reading.id} and ${changes}`,
+        `update ${STAGING}.changes set shape = ${final}, ${remapped(reading, now, missing)} where shape = ${reading.id} and ${changes}`,
     );
   const sameKey = readings.every(({ identity = identityOf(now) }) => isDeepStrictEqual(identity, identityOf(now)));
   if (readings.some(({ uncertain }) => uncertain)) {
@@ -103,7 +104,7 @@ async function reworkOf(
   const runs = await target.rows<Run>(
     `select seq as "firstSeq", key from (
        select seq, key, lag(key) over (order by seq) as earlier
-       from (select seq, $1::jsonb -> shape::text as key from rcdml_staging.changes where ${changes}) change where key is not null
+       from (select seq, $1::jsonb -> shape::text as key from ${STAGING}.changes where ${changes}) change where key is not null
      ) change where key is distinct from earlier order by seq`,
     [Object.fromEntries(keys)],
   );

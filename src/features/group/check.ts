@@ -1,0 +1,94 @@
+import { UsageError } from "../../errors.js";
+import type { Invocation } from "../../migration/migration.js";
+import type { Plan } from "../../plan/plan.js";
+import { counted, listed } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
+import { CONNECTIONS_BESIDE_JOBS, readRoom } from "../../postgres/connect/room.js";
+import { blocker, type Finding, those, warning } from "../../report/finding.js";
+import { rcdml, say } from "../../words.js";
+import { inLobby, type Roster } from "./members.js";
+
+export function requireFitPlan({ schema, transforms, extract, schemas }: Plan): void {
+  const keys = { "schema.file": typeof schema === "object", transforms, extract, "schemas.rename": schemas?.rename };
+  const [key] = Object.entries(keys).find(([, given]) => given) ?? [];
+  if (key) throw new UsageError("bad-plan", `${key} is about one database, so it cannot go with databases.`);
+}
+
+/** What no database can tell alone: that each has a target, and that the servers have room for all at once. */
+export async function checkServers(invocation: Invocation, { members, tableless }: Roster): Promise<Finding[]> {
+  const names = [...members, ...tableless].map(({ database }) => database);
+  const lacking = await inLobby(invocation, "target", (target) =>
+    target.values<string>("select unnest($1::text[]) except select datname from pg_database order by 1", [names]),
+  );
+  const replicated = { source: true, target: invocation.plan.rollback === true };
+  const findings = those(
+    lacking.length > 0 &&
+      blocker(
+        "no-database",
+        `The target's server has no database ${listed(lacking, 20)}.`,
+        say`Run: ${rcdml("prepare")}`,
+      ),
+  );
+  for (const side of ["source", "target"] as const)
+    findings.push(
+      ...(await inLobby(invocation, side, (server) =>
+        checkRoom(
+          server,
+          members.map(({ database }) => database),
+          replicated[side],
+        ),
+      )),
+    );
+  return findings;
+}
+
+/** Each database has a slot and its sender. One more gives a snapshot its position, or is the cell of the seal. */
+async function checkRoom(server: Connection, databases: string[], isReplicated: boolean): Promise<Finding[]> {
+  const { slots, senders } = await server.row<Record<"slots" | "senders", number>>(
+    `select count(*) filter (where slot_name !~ '^rcdml_' or database <> all ($1)) as slots,
+            (select count(*) from pg_stat_replication where application_name not like 'rcdml %') as senders
+     from pg_replication_slots`,
+    [databases],
+  );
+  const { side } = server;
+  const all = counted(databases.length, "database");
+  const findings: Finding[] = [];
+  for (const [setting, used] of isReplicated
+    ? Object.entries({ max_replication_slots: slots, max_wal_senders: senders })
+    : []) {
+    const [limit, needed] = [
+      await server.value<number>("select current_setting($1)::int", [setting]),
+      used + databases.length + 1,
+    ];
+    if (limit < needed)
+      findings.push(
+        blocker(
+          "slot-limit",
+          `The ${side}'s ${setting} is ${limit}, and with ${all} it must be ${needed}.`,
+          `On the ${side}: alter system set ${setting} = ${needed}; then restart it.`,
+        ),
+      );
+  }
+  const { unused, limit } = await readRoom(server, { planning: true });
+  const needed = databases.length * CONNECTIONS_BESIDE_JOBS;
+  return those(
+    ...findings,
+    unused < needed + 1 &&
+      blocker(
+        "connection-limit",
+        `The ${side} has ${unused} connections to spare under ${limit}, and ${all} need ${needed + 1}.`,
+        "Raise that limit, or move fewer databases at a time.",
+      ),
+  );
+}
+
+export function warnOfLate({ late }: Roster): Finding[] {
+  return those(
+    late.length > 0 &&
+      warning(
+        "left-out",
+        `These databases got their tables after the freeze, and are not moved: ${listed(late, 20)}.`,
+        "Move each by itself, with its own addresses and a plan without databases.",
+      ),
+  );
+}

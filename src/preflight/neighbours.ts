@@ -1,0 +1,69 @@
+import { readCatalogTables } from "../catalog/relations.js";
+import { byName } from "../catalog/target.js";
+import { shortName } from "../plan/names.js";
+import { listed } from "../plan/quantities.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { ANY_HOME, atHome, HOME } from "../postgres/sql/home.js";
+import type { QualifiedName } from "../postgres/sql/identifiers.js";
+import { blocker, type Finding } from "../report/finding.js";
+import { readResidents, readTenancy } from "../state/homes.js";
+import { oidsOf } from "../state/tables.js";
+import { nameOf, say, shellWords } from "../words.js";
+
+/** A table is a migration's once that has published it, or put a guard on it. */
+const CLAIMED = `
+  select prrelid::regclass::text from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = $2 and prrelid = any ($1)
+  union
+  select tgrelid::regclass::text from pg_trigger join pg_proc f on f.oid = tgfoid
+  where tgrelid = any ($1) and pronamespace = to_regnamespace($3) and tgname ~ '^${ANY_HOME}_' order by 1`;
+
+/** The other migrations of this database that want any of these tables. */
+export async function findRivals(database: Connection, tables: { oid: number }[]): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  const side = nameOf(database.side);
+  for (const resident of (await readResidents(database)).filter(({ home }) => home !== database.home)) {
+    const { notes, hasState, home } = resident;
+    const schema = atHome(HOME, home);
+    if (!notes && !hasState) {
+      const problem = say`The ${side} already has a schema named ${schema} or ${schema}_staging.`;
+      findings.push(blocker("name-taken", problem, "No migration is using it, and it would not move. Rename it."));
+      continue;
+    }
+    const wanted = await database.values<string>(CLAIMED, [oidsOf(tables), notes?.name, schema]);
+    if (wanted.length === 0) continue;
+    const name = shortName(
+      ((await readTenancy(database, resident)) ?? notes)?.name.replace(notes?.backTo ? /_back$/ : "", "") ?? "",
+    );
+    const command = (verb: string): string => shellWords(["rcdml", verb, "--name", name]);
+    findings.push(
+      notes?.ending
+        ? blocker(
+            "other-migration",
+            say`The migration ${name} has moved ${listed(wanted, 10)} away from the ${side}, which has only their sealed, older rows.`,
+            `Leave them out, with tables in the plan. Or drop them, with that migration's addresses and: ${command("purge")}`,
+          )
+        : blocker(
+            "other-migration",
+            say`Another migration, ${name}, has ${listed(wanted, 10)} on the ${side}.`,
+            `Leave them out, with tables in the plan. Or finish that one first, up to its cleanup: with its addresses, see ${command("status")}`,
+          ),
+    );
+  }
+  return findings;
+}
+
+/** On the target, where they go by their names. */
+export async function findRivalsFor(target: Connection, tables: QualifiedName[]): Promise<Finding[]> {
+  const find = byName(await readCatalogTables(target));
+  return findRivals(
+    target,
+    tables.flatMap((table) => find(table) ?? []),
+  );
+}
+
+/** Whether the target is in use for more than these tables. */
+export async function hasOtherTenants(target: Connection, tables: QualifiedName[]): Promise<boolean> {
+  const [present, residents] = await Promise.all([readCatalogTables(target), readResidents(target)]);
+  const ours = new Set(tables.map(byName(present)));
+  return present.some((table) => !ours.has(table)) || residents.some(({ home }) => home !== target.home);
+}
