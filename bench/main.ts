@@ -1,6 +1,7 @@
 import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { benchAdopt } from "./adopt.js";
+import { benchDatabases } from "./databases.js";
 import { benchCatchUp, benchPlugins } from "./catch-up.js";
 import { benchCopy } from "./copy.js";
 import { benchDistance } from "./distance.js";

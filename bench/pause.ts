@@ -23,6 +23,8 @@ interface Work {
   plan?: string;
   /** The role that migrates. */
   user?: string;
+  /** A subscriber, and two slots that nobody reads. */
+  consumers?: boolean;
 }
 
 const besideScale3 =
@@ -34,6 +36,7 @@ const PLAIN = "scale 3";
 /** Each is scale 3 and something more. */
 const HARD_WORK: Record<string, Work> = {
   [`both servers ${ROUND_TRIP} ms away`]: { fill: pgbench(3), far: true },
+  "three consumers": { fill: pgbench(3), consumers: true },
   "updates to a keyless table of 2,000,000 rows, with an index": {
     fill: besideScale3(
       "create table event as select n, now() as at, md5(n::text) as what from generate_series(1, 2000000) n",
@@ -91,9 +94,35 @@ const PHASES = {
   "catching up": "downtime.guard",
 };
 
-async function measure(rig: Rig, figures: Figures, { script, beside, far, plan = "", user = "postgres" }: Work) {
+/** Returns the plan's lines, and what checks the subscriber's rows and removes the consumers. */
+async function addConsumers(rig: Rig) {
+  const reports = await rig.emptyTarget("reports");
+  const slots = ["feed", "audit", "search"];
+  await rig.shell(`pg_dump -s ${rig.from} | psql -q ${reports}`);
+  await sql(rig.from, "truncate pgbench_history", "create publication feed for table pgbench_history");
+  for (const slot of slots) await sql(rig.from, `select pg_create_logical_replication_slot('${slot}', 'pgoutput')`);
+  await sql(
+    reports,
+    `create subscription feed connection '${rig.from}' publication feed with (create_slot = false, copy_data = false)`,
+  );
+  const lines = slots.map((slot) => ({ slot, subscriber: slot === "feed" ? reports : undefined }));
+  const remove = async () => {
+    const count = async (url: string) => String(await sql(url, "select count(*) from pgbench_history"));
+    if ((await count(reports)) !== (await count(rig.from))) throw new Error("The subscriber differs from the source.");
+    await sql(reports, "drop subscription feed");
+    await sql(rig.from, "drop publication feed");
+    for (const server of [rig.source, rig.target])
+      await sql(server.url("app"), "select pg_drop_replication_slot(slot_name) from pg_replication_slots");
+  };
+  return { plan: `consumers: ${JSON.stringify(lines)}`, remove };
+}
+
+async function measure(rig: Rig, figures: Figures, work: Work) {
+  const { script, beside, far, user = "postgres" } = work;
   const to = await rig.emptyTarget();
   await sql(to, `alter database app owner to ${user}`);
+  const consumers = work.consumers ? await addConsumers(rig) : undefined;
+  const plan = consumers?.plan ?? work.plan ?? "";
   const direct = [rig.source.url("app", user), rig.target.url("app", user)];
   const [source, target] = far ? await Promise.all(direct.map(relayTo)) : direct;
   await rig.shell("rm -f load.*");
@@ -126,6 +155,7 @@ async function measure(rig: Rig, figures: Figures, { script, beside, far, plan =
   );
   await rig.requireEqual(to, await rig.contents(rig.from));
   await rig.rcdml("cleanup --unseal --yes", direct[1]!, "", direct[0]);
+  await consumers?.remove();
 }
 
 function timeOf(log: LogLine[], step: string) {

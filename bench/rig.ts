@@ -62,12 +62,12 @@ export class Rig {
   ) {}
 
   /** With `onDisk`, the target has far less memory than data, and can be given a slow disk. */
-  static async use<Result>(work: (rig: Rig) => Promise<Result>, { onDisk = false } = {}) {
+  static async use<Result>(work: (rig: Rig) => Promise<Result>, { onDisk = false, settings = {} } = {}) {
     if (!existsSync(join(PROGRAMS, "pgbench")))
       throw new Error(`There is no pgbench in ${PROGRAMS}. Install postgresql-15, or set PG_BIN.`);
     const disk = onDisk ? new SlowDisk(PROGRAMS) : undefined;
     const rig = new Rig(
-      await ThrowawayServer.create(PROGRAMS, SETTINGS),
+      await ThrowawayServer.create(PROGRAMS, { ...SETTINGS, ...settings }),
       await ThrowawayServer.create(disk?.programs ?? PROGRAMS, {
         ...SETTINGS,
         ...(disk && { shared_buffers: "16MB" }),

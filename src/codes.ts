@@ -13,6 +13,7 @@ export const CODES = [
   ...ACCEPTABLE,
   "backlog-grows", "bad-address", "bad-plan", "behind-rehearsal", "blockers", "busy", "cannot-connect",
   "chore-failed", "collation", "command-output", "compared-whole", "connection-limit", "connection-lost", "constraint", "copy-resumed",
+  "consumer", "consumer-unlisted", "handover",
   "copying-again", "counts-off", "cron-jobs", "crossing", "cutover", "declined", "definition-left",
   "definitions-differ", "disk-full", "encoding", "event-trigger", "extension", "extension-rows", "extract",
   "failover", "file", "filter", "finishing", "foreign-table", "freeze-expired", "freeze-lifted", "frozen", "gave-way",

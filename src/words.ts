@@ -67,8 +67,8 @@ export const SOURCE = either("source", "target");
 export const TARGET = either("target", "source");
 export const GO_LIVE = either("Go Live", "the switch back");
 
-export function nameOf(server: "source" | "target" | "standby"): Text {
-  return { source: SOURCE, target: TARGET, standby: server }[server];
+export function nameOf(server: "source" | "target" | "standby" | "subscriber"): Text {
+  return { source: SOURCE, target: TARGET, standby: server, subscriber: server }[server];
 }
 
 /** For a step that has not done anything yet. It cannot know what the command did before it. */

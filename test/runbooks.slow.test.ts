@@ -3,12 +3,13 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished } from "vitest";
 import { parse } from "yaml";
 import { freePort, serverAccount, sharedFolder, type ThrowawayServer } from "../src/postgres/programs/throwaway.js";
+import { idsIn, idsOf, stopReaderAtEnd } from "./features/consumers/downstream.js";
 import { bank, Teller } from "./support/bank.js";
 import { loneSource } from "./support/copies.js";
 import { Database } from "./support/database.js";
 import { isInstalled, programsOf } from "./support/installed.js";
 import { expectSame, winners } from "./support/matches.js";
-import { type Move, useServers } from "./support/move.js";
+import { type Move, startServer, useServers } from "./support/move.js";
 import { ALL } from "./support/sample.js";
 import { blocksOf, paste } from "./support/shell.js";
 import { cloneTest, pgDumpFor } from "./support/tools.js";
@@ -49,6 +50,28 @@ describe("on one version", () => {
       winners("score desc, match_id desc"),
       "select person, other, match_id, score from person_match",
     );
+  });
+
+  cloneTest("the consumers' runbook runs as it stands, and both get every row once", async () => {
+    const move = await moveOf({ setup: "create table entry (id int primary key)" });
+    const { source, target, folder } = move;
+    const reports = new Database(await startServer(15, { wal_retrieve_retry_interval: "100ms" }), "postgres");
+    onTestFinished(() => reports.server.remove());
+    stopReaderAtEnd(move);
+    cpSync("runbooks/consumers", folder, { recursive: true });
+    const env = {
+      ...{ SOURCE_URL: source.url(), TARGET_URL: target.url(), REPORTS_URL: reports.url(), PGUSER: "postgres" },
+      ...{ SOURCE_HOST: "127.0.0.1", SOURCE_PORT: String(source.server.port), SOURCE_DATABASE: source.name },
+    };
+    const steps = blocksOf(readFileSync("runbooks/consumers/README.md", "utf8"));
+    expect(steps).toHaveLength(6);
+    for (const [index, { block, expected }] of steps.entries()) {
+      expect(await paste(block, folder, env)).toContain(expected);
+      await (index === 2 || index === 3 ? target : source).run(`insert into entry values (${index})`);
+    }
+    const all = [...steps.keys()];
+    await expect.poll(() => idsOf(reports, "entry")).toEqual(all);
+    await expect.poll(() => idsIn(readFileSync(join(folder, "audit.log"), "utf8"), "entry")).toEqual(all);
   });
 
   if (ALL)

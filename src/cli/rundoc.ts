@@ -48,6 +48,7 @@ export function addRundoc(terminal: Terminal): void {
                 : ("none" as const),
         hooks: HOOKS.filter((hook) => plan.hooks[hook] !== undefined || filledKeys.has(`hooks.${hook}`)),
         adopt,
+        consumers: !!plan.consumers?.length || filledKeys.has("consumers"),
         planFile,
         nameFlag,
         variables: [...needed, ...variables],

@@ -1,3 +1,4 @@
+import { type ConsumerStatus, isUnfinished } from "../features/consumers/status.js";
 import { describeCompany } from "../features/traffic/sessions.js";
 import { counted, formatSize, formatDuration } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
@@ -93,6 +94,11 @@ export function where(now: Status): string {
   if (phase === "none" && (busy || now.started))
     return `${within}Phase 1 of 5, replicate, ${busy ? "is running" : "was cut short"}.`;
   if (phase === "none") return "No migration is under way on this target.";
+  if (
+    now.consumers.some(isUnfinished) &&
+    !now.warnings.some(({ code }) => code === "switch-failed" || code === "sealed")
+  )
+    return `${rolledBack ? "The migration went live, and was then rolled back" : "All 5 phases are done"}, but not every consumer has followed.`;
   if (now.next === "rcdml go-live" && phase === "go-live")
     return "Phase 5 of 5, go-live, has sealed the source, but has not switched traffic.";
   if (phase === "replicate" && busy)
@@ -147,12 +153,28 @@ export function facts(now: Status): [label: string, text: string][] {
     ],
     ["WAL", wayBack && `${formatSize(wayBack.retainedBytes)} kept on the target`],
     ["Source", wayBack && describeLag(wayBack.lag)],
+    ...now.consumers.map((consumer): [string, string] => ["Consumer", describeConsumer(consumer)]),
     [
       "Pause",
       pauseMs !== null && !now.rolledBack && `${formatDuration(pauseMs)}, from the freeze to the start of the switch`,
     ],
   ];
   return lines.filter((line): line is [string, string] => !!line[1]);
+}
+
+function describeConsumer({ slot, by, state, back, unreadBytes, retainedBytes }: ConsumerStatus): string {
+  const [from, to] = back ? ["target", "source"] : ["source", "target"];
+  const standing = {
+    planned: "is handed over at Go Live",
+    waiting: unreadBytes
+      ? `has ${formatSize(unreadBytes)} of WAL left to read on the ${from}`
+      : `has read all from the ${from}`,
+    moving: `is on its way to the ${to}`,
+    done: `has left the ${from}`,
+    stays: "stays on the source",
+  }[state];
+  const kept = retainedBytes === null ? "" : `; its slot keeps ${formatSize(retainedBytes)} on the ${to}`;
+  return `${slot} (${by === "hand" ? "by hand" : by}) ${standing}${kept}`;
 }
 
 function describeVerify(at: string | null, holds: boolean): string {

@@ -10,7 +10,7 @@ import { whyNotStart } from "../processes/startable.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 
 /** Where the plan has the command. */
-export type CommandKey = "switch.command" | `hooks.${Hook}`;
+export type CommandKey = "switch.command" | "consumers.command" | `hooks.${Hook}`;
 
 /** A `Shell`, or one that another process has. */
 export interface Running {

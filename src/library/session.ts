@@ -4,7 +4,7 @@ import type { Invocation } from "../migration/migration.js";
 import { migrationName } from "../plan/names.js";
 import type { Plan, PlanKey } from "../plan/plan.js";
 import { type Address, resolveAddress } from "../postgres/connect/address.js";
-import { type ServerName, type Side, sideOf } from "../postgres/connect/sqlstate.js";
+import { type Side, sideOf } from "../postgres/connect/sqlstate.js";
 import type { Log } from "../report/log.js";
 import type { Recording } from "../report/recorder.js";
 import { commandIn, render, type Voice } from "../words.js";
@@ -68,7 +68,7 @@ export abstract class Session {
   /** Between `reserve` and `adopt` there need be no target. A command may then do without one, or never look at it. */
   invocation(needs?: PlanKey[], target: "needed" | "optional" | "unused" = "needed"): Invocation & Consent {
     const { plan, setsJobs } = this.settings(needs, target !== "needed");
-    const resolve = (text: string, name: ServerName): Address => {
+    const resolve = (text: string, name: Side | "standby"): Address => {
       const command = plan.password[name] ?? plan.password[sideOf(name)];
       return {
         ...resolveAddress(text, name, process.env),

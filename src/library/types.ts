@@ -41,9 +41,10 @@ export interface Plan {
   downtime?: { max?: Time };
   switch?: { pgbouncer?: PgBouncer | readonly PgBouncer[]; hosts?: boolean; command?: string };
   hooks?: { "before-freeze"?: string; "before-switch"?: string; "after-switch"?: string; "after-lift"?: string };
+  consumers?: readonly Consumer[];
   rollback?: boolean;
   notify?: { webhook?: string; command?: string };
-  wait?: { reconnect?: Time; silence?: Time; transactions?: Time; writers?: Time; commands?: Time };
+  wait?: { reconnect?: Time; silence?: Time; transactions?: Time; writers?: Time; commands?: Time; consumers?: Time };
 }
 
 interface Transform {
@@ -51,6 +52,14 @@ interface Transform {
   to: string;
   select?: string;
   dedupe?: { by: string | readonly string[]; keep?: string | readonly string[] };
+}
+
+interface Consumer {
+  slot: string;
+  subscriber?: string;
+  command?: string;
+  host?: string;
+  port?: number | string;
 }
 
 interface PgBouncer {
@@ -351,6 +360,14 @@ export interface Status extends Summary {
     by: { pid: number | null; name: string }[];
   }[];
   journal: { what: string; user: string; host: string; role: string; at: string; times: number; back: boolean }[];
+  consumers: {
+    slot: string;
+    by: "subscriber" | "command" | "hand";
+    state: "planned" | "waiting" | "moving" | "done" | "stays";
+    back: boolean;
+    unreadBytes: number | null;
+    retainedBytes: number | null;
+  }[];
   remaining: {
     clients: { role: string | null; application: string | null; address: string | null; sessions: number }[];
     consumers: { kind: string; name: string; reader: string | null }[];

@@ -30,6 +30,15 @@ export interface Features {
     /** Before tables are copied again. */
     remove(migration: Migration): Promise<void>;
   };
+  consumers: {
+    areWanted(migration: Migration): boolean;
+    /** Before the source gets a rollback's state, which no publication may send. */
+    narrow(migration: Migration): Promise<void>;
+    /** Before anything is merged into the old source. */
+    requireOldSlotsGone(migration: Migration): Promise<void>;
+    /** Before a database's state is dropped. Returns SQL for the end of that same transaction. */
+    remove(database: Connection, patience: number): Promise<string>;
+  };
   standby: {
     /** In place of a snapshot on the source, if the plan has a standby. It holds all that has been committed so far. */
     snapshot(migration: Migration): Promise<PositionedSnapshot | undefined>;
@@ -43,7 +52,7 @@ export interface Feature {
   /** In preflight. Unless this host `cutsOver`, the switch may well be meant for another. */
   check?(migration: Migration, options: { cutsOver: boolean }): Promise<Finding[]>;
   /** Whenever a command becomes the runner, or has made the state: it sees to what an earlier command has left. */
-  adopt?(migration: Migration, options: { removing: boolean }): Promise<void>;
+  takeOver?(migration: Migration, options: { removing: boolean }): Promise<void>;
   /** Its part in a cutover. Making it reads nothing. */
   participant?(migration: Migration): Participant | undefined;
   hear?(news: News): Promise<void>;

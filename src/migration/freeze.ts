@@ -99,6 +99,12 @@ export class Freeze {
     await announce(this.invocation, "sealed");
   }
 
+  /** The application is served again. A signal that was put off counts now. */
+  noteSwitch(): void {
+    this.mustFinish = false;
+    if (this.invocation.signal.aborted) this.stopping.abort();
+  }
+
   /** While a server is out of reach, and will have been for so long by the end of the next try. */
   async outlast(milliseconds: number): Promise<void> {
     if (!this.isHeld || milliseconds < this.invocation.plan.wait.writers) return;

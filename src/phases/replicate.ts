@@ -59,5 +59,5 @@ async function createState(migration: Migration): Promise<void> {
     back: false,
   });
   await migration.load();
-  for (const feature of migration.features.all) await feature.adopt?.(migration, { removing: false });
+  for (const feature of migration.features.all) await feature.takeOver?.(migration, { removing: false });
 }

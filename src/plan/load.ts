@@ -17,10 +17,10 @@ const YAML_ADVICE: Record<string, string | undefined> = {
 
 const VARIABLE = /\$(\$?)\{(\w+)\}/g;
 /** Those that a hook or a switch is given. Unless they are set already, they are left to its shell. */
-const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE"];
+const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE", "RCDML_SLOT"];
 
 /** The keys that hold a connection string. */
-const ADDRESSES = /^(source|target|standby|switch\.pgbouncer\.admin)$/;
+const ADDRESSES = /^(source|target|standby|consumers\.subscriber|switch\.pgbouncer\.admin)$/;
 /** A `$NAME` that is all of a value, or of one of an address's parts. */
 const BARE_VARIABLE = /(?<=^|[:/@=])\$([A-Za-z_]\w*)(?=$|[:/@?&\s])/g;
 
@@ -157,11 +157,12 @@ function dropUnfillable(
   };
   visit(document, {
     Pair: (_, pair, path) => {
-      // These two, and a schema's file, have no meaning in part.
+      // These three, and a schema's file, have no meaning in part.
       const values: unknown[] = [];
       if (
         isNode(pair.value) &&
-        (["transforms", "pgbouncer"].includes(String(pair.key)) || (isMap(pair.value) && pair.value.has("file")))
+        (["transforms", "pgbouncer", "consumers"].includes(String(pair.key)) ||
+          (isMap(pair.value) && pair.value.has("file")))
       )
         visit(pair.value, { Scalar: (role, node) => void (role !== "key" && values.push(node)) });
       else values.push(pair.value);

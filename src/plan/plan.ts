@@ -61,13 +61,26 @@ const transform = section({
   }).optional(),
 });
 
+const port = text.regex(/^[1-9]\d{0,4}$/, "expected a port number");
+
+const consumer = section({
+  slot: text.regex(/^(?!rcdml_)[a-z\d_]{1,63}$/, "expected a slot's name, in lower case, and not one of rcdml's own"),
+  subscriber: text.optional(),
+  command: text.optional(),
+  // The target as the subscriber reaches it, where that is not as rcdml does.
+  host: text.optional(),
+  port: port.optional(),
+})
+  .refine(({ subscriber, command }) => !subscriber || !command, "expected a subscriber or a command, and not both")
+  .refine(({ subscriber, host, port }) => subscriber ?? !(host ?? port), "host and port go only with a subscriber");
+
 export const pooler = section({
   admin: text,
   database: text,
   file: text,
   // The target as PgBouncer reaches it, where that is not as rcdml does.
   host: text.optional(),
-  port: text.regex(/^[1-9]\d{0,4}$/, "expected a port number").optional(),
+  port: port.optional(),
 });
 
 /** One, or a list. A union would not say which key of which one is wrong. */
@@ -136,6 +149,7 @@ export const planSchema = section({
     transactions: duration.default(60_000),
     writers: duration.default(5000),
     commands: duration.optional(),
+    consumers: duration.default(300_000),
   }).prefault({}),
   throttle: section({
     rate: quantity(parseRate, "expected a rate such as 200MB/s", String.raw`[a-zA-Z]+\s*/\s*[a-zA-Z]+`).optional(),
@@ -148,6 +162,10 @@ export const planSchema = section({
     "after-switch": text.optional(),
     "after-lift": text.optional(),
   }).prefault({}),
+  consumers: z
+    .array(consumer, { error: "expected a list, each line such as - { slot: feed }" })
+    .refine((all) => new Set(all.map(({ slot }) => slot)).size === all.length, "expected each slot only once")
+    .optional(),
   rollback: yesOrNo.optional(),
   extract: text.optional(),
   transforms: z.array(transform, { error: "expected a list of transforms, each starting with - from:" }).optional(),
@@ -170,6 +188,7 @@ export type Throttle = Plan["throttle"];
 export type Hook = keyof Plan["hooks"];
 /** With `databases`: the one that the entry leads to, and whether the `*` line moves with it. */
 export type PoolerPlan = z.output<typeof pooler> & { dbname?: string; movesFallback?: boolean };
+export type ConsumerPlan = z.output<typeof consumer>;
 export type TableFilter = NonNullable<Plan["tables"]>;
 
 export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan): boolean {

@@ -100,9 +100,14 @@ downtime:
 # Run in this folder around the cutover, to stop and start workers that hold advisory locks or listen.
 # hooks:
 #   before-freeze: ./stop-workers.sh
-#   before-switch: ./make-slots.sh
+#   before-switch: ./flush-caches.sh
 #   after-switch: ./start-workers.sh
 #   after-lift: ./start-workers.sh
+
+# Hand the source's logical slots over to the target, with the publications.
+# consumers:
+#   - { slot: feed, subscriber: "\${REPORTS_URL}" }
+#   - { slot: debezium, command: ./repoint.sh }
 
 # A hook or switch.command is ended after this long. By default there is no limit.
 # wait:

@@ -80,8 +80,7 @@ export async function checkClone(
     [[...new Set(catalog.tables.map(({ schema }) => schema))]],
   );
   const left = await source.values<string>(`
-    select 'publication ' || quote_ident(pubname) from pg_publication where pubname !~ '^rcdml_'
-    union all select 'subscription ' || quote_ident(subname) from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())`);
+    select 'subscription ' || quote_ident(subname) from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())`);
   const eventTriggers = facts.superuser
     ? []
     : await source

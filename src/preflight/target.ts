@@ -41,7 +41,7 @@ export async function checkTargetServer(servers: Servers, sides: Sides, facts: S
       warning(
         "publication",
         say`The ${TARGET} publishes all its tables. That takes in rcdml's own, and forbids deletes from a table with no key.`,
-        "Create that publication after rcdml cleanup.",
+        "If the source has that publication too, list the slots that read it under consumers in the plan. Otherwise create it after rcdml cleanup.",
       ),
     (await sides.target.value<boolean>(`
       select current_setting('synchronous_standby_names') <> '' and current_setting('synchronous_commit') <> 'local'

@@ -22,12 +22,17 @@ function describeHooks(hooks: Hook[]): string {
   return hooks.map((hook) => ` \`hooks.${hook}\` ${WHEN[hook]}.`).join("");
 }
 
+const HANDOVER =
+  " The block then waits for the plan's consumers to read their old slots, so if you switch by hand, do that as soon as it says `is live`. If one has not within `wait.consumers`, the block exits 3 although writes have moved: deal with the cause that it names, and paste it again.";
+
 export interface RundocFacts {
   plan: Plan;
   switches: keyof typeof TRAFFIC;
   hooks: Hook[];
   /** The target is a copy that the operator makes. */
   adopt?: boolean;
+  /** The plan has some. */
+  consumers: boolean;
   /** As the operator gave it, if it is not the default. */
   planFile: string | undefined;
   nameFlag?: string | undefined;
@@ -90,7 +95,10 @@ function cutoverTook(run: Run): string | undefined {
   return run.pauseMs === null ? undefined : `${formatDuration(time)} with a pause of ${formatDuration(run.pauseMs)}`;
 }
 
-function mainPath({ plan, switches, hooks, adopt }: RundocFacts, inline: (...words: string[]) => string): Entry[] {
+function mainPath(
+  { plan, switches, hooks, adopt, consumers }: RundocFacts,
+  inline: (...words: string[]) => string,
+): Entry[] {
   const again = "If it stops, do what its last lines say and paste it again: what is finished is kept.";
   const giveUp = `The source is taking writes. ${again} To give up, see [Giving up](#giving-up).`;
   const milliseconds = (time: number | undefined): string | undefined =>
@@ -164,7 +172,7 @@ function mainPath({ plan, switches, hooks, adopt }: RundocFacts, inline: (...wor
     {
       title: "Freeze, merge and go live",
       words: ["run", "--yes", "--reuse-verify"],
-      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}${describeHooks(hooks)}`,
+      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""}`,
       timing: cutoverTook,
       back:
         `${plan.rollback ? "Once the source is sealed, you can still [roll back](#roll-back)." : "**Once the source is sealed, you cannot return to it.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
@@ -194,11 +202,11 @@ const BESIDE: Entry[] = [
   },
 ];
 
-function rollbackEntry({ switches, hooks }: RundocFacts): Entry {
+function rollbackEntry({ switches, hooks, consumers }: RundocFacts): Entry {
   return {
     title: "Roll back",
     words: ["rollback", "--yes", "--reuse-verify"],
-    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]}${describeHooks(hooks)} This works until the clean-up.`,
+    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""} This works until the clean-up.`,
   };
 }
 
@@ -257,7 +265,7 @@ export function rundoc(facts: RundocFacts): string {
     "## The cutover",
     ...steps.slice(4).flat(),
     "## Afterwards",
-    "Check that the application reads and writes on the target. Make any publications, subscriptions and settings that the check warned about.",
+    "Check that the application reads and writes on the target. Make any subscriptions and settings that the check warned about.",
     ...(plan.rollback ? section(rollbackEntry(facts)) : []),
     ...section(AFTERWARDS),
     "## In a second shell",

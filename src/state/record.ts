@@ -49,6 +49,7 @@ export interface Selection {
   hosts?: boolean;
   /** Those of the cutover's hooks that come after the seal, and have not been run. */
   hooksDue?: Hook[];
+  handovers?: Handovers;
   transforms?: Transform[];
   /** The extract's folder, on the host that started the copy. */
   extract?: string;
@@ -95,6 +96,30 @@ export interface Pending {
   written: string[];
   /** It is from a dump. */
   isRestored: boolean;
+}
+
+/** Of the plan's `consumers`. */
+export interface Handovers {
+  all: Handover[];
+  /** The publications that the target did not have before, and a checksum of the source's as they were copied. */
+  made: string[];
+  digest?: string;
+  /** Where the source's slots have nothing more to give, and where the target's begin. */
+  end?: string;
+  start?: string;
+}
+
+export interface Handover {
+  slot: string;
+  by: "subscriber" | "command" | "hand";
+  /**
+   * `waiting`: the target has its slot, or is about to. `moving`: it has read all of the old one, and may be on either side.
+   * `stays`: a rollback has found it on the source, and left it there.
+   */
+  state: "planned" | "waiting" | "moving" | "done" | "stays";
+  /** The host, port and database that its subscription had; and in a rollback, those to give it back. */
+  former?: Record<string, string> | undefined;
+  route?: Record<string, string> | undefined;
 }
 
 /** The settings that the user's own functions may rely on. */

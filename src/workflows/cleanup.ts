@@ -1,4 +1,5 @@
 import { problemOf, Refusal } from "../errors.js";
+import { requireHandedOver, requireNonePending } from "../features/consumers/status.js";
 import { findUnfinishedHook } from "../features/hooks/due.js";
 import { removeCapture, removeRollback } from "../features/rollback/preparation.js";
 import { BOTH_OPEN, openDatabase } from "../features/traffic/hosts.js";
@@ -63,6 +64,8 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
   if (stored && rolledBack) {
     if (reading.back?.record) requireSwitched(command, reading.back.record, options, await readPause(target));
   } else if (stored && !failed) requireSwitched(command, stored, options, notes && (await readPause(source)));
+  if (stage.is === "live" || stage.is === "returned" || (stage.is === "returning" && stage.due === "switch"))
+    await requireHandedOver(migration);
   const [left, leftNotes] = rolledBack ? [target, reading.back?.notes] : [source, notes];
   const unsealing = options.unseal && leftNotes !== undefined;
   if (stored || unsealing) {
@@ -123,6 +126,7 @@ async function cleanTargetAlone(
   if (record.hasRollback && (await readSourceNotes(target)) && (await readFreeze(target)).sealedAt !== null)
     return undefined;
   requireSwitched(command, record, options);
+  requireNonePending(record);
   command.emit({
     type: "warning",
     code: "one-side",

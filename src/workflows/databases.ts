@@ -2,7 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { CUT_OVER, type Failure, UsageError } from "../errors.js";
 import { checkServers, requireFitPlan, warnOfLate } from "../features/group/check.js";
 import { combine } from "../features/group/combine.js";
-import { type Member, readRoster, readRosterOfTarget, type Roster } from "../features/group/members.js";
+import type { Connection } from "../postgres/connect/connection.js";
+import { inLobby, type Member, readRoster, readRosterOfTarget, type Roster } from "../features/group/members.js";
 import { Round, StartOver } from "../features/group/round.js";
 import { level } from "../features/group/standing.js";
 import { copyDefinitions } from "../features/group/tableless.js";
@@ -145,9 +146,13 @@ async function enlist(invocation: Invocation, how: Visiting, leaders: Feature[] 
   });
   const names = found.members.map(({ database }) => database);
   const pgbouncer = poolersOfServer(plan, names);
+  const homeOf = await locateSlots(invocation, isLost);
   const dressed = (member: Member): Member => {
     const leads = member.database === found.group.leader;
-    const own = member.invocation.plan;
+    const consumers = plan.consumers?.filter(
+      ({ slot }) => (homeOf.get(slot) ?? found.group.leader) === member.database,
+    );
+    const own = { ...member.invocation.plan, consumers };
     const ofAll =
       <Answer>(ask: (question: Words) => Answer) =>
       (question: Text) =>
@@ -172,6 +177,14 @@ async function enlist(invocation: Invocation, how: Visiting, leaders: Feature[] 
       if (!(error instanceof Unreachable && error.side === "target")) throw error;
     });
   return roster;
+}
+
+/** The database of each slot. Once it is handed over, only the other server has it. */
+async function locateSlots(invocation: Invocation, isLost: boolean): Promise<Map<string, string>> {
+  const sides = !invocation.plan.consumers ? [] : isLost ? (["target"] as const) : (["target", "source"] as const);
+  const read = (server: Connection): Promise<[string, string][]> =>
+    server.values("select json_build_array(slot_name, database) from pg_replication_slots");
+  return new Map((await Promise.all(sides.map((side) => inLobby(invocation, side, read).catch(() => [])))).flat());
 }
 
 /** The leader's. The copy may have taken days, in which databases were made. */

@@ -1,4 +1,5 @@
 import { adoption } from "../features/adoption/adoption.js";
+import { CONSUMERS } from "../features/consumers/consumers.js";
 import { SCHEMA_CHANGES } from "../features/ddl/ddl.js";
 import { EXTRACTS } from "../features/extract/extract.js";
 import { AFTER_TRAFFIC, BEFORE_HOOKS, BEFORE_TRAFFIC } from "../features/group/gates.js";
@@ -33,6 +34,7 @@ export function allFeatures(more: Feature[] = []): Features {
       new TrafficSwitch(),
       AFTER_TRAFFIC,
       hooks.trailing,
+      CONSUMERS,
       REHEARSALS,
       PREPARATIONS,
       STANDBYS,
@@ -42,6 +44,7 @@ export function allFeatures(more: Feature[] = []): Features {
     extract: EXTRACTS,
     adoption: adopting,
     rollback: { remove: removeRollback },
+    consumers: CONSUMERS,
     standby: { snapshot: takeStandbySnapshot },
   };
 }

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Interruption } from "../errors.js";
+import { Interruption, Refusal } from "../errors.js";
+import { dropIdleSlots } from "../features/consumers/slots.js";
 import { dropIdleRollbackSlot } from "../features/rollback/preparation.js";
 import { withRollback } from "../features/rollback/reverse.js";
 import { peekFreeze } from "../freeze/freeze-state.js";
@@ -74,8 +75,26 @@ export async function keepInSync(invocation: Invocation): Promise<void> {
   await withMigration(invocation, { exclusive: false }, ({ stage }) => Promise.resolve(admits("merge", stage)));
   await follow(invocation, withMigration, keepMerging);
   if (invocation.signal.aborted) return;
-  if (hasTurnedRound(await despiteRemoval(() => withMigration(invocation, OBSERVING, factsIn))))
-    await follow(invocation, withRollback, keepMerging);
+  if (await turnsRound(invocation)) await follow(invocation, withRollback, keepMerging);
+}
+
+/** Says whether there is a rollback, once no consumer reads from the old source any more. */
+async function turnsRound(invocation: Invocation): Promise<boolean> {
+  const look = async (migration: Migration): Promise<boolean> => {
+    if (hasTurnedRound(migration.facts)) await migration.features.consumers.requireOldSlotsGone(migration);
+    return hasTurnedRound(migration.facts);
+  };
+  for (let hasSaid = false; !invocation.signal.aborted; hasSaid = true) {
+    try {
+      return await despiteRemoval(() => withMigration(invocation, OBSERVING, look));
+    } catch (error) {
+      if (error instanceof Interruption) break;
+      if (!(error instanceof Refusal && ["handover", "other-runner"].includes(error.code))) throw error;
+      if (!hasSaid) invocation.emit({ type: "note", code: "handover", message: say`Waiting. ${error.words}` });
+    }
+    await sleep(2 * PASS_INTERVAL);
+  }
+  return false;
 }
 
 async function follow(
@@ -113,6 +132,7 @@ async function keepMerging(migration: Migration): Promise<void> {
       await migration.load();
       if (migration.stage.is === "syncing") {
         await dropIdleRollbackSlot(migration);
+        await dropIdleSlots(migration);
         await migration.features.adoption.refit(migration);
         if (began - sequencesAt > SEQUENCE_INTERVAL) {
           sequencesAt = began;

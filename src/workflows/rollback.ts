@@ -1,4 +1,5 @@
 import { refusal } from "../errors.js";
+import { keepOnSource } from "../features/consumers/way-back.js";
 import { withRollback } from "../features/rollback/reverse.js";
 import type { SwitchOptions } from "../features/traffic/planned-switch.js";
 import { admits } from "../lifecycle/rules.js";
@@ -36,4 +37,5 @@ async function requireRollback(migration: Migration, { switchByHand }: SwitchOpt
   }
   // Go Live may have been killed before it dropped this.
   await dropSlot(migration.source, migration.record.name);
+  await keepOnSource(migration);
 }

@@ -1,5 +1,6 @@
 import type { PassResult } from "../apply/pass.js";
 import { Cutover } from "../cutover/cutover.js";
+import { handOver } from "../features/consumers/handover.js";
 import { requirePlannedSwitch, type SwitchOptions } from "../features/traffic/planned-switch.js";
 import { admits } from "../lifecycle/rules.js";
 import { hasSealed } from "../lifecycle/stage.js";
@@ -37,6 +38,7 @@ export async function run(migration: Migration, options: RunOptions): Promise<vo
     if (includes("merge")) await merge(cutover);
     if (includes("go-live")) await goLive(cutover);
   });
+  if (includes("go-live")) await handOver(migration);
 }
 
 export async function runDowntime(migration: Migration, options: CutoverOptions): Promise<void> {
@@ -48,6 +50,7 @@ export async function runDowntime(migration: Migration, options: CutoverOptions)
 export async function runGoLive(migration: Migration, options: SwitchOptions): Promise<void> {
   await requirePlannedSwitch(migration, options);
   await goLive(new Cutover(migration));
+  await handOver(migration);
 }
 
 /** Downtime, and what comes after it. A schema change lifts the freeze; it is followed, and the source is frozen again. */

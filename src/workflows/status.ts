@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Progress } from "../events.js";
+import { type ConsumerStatus, readConsumers } from "../features/consumers/status.js";
 import { readRollbackStatus, type RollbackStatus } from "../features/rollback/status.js";
 import { findPromotion } from "../features/standby/following.js";
 import { type Company, readCompany } from "../features/traffic/sessions.js";
@@ -13,6 +14,7 @@ import { type Blocked, readBlocked } from "../postgres/locks/activity.js";
 import { readSlot, type Slot } from "../postgres/wal/slots.js";
 import { blockersOf, type Finding, those } from "../report/finding.js";
 import { type JournalEntry, readJournal } from "../state/journal.js";
+import { busyAmong } from "../state/processes.js";
 import { type Lag, readLag, readTaskKinds, type TaskKind } from "../state/progress.js";
 import { isRehearsing } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -36,6 +38,7 @@ export interface Status extends Summary {
   progress: Progress;
   /** Who waits for whose lock, on either server. */
   blocked: Blocked[];
+  consumers: ConsumerStatus[];
   /** After Go Live: who is still on the database that was left. */
   remaining: Company | null;
   /** Who has run what, the latest first. */
@@ -89,13 +92,16 @@ async function readStatus(migration: Migration, reader: ProgressReader): Promise
   const sum = (field: "done" | "pending"): number => kinds.reduce((total, kind) => total + kind[field], 0);
   const progress = await reader.read(migration);
   const verifiedAt = back?.verifiedAt ?? stored?.verifiedAt;
-  let next = progress.paused ? "rcdml resume" : summary.next;
+  const handovers = await readConsumers(migration);
+  const isIdle = !busyAmong(summary.working);
+  let next = progress.paused ? "rcdml resume" : (isIdle && handovers.next) || summary.next;
   if (migration.reading.rehearsal || stored?.rehearsal)
     next = (await isRehearsing(source)) ? null : "rcdml abort --rehearsal";
   return {
     ...summary,
     blockers,
     verifiedAt: verifiedAt ? new Date(verifiedAt).toJSON() : null,
+    consumers: handovers.consumers,
     remaining: await readRemaining(migration, summary),
     journal: await readJournals(migration),
     progress,
@@ -119,6 +125,7 @@ async function readStatus(migration: Migration, reader: ProgressReader): Promise
       ...(await findWarnings(migration, summary, slot)),
       ...(notes && summary.next === "rcdml repair" && blockers.length === 0 ? [DIFFERS] : []),
       ...obstacles.filter(({ level }) => level === "warning"),
+      ...(isIdle ? handovers.warnings : []),
       ...(back?.warnings ?? []),
     ],
   };
@@ -133,8 +140,11 @@ async function readJournals({ source, target, reading }: Migration): Promise<Jou
   return [...back, ...forward].sort((a, b) => b.at.localeCompare(a.at));
 }
 
-async function readRemaining({ source, target }: Migration, { sealed, rolledBack }: Summary): Promise<Company | null> {
+async function readRemaining(
+  { source, target, stored }: Migration,
+  { sealed, rolledBack }: Summary,
+): Promise<Company | null> {
   const left = rolledBack ? target : source;
   const notes = sealed || rolledBack ? await readSourceNotes(left) : undefined;
-  return notes ? readCompany(left, notes.name) : null;
+  return notes ? readCompany(left, notes.name, stored) : null;
 }

@@ -1,4 +1,5 @@
 import { Failure, type Refusal, refusal } from "../errors.js";
+import { abandonHandovers } from "../features/consumers/status.js";
 import { salvage } from "../features/lost-source/salvage.js";
 import { removeCapture } from "../features/rollback/preparation.js";
 import { switchWithoutSource } from "../features/traffic/without-source.js";
@@ -43,6 +44,7 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
     const wasLeft =
       record.hasRollback && (await readSourceNotes(target)) && (await peekFreeze(target)).sealedAt !== null;
     if (record.hasRollback) await removeCapture(invocation, target);
+    await abandonHandovers(invocation, target, record);
     const { merged, missing } = isLive ? { merged: 0, missing: [] } : await salvage(invocation, server, target, record);
     if (wasLeft) missing.push("All that was written to the source since the rollback.");
     const switched = record.switched && !wasLeft;

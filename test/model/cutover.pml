@@ -6,19 +6,33 @@
  * its own number. Time is the number of deadlines that have passed.
  *
  * Define WRITES, the number that the application makes; PGBOUNCER, as 0 or 1; and MISHAPS, the number of kills, lost
- * connections, expired freezes and the like in one history.
+ * connections, expired freezes and the like in one history. CONSUMER is 0 for none; 1 for a subscriber, with the source's
+ * WAL position the higher; and 2 for one with the target's the higher.
  *
  * It takes for granted that:
  *  - no client is sent to the target before the source is sealed;
  *  - PgBouncer gets a command at once or never, and gets PAUSE before the watchdog is due;
  *  - at most two watchdogs run at once;
- *  - a watchdog that is due releases the clients before the next cutover is ready, and has gone before a rollback.
+ *  - a watchdog that is due releases the clients before the next cutover is ready, and has gone before a rollback;
+ *  - only rcdml disables the subscription or points it elsewhere, though it may be as slow as it likes.
  */
 
 #define NEVER 255
 
 mtype = { SYNCING, RECORDED, MERGED, LIVE, NOTE_PAUSE, FREEZE, SEAL, DONE, HANDOVER, KILLED };
 mtype = { LOOK, DECIDE, RESUME, LOCK, LOCK_FAILED, ACT, LIFT, UNSEAL, POINT, RELEASE, FINISH };
+mtype = { WAITING, MOVING, HANDED, STAYS };
+
+#if CONSUMER == 1
+#define SOURCE_AHEAD 2
+#else
+#define SOURCE_AHEAD 0
+#endif
+#if CONSUMER == 2
+#define TARGET_AHEAD 2
+#else
+#define TARGET_AHEAD 0
+#endif
 
 byte now, lastDeadline, mishaps;
 
@@ -28,15 +42,26 @@ bool sealed[2], turn;
 
 /* On the side that is filled: rcdml.migration. */
 mtype phase[2] = SYNCING;
-byte recorded[2], marker[2], merged[2];
+byte recorded[2], marker[2];
+byte merged[2] = { SOURCE_AHEAD, 0 };
 bool carried[2], switched[2];
 
 /* Changes in each side's WAL, rows in its table, and writes that the application was told have committed. */
-byte wal[2], rows[2], acknowledged;
+byte wal[2] = { SOURCE_AHEAD, TARGET_AHEAD };
+byte rows[2], acknowledged;
 bool writing[2], pooled;
 
 /* Without PgBouncer, `route` is what a command, a list of hosts or the operator has made of the application's URL. */
 bool paused, route;
+
+/* The consumer's slot on each side; its subscription, with the position that it has stored; and the rows that it has had. */
+bool hasSlot[2] = { 1, 0 };
+bool reads, running = true;
+byte confirmed[2] = { SOURCE_AHEAD, 0 };
+byte origin = SOURCE_AHEAD, got;
+/* selection.handovers */
+mtype handover[2];
+byte oldEnd[2], newStart[2];
 
 /* The command, and a statement of its that is under way. That can outlive it, and keeps the runner's lock until it ends. */
 bool way, connected, operatorHasLeft;
@@ -59,7 +84,7 @@ bool unwatched;
 #define MISHAP mishaps < MISHAPS -> mishaps++
 
 /* The promises. Spin names the one that is broken. */
-bool exact = true, oneWriter = true, released = true, backByItself = true, finishes = true;
+bool exact = true, oneWriter = true, released = true, backByItself = true, finishes = true, delivered = true;
 #define promise(name, holds) name = (holds); assert(name)
 
 inline liftFreeze(side) {
@@ -241,8 +266,12 @@ inline mergeUpTo(position) {
 /* What no longer matters is forgotten, so that many cutovers lead to the same rollback. */
 inline turnRound() {
   way = 1;
-  wal[1] = wal[1] - merged[1];
-  merged[1] = 0; wal[0] = 0; merged[0] = 0; marker[0] = 0; recorded[0] = 0; pause[0] = 0;
+  if
+  :: !CONSUMER -> wal[1] = wal[1] - merged[1]; merged[1] = 0; wal[0] = 0
+  :: handover[0] == WAITING -> handover[0] = STAYS; hasSlot[1] = false /* keepOnSource */
+  :: else
+  fi;
+  merged[0] = 0; marker[0] = 0; recorded[0] = 0; pause[0] = 0;
   now = 0; lastDeadline = 0; refusals = 0; unwatched = unwatched && !switched[0]
 }
 
@@ -251,6 +280,17 @@ inline turnRound() {
 #define ask(what, argument) \
   step(request = what; asked = argument); step(!request; if :: !connected -> goto broken :: else fi)
 #define handOver if :: skip :: atomic { MISHAP; tell(HANDOVER); goto ended } fi
+
+#define PENDING(which) (handover[which] == WAITING || handover[which] == MOVING)
+#define HAS_CONSUMER (CONSUMER && (way == 0 || handover[0] == HANDED))
+
+inline makeSlot() {
+  if :: HAS_CONSUMER -> hasSlot[1 - way] = true; confirmed[1 - way] = wal[1 - way]; handover[way] = WAITING :: else fi
+}
+
+inline advanceSlot() {
+  if :: HAS_CONSUMER -> confirmed[1 - way] = wal[1 - way]; newStart[way] = confirmed[1 - way]; oldEnd[way] = wal[way] :: else fi
+}
 
 /* The operator, and each `run`, `go-live` or `rollback` that the operator gives. */
 active proctype Command() {
@@ -272,7 +312,7 @@ opening: /* becomeRunner */
   /* ready, and freeze. A freeze that a killed command left keeps its deadline. */
   if
   :: !standing ->
-     step(!paused; mergeUpTo(wal[way]); tell(DONE); held = true; lastDeadline++; ours = lastDeadline);
+     step(!paused; makeSlot(); mergeUpTo(wal[way]); tell(DONE); held = true; lastDeadline++; ours = lastDeadline);
      if
      :: PGBOUNCER ->
         ask(NOTE_PAUSE, ours);
@@ -296,7 +336,7 @@ merging: /* drain */
   if :: skip :: atomic { MISHAP; wal[way]++; rows[way]++; acknowledged++ } fi;
   step(!writing[way]);
   step(mark = wal[way]);
-  step(if :: way == 0 -> merged[1] = wal[1] :: else fi); /* The rollback's capture starts. */
+  step(advanceSlot(); if :: way == 0 -> merged[1] = wal[1] :: else fi); /* The rollback's capture starts. */
   step(carried[way] = true);
   if
   :: mark > merged[way] -> step(carried[way] = false); goto refused
@@ -316,6 +356,25 @@ switching: /* switchOver. It goes on even if Go Live cannot be recorded. */
   step(pause[way] = 0);
   step(tell(DONE));
   step(switched[way] = true);
+
+#if CONSUMER
+  /* handOver. A crash can have set the new slot back. */
+  if :: skip :: atomic { handover[way] == WAITING && MISHAP; confirmed[1 - way] = 0 } fi;
+  if
+  :: handover[way] == WAITING && phase[way] == LIVE && confirmed[way] >= oldEnd[way] -> step(handover[way] = MOVING)
+  :: handover[way] == MOVING
+  :: else -> goto ended
+  fi;
+  if
+  :: reads == way ->
+     step(running = false);
+     step(origin = newStart[way]);
+     step(reads = 1 - way; running = true)
+  :: else
+  fi;
+  step(hasSlot[way] = false);
+  step(handover[way] = HANDED);
+#endif
   goto ended;
 
 refused:
@@ -335,12 +394,31 @@ broken: /* Unless it was killed, it may lift the freeze on a connection of its o
 ended:
   atomic { tell(KILLED); connected = false; held = false; ours = 0; standing = false };
   if
-  :: !switched[way] || phase[way] != LIVE -> goto opening
-  :: atomic { way == 0 && phase[0] == LIVE && QUIET -> turnRound() }; goto opening
+  :: !switched[way] || phase[way] != LIVE || PENDING(way) -> goto opening
+  /* merge --follow, into the old source. */
+  :: atomic {
+       CONSUMER && way == 0 && sealed[0] && !PENDING(0) && merged[1] < wal[1] ->
+       way = 1; mergeUpTo(wal[1]); way = 0
+     };
+     goto ended
+  :: atomic { way == 0 && phase[0] == LIVE && handover[0] != MOVING && QUIET -> turnRound() }; goto opening
   :: operatorHasLeft = true
   fi
 }
 
+#if CONSUMER
+/* A server sends only what lies past both the slot's position and the one that it is asked for. */
+#define NEXT (origin > confirmed[reads] -> origin : confirmed[reads])
+active proctype Subscriber() {
+end:
+  do
+  :: d_step { running && hasSlot[reads] && NEXT < wal[reads] -> origin = NEXT + 1; got++ }
+  :: d_step { running && hasSlot[reads] && confirmed[reads] < origin -> confirmed[reads] = origin }
+  od
+}
+#endif
+
+#define FOLLOWED (!PENDING(way) || !sealed[way]) && (handover[0] != STAYS || sealed[1])
 #define EXACT (rows[IN_USE] == acknowledged)
 #define ONE_WRITER (!sealed[0] || !writable(0) || !writable(1))
 #define SERVED (!paused && writable(route) && route == IN_USE)
@@ -352,9 +430,11 @@ active proctype Promises() {
     if
     :: !EXACT -> promise(exact, false)
     :: !ONE_WRITER -> promise(oneWriter, false)
+    :: got > acknowledged -> promise(delivered, false)
     /* Nothing can move, so every deadline has passed. */
     :: timeout ->
        promise(finishes, operatorHasLeft);
+       promise(delivered, !CONSUMER || !(FOLLOWED) || got == acknowledged);
        promise(released, !paused);
        promise(backByItself, SERVED || torn(way) || CUT_SHORT && (!PGBOUNCER || unwatched))
     fi

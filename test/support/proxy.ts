@@ -7,6 +7,8 @@ import type { Database } from "./database.js";
 export class Proxy {
   /** May change what the server sends. */
   tamper = (bytes: Buffer) => bytes;
+  /** Sees what a connection sends, and says whether it gets through. */
+  screen: (bytes: Buffer, purpose: string) => boolean = () => true;
   /** How long the server's answers are held back, in milliseconds. Those to the copy's workers pass at once. */
   delay = 0;
   /** Every answer comes this many milliseconds late, and holds up no other. */
@@ -71,6 +73,7 @@ export class Proxy {
       [far, near],
     ] as const) {
       from.on("data", (bytes: Buffer) => {
+        if (from === near && !this.screen(bytes, purpose)) return;
         if (from === far && this.lag > 0) setTimeout(() => (answered = to.write(bytes) || true), this.lag);
         else if (from === far && this.delay > 0 && purpose !== "worker") {
           from.pause();

@@ -21,7 +21,7 @@ type Mend = (migration: Migration, oids: number[]) => Promise<void>;
 
 export function adoption(mend: Mend): Adoption & Feature {
   return {
-    adopt: async (migration, { removing }) => {
+    takeOver: async (migration, { removing }) => {
       if (removing) return;
       await endReservation(migration);
       if (migration.stage.is === "syncing") await refit(migration);

@@ -68,7 +68,7 @@ export async function beginAdoption(migration: Migration): Promise<void> {
     await updateRecord(target, finishing("replicate"));
   });
   await migration.load();
-  for (const feature of migration.features.all) await feature.adopt?.(migration, { removing: false });
+  for (const feature of migration.features.all) await feature.takeOver?.(migration, { removing: false });
 }
 
 /** Before the slot is read. From then on it lacks what another copy would need. */

@@ -29,7 +29,7 @@ export const BEFORE_HOOKS: Feature = {
     },
     switch: () => meet("switch"),
   })),
-  adopt: (migration) => Promise.resolve(requireSameGroup(migration)),
+  takeOver: (migration) => Promise.resolve(requireSameGroup(migration)),
 };
 
 export const BEFORE_TRAFFIC = gate("second", (meet) => ({ switch: () => meet("switch") }));

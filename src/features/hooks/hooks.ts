@@ -40,7 +40,7 @@ export class Hooks {
         switch: () => this.runAfterSwitch(migration),
         chore: () => this.noteFailedSwitch(migration),
       }),
-    adopt: () => this.runAfterLift(),
+    takeOver: () => this.runAfterLift(),
     release: () => this.runAfterLift(),
     hear: async (news) => {
       if (news === "failure") await this.runAfterLift();

@@ -24,7 +24,7 @@ export async function checkRollback(
   servers: Servers,
   { source, target }: Sides,
   scope: Scope,
-  { started, file }: { started: boolean; file: string | undefined },
+  { started, file, narrows }: { started: boolean; file: string | undefined; narrows: boolean },
 ): Promise<Finding[]> {
   const moved = await chooseTables(source, scope);
   const { tables, excluded } = moved;
@@ -66,10 +66,11 @@ export async function checkRollback(
         `Install pg_dump ${needed} or later (Debian: postgresql-client-${needed}), or name it in PG_DUMP.`,
       ),
     publication !== undefined &&
+      !narrows &&
       blocker(
         "no-rollback",
         `The source's publication ${publication} is FOR ALL TABLES, and would send the rollback's staging to its subscribers.`,
-        "Have it list its tables.",
+        "List the slots that read it under consumers in the plan, or have it list its tables.",
       ),
   );
   return [...reversed, ...layout, ...own].map((finding) =>

@@ -59,6 +59,7 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
   return checkRollback(migration.servers, migration, scope, {
     started: stored?.hasRollback ?? false,
     file: isDue ? schema.file : undefined,
+    narrows: migration.features.consumers.areWanted(migration),
   });
 }
 
@@ -73,6 +74,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   migration.step("downtime.way-back");
   const selection = await reversedSelection(migration);
   await migration.save({ hasRollback: true });
+  if (migration.features.consumers.areWanted(migration)) await migration.features.consumers.narrow(migration);
   await createRecord(migration.source, {
     selection,
     id: randomUUID(),
@@ -236,7 +238,7 @@ async function unsealOldSource(migration: Using<"target" | "record" | "step">): 
 
 export const ROLLBACK: Feature = {
   check: findRollbackFaults,
-  adopt: dropIdleRollbackSlot,
+  takeOver: dropIdleRollbackSlot,
   participant(migration) {
     // The plan may have changed since preflight.
     const check = (): Promise<Finding[]> => findRollbackFaults(migration);

@@ -68,9 +68,10 @@ export async function inEitherDirection<Result>(
   access: Access,
   work: (migration: Migration) => Promise<Result>,
 ): Promise<Result> {
-  const forward = await withMigration(invocation, access, async (migration) =>
-    hasTurnedRound(migration.facts) ? undefined : { result: await work(migration) },
-  );
+  const forward = await withMigration(invocation, access, async (migration) => {
+    if (!hasTurnedRound(migration.facts)) return { result: await work(migration) };
+    return void (await migration.features.consumers.requireOldSlotsGone(migration));
+  });
   return forward ? forward.result : withRollback(invocation, access, work);
 }
 

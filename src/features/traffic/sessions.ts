@@ -3,6 +3,7 @@ import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { LOCK_SPACE } from "../../postgres/locks/advisory.js";
 import { asEvent, type Finding, those, warning } from "../../report/finding.js";
+import type { MigrationRecord } from "../../state/record.js";
 import { joined, say, SOURCE, TARGET, type Text } from "../../words.js";
 
 /**
@@ -42,18 +43,20 @@ export interface Company {
   consumers: Consumer[];
 }
 
-export async function readCompany(database: Connection, ownName: string): Promise<Company> {
+/** It leaves out what the migration hands over. */
+export async function readCompany(database: Connection, ownName: string, record?: MigrationRecord): Promise<Company> {
+  const handed = record?.selection.handovers?.all.map(({ slot }) => slot) ?? [];
   const [clients, consumers] = await Promise.all([
     database.rows<Clients>(`
       select usename as role, application_name as application, host(client_addr) as address, count(*) as sessions
       from ${OTHER_SESSIONS} group by 1, 2, 3 order by 4 desc, 1, 2, 3`),
     database.rows<Consumer>(
-      `select 'publication' as kind, pubname as name, null as reader from pg_publication where pubname <> $1
+      `select 'publication' as kind, pubname as name, null as reader from pg_publication where pubname <> $1 and cardinality($2::name[]) = 0
        union all
        select 'slot', slot_name, (select coalesce(nullif(application_name, ''), usename) from pg_stat_activity where pid = active_pid)
-       from pg_replication_slots where database = current_database() and not temporary and slot_name <> $1
+       from pg_replication_slots where database = current_database() and not temporary and slot_name <> $1 and slot_name <> all ($2)
        order by 1, 2`,
-      [ownName],
+      [ownName, handed],
     ),
   ]);
   return { clients, consumers };
@@ -141,7 +144,7 @@ export async function findSessionState({ source, plan }: Using<"source" | "plan"
 
 export async function surveySource(migration: Using<"source" | "record" | "plan" | "emit">): Promise<void> {
   const { source, record, emit } = migration;
-  for (const message of describeCompany(await readCompany(source, record.name), say`the ${SOURCE}`))
+  for (const message of describeCompany(await readCompany(source, record.name, record), say`the ${SOURCE}`))
     emit({ type: "note", code: "sessions", message });
   for (const finding of await findSessionState(migration)) emit(asEvent(finding));
 }

@@ -29,7 +29,7 @@ export class TrafficSwitch implements Feature {
   private watchdog: Watchdog | undefined;
   private readonly opened = new WeakMap<Server, Poolers>();
 
-  async adopt(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
+  async takeOver(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
     if (!removing) {
       await rememberSwitch(migration);
       await keepTargetClosed(migration);

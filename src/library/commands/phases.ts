@@ -169,6 +169,6 @@ export async function goLive(
 }
 
 export async function rollback(session: Session, options: RollbackOptions): Promise<Done<Summary>> {
-  const invocation = session.recorded("rollback", ["switch", "downtime"]);
+  const invocation = session.recorded("rollback", ["switch", "downtime", "consumers"]);
   return session.conclude(await inStep(invocation, (each) => rollingBack.rollback(each, cutoverOptions(options))));
 }

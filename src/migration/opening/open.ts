@@ -158,7 +158,7 @@ export async function becomeRunner(migration: Migration, removing = false): Prom
     await upgradeState(migration);
     await requireSameServers(migration);
   }
-  for (const feature of migration.features.all) await feature.adopt?.(migration, { removing });
+  for (const feature of migration.features.all) await feature.takeOver?.(migration, { removing });
 }
 
 function interruption(): Interruption {

@@ -33,18 +33,19 @@ export async function removeSourceSchema({ plan }: Command, source: Connection):
 }
 
 export async function removeState({ emit, plan, features }: Command, target: Connection): Promise<void> {
-  if (!(await holdsRecord(target))) return;
+  const widening = await features.consumers.remove(target, plan.wait.transactions);
+  if (!(await holdsRecord(target))) return void (await target.run(widening));
   emit({ type: "step", step: "remove.state" });
   await dismissWorkers(target);
   await removeGuards(target, "target_guard", plan.wait.transactions);
   await features.transforms.remove(target, plan.wait.transactions);
-  await dropState(target);
+  await dropState(target, widening);
 }
 
 /** A command that looks on may lock our tables in another order. */
-async function dropState(target: Connection): Promise<void> {
-  await target.run(DROP_STATE).catch((error: unknown) => {
+async function dropState(target: Connection, after: string): Promise<void> {
+  await target.run(`${DROP_STATE}; ${after}`).catch((error: unknown) => {
     if (!hasCode(error, SQLSTATE.deadlock)) throw error;
-    return dropState(target);
+    return dropState(target, after);
   });
 }

@@ -45,6 +45,7 @@ types.setTypeParser(PG_LSN, parseLsn);
 const UNKNOWN_DATABASE: Record<ServerName, Text> = {
   source: "Correct the database's name.",
   standby: say`Give the ${SOURCE}'s database, on a standby that has replayed its creation.`,
+  subscriber: "Correct the database's name.",
   target: say`Make that database with ${rcdml("prepare")}, or correct its name.`,
 };
 

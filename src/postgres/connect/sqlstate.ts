@@ -5,7 +5,7 @@ import { nameOf, say, type Text, THE } from "../../words.js";
 
 export type Side = "source" | "target";
 /** What the operator calls a server. A standby is on the source's side. */
-export type ServerName = Side | "standby";
+export type ServerName = Side | "standby" | "subscriber";
 
 export function sideOf(name: ServerName): Side {
   return name === "target" ? name : "source";

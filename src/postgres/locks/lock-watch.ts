@@ -13,6 +13,7 @@ const GIVE_WAY: Record<ServerName, string[]> = {
   source: ["worker", "verify", "reader", "pg_dump", "snapshot", "backlog"],
   standby: ["worker", "verify", "reader", "pg_dump"],
   target: ["verify", "snapshot"],
+  subscriber: [],
 };
 
 /** Between two looks, in seconds. */

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Busy, Failure, Refusal } from "../../errors.js";
-import { say, SOURCE, type Text } from "../../words.js";
+import { nameOf, say, SOURCE, type Text } from "../../words.js";
 import type { Connection } from "../connect/connection.js";
 import { passes, Setbacks } from "../connect/retry.js";
 import type { Server } from "../connect/server.js";
@@ -14,6 +14,7 @@ export interface Slot {
   plugin: string;
   active: boolean;
   twoPhase: boolean;
+  failover: boolean;
   invalidated: boolean;
   /** Why, as versions from 17 on tell it. */
   reason: string | null;
@@ -57,7 +58,7 @@ export async function requireNoSynchronousWildcard(source: Connection): Promise<
 export async function readSlot(source: Connection, name: string): Promise<Slot | undefined> {
   const [slot] = await source.rows<Slot>(
     `select plugin, active, confirmed_flush_lsn as confirmed, safe_wal_size as "headroomBytes",
-            to_jsonb(slot) @> '{"two_phase": true}' as "twoPhase",
+            to_jsonb(slot) @> '{"two_phase": true}' as "twoPhase", to_jsonb(slot) @> '{"failover": true}' as failover,
             coalesce(wal_status = 'lost', true) as invalidated, to_jsonb(slot) ->> 'invalidation_reason' as reason,
             coalesce(${LOG_END} - restart_lsn, 0)::int8 as "retainedBytes",
             greatest(${LOG_END} - confirmed_flush_lsn, 0)::int8 as "lagBytes"
@@ -156,7 +157,7 @@ async function startSlot(
     const open = await server.withConnection("main", openTransactions);
     throw new Busy(
       "busy",
-      say`A slot cannot start until every open transaction on the ${SOURCE} has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.`,
+      say`A slot cannot start until every open transaction on the ${nameOf(server.name)} has ended: ${open.slice(0, 3).map(describeActivity).join("; ")}.`,
       "End that transaction, or raise wait.transactions, then run the same command again.",
     );
   }
