@@ -35,6 +35,7 @@ for (const bench of [
   benchPlugins,
   benchPause,
   benchPooler,
+  benchDatabases,
   benchSwitch,
   benchReshape,
   benchStream,

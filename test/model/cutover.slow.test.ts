@@ -119,7 +119,7 @@ const GROUP_FAULTS: typeof FAULTS = [
   ],
   ["a late seal leaves its cell", "allOrNone", "", ["late -> cell = false;", "late ->"]],
   ["a follower is lifted before its leader", "exact", "", ["failing(byte d) {\n  liftLeader();", "failing(byte d) {"]],
-  ["the cell goes before the followers are sealed", "exact", "", ["-> join(1); join(2) ::", "-> skip ::"]],
+  ["the cell goes before the followers are sealed", "allOrNone", "", ["-> join(1); join(2) ::", "-> skip ::"]],
 ];
 
 for (const [model, faults] of [

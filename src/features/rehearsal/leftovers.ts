@@ -67,4 +67,4 @@ export async function findRehearsal({ reading, source }: Using<"source" | "readi
   ];
 }
 
-export const REHEARSALS: Feature = { check: findRehearsal, adopt: removeKilledRehearsal };
+export const REHEARSALS: Feature = { check: findRehearsal, takeOver: removeKilledRehearsal };

@@ -2,7 +2,6 @@ import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { asError, Failure } from "../../errors.js";
 import type { Route } from "../../state/record.js";
-import { identifier } from "../../postgres/sql/identifiers.js";
 import { rewriteSharedFile } from "./shared-file.js";
 
 /** How the name of each probe begins. Earlier releases used it alone. */
@@ -49,7 +48,7 @@ export class PoolerFile {
         .map(([pair]) => pair);
       const pointed = [...spell(changed), ...others].join(" ");
       if (isFallback && !this.movesFallback)
-        return `${text.slice(0, line)}${identifier(this.database)} = ${pointed}\n${text.slice(line)}`;
+        return `${text.slice(0, line)}${this.database} = ${pointed}\n${text.slice(line)}`;
       return pointed === settings ? undefined : text.slice(0, start) + pointed + text.slice(start + settings.length);
     });
   }
@@ -75,7 +74,8 @@ export class PoolerFile {
   private entry(text: string): { line: number; start: number; settings: string; isFallback: boolean } {
     const named = (name: string): RegExpExecArray[] =>
       [...text.matchAll(ENTRY)].filter(([, , quoted, bare]) => (quoted?.replaceAll('""', '"') ?? bare) === name);
-    const isFallback = named(this.database).length === 0;
+    // Not every PgBouncer reads a quoted name, so we write no line for one that would need it.
+    const isFallback = named(this.database).length === 0 && (this.movesFallback || /^[\w.-]+$/.test(this.database));
     const found = named(isFallback ? "*" : this.database);
     const [only] = found;
     if (only && found.length === 1)

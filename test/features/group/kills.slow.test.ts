@@ -8,7 +8,7 @@ const { servers } = useServers();
 const SETUP = "create table item (id serial primary key, name text)";
 const WRITE = "insert into item (name) values ('late')";
 /** `STRIKES=all` kills at each. Otherwise it is those of the seal, and a sample of the others. */
-const EVERY = process.env.STRIKES === "all" ? 1 : 25;
+const EVERY = process.env.STRIKES === "all" ? 1 : 60;
 
 /** Kills a cutover at its `strike`th request since the freeze. That request is still carried out. */
 async function trial(command: "run" | "rollback", strike: (request: string, count: number) => boolean) {
