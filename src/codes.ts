@@ -20,7 +20,7 @@ export const CODES = [
   "guard", "history", "hook", "hook-failed", "hosts", "identity-given", "in-rehearsal", "inherited", "internal", "interrupted",
   "lag-grows", "large-objects", "late-pools", "left-out", "lock-table", "long-snapshot", "long-transaction",
   "metrics", "name-taken", "new-snapshot", "no-database", "no-history", "no-key", "no-progress-shown", "no-rollback",
-  "no-slot", "no-statistics", "no-switch", "not-streamed", "notification", "old-values", "one-side",
+  "no-slot", "no-statistics", "no-switch", "not-streamed", "notification", "old-values", "old-schema-name", "one-side",
   "other-migration", "other-runner", "out-of-order", "outpaced", "output-failed", "page", "pause-too-long", "pending-detach",
   "pg-dump", "pgbouncer", "pgbouncer-busy", "pgbouncer-paused", "pgbouncer-resumed", "plan-changed", "plugin",
   "pooler-address", "privilege", "provider", "publication", "reader-gone", "ready", "recomputed", "reconnected",

@@ -13,6 +13,7 @@ import { isUtc } from "../postgres/sql/zones.js";
 import type { UserSession } from "../state/record.js";
 import type { Relation, Suspension } from "../state/tables.js";
 import { suspending } from "./suspensions.js";
+import { namedIn, textIn } from "../postgres/sql/renames.js";
 
 /**
  * A function of the user's that relies on the application's search path, time zone or date style, which our sessions do not have.
@@ -78,11 +79,11 @@ const FUNCTIONS = String.raw`
                where word[1] = '' and word[2] in (table callable) and word[2] not in (select proname::text from pg_proc where oid < 16384))
              else ${isUserSchema("nspname")} and ($1 or pg_has_role(proowner, 'usage')) end`;
 
-/** `ofAnyOwner`: they are read on the source, for the copies that the target is to have. */
+/** With `into`, they are read on the source, for the copies that this target is to have. */
 export async function readPins(
   connection: Connection,
   session: UserSession,
-  { ofAnyOwner = false } = {},
+  { into }: { into?: Connection } = {},
 ): Promise<Pin[]> {
   type Row = QualifiedName &
     Omit<Pin, "call" | "inRefresh" | keyof Suspension> & { definer: boolean; own: string[]; path: string | null };
@@ -91,7 +92,8 @@ export async function readPins(
   const other = Object.entries(session.styles).filter(([name, value]) =>
     name === "TimeZone" ? !isUtc(value) : value !== ours[name],
   );
-  return (await connection.rows<Row>(FUNCTIONS, [ofAnyOwner])).flatMap(({ definer, own, path, ...found }) => {
+  return (await connection.rows<Row>(FUNCTIONS, [into !== undefined])).flatMap(({ definer, own, path, ...read }) => {
+    const found = into && !path ? { ...namedIn(into, read), signature: textIn(into, read.signature) } : read;
     const common = { ...found, call: `${qualified(found)}(`, loadOnly: false, inRefresh: !path };
     // An extension's function is seldom ours to alter.
     if (path) return { ...common, off: `set local search_path = ${path}`, on: `set local ${OUR_SEARCH_PATH}` };

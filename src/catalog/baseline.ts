@@ -4,6 +4,7 @@ import type { Sides } from "../postgres/connect/workers.js";
 import { spelledAs } from "../postgres/sql/identifiers.js";
 import { type Baseline, readBaseline, type Selection } from "../state/record.js";
 import { type CatalogDefinition, checksum, groupedBy, readDefinitions } from "./objects.js";
+import { type Renaming, schemaIn, textIn } from "../postgres/sql/renames.js";
 
 /** The rollback gives the target's tables the replica identities that it needs. */
 const OURS = ["relreplident", "indisreplident"];
@@ -21,6 +22,16 @@ export interface Divergence {
 
 export function describeDefinition({ object, part }: Pick<CatalogDefinition, "object" | "part">): string {
   return part ? `the ${part} of ${object}` : object;
+}
+
+/** The source's definitions, with the names that the target has for them. */
+export function definitionsIn(target: Renaming, definitions: CatalogDefinition[]): CatalogDefinition[] {
+  if (target.renames.length === 0) return definitions;
+  return definitions.map(({ object, names, ...rest }) => ({
+    ...rest,
+    object: textIn(target, object),
+    names: { ...names, schema: schemaIn(target, names.schema) },
+  }));
 }
 
 export function readTargetCatalog(target: Connection): Promise<CatalogDefinition[]> {
@@ -60,8 +71,9 @@ export async function findDivergence(
   found ??= await readTargetCatalog(target);
   const now = baselineOf(found);
   const spell = spelledAs(Object.keys(now));
+  const named = (label: string): string => textIn(target, label);
   // A pattern that matches a table skips none of it.
-  const tables = new Set(skipsOf(selection).length > 0 ? await source.values<string>(TABLES) : []);
+  const tables = new Set(skipsOf(selection).length > 0 ? (await source.values<string>(TABLES)).map(named) : []);
   const isCopied = ({ object, part, names }: CatalogDefinition): boolean => {
     const ways = [
       !tables.has(object) && { ...names, part: "" },
@@ -69,8 +81,10 @@ export async function findDivergence(
     ];
     return !ways.some((way) => way && isSkipped(skipsOf(selection), way));
   };
-  const wanted = definitions.filter(isCopied).map((each) => ({ ...each, object: spell(each.object) }));
-  const drifted = changed.map(spell);
+  const wanted = definitionsIn(target, definitions)
+    .filter(isCopied)
+    .map((each) => ({ ...each, object: spell(each.object) }));
+  const drifted = changed.map(named).map(spell);
   const facts = ({ object, part, portable }: CatalogDefinition): string => JSON.stringify([object, part, portable]);
   const shared = new Set(found.map(facts));
   const made = (await readBaseline(target)) ?? now;
@@ -95,9 +109,10 @@ export async function findDivergence(
   // An enum's label cannot be dropped, so its type has to be made again.
   const extra = besides.filter(({ part }) => !part.startsWith("label "));
   broken.push(...besides.filter((each) => !extra.includes(each)));
-  const named = new Set(broken.map(({ object }) => object));
+  const told = new Set(broken.map(({ object }) => object));
   const added = Object.keys({ ...made, ...now })
-    .filter((object) => !named.has(object))
+    // What else a target with other tenants gains or loses is their business.
+    .filter((object) => !told.has(object) && (!selection.amongOthers || theirs[object]))
     .flatMap((object) =>
       Object.keys(made[object] && now[object] ? { ...made[object], ...now[object] } : { "": 0 })
         .filter((part) => String(made[object]?.[part]) !== String(now[object]?.[part]))

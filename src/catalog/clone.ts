@@ -11,6 +11,7 @@ import { measureTables } from "../postgres/sql/pages.js";
 import { loadParser } from "../postgres/sql/syntax.js";
 import type { Selection, UserSession } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
+import { learnBothWays, renamedEntries } from "./renames.js";
 import { findAlike } from "./same-form.js";
 import type { SourceTables } from "./source.js";
 
@@ -40,9 +41,11 @@ export async function cloneDefinitions(
   { selection, session, archive, catalog, again, adopting }: Cloning,
 ): Promise<DefinitionTask[]> {
   const { source, target, servers } = sides;
+  // An extension may be new.
+  await learnBothWays(sides, selection);
   const [sizes, pins, operators, unwanted, present, self, behind, alike] = await Promise.all([
     measureTables(source, oidsOf(catalog.tables)),
-    readPins(source, session, { ofAnyOwner: true }),
+    readPins(source, session, { into: target }),
     source.value<string | null>(OPERATORS),
     source.values<number>(`
       select oid from pg_extension except select oid from ${MOVED_EXTENSIONS} moved
@@ -73,7 +76,7 @@ export async function cloneDefinitions(
   const entries = readArchive(archive, sides).filter(
     ({ schema, tag }) => !behind.some((name) => name === schema || tag === `SCHEMA ${identifier(name)}`),
   );
-  const placed = entries.map((entry) =>
+  const placed = (await renamedEntries(sides, entries, selection.tables.within)).map((entry) =>
     selection.tablespaces === "drop" && entry.tablespace ? { ...entry, tablespace: "" } : entry,
   );
   const all = definitionTasks(

@@ -1,3 +1,4 @@
+import { commonName } from "../postgres/sql/renames.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import {
   IS_USERS_EVENT_TRIGGER,
@@ -54,7 +55,7 @@ const PART_OF: Record<string, [catalog: string, oid: string]> = {
 };
 
 /** For the catalogs whose plain facts are not simply some of their columns. */
-const PORTABLY: Record<string, (facts: string) => string> = {
+const PORTABLY: Record<string, (facts: string, schema: string) => string> = {
   // An index keeps the names that its columns had when it was made. A view's types, and an aclitem's size, depend on the version.
   pg_attribute: (facts) => `
     case when exists (select from pg_index where indexrelid = attrelid) then null
@@ -62,16 +63,16 @@ const PORTABLY: Record<string, (facts: string) => string> = {
          else ${facts} end`,
   // A view's options say whose rights it uses.
   pg_class: (facts) => `concat(${facts}, array(select unnest(reloptions) where relkind = 'v' order by 1))`,
-  pg_constraint: (facts) =>
-    `concat(${facts}, ${relationsIn("case when conparentid = 0 and contype = 'f' then ':relid ' || confrelid end", "0")})`,
-  pg_policy: (facts) => `concat(${facts}, ${relationsIn("concat(polqual, polwithcheck)", "polrelid")})`,
-  pg_rewrite: (facts) => `concat(${facts}, ${relationsIn("concat(ev_qual, ev_action)", "ev_class")})`,
+  pg_constraint: (facts, schema) =>
+    `concat(${facts}, ${relationsIn("case when conparentid = 0 and contype = 'f' then ':relid ' || confrelid end", "0", schema)})`,
+  pg_policy: (facts, schema) => `concat(${facts}, ${relationsIn("concat(polqual, polwithcheck)", "polrelid", schema)})`,
+  pg_rewrite: (facts, schema) => `concat(${facts}, ${relationsIn("concat(ev_qual, ev_action)", "ev_class", schema)})`,
 };
 
 /** The names of the other tables that an expression reads, in the order in which they first come. Two tables that have traded names leave nothing else to go by. */
-function relationsIn(text: string, own: string): string {
+function relationsIn(text: string, own: string, schema: string): string {
   return String.raw`(
-    select string_agg(row(nspname, relname)::text, ',' order by first)
+    select string_agg(row((${schema})::name, relname)::text, ',' order by first)
     from (select id[1]::oid, min(place) from regexp_matches(${text} collate "C", ':relid (\d+)', 'g') with ordinality found (id, place) group by 1) read (id, first)
     join pg_class c on c.oid = id join pg_namespace n on n.oid = relnamespace where id <> ${own})`;
 }
@@ -98,7 +99,7 @@ export interface ObjectRow {
   portable: string | null;
 }
 
-function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[]): string {
+function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[], schema: string): string {
   const watched = columns.filter(
     (column) => !VOLATILE.has(column.name) && !ignored.includes(column.name) && `${column.name}::oid` !== address.oid,
   );
@@ -117,7 +118,7 @@ function rowsOf({ name, columns, address, mayChange }: Catalog, ignored: string[
     (own && columns.find(test)?.name) || "null";
   const [parentCatalog, parent] = PART_OF[name] ?? ["null", "null"];
   const facts = sum(watched.filter((column) => PORTABLE.test(column.name)));
-  const portable = PORTABLY[name]?.(facts) ?? facts;
+  const portable = PORTABLY[name]?.(facts, schema) ?? facts;
   const implied = { pg_constraint: "conparentid <> 0 or contype = 'n'", pg_trigger: "tgisinternal" }[name] ?? "false";
   return `
     select ${address.catalog}, ${address.oid}, ${own},
@@ -146,7 +147,7 @@ export async function readObjectRows(connection: Connection, ignored: string[]):
     from (
       select catalog, oid, min(name) as name, min(namespace::int8) as namespace, min(part_of) as part_of, bool_or(implied) as implied,
              ${["core", "trim", "grants", "portable"].map(together).join(", ")}
-      from (${catalogs.map((catalog) => rowsOf(catalog, ignored)).join(" union all ")})
+      from (${catalogs.map((catalog) => rowsOf(catalog, ignored, commonName(connection, "nspname"))).join(" union all ")})
         described (catalog, oid, own, name, namespace, part_of, implied, core, trim, grants, portable)
       group by catalog, oid having bool_or(own)
     ) object

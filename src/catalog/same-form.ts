@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { isUserSchema } from "../postgres/sql/identifiers.js";
+import { textIn } from "../postgres/sql/renames.js";
 
 /** Each object that holds no rows, and what defines it, as text with no ids. */
 export const FORMS = `
@@ -51,7 +52,14 @@ function readForms(connection: Connection, names: string[] | null): Promise<Form
 /** The addresses of the source's definitions that the target already has in the same form, as from its template. */
 export async function findAlike({ source, target }: Sides): Promise<Set<string>> {
   const theirs = new Map((await readForms(target, null)).map((each) => [each.name, each]));
-  const ours = theirs.size > 0 ? await readForms(source, [...theirs.keys()]) : [];
+  const read =
+    theirs.size > 0
+      ? await readForms(
+          source,
+          [...theirs.keys()].map((name) => textIn(source, name)),
+        )
+      : [];
+  const ours = read.map((each) => ({ ...each, name: textIn(target, each.name), form: textIn(target, each.form) }));
   const isAlike = ({ name, form, readers }: Form): boolean =>
     theirs.get(name)?.form === form && (theirs.get(name)?.readers ?? readers) === readers;
   return new Set(ours.filter(isAlike).map(({ address }) => address));

@@ -25,7 +25,10 @@ export function matches(pattern: string, table: Pick<CatalogTable, "schema" | "n
 }
 
 /** A pattern that matches a partitioned table matches its partitions too. */
-export function choose<Table extends Choosable>(all: Table[], { include, exclude }: TableFilter): Chosen<Table> {
+export function choose<Table extends Choosable>(
+  all: Table[],
+  { include, exclude, within }: TableFilter,
+): Chosen<Table> {
   const byOid = new Map(all.map((table) => [table.oid, table]));
   const parentsOf = (table: Table): Table[] => table.parents.flatMap((oid) => byOid.get(oid) ?? []);
   const ancestorsOf = (table: Table): Table[] => parentsOf(table).flatMap((parent) => [parent, ...ancestorsOf(parent)]);
@@ -34,7 +37,12 @@ export function choose<Table extends Choosable>(all: Table[], { include, exclude
       [table, ...(table.isPartition ? ancestorsOf(table) : [])].some((each) => matches(pattern, each)),
     );
 
-  const wanted = all.filter((table) => (include.length === 0 || matched(include, table)) && !matched(exclude, table));
+  const wanted = all.filter(
+    (table) =>
+      (include.length === 0 || matched(include, table)) &&
+      !matched(exclude, table) &&
+      (within?.includes(table.schema) ?? true),
+  );
   const tables = wanted.filter(({ kind }) => kind === "plain");
   const kept = new Set([...wanted, ...wanted.filter(({ isPartition }) => isPartition).flatMap(ancestorsOf)]);
   const above = new Set(tables.flatMap(ancestorsOf));

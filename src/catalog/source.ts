@@ -69,11 +69,22 @@ export async function readSourceCatalog(
 ): Promise<SourceCatalog> {
   const found = tables ?? (await readSourceTables(source, scope));
   const dumped = hasDump(scope.selection);
-  const [definitions, landmarks] = await Promise.all([
+  const [all, read] = await Promise.all([
     readDefinitions(source, { leftOut: found.dependents }),
     dumped ? source.row<Landmarks>(LANDMARKS) : NO_LANDMARKS,
   ]);
   const byName = scope.selection.plugin === "wal2json";
+  const { within } = scope.selection.tables;
+  const rename = new Map(Object.entries(scope.selection.schemas?.rename ?? {}));
+  const isWithin = (schema: string): boolean => within?.includes(schema) ?? true;
+  const definitions = all.filter(({ object, names }) =>
+    isWithin(object.startsWith("schema ") ? names.object : names.schema),
+  );
+  // They are compared with a dump's tasks, which have the target's names.
+  const schemas = Object.entries(read.schemas).flatMap(([oid, name]) =>
+    isWithin(name) ? [[oid, rename.get(name) ?? name]] : [],
+  );
+  const landmarks = { ...read, schemas: Object.fromEntries(schemas) as Landmarks["schemas"] };
   return { ...found, definitions, landmarks, byName, objects: dumped ? sumObjects(definitions) : {} };
 }
 

@@ -12,10 +12,28 @@ import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
 import { readUpdating } from "./updating.js";
+import { namedIn, type Renaming, textIn } from "../postgres/sql/renames.js";
 
 export function byName(tables: CatalogTable[]): (table: QualifiedName) => CatalogTable | undefined {
   const found = new Map(tables.map((table) => [qualified(table), table]));
   return (table) => found.get(qualified(table));
+}
+
+/** Finds, among a database's own tables, the one that stands for a table of the other's. */
+export function twinsIn(database: Renaming, tables: CatalogTable[]): ReturnType<typeof byName> {
+  const find = byName(tables);
+  return (table) => find(namedIn(database, table));
+}
+
+export async function readTwins(database: Connection): Promise<ReturnType<typeof byName>> {
+  return twinsIn(database, await readCatalogTables(database));
+}
+
+/** The source's table with the names that the target has for it, and for its types. For what the operator is to run there. */
+export function asOn(target: Renaming, table: Table): Table {
+  if (target.renames.length === 0) return table;
+  const columns = table.columns.map((column) => ({ ...column, type: textIn(target, column.type) }));
+  return { ...namedIn(target, table), label: textIn(target, table.label), columns };
 }
 
 /** Why the target's table cannot take the source's rows. Each problem comes with the SQL that fixes it. */
@@ -69,9 +87,12 @@ export function findMisfits(table: Table, found: CatalogTable | undefined): { pr
   );
 }
 
-function pairColumns(stored: Column, to: Column, zone: string): ColumnPair {
+function pairColumns(target: Renaming, stored: Column, to: Column, zone: string): ColumnPair {
   // A state of format 1 does not say what a type is made of, so the target's type of that name has to.
   const from = !stored.layout && stored.base === to.base ? { ...stored, layout: to.layout } : stored;
+  const renaming = (key: string, value: unknown): unknown => (key === "type" ? textIn(target, String(value)) : value);
+  if (from.exactBase !== to.exactBase && textIn(target, from.exactBase) === to.exactBase)
+    if (JSON.stringify(layoutOf(from), renaming) === JSON.stringify(layoutOf(to))) return { from, to, isRenamed: true };
   const crossing = isUtc(zone) ? undefined : crossingOf(layoutOf(from), layoutOf(to));
   return crossing && crossing !== "outOfReach" ? { from, to, zone } : { from, to };
 }
@@ -86,10 +107,10 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
     target.values<number>(`select confrelid from pg_constraint where contype = 'f'`).then((oids) => new Set(oids)),
     target.value<string>(`select coalesce(selection ->> 'timezone', 'UTC') from ${HOME}.migration`),
   ]);
-  const find = byName(catalog);
+  const find = twinsIn(target, catalog);
   const fitting = tables.map((table) => {
     const found = find(rawCopyName(table, target)) ?? find(table);
-    const [misfit] = findMisfits(table, found);
+    const [misfit] = findMisfits(asOn(target, table), found);
     if (!misfit) return { table, found: found as CatalogTable };
     const advice = say`${misfit.fix}\nThen run the same command again.`;
     throw blaming(new Refusal("table-misfit", misfit.problem, advice), [table.oid]);
@@ -103,7 +124,7 @@ export async function pairTables(target: Connection, tables: Table[]): Promise<M
     const pair = {
       table,
       into: { oid: found.oid, schema: found.schema, name: found.name, label: table.label },
-      columns: table.columns.map((from) => pairColumns(from, theirs.get(from.name) as Column, zone)),
+      columns: table.columns.map((from) => pairColumns(target, from, theirs.get(from.name) as Column, zone)),
       partitioned: found.kind === "partitioned",
       own: found.columns.filter(({ name, generated }) => !generated && !ours.has(name)).map(({ name }) => name),
       finder: finders[at]?.finder,

@@ -1,3 +1,5 @@
+import { createHash } from "node:crypto";
+import type { Sides } from "../postgres/connect/workers.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { spelledAs } from "../postgres/sql/identifiers.js";
 import type { Selection } from "../state/record.js";
@@ -5,6 +7,7 @@ import type { Sums, Watch } from "../state/watch.js";
 import { type CatalogDefinition, digestOf } from "./objects.js";
 import { type Part, readParts } from "./parts.js";
 import type { SourceCatalog } from "./source.js";
+import { type Renaming, textIn } from "../postgres/sql/renames.js";
 
 /** By name. */
 export type Parts = Record<"source" | "target", Map<string, Part>>;
@@ -25,15 +28,38 @@ function labelsOf({ chosen }: SourceCatalog): string[] {
 }
 
 export async function readSourceParts(
-  source: Connection,
+  { source, target }: Sides,
   catalog: SourceCatalog,
   { grants, owners }: Selection,
 ): Promise<Parts["source"]> {
   const behind = new Set(catalog.dependents.map(({ catalog, oid }) => `${catalog}/${oid}`));
   const parts = await readParts(source, labelsOf(catalog), catalog.definitions, owners);
   return byName(
-    parts.filter(({ address, kind }) => !behind.has(address ?? "") && (kind !== "grant" || grants !== "drop")),
+    parts
+      .filter(({ address, kind }) => !behind.has(address ?? "") && (kind !== "grant" || grants !== "drop"))
+      .map((part) => partIn(target, part)),
   );
+}
+
+/** With the target's names. */
+function partIn(target: Renaming, part: Part): Part {
+  if (target.renames.length === 0) return part;
+  const named = <Text extends string | null>(text: Text): Text => (text && textIn(target, text)) as Text;
+  const md5 = (text: string | null): string =>
+    createHash("md5")
+      .update(text ?? "")
+      .digest("hex");
+  const { name, table, sum, create, drop, naming, routine } = part;
+  return {
+    ...part,
+    name: named(name),
+    table: named(table),
+    sum: sum === md5(create) ? md5(named(create)) : sum,
+    create: named(create),
+    drop: named(drop),
+    naming: naming && { ...naming, rename: named(naming.rename) },
+    routine: routine && { ...routine, signature: named(routine.signature) },
+  };
 }
 
 /** `derived` are the labels of the tables that transforms fill. */
@@ -43,8 +69,9 @@ export async function readTargetParts(
   derived: string[],
   definitions: CatalogDefinition[],
 ): Promise<Parts["target"]> {
-  const spell = spelledAs(labelsOf(catalog));
-  const parts = await readParts(target, [...labelsOf(catalog), ...derived], definitions);
+  const labels = labelsOf(catalog).map((label) => textIn(target, label));
+  const spell = spelledAs(labels);
+  const parts = await readParts(target, [...labels, ...derived], definitions);
   return byName(
     parts.map(({ name, table, ...part }) => ({
       ...part,

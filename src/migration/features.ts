@@ -91,7 +91,7 @@ export interface SchemaChanges {
   /** Twice a second, on a connection of its own, and before any stop for a change. */
   mendKeys(migration: Migration, source: Connection, patience: number): Promise<void>;
   /** For a target whose definitions are the operator's: what the operator might run there. */
-  level(drift: Drift, chosen: Chosen): string[];
+  level(target: Connection, drift: Drift, chosen: Chosen): string[];
   /** When the rollback is readied, and when the operator has brought the old source level by hand. */
   track(migration: Migration, snapshot: Snapshot): Promise<void>;
 }

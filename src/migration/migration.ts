@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { learnBothWays } from "../catalog/renames.js";
 import { leftOutBy, type Scope, scopeOf } from "../catalog/source.js";
 import { acceptSource } from "../changes/continuity.js";
 import { Intake } from "../changes/intake.js";
@@ -275,6 +276,7 @@ export class Migration implements Sides {
     this.reading = await readBothServers(this, { ...this.command, runner });
     const { stored } = this;
     if (copyOf(stored) !== copyOf(before)) this.paired = undefined;
+    if (!this.servers.target.address.renames) await learnBothWays(this, this.scope.selection);
     const settings = settingsFor(this.scope.selection, {
       rehearsal: this.command.scratch !== undefined || stored?.rehearsal,
     });

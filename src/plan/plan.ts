@@ -189,7 +189,8 @@ export type Hook = keyof Plan["hooks"];
 /** With `databases`: the one that the entry leads to, and whether the `*` line moves with it. */
 export type PoolerPlan = z.output<typeof pooler> & { dbname?: string; movesFallback?: boolean };
 export type ConsumerPlan = z.output<typeof consumer>;
-export type TableFilter = NonNullable<Plan["tables"]>;
+/** `within` is for the rollback of renamed schemas: those of the target's that are this migration's. */
+export type TableFilter = NonNullable<Plan["tables"]> & { within?: string[] };
 
 export function switchesTraffic({ switch: { command, pgbouncer, hosts } }: Plan): boolean {
   return command !== undefined || pgbouncer !== undefined || hosts === true;

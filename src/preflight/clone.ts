@@ -21,6 +21,7 @@ import type { Selection } from "../state/record.js";
 import { oidsOf } from "../state/tables.js";
 import { say, SOURCE, TARGET } from "../words.js";
 import type { ServerFacts } from "./source-server.js";
+import { namedIn, schemaIn, textIn } from "../postgres/sql/renames.js";
 
 export async function checkPgDump(source: Server): Promise<Finding[]> {
   const needed = pgDumpNeeded(source);
@@ -72,12 +73,13 @@ export async function checkClone(
   const alike = taken.size > 0 ? await findAlike(sides) : new Set();
   const behind = new Set(catalog.dependents.map(({ tableOid }) => tableOid));
   const collisions = (await source.rows<Row>(RELATIONS)).flatMap((row) => {
-    const isKept = alike.has(row.address) || (!row.isTable && isSkipped(skipsOf(access), { ...row, part: "" }));
-    return taken.has(comparableName(row.name)) && !behind.has(row.oid) && !isKept ? [row.name] : [];
+    const [name, names] = [textIn(target, row.name), { ...namedIn(target, row), part: "" }];
+    const isKept = alike.has(row.address) || (!row.isTable && isSkipped(skipsOf(access), names));
+    return taken.has(comparableName(name)) && !behind.has(row.oid) && !isKept ? [name] : [];
   });
   const closed = await target.values<string>(
     "select quote_ident(nspname) from pg_namespace where nspname = any ($1) and not has_schema_privilege(oid, 'create')",
-    [[...new Set(catalog.tables.map(({ schema }) => schema))]],
+    [[...new Set(catalog.tables.map(({ schema }) => schemaIn(target, schema)))]],
   );
   const left = await source.values<string>(`
     select 'subscription ' || quote_ident(subname) from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())`);

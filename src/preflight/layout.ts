@@ -1,6 +1,5 @@
-import { readCatalogTables } from "../catalog/relations.js";
 import type { Chosen } from "../catalog/selection.js";
-import { byName } from "../catalog/target.js";
+import { readTwins } from "../catalog/target.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Connected } from "../postgres/connect/workers.js";
 import type { Finding } from "../report/finding.js";
@@ -26,7 +25,7 @@ export async function checkLayout(
     return [...(await checkSequences({ source, target: source }, layout)), ...(await checkCrossingKeys(target, keys))];
   }
   const look = async (defined: Connection): Promise<Finding[]> => {
-    const find = byName(await readCatalogTables(defined));
+    const find = await readTwins(defined);
     const keys = await readCrossingKeys(defined, oidsOf([...tables, ...filled].flatMap((table) => find(table) ?? [])));
     return [
       ...(await checkSequences({ source, target: defined }, layout)),

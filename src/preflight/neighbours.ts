@@ -1,5 +1,5 @@
 import { readCatalogTables } from "../catalog/relations.js";
-import { byName } from "../catalog/target.js";
+import { readTwins, twinsIn } from "../catalog/target.js";
 import { shortName } from "../plan/names.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -54,7 +54,7 @@ export async function findRivals(database: Connection, tables: { oid: number }[]
 
 /** On the target, where they go by their names. */
 export async function findRivalsFor(target: Connection, tables: QualifiedName[]): Promise<Finding[]> {
-  const find = byName(await readCatalogTables(target));
+  const find = await readTwins(target);
   return findRivals(
     target,
     tables.flatMap((table) => find(table) ?? []),
@@ -64,6 +64,6 @@ export async function findRivalsFor(target: Connection, tables: QualifiedName[])
 /** Whether the target is in use for more than these tables. */
 export async function hasOtherTenants(target: Connection, tables: QualifiedName[]): Promise<boolean> {
   const [present, residents] = await Promise.all([readCatalogTables(target), readResidents(target)]);
-  const ours = new Set(tables.map(byName(present)));
+  const ours = new Set(tables.map(twinsIn(target, present)));
   return present.some((table) => !ours.has(table)) || residents.some(({ home }) => home !== target.home);
 }

@@ -1,5 +1,5 @@
 import { matches } from "../catalog/selection.js";
-import { matchSequences, type Sequence } from "../copy/objects/sequences.js";
+import { labelling, matchSequences, type Sequence } from "../copy/objects/sequences.js";
 import type { TableFilter } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
@@ -76,14 +76,14 @@ export async function checkSequences(sides: Sides, layout: SequenceLayout): Prom
   const { moved, excluded, filled, filter, inFile, begun } = layout;
   const [{ matched, theirs }, ourFeeds, theirFeeds] = await Promise.all([
     matchSequences(sides, { excluded, derived: [] }),
-    readFeeds(sides.source),
+    readFeeds(sides.source).then((all) => all.map((feed) => ({ ...feed, column: labelling(sides)(feed.column) }))),
     readFeeds(sides.target),
   ]);
   const where = placeFor(inFile);
   // From the copy on, the cutover stops at a change to the target that has not been accepted.
   const then = begun && !inFile ? say` Then run: ${rcdml("bulk-copy", "--redo")}` : "";
   const derived = new Set(filled.map(({ label }) => label));
-  const written = new Set([...moved.map(({ label }) => label), ...derived]);
+  const written = new Set([...moved.map(({ label }) => label).map(labelling(sides)), ...derived]);
   const feeds = theirFeeds.filter(({ table }) => written.has(table));
   const byOid = new Map(theirs.map((sequence) => [sequence.oid, sequence]));
 

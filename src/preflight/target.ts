@@ -1,7 +1,7 @@
 import { enterReplicaMode } from "../apply/writing.js";
 import { readCatalogTables } from "../catalog/relations.js";
 import type { Chosen } from "../catalog/selection.js";
-import { byName, findMisfits } from "../catalog/target.js";
+import { asOn, findMisfits, readTwins } from "../catalog/target.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
@@ -142,7 +142,7 @@ export async function checkTargetTables(
   facts: ServerFacts,
   mayBeAbsent: boolean,
 ): Promise<Finding[]> {
-  const find = byName(await readCatalogTables(target));
+  const find = await readTwins(target);
   const present = [...copied, ...filled].flatMap((table) => find(table) ?? []);
   const unusable = await target.values<number>(
     `select oid from pg_class
@@ -159,7 +159,9 @@ export async function checkTargetTables(
     ...(mayBeAbsent
       ? []
       : copied.flatMap((table) =>
-          findMisfits(table, find(table)).map(({ problem, fix }) => blocker("table-misfit", problem, fix)),
+          findMisfits(asOn(target, table), find(table)).map(({ problem, fix }) =>
+            blocker("table-misfit", problem, fix),
+          ),
         )),
     ...present
       .filter(({ oid }) => unusable.includes(oid))

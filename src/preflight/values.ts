@@ -1,5 +1,5 @@
 import { readCatalogTables } from "../catalog/relations.js";
-import { byName } from "../catalog/target.js";
+import { twinsIn } from "../catalog/target.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
@@ -38,7 +38,7 @@ export async function checkValues(
   { schema, timezone }: Selection,
   planned: string | undefined,
 ): Promise<Finding[]> {
-  const find = byName(schema === "clone" ? [] : await readCatalogTables(target));
+  const find = twinsIn(target, schema === "clone" ? [] : await readCatalogTables(target));
   const pairs = tables.map((table) => {
     const theirs = new Map(find(table)?.columns.map((column) => [column.name, column]));
     const columns = table.columns.flatMap((from) => {

@@ -4,6 +4,7 @@ import { LOCK } from "../postgres/locks/advisory.js";
 import { HOME, STAGING } from "../postgres/sql/home.js";
 import { identifier } from "../postgres/sql/identifiers.js";
 import { hasDump, type MigrationRecord } from "./record.js";
+import { namingIn } from "../postgres/sql/renames.js";
 
 /*
  * pg_dump fails on any table that it may not read. Ours hold copies of the moved rows, so they are open to just the roles
@@ -28,9 +29,9 @@ const GRANTEES = `
   select pg_get_userbyid(grantee)::text from pg_class, aclexplode(relacl)
   where oid = '${STAGING}.changes'::regclass and grantee not in (0, relowner) and privilege_type = 'SELECT'`;
 
-const MOVED = `
+const moved = (target: Connection): string => `
   select (select c.oid from pg_class c join pg_namespace n on n.oid = relnamespace
-          where (nspname, relname) = ((definition ->> 'schema')::name, (definition ->> 'name')::name))
+          where (nspname, relname) = ((${namingIn(target, "definition ->> 'schema'")})::name, (definition ->> 'name')::name))
   from ${HOME}.tables`;
 const PUBLISHED = "select prrelid from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = $1";
 
@@ -56,13 +57,13 @@ async function judge(
     source.values<number>(PUBLISHED, [name]),
     // A right that a role has lost on the source is about to be lost on the target.
     hasDump(selection) && selection.grants !== "drop" ? findOutsiders(source, PUBLISHED, [name, names]) : [],
-    findOutsiders(target, MOVED, [names]),
+    findOutsiders(target, moved(target), [names]),
   ]);
   // Nobody has rights yet on a table that the target is still to get, and a raw copy has what its transform leaves out.
   const settled =
     !selection.transforms?.length &&
     (await target.value<boolean>(
-      `select coalesce(bool_and(oid is not null), false) and $1 <@ array(select oid from ${HOME}.tables) from (${MOVED}) moved (oid)`,
+      `select coalesce(bool_and(oid is not null), false) and $1 <@ array(select oid from ${HOME}.tables) from (${moved(target)}) moved (oid)`,
       [published],
     ));
   const barred = new Set([...onSource, ...onTarget]);

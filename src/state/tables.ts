@@ -7,6 +7,7 @@ import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgre
 import { parseIndexExpressions } from "../postgres/sql/index-expressions.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { forgetRanges } from "./ranges.js";
+import { namingIn } from "../postgres/sql/renames.js";
 
 export interface Relation extends QualifiedName {
   oid: number;
@@ -143,7 +144,7 @@ export interface CopiedTable {
 export function readCopiedTables(target: Connection): Promise<CopiedTable[]> {
   return target.rows<CopiedTable>(
     `select t.oid, found::oid as into, definition -> 'logged' = 'true' as logged
-     from ${HOME}.tables t, to_regclass(format('%I.%I', definition ->> 'schema', definition ->> 'name')) found
+     from ${HOME}.tables t, to_regclass(format('%I.%I', ${namingIn(target, "definition ->> 'schema'")}, definition ->> 'name')) found
      where found is not null and to_regclass($1 || t.oid) is null`,
     [RAW_COPY_PREFIX],
   );

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { loadParser, Sql } from "../postgres/sql/syntax.js";
+import { textIn } from "../postgres/sql/renames.js";
 
 export interface UncheckedConstraint {
   oid: number;
@@ -91,7 +92,12 @@ export async function readLoneConstraints(
   tables: number[],
   lenient: number[] = [],
 ): Promise<UncheckedConstraint[]> {
-  const [theirs, ours] = await Promise.all([source.rows<Rule>(RULES, [lenient]), target.rows<Rule>(RULES, [[]])]);
+  const [read, ours] = await Promise.all([source.rows<Rule>(RULES, [lenient]), target.rows<Rule>(RULES, [[]])]);
+  const theirs = read.map(({ oid, table, definition }) => ({
+    oid,
+    table: textIn(target, table),
+    definition: textIn(target, definition),
+  }));
   // A rollback does this inside the pause, so only those that differ are read.
   const unlike = unmatched(ours, theirs, ({ table, definition }) => `${table} ${definition}`);
   if (unlike.length === 0) return [];

@@ -5,6 +5,7 @@ import { EXTRACTS } from "../features/extract/extract.js";
 import { AFTER_TRAFFIC, BEFORE_HOOKS, BEFORE_TRAFFIC } from "../features/group/gates.js";
 import { Hooks } from "../features/hooks/hooks.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
+import { RENAMES } from "../features/rename/rename.js";
 import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
 import { mendTables } from "../features/repair/mending.js";
@@ -24,6 +25,7 @@ export function allFeatures(more: Feature[] = []): Features {
     all: [
       adopting,
       new Compatibility(),
+      RENAMES,
       READINESS,
       EXTRACTS,
       ROLLBACK,

@@ -1,5 +1,4 @@
-import { readCatalogTables } from "../catalog/relations.js";
-import { byName } from "../catalog/target.js";
+import { readTwins } from "../catalog/target.js";
 import { refusal } from "../errors.js";
 import { dropTables, findDependents, findMentions, readMoved } from "../features/purge/tables.js";
 import { admits } from "../lifecycle/rules.js";
@@ -28,7 +27,7 @@ export async function purge(migration: Migration, options: PurgeOptions): Promis
     );
   const tables = await readMoved(source, stored?.selection.tables ?? notes.tables ?? plan.tables);
   // Once the state is gone, nothing else shows that this is the database to which they went.
-  const find = byName(await readCatalogTables(target));
+  const find = await readTwins(target);
   const lacking = stored ? [] : tables.filter((table) => !find(table));
   if (lacking.length > 0 && lacking.length === tables.length)
     throw refusal(

@@ -1,3 +1,4 @@
+import { learnRenames } from "../catalog/renames.js";
 import { Failure, type Refusal, refusal } from "../errors.js";
 import { abandonHandovers } from "../features/consumers/status.js";
 import { salvage } from "../features/lost-source/salvage.js";
@@ -39,6 +40,7 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
         `Go live without the source (${record.sourceAddress})? What it has not sent is lost, and if it comes back it will take writes too.`,
       );
     await server.configure(settingsFor(record.selection, record), target);
+    await learnRenames(server, target, undefined, Object.entries(record.selection.schemas?.rename ?? {}));
 
     // Its slot would hold the target's WAL for good, and its guard may be refusing writes.
     const wasLeft =

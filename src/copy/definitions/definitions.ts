@@ -67,8 +67,11 @@ export function definitionTasks(
     // If the target has no such function, that is better found before the copy than after.
     if (shared && entry.kind === "ACL") stage = STAGE.schema;
     // Attaching compares indexes as this session has simplified them, and a pinned function is not inlined.
+    // Checking a foreign key plans a query, which parses the expressions of both tables' indexes.
     const joined =
-      attachLast && entry.kind.endsWith(" ATTACH") ? needsOf(entry).flatMap((need) => [need, ...needsOf(need)]) : [];
+      (attachLast && entry.kind.endsWith(" ATTACH")) || entry.kind === "FK CONSTRAINT"
+        ? needsOf(entry).flatMap((need) => [need, ...needsOf(need)])
+        : [];
     const called = pins.filter(
       ({ call, tables }) =>
         (EVALUATES.test(entry.kind) && entry.sql.includes(call)) || joined.some(({ oid }) => tables.includes(oid)),

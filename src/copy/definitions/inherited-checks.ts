@@ -1,6 +1,7 @@
 import { pinned, readTargetPins } from "../../apply/pins.js";
 import { IS_UNSTEADY } from "../../apply/suspensions.js";
 import type { Sides } from "../../postgres/connect/workers.js";
+import { textIn } from "../../postgres/sql/renames.js";
 
 const INHERITED = `
   select conrelid as oid, format('alter table %s validate constraint %I', conrelid::regclass, conname) as validate
@@ -16,7 +17,7 @@ type Check = { oid: number; validate: string };
  * back NOT VALID in every partition. Validating reads the partition, so it is done once the loads are over.
  */
 export async function revalidateInheritedChecks({ source, target }: Sides): Promise<void> {
-  const valid = new Set((await source.rows<Check>(INHERITED, [true])).map(({ validate }) => validate));
+  const valid = new Set((await source.rows<Check>(INHERITED, [true])).map(({ validate }) => textIn(target, validate)));
   if (valid.size === 0) return;
   const pins = await readTargetPins(target);
   for (const { oid, validate } of await target.rows<Check>(INHERITED, [false]))

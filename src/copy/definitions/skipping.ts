@@ -2,6 +2,7 @@ import { globOf } from "../../postgres/sql/identifiers.js";
 import type { Selection } from "../../state/record.js";
 import type { Names } from "../queue/revision.js";
 import { type DefinitionTask, shortNamesOf } from "./definitions.js";
+import { patternIn } from "../../postgres/sql/renames.js";
 
 /** Rows need these, or the plan has another key for them. */
 const NEVER = /^(TABLE|SCHEMA|EXTENSION|DEFAULT|.* ATTACH|ROW SECURITY|DEFAULT ACL|USER MAPPING|ALTERATION)$/;
@@ -9,8 +10,9 @@ const NEVER = /^(TABLE|SCHEMA|EXTENSION|DEFAULT|.* ATTACH|ROW SECURITY|DEFAULT A
 const OF_TABLE = /^((FK |CHECK )?CONSTRAINT|TRIGGER|POLICY|RULE)$/;
 const ANNOTATION = /^(ACL|COMMENT|SECURITY LABEL|OWNER|SEQUENCE OWNED BY|INDEX ATTACH)$/;
 
-export function skipsOf({ definitions }: Pick<Selection, "definitions">): string[] {
-  return definitions?.skip ?? [];
+/** With the target's names. */
+export function skipsOf({ definitions, schemas }: Pick<Selection, "definitions" | "schemas">): string[] {
+  return (definitions?.skip ?? []).map((pattern) => patternIn(schemas?.rename, pattern));
 }
 
 /** An object's pattern need not have the schema. A part's has that and its table, so that none meant for an object can match it. No wildcard spans a dot. */

@@ -9,6 +9,7 @@ import { belongsToExtension, isUserSchema, literal } from "../../postgres/sql/id
 import type { UserSession } from "../../state/record.js";
 import type { Relation } from "../../state/tables.js";
 import { say, TARGET, type Text } from "../../words.js";
+import { textIn } from "../../postgres/sql/renames.js";
 
 const CHECKS = `
   select t.oid, nspname as schema, relname as name, t.oid::regclass::text as label, quote_ident(conname) as check,
@@ -24,7 +25,9 @@ type Check = Relation & { check: string; definition: string; comment: string | n
  * move, which lets each load and merge set it aside.
  */
 export async function loosenChecks({ source, target }: Sides): Promise<void> {
-  const theirs = new Set((await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${label} ${check}`));
+  const theirs = new Set(
+    (await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${textIn(target, label)} ${check}`),
+  );
   for (const { label, check, definition, comment } of theirs.size > 0 ? await target.rows<Check>(CHECKS, [true]) : []) {
     if (!theirs.has(`${label} ${check}`)) continue;
     await target.run(`
@@ -42,7 +45,9 @@ export async function validateChecks(
 ): Promise<Text[]> {
   const loose = await target.rows<Check>(CHECKS, [false]);
   if (loose.length === 0) return [];
-  const valid = new Set((await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${label} ${check}`));
+  const valid = new Set(
+    (await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${textIn(target, label)} ${check}`),
+  );
   const pins = await readPins(target, session);
   const warnings: Text[] = [];
   for (const table of loose.filter(({ label, check }) => valid.has(`${label} ${check}`))) {

@@ -6,6 +6,7 @@ import { ServerError } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { belongsToExtension, isUserSchema, qualified, type QualifiedName } from "../../postgres/sql/identifiers.js";
 import type { UserSession } from "../../state/record.js";
+import { namedIn } from "../../postgres/sql/renames.js";
 
 /** Each comes after the views that it reads. */
 export function readViews(connection: Connection): Promise<(QualifiedName & { populated: boolean })[]> {
@@ -28,7 +29,9 @@ export function readViews(connection: Connection): Promise<(QualifiedName & { po
 
 /** The target's materialized views that hold rows on the source. */
 export async function viewsToRefresh({ source, target }: Sides): Promise<QualifiedName[]> {
-  const populated = new Set((await readViews(source)).filter((view) => view.populated).map(qualified));
+  const populated = new Set(
+    (await readViews(source)).filter((view) => view.populated).map((view) => qualified(namedIn(target, view))),
+  );
   return populated.size === 0 ? [] : (await readViews(target)).filter((view) => populated.has(qualified(view)));
 }
 

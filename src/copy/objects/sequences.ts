@@ -7,6 +7,7 @@ import { overSequences } from "../../postgres/locks/locks.js";
 import { HOME } from "../../postgres/sql/home.js";
 import { arrayLiteral, belongsToExtension, isUserSchema, literal, qualified } from "../../postgres/sql/identifiers.js";
 import type { Relation } from "../../state/tables.js";
+import { commonName, namedIn, textIn } from "../../postgres/sql/renames.js";
 
 export interface Sequence extends Relation {
   /** The column that it belongs to, if any. */
@@ -32,7 +33,7 @@ export interface SequenceState {
 function readSequences(connection: Connection): Promise<Sequence[]> {
   return connection.rows<Sequence>(`
     select c.oid, format('%I.%I', nspname, relname) as label, nspname as schema, relname as name,
-           (select json_build_array(nspname, t.relname, attname)::text
+           (select json_build_array(${commonName(connection, "nspname")}, t.relname, attname)::text
             from pg_depend join pg_class t on t.oid = refobjid join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
             where classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass and deptype in ('a', 'i')) as owner,
            array(select oid::regclass::text from pg_class where oid in (
@@ -46,6 +47,11 @@ function readSequences(connection: Connection): Promise<Sequence[]> {
            seqincrement::text as increment
     from pg_class c join pg_sequence on seqrelid = c.oid join pg_namespace n on n.oid = relnamespace
     where relkind = 'S' and relpersistence <> 't' and ${isUserSchema("nspname")} and not ${belongsToExtension("c.oid")}`);
+}
+
+/** Gives the source's labels as the target has them. Before a clone is made, the source stands in for it. */
+export function labelling({ source, target }: Sides): (label: string) => string {
+  return (label) => (source === target ? label : textIn(target, label));
 }
 
 /** By their columns, the sequences whose column has no other. A serial that became an identity can have two. */
@@ -67,7 +73,10 @@ export async function matchSequences(
 ): Promise<{ matched: (Sequence & { to: Sequence[] })[]; theirs: Sequence[] }> {
   const [all, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
   const excluded = new Set(scope.excluded.map(({ label }) => label));
-  const ours = all.filter(({ users }) => users.length === 0 || users.some((label) => !excluded.has(label)));
+  const [into, named] = [sides.source === sides.target ? { renames: [] } : sides.target, labelling(sides)];
+  const ours = all
+    .filter(({ users }) => users.length === 0 || users.some((label) => !excluded.has(label)))
+    .map((each) => ({ ...namedIn(into, each), label: named(each.label), users: each.users.map(named) }));
   const byName = new Map(theirs.map((sequence) => [qualified(sequence), sequence]));
   const [ourOnly, theirOnly] = [onlyOfItsColumn(ours), onlyOfItsColumn(theirs)];
   const byLabel = new Map<unknown, Sequence>(theirs.map((sequence) => [sequence.label, sequence]));
@@ -107,7 +116,9 @@ export class SequenceCopier {
     const { matched } = await matchSequences(sides, scope);
     const { derived } = scope;
     const ofRules = new Set(derived.flatMap(({ sequences }) => sequences));
-    const written = new Set([...scope.moved, ...derived.map(({ into }) => into)].map(({ label }) => label));
+    const written = new Set(
+      [...scope.moved, ...derived.map(({ into }) => into)].map(({ label }) => label).map(labelling(sides)),
+    );
     const isShared = ({ users }: Sequence): boolean =>
       scope.shared === "all" ||
       (users.length === 0 ? scope.shared === "unattached" : users.some((label) => !written.has(label)));

@@ -10,6 +10,7 @@ import { emptyTable } from "../rows/empty.js";
 import { isDefinition } from "./queue-plan.js";
 import { undoDefinitions } from "./revision.js";
 import { LOCKS_OF_STATEMENT } from "./worker.js";
+import { namingIn } from "../../postgres/sql/renames.js";
 
 /**
  * Drops the definitions that the copy made, and empties the tables that it only filled. Nothing cascades, so it stops at
@@ -32,7 +33,7 @@ export async function undoCopy(target: Connection): Promise<void> {
   const filled = await target.rows<Relation & { partitioned: boolean; truncatable: boolean }>(`
     select c.oid, nspname as schema, relname as name, tables.name as label, relkind = 'p' as partitioned,
            relkind = 'r' and not exists (select from pg_constraint where confrelid = c.oid) as truncatable
-    from ${HOME}.tables join pg_namespace n on nspname = definition ->> 'schema'
+    from ${HOME}.tables join pg_namespace n on nspname = ${namingIn(target, "definition ->> 'schema'")}
     join pg_class c on (relnamespace, relname) = (n.oid, definition ->> 'name')
     where (position is not null or bulk > 0)`);
   for (const table of filled)

@@ -42,7 +42,8 @@ export function readingOf(
   const columns = storedColumns(pair);
   const name = qualified(pair.table);
   const binary =
-    columns.length > 0 && columns.every(({ from, to }) => from.binary && to.binary && from.base === to.base);
+    columns.length > 0 &&
+    columns.every(({ from, to, isRenamed }) => from.binary && to.binary && (isRenamed ?? from.base === to.base));
   const format = binary && !asText && !columns.some(mayAlter) ? "binary" : "text";
   const values = columns.map((column) => copiedValue("t", column));
   const rows =

@@ -30,6 +30,7 @@ import { suspecting } from "./fallback.js";
 import { guessedTables, hasOtherColumns, type Revision } from "./revision.js";
 import { type Copying, copyTable, refetchChanged, renewExtract } from "./rows/copying.js";
 import { mergeRuns, mergeWithin } from "./rows/merging.js";
+import { namedIn } from "../../postgres/sql/renames.js";
 
 /**
  * Takes the target to the look's position in one transaction: its definitions, its rows and the state. So a reader sees all of
@@ -59,7 +60,7 @@ class Application {
   private readonly isCopied: boolean;
 
   constructor(
-    private readonly migration: Using<"source" | "servers" | "record" | "emit" | "hasFinished" | "step">,
+    private readonly migration: Using<"source" | "target" | "servers" | "record" | "emit" | "hasFinished" | "step">,
     private readonly revision: Revision,
     private readonly copying: Copying,
   ) {
@@ -176,7 +177,7 @@ class Application {
     // In a rollback, the target is the old source, which must stay sealed.
     const { tables, ancestors } = look.catalog.chosen;
     for (const table of migration.record.back ? [...tables, ...ancestors] : [])
-      if (isNew(table.oid)) await target.run(guarding(table));
+      if (isNew(table.oid)) await target.run(guarding(namedIn(target, table)));
   }
 
   private async recordTasks(pairs: Map<number, TablePair>): Promise<void> {

@@ -1,5 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
-import { baselineOf, describeDefinition, findDivergence, readTargetCatalog } from "../../catalog/baseline.js";
+import {
+  baselineOf,
+  definitionsIn,
+  describeDefinition,
+  findDivergence,
+  readTargetCatalog,
+} from "../../catalog/baseline.js";
 import type { CatalogDefinition } from "../../catalog/objects.js";
 import { tasksThatMade } from "../../copy/queue/revision.js";
 import { Difference } from "../../errors.js";
@@ -11,6 +17,7 @@ import { type Baseline, readBaseline, saveBaseline, type Selection } from "../..
 import { rcdml, say, SOURCE, TARGET } from "../../words.js";
 import { InTheWay, suspecting } from "./fallback.js";
 import type { Revision } from "./revision.js";
+import { textIn } from "../../postgres/sql/renames.js";
 
 /** The target's definitions as they were noted, and as they are before a revision. The two differ by what the operator has done. */
 export interface Baselines {
@@ -32,8 +39,11 @@ export async function beginBaseline(
   if (!noted && !isCopied) return undefined;
   const definitions = await readTargetCatalog(target);
   const found = baselineOf(definitions);
-  const { definitions: theirs } = look.catalog;
-  const objects = new Set([...theirs.map(({ object }) => object), ...drift.tables.map(({ before }) => before?.label)]);
+  const theirs = definitionsIn(target, look.catalog.definitions);
+  const objects = new Set([
+    ...theirs.map(({ object }) => object),
+    ...drift.tables.map(({ before }) => before && textIn(target, before.label)),
+  ]);
   const parts = new Set(theirs.map(({ part }) => part));
   const wasDumped = ({ names: { part } }: CatalogDefinition): boolean =>
     before.tasks.some(({ work }) => work.sql.includes(identifier(part))) ||
@@ -70,8 +80,7 @@ export async function endBaseline(
   const definitions = await readTargetCatalog(sides.target);
   const now = baselineOf(definitions);
   const touched = new Set([
-    ...drift.definitions,
-    ...drift.tables.map(({ label }) => label),
+    ...[...drift.definitions, ...drift.tables.map(({ label }) => label)].map((label) => textIn(sides.target, label)),
     ...Object.keys({ ...found, ...now }).filter((object) => !isDeepStrictEqual(found[object], now[object])),
   ]);
   // What the operator had changed before is for the cutover to judge.

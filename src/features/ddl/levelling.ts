@@ -1,3 +1,5 @@
+import { asOn } from "../../catalog/target.js";
+import { type Renaming, textIn } from "../../postgres/sql/renames.js";
 import type { Drift } from "../../catalog/drift.js";
 import type { Chosen } from "../../catalog/selection.js";
 import type { Column } from "../../postgres/sql/columns.js";
@@ -7,12 +9,17 @@ import type { Table } from "../../state/tables.js";
 import { numbered, withNumbers } from "./columns.js";
 
 /** SQL that gives an operator's tables the source's new names and columns. It is only ever printed. */
-export function level({ tables, gone }: Drift, chosen: Chosen): string[] {
+export function level(target: Renaming, drift: Drift, chosen: Chosen): string[] {
+  const gone = drift.gone.map((table) => asOn(target, table));
+  const tables = drift.tables.map(({ before, now }) => ({
+    before: before && asOn(target, before),
+    now: asOn(target, now),
+  }));
   // It is attached once its rows are there.
   const asPartition = ({ oid, label }: Table): string | undefined => {
     const { isPartition, parents } = chosen.tables.find((table) => table.oid === oid) ?? {};
     const parent = isPartition ? chosen.ancestors.find((table) => table.oid === parents?.[0]) : undefined;
-    return parent && `create table ${label} (like ${parent.label} including all excluding identity);`;
+    return parent && `create table ${label} (like ${textIn(target, parent.label)} including all excluding identity);`;
   };
   return [
     ...gone.map(({ label }) => `drop table ${label};`),

@@ -27,6 +27,7 @@ import { hasRawCopy, type TablePair } from "../../state/tables.js";
 import { saveWatch, type Watch } from "../../state/watch.js";
 import { joined, say, TARGET, type Text } from "../../words.js";
 import { renewExtract } from "./rows/copying.js";
+import { type Renaming, textIn } from "../../postgres/sql/renames.js";
 
 /** Tells every command that what it knows of the definitions is out of date. */
 const REVISED = `update ${HOME}.migration set revisions = revisions + 1`;
@@ -56,9 +57,9 @@ export async function followParts(migration: Migration): Promise<PassResult> {
   const tablesWith = (kinds: RegExp): Set<string | null> =>
     new Set(made.flatMap(({ kind, table }) => (kinds.test(kind) ? table : [])));
   const constrained = tablesWith(/constraint|unique|NOT NULL|parent/);
-  await renewFiles(migration, pairsBelow(catalog.chosen, pairs, constrained), position);
+  await renewFiles(migration, pairsBelow(target, catalog.chosen, pairs, constrained), position);
   const pins = await readPins(source, record.selection.session ?? (await readUserSession(migration.servers.source)), {
-    ofAnyOwner: true,
+    into: target,
   });
   const making = made.map((part) => {
     const called = pins.filter(({ signature }) =>
@@ -68,7 +69,7 @@ export async function followParts(migration: Migration): Promise<PassResult> {
     return { names: [part.name], sql: pinned(creationOf(part, record.selection), computes ? called : []) };
   });
   await runAll(migration, making, failures);
-  const indexed = pairsBelow(catalog.chosen, pairs, tablesWith(/index|statistics/));
+  const indexed = pairsBelow(target, catalog.chosen, pairs, tablesWith(/index|statistics/));
   await analyzeTables(
     target,
     indexed.map(({ into }) => into),
@@ -125,10 +126,15 @@ function creationOf({ create, routine }: Part, access: Ownership): string {
 }
 
 /** Those that hold the rows of the tables with these labels. */
-function pairsBelow({ tables, ancestors }: Chosen, pairs: TablePair[], labels: Set<string | null>): TablePair[] {
+function pairsBelow(
+  target: Renaming,
+  { tables, ancestors }: Chosen,
+  pairs: TablePair[],
+  labels: Set<string | null>,
+): TablePair[] {
   const byOid = new Map([...tables, ...ancestors].map((table) => [table.oid, table]));
   const isBelow = (oid: number): boolean =>
-    labels.has(byOid.get(oid)?.label ?? "") || (byOid.get(oid)?.parents ?? []).some(isBelow);
+    labels.has(textIn(target, byOid.get(oid)?.label ?? "")) || (byOid.get(oid)?.parents ?? []).some(isBelow);
   return pairs.filter(({ table }) => table.logged && isBelow(table.oid));
 }
 

@@ -46,11 +46,17 @@ export const PREPARATIONS: Feature = {
   }),
 };
 
+/** The target's owner, settings and grants are then its other tenants' too. */
+function isMerge({ selection }: Scope): boolean {
+  return selection.schemas?.rename !== undefined;
+}
+
 async function warnOfUnprepared(migration: Sides & Using<"command" | "scope">): Promise<Finding[]> {
   const { command, scope, target } = migration;
   if (command.isRollback || command.scratch !== undefined) return [];
   const { wanted, roles } = await survey(migration, scope);
-  const steps = [...roles.steps, ...planDatabase(wanted, await readDatabase(target), { access: true }).steps];
+  const ofDatabase = isMerge(scope) ? [] : planDatabase(wanted, await readDatabase(target), { access: true }).steps;
+  const steps = [...roles.steps, ...ofDatabase];
   const sql = steps.map(({ shown }) => `${shown};`);
   return those(
     sql.length > 0 &&
@@ -119,7 +125,9 @@ export function prepare(invocation: Invocation, { dryRun }: { dryRun: boolean })
 
       const me = await lobby.value<string>("select current_user");
       const furnish = (target: Connection, present: Database): Promise<void> => {
-        const { steps, differences } = planDatabase(wanted, present, { access: true });
+        const { steps, differences } = planDatabase(exists && isMerge(scope) ? present : wanted, present, {
+          access: true,
+        });
         return apply(target, { differences, steps: [...planExtensions(wanted, present, me), ...steps] });
       };
       if (!exists)

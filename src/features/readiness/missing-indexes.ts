@@ -3,6 +3,7 @@ import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { loadParser, Sql } from "../../postgres/sql/syntax.js";
+import { textIn } from "../../postgres/sql/renames.js";
 
 /** An index that has been used on the source. Its table is on the target too, and lacks it. */
 export interface MissingIndex {
@@ -45,7 +46,7 @@ export async function readMissingIndexes({ source, target }: Sides): Promise<Mis
   const byTable = new Map(tables.map((table): [string, OfTable] => [table, { present: [], unmatched: [] }]));
   for (const index of theirs) byTable.get(index.fullTable)?.present.push(index);
   for (const index of ours) {
-    const table = byTable.get(index.fullTable);
+    const table = byTable.get(textIn(target, index.fullTable));
     if (index.used && table?.present.every(({ name }) => name !== index.name)) table.unmatched.push(index);
   }
   const found = await Promise.all([...byTable.values()].map((table) => findMissing({ source, target }, table)));

@@ -5,6 +5,7 @@ import { inBatchesOf } from "../../postgres/locks/lock-table.js";
 import { OUR_SCHEMAS } from "../../postgres/sql/home.js";
 import { measureTables } from "../../postgres/sql/pages.js";
 import { oidsOf } from "../../state/tables.js";
+import { textIn } from "../../postgres/sql/renames.js";
 
 /** The share of `shared_buffers` that is filled, the most relations that are looked at, and the longest that it takes in milliseconds. */
 const [SHARE, MOST, PATIENCE] = [0.75, 500, 300_000];
@@ -73,7 +74,7 @@ export async function warmTarget(migration: Using<"source" | "servers" | "record
   if (names.length === 0) return;
   await servers.target.withConnection("warm", async (target) => {
     const [relations, cache] = await Promise.all([
-      target.rows<{ oid: number; sql: string }>(READING, [names, INDEX_READING]),
+      target.rows<{ oid: number; sql: string }>(READING, [names.map((name) => textIn(target, name)), INDEX_READING]),
       target.value<number>(`${SETTINGS}; select pg_size_bytes(current_setting('shared_buffers'))`),
     ]);
     const sizes = await measureTables(target, oidsOf(relations));

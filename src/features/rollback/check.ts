@@ -1,5 +1,8 @@
+import { readUsedSchemas } from "../../catalog/renames.js";
 import { toTable } from "../../catalog/identity.js";
-import { readCatalogTables } from "../../catalog/relations.js";
+import type { TableFilter } from "../../plan/plan.js";
+import type { Selection } from "../../state/record.js";
+import { type CatalogTable, readCatalogTables } from "../../catalog/relations.js";
 import { choose, type Chosen } from "../../catalog/selection.js";
 import { chooseTables, type Scope } from "../../catalog/source.js";
 import { byName, findMisfits } from "../../catalog/target.js";
@@ -18,6 +21,16 @@ import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { oidsOf } from "../../state/tables.js";
 import { readCrossingKeys } from "../../verify/crossing-keys.js";
 import { say, turned } from "../../words.js";
+import { namedIn, patternIn, schemaIn } from "../../postgres/sql/renames.js";
+
+/** The plan's tables, as the target names them. With renamed schemas, those that the source does not use are other tenants'. */
+export async function filterOnTarget({ source, target }: Sides, { tables, schemas }: Selection): Promise<TableFilter> {
+  if (target.renames.length === 0) return tables;
+  const used = await readUsedSchemas(source);
+  const named = (patterns: string[]): string[] => patterns.map((pattern) => patternIn(schemas?.rename, pattern));
+  const within = [...used.map((schema) => schemaIn(target, schema)), ...target.renames.map(({ to }) => to)];
+  return { include: named(tables.include), exclude: named(tables.exclude), within: [...new Set(within)] };
+}
 
 /** Whether the target can be a source, and the source a target. `file` is a schema file that is still to be run. */
 export async function checkRollback(
@@ -28,11 +41,13 @@ export async function checkRollback(
 ): Promise<Finding[]> {
   const moved = await chooseTables(source, scope);
   const { tables, excluded } = moved;
-  const moving = new Set(tables.map(qualified));
+  const moving = new Set(tables.map((table) => qualified(namedIn(target, table))));
   const plain = (await readCatalogTables(target)).filter(
     (table) => table.kind === "plain" && moving.has(qualified(table)),
   );
-  const look = (defined: Connection): Promise<Finding[]> => checkLayout(defined, servers.target.version, moved, scope);
+  const filter = await filterOnTarget({ source, target }, scope.selection);
+  const look = (defined: Connection): Promise<Finding[]> =>
+    checkLayout(defined, servers.target.version, moved, { ...scope.selection, tables: filter });
   const layout = await (file ? afterSchemaFile(servers.target, file, "The tables", look) : look(target));
   const keys = await readCrossingKeys(source, oidsOf(tables));
   const reversed = [
@@ -88,9 +103,11 @@ export async function checkRollback(
 async function checkLayout(
   target: Connection,
   version: number,
-  { tables, ancestors, excluded }: Chosen,
-  { selection }: Scope,
+  moved: Chosen,
+  selection: Selection,
 ): Promise<Finding[]> {
+  const named = (some: CatalogTable[]): CatalogTable[] => some.map((table) => namedIn(target, table));
+  const [tables, ancestors, excluded] = [named(moved.tables), named(moved.ancestors), named(moved.excluded)];
   const onSource = byName(tables);
   const all = await readCatalogTables(target);
   const present = all.filter(onSource);

@@ -38,8 +38,11 @@ import {
 } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { say, turned } from "../../words.js";
-import { checkRollback } from "./check.js";
+import { readCatalogTables } from "../../catalog/relations.js";
+import { choose } from "../../catalog/selection.js";
+import { checkRollback, filterOnTarget } from "./check.js";
 import { reverseOf } from "./reverse.js";
+import { namedIn, textIn } from "../../postgres/sql/renames.js";
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
 function wantsRollback({ command, plan, stored }: Using<"stored" | "plan" | "command">): boolean {
@@ -133,9 +136,11 @@ function warnOfTablesLeft({ emit }: Using<"emit">, tables: Relation[]): void {
 
 /** The same tables, and any that the application makes later; but none that only the target has now. */
 async function reversedSelection({ source, target, record }: Sides & Using<"record">): Promise<Selection> {
-  const moved = new Set((await readStoredTables(target)).map(qualified));
-  const { include, exclude } = record.selection.tables;
-  const others = (await chooseTables(target, record)).tables.filter((table) => !moved.has(qualified(table)));
+  const moved = new Set((await readStoredTables(target)).map((table) => qualified(namedIn(target, table))));
+  const filter = await filterOnTarget({ source, target }, record.selection);
+  const { schemas } = record.selection;
+  const rename = schemas?.rename && Object.fromEntries(Object.entries(schemas.rename).map(([from, to]) => [to, from]));
+  const others = choose(await readCatalogTables(target), filter).tables.filter((table) => !moved.has(qualified(table)));
   const selection: Selection = {
     schema: "existing",
     plugin: record.selection.plugin,
@@ -144,7 +149,7 @@ async function reversedSelection({ source, target, record }: Sides & Using<"reco
     hosts: record.selection.hosts,
     unlogged: record.selection.unlogged,
     ddl: record.selection.ddl,
-    schemas: record.selection.schemas,
+    schemas: schemas && { ...schemas, ...(rename && { rename }) },
     extensions: record.selection.extensions,
     definitions: record.selection.definitions,
     tablespaces: record.selection.tablespaces,
@@ -155,7 +160,7 @@ async function reversedSelection({ source, target, record }: Sides & Using<"reco
     shared: (await chooseTables(source, record)).excluded.length > 0,
     jobsStayed: await doJobsStay({ source, target }, record.selection),
     ownJobs: await readOwnJobs({ source, target }),
-    tables: { include, exclude: [...exclude, ...others.map(({ label }) => label)] },
+    tables: { ...filter, exclude: [...filter.exclude, ...others.map(({ label }) => label)] },
   };
   const { tables } = await chooseTables(target, { name: "", selection });
   if (tables.length === moved.size) return selection;
@@ -173,7 +178,7 @@ async function reversedSelection({ source, target, record }: Sides & Using<"reco
 async function startRollbackCapture({ source, target, record }: Sides & Using<"record">): Promise<void> {
   if (!record.hasRollback) return;
   const [rowCounts, slot, now, marker] = await Promise.all([
-    readRowCounts(target),
+    readRowCounts(target).then((all) => all.map((each) => ({ ...each, name: textIn(target, each.name) }))),
     readSlot(target, rollbackName(record.name)),
     target.value<string>("select clock_timestamp()::text"),
     commitMarker(target),

@@ -48,6 +48,7 @@ export async function withRollback<Result>(
       ...plan,
       schema: undefined,
       tables: undefined,
+      schemas: undefined,
       transforms: undefined,
       extract: undefined,
       owners: undefined,

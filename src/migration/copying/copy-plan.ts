@@ -7,7 +7,7 @@ import { readCatalogTables } from "../../catalog/relations.js";
 import { restoringIdentities } from "../../catalog/replica-identities.js";
 import { tablesNamed } from "../../catalog/selection.js";
 import { readSourceCatalog, readSourceTables, type SourceCatalog } from "../../catalog/source.js";
-import { byName, pairTables } from "../../catalog/target.js";
+import { twinsIn, pairTables } from "../../catalog/target.js";
 import { installPlan } from "../../copy/queue/queue-plan.js";
 import { readRawCopied } from "../../copy/rows/raw-copies.js";
 import { TableRewritten, UsageError } from "../../errors.js";
@@ -24,6 +24,7 @@ import { say, SOURCE, TARGET } from "../../words.js";
 import type { Migration, Using } from "../migration.js";
 import { acceptDisagreements, beginWatch } from "../schema/watching.js";
 import { isPublished } from "../syncing/capture.js";
+import { namedIn } from "../../postgres/sql/renames.js";
 
 /** The oids of what `--redo` names: tables of the source's, and tables of the target's that rules fill. */
 export interface Named {
@@ -69,7 +70,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
   const drift = record.planned ? await findDrift(target, catalog) : undefined;
   const redo = new Set(drift ? [...named.tables, ...drift.tables.map(({ oid }) => oid), ...drift.doubted] : []);
   const rawCopied = redo.size > 0 ? await readRawCopied(target) : [];
-  const present = byName(redo.size > 0 && schema !== "clone" ? await readCatalogTables(target) : []);
+  const present = twinsIn(target, redo.size > 0 && schema !== "clone" ? await readCatalogTables(target) : []);
   // A new table that the target lacks is refused later, unless a rule reads it.
   const emptied = catalog.tables.filter(
     (table) => redo.has(table.oid) && !rawCopied.includes(table.oid) && present(table),
@@ -128,7 +129,7 @@ export async function planCopy(migration: Migration, snapshot: PositionedSnapsho
 
 /** The dump has the replica identities that we set, and autovacuum never analyzes a partitioned table as a whole. */
 export async function finishingStatements(
-  { source, record }: Using<"source" | "record">,
+  { source, target, record }: Using<"source" | "target" | "record">,
   { chosen }: SourceCatalog,
   wanted: (oid: number) => boolean = () => true,
 ): Promise<NewTask[]> {
@@ -141,7 +142,10 @@ export async function finishingStatements(
     weight: 0,
     work: { type: "sql", sql },
   });
-  const identities = restoringIdentities(altered, chosen.tables).filter(({ table }) => wanted(table.oid));
+  const identities = restoringIdentities(
+    altered,
+    chosen.tables.map((table) => namedIn(target, table)),
+  ).filter(({ table }) => wanted(table.oid));
   // ANALYZE would read a foreign partition, whose server need not admit the target yet.
   const reachOut = await source.values<number>(`select oid from pg_class where ${hasForeignHeir("oid")}`);
   const roots = chosen.ancestors.filter(
@@ -149,10 +153,12 @@ export async function finishingStatements(
   );
   // ANALYZE goes on to the partitions, and computes what their indexes do.
   const { session } = record.selection;
-  const pins = session && roots.length > 0 ? await readPins(source, session, { ofAnyOwner: true }) : [];
+  const pins = session && roots.length > 0 ? await readPins(source, session, { into: target }) : [];
   const pinsOf = ({ oid }: Relation): Pin[] => pins.filter(({ tables }) => tables.includes(oid));
   return [
     ...identities.map(({ table, sql }) => task(`restore the replica identity of ${table.label}`, sql)),
-    ...roots.map((table) => task(`analyze ${table.label}`, pinned(`analyze ${qualified(table)}`, pinsOf(table)))),
+    ...roots.map((table) =>
+      task(`analyze ${table.label}`, pinned(`analyze ${qualified(namedIn(target, table))}`, pinsOf(table))),
+    ),
   ];
 }

@@ -23,6 +23,7 @@ import type { Migration, Using } from "../migration.js";
 import { requireSameSchema } from "../syncing/catch-up.js";
 import { describeExposed, findExposed, guardTarget } from "./target-guard.js";
 import { beginWatch, requireAgreement } from "./watching.js";
+import { namingIn, type Renaming } from "../../postgres/sql/renames.js";
 
 /** The last step of making the target's definitions: what is not in the queue, and a note of how they then stand. */
 export async function finishDefinitions(migration: Migration): Promise<void> {
@@ -88,7 +89,7 @@ async function requireSameDefinitions(
     found,
     adopted: record.back,
   });
-  const [theirs, ours] = await Promise.all([readTuning(source), readTuning(target)]);
+  const [theirs, ours] = await Promise.all([readTuning(source, target), readTuning(target)]);
   const among = (tuning: Set<string>) => (each: CatalogDefinition) =>
     !tuning.has(comparableName(`${each.object} ${each.part}`));
   const [changed, surplus] = [broken.filter(among(theirs)), extra.filter(among(ours))].map((some) => [
@@ -125,9 +126,9 @@ async function requireSameDefinitions(
 }
 
 /** An index that is not unique, and extended statistics, decide nothing but speed. */
-async function readTuning(connection: Connection): Promise<Set<string>> {
+async function readTuning(connection: Connection, into: Renaming = { renames: [] }): Promise<Set<string>> {
   const names = await connection.values<string>(`
-      select format('%I.%I %s', nspname, t.relname, part)
+      select format('%I.%I %s', ${namingIn(into, "nspname")}, t.relname, part)
       from (select indrelid, 'index ' || relname from pg_index join pg_class on oid = indexrelid where not indisunique and not indisexclusion
             union all select stxrelid, 'statistics ' || stxname from pg_statistic_ext) tuning (relation, part)
       join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace`);

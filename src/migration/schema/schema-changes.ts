@@ -53,7 +53,7 @@ export async function requireSameTables(migration: Migration, now: SourceCatalog
   }
   if (found) {
     if (!migration.freeze.isHeld) await features.ddl.mendKeys(migration, source, plan.wait.transactions);
-    const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(drift, now.chosen);
+    const level = isClone && !migration.hasTransforms ? [] : features.ddl.level(migration.target, drift, now.chosen);
     const lead = isClone
       ? say`The command below does to the ${TARGET} what this would`
       : say`First change the ${TARGET}, for example with`;

@@ -28,7 +28,7 @@ export async function readBothSides(
   for (let before = await readSourceCatalogNow(source, record); ;) {
     // Printing a view locks its tables, and printing any definition fails if it is dropped just then.
     const parts = await migration
-      .readTables("read the definitions", (sides) => readSourceParts(sides.source, before, record.selection))
+      .readTables("read the definitions", (sides) => readSourceParts(sides, before, record.selection))
       .catch(asError);
     await meanwhile?.();
     const catalog = await readSourceCatalogNow(source, record);

@@ -5,6 +5,7 @@ import { closest, distance } from "fastest-levenshtein";
 import { UsageError } from "../../errors.js";
 import { type Keywords, parseConninfo } from "./conninfo.js";
 import type { ServerName } from "./sqlstate.js";
+import { type Rename } from "../../postgres/sql/renames.js";
 
 /** The libpq keywords that are honoured, each with the variable that stands in for it. */
 const VARIABLES = {
@@ -60,6 +61,7 @@ export type Address = Partial<Record<keyof typeof VARIABLES, string>> &
     namedDatabase?: string;
     /** The migration's there, once it has been found. */
     home?: number | undefined;
+    renames?: Rename[] | undefined;
     /** Prints the password, and is run in that folder. */
     passwordCommand?: { command: string; folder: string };
   };
@@ -209,7 +211,13 @@ function readService(name: string, environment: NodeJS.ProcessEnv): Keywords {
 
 /** Another database of the same server, with the same login. */
 export function neighbourOf(address: Address, dbname: string): Address {
-  return { ...address, dbname, home: undefined, namedDatabase: address.namedDatabase ?? address.dbname };
+  return {
+    ...address,
+    dbname,
+    home: undefined,
+    renames: undefined,
+    namedDatabase: address.namedDatabase ?? address.dbname,
+  };
 }
 
 /** The address without its password. */

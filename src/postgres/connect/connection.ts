@@ -9,6 +9,7 @@ import { type Charset, loadCharset, UTF8 } from "../encoding/charset.js";
 import { atHome } from "../sql/home.js";
 import { literal } from "../sql/identifiers.js";
 import { classify, ServerError, type ServerName, type Side, sideOf, SQLSTATE } from "./sqlstate.js";
+import { type Rename } from "../../postgres/sql/renames.js";
 
 /** Watches the wait for an answer, and rejects if the connection has gone silent. */
 export type Watch = <T>(connection: Connection, waiting: Promise<T>) => Promise<T>;
@@ -29,7 +30,7 @@ export class Connection {
     readonly name: ServerName,
     readonly client: pg.Client,
     private readonly watcher: Watch,
-    private readonly server: { address: { home?: number | undefined } },
+    private readonly server: { address: { home?: number | undefined; renames?: Rename[] | undefined } },
   ) {
     this.pid = announcedPid(client);
     client.on("error", (error) => {
@@ -42,6 +43,10 @@ export class Connection {
   }
 
   /** Every statement and parameter is about this one. */
+  get renames(): Rename[] {
+    return this.server.address.renames ?? [];
+  }
+
   get home(): number {
     return this.server.address.home ?? 0;
   }

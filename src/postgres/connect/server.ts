@@ -137,7 +137,11 @@ export class Server {
 
   /** A standby of this server, whose sessions are set up alike, and which is closed together with it. */
   standbyAt(address: Address): Server {
-    const standby = new Server("standby", { ...address, home: this.address.home }, this.silence);
+    const standby = new Server(
+      "standby",
+      { ...address, home: this.address.home, renames: this.address.renames },
+      this.silence,
+    );
     [standby.courtesy, standby.configured] = [this.courtesy, this.configured];
     const close = (): void => standby.close(this.signal.reason as Error);
     this.signal.addEventListener("abort", close, { signal: standby.signal });

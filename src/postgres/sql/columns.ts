@@ -42,6 +42,8 @@ export interface ColumnPair {
   to: Column;
   /** Set if a value gains or loses its time zone on the way, and that zone is not UTC. */
   zone?: string;
+  /** It is the same type, in a schema that has another name. */
+  isRenamed?: true;
 }
 
 export function layoutOf({ layout, base }: Pick<Column, "layout" | "base">): Layout {
@@ -101,7 +103,8 @@ const INTEGERS = ["smallint", "integer", "bigint"];
 const EXACT_NUMBERS = [...INTEGERS, "numeric"];
 
 /** Whether the target's type could round, trim or shift a value where it should reject it. */
-export function mayAlter({ from, to, zone }: ColumnPair): boolean {
+export function mayAlter({ from, to, zone, isRenamed }: ColumnPair): boolean {
+  if (isRenamed) return false;
   if (zone !== undefined) return true;
   // A type of the user's may have the same name on both sides, and other parts.
   if (from.exactBase === to.exactBase)
