@@ -1,8 +1,8 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import { OUR_SEARCH_PATH, VALUE_STYLES } from "../postgres/connect/settings.js";
-import { type Edit, nameIn, Sql } from "../postgres/sql/syntax.js";
-import { identifier, literal, ROLE_SETTINGS } from "../postgres/sql/identifiers.js";
+import { withBothNames } from "../postgres/sql/renames.js";
+import { literal, ROLE_SETTINGS } from "../postgres/sql/identifiers.js";
 import type { UserSession } from "../state/record.js";
 
 /** The application's role is taken to be the one, of those that may write, that has the most sessions here. */
@@ -39,18 +39,6 @@ export function readUserSession(source: Server): Promise<UserSession> {
     };
   };
   return source.withConnection("zone", read, { nativeFormats: true });
-}
-
-/** A renamed schema's other name goes before it, so that one path serves on both sides. */
-function withBothNames({ renames }: Connection, path: string): string {
-  if (renames.length === 0) return path;
-  const sql = Sql.of(path);
-  return sql.edited(
-    sql.tokens.flatMap((token): Edit[] => {
-      const rename = renames.find(({ to }) => to === nameIn(token));
-      return rename ? [[token, `${identifier(rename.from)}, ${token.text}`]] : [];
-    }),
-  );
 }
 
 /** SQL that takes on the application's time zone and styles, for the rest of a transaction. */

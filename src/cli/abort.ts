@@ -23,6 +23,7 @@ function describe({
   targetUntouched,
   freedBytes,
   adopted,
+  targetShared,
 }: Abort): string {
   if (!aborted) return "There is no migration to abort.";
   if (freedBytes !== undefined)
@@ -31,6 +32,8 @@ function describe({
     return "Aborted. The source is as it was found, and is taking writes.\nThe copy is left as it stands, and cannot be adopted again. To start again: rcdml reserve";
   if (targetUntouched)
     return "Aborted. The source is as it was found, and is taking writes.\nThe target has no state of that migration, and was left alone.";
+  if (targetShared)
+    return "Aborted. The source is as it was found, and is taking writes.\nWhat was copied stays on the target, beside its other tables. To start again, drop only what was copied.";
   if (copyDropped)
     return "Aborted. The source is as it was found, and what was copied is gone from the target.\nTo start again: rcdml run";
   if (nothingCopied)

@@ -293,6 +293,7 @@ export interface Controls {
 }
 
 export interface Abort {
+  targetShared?: true;
   aborted: boolean;
   targetReached?: boolean;
   copyDropped?: true;

@@ -75,7 +75,7 @@ function readFeeds(connection: Connection): Promise<Feed[]> {
 export async function checkSequences(sides: Sides, layout: SequenceLayout): Promise<Finding[]> {
   const { moved, excluded, filled, filter, inFile, begun } = layout;
   const [{ matched, theirs }, ourFeeds, theirFeeds] = await Promise.all([
-    matchSequences(sides, { excluded, derived: [] }),
+    matchSequences(sides, { excluded, derived: [], within: filter.within }),
     readFeeds(sides.source).then((all) => all.map((feed) => ({ ...feed, column: labelling(sides)(feed.column) }))),
     readFeeds(sides.target),
   ]);

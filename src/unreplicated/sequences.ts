@@ -14,7 +14,7 @@ type Tables = Omit<SequenceScope, "shared">;
 function copierFor(migration: Connected & Using<"record" | "isClone">, tables: Tables): Promise<SequenceCopier> {
   const isPartial = !migration.isClone && tables.excluded.length > 0;
   const shared = migration.record.selection.shared ? "all" : isPartial ? "unattached" : "none";
-  return SequenceCopier.prepare(migration, { ...tables, shared });
+  return SequenceCopier.prepare(migration, { ...tables, shared, within: migration.record.selection.tables.within });
 }
 
 /** So that they are not far behind if the source is lost. Whatever stands in the way is for the cutover to report. */

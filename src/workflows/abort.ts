@@ -21,7 +21,8 @@ import { dismissWorkers, endTasks } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type Reserved, type SourceNotes } from "../state/source-notes.js";
-import { forgetTables } from "../state/tables.js";
+import { hasOtherTenants } from "../preflight/neighbours.js";
+import { forgetTables, readStoredTables } from "../state/tables.js";
 import { REPLAN } from "../state/tasks.js";
 import { say } from "../words.js";
 
@@ -39,6 +40,8 @@ export interface AbortResult {
   freedBytes?: number;
   /** Only if one had. */
   adopted?: true;
+  /** Only if the target holds more than this migration's tables. */
+  targetShared?: true;
 }
 
 const QUESTION = "Give up this migration? To move the database later, it will have to be copied again.";
@@ -90,6 +93,8 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   await removeRollback(migration);
   // An adopted copy is the operator's.
   const { adopted } = stored.selection;
+  const isShared =
+    stored.selection.amongOthers ?? (await hasOtherTenants(migration.target, await readStoredTables(migration.target)));
   const dropping = stored.planned && !adopted && (await dropsCopy());
   if (dropping) await dropCopy(migration);
   if (stored.selection.hosts) {
@@ -101,7 +106,7 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
   return {
     aborted: true,
     targetReached: true,
-    ...(dropping ? { copyDropped: true } : {}),
+    ...(dropping ? { copyDropped: true } : isShared && stored.planned && !adopted ? { targetShared: true } : {}),
     ...(adopted ? { adopted: true } : stored.planned ? {} : { nothingCopied: true }),
   };
 }

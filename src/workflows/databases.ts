@@ -3,7 +3,14 @@ import { CUT_OVER, type Failure, UsageError } from "../errors.js";
 import { checkServers, requireFitPlan, warnOfLate } from "../features/group/check.js";
 import { combine } from "../features/group/combine.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { inLobby, type Member, readRoster, readRosterOfTarget, type Roster } from "../features/group/members.js";
+import {
+  inLobby,
+  type Member,
+  namesOf,
+  readRoster,
+  readRosterOfTarget,
+  type Roster,
+} from "../features/group/members.js";
 import { Round, StartOver } from "../features/group/round.js";
 import { level } from "../features/group/standing.js";
 import { copyDefinitions } from "../features/group/tableless.js";
@@ -30,6 +37,7 @@ interface Visiting {
   mayLackSource?: boolean;
   /** A database that has not begun its move, and has no target yet, is passed over. */
   begunOnly?: boolean;
+  tellsOfLate?: boolean;
   /** It switches traffic, and the others must be ready by then. */
   leaderLast?: boolean;
 }
@@ -45,7 +53,7 @@ export async function inTurn<Result extends object>(
   const round = new Round(roster, { atOnce: false });
   const results: [string, Result][] = [];
   const all = [...roster.members, ...(how.tableless ? roster.tableless : [])];
-  const names = all.map(({ database }) => database);
+  const names = namesOf(all);
   for (const member of how.leaderLast ? all.toReversed() : all) {
     const result = await round.run(member, (each) =>
       work(each, names).catch((error: unknown) => {
@@ -144,8 +152,10 @@ async function enlist(invocation: Invocation, how: Visiting, leaders: Feature[] 
     isLost = true;
     return readRosterOfTarget(invocation);
   });
-  const names = found.members.map(({ database }) => database);
-  const pgbouncer = poolersOfServer(plan, names);
+  const names = namesOf(found.members);
+  const pgbouncer = poolersOfServer(plan, names, namesOf(found.tableless), {
+    anyStays: Object.values(found.late).flat().length > 0,
+  });
   const homeOf = await locateSlots(invocation, isLost);
   const dressed = (member: Member): Member => {
     const leads = member.database === found.group.leader;
@@ -171,7 +181,9 @@ async function enlist(invocation: Invocation, how: Visiting, leaders: Feature[] 
     };
   };
   const roster = { ...found, members: found.members.map(dressed), tableless: found.tableless.map(dressed) };
-  warnOfLate(roster).forEach((finding) => emit(asEvent(finding)));
+  if (how.tellsOfLate)
+    for (const side of ["source", "target"] as const)
+      warnOfLate(roster, side).forEach((finding) => emit(asEvent(finding)));
   if (how.exclusive && !isLost)
     await level(roster).catch((error: unknown) => {
       if (!(error instanceof Unreachable && error.side === "target")) throw error;
@@ -190,7 +202,15 @@ async function locateSlots(invocation: Invocation, isLost: boolean): Promise<Map
 /** The leader's. The copy may have taken days, in which databases were made. */
 function takingStock(invocation: Invocation): Feature {
   const read = (): Promise<Roster> => readRoster(invocation, { beside: true });
+  const copyTableless = async ({ tableless }: Roster): Promise<void> => {
+    for (const member of tableless)
+      await withMigration({ ...member.invocation, features: allFeatures() }, { exclusive: false }, copyDefinitions);
+  };
   return {
+    // So that they are there if the source is lost.
+    async takeOver(migration) {
+      if (migration.stored && !migration.hasFinished("bulk-copy")) await copyTableless(await read());
+    },
     check: async ({ stored, command }) => (stored || command.isRollback ? [] : checkServers(invocation, await read())),
     participant: ({ command: { isRollback, peers }, emit }) => ({
       async ready() {
@@ -207,11 +227,13 @@ function takingStock(invocation: Invocation): Feature {
             `These databases are new, and have not been copied: ${listed(newcomers)}.`,
             say`Run: ${CUT_OVER}`,
           );
-        for (const member of roster.tableless)
-          await withMigration({ ...member.invocation, features: allFeatures() }, { exclusive: false }, copyDefinitions);
+        await copyTableless(roster);
+      },
+      async beforeQuestion() {
+        if (isRollback) warnOfLate(await read(), "target").forEach((finding) => emit(asEvent(finding)));
       },
       async chore() {
-        if (!isRollback) warnOfLate(await read()).forEach((finding) => emit(asEvent(finding)));
+        if (!isRollback) warnOfLate(await read(), "source").forEach((finding) => emit(asEvent(finding)));
       },
     }),
   };

@@ -70,11 +70,14 @@ export async function followSlot(invocation: Invocation): Promise<void> {
   });
 }
 
-/** Keeps merging, beside any other command. At Go Live it turns round, if there is a rollback. */
+/** Keeps merging, beside any other command, until Go Live. */
 export async function keepInSync(invocation: Invocation): Promise<void> {
   await withMigration(invocation, { exclusive: false }, ({ stage }) => Promise.resolve(admits("merge", stage)));
   await follow(invocation, withMigration, keepMerging);
-  if (invocation.signal.aborted) return;
+}
+
+/** After that, if there is a rollback. */
+export async function keepSourceInSync(invocation: Invocation): Promise<void> {
   if (await turnsRound(invocation)) await follow(invocation, withRollback, keepMerging);
 }
 

@@ -16,7 +16,11 @@ export interface PurgeOptions {
 }
 
 /** After Go Live: cleans up, and drops the tables that have moved from the source. Returns their names. */
-export async function purge(migration: Migration, options: PurgeOptions): Promise<{ purged: string[] }> {
+export async function purge(
+  migration: Migration,
+  options: PurgeOptions,
+  { dryRun = false } = {},
+): Promise<{ purged: string[] }> {
   const { source, target, servers, command, plan, notes, stored, stage } = migration;
   if (!admits("purge", stage) || !notes) return { purged: [] };
   if (stage.is === "live" && stage.rollback && !options.giveUpRollback)
@@ -43,6 +47,8 @@ export async function purge(migration: Migration, options: PurgeOptions): Promis
       "Drop or change them there, then run the same command again.",
     );
 
+  const purged = tables.map(({ label }) => label).sort();
+  if (dryRun) return { purged };
   const mentions = await findMentions(source, servers.source, tables);
   const message = `These stay on the source, and mention tables that are about to go: ${listed(mentions, 20)}.`;
   if (mentions.length > 0) command.emit({ type: "warning", code: "still-needed", message });
@@ -54,5 +60,5 @@ export async function purge(migration: Migration, options: PurgeOptions): Promis
   migration.step("purge.tables");
   await dropTables(source, tables, plan.wait.transactions);
   await removeSourceSchema(command, source);
-  return { purged: tables.map(({ label }) => label).sort() };
+  return { purged };
 }

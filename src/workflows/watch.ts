@@ -31,10 +31,10 @@ export async function watchStatus<Result>(
   // It keeps no session, since a server may have more databases than connections.
   const rest = (time: number): Promise<void> =>
     sleep(time, undefined, { signal }).catch(() => Promise.reject(new Interruption("interrupted", "Stopped.")));
-  for (;;) {
+  for (let looks = 0; ;) {
     let id: string | undefined;
     const began = performance.now();
-    const now = await inTurn(invocation, { begunOnly: true }, (each) =>
+    const now = await inTurn(invocation, { begunOnly: true, tellsOfLate: looks++ === 0 }, (each) =>
       observe(each, (migration) => ((id ??= migration.stored?.id), status(migration))),
     );
     const result = await show({ now, began, id, name: migrationName(plan, addresses.source.dbname), sleep: rest });

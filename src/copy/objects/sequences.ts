@@ -23,6 +23,8 @@ export interface SequenceScope {
   derived: DerivedTable[];
   /** Which sequences the target may be using for tables of its own, though its catalog does not show it. */
   shared: "all" | "unattached" | "none";
+  /** As in `TableFilter`. */
+  within?: string[] | undefined;
 }
 
 export interface SequenceState {
@@ -69,12 +71,13 @@ function onlyOfItsColumn(sequences: Sequence[]): Map<string | null, Sequence> {
  */
 export async function matchSequences(
   sides: Sides,
-  scope: Pick<SequenceScope, "excluded" | "derived">,
+  scope: Pick<SequenceScope, "excluded" | "derived" | "within">,
 ): Promise<{ matched: (Sequence & { to: Sequence[] })[]; theirs: Sequence[] }> {
   const [all, theirs] = await Promise.all([readSequences(sides.source), readSequences(sides.target)]);
   const excluded = new Set(scope.excluded.map(({ label }) => label));
   const [into, named] = [sides.source === sides.target ? { renames: [] } : sides.target, labelling(sides)];
   const ours = all
+    .filter(({ schema }) => scope.within?.includes(schema) ?? true)
     .filter(({ users }) => users.length === 0 || users.some((label) => !excluded.has(label)))
     .map((each) => ({ ...namedIn(into, each), label: named(each.label), users: each.users.map(named) }));
   const byName = new Map(theirs.map((sequence) => [qualified(sequence), sequence]));

@@ -5,15 +5,19 @@ import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Unreachable } from "../../postgres/connect/server.js";
 import { hasCode, ServerError, SQLSTATE } from "../../postgres/connect/sqlstate.js";
-import { literal } from "../../postgres/sql/identifiers.js";
+import { literal, qualified } from "../../postgres/sql/identifiers.js";
+import { schemaIn } from "../../postgres/sql/renames.js";
 import { describeInvalidation, passingSlotName, readSlot } from "../../postgres/wal/slots.js";
 import { explainPluginFailure } from "../../preflight/plugin.js";
 import { checkReplication, readServerFacts } from "../../preflight/source-server.js";
 import { asWarnings, blocker, type Finding, those, warning } from "../../report/finding.js";
+import { listedTables } from "../../state/tables.js";
 import type { Handover } from "../../state/record.js";
 import { say, SOURCE, TARGET, turned } from "../../words.js";
 import { lineOf, pendingIn, wantedBy } from "./handovers.js";
 import { type Publication, readPublications } from "./publications.js";
+import { chooseTables } from "../../catalog/source.js";
+import { readOthersSlots } from "./slots.js";
 import { readSubscription, withSubscriber } from "./subscription.js";
 
 /** Unless this host `cutsOver`, the commands and the subscribers' addresses may well be meant for another. Nor do they stop a rollback. */
@@ -21,7 +25,10 @@ export async function checkConsumers(migration: Migration, { cutsOver }: { cutsO
   const { source, servers, stored } = migration;
   if (Math.min(servers.source.version, servers.target.version) < 13_00_00) return [];
   const [wanted, publications] = [wantedBy(migration), await readPublications(source, servers.source)];
-  const findings = await findUnlisted(migration);
+  const findings = [
+    ...(await findUnlisted(migration)),
+    ...(await checkTargetsReaders(migration, wanted.length > 0 ? publications : [])),
+  ];
   if (wanted.length === 0) return [...findings, ...warnOfPublications(publications)];
 
   if (!stored?.back) findings.push(...(await checkDecoding(migration)));
@@ -33,17 +40,47 @@ export async function checkConsumers(migration: Migration, { cutsOver }: { cutsO
 
 export async function findUnlisted(migration: Migration): Promise<Finding[]> {
   if (migration.stored?.back) return [];
-  const slots = await migration.source.values<string>(
-    `select slot_name from pg_replication_slots
-     where database = current_database() and not temporary and slot_name !~ '^(rcdml_|pg_\\d+_sync_)' and slot_name <> all ($1)
-     order by 1`,
-    [wantedBy(migration).map(({ slot }) => slot)],
-  );
+  const slots = await readOthersSlots(migration.source, wantedBy(migration));
   return slots.map((slot) =>
     warning(
       "consumer-unlisted",
       `The plan does not list the slot ${slot}. Whoever reads it will miss all that is written on the target, and a slot that is made there after Go Live lacks the first writes.`,
       `Add this under consumers in the plan, with subscriber: URL if a subscription reads it:\n- { slot: ${slot} }`,
+    ),
+  );
+}
+
+/** A target that is live may have consumers of its own. The slots of a copy that is being adopted are about to go. */
+async function checkTargetsReaders(migration: Migration, incoming: Publication[]): Promise<Finding[]> {
+  const { source, target, servers, stored, scope } = migration;
+  const readers = stored?.back || migration.isAdopting ? [] : await readOthersSlots(target, wantedBy(migration));
+  if (readers.length === 0) return [];
+  const present = await readPublications(target, servers.target);
+  const { tables } = await chooseTables(source, scope);
+  const who = `the target has readers (${listed(readers)})`;
+  return present.flatMap(({ name, options, allTables, narrowed, schemas }) =>
+    those(
+      !stored?.planned &&
+        allTables &&
+        !narrowed &&
+        blocker(
+          "publication",
+          `The target's publication ${name} is FOR ALL TABLES, and ${who}. They would be sent rcdml's own tables, and the copy.`,
+          "Have it list its tables until the move is cleaned up.",
+        ),
+      !stored?.planned &&
+        tables.some(({ schema }) => schemas.includes(schemaIn(target, schema))) &&
+        blocker(
+          "publication",
+          `The target's publication ${name} would take in the tables that move, and ${who}. They would be sent the whole copy.`,
+          "Have it list its tables until the move is cleaned up.",
+        ),
+      incoming.some((each) => each.name === name && each.options !== options) &&
+        blocker(
+          "publication",
+          `Both sides have a publication ${name}, with other options, and ${who}.`,
+          "Give the two the same options, or one of them another name.",
+        ),
     ),
   );
 }
@@ -65,8 +102,12 @@ async function checkDecoding({ servers, target, scope }: Migration): Promise<Fin
     .map((found) => ({ ...found, problem: say`For the consumers: ${turned(found.problem)}`, fix: turned(found.fix) }));
 }
 
-async function checkRoom({ target, stored, plan, scope }: Migration, wanted: Handover[]): Promise<Finding[]> {
-  const ours = pendingIn(stored).map(({ slot }) => slot);
+async function checkRoom(
+  { target, stored, plan, scope, isAdopting }: Migration,
+  wanted: Handover[],
+): Promise<Finding[]> {
+  // Those that came with a copy's files are about to be dropped.
+  const ours = (isAdopting ? wanted : pendingIn(stored)).map(({ slot }) => slot);
   const { most, others } = await target.row<{ most: number; others: string[] }>(
     `select current_setting('max_replication_slots')::int as most,
             array(select slot_name::text from pg_replication_slots
@@ -104,7 +145,20 @@ async function checkPublications(migration: Migration, publications: Publication
     ({ name, isOurs }) => !isOurs && publications.some((each) => each.name === name),
   );
   const unknown = publications.filter(({ isUnknown }) => isUnknown);
+  const { excluded } = await chooseTables(source, scope);
+  const losing = publications.flatMap(({ name, allTables, schemas, tables }) => {
+    const own = new Set(tables.map(qualified));
+    const left = excluded.filter((table) => allTables || schemas.includes(table.schema) || own.has(qualified(table)));
+    return left.length === 0 || stored?.back
+      ? []
+      : warning(
+          "consumer",
+          `The publication ${name} has tables that do not move: ${listedTables(left)}. A consumer that is handed over gets no more of their changes, and a rollback does not make up for that.`,
+          "If it needs them, give it a second slot on the source for those.",
+        );
+  });
   return those(
+    ...losing,
     publications.length > 0 &&
       !(await mayPublish(target, wide.length > 0 ? "for all tables" : "")) &&
       blocker(
@@ -203,6 +257,13 @@ async function checkLine(migration: Migration, { slot, by }: Handover): Promise<
           "consumer",
           `The subscription ${name} is disabled, and is not handed over until it has read the slot ${slot}.`,
           "Enable it before the cutover.",
+        ),
+      enabled &&
+        (await readSlot(migration.source, slot))?.active === false &&
+        warning(
+          "consumer",
+          `The subscription ${name} is not reading the slot ${slot}, and is not handed over until it has.`,
+          "Look in the subscriber's log for why.",
         ),
       user !== undefined &&
         !(await migration.target.value<boolean>(mayReplicate, [user])) &&

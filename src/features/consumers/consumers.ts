@@ -13,7 +13,7 @@ import { checkConsumers, findUnlisted } from "./check.js";
 import { copyPublications } from "./copy-publications.js";
 import { handoversOf, pendingIn, planned, saveHandovers, saveState, wantedBy } from "./handovers.js";
 import { digestOf, narrowPublications, readPublications, widening } from "./publications.js";
-import { advanceSlots, dropIdleSlots, dropSlots } from "./slots.js";
+import { advanceSlots, dropIdleSlots, dropSlots, readOthersSlots } from "./slots.js";
 import { requireOldSlotsGone } from "./way-back.js";
 
 /** So that a later command, run from another folder or host, still makes the slots. */
@@ -106,7 +106,9 @@ export const CONSUMERS: Feature & Features["consumers"] = {
     const record = await readRecord(database);
     if (record && record.phase !== "go-live") {
       await dropSlots(database, pendingIn(record));
-      for (const name of record.selection.handovers?.made ?? []) await dropPublication(database, name, patience);
+      const isShared = (await readOthersSlots(database, [])).length > 0;
+      for (const name of isShared ? [] : (record.selection.handovers?.made ?? []))
+        await dropPublication(database, name, patience);
     }
     return widening(database);
   },

@@ -30,6 +30,16 @@ export function hasFoundReader(fresh: Slot | undefined, record: MigrationRecord)
   return fresh !== undefined && (fresh.active || (fresh.confirmed ?? 0n) > positionsOf(record).start);
 }
 
+/** The slots of this database that somebody else reads, such as another migration's consumers. */
+export function readOthersSlots(database: Connection, ours: Handover[]): Promise<string[]> {
+  return database.values<string>(
+    `select slot_name from pg_replication_slots
+     where database = current_database() and not temporary and slot_name !~ '^(rcdml_|pg_\\d+_sync_)' and slot_name <> all ($1)
+     order by 1`,
+    [ours.map(({ slot }) => slot)],
+  );
+}
+
 export async function dropSlots(database: Connection, handovers: Handover[]): Promise<void> {
   for (const { slot } of handovers) await dropSlot(database, slot);
 }

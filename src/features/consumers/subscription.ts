@@ -69,7 +69,10 @@ export async function readSubscription(subscriber: Connection, slot: string): Pr
     throw new Refusal(
       "privilege",
       `${one.role} may not hand over the subscription with the slot ${slot}.`,
-      joined(["Connect to the subscriber as a superuser. Or, from version 16 on, have one run there:", ...one.grants]),
+      joined([
+        "Connect to the subscriber as a superuser. Or, from version 16 on and if the subscription logs in with a password that its connection string has, have one run there:",
+        ...one.grants,
+      ]),
     );
   const { conninfo, ...subscription } = await subscriber.row<Omit<Subscription, "keywords"> & { conninfo: string }>(
     `select oid, subname as name, subenabled as enabled, subconninfo as conninfo,

@@ -22,7 +22,7 @@ import type { Lsn } from "../../postgres/wal/lsn.js";
 import { saveLandmarks, saveObjectSums, updateRecord } from "../../state/record.js";
 import { doubt, forgetTables, oidsOf, saveTables, type TablePair } from "../../state/tables.js";
 import { addTasks, readTasks, removeTasks, REPLAN } from "../../state/tasks.js";
-import { beginBaseline, endBaseline, requireAdditionsKept } from "./baseline.js";
+import { beginBaseline, PUBLISHED, requireStillPublished, endBaseline, requireAdditionsKept } from "./baseline.js";
 import type { Alteration } from "./definitions/alterations.js";
 import { isKind, oidOf } from "./definitions/dump.js";
 import { renamingNotNulls } from "./definitions/not-null-names.js";
@@ -74,9 +74,11 @@ class Application {
     const { look, alterations } = revision;
     const baseline = await beginBaseline(target, revision, { isCopied: this.isCopied });
     migration.step("ddl.define");
+    const published = await target.values<string>(PUBLISHED);
     await undoDefinitions(target, alterations.undo);
     if (baseline && revision.isFallback) await requireAdditionsKept(target, baseline);
     await this.perform(alterations.define);
+    await requireStillPublished(target, published);
     await loosenChecks(copying);
     await this.recordTables();
 

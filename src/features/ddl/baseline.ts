@@ -68,6 +68,26 @@ export async function requireAdditionsKept(target: Connection, { additions }: Ba
   );
 }
 
+/** Each table that a publication of the user's lists, where anybody may be reading that. */
+export const PUBLISHED = `
+  select json_build_array(pubname, prrelid::regclass, prrelid)::text from pg_publication_rel join pg_publication p on p.oid = prpubid
+  where pubname !~ '^rcdml_' and exists (select from pg_replication_slots where database = current_database() and slot_name !~ '^rcdml_')`;
+
+/** A table that is made anew would drop out of them, and its consumers would miss its changes with no error. */
+export async function requireStillPublished(target: Connection, before: string[]): Promise<void> {
+  const lost = await target.values<string>(
+    `select format('%s in the publication %I', was ->> 1, was ->> 0) from unnest($1::json[]) was
+     where to_regclass(was ->> 1) is not null and not exists (select from pg_class where oid = (was ->> 2)::oid)`,
+    [before],
+  );
+  if (lost.length === 0) return;
+  throw new InTheWay(
+    "schema-not-followed",
+    say`Following the ${SOURCE}'s schema change would make anew the ${TARGET}'s ${listed(lost, 10)}.`,
+    say`Nothing is lost. Change that publication on the ${TARGET} as the ${SOURCE}'s was, or take the table out of it, and run the same command again.`,
+  );
+}
+
 /** Notes what the revision has changed, and no more. All that it has touched must now be as the source has it. */
 export async function endBaseline(
   sides: Sides,

@@ -4,6 +4,7 @@ import type { Plan } from "../../plan/plan.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { CONNECTIONS_BESIDE_JOBS, readRoom } from "../../postgres/connect/room.js";
+import type { Side } from "../../postgres/connect/sqlstate.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { rcdml, say } from "../../words.js";
 import { inLobby, type Roster } from "./members.js";
@@ -82,13 +83,17 @@ async function checkRoom(server: Connection, databases: string[], isReplicated: 
   );
 }
 
-export function warnOfLate({ late }: Roster): Finding[] {
-  return those(
-    late.length > 0 &&
-      warning(
-        "left-out",
-        `These databases got their tables after the freeze, and are not moved: ${listed(late, 20)}.`,
-        "Move each by itself, with its own addresses and a plan without databases.",
-      ),
-  );
+export function warnOfLate({ late }: Roster, side: Side): Finding[] {
+  const names = listed(late[side], 20);
+  const fix = "Move each by itself, with its own addresses and a plan without databases.";
+  if (late[side].length === 0) return [];
+  return side === "source"
+    ? [warning("left-out", `These databases got their tables after the freeze, and are not moved: ${names}.`, fix)]
+    : [
+        warning(
+          "rollback-partial",
+          `A rollback does not bring back these databases, which hold rows only on the target: ${names}.`,
+          fix,
+        ),
+      ];
 }

@@ -90,5 +90,12 @@ export function combine<Result extends object>(given: [database: string, result:
   const behindFirst = results.toSorted((a, b) => progress(a) - progress(b));
   const whole = fields(usual)(behindFirst.map(([database, result]) => withDatabase(database, result))) as Fields;
   for (const field of ["blockers", "warnings"]) if (field in whole) whole[field] = joinFindings(results, field);
+  if ("missing" in whole) {
+    const lacks = results.map(([database, { missing }]): [string, Fields] => [
+      database,
+      { all: (missing as Text[]).map((problem) => ({ problem, fix: "" })) },
+    ]);
+    whole.missing = joinFindings(lacks, "all").map(({ problem }) => problem);
+  }
   return { ...whole, databases: results.map(([database, result]) => ({ database, ...result })) } as Result;
 }

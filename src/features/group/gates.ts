@@ -1,6 +1,7 @@
 import type { Participant } from "../../cutover/participant.js";
 import { refusal } from "../../errors.js";
-import { NOW } from "../../freeze/source-schema.js";
+import { createSourceSchema, NOW } from "../../freeze/source-schema.js";
+import { hasSealed } from "../../lifecycle/stage.js";
 import type { Feature, Peers } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 
@@ -29,7 +30,7 @@ export const BEFORE_HOOKS: Feature = {
     },
     switch: () => meet("switch"),
   })),
-  takeOver: (migration) => Promise.resolve(requireSameGroup(migration)),
+  takeOver: keepInGroup,
 };
 
 export const BEFORE_TRAFFIC = gate("second", (meet) => ({ switch: () => meet("switch") }));
@@ -40,18 +41,18 @@ export const AFTER_TRAFFIC = gate("third", (meet) => ({
   switch: () => meet("switch"),
 }));
 
-/** Its guard is made for one or the other. */
-function requireSameGroup({ notes, command: { peers, scratch } }: Migration): void {
-  if (!notes || notes.scratch !== undefined || scratch !== undefined || notes.group?.cell === peers?.group.cell) return;
-  throw notes.group
-    ? refusal(
-        "plan-changed",
-        `This database moves together with others, of which ${notes.group.leader} is the first.`,
-        "Name the plan that has those databases, with --plan.",
-      )
-    : refusal(
-        "plan-changed",
-        "This database is in a migration of its own.",
-        "List it in databases.exclude. Or abort that migration, with its own addresses and a plan without databases.",
-      );
+/** Its guard is made for one group, or for none. Before the freeze, one may be aborted by itself, and another may take the lead. */
+async function keepInGroup(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
+  const { source, notes, facts, command } = migration;
+  const { group } = command.peers ?? {};
+  if (!notes?.group || notes.group.cell === group?.cell || (hasSealed(facts) && group)) return;
+  if (facts.guard === "open" && !hasSealed(facts) && (group ?? removing)) {
+    if (group) await createSourceSchema(source, (migration.reading.notes = { ...notes, group }));
+    return;
+  }
+  throw refusal(
+    "plan-changed",
+    `This database moves together with others, of which ${notes.group.leader} is the first.`,
+    "Name the plan that has those databases, with --plan.",
+  );
 }

@@ -4,6 +4,7 @@ import { type FreezeState, peekFreeze } from "../../freeze/freeze-state.js";
 import type { Invocation } from "../../migration/migration.js";
 import { openServer, withSide } from "../../migration/opening/connect.js";
 import { migrationName, shortName } from "../../plan/names.js";
+import { listed } from "../../plan/quantities.js";
 import { neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { Unreachable } from "../../postgres/connect/server.js";
@@ -13,7 +14,6 @@ import { globOf, isUserSchema } from "../../postgres/sql/identifiers.js";
 import { readResidents } from "../../state/homes.js";
 import { readRecord } from "../../state/record.js";
 import type { Group, SourceNotes } from "../../state/source-notes.js";
-import { say } from "../../words.js";
 
 /** One database, and the command as it is for that alone. */
 export interface Member {
@@ -28,8 +28,8 @@ export interface Roster {
   members: Member[];
   /** They hold no rows, and so need no slot. */
   tableless: Member[];
-  /** They got their first table after the freeze. */
-  late: string[];
+  /** They hold rows that do not move with the others: on the source since the freeze, and on the target once that is live. */
+  late: Record<Side, string[]>;
 }
 
 /** A provider's own, which its customers may not enter. */
@@ -39,8 +39,9 @@ const DATABASES = `
     and datname not in ('rdsadmin', 'cloudsqladmin', 'alloydbadmin', 'azure_maintenance', 'azure_sys') and datname !~ '^rcdml_'
   order by datname collate "C"`;
 
+/** A consumer's slot needs handing over, though there is nothing to read yet. */
 const HAS_ROWS = `
-  select exists (select from pg_largeobject_metadata) or exists (
+  select exists (select from pg_largeobject_metadata) or exists (select from pg_replication_slots where database = current_database()) or exists (
     select from pg_class c join pg_namespace n on n.oid = relnamespace where relkind in ('r', 'p', 'S', 'm') and ${isUserSchema("nspname")})`;
 
 /** Looks into a few at a time, since a server may have more databases than connections. */
@@ -98,52 +99,97 @@ function narrowed(invocation: Invocation, database: string): Invocation {
   };
 }
 
-/** Until the freeze, every database that holds rows takes part. The first of them leads, for good. */
+/** Until the freeze, every database that holds rows takes part. The first of them leads, for as long as it does. */
 export async function readRoster(invocation: Invocation, { beside = false } = {}): Promise<Roster> {
-  const listed = await listDatabases(invocation, "source");
+  const chosen = await listDatabases(invocation, "source");
   const look = async (
     source: Connection,
   ): Promise<{ hasRows: boolean; notes?: SourceNotes; freeze?: FreezeState }> => ({
     hasRows: await source.value<boolean>(HAS_ROWS),
     ...(await readStanding(source)),
   });
-  const found = await visit(listed, "source", look, { beside }).catch((error: unknown) => {
+  const found = await visit(chosen, "source", look, { beside }).catch((error: unknown) => {
     if (!(error instanceof Unreachable && error.lasting)) throw error;
     throw error.advising("To leave that database out, list it in databases.exclude.");
   });
-  const all = listed.map((member, at) => ({ ...member, ...found[at] }));
-  const led = all.find(({ notes }) => notes?.group)?.notes?.group;
-  const isClosed = all.some(({ notes, freeze }) => notes?.group && (freeze?.frozen || freeze?.sealedAt !== null));
-  const members = all.filter(
-    ({ database, notes, hasRows }) => database === led?.leader || notes || (hasRows && !isClosed),
-  );
+  const all = chosen.map((member, at) => ({ ...member, ...found[at] }));
+  const alone = all.filter(({ notes }) => notes && !notes.group && notes.scratch === undefined);
+  if (alone.length > 0)
+    throw refusal(
+      "other-migration",
+      `These databases are in a migration of their own, or have been moved by one: ${listed(namesOf(alone), 20)}.`,
+      "List them in databases.exclude.",
+    );
+  const groups = all.flatMap(({ notes }) => notes?.group ?? []);
+  await requireAllChosen(invocation, chosen, groups, { beside });
+
+  const leader = groups.find((group) => namesOf(all).includes(group.leader))?.leader;
+  const isSealed = all.some(({ freeze }) => typeof freeze?.sealedAt === "number");
+  const isClosed = isSealed || all.some(({ freeze }) => freeze?.frozen);
+  const members = all.filter(({ database, notes, hasRows }) => database === leader || notes || (hasRows && !isClosed));
   const others = all.filter((each) => !members.includes(each));
   return {
-    ...ledBy(members, led?.leader),
+    ...ledBy(members, leader),
     tableless: others.filter(({ hasRows }) => !hasRows),
-    late: others.flatMap(({ database, hasRows }) => (hasRows ? database : [])),
+    late: {
+      source: namesOf(others.filter(({ hasRows }) => hasRows)),
+      target: isSealed ? await findOnlyOnTarget(invocation, members, { beside }) : [],
+    },
   };
+}
+
+export function namesOf(members: Member[]): string[] {
+  return members.map(({ database }) => database);
+}
+
+/** One that the plan has dropped would stay open when the others are sealed, and keep its slot. */
+async function requireAllChosen(
+  invocation: Invocation,
+  chosen: Member[],
+  groups: Group[],
+  how: { beside: boolean },
+): Promise<void> {
+  const names = await inLobby(invocation, "source", (lobby) =>
+    lobby.values<string>(
+      "select distinct database::text from pg_replication_slots where slot_name ~ '^rcdml_' and database <> all ($1) and has_database_privilege(datoid, 'connect')",
+      [namesOf(chosen)],
+    ),
+  );
+  const others = names.map((database) => ({ database, invocation: narrowed(invocation, database) }));
+  const found = await visit(others, "source", readStanding, how).catch(() => []);
+  const dropped = names.filter((_, at) => groups.some(({ cell }) => cell === found[at]?.notes?.group?.cell));
+  if (dropped.length > 0)
+    throw refusal(
+      "plan-changed",
+      `The plan now leaves out ${listed(dropped, 20)}, which began to move with the others.`,
+      "Put that back. Or first give up its move: run rcdml abort with its own addresses, and a plan without databases.",
+    );
+}
+
+/** The target may be lost, and other commands have better words for that. */
+async function findOnlyOnTarget(
+  invocation: Invocation,
+  members: Member[],
+  how: { beside: boolean },
+): Promise<string[]> {
+  const present = await listDatabases(invocation, "target").catch(() => []);
+  const others = present.filter(({ database }) => !namesOf(members).includes(database));
+  const hasRows = await visit(others, "target", (target) => target.value<boolean>(HAS_ROWS), how).catch(() => []);
+  return namesOf(others.filter((_, at) => hasRows[at] ?? true));
 }
 
 /** For when the source is lost. */
 export async function readRosterOfTarget(invocation: Invocation): Promise<Roster> {
-  const listed = await listDatabases(invocation, "target");
-  const records = await visit(listed, "target", readRecord);
-  const members = listed.filter((_, at) => records[at]);
-  const leader = listed.find((_, at) => records[at]?.selection.switch)?.database;
-  return { ...ledBy(members, leader), tableless: [], late: [] };
+  const chosen = await listDatabases(invocation, "target");
+  const records = await visit(chosen, "target", readRecord);
+  const members = chosen.filter((_, at) => records[at]);
+  const leader = chosen.find((_, at) => records[at]?.selection.switch)?.database;
+  return { ...ledBy(members, leader), tableless: [], late: { source: [], target: [] } };
 }
 
 function ledBy(members: Member[], name: string | undefined): Pick<Roster, "group" | "members"> {
   const leader = members.find(({ database }) => database === (name ?? database));
-  if (!leader && name === undefined)
-    throw refusal("bad-plan", "None of the plan's databases has a table.", "Correct databases in the plan.");
-  if (!leader)
-    throw refusal(
-      "plan-changed",
-      say`These databases began their move together with ${name ?? ""}, which the plan now leaves out.`,
-      "Put it back.",
-    );
+  if (!leader) throw refusal("bad-plan", "None of the plan's databases has a table.", "Correct databases in the plan.");
   const hash = createHash("sha256").update(migrationName(leader.invocation.plan, "")).digest("hex").slice(0, 16);
   return {
     group: { leader: leader.database, cell: `rcdml_seal_${hash}` },

@@ -27,6 +27,7 @@ export class Round {
   private readonly shared = new Map<string, Promise<unknown>>();
   private readonly queue: Member[] = [];
   private isSealed = false;
+  private isAnswered = false;
   private id: string | undefined;
 
   /** With `inStep`, no database connects again by itself. Without `atOnce`, they come one after another. */
@@ -48,8 +49,18 @@ export class Round {
   async run<Result>(member: Member, work: (invocation: Invocation) => Promise<Result>): Promise<Result | undefined> {
     const { invocation, database } = member;
     const signal = AbortSignal.any([invocation.signal, this.stopping.signal]);
+    const [leader] = this.roster.members as [Member];
+    // The leader asks, when it has said what the operator must know. A no stops the others.
+    const confirm: Invocation["confirm"] = async (question) => {
+      if (this.how.atOnce && member !== leader)
+        await this.until(() => this.isAnswered || this.gone.has(leader) || signal.aborted);
+      if (signal.aborted) throw new Interruption("interrupted", "Stopped.");
+      await invocation.confirm(question);
+      this.isAnswered = true;
+      this.announce();
+    };
     try {
-      return await work({ ...invocation, signal, emit: this.emitFor(member), peers: this.peersOf(member) });
+      return await work({ ...invocation, signal, confirm, emit: this.emitFor(member), peers: this.peersOf(member) });
     } catch (error) {
       const failure = asFailure(error);
       const isOfAll = [Interruption, FreezeExpired].some((kind) => failure instanceof kind);

@@ -20,7 +20,10 @@ export async function liftLeader(leader: Member, side: Side, follower: Connectio
  * After a kill or a failure: has all the databases stand as their leader does, which is sealed, frozen or neither. A command that is
  * at work is left to it.
  */
-export async function level({ group, members }: Roster, side: Side = "source"): Promise<void> {
+export async function level(
+  { group, members }: Pick<Roster, "group" | "members">,
+  side: Side = "source",
+): Promise<void> {
   const [leader, ...followers] = members as [Member, ...Member[]];
   const isSealed = await withSide(leader.invocation, side, async (first) => {
     if (!(await readStanding(first)).notes || !(await tryLockRunner(first))) return false;
@@ -48,5 +51,5 @@ export async function level({ group, members }: Roster, side: Side = "source"): 
     return (await peekFreeze(first)).sealedAt !== null;
   });
   // A rollback freezes and seals the target in the same way.
-  if (isSealed && side === "source") await level({ group, members, tableless: [], late: [] }, "target");
+  if (isSealed && side === "source") await level({ group, members }, "target");
 }

@@ -8,6 +8,7 @@ import { OUR_SEARCH_PATH } from "../../postgres/connect/settings.js";
 import { hasCode, ServerError, type Side, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Connected } from "../../postgres/connect/workers.js";
 import { identifier, literal } from "../../postgres/sql/identifiers.js";
+import { textIn, withBothNames } from "../../postgres/sql/renames.js";
 import { nameIn, Sql } from "../../postgres/sql/syntax.js";
 import type { QueryComparison } from "../../report/queries.js";
 import { type Homes, mended, type Wording } from "./guesses.js";
@@ -44,7 +45,7 @@ async function plan(
   { role, searchPath }: HeavyStatement,
   { text, schemas }: Wording,
 ): Promise<Planned | ServerError> {
-  const path = [searchPath ?? usual, ...schemas.map(identifier)].filter(Boolean).join(", ");
+  const path = withBothNames(connection, [searchPath ?? usual, ...schemas.map(identifier)].filter(Boolean).join(", "));
   const end = (): Promise<number> => connection.run("rollback; deallocate all");
   // Two round trips. The nulls that stand for its values would prune every partition, and the replica role would pass over rules.
   const prepared = Promise.all([
@@ -54,7 +55,7 @@ async function plan(
       set local lock_timeout = '1s'; set local statement_timeout = '10s';
       select set_config(name, reset_val, true) from pg_settings where name = 'session_replication_role' and setting <> reset_val;
       select set_config('search_path', ${literal(path.split('"$user"').join(identifier(role)))}, true)`),
-    planner.run(PREPARE + text),
+    planner.run(PREPARE + (connection.side === "target" ? textIn(connection, text) : text)),
     planner.ask(COUNT_PARAMETERS),
   ]);
   try {

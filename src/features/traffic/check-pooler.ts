@@ -46,9 +46,6 @@ export async function checkPooler(pooler: Pooler, plan: Plan, ends: Ends): Promi
     );
   const settings = await tried(findings, "Correct switch.pgbouncer.admin.", () => pooler.settings());
   if (!settings) return findings;
-  // PgBouncer lists one that goes by its * line only once that has been named to it.
-  if (inFile && pooler.file.fallsBack() && (await pooler.entry()).includes(undefined))
-    await tried(findings, "Add that user to admin_users in pgbouncer.ini.", () => pooler.resume());
   const entries = (await pooler.entry()).filter((entry) => entry !== undefined);
   if (entries.length < settings.length)
     return [

@@ -82,7 +82,7 @@ export async function findOtherEntries(
   for (const file of [pooler.plan.file, conffile]) {
     const route = file && fallbackIn(file);
     const dbname = source[0]?.dbname ?? "";
-    if (route && (route.dbname !== "*" || !entries.has(dbname)))
+    if (route && (route.dbname !== "*" || (!entries.has(dbname) && !pooler.file.fallsBack())))
       entries.set("*", route.dbname === "*" ? { ...route, dbname } : route);
   }
   const { host, port } = adminOf(pooler.plan);

@@ -35,7 +35,11 @@ export class PoolerFile {
 
   /** It has no line of its own, and goes by the `*` line. */
   fallsBack(): boolean {
-    return this.entry(this.read()).isFallback;
+    try {
+      return this.entry(this.read()).isFallback;
+    } catch {
+      return false;
+    }
   }
 
   /** Changes the host, the port and the database, and keeps every other setting and line. One that falls back gets its own, unless all move. */

@@ -52,9 +52,13 @@ export class Pooler {
 
   /** As each process has it. */
   entry(name = this.plan.database): Promise<(PoolerEntry | undefined)[]> {
-    return this.onEach(async (open) =>
-      (await open.run<PoolerEntry>("SHOW DATABASES")).find((entry) => entry.name === name),
-    );
+    return this.onEach(async (open) => {
+      const found = (await open.run<PoolerEntry>("SHOW DATABASES")).find((entry) => entry.name === name);
+      if (found ?? (name !== this.plan.database || !this.file.fallsBack())) return found;
+      // One that goes by the * line is listed only while it is in use.
+      const { host, port, dbname } = this.file.route();
+      return { name, host, port, database: dbname, pool_mode: null, paused: "0" };
+    });
   }
 
   settings(): Promise<Settings[]> {
@@ -84,7 +88,7 @@ export class Pooler {
   async resume(): Promise<void> {
     await this.onEach((open) =>
       open.run(`RESUME ${identifier(this.plan.database)}`).catch((error: unknown) => {
-        if (!(error instanceof ConsoleRefusal && /is not paused/.test(error.message))) throw error;
+        if (!(error instanceof ConsoleRefusal && /is not paused|no such database/.test(error.message))) throw error;
       }),
     );
   }

@@ -9,8 +9,14 @@ import { PoolerFile } from "./pooler-file.js";
 export type Switching = Using<"plan" | "emit" | "stored"> & { servers: Pick<Servers, "target"> };
 
 /** With `databases`, `*` stands for an entry in each one's name. An entry keeps the database that it leads to. */
-export function poolersOfServer({ switch: { pgbouncer }, databases }: Plan, names: string[]): PoolerPlan[] | undefined {
-  const movesFallback = databases?.include.length === 0 && databases.exclude.length === 0;
+export function poolersOfServer(
+  { switch: { pgbouncer }, databases }: Plan,
+  moving: string[],
+  tableless: string[],
+  { anyStays }: { anyStays: boolean },
+): PoolerPlan[] | undefined {
+  const movesFallback = databases?.include.length === 0 && databases.exclude.length === 0 && !anyStays;
+  const names = movesFallback ? moving : [...moving, ...tableless];
   const dbnameOf = ({ file, database }: PoolerPlan): string => {
     try {
       return new PoolerFile(file, database).route().dbname;

@@ -51,10 +51,10 @@ export async function readCompany(database: Connection, ownName: string, record?
       select usename as role, application_name as application, host(client_addr) as address, count(*) as sessions
       from ${OTHER_SESSIONS} group by 1, 2, 3 order by 4 desc, 1, 2, 3`),
     database.rows<Consumer>(
-      `select 'publication' as kind, pubname as name, null as reader from pg_publication where pubname <> $1 and cardinality($2::name[]) = 0
+      `select 'publication' as kind, pubname as name, null as reader from pg_publication where pubname <> $1 and pubname !~ '^rcdml_' and cardinality($2::name[]) = 0
        union all
        select 'slot', slot_name, (select coalesce(nullif(application_name, ''), usename) from pg_stat_activity where pid = active_pid)
-       from pg_replication_slots where database = current_database() and not temporary and slot_name <> $1 and slot_name <> all ($2)
+       from pg_replication_slots where database = current_database() and not temporary and slot_name <> $1 and slot_name !~ '^rcdml_' and slot_name <> all ($2)
        order by 1, 2`,
       [ownName, handed],
     ),

@@ -1,3 +1,4 @@
+import { counted, listed } from "../../plan/quantities.js";
 import { withMigration } from "../../migration/opening/open.js";
 import type { Controls } from "../../state/controls.js";
 import * as aborting from "../../workflows/abort.js";
@@ -54,12 +55,18 @@ export async function abort(
 }
 
 export async function purge(session: Session, options: purging.PurgeOptions): Promise<Done<{ purged: string[] }>> {
-  const access = { exclusive: true, removing: true };
-  return {
-    result: await inTurn(session.invocation([]), access, (each) =>
-      withMigration(each, access, (migration) => purging.purge(migration, options)),
-    ),
-  };
+  const [invocation, access] = [session.invocation([]), { exclusive: true, removing: true }];
+  const inEach = (dryRun: boolean): Promise<{ purged: string[] }> =>
+    inTurn(invocation, access, (each) =>
+      withMigration(each, access, (migration) => purging.purge(migration, options, { dryRun })),
+    );
+  // What stands in the way in one database keeps the tables of all.
+  const { purged = [] } = invocation.plan.databases ? await inEach(true) : {};
+  if (purged.length > 0)
+    await invocation.confirm(
+      `Clean up, and drop ${counted(purged.length, "table")} from the source for good: ${listed(purged, 20)}? No rollback is possible then.`,
+    );
+  return { result: await inEach(false) };
 }
 
 export async function cleanup(

@@ -10,7 +10,13 @@ import { FREEZE_QUESTION } from "../../phases/downtime.js";
 import * as mergePhase from "../../phases/merge.js";
 import { hasFinished } from "../../state/record.js";
 import * as adopting from "../../workflows/adopt.js";
-import { followSlot, keepInSync, outlastingDeploys, startReplication } from "../../workflows/follow.js";
+import {
+  followSlot,
+  keepInSync,
+  keepSourceInSync,
+  outlastingDeploys,
+  startReplication,
+} from "../../workflows/follow.js";
 import * as rollingBack from "../../workflows/rollback.js";
 import * as running from "../../workflows/run.js";
 import { goLiveWithoutSource, type Salvaged } from "../../workflows/without-source.js";
@@ -65,7 +71,8 @@ function runUntil(session: Session, options: running.RunOptions): Promise<Done<S
 }
 
 async function runAndFollow(session: Session, { verify = true }: CutoverOptions): Promise<Done<Following>> {
-  await atOnce(session.recorded(), async (invocation) => {
+  const all = session.recorded();
+  await atOnce(all, async (invocation) => {
     const { phase, verified } = await outlastingDeploys(invocation, () =>
       withMigration(invocation, RUNNING, async (migration) => {
         await running.runUpToFreeze(migration, { compares: verify });
@@ -79,6 +86,12 @@ async function runAndFollow(session: Session, { verify = true }: CutoverOptions)
     await keepInSync(invocation);
     return FOLLOWED;
   });
+  return turnRound(all);
+}
+
+/** A database may have joined the others in the cutover. */
+async function turnRound(invocation: Invocation): Promise<Done<Following>> {
+  if (!invocation.signal.aborted) await atOnce(invocation, (each) => keepSourceInSync(each).then(() => FOLLOWED));
   return FOLLOWED;
 }
 
@@ -144,7 +157,11 @@ export async function merge(
   session: Session,
   { follow }: FollowOptions,
 ): Promise<Done<(Summary & { changes: number; final: boolean }) | Following>> {
-  if (follow) return atOnce(session.recorded(), (each) => keepInSync(each).then(() => FOLLOWED)).then(() => FOLLOWED);
+  if (follow) {
+    const invocation = session.recorded();
+    await atOnce(invocation, (each) => keepInSync(each).then(() => FOLLOWED));
+    return turnRound(invocation);
+  }
   return phase(session, { keepsFreeze: true }, async (migration) => {
     const { changes, final } = await mergePhase.merge(new Cutover(migration));
     return { ...(await summarize(migration)), changes, final };

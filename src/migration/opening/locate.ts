@@ -95,6 +95,11 @@ async function choose(
   const link = only(links, (each) => (each.source.notes ?? each.target.notes)?.name);
   if (link && (!own || link.source === own || !isNamed)) return link;
 
+  // A dump may have been restored without its comments, and so without the notes.
+  const reserved = own?.notes?.reserved && own;
+  const copy = reserved && target.find(({ home, notes, hasState }) => home === reserved.home && !notes && !hasState);
+  if (copy) return { source: reserved, target: copy };
+
   const tenancies = new Map<Resident, Tenancy | undefined>();
   for (const each of target) tenancies.set(each, await readTenancy(doors.target?.connection as Connection, each));
   const nameOf = (each: Resident): string | undefined => (tenancies.get(each) ?? each.notes)?.name;

@@ -96,6 +96,19 @@ export function textIn(database: Renaming, text: string, context: Context = {}):
   );
 }
 
+/** A search path that serves on both sides: each renamed schema's other name goes before it. */
+export function withBothNames({ renames }: Renaming, path: string): string {
+  if (renames.length === 0) return path;
+  const sql = Sql.of(path);
+  return sql.edited(
+    sql.tokens.flatMap((token): Edit[] => {
+      const other =
+        renames.find(({ from }) => from === nameIn(token))?.to ?? renames.find(({ to }) => to === nameIn(token))?.from;
+      return other === undefined ? [] : [[token, `${identifier(other)}, ${token.text}`]];
+    }),
+  );
+}
+
 /** A pattern of the plan's, which has the source's names. */
 export function patternIn(rename: Record<string, string> = {}, pattern: string): string {
   for (const [from, to] of Object.entries(rename))

@@ -209,16 +209,31 @@ test("what the source had only while the copy was made is taken off the copy", a
   await move.rcdml("reserve");
   await source.run(`
     create table brief partition of log for values from (0) to (9); insert into log values (5);
-    grant select on item to reader; create unique index once on item (name); create table alone (n int);
+    grant select on item to reader; create unique index once on item ((name || id)); create table alone (n int);
     create or replace function rate() returns int language sql as 'select 2'`);
   const copy = move.aimAt(await copyFiles(source));
   await source.run(`
-    drop table brief, alone; revoke select on item from reader; drop index once; update item set name = 'same';
+    drop table brief, alone; revoke select on item from reader; drop index once; update item set name = repeat('1', 2 - length(id::text)) where id in (1, 11);
     create or replace function rate() returns int language sql as 'select 1'`);
   expect((await move.rcdml("adopt")).said).toMatch("and keeps it: table public.alone.");
   await copy.run("drop table alone");
   await move.rcdml("run --yes");
   await move.finish({ schemas: true });
+});
+
+test("a consumer's slot that came with the files is no obstacle, and is made anew at the cutover", async () => {
+  const move = await loneSource(SMALL);
+  move.setPlan({ consumers: [{ slot: "audit" }] });
+  await move.source.run("select pg_create_logical_replication_slot('audit', 'test_decoding')");
+  await move.rcdml("reserve");
+  await move.source.run("update item set name = 'early' where id = 1");
+  const copy = move.aimAt(await copyFiles(move.source));
+  await move.rcdml("adopt", "run --yes");
+  await copy.run("update item set name = 'late' where id = 1");
+  const changes = await copy.run(
+    "select data from pg_logical_slot_get_changes('audit', null, null) where data ~ 'public.item'",
+  );
+  expect(changes).toEqual([[expect.stringContaining("late")]]);
 });
 
 const hasCron = existsSync("/usr/share/postgresql/15/extension/pg_cron.control");
@@ -311,6 +326,7 @@ describe.runIf(isInstalled(13) && isInstalled(18))("from 13 to 18", () => {
     const teller = new Teller(move.source);
     await move.rcdml("reserve");
     move.aimAt(await restoreDump(move.source, { version: 18 }));
+    move.env.PG_DUMP = pgDumpFor(18);
     await teller.served();
     expect((await move.rcdml("adopt")).said).not.toMatch(/Rebuilt|opying again/);
     await move.rcdml("run --yes");

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import type { Database } from "../../support/database.js";
 import { isInstalled } from "../../support/installed.js";
-import { stage, startServer, useServers } from "../../support/move.js";
+import { Move, stage, startServer, useServers } from "../../support/move.js";
 import { ALL, slow } from "../../support/sample.js";
 import { pgDumpFor } from "../../support/tools.js";
 import {
@@ -68,6 +68,47 @@ describe("on one version", () => {
     await expect.poll(() => idsOf(reports)).toEqual(upTo(30));
   });
 
+  slow(test)("a second migration leaves the publications of the first one's consumers whole", async () => {
+    const move = await moveOf({
+      setup: `${LIST}; create table mail (id int primary key); create publication post for table mail`,
+      plan: { name: "events", tables: { include: "event" }, consumers: [{ slot: "audit" }] },
+    });
+    const { source, target } = move;
+    const mails = new Move(source, target);
+    onTestFinished(() => mails.close());
+    mails.setPlan({ name: "mails", tables: { include: "mail" }, consumers: [{ slot: "post" }] });
+    await source.run(AUDIT, "select pg_create_logical_replication_slot('post', 'pgoutput')");
+    await mails.rcdml("run --yes --until downtime");
+    await move.rcdml("run --yes");
+    await target.run("create table more (id int primary key); alter publication feed add table more");
+    const published = () =>
+      target.run("select pubname::text, tablename::text from pg_publication_tables where pubname = 'feed' order by 2");
+    const before = await published();
+    expect(before).toHaveLength(2);
+    expect((await mails.rcdml("abort --yes")).said).toMatch("drop only what was copied");
+    expect(await published()).toEqual(before);
+
+    await target.run("drop table mail; create publication everything for all tables");
+    await mails.fails("run --yes", 3, "everything is FOR ALL TABLES, and the target has readers (audit)");
+    await target.run("drop publication everything");
+    await mails.rcdml("run --yes");
+    expect(await published()).toEqual(before);
+  });
+
+  slow(test)("a rollback does not take a table out of the source's publication by making it anew", async () => {
+    const move = await moveOf({
+      setup: "create table event (id int primary key, x int); create publication feed for table event (id, x)",
+      plan: { rollback: true },
+    });
+    await move.source.run(AUDIT);
+    await move.rcdml("run --yes");
+    await move.target.run("alter table event drop x");
+    await move.fails("rollback --yes", 3, "public.event in the publication feed");
+    await move.source.run("alter publication feed set table event (id)");
+    await move.rcdml("rollback --yes");
+    expect(await move.source.count("pg_publication_tables where pubname = 'feed'")).toBe(1);
+  });
+
   slow(test)(
     "publications keep their lists, filters, options and owners, also after a deploy and in the freeze",
     async () => {
@@ -87,8 +128,8 @@ describe("on one version", () => {
       await source.run(AUDIT);
       await move.rcdml("run --until bulk-copy");
       await source.run("create table added (id int primary key); alter publication feed add table added");
-      const { said } = await move.rcdml("run --yes --until merge");
-      expect(said).toMatch(/publication Some loses the tables that do not move.*behind/);
+      expect((await move.rcdml("check")).said).toMatch("publication Some has tables that do not move: public.behind");
+      await move.rcdml("run --yes --until merge");
       await source.run(
         `alter publication feed add table shop.item; alter publication "Some" drop table behind; drop publication empty`,
       );

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import { groupOf } from "../../support/group.js";
-import { useServers } from "../../support/move.js";
+import { dropDatabases, useServers } from "../../support/move.js";
 import { PLAIN_ROLE } from "../../support/roles.js";
 
 const { servers } = useServers({ settings: { max_wal_senders: 20, max_connections: 150 } });
@@ -114,17 +114,48 @@ test("a database that is made meanwhile is moved or named, and one with no table
   const group = await groupOf(servers, 1, { setup: SMALL, plan: { hooks: { "before-freeze": "touch frozen" } } });
   const bare = await group.add("bare", "create function answer() returns int language sql as 'select 42'");
   await group.rcdml("prepare", "run --until bulk-copy");
-  expect(await bare.source.traces()).toEqual([]);
+  expect([await bare.source.traces(), await bare.target.value("select answer()")]).toEqual([[], 42]);
   const run = await group.hold("run --yes", "verify.compare");
   await group.add("new", SMALL);
   expect((await run.release()).error).toMatch(`has no database ${group.prefix}_new`);
   expect(existsSync(join(group.folder, "frozen"))).toBe(false);
 
+  await bare.source.run("create or replace function answer() returns int language sql as 'select 43'");
   await group.rcdml("prepare", "run --yes --until downtime");
   await group.expectEqual();
   const late = await group.add("late", SMALL);
   expect((await group.rcdml("run --yes")).said).toMatch(`after the freeze, and are not moved: ${late.source.name}`);
-  expect([await bare.target.value("select answer()"), await late.source.attempt(WRITE)]).toEqual([42, "ok"]);
+  expect([await bare.target.value("select answer()"), await late.source.attempt(WRITE)]).toEqual([43, "ok"]);
+});
+
+test("the plan cannot drop one that has begun, but that can be aborted alone, and the first may be dropped", async () => {
+  const group = await groupOf(servers, 4, { setup: SMALL });
+  const [first, second, ...rest] = group.members;
+  await group.rcdml("prepare", "run --until bulk-copy");
+  group.setPlan({ databases: { include: [`${group.prefix}_*`], exclude: [second!.source.name] } });
+  await group.fails("run --yes", 3, `leaves out ${second!.source.name}, which began`);
+  await second!.rcdml("abort --yes");
+  await dropDatabases(first!);
+  await group.rcdml("run --yes");
+  for (const member of rest) await member.expectEqual();
+  expect([await second!.source.attempt(WRITE), await rest[1]!.source.attempt(WRITE)]).toEqual(["ok", "25006"]);
+});
+
+test("purge drops nothing while one database needs its tables, and a follower takes in one that has joined", async () => {
+  const group = await groupOf(servers, 1, { setup: SMALL, plan: { rollback: true } });
+  await group.rcdml("prepare");
+  const follower = group.start("run --follow");
+  await follower.logged(/Leave this running/);
+  const { source, target } = await group.add("new", `${SMALL}; create view seen as table item`);
+  await group.rcdml("prepare", "cutover --yes");
+  await target.run(WRITE);
+  await expect.poll(() => source.count("item")).toBe(3);
+  await follower.kill("SIGINT");
+
+  await group.fails("purge --yes --give-up-rollback", 3, "view public.seen");
+  expect(await group.json("status")).toMatchObject({ canRollBack: true });
+  await source.run("drop view seen");
+  expect((await group.json("purge --yes --give-up-rollback")).purged).toHaveLength(2);
 });
 
 test("check adds up the slots and the connections", async () => {

@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { describe, expect, onTestFinished } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import { Bouncer } from "../../support/bouncer.js";
+import { Database } from "../../support/database.js";
 import { groupOf } from "../../support/group.js";
 import { useServers } from "../../support/move.js";
 import { findProgram, needing } from "../../support/tools.js";
@@ -16,7 +17,7 @@ async function behindFallback(plan: Record<string, unknown>) {
   writeFileSync(bouncer.file, `* = host=127.0.0.1 port=${servers[0]!.port} pool_size=9\n`);
   await bouncer.command("RELOAD");
   group.setPlan({ switch: { pgbouncer: { ...bouncer.plan, database: "*" } } });
-  await group.rcdml("prepare");
+  await group.rcdml("prepare", "check");
   expect(
     (await group.json("check")).warnings.filter(({ code }) => code === "pgbouncer").map(({ problem }) => problem),
   ).toEqual(expect.not.arrayContaining([expect.stringContaining("also sends")]));
@@ -40,7 +41,12 @@ describe("PgBouncer's * line", () => {
     await group.rcdml("run --yes");
     expect(readFileSync(bouncer.file, "utf8")).toBe(`* = host=127.0.0.1 port=${servers[1]!.port} pool_size=9\n`);
     expect(await portOf("postgres")).toBe(servers[1]!.port);
-    await group.rcdml("rollback --yes");
+    const own = new Database(servers[1]!, "own");
+    await group.target.run("create database own");
+    await own.run("create table t ()");
+    await own.close();
+    expect((await group.rcdml("rollback --yes")).said).toMatch("hold rows only on the target: own.");
+    expect(await portOf("own")).toBe(servers[1]!.port);
     await expectServed("source");
     await group.rcdml("cleanup --yes");
   });

@@ -4,6 +4,7 @@ import type { Database } from "../../support/database.js";
 import { isInstalled } from "../../support/installed.js";
 import { Move, useServers } from "../../support/move.js";
 import { PLAIN_ROLE, role } from "../../support/roles.js";
+import { pgDumpFor } from "../../support/tools.js";
 
 const SHOP = `
   create extension citext; create extension pgcrypto;
@@ -32,6 +33,7 @@ const SHOP = `
 /** The target's own, of the same names. Nothing may touch them. */
 const TENANT = `
   create extension citext; create sequence ticket; create type mood as enum ('other');
+  create function total() returns int language sql as 'select 0';
   create function clean(text) returns text language sql immutable as 'select lower($1)';
   create table digest (id serial primary key); insert into digest default values; create table bare (n int); insert into bare values (7);`;
 
@@ -82,6 +84,7 @@ describe.each(
       plan: { schemas: { rename: { public: "order" } }, rollback: true },
     });
     const { source, target } = move;
+    move.env.PG_DUMP = pgDumpFor(to);
     const tenant = async () => Object.entries(await target.contents()).filter(([name]) => !name.includes("order"));
     const before = await tenant();
     const { blockers, warnings } = await move.json("check");
@@ -102,7 +105,7 @@ describe.each(
     await target.run(
       as + DEPLOY('"order"', 2),
       "reset role; create schema later; create table later.t (n int); create function later.f() returns int language sql as 'select 1'",
-      "drop function public.clean; alter table public.bare add other int",
+      "drop function public.total; select setval('public.ticket', 900); alter table public.bare add other int",
     );
     await move.rcdml("rollback --yes");
     await expectSame(target, source, '"order"', "public");
@@ -112,8 +115,8 @@ describe.each(
     ]).toEqual(["ok", "25006"]);
     expect([
       await source.count("pg_namespace where nspname in ('later', 'order')"),
-      await source.value("select clean('A')"),
-    ]).toEqual([0, "a"]);
+      await source.value("select total()"),
+    ]).toEqual([0, "2"]);
     await move.rcdml("cleanup --unseal --yes");
     expect([await source.traces(), await target.traces()]).toEqual([[], []]);
   });
