@@ -107,7 +107,7 @@ export async function removeInherited(migration: Migration): Promise<void> {
   for (const sql of scope.selection.schema === "clone" ? triggers : []) await target.run(sql);
   const residents = await readResidents(target);
   const streams = (await readStreamNotes(target)).map(({ stream }) => stream);
-  for (const name of [...residents.flatMap(({ notes }) => notes?.name ?? []), ...streams])
+  for (const name of [scope.name, ...residents.flatMap(({ notes }) => notes?.name ?? []), ...streams])
     await dropPublication(target, name, plan.wait.transactions);
   for (const { home } of residents.filter(({ notes, home }) => notes && home !== target.home))
     await target.run(atHome(`drop schema if exists ${HOME}, ${STAGING} cascade`, home));
