@@ -8,11 +8,11 @@ const { servers } = useServers();
 const SETUP = "create table item (id serial primary key, name text)";
 const WRITE = "insert into item (name) values ('late')";
 /** `STRIKES=all` kills at each. Otherwise it is those of the seal, and a sample of the others. */
-const EVERY = process.env.STRIKES === "all" ? 1 : 60;
+const EVERY = process.env.STRIKES === "all" ? 1 : 16;
 
-/** Kills a cutover at its `strike`th request since the freeze. That request is still carried out. */
+/** Kills a cutover at a round trip since the freeze. The request that begins it is still carried out. */
 async function trial(command: "run" | "rollback", strike: (request: string, count: number) => boolean) {
-  const group = await groupOf(servers, 3, { setup: SETUP, plan: { rollback: true, downtime: { max: "3s" } } });
+  const group = await groupOf(servers, 3, { setup: SETUP, plan: { rollback: true, downtime: { max: "2s" } } });
   const [from, to] = command === "run" ? (["source", "target"] as const) : (["target", "source"] as const);
   await group.rcdml("prepare", command === "run" ? "run --until bulk-copy" : "run --yes");
   await group.writes(from, WRITE);
@@ -20,10 +20,10 @@ async function trial(command: "run" | "rollback", strike: (request: string, coun
   Object.assign(group.env, { RCDML_SOURCE: source.url, RCDML_TARGET: target.url });
   const cutover = group.start(`${command} --yes --no-verify`);
   let [count, struck] = [0, false];
-  source.screen = target.screen = (bytes, purpose) => {
+  source.screen = target.screen = (bytes, purpose, isTurn) => {
     if (struck) return false;
     const request = bytes.toString("latin1");
-    if (purpose === "main" && (count > 0 || request.includes("setval('rcdml.deadline', 1")))
+    if (purpose === "main" && (count > 0 ? isTurn : request.includes("setval('rcdml.deadline', 1")))
       struck = strike(request, ++count);
     if (struck) cutover.child.kill("SIGKILL");
     return true;
