@@ -1,4 +1,5 @@
 import type { Connection } from "../postgres/connect/connection.js";
+import { IS_USERS_EVENT_TRIGGER } from "../postgres/sql/identifiers.js";
 
 export interface Dependent {
   catalog: number;
@@ -40,6 +41,14 @@ export async function readDependents(source: Connection, tableOids: number[]): P
      from dependent`,
     [tableOids],
   );
+}
+
+/** What holds for a whole database, and so would hold for the target's other tenants too. */
+export function readDatabaseWide(source: Connection): Promise<Dependent[]> {
+  return source.rows<Dependent>(`
+    select tableoid as catalog, oid, pg_describe_object(tableoid, oid, 0) as description, null as "tableOid", false as standalone
+    from (select tableoid, oid from pg_event_trigger e where ${IS_USERS_EVENT_TRIGGER}
+          union all select tableoid, oid from pg_default_acl where defaclnamespace = 0) wide (tableoid, oid)`);
 }
 
 /** The event triggers and their functions that an administrator or a provider has made, and that our role could not make. */

@@ -1,4 +1,5 @@
 import type { Entry } from "../copy/definitions/archive.js";
+import { refusal } from "../errors.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Server } from "../postgres/connect/server.js";
 import type { Connected, Sides } from "../postgres/connect/workers.js";
@@ -83,7 +84,20 @@ function schemaOf({ kind, tag, schema }: Entry, names: string[]): string {
 export async function renamedEntries({ source, target }: Sides, dump: Entry[], within?: string[]): Promise<Entry[]> {
   if (target.renames.length === 0) return dump;
   const names = target.renames.map(({ from }) => from);
-  let entries = dump.filter((entry) => within?.includes(schemaOf(entry, within)) ?? true);
+  const taken = within
+    ? undefined
+    : target.renames.find(({ to }) => dump.some(({ kind, schema }) => schema === to && kind !== "ACL"));
+  if (taken)
+    throw refusal(
+      "bad-plan",
+      `The source now has a schema ${taken.to}, which is the name that ${taken.from} has on the target.`,
+      "Give it another name on the source, then run the same command again.",
+    );
+  // The target's schema public and its extensions are its other tenants' too.
+  const isShared = (entry: Entry): boolean =>
+    (!within && entry.schema === "" && schemaOf(entry, ["public"]) === "public" && !names.includes("public")) ||
+    (entry.kind === "COMMENT" && entry.tag.startsWith("EXTENSION "));
+  let entries = dump.filter((entry) => !isShared(entry) && (within?.includes(schemaOf(entry, within)) ?? true));
   const isOfSchema = (entry: Entry): boolean => entry.schema === "" && names.includes(schemaOf(entry, names));
   const spare = 1 + dump.reduce((most, { id }) => Math.max(most, id), 0);
 
@@ -129,7 +143,7 @@ export async function renamedEntries({ source, target }: Sides, dump: Entry[], w
   const byId = new Map(entries.map((entry) => [entry.id, entry]));
   const rename = (entry: Entry): Entry => {
     if (entry.kind === "EXTENSION")
-      return { ...entry, needs: entry.needs.filter((id) => !isOfSchema(byId.get(id) ?? entry)) };
+      return { ...entry, drop: "", needs: entry.needs.filter((id) => !isOfSchema(byId.get(id) ?? entry)) };
     const related = [entry, ...entry.needs.flatMap((id) => byId.get(id) ?? [])];
     const uses = (name: string): boolean => related.some(({ tag }) => tag === name || tag.startsWith(`${name}(`));
     const text = (sql: string): string => textIn(target, sql, { quoted: true, uses });

@@ -11,7 +11,7 @@ import {
   type Selection,
 } from "../state/record.js";
 import { oidsOf, type Table } from "../state/tables.js";
-import { type Dependent, readDependents, readOthersEventTriggers } from "./dependents.js";
+import { type Dependent, readDatabaseWide, readDependents, readOthersEventTriggers } from "./dependents.js";
 import { toTable } from "./identity.js";
 import { type CatalogDefinition, readDefinitions, sumObjects } from "./objects.js";
 import { readCatalogTables } from "./relations.js";
@@ -53,6 +53,7 @@ export async function readSourceTables(source: Connection, scope: Scope): Promis
   ]);
   const dependents = await readDependents(source, oidsOf(chosen.excluded));
   if (scope.selection.ownTriggersOnly) dependents.push(...(await readOthersEventTriggers(source)));
+  if (scope.selection.schemas?.rename) dependents.push(...(await readDatabaseWide(source)));
   return { chosen, dependents, tables: chosen.tables.map((table) => toTable(table, version)) };
 }
 

@@ -48,7 +48,8 @@ async function createState(migration: Migration): Promise<void> {
   const rehearsal = migration.command.scratch !== undefined;
   const { name, selection } = migration.scope;
   const { tables, ancestors } = await chooseTables(migration.source, migration.scope);
-  const amongOthers = await hasOtherTenants(migration.target, [...tables, ...ancestors]);
+  const amongOthers =
+    selection.schemas?.rename !== undefined || (await hasOtherTenants(migration.target, [...tables, ...ancestors]));
   await createRecord(migration.target, {
     name,
     selection: { ...selection, ...(amongOthers && { amongOthers }) },

@@ -83,11 +83,12 @@ export async function checkClone(
   );
   const left = await source.values<string>(`
     select 'subscription ' || quote_ident(subname) from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())`);
-  const eventTriggers = facts.superuser
-    ? []
-    : await source
-        .values<string>(`select quote_ident(evtname) from pg_event_trigger e where ${IS_USERS_EVENT_TRIGGER}`)
-        .then((names) => names.filter((object) => !isSkipped(skipsOf(access), { schema: "", object, part: "" })));
+  const eventTriggers =
+    facts.superuser || target.renames.length > 0
+      ? []
+      : await source
+          .values<string>(`select quote_ident(evtname) from pg_event_trigger e where ${IS_USERS_EVENT_TRIGGER}`)
+          .then((names) => names.filter((object) => !isSkipped(skipsOf(access), { schema: "", object, part: "" })));
   return those(
     collisions.length > 0 &&
       blocker(
@@ -219,7 +220,9 @@ async function checkExtensions(
         blocker(
           "extension",
           say`The ${TARGET} has the extension ${name} in the schema ${elsewhere}, and the ${SOURCE}'s definitions look for it in ${schema}.`,
-          say`If none of them uses it, list it in extensions.exclude. Otherwise, on the ${TARGET}: ${create}alter extension ${name} set schema ${schema};`,
+          target.renames.length > 0
+            ? `If none of them uses it, list it in extensions.exclude. Otherwise, since the target's other tenants may use it, move it on the source: alter extension ${name} set schema ${elsewhere};`
+            : say`If none of them uses it, list it in extensions.exclude. Otherwise, on the ${TARGET}: ${create}alter extension ${name} set schema ${schema};`,
         ),
     );
   });

@@ -66,8 +66,10 @@ export interface Selection {
   tracked?: boolean;
   /** And that leaves out the event triggers of other roles, with their functions. Before format 3 it did not. */
   ownTriggersOnly?: true;
-  /** The target has tables of others too, so its large objects are ours only if we have copied them. */
+  /** The target has tables of others too, or is meant to. So its large objects and its extensions' rows are ours only if we have copied them. */
   amongOthers?: boolean;
+  /** In the rollback of such a move: the large objects that the others had by then. */
+  othersObjects?: number[] | undefined;
   /** The target is a copy that the operator has made. */
   adopted?: Adopted;
 }

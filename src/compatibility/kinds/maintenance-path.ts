@@ -1,3 +1,4 @@
+import { withBothNames } from "../../postgres/sql/renames.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { SQLSTATE } from "../../postgres/connect/sqlstate.js";
@@ -64,7 +65,10 @@ async function findNeeds(source: Connection, routines: Routine[]): Promise<Need[
     facts.map(({ trial }) => trial),
   );
   return facts.flatMap(({ isChecked, home, path: usual, operators }, at) => {
-    const path = home === "public" || usual.split(", ").includes(home) ? usual : `${home}, ${usual}`;
+    const path = withBothNames(
+      source,
+      home === "public" || usual.split(", ").includes(home) ? usual : `${home}, ${usual}`,
+    );
     const [routine, sqlstate] = [routines[at] as Routine, trials[at]?.sqlstate];
     const isSound = isChecked && sqlstate === undefined;
     const fails = NOT_FOUND.includes(sqlstate) || (!isSound && hasBareName(routine.body, names));

@@ -4,7 +4,7 @@ import { type Edit, nameIn, Sql, type Token } from "../../postgres/sql/syntax.js
 import type { Selection } from "../../state/record.js";
 import type { Entry } from "./archive.js";
 
-export type Ownership = Pick<Selection, "owners" | "grants" | "forward" | "amongOthers">;
+export type Ownership = Pick<Selection, "owners" | "grants" | "forward" | "amongOthers" | "othersObjects">;
 
 /** Who gets, on the target, what this role is granted. */
 export function granteeOf(role: string, { owners }: Ownership): string {

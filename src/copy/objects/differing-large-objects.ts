@@ -51,6 +51,7 @@ export async function* differingLargeObjects(
   buckets?: number[],
 ): AsyncGenerator<LargeObjectDifference[]> {
   const withOwn = access.forward !== undefined;
+  const others = new Set(access.othersObjects);
   for (let after = 0; ;) {
     const [ours, theirs] = await Promise.all([
       readBatch(source, { after, buckets }, access, withOwn),
@@ -66,7 +67,7 @@ export async function* differingLargeObjects(
       ...[ours, theirs].map((batch) => (batch.size === BATCH ? Math.max(...batch.keys()) : 2 ** 32 - 1)),
     );
     const differing = [...new Set([...ours.keys(), ...theirs.keys()])]
-      .filter((oid) => oid <= end)
+      .filter((oid) => oid <= end && (theirs.has(oid) || !others.has(oid)))
       .flatMap((oid) => {
         const [found, onTarget] = [ours.get(oid), theirs.get(oid)];
         // In a rollback, rights that are still as the move made them stay as the old source has them.

@@ -6,6 +6,10 @@ import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import type { Ownership } from "../definitions/ownership.js";
 import type { Pace } from "../queue/throttle.js";
 import { differingLargeObjects, type LargeObjectDifference, PIECE } from "./differing-large-objects.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+
+const TAKEN =
+  "The target has one of its own with that id. Give one of the two another id, and change the rows that refer to it. Then run the same command again.";
 
 /** So many objects share each round trip. */
 const AT_ONCE = 16;
@@ -36,6 +40,8 @@ export async function syncLargeObjects(
           await Promise.all(
             some.map((each) => replace(sides, each, pace).catch((error: unknown) => errors.push(error))),
           );
+          if (hasCode(errors[0], SQLSTATE.uniqueViolation))
+            throw errors[0].within("Cannot copy a large object").advising(TAKEN);
           if (errors.length > 0) throw errors[0];
         }
         const ids = (kept: boolean): string =>

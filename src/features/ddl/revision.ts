@@ -110,7 +110,7 @@ export async function planRevision(
     if (!standing.has(oid)) copy(oid, "has changed in a way that ALTER TABLE cannot repeat");
   for (const oid of copied.keys()) rework.delete(oid);
 
-  const moves = planMoves(before, now, matching);
+  const moves = planMoves(before, now, matching, { sharesExtensions: target.renames.length > 0 });
   const alterations = planAlterations(
     before,
     now,

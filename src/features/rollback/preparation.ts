@@ -69,7 +69,8 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
 /** Before the freeze: gives the target a slot, identities and guards, and the source a state. Nothing relies on them yet. */
 async function prepareRollback(migration: Migration): Promise<void> {
   const { servers, record, plan } = migration;
-  if (record.back) return warnOfTablesLeft(migration, (await chooseTables(migration.source, record)).excluded);
+  if (record.back)
+    return warnOfTablesLeft(migration, (await chooseTables(migration.source, record)).excluded, record.selection);
   // What an earlier attempt left may be from before a change of plan, or of a table.
   if (record.hasRollback) await removeRollback(migration);
   if (!wantsRollback(migration)) return;
@@ -91,7 +92,7 @@ async function prepareRollback(migration: Migration): Promise<void> {
   await createNotes(reverse, record.sourceIdentity);
   await publishTables(reverse, await chooseTables(reverse.source, reverse.record));
   const { tables, ancestors, excluded } = await chooseTables(reverse.source, reverse.record);
-  warnOfTablesLeft(migration, excluded);
+  warnOfTablesLeft(migration, excluded, selection);
   await installGuards(reverse.source, [...tables, ...ancestors], plan.wait.transactions);
 
   await saveTables(
@@ -124,7 +125,8 @@ async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
   }
 }
 
-function warnOfTablesLeft({ emit }: Using<"emit">, tables: Relation[]): void {
+function warnOfTablesLeft({ emit }: Using<"emit">, excluded: Relation[], { tables: { within } }: Selection): void {
+  const tables = excluded.filter(({ schema }) => within?.includes(schema) ?? true);
   if (tables.length === 0) return;
   const names = listedTables(tables, 10);
   emit({
@@ -158,6 +160,11 @@ async function reversedSelection({ source, target, record }: Sides & Using<"reco
     forward: { owners: record.selection.owners, grants: record.selection.grants },
     lenientKeys: await target.values<number>("select oid from pg_constraint where contype = 'f' and not convalidated"),
     shared: (await chooseTables(source, record)).excluded.length > 0,
+    othersObjects: record.selection.amongOthers
+      ? await target.values<number>(
+          `select oid from pg_largeobject_metadata except select oid from ${HOME}.large_objects`,
+        )
+      : undefined,
     jobsStayed: await doJobsStay({ source, target }, record.selection),
     ownJobs: await readOwnJobs({ source, target }),
     tables: { ...filter, exclude: [...filter.exclude, ...others.map(({ label }) => label)] },

@@ -61,7 +61,7 @@ export async function carryExtensionRows(
 
 /** A target that is shared may have rows of its own in those tables. */
 function isPruned({ back, selection }: MigrationRecord): boolean {
-  return back ? !selection.shared : selection.schema === "clone";
+  return back ? !selection.shared : selection.schema === "clone" && !selection.amongOthers;
 }
 
 /** A rollback begins with what Go Live brought over. */

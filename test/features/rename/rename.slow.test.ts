@@ -1,10 +1,11 @@
+import { existsSync } from "node:fs";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { bank, Teller } from "../../support/bank.js";
 import type { Database } from "../../support/database.js";
 import { isInstalled } from "../../support/installed.js";
 import { Move, useServers } from "../../support/move.js";
 import { PLAIN_ROLE, role } from "../../support/roles.js";
-import { pgDumpFor } from "../../support/tools.js";
+import { needing, pgDumpFor } from "../../support/tools.js";
 
 const SHOP = `
   create extension citext; create extension pgcrypto;
@@ -89,7 +90,7 @@ describe.each(
     const before = await tenant();
     const { blockers, warnings } = await move.json("check");
     expect(blockers).toEqual([]);
-    expect(warnings.find(({ code }) => code === "old-schema-name").problem).toMatch(
+    expect(warnings.find(({ problem }) => problem.startsWith("The body")).problem).toMatch(
       /: public.pathed\(\), public.total\(\).$/,
     );
 
@@ -191,6 +192,67 @@ describe("on one version", () => {
     await own.rcdml("bulk-copy --redo", "run --yes");
     await expectSame(own.source, own.target, "app", "mine");
   });
+
+  test("nothing that holds for a whole database reaches the other tenants, or comes back from them", async () => {
+    const move = await moveOf({
+      roles: role("reader"),
+      setup: `
+        create extension citext; create schema app; create table app.t (id int primary key, mail citext);
+        select lo_from_bytea(7001, 'ours');
+        grant create on schema public to reader; alter default privileges grant select on tables to reader;
+        create function app.no() returns event_trigger language plpgsql as 'begin raise ''no''; end';
+        create event trigger no on ddl_command_start when tag in ('DROP VIEW') execute function app.no();
+        create function app.n() returns bigint language sql as 'select count(*) from app.t';
+        create materialized view app.tally as select app.n()`,
+      targetSetup: "create table k (n int); select lo_from_bytea(7002, 'theirs')",
+      plan: { schemas: { rename: { app: "billing" } }, rollback: true },
+    });
+    const { source, target } = move;
+    await move.fails(
+      "check",
+      3,
+      "They run during the move: app.n()",
+      "do not move: event trigger no, default privileges",
+    );
+    await source.run(
+      "create or replace function app.n() returns bigint language sql set search_path = billing, app as 'select count(*) from t'",
+    );
+    await move.rcdml("run --until bulk-copy");
+    await target.run("alter table k add mail citext");
+    await source.run(
+      "alter table app.t drop mail; drop extension citext; create schema billing; create table billing.z ()",
+    );
+    await move.fails("merge", 3, "The source now has a schema billing");
+    await source.run("drop schema billing cascade");
+    await move.rcdml("run --yes");
+
+    await target.run(
+      "create table secret (n int); create view v as table k; drop view v; select lo_from_bytea(7003, 'later')",
+    );
+    expect(
+      await target.run(
+        "select has_table_privilege('reader', 'secret', 'select'), has_schema_privilege('reader', 'public', 'create')",
+      ),
+    ).toEqual([[false, false]]);
+    await move.rcdml("rollback --yes");
+    expect((await source.run("select oid from pg_largeobject_metadata order by 1")).flat()).toEqual([7001, 7003]);
+  });
+
+  needing("postgresql-15-postgis-3", existsSync("/usr/share/postgresql/15/extension/postgis.control"))(
+    "a tenant keeps its rows in an extension's table",
+    async () => {
+      const system = (id: number) => `create extension postgis; insert into spatial_ref_sys (srid) values (${id});`;
+      const move = await moveOf({
+        setup: `${system(990001)} create table place (at geometry(point, 990001))`,
+        targetSetup: system(990002),
+        plan: { schemas: { rename: { public: "maps" } } },
+      });
+      await move.rcdml("run --yes");
+      expect((await move.target.run("select srid from spatial_ref_sys where srid > 990000 order by 1")).flat()).toEqual(
+        [990001, 990002],
+      );
+    },
+  );
 
   test("a plan that cannot be meant is refused", async () => {
     const move = await moveOf({

@@ -13,14 +13,19 @@ export interface Moves {
   renames: string[];
 }
 
-export function planMoves(before: Dump, now: Dump, { matches, schema }: Matching): Moves {
+export function planMoves(
+  before: Dump,
+  now: Dump,
+  { matches, schema }: Matching,
+  { sharesExtensions = false } = {},
+): Moves {
   const constraints: [string[], string[]] = [[], []];
   const objects: [string[], string[], string[]] = [[], [], []];
   const extensions: string[] = [];
   const renames: string[] = [];
   for (const [at, [old, fresh]] of [...matches].entries()) {
     const passing = `rcdml_object_${at}`;
-    if (isKind("EXTENSION")(old)) {
+    if (isKind("EXTENSION")(old) && !sharesExtensions) {
       const [from, to] = [old, fresh].map(({ work }) => unquoted(Sql.of(work.sql).after("WITH SCHEMA").name));
       if (to && schema(from ?? "") !== to)
         extensions.push(`alter extension ${identifier(plainName(old))} set schema ${identifier(to)}`);
