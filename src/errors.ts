@@ -118,7 +118,7 @@ export function problemOf(thrown: unknown): Text {
 /** What to type when Downtime is due. Typed one by one, the last three phases would pause writes for as long as the operator takes. */
 export const CUT_OVER = rcdml("run", "--reuse-verify");
 
-export const KEEP_FOLLOWING = say`Keep rcdml ${either("replicate", "merge")} --follow running`;
+export const KEEP_FOLLOWING = "Keep rcdml run --follow running";
 
 /** A rollback cannot be begun anew. */
 export function startingOver(how: Text): Words {

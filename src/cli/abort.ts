@@ -3,6 +3,9 @@ import type { Abort, AbortOptions } from "../library/types.js";
 import { formatSize } from "../plan/quantities.js";
 import type { Terminal } from "./terminal.js";
 
+const FORGOTTEN =
+  "\nAn earlier abort has also removed the record of what was copied. Drop that by hand, or the whole database if it holds nothing else.";
+
 export function addAbort(terminal: Terminal): void {
   terminal
     .command("abort", "Before Go Live: give up, and leave the source as it was found.", "rcdml abort --yes")
@@ -11,7 +14,10 @@ export function addAbort(terminal: Terminal): void {
     .action(async (flags: AbortOptions) => {
       const { result } = await abort(terminal, flags);
       const ofRehearsal = result.aborted ? "The rehearsal is removed." : "There is no rehearsal to remove.";
-      terminal.print(result, flags.rehearsal ? ofRehearsal : describe(result));
+      terminal.print(
+        result,
+        flags.rehearsal ? ofRehearsal : describe(result) + (flags.dropCopy && !result.aborted ? FORGOTTEN : ""),
+      );
     });
 }
 

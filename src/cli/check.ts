@@ -16,11 +16,14 @@ export function addCheck(terminal: Terminal): void {
       "rcdml check --source postgres://old-host/shop --target postgres://new-host/shop",
     )
     .action(async () => {
-      const { result, failure, onward } = await check(terminal, (migration) => findOnward(migration, terminal));
+      const { result, failure, onward, overview } = await check(terminal, (migration) =>
+        findOnward(migration, terminal),
+      );
       const { ok, blockers, warnings, disk } = result;
       terminal.print(
         result,
         paragraphs(
+          overview.join("\n"),
           findingLines([...blockers, ...warnings]),
           disk && describeDisk(disk),
           leftBehindLine(result),

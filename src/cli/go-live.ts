@@ -1,11 +1,11 @@
 import { goLive } from "../library/commands/phases.js";
 import type { GoLiveOptions } from "../library/types.js";
-import { counted, formatDuration } from "../plan/quantities.js";
+import { counted } from "../plan/quantities.js";
 import { paragraphs } from "../report/text.js";
 import { render } from "../words.js";
 import type { Salvaged } from "../workflows/without-source.js";
 import { switchByHandFlag } from "./cutover-flags.js";
-import { leftBehindLine, standing } from "./standing.js";
+import { describePause, leftBehindLine, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addGoLive(terminal: Terminal): void {
@@ -21,7 +21,7 @@ export function addGoLive(terminal: Terminal): void {
         paragraphs(
           leftBehindLine(summary),
           // After a switch that failed, clients have waited for longer than the pause that was recorded.
-          `${repeats ? "Go Live is finished." : `Writes were paused for ${formatDuration(summary.pauseMs ?? 0)}.`} ${standing(summary, terminal)}`,
+          `${repeats ? "Go Live is finished." : describePause(summary)} ${standing(summary, terminal)}`,
         ),
       );
     });

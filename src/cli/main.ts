@@ -16,6 +16,7 @@ import { addDemo } from "./demo.js";
 import { addDowntime } from "./downtime.js";
 import { addDuplicates } from "./duplicates.js";
 import { addGoLive } from "./go-live.js";
+import { addHelp } from "./help.js";
 import { addInit } from "./init.js";
 import { addMerge } from "./merge.js";
 import { addPrepare } from "./prepare.js";
@@ -44,16 +45,8 @@ const COMMANDS = {
   "While a copy runs:": [addControls, addWorker, addWait],
   "When something has gone wrong:": [addRepair, addAbort, addRollback],
   "Reports:": [addQueries, addDuplicates, addRundoc, addReport],
-  "Others:": [addStream, addDemo, addSchema, addCompletion],
+  "Others:": [addStream, addDemo, addSchema, addCompletion, addHelp],
 };
-
-const EXAMPLE = `
-Example:
-  export RCDML_SOURCE=postgres://app@old-host/shop
-  export RCDML_TARGET=postgres://app@new-host/shop
-  rcdml check
-  rcdml rehearse
-  rcdml run`;
 
 export async function main(argv: string[]): Promise<never> {
   // Takes the arguments, which may hold a password, out of the process list.
@@ -64,7 +57,6 @@ export async function main(argv: string[]): Promise<never> {
     program.commandsGroup(heading);
     commands.forEach((add) => add(terminal));
   }
-  program.helpCommand(true);
   // A closed pipe or terminal is no reason to die in the middle of a freeze.
   for (const stream of [process.stdout, process.stderr]) stream.on("error", () => undefined);
   process.on("uncaughtException", (error) => process.exit(report(terminal, error).exitCode));
@@ -106,7 +98,6 @@ function defineProgram(): Command {
     .option("--metrics-host <address>", "where to listen for that", "127.0.0.1")
     .configureHelp({ showGlobalOptions: true, subcommandTerm: (command) => command.name() })
     .configureOutput({ outputError: () => undefined })
-    .addHelpText("after", EXAMPLE)
     .exitOverride();
 }
 

@@ -2,11 +2,10 @@ import { Option } from "commander";
 import { cutover, run } from "../library/commands/phases.js";
 import type { CutoverOptions, RunOptions } from "../library/types.js";
 import type { Summary } from "../migration/summary.js";
-import { formatDuration } from "../plan/quantities.js";
 import { paragraphs, rowCountsTable, timesTable } from "../report/text.js";
 import { PHASES } from "../state/record.js";
 import { addCutoverFlags } from "./cutover-flags.js";
-import { leftBehindLine, printEndOfFollowing, standing } from "./standing.js";
+import { describePause, leftBehindLine, printEndOfFollowing, standing } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
 export function addRun(terminal: Terminal): void {
@@ -46,11 +45,11 @@ export function printRun(terminal: Terminal, summary: Summary): void {
   terminal.print(summary, paragraphs(runReport(summary), standing(summary, terminal)));
 }
 
-export function runReport({ tables, rules, phaseMs, pauseMs, rolledBack, ...left }: Summary): string {
+export function runReport({ tables, rules, phaseMs, rolledBack, ...rest }: Summary): string {
   return paragraphs(
     tables.length > 0 && rowCountsTable({ tables, rules }),
-    !rolledBack && leftBehindLine(left),
+    !rolledBack && leftBehindLine(rest),
     timesTable(phaseMs),
-    pauseMs !== null && `Writes were paused for ${formatDuration(pauseMs)}.`,
+    rest.pauseMs !== null && describePause(rest),
   );
 }

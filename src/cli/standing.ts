@@ -1,7 +1,7 @@
 import { CUT_OVER } from "../errors.js";
 import { summarizeAll } from "../workflows/databases.js";
 import { type LeftBehind, type Summary } from "../migration/summary.js";
-import { counted, listed, timeOfDay } from "../plan/quantities.js";
+import { counted, formatDuration, listed, timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
@@ -23,13 +23,33 @@ export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil,
   return `The source is frozen. It takes writes again by itself at ${timeOfDay(frozenUntil)}.`;
 }
 
-export function nextLine({ next, working, canRollBack }: Summary, terminal: Terminal, { leads = false } = {}): string {
-  if (next) return terminal.next(next === "rcdml downtime" ? render(CUT_OVER) : next, { leads });
-  const busy = busyAmong(working);
+/** What people are told in place of the single steps that scripts are. */
+const TYPED: Record<string, string> = {
+  "rcdml downtime": render(CUT_OVER),
+  "rcdml merge --follow": "rcdml run --follow",
+};
+
+export function nextLine(
+  { next, working, canRollBack, started, sealed, rolledBack }: Summary,
+  terminal: Terminal,
+  { leads = false } = {},
+): string {
+  if (next) return terminal.next(TYPED[next] ?? next, { leads });
+  // After cleanup, whatever is still running is about to end.
+  const busy = started || !(sealed || rolledBack) ? busyAmong(working) : undefined;
   if (busy) return `Next: wait for the command that is running, ${describeProcess(busy)}.`;
   return canRollBack
     ? `Next: once you are sure that you will not roll back, ${terminal.typed("rcdml cleanup")}`
     : "Next: nothing.";
+}
+
+/** The application is down until it has been switched, however short the pause. */
+export function describePause({ pauseMs, switchedMs }: Pick<Summary, "pauseMs" | "switchedMs">): string {
+  const rest =
+    switchedMs === null
+      ? "not counting a switch, since rcdml has made none"
+      : `and ${formatDuration(switchedMs)} to the end of the switch`;
+  return `Writes were paused for ${formatDuration(pauseMs ?? 0)}, ${rest}.`;
 }
 
 export function leftBehindLine({ leftBehind, leftBehindTables }: LeftBehind): string | false {
@@ -65,7 +85,7 @@ export function advice(
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,
     canRollBack &&
       next === "rcdml merge --follow" &&
-      `To give up the chance of that: ${terminal.typed("rcdml cleanup")}\nUntil you do either, keep the old source up to date with merge --follow.`,
+      `To give up the chance of that: ${terminal.typed("rcdml cleanup")}\nUntil you do either, keep the old source up to date with run --follow.`,
   ].filter((line) => line !== false);
 }
 
@@ -82,7 +102,7 @@ export async function printEndOfFollowing(terminal: Terminal, kept: string): Pro
   let ending = terminal.next("rcdml status");
   if (stopped)
     ending =
-      `The target now keeps its WAL for a rollback. To go on following: ${terminal.typed("rcdml merge --follow")}\n` +
+      `The target now keeps its WAL for a rollback. To go on following: ${terminal.typed("rcdml run --follow")}\n` +
       nextLine({ ...summary, next: null }, terminal);
   else if (summary && summary.phase !== "none") ending = standing(summary, terminal);
   terminal.print({ following: false }, `No longer following. What was ${kept} is kept.\n${ending}`);

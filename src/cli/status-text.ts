@@ -145,7 +145,7 @@ export function facts(now: Status): [label: string, text: string][] {
     ["Verify", hasFinished({ phase }, "bulk-copy") && describeVerify(verifiedAt, verified)],
     ["Slot", slot && `${slot.name}, ${slot.active ? "being read" : "not being read"}`],
     ["WAL", slot && `${formatSize(slot.retainedBytes)} kept on the source, ${formatSize(slot.lagBytes)} of it unread`],
-    ["Staged", slot && `${counted(backlog, "change")} to be merged`],
+    ["Backlog", slot && `${counted(backlog, "change")} to be merged`],
     ["Target", lag && describeLag(lag)],
     [
       "Rollback",

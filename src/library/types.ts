@@ -181,6 +181,7 @@ export interface Summary extends Moved, OfDatabases {
   targetFrozenUntil: string | null;
   rolledBack: boolean;
   pauseMs: number | null;
+  switchedMs: number | null;
   working: { pid: number | null; host: string | null; doing: "running" | "verifying" | "syncing" | "staging" }[];
   next: string | null;
 }

@@ -48,6 +48,8 @@ export interface Summary extends LeftBehind {
   phaseMs: MigrationRecord["phaseMs"];
   /** From the freeze to the start of the switch. */
   pauseMs: number | null;
+  /** And to its end. Null with no switch. */
+  switchedMs: number | null;
 }
 
 /** Where the migration stands, as scripts read it. */
@@ -75,6 +77,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     working: await readOthers(migration, canRollBack || rolledBack),
   };
   const due = nextIn(stage);
+  const { switchedAt, frozenAt = 0 } = stored?.downtime ?? {};
   const isAdopting = stage.is === "copying" && migration.isAdopting;
   const isFollowed =
     stage.is === "live" && due?.verb === "merge" && standing.working.some(({ doing }) => doing === "syncing");
@@ -92,6 +95,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
       : [],
     phaseMs: stored?.phaseMs ?? {},
     pauseMs: stored?.pauseMs ?? null,
+    switchedMs: switchedAt === undefined ? null : switchedAt - frozenAt,
   };
 }
 

@@ -218,7 +218,7 @@ function describeIssue(issue: z.core.$ZodIssue, value: unknown): { path: Propert
   if (issue.code !== "unrecognized_keys")
     return [{ path: issue.path, problem: `${issue.message}.${bare ? ` ${bracesAdvice(bare)}` : ""}` }];
   return issue.keys.map((key) => ({
-    path: [...issue.path, /^[\w -]{1,40}$/.test(key) ? key : "…"],
+    path: [...issue.path, /^[\w .-]{1,40}$/.test(key) ? key : "…"],
     problem: explainUnknownKey(issue.path, key),
   }));
 }

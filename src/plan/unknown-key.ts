@@ -7,6 +7,14 @@ export function explainUnknownKey(within: PropertyKey[], key: string): string {
   const places = planKeys().map((path) => ({ name: path.at(-1) ?? "", under: path.slice(0, -1).join(".") }));
   const known = places.filter(({ under }) => under === here).map(({ name }) => name);
   const typed = key.toLowerCase();
+  if (
+    places.some(({ name, under }) => `${under}.${name}` === [here, typed].filter(Boolean).join(".")) &&
+    typed.includes(".")
+  )
+    return `unknown key. A dot in the manual stands for nesting, so write: ${typed
+      .split(".")
+      .reduceRight((inner, name) => `{ ${name}: ${inner} }`, "…")
+      .slice(2, -2)}`;
   const homes = places.filter(({ name }) => name === typed).map(({ under }) => under);
   if (!known.includes(typed) && homes.includes(""))
     return "unknown key here. It belongs at the left margin: remove its indentation.";

@@ -96,7 +96,7 @@ export async function preflight(
     const copied = catalog.tables.filter(({ oid }) => !rules.rawCopied.includes(oid));
     findings.push(
       ...(await findRivalsFor(target, [...copied, ...rules.filled])),
-      ...(await checkTargetTables(target, { copied, filled: rules.filled }, theirs, schema !== "existing")),
+      ...(await checkTargetTables(sides, { copied, filled: rules.filled }, theirs, schema !== "existing")),
       ...(await checkValues(servers, target, copied, scope.selection, plan.timezone)),
       ...(await checkDirection(sides, catalog.chosen)),
       ...(await checkTargetLargeObjects(sides, await hasOtherTenants(target, moving))),

@@ -153,7 +153,7 @@ export async function checkProvidersThings(sides: Sides, provider: Provider | un
       ),
     await checkLodgedExtensions(sides, provider),
     provider.caution !== undefined &&
-      warning("provider", provider.caution, "Keep rcdml replicate --follow running between the phases."),
+      warning("provider", provider.caution, "Keep rcdml run --follow running between the phases."),
   );
 }
 

@@ -8,6 +8,7 @@ import { hasCode, SQLSTATE } from "../postgres/connect/sqlstate.js";
 import type { Servers, Sides } from "../postgres/connect/workers.js";
 import { majorOf } from "../postgres/programs/pg-dump.js";
 import { measureTables } from "../postgres/sql/pages.js";
+import { qualified } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation, type Table, tablesWithRows } from "../state/tables.js";
 import { say, SOURCE, TARGET } from "../words.js";
@@ -112,6 +113,34 @@ export async function checkDirection({ source, target }: Sides, { tables, exclud
   );
 }
 
+/** Small tables are counted, and large ones measured. */
+async function seemSwapped({ source, target }: Sides, pairs: [Relation, Relation][]): Promise<boolean> {
+  const weigh = async (database: Connection, tables: Relation[]): Promise<[bytes: number, rows: number]> => {
+    const bytes = [...(await measureTables(database, oidsOf(tables))).values()].reduce(
+      (sum, each) => sum + each.bytes,
+      0,
+    );
+    const counts = tables
+      .slice(0, bytes < 2 ** 24 ? 50 : 0)
+      .map((table) => `(select count(*) from only ${qualified(table)})`);
+    const rows = await database
+      .value<number>(`set local lock_timeout = '1s'; select ${["0", ...counts].join(" + ")}`)
+      .catch(() => 0);
+    return [bytes, rows];
+  };
+  const [[ourBytes, ours], [theirBytes, theirs]] = await Promise.all([
+    weigh(
+      source,
+      pairs.map(([one]) => one),
+    ),
+    weigh(
+      target,
+      pairs.map(([, other]) => other),
+    ),
+  ]);
+  return ours > 0 && theirs > 0 ? theirs > ours : theirBytes > ourBytes;
+}
+
 /** They keep their ids. So in a target that has other tenants, those must be free. */
 export async function checkTargetLargeObjects({ source, target }: Sides, amongOthers: boolean): Promise<Finding[]> {
   const theirs = await target.values<number>(`select oid from pg_largeobject_metadata ${amongOthers ? "" : "limit 1"}`);
@@ -137,7 +166,7 @@ export async function checkTargetLargeObjects({ source, target }: Sides, amongOt
  * schema is still to be made.
  */
 export async function checkTargetTables(
-  target: Connection,
+  { source, target }: Sides,
   { copied, filled }: { copied: Table[]; filled: Relation[] },
   facts: ServerFacts,
   mayBeAbsent: boolean,
@@ -176,7 +205,15 @@ export async function checkTargetTables(
       blocker(
         "target-not-empty",
         say`The ${TARGET} already holds rows in ${listed(occupied, 10)}.`,
-        "Use a new database. Empty those tables only if you are sure that this one is not in use, as it is after an earlier Go Live.",
+        ((await seemSwapped(
+          { source, target },
+          copied.flatMap((table) =>
+            occupied.includes(find(table)?.label ?? "") ? [[table, find(table) as Relation]] : [],
+          ),
+        ))
+          ? "It has more of them than the source. Are the two swapped? If not:\n"
+          : "") +
+          "Use a new database. Empty those tables only if you are sure that this one is not in use, as it is after an earlier Go Live.",
       ),
   );
 }

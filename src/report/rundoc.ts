@@ -189,16 +189,10 @@ const BESIDE: Entry[] = [
     expect: "Progress, lag, retained WAL and who blocks whom, from any host, until Ctrl-C.",
   },
   {
-    title: "Follow the slot",
-    words: ["replicate", "--follow"],
-    expect:
-      "It keeps staging, so that WAL does not pile up on the source between the steps. It stays until Ctrl-C, Go Live or an abort.",
-  },
-  {
     title: "Keep in sync",
-    words: ["merge", "--follow"],
+    words: ["run", "--follow"],
     expect:
-      "After the copy, in place of the follower: the target stays about a second behind, and can be tried for reads. It stays until Ctrl-C or an abort. At Go Live it ends, or keeps the old source current if the plan has `rollback: true`.",
+      "After the copy, so that WAL does not pile up on the source: the target stays about a second behind, and can be tried for reads. It stays until Ctrl-C or an abort. At Go Live it ends, or keeps the old source current if the plan has `rollback: true`.",
   },
 ];
 

@@ -180,6 +180,8 @@ export interface TargetProof {
 export interface Downtime {
   frozenAt: number;
   deadline: number;
+  /** When the plan's switch had ended. */
+  switchedAt?: number;
   /** The end marker's position. */
   marker: string;
   /** A `verify` had passed since the copy. Format 1 did not say. */

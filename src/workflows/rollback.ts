@@ -13,7 +13,7 @@ import { type CutoverOptions, run } from "./run.js";
 /** Returns to the source, with every write that the target has taken: the same cutover, reversed. */
 export async function rollback(invocation: Invocation, options: CutoverOptions): Promise<Summary> {
   await withMigration(invocation, { exclusive: false }, (migration) => requireRollback(migration, options));
-  const { tables, phaseMs, pauseMs, verified } = await withRollback(
+  const { tables, phaseMs, pauseMs, switchedMs, verified } = await withRollback(
     invocation,
     { exclusive: true, monitored: true },
     async (migration) => {
@@ -23,7 +23,14 @@ export async function rollback(invocation: Invocation, options: CutoverOptions):
   );
   // A signal that came too late to stop the rollback must not keep it from being reported.
   const reporting = { ...invocation, signal: new AbortController().signal };
-  return { ...(await withMigration(reporting, { exclusive: false }, summarize)), tables, phaseMs, pauseMs, verified };
+  return {
+    ...(await withMigration(reporting, { exclusive: false }, summarize)),
+    tables,
+    phaseMs,
+    pauseMs,
+    switchedMs,
+    verified,
+  };
 }
 
 async function requireRollback(migration: Migration, { switchByHand }: SwitchOptions): Promise<void> {

@@ -15,16 +15,15 @@ function inEmptyFolder() {
 
 test("every command's help has an example, and the reference has every command", async () => {
   const { rcdml } = inEmptyFolder();
-  const { stdout } = await rcdml("--help");
-  const commands = [
-    ...stdout
-      .split("Commands:")[1]!
-      .split("Example")[0]!
-      .matchAll(/^ {2}([a-z-]+)/gm),
-  ]
+  const brief = (await rcdml("--help")).stdout.split("\n");
+  expect([brief.length <= 24, brief.filter((line) => line.length > 80)]).toEqual([true, []]);
+  expect((await rcdml("help", "run")).stdout).toBe((await rcdml("run", "--help")).stdout);
+  const { stdout } = await rcdml("help", "--all");
+  const commands = [...stdout.split("Commands:")[1]!.matchAll(/^ {2}([a-z-]+)/gm)]
     .map(([, name]) => name!)
     .filter((name) => name !== "help");
   expect(commands).toEqual(expect.arrayContaining(["init", "demo"]));
+  expect(commands).toEqual(expect.arrayContaining(brief.flatMap((line) => /^ {2}([a-z]+)/.exec(line)?.[1] ?? [])));
   for (const command of commands) {
     expect((await rcdml(command, "--help")).stdout).toMatch(new RegExp(`Examples?:\n +rcdml ${command}`));
     expect(readFileSync("docs/reference.md", "utf8")).toMatch(`| \`${command}`);

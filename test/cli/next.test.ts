@@ -29,7 +29,7 @@ async function pasteEachNext(move: Move, first: string) {
 
 const AFTERWARDS = [
   { rollback: false, last: ["cleanup"] },
-  { rollback: true, last: ["merge --follow", "cleanup"] },
+  { rollback: true, last: ["run --follow", "cleanup"] },
 ];
 
 test.each(AFTERWARDS)(

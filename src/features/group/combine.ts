@@ -49,6 +49,7 @@ const FOLDS: Record<string, Fold> = {
     ...new Map((values.flat() as Fields[]).map((one) => [`${String(one.host)} ${String(one.pid)}`, one])).values(),
   ],
   journal: first,
+  switchedMs: (values) => values.find((value) => value !== null) ?? null,
   needPasswords: (values) => [...new Set(values.flat())],
   kept: (values) => values.filter(Boolean).join(", ") || null,
   lag: mostOf("seconds"),

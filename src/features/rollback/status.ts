@@ -49,7 +49,7 @@ export async function readRollbackStatus(
     warnings: worded([
       ...(needsRepair(reverse.record) ? [{ ...DIFFERS, fix: eitherSide() }] : []),
       ...slotWarnings(slot),
-      ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml merge --follow")),
+      ...(working.length > 0 ? [] : unreadWarnings(slot, "rcdml run --follow")),
     ]),
   };
 }

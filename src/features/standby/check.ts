@@ -113,7 +113,7 @@ async function checkSyncedSlot(standby: Connection, name: string): Promise<Findi
       warning(
         "failover",
         `The standby's copy of the slot ${name} is still temporary. Until that changes, ${COST}.`,
-        "It becomes permanent once the slot has moved on. Keep rcdml replicate --follow running, then run rcdml check again.",
+        "It becomes permanent once the slot has moved on. Keep rcdml run --follow running, then run rcdml check again.",
       ),
   );
 }

@@ -1,6 +1,7 @@
 import type { Participant } from "../../cutover/participant.js";
 import { asError, Failure } from "../../errors.js";
 import { peekFreeze } from "../../freeze/freeze-state.js";
+import { clockOf } from "../../lifecycle/facts.js";
 import type { Feature, News } from "../../migration/features.js";
 import type { Command, Migration, Using } from "../../migration/migration.js";
 import { switchesTraffic } from "../../plan/plan.js";
@@ -129,7 +130,9 @@ export class TrafficSwitch implements Feature {
       switchHosts(migration, () => this.switchPoolers(migration)),
     ]);
     await Promise.all([hasPool && leaveMovedNotices(migration), runSwitchCommand(migration)]);
-    if (switchesTraffic(plan)) await migration.save({ switched: true });
+    const { freeze } = migration.reading;
+    const downtime = record.downtime && freeze && { ...record.downtime, switchedAt: Math.round(clockOf(freeze)) };
+    if (switchesTraffic(plan)) await migration.save({ switched: true, ...(downtime && { downtime }) });
   }
 
   /** Ends a pause of ours that has no freeze behind it. That PgBouncer is out of reach stops no command. */

@@ -9,6 +9,7 @@ import { type Address, neighbourOf, resolveAddress } from "../../postgres/connec
 import type { DiskEstimate } from "../../preflight/disk.js";
 import { blockersOf, type Finding } from "../../report/finding.js";
 import { checkDatabases, inTurn } from "../../workflows/databases.js";
+import { describeSides } from "../../preflight/overview.js";
 import * as rehearsing from "../../workflows/rehearse.js";
 import type { Done, Session } from "../session.js";
 
@@ -36,11 +37,13 @@ function sorted(findings: Finding[]): Pick<Checked, "ok" | "blockers" | "warning
 export async function check(
   session: Session,
   findOnward?: (migration: Migration) => Promise<string>,
-): Promise<Done<Checked> & { onward: string | undefined }> {
+): Promise<Done<Checked> & { onward: string | undefined; overview: string[] }> {
   const invocation = session.invocation();
   let onward: string | undefined;
+  const overview: string[] = [];
   const checkOne = async (migration: Migration): Promise<Checked> => {
     const { findings, disk } = await checkThoroughly(migration);
+    overview.push(...(await describeSides(migration)));
     onward ??= await findOnward?.(migration);
     return { ...sorted(findings), disk, ...(await countLeftBehind(migration.source, migration.scope.selection)) };
   };
@@ -55,6 +58,7 @@ export async function check(
     result: { ...found, ok, blockers, warnings },
     failure: ok ? undefined : new Refusal("blockers", problem),
     onward,
+    overview,
   };
 }
 

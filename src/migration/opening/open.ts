@@ -6,7 +6,8 @@ import { classify } from "../../postgres/connect/sqlstate.js";
 import { forgetJobs } from "../../state/controls.js";
 import { admitOnlooker } from "../../state/onlookers.js";
 import { lockRunner, requireTwoDatabases } from "../../state/runner-lock.js";
-import { say, sentence } from "../../words.js";
+import { hasSealed } from "../../lifecycle/stage.js";
+import { lastResort, say, sentence } from "../../words.js";
 import { type Freeze, withFreeze } from "../freeze.js";
 import { type Invocation, Migration } from "../migration.js";
 import { openServer } from "./connect.js";
@@ -103,12 +104,13 @@ async function attempt<Result>(
   const first = openServer(invocation, "source");
   const servers = { source: first, target: invocation.lacksTarget ? first : openServer(invocation, "target") };
   const close = (reason?: Error): void => Object.values(servers).forEach((server) => server.close(reason));
-  const interrupt = (): void => close(interruption());
+  let migration: Migration | undefined;
+  const interrupt = (): void => close(interruption(invocation, access.monitored ? migration : undefined));
   const { signal } = access.freeze;
   servers.target.haste = () => (access.freeze.isHeld ? hasteOf(invocation) : Infinity);
   signal.addEventListener("abort", interrupt);
   try {
-    if (signal.aborted) throw interruption();
+    if (signal.aborted) throw interruption(invocation);
     const [source, other] = await Promise.all([
       first.connect("main"),
       servers.target !== first && servers.target.connect("main"),
@@ -124,7 +126,7 @@ async function attempt<Result>(
       client.on("error", (error) => close(new ConnectionLost("connection-lost", problemOf(classify(side, error)))));
 
     if (access.onlookers) [source, target].forEach(admitOnlooker);
-    const migration = new Migration(invocation, servers, { source, target }, access.freeze);
+    migration = new Migration(invocation, servers, { source, target }, access.freeze);
     if (other) await requireTwoDatabases(migration);
     if (!access.exclusive) await migration.locate(access);
     if (access.exclusive) await becomeRunner(migration, access.removing);
@@ -161,6 +163,13 @@ export async function becomeRunner(migration: Migration, removing = false): Prom
   for (const feature of migration.features.all) await feature.takeOver?.(migration, { removing });
 }
 
-function interruption(): Interruption {
-  return new Interruption("interrupted", "Stopped. What is finished is kept. To go on, run the same command again.");
+/** A rehearsal says itself what it has left. */
+function interruption({ scratch }: Invocation, migration?: Migration): Interruption {
+  if (scratch !== undefined) return new Interruption("interrupted", "Stopped.");
+  const hasSlot = migration?.notes && migration.stored?.back === false && !hasSealed(migration.facts);
+  return new Interruption(
+    "interrupted",
+    "Stopped. What is finished is kept. To go on, run the same command again.",
+    hasSlot ? say`Until then, a slot keeps the source's WAL. To give up, and free that: ${lastResort("abort")}` : "",
+  );
 }
