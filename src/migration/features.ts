@@ -63,7 +63,6 @@ export interface Feature {
 /** With `databases`: the others that the same command is at work on. Each wait ends when its `signal` is aborted. */
 export interface Peers {
   group: Group;
-  leads: boolean;
   /** A lost connection makes them all begin again, and none does by itself. */
   isInStep: boolean;
   /** As the operator names the sides. */

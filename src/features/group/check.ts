@@ -85,10 +85,11 @@ async function checkRoom(server: Connection, databases: string[], isReplicated: 
 
 export function warnOfLate({ late }: Roster, side: Side): Finding[] {
   const names = listed(late[side], 20);
-  const fix = "Move each by itself, with its own addresses and a plan without databases.";
+  const fix =
+    "Move each by itself, with its own addresses and a plan without databases. If it had begun, abort that first.";
   if (late[side].length === 0) return [];
   return side === "source"
-    ? [warning("left-out", `These databases got their tables after the freeze, and are not moved: ${names}.`, fix)]
+    ? [warning("left-out", `These databases were not frozen with the others, and are not moved: ${names}.`, fix)]
     : [
         warning(
           "rollback-partial",

@@ -32,6 +32,8 @@ export interface Roster {
   late: Record<Side, string[]>;
 }
 
+const CELL = "rcdml_seal_";
+
 /** A provider's own, which its customers may not enter. */
 const DATABASES = `
   select datname::text from pg_database
@@ -43,6 +45,8 @@ const DATABASES = `
 const HAS_ROWS = `
   select exists (select from pg_largeobject_metadata) or exists (select from pg_replication_slots where database = current_database()) or exists (
     select from pg_class c join pg_namespace n on n.oid = relnamespace where relkind in ('r', 'p', 'S', 'm') and ${isUserSchema("nspname")})`;
+
+const HAS_CELL = `select exists (select from pg_replication_slots where starts_with(slot_name, '${CELL}'))`;
 
 /** Looks into a few at a time, since a server may have more databases than connections. */
 export async function visit<Found>(
@@ -126,7 +130,12 @@ export async function readRoster(invocation: Invocation, { beside = false } = {}
   const leader = groups.find((group) => namesOf(all).includes(group.leader))?.leader;
   const isSealed = all.some(({ freeze }) => typeof freeze?.sealedAt === "number");
   const isClosed = isSealed || all.some(({ freeze }) => freeze?.frozen);
-  const members = all.filter(({ database, notes, hasRows }) => database === leader || notes || (hasRows && !isClosed));
+  // One that was left open, as by a failover in the midst of the seal, can no longer join the others.
+  const isUndecided = isSealed && (await inLobby(invocation, "source", (lobby) => lobby.value<boolean>(HAS_CELL)));
+  const takesPart = ({ database, freeze, hasRows }: (typeof all)[number]): boolean =>
+    database === leader ||
+    (freeze ? !isSealed || isUndecided || freeze.sealedAt !== null : hasRows === true && !isClosed);
+  const members = all.some(takesPart) ? all.filter(takesPart) : all.slice(0, 1);
   const others = all.filter((each) => !members.includes(each));
   return {
     ...ledBy(members, leader),
@@ -189,10 +198,10 @@ export async function readRosterOfTarget(invocation: Invocation): Promise<Roster
 
 function ledBy(members: Member[], name: string | undefined): Pick<Roster, "group" | "members"> {
   const leader = members.find(({ database }) => database === (name ?? database));
-  if (!leader) throw refusal("bad-plan", "None of the plan's databases has a table.", "Correct databases in the plan.");
+  if (!leader) throw refusal("bad-plan", "The plan's databases leaves none to move.", "Correct databases in the plan.");
   const hash = createHash("sha256").update(migrationName(leader.invocation.plan, "")).digest("hex").slice(0, 16);
   return {
-    group: { leader: leader.database, cell: `rcdml_seal_${hash}` },
+    group: { leader: leader.database, cell: CELL + hash },
     members: [leader, ...members.filter((each) => each !== leader)],
   };
 }

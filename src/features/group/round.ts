@@ -32,7 +32,7 @@ export class Round {
 
   /** With `inStep`, no database connects again by itself. Without `atOnce`, they come one after another. */
   constructor(
-    readonly roster: Roster,
+    private readonly roster: Roster,
     private readonly how: { atOnce: boolean; inStep?: boolean },
   ) {
     this.id = roster.members[0]?.notes?.id;
@@ -112,7 +112,6 @@ export class Round {
     return {
       group,
       meet,
-      leads: member === leader,
       isInStep: this.how.inStep === true,
       others: members.filter((each) => each !== member).map(({ invocation }) => invocation.addresses),
       hasFailed: () => this.failure !== undefined && !(this.failure instanceof Interruption),
@@ -169,7 +168,7 @@ export class Round {
   }
 }
 
-export function startOver(): StartOver {
+function startOver(): StartOver {
   return new StartOver(
     "freeze-lifted",
     "The databases could not stay frozen together, as after a schema change in one of them.",

@@ -96,6 +96,22 @@ test("killed when only the leader is sealed, the others stay closed past the dea
   expect([await group.writes("target", WRITE), await group.source.count(CELLS)]).toEqual([["ok", "ok", "ok"], 0]);
 });
 
+test("one that has lost the cell before its own seal is named, and can be aborted", async () => {
+  const group = await groupOf(servers, 2, { setup: SMALL });
+  const [leader, follower] = group.members;
+  await group.rcdml("prepare", "run --yes --until merge");
+  const killed = await group.hold("go-live", "go-live.seal");
+  await leader!.source.run(
+    "select rcdml.seal(last_value) from rcdml.deadline",
+    `select pg_drop_replication_slot(slot_name) from ${CELLS}`,
+  );
+  await killed.kill();
+  await follower!.source.run("select setval('rcdml.deadline', 1)");
+  expect((await group.rcdml("run --yes")).said).toMatch(`are not moved: ${follower!.source.name}`);
+  await follower!.rcdml("abort --yes");
+  expect(await group.writes("source", WRITE)).toEqual(["25006", "ok"]);
+});
+
 test("a failure in one lifts the freeze of all, and a schema change in one has them all freeze again", async () => {
   const group = await groupOf(servers, 3, { setup: SMALL });
   const { source } = group.members[2]!;
@@ -124,7 +140,7 @@ test("a database that is made meanwhile is moved or named, and one with no table
   await group.rcdml("prepare", "run --yes --until downtime");
   await group.expectEqual();
   const late = await group.add("late", SMALL);
-  expect((await group.rcdml("run --yes")).said).toMatch(`after the freeze, and are not moved: ${late.source.name}`);
+  expect((await group.rcdml("run --yes")).said).toMatch(`with the others, and are not moved: ${late.source.name}`);
   expect([await bare.target.value("select answer()"), await late.source.attempt(WRITE)]).toEqual([43, "ok"]);
 });
 
@@ -156,6 +172,7 @@ test("purge drops nothing while one database needs its tables, and a follower ta
   expect(await group.json("status")).toMatchObject({ canRollBack: true });
   await source.run("drop view seen");
   expect((await group.json("purge --yes --give-up-rollback")).purged).toHaveLength(2);
+  expect((await group.json("purge --yes")).purged).toEqual([]);
 });
 
 test("check adds up the slots and the connections", async () => {

@@ -43,7 +43,7 @@ test("a rehearsal under writes is not noticed, and the run-doc made from it is a
   const blocks = blocksOf(markdown);
   expect(blocks.map(({ block }) => /^rcdml ([a-z-]+( --(watch|follow))?).*\n$/.exec(block)?.[1])).toEqual([
     ...["check", "replicate", "bulk-copy", "verify", "merge", "run"],
-    ...["cleanup", "status --watch", "replicate --follow", "merge --follow", "abort"],
+    ...["cleanup", "status --watch", "run --follow", "abort"],
   ]);
   for (const { block, expected } of blocks.filter(({ title }) => /^\d\./.test(title)))
     expect(await paste(block, move.folder, move.env)).toContain(expected);
