@@ -74,7 +74,7 @@ export class Compatibility implements Feature {
   }
 
   /** A definition that is skipped from now on is the operator's, whether or not it has been made. */
-  async adopt(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
+  async takeOver(migration: Migration, { removing }: { removing: boolean }): Promise<void> {
     const { target, stored, plan } = migration;
     const selection = stored && { ...stored.selection, ...waiversOf(plan) };
     if (removing || !selection || isDeepStrictEqual(selection, stored.selection)) return;
