@@ -1,6 +1,6 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { alterEach } from "../postgres/locks/locks.js";
-import { HOME } from "../postgres/sql/home.js";
+import { atHome, HOME } from "../postgres/sql/home.js";
 import { qualified, TARGET_GUARD } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
@@ -55,7 +55,7 @@ export async function closeGaps(target: Connection, gaps: Gap[], patience: numbe
   const changes = gaps.map((table) => {
     const [name, { trigger, lacking }] = [qualified(table), table];
     const when =
-      trigger === ROWS
+      trigger === atHome(ROWS, target.home)
         ? `after insert or update or delete on ${name} for each row`
         : `before insert or update or delete or truncate on ${name} for each statement`;
     const create = `drop trigger if exists ${trigger} on ${name}; create trigger ${trigger} ${when} execute function ${HOME}.target_guard()`;

@@ -16,6 +16,8 @@ export interface Tenancy {
   name: string;
   back: boolean;
   sourceIdentity: string;
+  /** It has not planned its copy, so nothing here shows which tables it will want. */
+  isUndecided: boolean;
 }
 
 export async function readResidents(database: Connection): Promise<Resident[]> {
@@ -39,5 +41,8 @@ export async function readTenancy(database: Connection, { home, hasState }: Resi
     [hasState ? names : []],
   );
   if (table === undefined) return undefined;
-  return (await database.rows<Tenancy>(`select name, back, source_identity as "sourceIdentity" from ${table}`))[0];
+  const [tenancy] = await database.rows<Tenancy>(`
+    select name, back, source_identity as "sourceIdentity", not exists (select from ${atHome(HOME, home)}.tables) as "isUndecided"
+    from ${table}`);
+  return tenancy;
 }

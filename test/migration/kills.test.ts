@@ -14,7 +14,7 @@ const EXTRAS = `
 const WORTH_A_VACUUM = "create table padded as select n, repeat('x', 1000) from generate_series(1, 2000) n";
 /** Steps that `run` does not have. `replicate` by itself is killed below, and the follower with the faults. */
 const ELSEWHERE =
-  /^(ddl|demo|rehearse|remove|worker|stream|repair|queries|lost-source)\.|\.(close|open|extract|reload|reshape|follow|pooler|way-back|pause|unseal|resume)$|^replicate\.stage$/;
+  /^(adopt|reserve|purge|handover|ddl|demo|rehearse|remove|worker|stream|repair|queries|lost-source)\.|\.(close|open|consumers|extract|reload|reshape|follow|pooler|way-back|pause|unseal|resume)$|^replicate\.stage$/;
 
 slow(test)("killed at every named step in turn, run goes on and ends exact", { timeout: 300_000 }, async () => {
   const move = await moveOf({

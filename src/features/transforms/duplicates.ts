@@ -5,7 +5,7 @@ import { listed } from "../../plan/quantities.js";
 import type { Write } from "../../postgres/driver/copy-in.js";
 import { copyOut } from "../../postgres/driver/copy-out.js";
 import { columnList } from "../../postgres/sql/columns.js";
-import { HOME } from "../../postgres/sql/home.js";
+import { atHome, HOME } from "../../postgres/sql/home.js";
 import { identifier, literal, qualified } from "../../postgres/sql/identifiers.js";
 import { losersOf, queueOrder, underSettings } from "./sql.js";
 import { readTransformed, type TransformedTable } from "./state.js";
@@ -54,7 +54,7 @@ export async function sampleDuplicates(
   return {
     table: transformed.into.label,
     count: await target.value<number>(`select duplicates from ${HOME}.outputs where id = $1`, [transformed.id]),
-    keptIn: `${losers.schema}.${losers.name}`,
+    keptIn: atHome(`${losers.schema}.${losers.name}`, target.home),
     columns: transformed.columns.map(({ name }) => name),
     rows: await target.values(
       underSettings(

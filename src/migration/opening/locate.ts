@@ -119,6 +119,8 @@ async function choose(
       target.filter(({ notes, hasState }) => notes ?? hasState),
       nameOf,
     );
+  // A wrong source would take the tables from under that one. A name, or a new schema, says that a second is meant.
+  if (!from && !isNamed && !plan.schemas?.rename) to ??= target.find((each) => tenancies.get(each)?.isUndecided);
   // Whoever comes next clears a killed rehearsal away.
   return { source: from ?? rehearsal, target: to };
 }

@@ -3,6 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished } from "vitest";
+import { atHome } from "../../../src/postgres/sql/home.js";
 import { LOCK } from "../../../src/postgres/locks/advisory.js";
 import { bank, Teller } from "../../support/bank.js";
 import { Bouncer } from "../../support/bouncer.js";
@@ -253,7 +254,7 @@ slow(pooledTest)("clients go on when a server is lost or stuck in the cutover", 
   move.setPlan({ downtime: { max: "2s" } });
   const stuck = await move.hold(run, "downtime.writers");
   const holder = await move.source.session();
-  await holder.query(`select pg_advisory_lock(${LOCK.freeze})`);
+  await holder.query(`select pg_advisory_lock(${atHome(LOCK.freeze)})`);
   await stuck.kill();
   await resumedOn(move.source.server.port);
   await holder.end();

@@ -254,6 +254,7 @@ slow(test)(
     const { tables } = await move.json("duplicates person_match --limit 1 --output losers.csv");
     const count = 2 * (await move.source.count("match")) - (await move.target.count("person_match"));
     expect(tables).toMatchObject([{ count, rows: [expect.any(Array)] }]);
+    expect(await move.target.count(tables[0].keptIn)).toBe(count);
     expect(readFileSync(join(move.folder, "losers.csv"), "utf8").split("\n")).toHaveLength(count + 2);
   },
 );
