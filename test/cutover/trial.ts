@@ -144,7 +144,7 @@ export class Trial {
       const moved = told.sides[from] === "sealed";
       if (moved && told.sides[to] === "open") way.point?.(this.to);
       await this.expectTruthAboutApplication(told, wasServed);
-      if (told.sides[from] === "open" || /^(cleanup|merge --follow)/.test(told.next)) return moved;
+      if (told.sides[from] === "open" || /^(cleanup|run --follow)/.test(told.next)) return moved;
 
       expect(told.next, "the command that status gives").toMatch(/^(run|cutover|downtime|merge|go-live|rollback)/);
       const code = await this.ending(told.next, move.start(`${told.next} --yes`));
