@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import type { Names } from "../copy/queue/revision.js";
 import type { Connection } from "../postgres/connect/connection.js";
-import { OUR_SCHEMAS } from "../postgres/sql/home.js";
+import { NOT_USERS } from "../postgres/sql/home.js";
 import type { ObjectSums } from "../state/record.js";
 import { FIRST_USER_OID } from "./catalogs.js";
 import { type ObjectRow, readObjectRows } from "./object-rows.js";
@@ -42,8 +42,6 @@ export interface CatalogDefinition {
   /** A copy of the object need not have it under this name. */
   implied: boolean;
 }
-
-const NOT_USERS = new RegExp(`^pg_|^information_schema$|${OUR_SCHEMAS}`);
 
 function kindOf({ catalog }: ObjectRow): string {
   return KINDS[catalog] ?? catalog.slice("pg_".length).replaceAll("_", " ");

@@ -109,14 +109,15 @@ export class Round {
       const isThere = this.arrive(point, member);
       await this.until(() => members.every(isThere), signal);
     };
+    const share = <Value>(what: string, find: () => Promise<Value>): Promise<Value> =>
+      this.shared.set(what, this.shared.get(what) ?? find()).get(what) as Promise<Value>;
     return {
       group,
       meet,
       isInStep: this.how.inStep === true,
       others: members.filter((each) => each !== member).map(({ invocation }) => invocation.addresses),
       hasFailed: () => this.failure !== undefined && !(this.failure instanceof Interruption),
-      share: <Value>(what: string, find: () => Promise<Value>) =>
-        this.shared.set(what, this.shared.get(what) ?? find()).get(what) as Promise<Value>,
+      share,
       inTurn: async (work, signal) => {
         this.queue.push(member);
         try {
@@ -128,7 +129,7 @@ export class Round {
         }
       },
       meetToSeal: async (deadline, signal) => {
-        if ((await this.peersOf(member).share("seal", () => Promise.resolve(deadline))) !== deadline) throw startOver();
+        if ((await share("seal", () => Promise.resolve(deadline))) !== deadline) throw startOver();
         signal.throwIfAborted();
         await meet("seal", signal);
         if (!this.hasMet("seal")) throw startOver();

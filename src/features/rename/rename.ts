@@ -4,7 +4,7 @@ import type { Feature } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { OUR_SCHEMAS } from "../../postgres/sql/home.js";
+import { NOT_USERS } from "../../postgres/sql/home.js";
 import { belongsToExtension, identifier, isUserSchema, ROLE_SETTINGS } from "../../postgres/sql/identifiers.js";
 import { nameIn, Sql, stringIn } from "../../postgres/sql/syntax.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
@@ -38,8 +38,7 @@ async function checkPlan({ source, plan, stored, notes }: Migration, pairs: [str
       !stored && !present.includes(from) && unfit(`has ${from}, and the source has nothing to move in such a schema`),
       present.includes(to) && unfit(`gives ${from} the name ${to}, which another of the source's schemas has`),
       pairs.findIndex(([, name]) => name === to) < at && unfit(`gives two schemas the name ${to}`),
-      (new RegExp(`^pg_|^information_schema$|${OUR_SCHEMAS}`).test(to) || Buffer.byteLength(to) > 63) &&
-        unfit(`has ${to}, which no schema of yours may be called`),
+      (NOT_USERS.test(to) || Buffer.byteLength(to) > 63) && unfit(`has ${to}, which no schema of yours may be called`),
     ]),
   );
 }

@@ -42,11 +42,11 @@ export class Connection {
     return sideOf(this.name);
   }
 
-  /** Every statement and parameter is about this one. */
   get renames(): Rename[] {
     return this.server.address.renames ?? [];
   }
 
+  /** Every statement and parameter is about this one. */
   get home(): number {
     return this.server.address.home ?? 0;
   }

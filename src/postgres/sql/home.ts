@@ -15,6 +15,8 @@ export const HOME_NUMBER = NUMBER;
 /** The source of a regular expression for how those names begin, in any home. It captures the number. */
 export const ANY_HOME = "rcdml(?:_move_([0-9]+))?";
 export const OUR_SCHEMAS = `^${ANY_HOME}(_staging)?$`;
+/** The system's schemas, and ours. */
+export const NOT_USERS = new RegExp(`^pg_|^information_schema$|${OUR_SCHEMAS}`);
 
 export function atHome(sql: string, home = 0): string {
   if (!sql.includes("\0")) return sql;
