@@ -1,9 +1,9 @@
 import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { benchAdopt } from "./adopt.js";
-import { benchDatabases } from "./databases.js";
 import { benchCatchUp, benchPlugins } from "./catch-up.js";
 import { benchCopy } from "./copy.js";
+import { benchDatabases } from "./databases.js";
 import { benchDistance } from "./distance.js";
 import { benchFollow } from "./follow.js";
 import { benchPause, benchPooler } from "./pause.js";
@@ -11,6 +11,7 @@ import { benchRepair } from "./repair.js";
 import { benchReshape } from "./reshape.js";
 import { benchStream } from "./stream.js";
 import { benchSwitch } from "./switch.js";
+import { benchTenant } from "./tenant.js";
 import { benchLargeValue, benchWal } from "./updates.js";
 
 const { values, positionals } = parseArgs({
@@ -36,6 +37,7 @@ for (const bench of [
   benchPause,
   benchPooler,
   benchDatabases,
+  benchTenant,
   benchSwitch,
   benchReshape,
   benchStream,

@@ -79,6 +79,7 @@ export const STEPS = {
   "remove.tables": say`Putting the ${SOURCE}'s tables back as they were`,
   "remove.copy": say`Dropping what the copy made on the ${TARGET}`,
   "remove.state": "Removing the state",
+  "purge.rows": "Deleting the tenant's rows from the source",
   "purge.tables": "Dropping the tables that have moved",
   "lost-source.sequences": "Setting the sequences past the values in their columns",
   "lost-source.triggers": "Enabling the event triggers",

@@ -27,10 +27,10 @@ export const MERGE_SETTINGS = `
 /** The lock waits out a killed runner's last pass, which may yet commit. */
 export const BEGIN_MERGE = `begin; ${MERGE_SETTINGS}; select from ${HOME}.migration for update`;
 
-/** `at` is a time on the source's clock, in milliseconds since 1970, at which the log had not got beyond that position. */
-export function recordMerged(upTo: Lsn, at: number | undefined): string {
+/** `at` is a time on the source's clock, in milliseconds since 1970, at which the log had not got beyond that position, which may be SQL. */
+export function recordMerged(upTo: Lsn | string, at: number | undefined): string {
   return `
-    update ${HOME}.migration set merged_lsn = greatest(merged_lsn, ${lsnLiteral(upTo)})
+    update ${HOME}.migration set merged_lsn = greatest(merged_lsn, ${typeof upTo === "string" ? upTo : lsnLiteral(upTo)})
       ${at === undefined ? "" : `, merged_at = to_timestamp(${at / 1000})`}`;
 }
 

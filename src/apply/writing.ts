@@ -1,7 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { columnList } from "../postgres/sql/columns.js";
 import { qualified } from "../postgres/sql/identifiers.js";
-import { storedColumns, type TablePair } from "../state/tables.js";
+import { type Loadable, storedColumns } from "../state/tables.js";
 
 /** Triggers, rules and cascades have already acted on the source. Their effects arrive as changes of their own. */
 export async function enterReplicaMode(target: Connection): Promise<void> {
@@ -9,12 +9,12 @@ export async function enterReplicaMode(target: Connection): Promise<void> {
 }
 
 /** The target's table with its list of stored columns, and any `more`, as INSERT and COPY want it. */
-export function tableWithColumns(pair: TablePair, more: string[] = []): string {
+export function tableWithColumns(pair: Loadable, more: string[] = []): string {
   const columns = [...storedColumns(pair).map(({ to }) => to), ...more.map((name) => ({ name }))];
   return qualified(pair.into) + (columns.length > 0 ? ` (${columnList(columns)})` : "");
 }
 
-export function insertInto(pair: TablePair, more?: string[]): string {
+export function insertInto(pair: Loadable, more?: string[]): string {
   return `insert into ${tableWithColumns(pair, more)} overriding system value`;
 }
 

@@ -1,6 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { alterEach } from "../postgres/locks/locks.js";
 import { qualified } from "../postgres/sql/identifiers.js";
+import { readResidents } from "../state/homes.js";
 import type { AlteredIdentity, ReplicaIdentity } from "../state/source-notes.js";
 import { readStreamNotes } from "../state/stream-notes.js";
 import { oidsOf } from "../state/tables.js";
@@ -29,7 +30,7 @@ export async function giveIdentities(source: Connection, tables: CatalogTable[],
   await alterEach(source, changes, patience);
 }
 
-/** One that a stream relies on, other than `leaving`, is left for that stream to put back. */
+/** One that a stream relies on, other than `leaving`, or another tenant's move, is left for that to put back. */
 export async function restoreIdentities(
   source: Connection,
   identities: AlteredIdentity[],
@@ -37,7 +38,11 @@ export async function restoreIdentities(
   leaving?: string,
 ): Promise<void> {
   const streams = (await readStreamNotes(source)).filter(({ stream }) => stream !== leaving);
-  const inUse = new Set(streams.flatMap((notes) => oidsOf(notes.identities)));
+  const published = await source.values<number>(
+    "select prrelid from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = any ($1)",
+    [(await readResidents(source)).flatMap(({ notes }) => (notes?.tenant ? notes.name : []))],
+  );
+  const inUse = new Set([...streams.flatMap((notes) => oidsOf(notes.identities)), ...published]);
   const unused = identities.filter(({ oid }) => !inUse.has(oid));
   await alterEach(source, restoringIdentities(unused, await readCatalogTables(source)), patience);
 }

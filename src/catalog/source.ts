@@ -96,7 +96,8 @@ export function readSourceCatalogNow(source: Connection, scope: Scope): Promise<
 /** For a migration that has not begun. */
 export function scopeOf(plan: Plan, sourceDatabase: string): Scope {
   const {
-    schema = "clone",
+    tenant,
+    schema = tenant ? "existing" : "clone",
     tables = { include: [], exclude: [] },
     plugin = "pgoutput",
     rollback,
@@ -124,6 +125,7 @@ export function scopeOf(plan: Plan, sourceDatabase: string): Scope {
       grants,
       unlogged,
       ddl,
+      tenant,
       timezone: plan.timezone ?? null,
       ...waiversOf(plan),
     },

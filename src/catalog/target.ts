@@ -6,13 +6,13 @@ import { type Column, type ColumnPair, layoutOf } from "../postgres/sql/columns.
 import { HOME } from "../postgres/sql/home.js";
 import { identifier, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { findOtherFields } from "../postgres/sql/layout.js";
+import { namedIn, type Renaming, textIn } from "../postgres/sql/renames.js";
 import { crossingOf, isUtc } from "../postgres/sql/zones.js";
 import { rawCopyName, type Table, type TablePair, type Updating } from "../state/tables.js";
 import { say, SOURCE, TARGET, type Text } from "../words.js";
 import { chooseFinders } from "./finders.js";
 import { type CatalogTable, readCatalogTables } from "./relations.js";
 import { readUpdating } from "./updating.js";
-import { namedIn, type Renaming, textIn } from "../postgres/sql/renames.js";
 
 export function byName(tables: CatalogTable[]): (table: QualifiedName) => CatalogTable | undefined {
   const found = new Map(tables.map((table) => [qualified(table), table]));
@@ -99,14 +99,18 @@ function pairColumns(target: Renaming, stored: Column, to: Column, zone: string)
 
 /** Sets each source table beside its raw copy, or else the target's table of its name. */
 export async function pairTables(target: Connection, tables: Table[]): Promise<Map<number, TablePair>> {
-  const [catalog, suspensions, pins, updating, referenced, zone] = await Promise.all([
+  const [catalog, suspensions, pins, updating, referenced, { zone, isTenant }] = await Promise.all([
     readCatalogTables(target, "", { rawCopies: true }),
     readSuspensions(target),
     readTargetPins(target),
     readUpdating(target),
     target.values<number>(`select confrelid from pg_constraint where contype = 'f'`).then((oids) => new Set(oids)),
-    target.value<string>(`select coalesce(selection ->> 'timezone', 'UTC') from ${HOME}.migration`),
+    target.row<{ zone: string; isTenant: boolean }>(
+      `select coalesce(selection ->> 'timezone', 'UTC') as zone, selection ? 'tenant' as "isTenant" from ${HOME}.migration`,
+    ),
   ]);
+  // Whatever has a pair takes all of the table's rows for its own.
+  if (isTenant) throw new Error("A tenant's move has asked for whole tables");
   const find = twinsIn(target, catalog);
   const fitting = tables.map((table) => {
     const found = find(rawCopyName(table, target)) ?? find(table);

@@ -24,7 +24,7 @@ export interface RowChange {
 
 /** What an output plugin's message means. The bytes are good only until the next message. */
 export type Message =
-  | { type: "begin"; commitStart: Lsn }
+  | { type: "begin"; commitStart: Lsn; xid: number }
   | { type: "commit"; end: Lsn }
   | { type: "truncate"; relations: Pick<RowChange, "relation" | "shape" | "logged">[] }
   | RowChange

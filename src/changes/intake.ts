@@ -202,7 +202,8 @@ export class Intake {
         target.run(`listen ${CHANNEL}`),
         this.slot.plugin.prepare?.(target),
       ]);
-      await this.write(target, inlet, new Stager(position, inlet.values, new MergedAlready(pieces)));
+      const keysOnly = this.scope.selection.tenant !== undefined;
+      await this.write(target, inlet, new Stager(position, inlet.values, new MergedAlready(pieces), keysOnly));
       return true;
     } catch (error) {
       if (isOversizedRow(error))

@@ -65,7 +65,7 @@ export class PgoutputParser {
   private message(type: string): Message {
     switch (type) {
       case "B":
-        return { type: "begin", commitStart: this.bytes.readBigUInt64BE(this.skip(20)) };
+        return { type: "begin", commitStart: this.bytes.readBigUInt64BE(this.skip(16)), xid: this.uint32() };
       case "C":
         return { type: "commit", end: this.bytes.readBigUInt64BE(this.skip(25) + 9) };
       case "I":

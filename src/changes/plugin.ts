@@ -6,9 +6,9 @@ import { type Decoder, type Message, ReadAgain } from "./change.js";
 import { pgoutputOptions, PgoutputParser } from "./pgoutput.js";
 import { readFormerHeadings, readPublished, readPublishedToken } from "./published.js";
 import { SpoolFailure } from "./spool.js";
-import { Wal2jsonParser } from "./wal2json.js";
 import { isBefore26, tableList, wal2jsonOptions } from "./wal2json-options.js";
 import { toMessage } from "./wal2json-rows.js";
+import { Wal2jsonParser } from "./wal2json.js";
 
 /** All that staging knows of the slot's plugin. */
 export interface OutputPlugin {
@@ -84,7 +84,7 @@ class Wal2json implements OutputPlugin {
     const parse = (bytes: Buffer, start?: number, end?: number): Message => {
       const entry = parser.parse(bytes, start, end);
       if (!entry) return undefined;
-      if (entry.action === "B") return { type: "begin", commitStart: entry.commitStart };
+      if (entry.action === "B") return { type: "begin", commitStart: entry.commitStart, xid: entry.xid };
       if (entry.action === "C") return { type: "commit", end: entry.end };
       const table = byHeading.get(bytes.toString("latin1", entry.from, entry.to));
       if (table && entry.unclear && !parser.hears && this.readsBacklog) {

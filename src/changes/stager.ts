@@ -3,7 +3,7 @@ import { STAGING } from "../postgres/sql/home.js";
 import { type Lsn, lsnLiteral } from "../postgres/wal/lsn.js";
 import type { Piece } from "../state/pieces.js";
 import { recordShapes, type Shape, type StagingPosition } from "../state/staging.js";
-import type { Message } from "./change.js";
+import { type Message, NULL } from "./change.js";
 import type { Inlet } from "./conversion.js";
 import type { MergedAlready } from "./lanes/merged-already.js";
 import { RowCursor, StagedRows } from "./staged-rows.js";
@@ -38,6 +38,7 @@ export class Stager {
   private transaction: "none" | "new" | "already staged" = "none";
   /** Where that transaction commits, and how many changes it has made to each table so far. */
   private commitStart: Lsn = 0n;
+  private xid = 0;
   private begun = 0;
   private readonly counts = new Map<number, { of: number; changes: number }>();
 
@@ -45,6 +46,8 @@ export class Stager {
     position: StagingPosition,
     values: Inlet["values"],
     private readonly merged: MergedAlready,
+    /** For a tenant, whose rows are read again: no other value leaves this process, and a change has its transaction's id for its `seq`. */
+    private readonly keysOnly = false,
   ) {
     this.rows = new StagedRows(values);
     this.staged = this.taken = this.received = position.lsn;
@@ -82,6 +85,7 @@ export class Stager {
       this.advance(message.commitStart);
       this.transaction = message.commitStart < this.received ? "already staged" : "new";
       this.begun++;
+      this.xid = message.xid;
       this.rows.begin((this.commitStart = message.commitStart));
     } else if (message.type === "commit") {
       this.transaction = "none";
@@ -150,7 +154,11 @@ export class Stager {
     count.of = begun;
     const start = rows.length;
     const earlier = count.changes++;
-    rows.add(change, ++this.seq);
+    if (this.keysOnly)
+      change.logged?.columns.forEach(
+        ({ identifies }, column) => identifies || change.new?.fill(NULL, 2 * column + 1, 2 * column + 2),
+      );
+    rows.add(change, this.keysOnly ? this.xid : ++this.seq);
     if (!merged.hasAnyOf(change.relation)) return;
     const row = new RowCursor(rows.first(rows.length));
     if (row.next(start) && merged.includes(row, earlier)) rows.shorten(start);

@@ -3,8 +3,8 @@ import { check } from "../library/commands/preparing.js";
 import type { Migration } from "../migration/migration.js";
 import { summarize } from "../migration/summary.js";
 import { describeDisk } from "../preflight/disk.js";
-import { readHistory, isRecentlyRehearsed } from "../report/history.js";
-import { paragraphs, findingLines } from "../report/text.js";
+import { isRecentlyRehearsed, readHistory } from "../report/history.js";
+import { columns, findingLines, paragraphs } from "../report/text.js";
 import { leftBehindLine, standing, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -19,11 +19,16 @@ export function addCheck(terminal: Terminal): void {
       const { result, failure, onward, overview } = await check(terminal, (migration) =>
         findOnward(migration, terminal),
       );
-      const { ok, blockers, warnings, disk } = result;
+      const { ok, blockers, warnings, disk, tenant = [] } = result;
       terminal.print(
         result,
         paragraphs(
           overview.join("\n"),
+          tenant.length > 0 &&
+            columns([
+              ["table", "class", "by", "rows"],
+              ...tenant.map((table) => [table.name, table.class, table.by.join(" or "), table.rows ?? ""]),
+            ]),
           findingLines([...blockers, ...warnings]),
           disk && describeDisk(disk),
           leftBehindLine(result),

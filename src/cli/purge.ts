@@ -7,15 +7,18 @@ export function addPurge(terminal: Terminal): void {
   terminal
     .command(
       "purge",
-      "After Go Live: clean up, and drop the moved tables from the source.",
+      "After Go Live: clean up, and remove the moved tables, or the tenant's rows, from the source.",
       "rcdml purge --name billing",
     )
     .option("--give-up-rollback", "do it although a rollback is still possible")
     .option("--switched", "the plan's switch has failed, and you have switched traffic by hand")
     .action(async (flags: PurgeOptions) => {
       const { result } = await purge(terminal, flags);
-      const { purged } = result;
-      const text = `Dropped ${counted(purged.length, "table")} from the source: ${listed(purged, 20)}.\nNothing is left of the migration.`;
+      const { purged, rows } = result;
+      const text =
+        rows !== undefined
+          ? `Deleted ${counted(rows, "row")} from ${counted(purged.length, "table")} of the source.\nThe guard stays there, and refuses new rows with the tenant's key.`
+          : `Dropped ${counted(purged.length, "table")} from the source: ${listed(purged, 20)}.\nNothing is left of the migration.`;
       terminal.print(result, purged.length > 0 ? text : "There is nothing to purge.");
     });
 }

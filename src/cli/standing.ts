@@ -1,14 +1,21 @@
 import { CUT_OVER } from "../errors.js";
-import { summarizeAll } from "../workflows/databases.js";
-import { type LeftBehind, type Summary } from "../migration/summary.js";
+import type { LeftBehind, Summary } from "../migration/summary.js";
 import { counted, formatDuration, listed, timeOfDay } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
 import { busyAmong } from "../state/processes.js";
 import { hasFinished } from "../state/record.js";
 import { render } from "../words.js";
+import { summarizeAll } from "../workflows/databases.js";
 import { Terminal } from "./terminal.js";
 
-export function whoTakesWrites({ phase, sealed, rolledBack, frozen, frozenUntil, targetFrozenUntil }: Summary): string {
+export function whoTakesWrites(summary: Summary): string {
+  const words = describeSides(summary);
+  return summary.tenant === undefined
+    ? words
+    : `For ${summary.tenant}: ${words.charAt(0).toLowerCase()}${words.slice(1)}`;
+}
+
+function describeSides({ phase, sealed, rolledBack, frozen, frozenUntil, targetFrozenUntil }: Summary): string {
   if (targetFrozenUntil !== null)
     return `A rollback has frozen the target. It takes writes again at ${timeOfDay(targetFrozenUntil)}.`;
   if (rolledBack)
@@ -58,9 +65,10 @@ export function leftBehindLine({ leftBehind, leftBehindTables }: LeftBehind): st
 
 /** What the operator should know before typing the next command. */
 export function advice(
-  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack, reserved }: Summary,
+  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack, reserved, tenant }: Summary,
   terminal: Terminal,
 ): string[] {
+  const who = tenant === undefined ? "the application" : "this tenant";
   const isWaiting = (phase === "replicate" || phase === "bulk-copy") && !frozen && working.length === 0;
   return [
     !verified &&
@@ -75,11 +83,15 @@ export function advice(
       !switched &&
       !rolledBack &&
       next !== "rcdml go-live" &&
-      "The plan has no switch. If you have not yet, point the application at the target now: its writes to the source fail.",
+      `The plan has no switch. If you have not yet, point ${who} at the target now: its writes to the source fail.`,
     rolledBack &&
       !switched &&
       next === "rcdml cleanup" &&
-      "The plan has no switch. If you have not yet, point the application back at the source now: its writes to the target fail.",
+      `The plan has no switch. If you have not yet, point ${who} back at the source now: its writes to the target fail.`,
+    tenant !== undefined &&
+      phase === "go-live" &&
+      !rolledBack &&
+      `Its old rows stay on the source until: ${terminal.typed("rcdml purge")}`,
     expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
     next === "rcdml downtime" && "What comes next is the cutover, which pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,

@@ -21,8 +21,8 @@ import { refreshingViews } from "../unreplicated/views.js";
 import { rcdml, say, TARGET } from "../words.js";
 import { checkingConstraints } from "./constraints.js";
 import { checkingSource, provingDefinitions } from "./definitions.js";
-import { type Fence, Guard } from "./fence.js";
-import type { Keep, Keeping, Kept, Participant, Work } from "./participant.js";
+import { Guard } from "./fence.js";
+import type { Fence, Keep, Keeping, Kept, Participant, Work } from "./participant.js";
 import { Participants } from "./participants.js";
 
 interface Cast {
@@ -39,7 +39,7 @@ export class Cutover implements Keeping {
 
   constructor(
     readonly migration: Migration,
-    private readonly Fence: new (migration: Migration, tables: Writable) => Fence = Guard,
+    private readonly StandIn?: new (migration: Migration, tables: Writable) => Fence,
   ) {
     const stands = ["this", "proved"].includes(migration.facts.recorded) && migration.stage.is !== "syncing";
     const { ahead, proved, jobs, sinceCrash, unchecked } = (stands && migration.record.downtime) || {};
@@ -137,7 +137,15 @@ export class Cutover implements Keeping {
 
   private async readCast(): Promise<Cast> {
     const { migration } = this;
-    const { source, target, record, features } = migration;
+    const { source, target, record, features, tenant } = migration;
+    if (tenant) {
+      const { writable, fence, participant } = tenant.cutover();
+      const participants = [...this.features.all, participant, await provingDefinitions(migration, this)];
+      return {
+        fence: this.StandIn ? new this.StandIn(migration, writable) : fence,
+        participants: new Participants(participants),
+      };
+    }
     const [chosen, derived, staying] = await Promise.all([
       chooseTables(source, record),
       features.transforms.read(target),
@@ -161,7 +169,7 @@ export class Cutover implements Keeping {
     ];
     const participants = [...this.features.all, ...(await Promise.all(others.map(async (each) => each)))];
     return {
-      fence: new this.Fence(migration, writable),
+      fence: new (this.StandIn ?? Guard)(migration, writable),
       participants: new Participants(participants),
     };
   }

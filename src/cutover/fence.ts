@@ -10,36 +10,17 @@ import { listed } from "../plan/quantities.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { listedTables, oidsOf, readDoubted, type Relation } from "../state/tables.js";
 import { say, SOURCE } from "../words.js";
+import type { Fence, Frozen } from "./participant.js";
 import type { Proof } from "./proof.js";
 
 /** In milliseconds. */
 const LONG_WAIT = 500;
 
-export interface Frozen {
-  deadline: number;
-  marker: Mark;
-}
-
-/** What stops the application's writes: the guard, or in a rehearsal a stand-in that stops none. */
-export interface Fence {
-  /** It stops no write yet. */
-  install(): Promise<void>;
-  /** Nor does this. A transaction that would outlast the freeze is no reason to begin one. */
-  waitForWriters(): Promise<void>;
-  /** Resolves once every writer has gone. `hold` comes first, and may choose the deadline. */
-  freeze(hold: () => Promise<number | undefined>): Promise<Frozen>;
-  /** Reads, and commits a second marker, in one round trip. */
-  look<Found>(read: () => Promise<Found>): Promise<{ marker: Mark; found: Found }>;
-  /** That nothing has changed since the first marker, as far as the last look. */
-  requireHeld(marker: Mark): Promise<void>;
-  seal(proof: Proof): Promise<void>;
-}
-
 export class Guard implements Fence {
   private gaps: Relation[] = [];
 
   constructor(
-    private readonly migration: Migration,
+    protected readonly migration: Migration,
     private readonly tables: Writable,
   ) {}
 
@@ -85,17 +66,16 @@ export class Guard implements Fence {
   }
 
   async requireHeld(marker: Mark): Promise<void> {
-    const { migration, tables, gaps } = this;
+    const { migration, gaps } = this;
     const [slipped, doubted] = await Promise.all([
       this.findWritten(marker.position),
       requireSameSchemaAt(migration, marker).then(() => readDoubted(migration.target)),
     ]);
     if (slipped.length > 0) {
       if (!(await readFreeze(migration.source)).frozen) throw freezeExpired();
-      const names = tables.moving.filter(({ oid }) => slipped.includes(oid)).map(({ label }) => label);
       throw new Difference(
         "guard",
-        say`Something wrote to ${listed(names)} on the ${SOURCE} during the freeze.`,
+        say`Something wrote to ${listed(slipped)} on the ${SOURCE} during the freeze.`,
         say`Nothing is lost. Find out what got past the guard, then run: ${CUT_OVER}`,
       );
     }
@@ -123,11 +103,12 @@ export class Guard implements Fence {
     return afterWriters(source, this.tables, plan.wait.writers, read);
   }
 
-  /** The tables that have changes before the position which are not merged. */
-  private async findWritten(position: Lsn): Promise<number[]> {
+  /** The names of the tables that have changes before the position which are not merged. */
+  protected async findWritten(position: Lsn): Promise<string[]> {
     const { intake, target } = this.migration;
     if (await intake.findsNothingBefore(position)) return [];
     await intake.reach(position);
-    return oidsOf(await surveyStaging(target, position));
+    const written = oidsOf(await surveyStaging(target, position));
+    return written.map((oid) => this.tables.moving.find((table) => table.oid === oid)?.label ?? `table ${oid}`);
   }
 }

@@ -1,5 +1,7 @@
+import type { Mark } from "../migration/syncing/catch-up.js";
 import type { Finding } from "../report/finding.js";
 import type { Downtime } from "../state/record.js";
+import type { Proof } from "./proof.js";
 
 export type Work = () => Promise<void>;
 
@@ -36,4 +38,24 @@ export type Keep = (changes: Kept & Pick<Downtime, "carried">) => Promise<void>;
 export interface Keeping {
   readonly kept: Kept;
   keep: Keep;
+}
+
+export interface Frozen {
+  deadline: number;
+  marker: Mark;
+}
+
+/** What stops the application's writes: the guard, or in a rehearsal a stand-in that stops none. */
+export interface Fence {
+  /** It stops no write yet. */
+  install(): Promise<void>;
+  /** Nor does this. A transaction that would outlast the freeze is no reason to begin one. */
+  waitForWriters(): Promise<void>;
+  /** Resolves once every writer has gone. `hold` comes first, and may choose the deadline. */
+  freeze(hold: () => Promise<number | undefined>): Promise<Frozen>;
+  /** Reads, and commits a second marker, in one round trip. */
+  look<Found>(read: () => Promise<Found>): Promise<{ marker: Mark; found: Found }>;
+  /** That nothing has changed since the first marker, as far as the last look. */
+  requireHeld(marker: Mark): Promise<void>;
+  seal(proof: Proof): Promise<void>;
 }

@@ -38,12 +38,13 @@ export async function checkCommand(key: CommandKey, command: string | undefined,
 }
 
 /** `to` is the database that the application is to use. */
-export function jobOf(command: string, { folder, wait }: Plan, to: Address, back: boolean): ShellJob {
+export function jobOf(command: string, { folder, wait, tenant }: Plan, to: Address, back: boolean): ShellJob {
   const variables = {
     RCDML_DIRECTION: back ? "back" : "forward",
     RCDML_HOST: to.host,
     RCDML_PORT: to.port,
     RCDML_DATABASE: to.dbname,
+    ...(tenant && { RCDML_TENANT: tenant.keys.join(",") }),
   };
   return { command, folder, variables, limit: wait.commands };
 }

@@ -2,8 +2,7 @@ import type { PassResult } from "../apply/pass.js";
 import { mergeUpTo, requireSameSchemaAt } from "../migration/syncing/catch-up.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import type { Cutover } from "./cutover.js";
-import type { Frozen } from "./fence.js";
-import type { Work } from "./participant.js";
+import type { Frozen, Work } from "./participant.js";
 import type { Proof } from "./proof.js";
 
 // The cutover of `run`, of `rollback` and of `rehearse`: ready, freeze, drain, prove, seal, switch.

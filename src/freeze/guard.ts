@@ -1,7 +1,7 @@
 import type { Connection } from "../postgres/connect/connection.js";
 import { alterEach } from "../postgres/locks/locks.js";
 import { GUARD, HOME } from "../postgres/sql/home.js";
-import { qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
+import { arrayLiteral, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import type { Relation } from "../state/tables.js";
 
 const GUARDS = `pg_trigger where tgname = '${GUARD}' and tgfoid = '${HOME}.guard()'::regprocedure`;
@@ -30,16 +30,18 @@ export function guarding(table: QualifiedName, { present = false } = {}): string
   return `${present ? "" : create} alter table only ${name} enable always trigger ${GUARD}`;
 }
 
-/** Drops the triggers that call the source's function, or the target's. */
+/** Drops the triggers that call the source's function, or the target's, from all tables or from `only` some. A tenant's has a function for each table. */
 export async function removeGuards(
   database: Connection,
   guard: "guard" | "target_guard",
   patience: number,
+  only?: number[],
 ): Promise<void> {
+  const functions = `pg_proc f where pronamespace = to_regnamespace('${HOME}') and proname ~ '^${guard}(_[0-9]+)?$'`;
   const tables = await database.rows<Relation & { trigger: string }>(`
     select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label, quote_ident(tgname) as trigger
     from pg_trigger join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace
-    where tgfoid = to_regprocedure('${HOME}.${guard}()')`);
+    where tgfoid in (select f.oid from ${functions}) and tgparentid = 0 ${only ? `and c.oid = any (${arrayLiteral(only)}::oid[])` : ""}`);
   // DROP TRIGGER takes a weak lock before its strong one. The ALTER changes nothing, and takes the strong one. LOCK TABLE
   // would need privileges that the owner of an append-only table may have given up.
   const changes = tables.map((table) => ({
@@ -47,4 +49,8 @@ export async function removeGuards(
     sql: `alter table only ${qualified(table)} set without oids; drop trigger if exists ${table.trigger} on ${qualified(table)}`,
   }));
   await alterEach(database, changes, patience);
+  const unused = await database.values<string>(
+    `select f.oid::regprocedure::text from ${functions} and proname <> '${guard}' and f.oid not in (select tgfoid from pg_trigger)`,
+  );
+  if (unused.length > 0) await database.run(`drop function ${unused.join(", ")}`);
 }

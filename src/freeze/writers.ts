@@ -10,6 +10,8 @@ export interface Writable {
   moving: Relation[];
   /** The oids of the tables that are left behind, whose writers are in nobody's way. */
   staying: number[];
+  /** In place of those two: SQL for the locks `held` by which a writer is known. */
+  only?: () => string;
 }
 
 /**
@@ -39,7 +41,11 @@ const HAS_WRITTEN = `
   and (writers is null or held.transactionid::text = any (writers))
   and (staying = '{}' or held.virtualtransaction not in (${WRITES_WHAT_STAYS}))`;
 
-const WRITE_LOCKS = `held.granted and (${PAST_THE_GUARD} or ${HAS_WRITTEN})`;
+function writeLocks({ only }: Writable): string {
+  return only
+    ? `held.granted and (${only()}) and (writers is null or held.virtualtransaction = any (writers) or held.pid is null)`
+    : `held.granted and (${PAST_THE_GUARD} or ${HAS_WRITTEN})`;
+}
 
 /** The server waits this long before it answers, in milliseconds. Most writers are gone by then. */
 const ROUND = 100;
@@ -74,7 +80,7 @@ function waitOneRound(source: Connection, tables: Writable, writers: string[] | 
       until timestamptz := clock_timestamp() + interval '${ROUND} ms';
     begin
       for tries in 0..${ROUND} loop
-        writers := array(select distinct coalesce(transactionid::text, virtualtransaction) from pg_locks held where ${WRITE_LOCKS});
+        writers := array(select distinct coalesce(transactionid::text, virtualtransaction) from pg_locks held where ${writeLocks(tables)});
         exit when writers = '{}' or clock_timestamp() > until;
         perform pg_sleep(${writers ? "0.01" : "tries / 2000.0"}), pg_stat_clear_snapshot();
       end loop;
@@ -87,13 +93,13 @@ async function refuse(source: Connection, tables: Writable, writers: string[]): 
   const [writer] = await source.rows<Activity & { table: string | null }>(
     `select ${LOCK_HOLDER.columns}, held.relation::regclass::text as table
      from (select $1::oid[], $2::oid[], $3::text[]) given (tables, staying, writers), pg_locks held ${LOCK_HOLDER.joins}
-     where ${WRITE_LOCKS} order by held.relation is null, seconds desc limit 1`,
+     where ${writeLocks(tables)} order by held.relation is null, seconds desc limit 1`,
     [oidsOf(tables.moving), tables.staying, writers],
   );
   if (!writer) return;
   throw new Refusal(
     "writers",
-    say`Cannot freeze the ${SOURCE}: a transaction ${writer.table === null ? "that has written is still open" : `is still writing to ${writer.table}`} (${describeActivity(writer)}).`,
+    say`Cannot freeze the ${SOURCE}: a transaction ${tables.only ? "that may have written the tenant's rows is still open" : writer.table === null ? "that has written is still open" : `is still writing to ${writer.table}`} (${describeActivity(writer)}).`,
     say`${writer.pid === null ? "Commit it or roll it back" : "End that transaction"}, then run: ${CUT_OVER}`,
   );
 }

@@ -41,6 +41,12 @@ export interface Plan {
   downtime?: { max?: Time };
   switch?: { pgbouncer?: PgBouncer | readonly PgBouncer[]; hosts?: boolean; command?: string };
   hooks?: { "before-freeze"?: string; "before-switch"?: string; "after-switch"?: string; "after-lift"?: string };
+  tenant?: {
+    table: string;
+    keys: readonly (string | number)[];
+    columns?: Record<string, string>;
+    shared?: readonly string[];
+  };
   consumers?: readonly Consumer[];
   rollback?: boolean;
   notify?: { webhook?: string; command?: string };
@@ -114,7 +120,7 @@ export interface Migration {
   abort(options?: AbortOptions): Promise<Abort>;
   rollback(options?: RollbackOptions): Promise<Summary>;
   cleanup(options?: { unseal?: boolean; switched?: boolean }): Promise<Cleanup>;
-  purge(options?: { giveUpRollback?: boolean; switched?: boolean }): Promise<{ purged: string[] }>;
+  purge(options?: { giveUpRollback?: boolean; switched?: boolean }): Promise<{ purged: string[]; rows?: number }>;
 }
 
 export interface CutoverOptions {
@@ -167,6 +173,8 @@ interface OfDatabases {
 }
 
 export interface Summary extends Moved, OfDatabases {
+  /** Such as `shop 42`, if only a tenant moves. What is frozen or sealed is then that tenant's rows. */
+  tenant?: string;
   /** The last one finished. */
   phase: Phase | "none";
   started: boolean;
@@ -217,6 +225,8 @@ export interface Finding {
 }
 
 export interface Check extends LeftBehind, OfDatabases {
+  /** With `tenant`: how each table is classed, by which columns, and how many of its rows the tenant has or refers to. */
+  tenant?: { name: string; class: "tenant" | "shared" | "excluded" | "unclassed"; by: string[]; rows: number | null }[];
   ok: boolean;
   blockers: Finding[];
   warnings: Finding[];

@@ -13,6 +13,7 @@ import { isOnlooker } from "../state/onlookers.js";
 import { readStagingPosition } from "../state/staging.js";
 import { rcdml, say, SOURCE, TARGET } from "../words.js";
 import { findChangesOnTrial } from "./compatibility.js";
+import type { TenantTable } from "./features.js";
 import type { Migration } from "./migration.js";
 import { findReplacedServer } from "./opening/replaced-servers.js";
 import { findReservationFaults } from "./opening/reserved.js";
@@ -27,20 +28,26 @@ export const DIFFERS = warning(
 );
 
 /** Unless this host `cutsOver`, the switch may well be meant for another. */
-export async function check(migration: Migration, { cutsOver = true } = {}): Promise<Finding[]> {
+export async function check(
+  migration: Migration,
+  { cutsOver = true, onClassed }: { cutsOver?: boolean; onClassed?: (tables: TenantTable[]) => void } = {},
+): Promise<Finding[]> {
   if (migration.hasFinished("go-live")) return [];
-  const { features, plan, scope } = migration;
-  const findings = await findObstacles(migration);
+  const { features, plan, scope, tenant } = migration;
+  const findings = await findObstacles(migration, { ofSchema: !tenant });
   if (migration.stage.is === "reserved") {
     // Nothing else can be said of a target that is no copy.
     if (findings.length === 0) findings.push(...(await features.adoption.findObstacles(migration)));
     if (findings.length > 0) return findings;
   }
+  const classed = await tenant?.check();
+  if (classed) onClassed?.(classed.tables);
   findings.push(
-    ...(await preflight(migration, plan, scope, {
-      progress: progressOf(migration),
-      tryTransforms: (trial) => features.transforms.try(migration, trial),
-    })),
+    ...(classed?.findings ??
+      (await preflight(migration, plan, scope, {
+        progress: progressOf(migration),
+        tryTransforms: (trial) => features.transforms.try(migration, trial),
+      }))),
   );
   for (const feature of features.all) findings.push(...((await feature.check?.(migration, { cutsOver })) ?? []));
   return findings;
@@ -56,7 +63,11 @@ function progressOf(migration: Migration): Progress {
 /** The command `check` also tries the schema, once nothing else is in the way. A move makes it for good a moment later. And it sizes the disks. */
 export async function checkThoroughly(
   migration: Migration,
-): Promise<{ findings: Finding[]; disk: DiskEstimate | null }> {
+): Promise<{ findings: Finding[]; disk: DiskEstimate | null; tenant?: TenantTable[] }> {
+  if (migration.tenant) {
+    let tenant: TenantTable[] = [];
+    return { findings: await check(migration, { onClassed: (tables) => (tenant = tables) }), disk: null, tenant };
+  }
   const { source, servers, scope, plan } = migration;
   const supported = servers.source.version >= 13_00_00 && !migration.hasFinished("go-live");
   const estimate = supported && !migration.isAdopting ? await beginDiskEstimate(source) : undefined;
@@ -83,15 +94,15 @@ export async function checkThoroughly(
 }
 
 /** What has happened since the start and stands in the way: to a server, to the slot, or to the source's schema. */
-export async function findObstacles(migration: Migration): Promise<Finding[]> {
+export async function findObstacles(migration: Migration, { ofSchema = true } = {}): Promise<Finding[]> {
   if (migration.stage.is === "reserved") return findReservationFaults(migration);
   const replaced = await findReplacedServer(migration);
   if (replaced?.level === "blocker" || !migration.hasFinished("replicate") || migration.hasFinished("go-live"))
     return those(replaced);
-  const { source, target, record } = migration;
+  const { source, target, record, tenant } = migration;
   const slot = await readSlot(source, record.name);
   const damage = slotDamage(record.name, slot, (await readStagingPosition(target)).lsn);
-  const drift = record.planned ? describeDrift(await findVisibleDrift(migration)) : undefined;
+  const drift = record.planned && !tenant ? describeDrift(await findVisibleDrift(migration)) : undefined;
   return those(
     replaced,
     damage !== undefined && blocker("slot-lost", damage, RENEW_SLOT),
@@ -100,6 +111,7 @@ export async function findObstacles(migration: Migration): Promise<Finding[]> {
       (migration.followsSchema
         ? warning("schema-changed", drift.problem, FOLLOWS)
         : blocker("schema-changed", drift.problem, drift.fix)),
+    ...((ofSchema && (await tenant?.findObstacles())) || []),
     !isOnlooker(target) && findChangedTransforms(migration),
   );
 }

@@ -2,26 +2,34 @@ import type { DerivedTable } from "../apply/derived.js";
 import type { PassResult } from "../apply/pass.js";
 import type { Drift } from "../catalog/drift.js";
 import type { Chosen } from "../catalog/selection.js";
-import type { SourceCatalog } from "../catalog/source.js";
+import type { Scope, SourceCatalog } from "../catalog/source.js";
 import type { DefinitionTask } from "../copy/definitions/definitions.js";
 import type { RowStore } from "../copy/rows/row-store.js";
-import type { Participant } from "../cutover/participant.js";
+import type { Fence, Participant } from "../cutover/participant.js";
+import type { Writable } from "../freeze/writers.js";
 import type { Address } from "../postgres/connect/address.js";
-import type { Side } from "../postgres/connect/sqlstate.js";
-import type { Group } from "../state/source-notes.js";
 import type { Connection } from "../postgres/connect/connection.js";
+import type { Side } from "../postgres/connect/sqlstate.js";
 import type { PositionedSnapshot, Snapshot } from "../postgres/wal/snapshot.js";
 import type { Trial, TrialResult } from "../preflight/preflight.js";
 import type { Finding } from "../report/finding.js";
+import type { Group } from "../state/source-notes.js";
 import type { TablePair, TransformLine } from "../state/tables.js";
 import type { CompareOptions } from "../verify/compare.js";
-import type { TransformedComparison } from "../verify/result.js";
+import type { RepairedTable, TableComparison, TransformedComparison } from "../verify/result.js";
 import type { Command, Migration } from "./migration.js";
 
 /** Every point at which a phase calls on a feature. Each does nothing in a migration that does not use its feature. */
 export interface Features {
   /** In the order in which they are called on. */
   all: Feature[];
+  /** Those that have a part in a tenant's move, and the work on its rows. */
+  tenant: {
+    features: Feature[];
+    rowsOf(migration: Migration): TenantRows;
+    /** From a database that nobody else is using. */
+    remove(scratch: Connection, scope: Scope): Promise<void>;
+  };
   ddl: SchemaChanges;
   transforms: Transforms;
   extract: Extracts;
@@ -82,6 +90,47 @@ export interface Peers {
   noteSeal(): void;
   /** Before this one's freeze is lifted, which ends that of all. False if it is too late. */
   lift(source: Connection, command: Command): Promise<boolean>;
+}
+
+/** In a tenant's move, the phases call on this wherever they would work on whole tables. */
+export interface TenantRows {
+  /** In place of preflight. */
+  check(): Promise<{ findings: Finding[]; tables: TenantTable[] }>;
+  /** What a change of either schema has put in the way. It changes nothing. */
+  findObstacles(): Promise<Finding[]>;
+  publish(): Promise<void>;
+  /** Stops unless the two schemas are alike, and takes in what has changed in them. */
+  level(): Promise<void>;
+  guardTarget(): Promise<void>;
+  /** The tables that `redo` names are copied again. */
+  copy(redo: string[] | undefined): Promise<void>;
+  /** All that the source has committed so far. */
+  merge(pass: { at: number | undefined; last: boolean }): Promise<PassResult>;
+  compare(options: { live: boolean }): Promise<TableComparison[]>;
+  repair(names: string[]): Promise<Repaired>;
+  cutover(): TenantCutover;
+  /** Deletes them from the target. */
+  remove(): Promise<void>;
+}
+
+export interface TenantTable {
+  name: string;
+  class: "tenant" | "shared" | "excluded" | "unclassed";
+  /** The columns that tell whose a row is. */
+  by: string[];
+  /** The tenant's; or of a shared table, those that it refers to. */
+  rows: number | null;
+}
+
+export interface TenantCutover {
+  writable: Writable;
+  fence: Fence;
+  participant: Participant;
+}
+
+export interface Repaired {
+  repaired: RepairedTable[];
+  copied: string[];
 }
 
 export interface SchemaChanges {

@@ -11,7 +11,8 @@ import { type Facts, factsOf, readBothServers, type Reading } from "../lifecycle
 import { tooEarly } from "../lifecycle/refusals.js";
 import { type Stage, stageOf } from "../lifecycle/stage.js";
 import { finishing } from "../lifecycle/transitions.js";
-import type { Plan, Transform } from "../plan/plan.js";
+import { shortName } from "../plan/names.js";
+import type { Plan, TenantPlan, Transform } from "../plan/plan.js";
 import type { Address } from "../postgres/connect/address.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Side } from "../postgres/connect/sqlstate.js";
@@ -33,7 +34,7 @@ import {
 import type { SourceNotes } from "../state/source-notes.js";
 import type { Table, TablePair } from "../state/tables.js";
 import { rcdml, say, type Text } from "../words.js";
-import type { Features, Peers } from "./features.js";
+import type { Features, Peers, TenantRows } from "./features.js";
 import type { Freeze } from "./freeze.js";
 import { type Door, locate, type Search } from "./opening/locate.js";
 
@@ -87,6 +88,7 @@ export class Migration implements Sides {
   checkedTo: Lsn = 0n;
   /** A rehearsal is timing what would be the freeze. */
   isAsIfFrozen = false;
+  private tenantRows: TenantRows | undefined;
   private search: Search = {};
   private isLocated: boolean;
   private behind: Promise<unknown> = Promise.resolve();
@@ -144,11 +146,12 @@ export class Migration implements Sides {
 
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
-    const { name = "", reserved } = this.notes ?? {};
+    const { name = "", reserved, tenant, tables } = this.notes ?? {};
+    const plan = this.notes ? { ...this.plan, tenant, ...(tenant && { name: shortName(name), tables }) } : this.plan;
     return (
       this.stored ??
       (reserved && { name, selection: reserved.selection }) ??
-      scopeOf(this.plan, this.servers.source.address.dbname)
+      scopeOf(plan, this.servers.source.address.dbname)
     );
   }
 
@@ -158,7 +161,13 @@ export class Migration implements Sides {
   }
 
   get features(): Features {
-    return this.command.features;
+    const { features } = this.command;
+    return this.tenant ? { ...features, all: features.tenant.features } : features;
+  }
+
+  /** Only if it moves a tenant. */
+  get tenant(): TenantRows | undefined {
+    return this.scope.selection.tenant && (this.tenantRows ??= this.command.features.tenant.rowsOf(this));
   }
 
   get hasTransforms(): boolean {
@@ -235,14 +244,16 @@ export class Migration implements Sides {
   }
 
   requireSameSelection(): void {
-    const { schema, tables, plugin, extract, timezone } = this.plan;
+    const { schema, tables, plugin, extract, timezone, tenant } = this.plan;
+    const who = (named?: TenantPlan): unknown => [named?.table, named?.keys.toSorted()];
     const [{ selection }, planned] = [this.scope, this.stored?.planned];
     const otherSchema =
       schema !== undefined &&
       (typeof schema === "object" ? typeof selection.schema !== "object" : schema !== selection.schema);
     const changed = Object.entries({
       schema: otherSchema && planned,
-      tables: tables && !isDeepStrictEqual(tables, selection.tables),
+      tenant: tenant && !isDeepStrictEqual(who(tenant), who(selection.tenant)),
+      tables: tables && !selection.tenant && !isDeepStrictEqual(tables, selection.tables),
       ...Object.fromEntries(
         (["schemas", "extensions", "owners", "grants"] as const).map((key) => [
           key,

@@ -2,6 +2,7 @@ import { readTablesLeftBehind } from "../catalog/left-behind.js";
 import type { FreezeState } from "../freeze/freeze-state.js";
 import { nextIn } from "../lifecycle/rules.js";
 import { hasSealed, stageOf } from "../lifecycle/stage.js";
+import { describeTenant } from "../plan/names.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { busyAmong, readWorking, type Working } from "../state/processes.js";
@@ -16,6 +17,8 @@ export interface LeftBehind {
 }
 
 export interface Summary extends LeftBehind {
+  /** Who moves, if it is only a tenant. */
+  tenant?: string;
   /** The last one finished. */
   phase: Phase | "none";
   /** The source refuses writes now. */
@@ -77,6 +80,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     working: await readOthers(migration, canRollBack || rolledBack),
   };
   const due = nextIn(stage);
+  const { tenant } = migration.scope.selection;
   const { switchedAt, frozenAt = 0 } = stored?.downtime ?? {};
   const isAdopting = stage.is === "copying" && migration.isAdopting;
   const isFollowed =
@@ -86,6 +90,7 @@ export async function summarize(migration: Migration): Promise<Summary> {
     countLeftBehind(migration.source, migration.scope.selection),
   ]);
   return {
+    ...(tenant && { tenant: describeTenant(tenant) }),
     ...standing,
     ...left,
     next: busyAmong(standing.working) || isFollowed ? null : isAdopting ? "rcdml adopt" : (due?.command ?? null),

@@ -9,6 +9,7 @@ import {
 } from "../migration/copying/copy-rows.js";
 import { copyLargeObjects } from "../migration/copying/large-objects.js";
 import { planReload, requireReloadable } from "../migration/copying/reload.js";
+import type { TenantRows } from "../migration/features.js";
 import { liftForCopy } from "../migration/freeze.js";
 import type { Migration } from "../migration/migration.js";
 import { finishDefinitions } from "../migration/schema/definitions.js";
@@ -31,7 +32,26 @@ export async function bulkCopy(migration: Migration, request: CopyRequest = {}):
   await migration.features.rollback.remove(migration);
   // The slot must not pile up WAL for as long as the copy takes.
   migration.intake.follow();
+  await (migration.tenant
+    ? copyTenant(migration, migration.tenant, request, began)
+    : copyTables(migration, request, began));
+}
 
+async function copyTenant(
+  migration: Migration,
+  tenant: TenantRows,
+  { redo }: CopyRequest,
+  began: number,
+): Promise<void> {
+  await tenant.copy(redo);
+  await finishDefinitions(migration);
+  await openToBackups(migration, migration.record);
+  migration.step("bulk-copy.record");
+  await setControls(migration.target, { paused: false });
+  await migration.finish("bulk-copy", began, { catalogToken: null, ...(redo && { verifiedLsn: null }) });
+}
+
+async function copyTables(migration: Migration, request: CopyRequest, began: number): Promise<void> {
   if (request.reload || (migration.record.reloading && !request.redo))
     await following(migration, () => planReload(migration));
   request.reload = false;

@@ -12,13 +12,19 @@ import { following } from "../migration/schema/schema-changes.js";
 import { guardTarget } from "../migration/schema/target-guard.js";
 import { requireNoneAwaitsRepair } from "../migration/syncing/awaiting-repair.js";
 import { requireSameSchema } from "../migration/syncing/catch-up.js";
+import { describeTenant } from "../plan/names.js";
 import { hooksOf } from "../plan/plan.js";
 import { formatDuration, listed } from "../plan/quantities.js";
 import { formatLsn } from "../postgres/wal/lsn.js";
 import { type Downtime, isVerified, type Phase } from "../state/record.js";
-import { GO_LIVE, rcdml, say, SOURCE } from "../words.js";
+import { GO_LIVE, rcdml, say, SOURCE, type Text } from "../words.js";
 
-export const FREEZE_QUESTION = say`Freeze the ${SOURCE} now? It will refuse every write until ${GO_LIVE}.`;
+export function freezeQuestion({ scope }: Migration): Text {
+  const { tenant } = scope.selection;
+  return tenant
+    ? say`Freeze ${describeTenant(tenant)} on the ${SOURCE} now? Its writes will be refused until ${GO_LIVE}, and other tenants' will go on.`
+    : say`Freeze the ${SOURCE} now? It will refuse every write until ${GO_LIVE}.`;
+}
 
 const UNTIL_THEN = say`Until then, keep this running, or WAL piles up on the ${SOURCE}: ${rcdml("run", "--follow")}\nTo give up: ${rcdml("abort")}`;
 
@@ -63,7 +69,7 @@ export async function downtime(cutover: Cutover, options: DowntimeOptions): Prom
 
 async function compareAndAsk(cutover: Cutover, { verify }: DowntimeOptions): Promise<void> {
   const { migration, features } = cutover;
-  migration.command.requireAnswerable(FREEZE_QUESTION);
+  migration.command.requireAnswerable(freezeQuestion(migration));
   await features.check();
   migration.intake.follow();
   await following(migration, async () => {
@@ -80,7 +86,7 @@ async function compareAndAsk(cutover: Cutover, { verify }: DowntimeOptions): Pro
   await features.each("beforeQuestion");
   migration.emit({ type: "note", code: "cutover", message: describeCutover(migration) });
   await migration.command
-    .confirm(FREEZE_QUESTION)
+    .confirm(freezeQuestion(migration))
     .catch((error: unknown) => Promise.reject(asFailure(error).advising(migration.record.back ? "" : UNTIL_THEN)));
 }
 

@@ -30,7 +30,9 @@ export async function replicate(migration: Migration): Promise<void> {
   await createNotes(migration);
   migration.step("replicate.publish");
   await despiteRewrites({ emit: migration.emit, patience: migration.plan.wait.transactions }, async () =>
-    publishTables(migration, await chooseTables(migration.source, migration.record)),
+    migration.tenant
+      ? migration.tenant.publish()
+      : publishTables(migration, await chooseTables(migration.source, migration.record)),
   );
   if (!migration.isClone) await beginWatch(migration, { made: false });
   migration.step("replicate.slot");

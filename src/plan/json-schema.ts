@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { editorHints, poolers, pooler, planSchema } from "./plan.js";
+import { editorHints, planSchema, pooler, poolers } from "./plan.js";
 
 type Schema = z.core.JSONSchema.BaseSchema;
 
@@ -15,6 +15,12 @@ const ABOUT: Record<string, string> = {
   tables: "Which tables move. The default is all of them.",
   "tables.include": "Only tables that match one of these patterns move, such as public.*.",
   "tables.exclude": "The rows of tables that match one of these patterns stay behind.",
+  tenant: "Move only one tenant's rows, into a database that has the same schema and other tenants.",
+  "tenant.table": "The table that has a row for each tenant.",
+  "tenant.keys": "The tenant's primary key there. Every row that reaches its row through foreign keys moves too.",
+  "tenant.columns": "Tables that have the tenant's key and no foreign key to say so, each with that column.",
+  "tenant.shared":
+    "Patterns for the tables that are no tenant's. Rows that the tenant refers to must be equal, or are added.",
   databases: "Move several databases of the server as one: all, or those that include and exclude choose.",
   "databases.include": "Patterns for the databases that move. The default is all of them.",
   "databases.exclude": "Patterns for the databases that stay.",

@@ -3,6 +3,7 @@ import { dirname, resolve } from "node:path";
 import { type Document, isMap, isNode, isPair, isScalar, isSeq, Lexer, parseDocument, Parser, visit } from "yaml";
 import type { z } from "zod";
 import { UsageError } from "../errors.js";
+import { requireFitTogether } from "./combinations.js";
 import { type Plan, type PlanKey, planSchema } from "./plan.js";
 import { readTextFile } from "./text-file.js";
 import { explainUnknownKey } from "./unknown-key.js";
@@ -17,7 +18,7 @@ const YAML_ADVICE: Record<string, string | undefined> = {
 
 const VARIABLE = /\$(\$?)\{(\w+)\}/g;
 /** Those that a hook or a switch is given. Unless they are set already, they are left to its shell. */
-const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE", "RCDML_SLOT"];
+const FOR_THE_SHELL = ["RCDML_DIRECTION", "RCDML_HOST", "RCDML_PORT", "RCDML_DATABASE", "RCDML_SLOT", "RCDML_TENANT"];
 
 /** The keys that hold a connection string. */
 const ADDRESSES = /^(source|target|standby|consumers\.subscriber|switch\.pgbouncer\.admin)$/;
@@ -109,6 +110,7 @@ export function planFromJson(json: string, folder: string): Plan {
 /** With its paths made absolute. */
 function placed(data: z.output<typeof planSchema>, folder: string, namesJobs: boolean): Plan {
   const { schema, extract, switch: traffic } = data;
+  requireFitTogether(data);
   return {
     ...data,
     folder,
@@ -157,11 +159,11 @@ function dropUnfillable(
   };
   visit(document, {
     Pair: (_, pair, path) => {
-      // These three, and a schema's file, have no meaning in part.
+      // These, and a schema's file, have no meaning in part.
       const values: unknown[] = [];
       if (
         isNode(pair.value) &&
-        (["transforms", "pgbouncer", "consumers"].includes(String(pair.key)) ||
+        (["transforms", "pgbouncer", "consumers", "tenant"].includes(String(pair.key)) ||
           (isMap(pair.value) && pair.value.has("file")))
       )
         visit(pair.value, { Scalar: (role, node) => void (role !== "key" && values.push(node)) });

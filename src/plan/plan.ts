@@ -95,6 +95,14 @@ const yesOrNo = word(["true", "yes", "on", "false", "no", "off"], "expected true
   ["true", "yes", "on"].includes(answer),
 );
 
+const KEYS = "expected a list of keys such as [42]";
+const tenant = section({
+  table: text,
+  keys: z.union([text.transform((one) => [one]), z.array(text).min(1, KEYS)], { error: KEYS }),
+  columns: z.record(z.string(), text, { error: "expected pairs such as { visit: shop_id }" }).default({}),
+  shared: patterns.default([]),
+});
+
 /** The file is read with every scalar as text, so `name: 010` and `name: no` mean what they say. */
 export const planSchema = section({
   name: text.optional(),
@@ -121,6 +129,7 @@ export const planSchema = section({
     exclude: patterns.default([]),
     rename: z.record(z.string(), text, { error: "expected pairs such as { public: billing }" }).optional(),
   }).optional(),
+  tenant: tenant.optional(),
   extensions: section({ exclude: patterns.default([]) }).optional(),
   owners: z
     .union([text, z.record(z.string(), text)], { error: "expected a role, or pairs such as { postgres: app }" })
@@ -184,6 +193,7 @@ export type SchemaChoice = NonNullable<Plan["schema"]>;
 export type Owners = NonNullable<Plan["owners"]>;
 export type Plugin = NonNullable<Plan["plugin"]>;
 export type Transform = z.output<typeof transform>;
+export type TenantPlan = z.output<typeof tenant>;
 export type Throttle = Plan["throttle"];
 export type Hook = keyof Plan["hooks"];
 /** With `databases`: the one that the entry leads to, and whether the `*` line moves with it. */

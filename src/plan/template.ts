@@ -27,6 +27,13 @@ target: \${TARGET_URL}
 # Move the server's databases as one: all, or include and exclude as for tables.
 # databases: all
 
+# Move only one tenant's rows, into a live database with the same schema. rcdml check shows how each table is classed.
+# tenant:
+#   table: shop
+#   keys: [42]
+#   columns: { visit: shop_id }
+#   shared: [country]
+
 # Which tables move. The default is all of them.
 # tables:
 #   include: [public.*]

@@ -1,14 +1,16 @@
 import { readCatalogTables } from "../catalog/relations.js";
 import { readTwins, twinsIn } from "../catalog/target.js";
-import { shortName } from "../plan/names.js";
+import { describeTenant, shortName } from "../plan/names.js";
+import type { TenantPlan } from "../plan/plan.js";
 import { listed } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { ANY_HOME, atHome, HOME } from "../postgres/sql/home.js";
 import type { QualifiedName } from "../postgres/sql/identifiers.js";
-import { blocker, type Finding } from "../report/finding.js";
+import { blocker, type Finding, warning } from "../report/finding.js";
 import { readResidents, readTenancy } from "../state/homes.js";
+import type { SourceNotes } from "../state/source-notes.js";
 import { oidsOf } from "../state/tables.js";
-import { nameOf, say, shellWords } from "../words.js";
+import { nameOf, say, shellWords, type Text } from "../words.js";
 
 /** A table is a migration's once that has published it, or put a guard on it. */
 const CLAIMED = `
@@ -17,8 +19,12 @@ const CLAIMED = `
   select tgrelid::regclass::text from pg_trigger join pg_proc f on f.oid = tgfoid
   where tgrelid = any ($1) and pronamespace = to_regnamespace($3) and tgname ~ '^${ANY_HOME}_' order by 1`;
 
-/** The other migrations of this database that want any of these tables. */
-export async function findRivals(database: Connection, tables: { oid: number }[]): Promise<Finding[]> {
+/** The other migrations of this database that want any of these tables, or that `tenant`'s rows of them. */
+export async function findRivals(
+  database: Connection,
+  tables: { oid: number }[],
+  tenant?: TenantPlan,
+): Promise<Finding[]> {
   const findings: Finding[] = [];
   const side = nameOf(database.side);
   for (const resident of (await readResidents(database)).filter(({ home }) => home !== database.home)) {
@@ -31,10 +37,23 @@ export async function findRivals(database: Connection, tables: { oid: number }[]
     }
     const wanted = await database.values<string>(CLAIMED, [oidsOf(tables), notes?.name, schema]);
     if (wanted.length === 0) continue;
-    const name = shortName(
-      ((await readTenancy(database, resident)) ?? notes)?.name.replace(notes?.backTo ? /_back$/ : "", "") ?? "",
-    );
+    const other = (await readTenancy(database, resident)) ?? notes;
+    const name = shortName(other?.name.replace(notes?.backTo ? /_back$/ : "", "") ?? "");
     const command = (verb: string): string => shellWords(["rcdml", verb, "--name", name]);
+    if (other?.tenant && (tenant || notes?.ending)) {
+      const who = describeTenant(other.tenant);
+      if (!tenant)
+        findings.push(
+          warning(
+            "other-migration",
+            `The guard that refuses the writes of ${who}, which has moved away, is left behind.`,
+            "See that no client still brings them here.",
+          ),
+        );
+      else if (tenant.keys.some((key) => other.tenant?.keys.includes(key)))
+        findings.push(refuseSameTenant(side, who, name, notes));
+      continue;
+    }
     findings.push(
       notes?.ending
         ? blocker(
@@ -50,6 +69,21 @@ export async function findRivals(database: Connection, tables: { oid: number }[]
     );
   }
   return findings;
+}
+
+export function refuseSameTenant(side: Text, who: string, name: string, notes: SourceNotes | undefined): Finding {
+  const command = (...words: string[]): string => shellWords(["rcdml", ...words, "--name", name]);
+  return notes?.ending
+    ? blocker(
+        "other-migration",
+        say`The migration ${name} has moved ${who} away from the ${side}, and its guard still refuses that tenant's writes.`,
+        `To let the tenant come back, give that migration's addresses to: ${command(notes.backTo ? "cleanup" : "purge")}\nand then to: ${command("cleanup", "--unseal")}`,
+      )
+    : blocker(
+        "other-migration",
+        say`Another migration, ${name}, has ${who} on the ${side}.`,
+        `Finish that one first, up to its cleanup: with its addresses, see ${command("status")}`,
+      );
 }
 
 /** On the target, where they go by their names. */

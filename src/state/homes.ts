@@ -18,6 +18,7 @@ export interface Tenancy {
   sourceIdentity: string;
   /** It has not planned its copy, so nothing here shows which tables it will want. */
   isUndecided: boolean;
+  tenant: SourceNotes["tenant"] | null;
 }
 
 export async function readResidents(database: Connection): Promise<Resident[]> {
@@ -42,7 +43,8 @@ export async function readTenancy(database: Connection, { home, hasState }: Resi
   );
   if (table === undefined) return undefined;
   const [tenancy] = await database.rows<Tenancy>(`
-    select name, back, source_identity as "sourceIdentity", not exists (select from ${atHome(HOME, home)}.tables) as "isUndecided"
+    select name, back, source_identity as "sourceIdentity", selection -> 'tenant' as tenant,
+           not selection ? 'tenant' and not exists (select from ${atHome(HOME, home)}.tables) as "isUndecided"
     from ${table}`);
   return tenancy;
 }

@@ -7,6 +7,7 @@ import {
   type SchemaChoice,
   switchesTraffic,
   type TableFilter,
+  type TenantPlan,
   type Transform,
 } from "../plan/plan.js";
 import type { Connection } from "../postgres/connect/connection.js";
@@ -70,6 +71,8 @@ export interface Selection {
   amongOthers?: boolean;
   /** In the rollback of such a move: the large objects that the others had by then. */
   othersObjects?: number[] | undefined;
+  /** Only this tenant's rows move. Its `columns` and `shared` are as the last plan had them. */
+  tenant?: TenantPlan | undefined;
   /** The target is a copy that the operator has made. */
   adopted?: Adopted;
 }

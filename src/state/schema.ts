@@ -69,12 +69,17 @@ export const FORMAT_2 = `
   grant select on ${HOME}.in_sync to public;
   grant usage on schema ${HOME}, ${STAGING} to public`;
 
+/** SQL: the target's guard is open for good, or for a seal that is about to come. Otherwise it is NULL. */
+export const TARGET_STANDING = `(select case when phase = 'go-live' then 'live' when downtime ? 'carried' then 'sealing' end from ${HOME}.migration)`;
+
 /** What format 3 has, and format 2 lacks. */
 export const FORMAT_3 = `
   -- Where the operator defines the target: the source's definitions as they were last seen, and those that the target lacks.
   alter table ${HOME}.migration add watch jsonb;
   -- By the oid of each table that is filled: what shows that DDL has changed its rows.
   alter table ${HOME}.migration add stamps jsonb;
+  -- The next transaction id on the source, when a row was last seen to have entered the tenant.
+  alter table ${HOME}.migration add horizon int8;
   -- Checksums of the extensions' rows, as they were last brought over.
   alter table ${HOME}.migration add extension_rows jsonb;
   -- What lanes have merged ahead of the position.
@@ -90,7 +95,7 @@ export const FORMAT_3 = `
   -- It opens before the seal: a SwitchingPool or the watchdog may send the application here although rcdml is dead.
   create function ${HOME}.target_guard() returns trigger language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
   begin
-    case (select case when phase = 'go-live' then 'live' when downtime ? 'carried' then 'sealing' end from ${HOME}.migration)
+    case ${TARGET_STANDING}
       when 'live' then null;
       when 'sealing' then perform setval('${HOME}.written', 1);
       else raise read_only_sql_transaction using

@@ -29,6 +29,7 @@ export interface SourceNotes {
   identities: AlteredIdentity[];
   /** For `purge`, which may come after `cleanup`. Before format 3 they did not have it. */
   tables?: Selection["tables"];
+  tenant?: Selection["tenant"];
   /** Only in a rollback, where these notes are on the target: the identity of the old source. */
   backTo?: string;
   /** With `switch.hosts`: once it is sealed, we make this database show as read-only. */

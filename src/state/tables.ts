@@ -5,9 +5,9 @@ import type { Column, ColumnPair } from "../postgres/sql/columns.js";
 import { atHome, HOME, OUR_SCHEMAS, STAGING } from "../postgres/sql/home.js";
 import { arrayLiteral, literal, qualified, type QualifiedName } from "../postgres/sql/identifiers.js";
 import { parseIndexExpressions } from "../postgres/sql/index-expressions.js";
+import { namingIn } from "../postgres/sql/renames.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
 import { forgetRanges } from "./ranges.js";
-import { namingIn } from "../postgres/sql/renames.js";
 
 export interface Relation extends QualifiedName {
   oid: number;
@@ -40,6 +40,8 @@ export interface Storage {
 /** A source table that holds rows. A partitioned table is only the parent of such tables. */
 export interface Table extends Relation {
   logged: boolean;
+  /** Only in a tenant's move, which takes the partitions as one table. */
+  partitioned?: true;
   columns: Column[];
   /** Columns that tell one row from every other at every moment. With none, the table is a multiset. */
   key: string[];
@@ -105,7 +107,10 @@ export interface TablePair extends Destination {
   suspensions: Suspension[];
 }
 
-export function storedColumns(pair: TablePair): ColumnPair[] {
+/** As much of a pair as it takes to add rows. It gives no way to delete any. */
+export type Loadable = Pick<TablePair, "table" | "into" | "partitioned" | "columns" | "suspensions">;
+
+export function storedColumns(pair: Loadable): ColumnPair[] {
   return pair.columns.filter(({ from }) => !from.generated);
 }
 

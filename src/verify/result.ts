@@ -12,6 +12,16 @@ export interface TableComparison {
   differences: RowDifference[];
 }
 
+export interface RepairedTable {
+  name: string;
+  /** Rows that it lacked, rows that only it had, and rows with other values. With no key, such a row counts as both of the former. */
+  added: number;
+  removed: number;
+  replaced: number;
+  /** The first few. */
+  differences: RowDifference[];
+}
+
 /** A generated column to which the target gives other values, from the same rows. */
 export interface Recomputed {
   table: string;

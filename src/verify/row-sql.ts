@@ -2,7 +2,7 @@ import type { Side } from "../postgres/connect/sqlstate.js";
 import type { Sides } from "../postgres/connect/workers.js";
 import { type ColumnPair, comparableOnSource, comparableOnTarget } from "../postgres/sql/columns.js";
 import { identifier, literal, qualified } from "../postgres/sql/identifiers.js";
-import { type TablePair, targetRows } from "../state/tables.js";
+import { type Loadable, targetRows } from "../state/tables.js";
 
 /** SQL for a 64-bit hash of some text, the same on both sides. */
 export type Hash = (text: string) => string;
@@ -46,7 +46,7 @@ function delimited({ from }: ColumnPair): string {
   return TEXT.test(from.base) ? `octet_length(${value}), ',', ${value}` : `${value}, ','`;
 }
 
-export function rowSql(pair: TablePair, side: Side, { sameEncoding }: Method): RowSql {
+export function rowSql(pair: Loadable, side: Side, { sameEncoding }: Method): RowSql {
   const comparable = side === "source" ? comparableOnSource : comparableOnTarget;
   const image = (columns: ColumnPair[]): string =>
     `row(${columns.map((column) => comparable(`t.${identifier(column.from.name)}`, column)).join(", ")})::text`;
@@ -68,6 +68,6 @@ export function rowSql(pair: TablePair, side: Side, { sameEncoding }: Method): R
 }
 
 /** The columns by which a row is named to the operator. */
-export function keyNames({ table }: TablePair): string[] {
+export function keyNames({ table }: Loadable): string[] {
   return [table.key, table.lookup].find((names) => names.length > 0) ?? table.columns.map(({ name }) => name);
 }

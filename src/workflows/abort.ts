@@ -17,11 +17,11 @@ import { formatSize } from "../plan/quantities.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
 import { readSlot } from "../postgres/wal/slots.js";
+import { hasOtherTenants } from "../preflight/neighbours.js";
 import { dismissWorkers, endTasks } from "../state/controls.js";
 import { readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes, type Reserved, type SourceNotes } from "../state/source-notes.js";
-import { hasOtherTenants } from "../preflight/neighbours.js";
 import { forgetTables, readStoredTables } from "../state/tables.js";
 import { REPLAN } from "../state/tasks.js";
 import { say } from "../words.js";
@@ -91,6 +91,17 @@ async function abortBoth(migration: Migration, dropsCopy: () => Promise<boolean>
 
   await command.confirm(QUESTION);
   await removeRollback(migration);
+  if (migration.tenant) {
+    // With their guard gone, they would be taken for live rows.
+    migration.step("remove.copy");
+    if (stored.planned) await migration.tenant.remove();
+    await removeState(command, migration.target);
+    return {
+      aborted: true,
+      targetReached: true,
+      ...(stored.planned ? { copyDropped: true } : { nothingCopied: true }),
+    };
+  }
   // An adopted copy is the operator's.
   const { adopted } = stored.selection;
   const isShared =

@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { CUT_OVER, type Failure, UsageError } from "../errors.js";
-import { checkServers, requireFitPlan, warnOfLate } from "../features/group/check.js";
+import { checkServers, warnOfLate } from "../features/group/check.js";
 import { combine } from "../features/group/combine.js";
-import type { Connection } from "../postgres/connect/connection.js";
 import {
   inLobby,
   type Member,
@@ -20,6 +19,7 @@ import type { Invocation } from "../migration/migration.js";
 import { reconnect, withMigration } from "../migration/opening/open.js";
 import { summarize, type Summary } from "../migration/summary.js";
 import { listed } from "../plan/quantities.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { passes, Setbacks } from "../postgres/connect/retry.js";
 import { Unreachable } from "../postgres/connect/server.js";
 import { asEvent, type Finding, requireNoBlockers } from "../report/finding.js";
@@ -145,7 +145,6 @@ async function runRound<Result extends object>(
 /** The hooks and the switch are the leader's, and run once. Each database has its own setting for `switch.hosts`. */
 async function enlist(invocation: Invocation, how: Visiting, leaders: Feature[] = []): Promise<Roster> {
   const { plan, emit } = invocation;
-  requireFitPlan(plan);
   let isLost = false;
   const found = await readRoster(invocation).catch((error: unknown) => {
     if (!how.mayLackSource || !(error instanceof Unreachable) || !error.isGone) throw error;

@@ -5,13 +5,15 @@ import { EXTRACTS } from "../features/extract/extract.js";
 import { AFTER_TRAFFIC, BEFORE_HOOKS, BEFORE_TRAFFIC } from "../features/group/gates.js";
 import { Hooks } from "../features/hooks/hooks.js";
 import { PREPARATIONS } from "../features/prepare/prepare.js";
-import { RENAMES } from "../features/rename/rename.js";
 import { READINESS } from "../features/readiness/readiness.js";
 import { REHEARSALS } from "../features/rehearsal/leftovers.js";
+import { RENAMES } from "../features/rename/rename.js";
 import { mendTables } from "../features/repair/mending.js";
 import { removeRollback, ROLLBACK } from "../features/rollback/preparation.js";
 import { takeStandbySnapshot } from "../features/standby/snapshot.js";
 import { STANDBYS } from "../features/standby/standby.js";
+import { clearScratch } from "../features/tenant/scratch.js";
+import { TenantMove, TENANTS } from "../features/tenant/tenant.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
 import { Compatibility } from "../migration/compatibility.js";
@@ -21,6 +23,7 @@ import type { Feature, Features } from "../migration/features.js";
 export function allFeatures(more: Feature[] = []): Features {
   const hooks = new Hooks();
   const adopting = adoption(mendTables);
+  const traffic = new TrafficSwitch();
   return {
     all: [
       adopting,
@@ -33,7 +36,7 @@ export function allFeatures(more: Feature[] = []): Features {
       BEFORE_HOOKS,
       hooks.leading,
       BEFORE_TRAFFIC,
-      new TrafficSwitch(),
+      traffic,
       AFTER_TRAFFIC,
       hooks.trailing,
       CONSUMERS,
@@ -41,6 +44,21 @@ export function allFeatures(more: Feature[] = []): Features {
       PREPARATIONS,
       STANDBYS,
     ],
+    tenant: {
+      features: [
+        TENANTS,
+        ROLLBACK,
+        BEFORE_HOOKS,
+        hooks.leading,
+        BEFORE_TRAFFIC,
+        traffic,
+        AFTER_TRAFFIC,
+        hooks.trailing,
+        REHEARSALS,
+      ],
+      rowsOf: (migration) => new TenantMove(migration),
+      remove: clearScratch,
+    },
     ddl: SCHEMA_CHANGES,
     transforms: TRANSFORMS,
     extract: EXTRACTS,

@@ -137,7 +137,7 @@ async function keepMerging(migration: Migration): Promise<void> {
         await dropIdleRollbackSlot(migration);
         await dropIdleSlots(migration);
         await migration.features.adoption.refit(migration);
-        if (began - sequencesAt > SEQUENCE_INTERVAL) {
+        if (began - sequencesAt > SEQUENCE_INTERVAL && !migration.tenant) {
           sequencesAt = began;
           await keepSequencesClose(migration);
         }

@@ -10,6 +10,7 @@ import { warnOfLentDatabase } from "../features/rehearsal/leftovers.js";
 import { scratchName } from "../features/rehearsal/scratch.js";
 import { StandIn } from "../features/rehearsal/stand-in.js";
 import { clearSource, connected, CopyVenue, Venue } from "../features/rehearsal/venue.js";
+import { furnishForTenant } from "../features/tenant/scratch.js";
 import { requireEqual } from "../migration/comparing/verify.js";
 import type { Invocation, Migration } from "../migration/migration.js";
 import { withMigration } from "../migration/opening/open.js";
@@ -20,6 +21,7 @@ import { bulkCopy } from "../phases/bulk-copy.js";
 import { replicate } from "../phases/replicate.js";
 import type { Address } from "../postgres/connect/address.js";
 import { LOCK } from "../postgres/locks/advisory.js";
+import { requireNoBlockers } from "../report/finding.js";
 import type { QueryComparison } from "../report/queries.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -56,6 +58,11 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
         say`See where that stands with: ${rcdml("status")}`,
       );
     }
+    // The scratch database will have none of the rows and sequences that a tenant may collide with.
+    if (invocation.plan.tenant)
+      await withMigration(invocation, { exclusive: false }, async ({ tenant }) =>
+        requireNoBlockers((await tenant?.check())?.findings ?? []),
+      );
     const venue = options.adopt
       ? new CopyVenue(invocation, options.scratch ?? invocation.addresses.target)
       : new Venue(invocation, await scratchName(holder), options.scratch);
@@ -106,7 +113,11 @@ export function abortRehearsal(invocation: Invocation): Promise<boolean> {
 
 async function play(migration: Migration, options: RehearseOptions): Promise<Omit<Rehearsal, "kept">> {
   if (options.adopt) await adopt(migration);
-  else {
+  else if (migration.tenant) {
+    if (!migration.stored) await furnishForTenant(migration);
+    await replicate(migration);
+    await bulkCopy(migration);
+  } else {
     if (!options.scratch && !migration.stored) await furnishScratch(migration);
     await replicate(migration);
     if (options.scratch) await noteContents(migration.target);
@@ -115,9 +126,9 @@ async function play(migration: Migration, options: RehearseOptions): Promise<Omi
   if (migration.record.pauseMs === null) await following(migration, () => timeCutover(new Cutover(migration, StandIn)));
   await requireEqual(migration);
   // Verify has merged more rows, and a database that is kept must take inserts.
-  await copySequences(migration);
+  if (!migration.tenant) await copySequences(migration);
   const { tables, rules, phaseMs, pauseMs, leftBehind, leftBehindTables } = await summarize(migration);
-  const queries = await compareQueriesIfKnown(migration);
+  const queries = migration.tenant ? null : await compareQueriesIfKnown(migration);
   return { tables, rules, phaseMs, leftBehind, leftBehindTables, queries, pauseMs: pauseMs ?? 0 };
 }
 

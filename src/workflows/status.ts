@@ -146,5 +146,5 @@ async function readRemaining(
 ): Promise<Company | null> {
   const left = rolledBack ? target : source;
   const notes = sealed || rolledBack ? await readSourceNotes(left) : undefined;
-  return notes ? readCompany(left, notes.name, stored) : null;
+  return notes && !notes.tenant ? readCompany(left, notes.name, stored) : null;
 }

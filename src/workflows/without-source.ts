@@ -9,7 +9,9 @@ import { finishing } from "../lifecycle/transitions.js";
 import { type Invocation, settingsFor } from "../migration/migration.js";
 import { locateAlone, openServer, withSide } from "../migration/opening/connect.js";
 import { hooksOf, switchesTraffic } from "../plan/plan.js";
+import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
+import { HOME } from "../postgres/sql/home.js";
 import { hasFinished, type MigrationRecord, readRecord, updateRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
 import { readSourceNotes } from "../state/source-notes.js";
@@ -47,7 +49,11 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
       record.hasRollback && (await readSourceNotes(target)) && (await peekFreeze(target)).sealedAt !== null;
     if (record.hasRollback) await removeCapture(invocation, target);
     await abandonHandovers(invocation, target, record);
-    const { merged, missing } = isLive ? { merged: 0, missing: [] } : await salvage(invocation, server, target, record);
+    const { merged, missing } = isLive
+      ? { merged: 0, missing: [] }
+      : record.selection.tenant
+        ? await salvageTenant(target)
+        : await salvage(invocation, server, target, record);
     if (wasLeft) missing.push("All that was written to the source since the rollback.");
     const switched = record.switched && !wasLeft;
     await updateRecord(target, {
@@ -84,6 +90,20 @@ export async function goLiveWithoutSource(invocation: Invocation): Promise<Salva
   } finally {
     server.close();
   }
+}
+
+/** Staging has only keys, so there is nothing to merge. The rows are those of one snapshot. */
+async function salvageTenant(target: Connection): Promise<{ merged: number; missing: Text[] }> {
+  const { at, isWhole } = await target.row<{ at: string | null; isWhole: boolean }>(
+    `select merged_at::text as at, (select bool_and(position is not null) from ${HOME}.tables) as "isWhole" from ${HOME}.migration`,
+  );
+  if (!isWhole)
+    throw refusal(
+      "out-of-order",
+      "Some of the tenant's tables were being copied again.",
+      "Restore the source from a backup.",
+    );
+  return { merged: 0, missing: [`All that was written to the tenant since ${at ?? "it was copied"}.`] };
 }
 
 function unusable(record: MigrationRecord | undefined): Refusal {

@@ -19,7 +19,7 @@ import { LatencyGovernor } from "./latency.js";
 export type Pace = (bytes: number) => Promise<void>;
 
 /** What the throttle are on, as the operator is told. */
-export type Work = "copy" | "comparison";
+export type Work = "copy" | "comparison" | "purge";
 
 /** Its two connections must be free for as long as the throttle are on. */
 export interface Throttled extends Sides {
@@ -29,6 +29,8 @@ export interface Throttled extends Sides {
   /** It is a `worker`, which has its own number of jobs, and not the runner. */
   guest?: boolean;
   work?: Work;
+  /** The state may be gone, and the operator's controls with it. */
+  isStateless?: boolean;
   /** The `performance.now()` from which the snapshot that is being read is to be given up. */
   expiresAt?: number;
 }
@@ -141,7 +143,7 @@ export class Throttle {
   async look(): Promise<void> {
     const { source, target, plan, emit, work = "copy" } = this.throttled;
     const [controls, open, ...rooms] = await Promise.all([
-      readControls(target),
+      this.throttled.isStateless ? { paused: false, jobs: null } : readControls(target),
       this.governor?.allows(source) ?? true,
       readRoom(source),
       readRoom(target),

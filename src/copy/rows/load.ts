@@ -9,7 +9,7 @@ import { copyOut } from "../../postgres/driver/copy-out.js";
 import { carrier } from "../../postgres/encoding/carrier.js";
 import { columnList, convert, copiedValue, isRespelled, mayAlter } from "../../postgres/sql/columns.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
-import { storedColumns, type Table, type TablePair } from "../../state/tables.js";
+import { type Loadable, storedColumns, type Table } from "../../state/tables.js";
 import { say, TARGET } from "../../words.js";
 import type { Pace } from "../queue/throttle.js";
 import type { Keep } from "./row-store.js";
@@ -36,7 +36,7 @@ type Format = "binary" | "text";
 
 /** The COPY that reads a table's rows on the source. */
 export function readingOf(
-  pair: TablePair,
+  pair: Loadable,
   { filter, asText = false }: { filter?: string | undefined; asText?: boolean } = {},
 ): { sql: string; format: Format } {
   const columns = storedColumns(pair);
@@ -48,7 +48,7 @@ export function readingOf(
   const values = columns.map((column) => copiedValue("t", column));
   const rows =
     filter || columns.length === 0 || columns.some(isRespelled)
-      ? `(select ${values.join(", ")} from only ${name} t ${filter ?? ""})`
+      ? `(select ${values.join(", ")} from ${pair.table.partitioned ? "" : "only"} ${name} t ${filter ?? ""})`
       : `${name} (${columnList(columns.map(({ from }) => from))})`;
   return { sql: `copy ${rows} to stdout (format ${format})`, format };
 }
@@ -56,7 +56,7 @@ export function readingOf(
 /** Pipes rows from the source into the target's table, untouched, in the target's open transaction. Returns how many. */
 export async function loadRows(
   { source, target }: Sides,
-  pair: TablePair,
+  pair: Loadable,
   { filter, fresh, pace, keep }: LoadOptions = {},
 ): Promise<number> {
   const { sql, format } = readingOf(pair, { filter, asText: keep !== undefined });
@@ -77,7 +77,7 @@ export async function loadRows(
 /** Loads the COPY data that `produce` writes, and returns the target's count of its rows. */
 export async function writeRows(
   target: Connection,
-  pair: TablePair,
+  pair: Loadable,
   { format, fresh, encoding }: { format: Format; fresh?: boolean; encoding: string },
   produce: (write: Write) => Promise<void>,
 ): Promise<number> {

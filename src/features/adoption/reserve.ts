@@ -6,6 +6,7 @@ import { admits } from "../../lifecycle/rules.js";
 import type { Migration } from "../../migration/migration.js";
 import { findLostReservation, isReservedServer, sightOf } from "../../migration/opening/reserved.js";
 import { isPublished, publishTables } from "../../migration/syncing/capture.js";
+import { requireWholeTables } from "../../plan/combinations.js";
 import { describeAddress } from "../../postgres/connect/address.js";
 import { releasingLocks } from "../../postgres/locks/lock-table.js";
 import { dumpSchema, majorOf } from "../../postgres/programs/pg-dump.js";
@@ -35,6 +36,7 @@ export async function reserve(migration: Migration): Promise<void> {
   const id = notes?.id ?? randomUUID();
   const began = performance.now();
   emit({ type: "began", part: "replicate", migration: notes?.id });
+  requireWholeTables(plan, "reserve");
   migration.step("replicate.check");
   const { name, selection } = migration.scope;
   const started = notes !== undefined;

@@ -1,6 +1,4 @@
-import { UsageError } from "../../errors.js";
 import type { Invocation } from "../../migration/migration.js";
-import type { Plan } from "../../plan/plan.js";
 import { counted, listed } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { CONNECTIONS_BESIDE_JOBS, readRoom } from "../../postgres/connect/room.js";
@@ -8,12 +6,6 @@ import type { Side } from "../../postgres/connect/sqlstate.js";
 import { blocker, type Finding, those, warning } from "../../report/finding.js";
 import { rcdml, say } from "../../words.js";
 import { inLobby, type Roster } from "./members.js";
-
-export function requireFitPlan({ schema, transforms, extract, schemas }: Plan): void {
-  const keys = { "schema.file": typeof schema === "object", transforms, extract, "schemas.rename": schemas?.rename };
-  const [key] = Object.entries(keys).find(([, given]) => given) ?? [];
-  if (key) throw new UsageError("bad-plan", `${key} is about one database, so it cannot go with databases.`);
-}
 
 /** What no database can tell alone: that each has a target, and that the servers have room for all at once. */
 export async function checkServers(invocation: Invocation, { members, tableless }: Roster): Promise<Finding[]> {

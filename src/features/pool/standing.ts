@@ -52,7 +52,7 @@ export interface Wanted {
   seen: Pick<Standing, "id" | "name"> | undefined;
 }
 
-/** A pool that was told no name takes the one that its source is in, or else the first. */
+/** A pool that was told no name takes the one that its source is in, or else the first. A tenant's is none of its business. */
 function homeOf({ name, seen }: Wanted): string {
   const names = [name ?? seen?.name ?? ""].flatMap((each) => [each, rollbackName(each)]);
   const isWanted = `
@@ -61,7 +61,8 @@ function homeOf({ name, seen }: Wanted): string {
        and pg_catalog.to_regclass(nspname || '.migration') is not null`;
   return `(
     select nspname::text from pg_catalog.pg_namespace, lateral (select coalesce(${isWanted}, false)) found (wanted)
-    where nspname ~ '^${ANY_HOME}$' and (wanted or ${name === undefined}) order by not wanted, nspname limit 1)`;
+    where nspname ~ '^${ANY_HOME}$' and (wanted or ${name === undefined})
+      and coalesce(${commentOn("nspname")}, '') not like '%"tenant":{%' order by not wanted, nspname limit 1)`;
 }
 
 /** The name is set here because one in a connection string would win over an option. */

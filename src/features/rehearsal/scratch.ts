@@ -28,12 +28,12 @@ export function mayCreateScratch(target: Connection): Promise<boolean> {
 export async function createScratch(
   target: Connection,
   name: string,
-  { needsSchema, emit }: { needsSchema: boolean; emit: Emit },
+  { needsSchema, isLive, emit }: { needsSchema: boolean; isLive: boolean; emit: Emit },
 ): Promise<void> {
   const found = await target.row<{ name: string; owner: string | null; extended: boolean; copyable: boolean }>(`
     select datname as name, case when pg_has_role(datdba, 'usage') then datdba::regrole::text end as owner,
            exists (select from pg_extension where extname <> 'plpgsql') and not current_setting('is_superuser')::bool as extended,
-           pg_has_role(datdba, 'usage') and pg_database_size(oid) <= ${SMALL_TARGET}
+           ${!isLive} and pg_has_role(datdba, 'usage') and pg_database_size(oid) <= ${SMALL_TARGET}
              and not exists (select from pg_stat_activity where datid = d.oid and usesysid is not null and pid <> pg_backend_pid()) as copyable
     from pg_database d where datname = current_database()`);
   if (needsSchema && !found.copyable) {

@@ -1,4 +1,4 @@
-import type { Fence, Frozen } from "../../cutover/fence.js";
+import type { Fence, Frozen } from "../../cutover/participant.js";
 import { Refusal } from "../../errors.js";
 import { afterWriters, type Writable } from "../../freeze/writers.js";
 import type { Using } from "../../migration/migration.js";

@@ -95,8 +95,10 @@ export class Venue {
     await this.requireOwnDatabase(source);
     await this.confirmLeftovers(source);
     await this.clear({ keep: false });
-    const needsSchema = invocation.plan.schema === "existing";
-    if (!given) await this.onTarget((target) => createScratch(target, name, { needsSchema, emit: invocation.emit }));
+    const isLive = invocation.plan.tenant !== undefined;
+    const needsSchema = invocation.plan.schema === "existing" && !isLive;
+    if (!given)
+      await this.onTarget((target) => createScratch(target, name, { needsSchema, isLive, emit: invocation.emit }));
   }
 
   private async requireOwnDatabase(source: Connection): Promise<void> {
@@ -140,7 +142,10 @@ export class Venue {
       await this.onScratch(async (scratch, server) => {
         await server.endStrays(scratch);
         // A real migration's state is never ours to remove.
-        if (!(await readRecord(scratch))?.rehearsal) return;
+        const record = await readRecord(scratch);
+        if (!record?.rehearsal) return;
+        if (!keep && record.planned && record.selection.tenant)
+          await invocation.features.tenant.remove(scratch, record);
         if (!keep) await restoreContents(scratch, invocation.features.transforms);
         await removeState({ ...invocation, emit: () => undefined }, scratch);
       });

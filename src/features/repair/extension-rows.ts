@@ -8,7 +8,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import type { Relation } from "../../state/tables.js";
 import { SHOWN } from "../../verify/differing-rows.js";
-import type { RepairedTable } from "./replace.js";
+import type { RepairedTable } from "../../verify/result.js";
 
 /** Brings over again those of the extensions' tables that are wrong: of those `named`, or of all. */
 export async function repairExtensionRows(

@@ -17,10 +17,11 @@ import { hasRawCopy, type TablePair, targetRows } from "../../state/tables.js";
 import { REPLAN } from "../../state/tasks.js";
 import type { ComparedPart } from "../../verify/compare.js";
 import { SHOWN } from "../../verify/differing-rows.js";
+import type { RepairedTable } from "../../verify/result.js";
 import { say, SOURCE } from "../../words.js";
 import { noteKeysToReread } from "./keys-to-reread.js";
 import { holdForRepair } from "./new-slot.js";
-import { anchoring, type RepairedTable, rereadKeys } from "./replace.js";
+import { anchoring, rereadKeys } from "./replace.js";
 
 /** With more suspects than this, and than a third of its rows, a table is sooner copied again. One with no key, in any case. */
 const MANY = 100_000;

@@ -96,7 +96,8 @@ function standingAt(position: Lsn): string {
 
 /** A table that has been out of the publication has missed changes, and that no longer calls for a new copy: they all have. */
 async function republish(migration: Migration): Promise<void> {
-  const { source, target, servers, record } = migration;
+  const { source, target, servers, record, tenant } = migration;
+  if (tenant) return tenant.publish();
   await admitTables(migration, await readSourceTables(source, record));
   const stored = new Map((await readStoredTables(target)).map((table) => [table.oid, table]));
   const rejoined = (await chooseTables(source, record)).tables.flatMap((found) => {

@@ -12,11 +12,11 @@ import { bulkCopy } from "../../phases/bulk-copy.js";
 import { beginRepair, endRepair } from "../../state/ranges.js";
 import { hasDump, isVerified, needsRepair } from "../../state/record.js";
 import { oidsOf, readStoredTables } from "../../state/tables.js";
+import type { RepairedTable } from "../../verify/result.js";
 import { say, TARGET, type Text } from "../../words.js";
 import { findExtensionTables, repairExtensionRows } from "./extension-rows.js";
 import { Mending } from "./mending.js";
 import { findBreak, renewSlot } from "./new-slot.js";
-import type { RepairedTable } from "./replace.js";
 
 export interface RepairResult {
   /** Why a new slot was made, if one was. */
@@ -57,7 +57,9 @@ export async function repair(migration: Migration, names: string[], result: Repa
     names,
   );
   const partitions =
-    others.length > 0 ? byPartition(await chooseTables(migration.source, migration.record), others) : [];
+    others.length > 0 && !migration.tenant
+      ? byPartition(await chooseTables(migration.source, migration.record), others)
+      : others;
   const named = findNamed(tables, derived, partitions);
   const broken = await findBreak(migration);
   if (!broken && !migration.record.planned) migration.requireFinished("bulk-copy", "repair");
@@ -75,6 +77,15 @@ export async function repair(migration: Migration, names: string[], result: Repa
   }
   if (!migration.record.planned) return;
   migration.intake.follow();
+  if (migration.tenant) {
+    const { repaired, copied } = await migration.tenant.repair(broken ? [] : names);
+    result.repaired.push(...repaired);
+    noteCopied(result, copied);
+    await migration.load();
+    result.finishedCopy = !migration.hasFinished("bulk-copy");
+    await bulkCopy(migration);
+    return names.length > 0 && !broken ? undefined : requireEqual(migration);
+  }
 
   const chosen = names.length > 0 && !broken ? named.tables : undefined;
   result.skipped = tables.flatMap(({ oid, logged, label }) =>

@@ -12,20 +12,11 @@ import { arrayLiteral } from "../../postgres/sql/identifiers.js";
 import { WHOLE_TABLE } from "../../postgres/sql/pages.js";
 import { inSnapshot } from "../../postgres/wal/snapshot.js";
 import { type TablePair, targetRows } from "../../state/tables.js";
-import { problemOf, type RowDifference, SHOWN } from "../../verify/differing-rows.js";
+import { problemOf, SHOWN } from "../../verify/differing-rows.js";
+import type { RepairedTable } from "../../verify/result.js";
 import { identitySql } from "./keys-to-reread.js";
 
 /** What was wrong with a table's rows on the target, and has been put right. */
-export interface RepairedTable {
-  name: string;
-  /** Rows that it lacked, rows that only it had, and rows with other values. With no key, such a row counts as both of the former. */
-  added: number;
-  removed: number;
-  replaced: number;
-  /** The first few. */
-  differences: RowDifference[];
-}
-
 /**
  * Replaces all a table's suspects by the source's rows, in the target's open transaction. They all go before any comes, so
  * rows can trade a unique value. The ranges that differed are due again.

@@ -1,6 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { toTable } from "../../catalog/identity.js";
+import { readCatalogTables } from "../../catalog/relations.js";
+import { choose } from "../../catalog/selection.js";
 import { chooseTables } from "../../catalog/source.js";
+import { readTwins } from "../../catalog/target.js";
 import { reverseOwners } from "../../copy/definitions/ownership.js";
 import { readOwnJobs } from "../../copy/objects/cron.js";
 import { ConnectionLost, CUT_OVER, Failure, Interruption, Refusal } from "../../errors.js";
@@ -20,6 +23,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { HOME, STAGING } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
+import { namedIn, textIn } from "../../postgres/sql/renames.js";
 import { formatLsn } from "../../postgres/wal/lsn.js";
 import { dropSlot, readSlot } from "../../postgres/wal/slots.js";
 import { withSnapshot } from "../../postgres/wal/snapshot.js";
@@ -38,11 +42,8 @@ import {
 } from "../../state/tables.js";
 import { isSchemaMade } from "../../state/tasks.js";
 import { say, turned } from "../../words.js";
-import { readCatalogTables } from "../../catalog/relations.js";
-import { choose } from "../../catalog/selection.js";
 import { checkRollback, filterOnTarget } from "./check.js";
 import { reverseOf } from "./reverse.js";
-import { namedIn, textIn } from "../../postgres/sql/renames.js";
 
 /** The plan may change its mind until the freeze. One that is silent leaves it as it was at the start. */
 function wantsRollback({ command, plan, stored }: Using<"stored" | "plan" | "command">): boolean {
@@ -68,7 +69,7 @@ async function findRollbackFaults(migration: Migration): Promise<Finding[]> {
 
 /** Before the freeze: gives the target a slot, identities and guards, and the source a state. Nothing relies on them yet. */
 async function prepareRollback(migration: Migration): Promise<void> {
-  const { servers, record, plan } = migration;
+  const { servers, record } = migration;
   if (record.back)
     return warnOfTablesLeft(migration, (await chooseTables(migration.source, record)).excluded, record.selection);
   // What an earlier attempt left may be from before a change of plan, or of a table.
@@ -90,15 +91,8 @@ async function prepareRollback(migration: Migration): Promise<void> {
   });
   const reverse = await reverseOf(migration);
   await createNotes(reverse, record.sourceIdentity);
-  await publishTables(reverse, await chooseTables(reverse.source, reverse.record));
-  const { tables, ancestors, excluded } = await chooseTables(reverse.source, reverse.record);
-  warnOfTablesLeft(migration, excluded, selection);
-  await installGuards(reverse.source, [...tables, ...ancestors], plan.wait.transactions);
-
-  await saveTables(
-    reverse.target,
-    tables.map((table) => toTable(table, servers.target.version)),
-  );
+  await (reverse.tenant ? reverse.tenant.level() : captureTables(reverse));
+  warnOfTablesLeft(migration, (await chooseTables(reverse.source, reverse.record)).excluded, selection);
   await saveObjectSums(reverse.target, {});
   if (migration.followsSchema) await trackDefinitions(reverse, migration.emit);
   await noteDefinitions(reverse);
@@ -107,6 +101,17 @@ async function prepareRollback(migration: Migration): Promise<void> {
   await openToBackups(reverse, reverse.record);
   // Last, so that a slot which is there says that all the rest is.
   await startSlot(reverse);
+}
+
+async function captureTables(reverse: Migration): Promise<void> {
+  const { source, target, servers, record, plan } = reverse;
+  await publishTables(reverse, await chooseTables(source, record));
+  const { tables, ancestors } = await chooseTables(source, record);
+  await installGuards(source, [...tables, ...ancestors], plan.wait.transactions);
+  await saveTables(
+    target,
+    tables.map((table) => toTable(table, servers.source.version)),
+  );
 }
 
 async function trackDefinitions(reverse: Migration, emit: Emit): Promise<void> {
@@ -138,9 +143,17 @@ function warnOfTablesLeft({ emit }: Using<"emit">, excluded: Relation[], { table
 
 /** The same tables, and any that the application makes later; but none that only the target has now. */
 async function reversedSelection({ source, target, record }: Sides & Using<"record">): Promise<Selection> {
+  const { tenant, plugin, session, schemas } = record.selection;
+  if (tenant) {
+    const [find, { tables: filter }] = [await readTwins(source), record.selection];
+    const own = choose(await readCatalogTables(target), filter).tables.filter(
+      (table) => !find(table) && !table.isPartition,
+    );
+    const tables = { ...filter, exclude: [...filter.exclude, ...own.map(({ label }) => label)] };
+    return { schema: "existing", tenant, plugin, session, schemas, tables, switch: record.selection.switch };
+  }
   const moved = new Set((await readStoredTables(target)).map((table) => qualified(namedIn(target, table))));
   const filter = await filterOnTarget({ source, target }, record.selection);
-  const { schemas } = record.selection;
   const rename = schemas?.rename && Object.fromEntries(Object.entries(schemas.rename).map(([from, to]) => [to, from]));
   const others = choose(await readCatalogTables(target), filter).tables.filter((table) => !moved.has(qualified(table)));
   const selection: Selection = {

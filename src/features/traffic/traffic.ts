@@ -34,7 +34,7 @@ export class TrafficSwitch implements Feature {
     if (!removing) {
       await rememberSwitch(migration);
       await keepTargetClosed(migration);
-      await clearTargetsMovedNotice(migration);
+      if (!migration.tenant) await clearTargetsMovedNotice(migration);
     }
     if (migration.notes) await this.release(migration.command, migration.source);
   }
@@ -43,7 +43,8 @@ export class TrafficSwitch implements Feature {
     if (migration.stored?.rehearsal) return undefined;
     return {
       check: () => checkSwitchCommand(migration.plan),
-      beforeQuestion: () => surveySource(migration),
+      // Those who stay on a tenant's source are meant to.
+      beforeQuestion: async () => (migration.tenant ? undefined : surveySource(migration)),
       ready: () => this.prepare(migration),
       beforeFreeze: async () => {
         const poolers = this.poolers(migration);
@@ -55,7 +56,7 @@ export class TrafficSwitch implements Feature {
   }
 
   async check(
-    migration: Connected & Using<"stored" | "plan" | "emit" | "command">,
+    migration: Connected & Using<"stored" | "plan" | "emit" | "command" | "tenant">,
     { cutsOver }: { cutsOver: boolean },
   ): Promise<Finding[]> {
     const ofCommand = await checkSwitchCommand(migration.plan);
@@ -64,7 +65,7 @@ export class TrafficSwitch implements Feature {
       // A rehearsal switches nothing, and may run on a host that is far from PgBouncer.
       ...(migration.command.scratch === undefined ? others : asWarnings(others)),
       ...(cutsOver ? ofCommand : asWarnings(ofCommand)),
-      ...(await findSessionState(migration)),
+      ...(migration.tenant ? [] : await findSessionState(migration)),
     ];
   }
 
@@ -126,7 +127,7 @@ export class TrafficSwitch implements Feature {
     if (record.switched) return;
     // Also if the rest is done by hand, or the target would stay read-only. PgBouncer's connections are to find it open.
     const [hasPool] = await Promise.all([
-      findsPool(migration),
+      !migration.tenant && findsPool(migration),
       switchHosts(migration, () => this.switchPoolers(migration)),
     ]);
     await Promise.all([hasPool && leaveMovedNotices(migration), runSwitchCommand(migration)]);

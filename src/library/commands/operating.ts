@@ -1,15 +1,15 @@
-import { counted, listed } from "../../plan/quantities.js";
 import { withMigration } from "../../migration/opening/open.js";
+import { counted, listed } from "../../plan/quantities.js";
 import type { Controls } from "../../state/controls.js";
 import * as aborting from "../../workflows/abort.js";
 import * as cleaning from "../../workflows/cleanup.js";
 import { control, type ControlResult } from "../../workflows/controls.js";
 import { atOnce, inTurn } from "../../workflows/databases.js";
-import { watchStatus } from "../../workflows/watch.js";
 import * as purging from "../../workflows/purge.js";
 import { abortRehearsal } from "../../workflows/rehearse.js";
 import type * as standing from "../../workflows/status.js";
 import { type Goal, waitFor } from "../../workflows/wait.js";
+import { watchStatus } from "../../workflows/watch.js";
 import { work, type WorkDone, type WorkerOptions } from "../../workflows/worker.js";
 import type { Done, Session } from "../session.js";
 import type { AbortOptions } from "../types.js";
@@ -54,9 +54,9 @@ export async function abort(
   return { result: await inTurn(invocation, { exclusive: true }, (each) => aborting.abort(each, dropsCopy)) };
 }
 
-export async function purge(session: Session, options: purging.PurgeOptions): Promise<Done<{ purged: string[] }>> {
+export async function purge(session: Session, options: purging.PurgeOptions): Promise<Done<purging.Purged>> {
   const [invocation, access] = [session.invocation([]), { exclusive: true, removing: true }];
-  const inEach = (dryRun: boolean): Promise<{ purged: string[] }> =>
+  const inEach = (dryRun: boolean): Promise<purging.Purged> =>
     inTurn(invocation, access, (each) =>
       withMigration(each, access, (migration) => purging.purge(migration, options, { dryRun })),
     );

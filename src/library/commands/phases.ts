@@ -2,14 +2,14 @@ import { Cutover } from "../../cutover/cutover.js";
 import * as reserving from "../../features/adoption/reserve.js";
 import { inEitherDirection } from "../../features/rollback/reverse.js";
 import type { Invocation, Migration } from "../../migration/migration.js";
-import { atOnce, forTables, inStep, inTurn } from "../../workflows/databases.js";
 import { type Access, withMigration } from "../../migration/opening/open.js";
 import { summarize, type Summary } from "../../migration/summary.js";
 import * as copyPhase from "../../phases/bulk-copy.js";
-import { FREEZE_QUESTION } from "../../phases/downtime.js";
+import { freezeQuestion } from "../../phases/downtime.js";
 import * as mergePhase from "../../phases/merge.js";
 import { hasFinished } from "../../state/record.js";
 import * as adopting from "../../workflows/adopt.js";
+import { atOnce, forTables, inStep, inTurn } from "../../workflows/databases.js";
 import {
   followSlot,
   keepInSync,
@@ -64,7 +64,7 @@ async function phase<Result extends Summary>(
 function runUntil(session: Session, options: running.RunOptions): Promise<Done<Summary>> {
   return phase(session, {}, async (migration) => {
     if (hasFinished({ phase: options.until }, "downtime") && !["frozen", "sealed"].includes(migration.facts.guard))
-      migration.command.requireAnswerable(FREEZE_QUESTION);
+      migration.command.requireAnswerable(freezeQuestion(migration));
     await running.run(migration, options);
     return summarize(migration);
   });

@@ -1,15 +1,17 @@
 import { FreezeExpired, Refusal, UsageError } from "../../errors.js";
 import * as preparation from "../../features/prepare/prepare.js";
 import { checkThoroughly } from "../../migration/check.js";
+import type { TenantTable } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { withMigration } from "../../migration/opening/open.js";
 import { countLeftBehind, type LeftBehind } from "../../migration/summary.js";
+import { requireWholeTables } from "../../plan/combinations.js";
 import { counted, formatDuration } from "../../plan/quantities.js";
 import { type Address, neighbourOf, resolveAddress } from "../../postgres/connect/address.js";
 import type { DiskEstimate } from "../../preflight/disk.js";
+import { describeSides } from "../../preflight/overview.js";
 import { blockersOf, type Finding } from "../../report/finding.js";
 import { checkDatabases, inTurn } from "../../workflows/databases.js";
-import { describeSides } from "../../preflight/overview.js";
 import * as rehearsing from "../../workflows/rehearse.js";
 import type { Done, Session } from "../session.js";
 
@@ -17,7 +19,8 @@ export async function prepare(
   session: Session,
   { dryRun = false }: { dryRun?: boolean },
 ): Promise<Done<preparation.Preparation>> {
-  const invocation = session.invocation(["schema", "tables", "schemas", "extensions", "owners", "grants"]);
+  const invocation = session.invocation(["schema", "tables", "schemas", "extensions", "owners", "grants", "tenant"]);
+  requireWholeTables(invocation.plan, "prepare");
   return { result: await inTurn(invocation, { tableless: true }, (each) => preparation.prepare(each, { dryRun })) };
 }
 
@@ -26,6 +29,7 @@ interface Checked extends LeftBehind {
   blockers: Finding[];
   warnings: Finding[];
   disk: DiskEstimate | null;
+  tenant?: TenantTable[] | undefined;
 }
 
 function sorted(findings: Finding[]): Pick<Checked, "ok" | "blockers" | "warnings"> {
@@ -42,10 +46,10 @@ export async function check(
   let onward: string | undefined;
   const overview: string[] = [];
   const checkOne = async (migration: Migration): Promise<Checked> => {
-    const { findings, disk } = await checkThoroughly(migration);
+    const { findings, ...rest } = await checkThoroughly(migration);
     overview.push(...(await describeSides(migration)));
     onward ??= await findOnward?.(migration);
-    return { ...sorted(findings), disk, ...(await countLeftBehind(migration.source, migration.scope.selection)) };
+    return { ...sorted(findings), ...rest, ...(await countLeftBehind(migration.source, migration.scope.selection)) };
   };
   // Until each has a target, there is nothing more to check.
   const ofServers = sorted(await checkDatabases(invocation));
@@ -75,6 +79,7 @@ export async function rehearse(
   { scratch, keep = false, adopt, maxDowntime }: RehearseOptions,
 ): Promise<Done<rehearsing.Rehearsal & { ok: boolean; maxDowntimeMs: number }>> {
   const invocation = session.recorded("rehearsal");
+  if (adopt) requireWholeTables(invocation.plan, "--adopt");
   const limit = maxDowntime ?? invocation.plan.downtime.max;
   const given = scratch === undefined ? undefined : scratchAddress(scratch, invocation.addresses.target);
   if (invocation.plan.databases && (given ?? adopt))

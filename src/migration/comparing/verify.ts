@@ -3,6 +3,7 @@ import { withThrottle } from "../../copy/queue/throttle.js";
 import { Refusal, repairCommand, TableRewritten } from "../../errors.js";
 import type { Count } from "../../events.js";
 import { admits } from "../../lifecycle/rules.js";
+import { isPastSeal } from "../../lifecycle/stage.js";
 import { counted, listed } from "../../plan/quantities.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { givingWay, type Sides } from "../../postgres/connect/workers.js";
@@ -28,6 +29,7 @@ import { UnequalRanges } from "../../verify/unequal-ranges.js";
 import { joined, say, SOURCE, TARGET, type Text } from "../../words.js";
 import { compareExtensionTables } from "../copying/extension-rows.js";
 import { inRounds } from "../copying/snapshots.js";
+import type { TenantRows } from "../features.js";
 import type { Migration, Using } from "../migration.js";
 import { requireSameServers } from "../opening/replaced-servers.js";
 import { upgradeState } from "../opening/upgrade.js";
@@ -135,6 +137,7 @@ async function compare(
   migration: Migration,
   { checksums, only, alone }: VerifyOptions & { only?: number[] },
 ): Promise<{ found: Verification; read: Comparison["read"] }> {
+  if (migration.tenant) return compareTenant(migration, migration.tenant, alone);
   const doubts = new Doubts(migration);
   const unequal = new UnequalRanges();
   const isChosen = ({ oid }: Table): boolean => only?.includes(oid) ?? true;
@@ -192,6 +195,21 @@ async function compare(
   return { found, read: comparison.read };
 }
 
+async function compareTenant(
+  migration: Migration,
+  tenant: TenantRows,
+  alone: VerifyOptions["alone"],
+): ReturnType<typeof compare> {
+  const [live, tables] = await alone(async () => {
+    const live = isPastSeal(migration.facts);
+    return [live, await tenant.compare({ live })] as const;
+  });
+  const equal = tables.every((table) => table.equal);
+  const nothing = { earlier: [], recomputed: [], rules: [], skipped: [], largeObjects: [], writtenSinceLive: [] };
+  const rows = tables.reduce((sum, { sourceRows }) => sum + sourceRows, 0);
+  return { found: { equal, checksums: true, live, tables, ...nothing }, read: { rows, bytes: 0, tables: new Set() } };
+}
+
 /** Large objects, once the source is sealed; and the tables that rules fill, for which the source is not needed. */
 async function compareTheRest(
   migration: Migration,
@@ -215,6 +233,7 @@ export async function verifyDoubtedTables(migration: Migration): Promise<void> {
   const { source, target, followsSchema } = migration;
   const only = oidsOf(await readDoubted(target));
   if (only.length === 0) return;
+  if (migration.tenant) return void (await migration.tenant.merge({ at: undefined, last: false }));
   const computed = await readyGeneratedColumns(migration, only);
   const { found } = await compare(migration, { checksums: true, only, alone: (take) => take() });
   const names = found.tables.filter(({ equal }) => !equal).map(({ name }) => name);

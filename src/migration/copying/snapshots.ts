@@ -67,6 +67,8 @@ export interface Rounds {
   work: Work;
   /** SQL for a number on the target that grows as the work gets on. */
   progress: string;
+  /** The application uses the target too. */
+  watchesTarget?: boolean;
 }
 
 /**
@@ -76,7 +78,7 @@ export interface Rounds {
  */
 export async function inRounds<Result>(
   migration: Migration,
-  { work, progress }: Rounds,
+  { work, progress, watchesTarget = work !== "copy" }: Rounds,
   round: () => Promise<Result | undefined>,
 ): Promise<Result> {
   const { source, target, servers, plan, emit, command } = migration;
@@ -89,8 +91,8 @@ export async function inRounds<Result>(
     return advanced;
   };
   const patience = new Patience(servers.source, "snapshot");
-  const [name, watched] =
-    work === "copy" ? ["copy the rows", [servers.source]] : ["compare the rows", [servers.source, servers.target]];
+  const name = work === "copy" ? "copy the rows" : "compare the rows";
+  const watched = watchesTarget ? [servers.source, servers.target] : [servers.source];
   const cancellations = new Setbacks("cancellation", plan.wait.transactions);
   for (let cancelledAt = -1; ;) {
     const began = performance.now();

@@ -41,6 +41,7 @@ export async function locate(asking: Asking, doors: BySide<Door>, search: Search
     return [residents, await choose(asking, name, doors, residents, search)];
   };
   let [residents, found] = await look();
+  const isTenant = (found.source?.notes ?? asking.plan).tenant !== undefined;
   const homeless = sides.filter(([side]) => !found[side]);
   if (search.claims && homeless.length > 0) {
     const lock = `${NAME_LOCKS}, ${createHash("sha256").update(name).digest().readUInt32BE() >>> 1}`;
@@ -48,15 +49,20 @@ export async function locate(asking: Asking, doors: BySide<Door>, search: Search
     [residents, found] = await look();
   }
   for (const [side, { server, connection }] of sides) {
-    const home = found[side]?.home ?? (await findFree(connection, residents[side] ?? [], search));
+    const home = found[side]?.home ?? (await findFree(connection, residents[side] ?? [], search, isTenant));
     await server.moveTo(home, connection, { forGood: found[side] !== undefined });
   }
   return search.claims === true || sides.every(([side]) => found[side]);
 }
 
-/** Whoever has a home's runner lock may be about to make its schema. */
-async function findFree(database: Connection, residents: Resident[], { claims }: Search): Promise<number> {
-  for (let home = 0; ; home = Math.max(2, home + 1)) {
+/** Whoever has a home's runner lock may be about to make its schema. A released SwitchingPool would take a tenant's seal in the first for the whole database's. */
+async function findFree(
+  database: Connection,
+  residents: Resident[],
+  { claims }: Search,
+  isTenant: boolean,
+): Promise<number> {
+  for (let home = isTenant ? 2 : 0; ; home = Math.max(2, home + 1)) {
     if (residents.some((each) => each.home === home)) continue;
     if (!claims) return home;
     const lock = atHome(LOCK.runner, home);
@@ -74,7 +80,7 @@ async function choose(
   { source = [], target = [] }: BySide<Resident[]>,
   { removing = false }: Search,
 ): Promise<BySide<Resident>> {
-  const isNamed = plan.name !== undefined;
+  const isNamed = (plan.name ?? plan.tenant) !== undefined;
   const only = <Each>(some: Each[], nameOf: (each: Each) => string | undefined): Each | undefined => {
     const named = some.find((each) => [name, rollbackName(name)].includes(nameOf(each) ?? ""));
     if (named || isNamed || some.length < 2) return named ?? (isNamed ? undefined : some[0]);

@@ -16,8 +16,10 @@ async function readFilled({ target, features }: Using<"target" | "features">): P
 }
 
 /** The names of the target's tables whose rows someone else may have changed. */
-export async function findExposed(migration: Using<"target" | "record" | "features">): Promise<string[]> {
-  const { target, record } = migration;
+export async function findExposed(migration: Using<"target" | "record" | "features" | "tenant">): Promise<string[]> {
+  const { target, record, tenant } = migration;
+  // A tenant's are made equal again by the next pass.
+  if (tenant) return tenant.level().then(() => []);
   const [gaps, altered] = await Promise.all([
     record.back ? [] : findGaps(target, [...(await readFilled(migration)).keys()]),
     findAltered(target),
@@ -37,6 +39,7 @@ export async function guardTarget(migration: Migration, trusting?: "alterations"
     if (facts.guard === "frozen") return;
     await migration.save({ downtime: { ...record.downtime, carried: undefined } });
   }
+  if (migration.tenant) return migration.tenant.guardTarget();
   const filled = await readFilled(migration);
   // A rollback's target is the sealed source.
   const gaps = record.back ? [] : await findGaps(target, [...filled.keys()]);

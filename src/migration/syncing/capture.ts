@@ -9,7 +9,7 @@ import { TableRewritten } from "../../errors.js";
 import { createSourceSchema } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
-import { LOCK } from "../../postgres/locks/advisory.js";
+import { withClaims } from "../../postgres/locks/advisory.js";
 import type { Lsn } from "../../postgres/wal/lsn.js";
 import { createSlot, dropSlot } from "../../postgres/wal/slots.js";
 import { checkFilter } from "../../preflight/filter.js";
@@ -29,19 +29,16 @@ export async function publishTables(migration: Migration, chosen: Chosen): Promi
   const { source } = migration;
   const due = chosen.tables.filter(({ logged, membership }) => logged && membership === null);
   // Two migrations that began together have not seen each other in preflight.
-  if (due.length > 0) await source.run(`select pg_advisory_lock(${LOCK.claims})`);
   const claim = async (): Promise<void> => {
-    if (due.length > 0) requireNoBlockers(await findRivals(source, due));
+    requireNoBlockers(await findRivals(source, due, migration.scope.selection.tenant));
     await publish(migration, chosen);
   };
-  await claim()
-    .finally(() => due.length > 0 && source.run(`select pg_advisory_unlock(${LOCK.claims})`).catch(() => 0))
-    .catch((error: unknown) => {
-      // A deploy has dropped or renamed one of them since they were read.
-      throw hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)
-        ? new TableRewritten("The set of tables")
-        : error;
-    });
+  await (due.length > 0 ? withClaims(source, claim) : publish(migration, chosen)).catch((error: unknown) => {
+    // A deploy has dropped or renamed one of them since they were read.
+    throw hasCode(error, SQLSTATE.undefinedTable, SQLSTATE.unknownSchema)
+      ? new TableRewritten("The set of tables")
+      : error;
+  });
 }
 
 async function publish(migration: Migration, { tables, excluded }: Chosen): Promise<void> {
@@ -97,7 +94,16 @@ export async function createNotes(
   if (migration.notes) return;
   const { id, name, selection } = migration.record;
   const { scratch, peers } = migration.command;
-  const notes = { id, name, identities: [], tables: selection.tables, backTo, scratch, group: peers?.group };
+  const notes = {
+    id,
+    name,
+    identities: [],
+    tables: selection.tables,
+    tenant: selection.tenant,
+    backTo,
+    scratch,
+    group: peers?.group,
+  };
   await createSourceSchema(migration.source, notes);
   migration.reading.notes = notes;
 }

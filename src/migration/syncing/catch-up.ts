@@ -58,7 +58,11 @@ export async function mergeWaiting(migration: Migration, onMarked?: () => void):
   const { source, servers, record } = migration;
   await migration.acceptSource();
   const look = (): Promise<[{ now: number }, Mark]> => Promise.all([peekFreeze(source), markWithToken(migration)]);
-  const [first, slot] = await Promise.all([look(), readSlot(source, record.name), migration.pairs()]);
+  const [first, slot] = await Promise.all([
+    look(),
+    readSlot(source, record.name),
+    migration.tenant ?? migration.pairs(),
+  ]);
   const [{ now }, mark] = (slot?.lagBytes ?? 0) > FAR ? await offerRestartPoint(servers.source).then(look) : first;
   migration.intake.expect(mark.position);
   await requireSameSchemaAt(migration, mark);
@@ -72,6 +76,7 @@ export async function mergeUpTo(
   position: Lsn,
   { at, last = false }: { at?: number; last?: boolean } = {},
 ): Promise<PassResult> {
+  if (migration.tenant) return migration.tenant.merge({ at, last });
   const began = performance.now();
   const { record } = migration;
   const [pairs] = await Promise.all([
@@ -135,7 +140,11 @@ export async function requireSameSchema(
   migration: Migration,
   inspect?: (catalog: SourceCatalog) => Promise<void>,
 ): Promise<void> {
-  const { source, record } = migration;
+  const { source, record, tenant } = migration;
+  if (tenant) {
+    await tenant.level();
+    return inspect?.(await readSourceCatalogNow(source, record));
+  }
   const catalogToken = await readCatalogToken(source);
   if (catalogToken === record.catalogToken && !inspect) return;
   const catalog = await readSourceCatalogNow(source, record);

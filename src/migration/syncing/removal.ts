@@ -5,6 +5,7 @@ import { removeGuards } from "../../freeze/guard.js";
 import { dropSourceSchema } from "../../freeze/source-schema.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
+import { withClaims } from "../../postgres/locks/advisory.js";
 import { dropSlot } from "../../postgres/wal/slots.js";
 import { dismissWorkers } from "../../state/controls.js";
 import { holdsRecord } from "../../state/record.js";
@@ -22,7 +23,9 @@ export async function stopReplication({ emit, plan }: Command, source: Connectio
 
   emit({ type: "step", step: "remove.tables" });
   await dropIdentityTrigger(source, plan.wait.transactions);
-  await restoreIdentities(source, await withTriggersIdentities(source, identities), plan.wait.transactions);
+  await withClaims(source, async () =>
+    restoreIdentities(source, await withTriggersIdentities(source, identities), plan.wait.transactions),
+  );
   await dropIdentityNotes(source);
 }
 

@@ -18,6 +18,9 @@ export const LOCK = {
   readers: `${LOCK_SPACE}, ${HOME_NUMBER}10`,
   hooks: `${LOCK_SPACE}, ${HOME_NUMBER}20`,
   claims: `${LOCK_SPACE}, 11`,
+  /** Of the transactions that write a tenant's rows, and of those that add shared rows. */
+  rows: `${LOCK_SPACE}, ${HOME_NUMBER}12`,
+  sharedRows: `${LOCK_SPACE}, 13`,
   /** Every connection to a home but the first shares it. */
   presence: `${LOCK_SPACE}, ${HOME_NUMBER}99`,
 } as const;
@@ -33,6 +36,12 @@ export const OUR_SESSIONS = `(
   select a.* from pg_stat_activity a
   left join pg_locks l on l.pid = a.pid and locktype = 'advisory' and classid = ${LOCK_SPACE} and objid::int8 % 100 = 99
   where datname = current_database() and application_name like 'rcdml %' and coalesce(objid::int8 / 100, 0) = ${HOME_NUMBER}) sessions`;
+
+/** While no other migration of this database publishes tables, or gives them their own replica identities back. */
+export async function withClaims(source: Connection, work: () => Promise<void>): Promise<void> {
+  await source.run(`select pg_advisory_lock(${LOCK.claims})`);
+  await work().finally(() => source.run(`select pg_advisory_unlock(${LOCK.claims})`).catch(() => undefined));
+}
 
 /** Ends the backend that holds one of these locks, and gives it a moment to go. */
 export async function endHolder(connection: Connection, lock: string): Promise<void> {

@@ -85,7 +85,7 @@ export const IS_USERS_EVENT_TRIGGER = `
 export const TARGET_GUARD = `${HOME}_target_guard`;
 
 /** The source of a regular expression for the names of our triggers, on either side and in any home. */
-export const OUR_TRIGGERS = `${ANY_HOME}_(guard|target_guard(_rows)?)`;
+export const OUR_TRIGGERS = `${ANY_HOME}_(target_)?guard(_rows)?`;
 
 /** What ALTER ROLE and ALTER DATABASE have set for sessions in this database. A role or a database of 0 stands for all. */
 export const ROLE_SETTINGS = `(

@@ -1,0 +1,248 @@
+import { isDeepStrictEqual } from "node:util";
+import type { PassResult } from "../../apply/pass.js";
+import { analyzeTables } from "../../apply/pins.js";
+import { purgeStaging } from "../../apply/purge.js";
+import { readUserSession } from "../../apply/user-session.js";
+import type { Participant } from "../../cutover/participant.js";
+import { findNamed } from "../../migration/copying/copy-plan.js";
+import type { Feature, Repaired, TenantCutover, TenantRows, TenantTable } from "../../migration/features.js";
+import type { Migration } from "../../migration/migration.js";
+import { acceptDisagreements } from "../../migration/schema/watching.js";
+import type { TenantPlan } from "../../plan/plan.js";
+import { listed } from "../../plan/quantities.js";
+import { givingWay } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
+import { qualified } from "../../postgres/sql/identifiers.js";
+import { findRivals } from "../../preflight/neighbours.js";
+import { asEvent, type Finding, requireNoBlockers } from "../../report/finding.js";
+import { saveObjectSums } from "../../state/record.js";
+import { amendSourceNotes } from "../../state/source-notes.js";
+import { doubt, oidsOf, readRowCounts, readStoredTables } from "../../state/tables.js";
+import { problemOf, SHOWN } from "../../verify/differing-rows.js";
+import type { TableComparison } from "../../verify/result.js";
+import { admit } from "./admission.js";
+import { findCrossings } from "./boundary.js";
+import { checkTenant, findOccupied } from "./check.js";
+import { compareRows } from "./compare.js";
+import type { Difference } from "./differences.js";
+import { TenantFence, writersOf } from "./fence.js";
+import type { Node } from "./layout.js";
+import { publish } from "./levelling.js";
+import { owned } from "./membership.js";
+import { removeTenant } from "./purge.js";
+import { BEGIN_WRITING, type Workplace } from "./rows.js";
+import type { Selection } from "./shared.js";
+import { readSurvey } from "./survey.js";
+import { Sync, type Synced } from "./sync.js";
+import { idleTargetGuards } from "./triggers.js";
+
+/** The way past a new table or a crossing is a line in the plan, so all but the tenant itself may change. */
+export const TENANTS: Feature = {
+  async takeOver(migration, { removing }) {
+    const { source, stored, plan } = migration;
+    if (removing || !stored || !plan.tenant) return;
+    const { tenant, tables = stored.selection.tables } = plan;
+    if (isDeepStrictEqual([tenant, tables], [stored.selection.tenant, stored.selection.tables])) return;
+    await amendSourceNotes(source, (notes) => ({ ...notes, tenant, tables }));
+    await migration.save({ selection: { ...stored.selection, tenant, tables }, catalogToken: null });
+  },
+};
+
+/** What the five phases do in place of their work on whole tables, when they move a tenant. */
+export class TenantMove implements TenantRows {
+  private readonly sync: Sync;
+
+  constructor(private readonly migration: Migration) {
+    this.sync = new Sync(migration);
+  }
+
+  check(): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
+    return checkTenant(this.migration);
+  }
+
+  async findObstacles(): Promise<Finding[]> {
+    return (await readSurvey(this.migration, await readStoredTables(this.migration.target))).blockers;
+  }
+
+  publish(): Promise<void> {
+    return publish(this.migration);
+  }
+
+  async level(): Promise<void> {
+    await this.sync.levelling.level();
+  }
+
+  async guardTarget(): Promise<void> {
+    await this.sync.levelling.noteWrites();
+    await this.level();
+  }
+
+  async copy(redo: string[] | undefined): Promise<void> {
+    const { migration, sync } = this;
+    const { target, servers, record } = migration;
+    migration.step("bulk-copy.plan");
+    if (redo?.length === 0) await acceptDisagreements(migration);
+    const { layout, onTarget } = await sync.levelling.level();
+    if (!record.planned) {
+      // The guard is on. So from here on, whatever the target has of the tenant is our work.
+      const tenant = record.selection.tenant as TenantPlan;
+      requireNoBlockers(
+        await findRivals(
+          target,
+          onTarget.owned.flatMap(({ leaves }) => leaves),
+          tenant,
+        ),
+      );
+      requireNoBlockers(await findOccupied({ target, layout }, tenant));
+      await migration.save({ selection: { ...record.selection, session: await readUserSession(servers.source) } });
+      await saveObjectSums(target, {});
+      record.planned = true;
+    }
+    await sync.forget(named(layout.owned, redo?.splice(0) ?? []));
+    migration.step("bulk-copy.rows");
+    const { copied } = await sync.run();
+    await this.analyze(copied);
+    migration.step("downtime.guard");
+    record.catalogToken = null;
+    await sync.levelling.level(true);
+    const rows = (await readRowCounts(target)).reduce((sum, { bulk }) => sum + bulk, 0);
+    migration.emit({ type: "copied", rows, bytes: 0 });
+  }
+
+  async merge({ at, last }: { at: number | undefined; last: boolean }): Promise<PassResult> {
+    const { migration } = this;
+    const began = performance.now();
+    const { changed } = this.tell(await this.sync.run({ at, last }));
+    if (!last) await purgeStaging(migration.target, { keep: false });
+    const changes = changed.reduce((sum, { surplus, lacking }) => sum + Math.max(surplus.length, lacking.length), 0);
+    const tables = [...new Set(changed.map(({ node }) => node.table.oid))];
+    const milliseconds = Math.round(performance.now() - began);
+    if (changes > 0)
+      migration.emit({
+        type: "merged",
+        changes,
+        staged: changes,
+        lanes: 1,
+        tables: tables.length,
+        bytes: 0,
+        milliseconds,
+      });
+    return { changes, tables };
+  }
+
+  async compare({ live }: { live: boolean }): Promise<TableComparison[]> {
+    const { migration } = this;
+    migration.step("verify.compare");
+    if (live) {
+      const { survey, blockers } = await readSurvey(migration);
+      requireNoBlockers(blockers);
+      return givingWay(migration.servers, { purpose: "verify", name: "compare the tenant's rows" }, (sides) =>
+        compareRows({ ...survey, ...sides }),
+      );
+    }
+    let tables: TableComparison[] = [];
+    this.tell(await this.sync.run({ use: async (place) => void (tables = await compareRows(place)) }));
+    return tables;
+  }
+
+  async repair(names: string[]): Promise<Repaired> {
+    const { migration, sync } = this;
+    const { layout } = await sync.levelling.level();
+    migration.step("repair.rows");
+    await doubt(
+      migration.target,
+      oidsOf((names.length > 0 ? named(layout.owned, names) : layout.owned).map(({ table }) => table)),
+    );
+    const { changed, copied } = await sync.run();
+    return { repaired: changed.map(describeRepair), copied: copied.map(({ table }) => table.label) };
+  }
+
+  cutover(): TenantCutover {
+    const { migration, sync } = this;
+    let isExamined = false;
+    const examine = async (): Promise<void> => {
+      await sync.run({ last: migration.freeze.isHeld, use: (place) => this.examine(place) });
+      isExamined = true;
+    };
+    const participant: Participant = {
+      ready: examine,
+      // An earlier command has frozen the source, and only the tenant's own rows have stood still since.
+      look: () => Promise.resolve(isExamined ? undefined : examine),
+      chore: () => idleTargetGuards(migration.target),
+    };
+    return { writable: writersOf(sync), fence: new TenantFence(migration, sync), participant };
+  }
+
+  remove(): Promise<void> {
+    return removeTenant(this.migration, "target");
+  }
+
+  /** Each pass checks the rows that it writes. This checks all, since the rows around them have changed too. */
+  private async examine(place: Workplace): Promise<void> {
+    const { source, target, layout } = place;
+    const { record, emit } = this.migration;
+    requireNoBlockers(
+      await findCrossings(
+        source,
+        layout,
+        layout.nodes.filter(({ role }) => role !== "outside"),
+      ),
+    );
+    const all: Selection = new Map(layout.owned.map((node) => [node, (row) => owned(layout, node, row)]));
+    const terms = { isFinal: true, isThorough: true, isBack: record.back };
+    const warnings = await target.transaction(() => admit(place, { source: all, target: all }, terms), BEGIN_WRITING);
+    warnings.forEach((finding) => emit(asEvent(finding)));
+  }
+
+  /** Those that have grown by as much as autovacuum would wait for. */
+  private async analyze(nodes: Node[]): Promise<void> {
+    const { target } = this.migration;
+    const grown = await target.rows<{ oid: number; own: number }>(
+      `select c.oid, t.oid as own from unnest($1::oid[], $2::regclass[]) given (own, twin)
+       join ${HOME}.tables t on t.oid = own join pg_class c on c.oid = twin where bulk > 50 + reltuples / 10 and relkind = 'r'`,
+      [oidsOf(nodes.map(({ table }) => table)), nodes.map(({ table }) => qualified(table))],
+    );
+    await analyzeTables(
+      target,
+      grown.flatMap(({ oid, own }) => nodes.flatMap(({ table }) => (table.oid === own ? { ...table, oid } : []))),
+    );
+  }
+
+  private tell(synced: Synced): Synced {
+    const labels = synced.copied.map(({ table }) => table.label);
+    if (labels.length > 0)
+      this.migration.emit({
+        type: "note",
+        code: "copying-again",
+        message: `Copied the tenant's rows of ${listed(labels, 10)}.`,
+      });
+    return synced;
+  }
+}
+
+function named(nodes: Node[], names: string[]): Node[] {
+  const { tables } = findNamed(
+    nodes.map(({ table }) => table),
+    [],
+    names,
+  );
+  return nodes.filter(({ table }) => tables.includes(table.oid));
+}
+
+function describeRepair({ node, surplus, lacking }: Difference): Repaired["repaired"][number] {
+  const keysOf = (rows: Difference["surplus"]): string[] =>
+    rows.map(({ key }) => `(${node.finder.map(({ name }) => name).join(", ")})=(${key.join(",")})`);
+  const [had, wanted] = [keysOf(surplus), keysOf(lacking)];
+  const [before, after] = [new Set(had), new Set(wanted)];
+  const replaced = node.table.key.length > 0 ? wanted.filter((key) => before.has(key)).length : 0;
+  const differences = [...new Set([...had, ...wanted])]
+    .slice(0, node.table.key.length > 0 ? SHOWN : 0)
+    .map((key) => ({ key, problem: problemOf(Number(before.has(key)) - Number(after.has(key))) }));
+  return {
+    name: node.table.label,
+    added: wanted.length - replaced,
+    removed: had.length - replaced,
+    replaced,
+    differences,
+  };
+}

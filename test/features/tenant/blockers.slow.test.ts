@@ -1,0 +1,141 @@
+import { expect, test } from "vitest";
+import { useServers } from "../../support/move.js";
+import { expectMoved, rowsOf, shops, TENANT } from "../../support/shops.js";
+
+const moveOf = useServers();
+type Found = { code: string; problem: string; fix: string };
+const told = ({ blockers }: { blockers: Found[] }) =>
+  blockers.map(({ code, problem, fix }) => `${code}: ${problem} ${fix}`);
+
+test("check says how it classes each table, and counts its rows", async () => {
+  const move = await moveOf(shops());
+  const { ok, tenant } = await move.json("check");
+  expect([ok, tenant.map(Object.values)]).toEqual([
+    true,
+    [
+      ["public.country", "shared", [], 1],
+      ["public.customer", "tenant", ["shop_id"], 2],
+      ["public.event", "tenant", ["shop_id"], 4],
+      ["public.line", "tenant", ["sale_id -> public.sale"], 8],
+      ["public.region", "shared", [], 1],
+      ["public.remark", "tenant", ["parent_id -> public.remark", "sale_id -> public.sale"], 8],
+      ["public.sale", "tenant", ["customer_id -> public.customer"], 4],
+      ["public.shop", "tenant", ["id"], 1],
+      ["public.version", "shared", [], 0],
+      ["public.visit", "tenant", ["shop_id"], 2],
+    ],
+  ]);
+  move.setPlan({ tenant: { table: "shop", keys: [42, 99] } });
+  expect(told(await move.json("check"))).toEqual([
+    expect.stringMatching(/public.country to a tenant, though public.shop refers.*shared: \[public.country\]/s),
+    expect.stringContaining("public.region"),
+    expect.stringContaining("public.version"),
+    expect.stringContaining("columns: { public.visit: shop_id }"),
+    expect.stringContaining("The source has no shop 99"),
+  ]);
+  move.setPlan({ tenant: { ...TENANT, keys: ["4'2"] } });
+  await move.fails("check", 3, "Correct tenant.keys");
+  move.setPlan({ tenant: TENANT, switch: { hosts: true } });
+  await move.fails("check", 2, "switch.hosts is for a move of whole tables");
+});
+
+test("whatever would cross the boundary or collide is found before anything is written", async () => {
+  const move = await moveOf(
+    shops({
+      both: `alter table sale add seller_id int references customer; alter table visit add sale_id int references sale;
+             alter table customer add code int, add unique (code) deferrable, add span int4range, add exclude using gist (span with &&);
+             alter table country add number serial`,
+      setup: `update sale set seller_id = 11 where id = 4211; update sale set seller_id = 421 where id = 4311;
+              insert into visit values (1, 'x', 4212); update customer set code = 5, span = '[1,5)' where id = 421;
+              insert into country values ('it', 1, 'Italy'); update shop set country = 'it' where id = 43`,
+      targetSetup: `update customer set email = '42.1@EXAMPLE.com', code = 5, span = '[4,9)' where id = 71; insert into sale values (4222, 71);
+                    select setval('remark_id_seq', 4000); update country set name = 'Norge'`,
+    }),
+  );
+  const before = await move.target.contents();
+  const found = told(await move.json("check")).join("\n");
+  for (const words of [
+    /tenant-crossing: .*public.sale belong to this tenant, and refer by sale_seller_id_fkey.*\(id\)=\(4211\).*\n.*keys: \[42, 1\]/,
+    /tenant-crossing: .*public.sale refer by sale_seller_id_fkey.*\(id\)=\(4311\).*\n.*keys: \[42, 43\]/,
+    /tenant-crossing: .*public.visit belong to two tenants/,
+    /tenant-collision: .*customer_email.*42.1@example.com/,
+    /tenant-collision: .*customer_code_key/,
+    /tenant-collision: .*customer_span_excl/,
+    /tenant-collision: .*sale_pkey: \(id\)=\(4222\)/,
+    /tenant-sequence: .*public.remark_id_seq would later reach 4222.*setval/,
+    /tenant-shared: .*public.country.*\(code\)=\(no\)/,
+  ])
+    expect(found).toMatch(words);
+  move.setPlan({ tenant: { ...TENANT, keys: [43] } });
+  await move.fails("run --yes", 3, "country_number_seq would later reach 2");
+  expect([await move.target.contents(), await move.target.traces(), await move.source.traces()]).toEqual([
+    before,
+    [],
+    [],
+  ]);
+});
+
+test("and again when it comes about later", async () => {
+  const move = await moveOf(
+    shops({
+      both: "alter table sale add seller_id int references customer; alter table customer add code int unique deferrable",
+      targetSetup:
+        "create table page (name text primary key); insert into page values ('home'); alter table visit add foreign key (page) references page",
+    }),
+  );
+  const { source, target } = move;
+  await move.rcdml("run --until bulk-copy");
+  await target.run("update customer set email = 'taken', code = 1 where id = 71");
+  const others = await rowsOf(target, "but");
+  for (const [write, words, undoing] of [
+    [
+      "update customer set email = 'TAKEN' where id = 421",
+      "customer_email",
+      "update customer set email = null where id = 421",
+    ],
+    ["update customer set code = 1 where id = 421", "customer_code_key", "update customer set code = null"],
+    ["insert into sale values (2000000, 421)", "would later reach 2000000", "delete from sale where id = 2000000"],
+    ["update sale set seller_id = 421 where id = 111", "sale_seller_id_fkey", "update sale set seller_id = null"],
+    ["insert into visit values (42, 'lost')", "visit_page_fkey", "delete from visit where page = 'lost'"],
+    ["update country set name = 'Norge'", "public.country", "update country set name = 'Norway'"],
+  ]) {
+    await source.run(write!);
+    await move.fails("run --yes --no-verify", 3, words!);
+    await source.run(undoing!);
+  }
+  await move.rcdml("downtime --yes", "merge");
+  await target.run("select setval('sale_id_seq', 4000)");
+  await move.fails("go-live", 3, "sale_id_seq would later reach", "freeze is lifted");
+  await target.run("select setval('sale_id_seq', 1000000)");
+  await move.rcdml("run --yes");
+  await expectMoved(move);
+  expect(await rowsOf(target, "but")).toEqual(others);
+});
+
+test("rows that the target had of the tenant are refused, and abort leaves them", async () => {
+  const move = await moveOf(shops());
+  await move.rcdml("replicate");
+  await move.target.run("insert into visit values (42, 'theirs')");
+  await move.fails("bulk-copy", 3, "already has rows of shop 42, in public.visit");
+  await move.rcdml("abort --yes");
+  expect(await rowsOf(move.target, "of")).toEqual(["visit (42,theirs)"]);
+});
+
+test("purge refuses while a row that stays refers to the tenant's, and fires no trigger", async () => {
+  const move = await moveOf(
+    shops({
+      setup: `create table audit (sale_id int references sale on delete cascade); insert into audit values (4211);
+              create function forbid() returns trigger language plpgsql as 'begin raise division_by_zero; end';
+              create trigger forbid before delete on line for each row execute function forbid()`,
+      plan: { tables: { exclude: ["audit"] } },
+    }),
+  );
+  await move.fails("purge --yes", 0);
+  await move.rcdml("run --yes");
+  await move.fails("purge --yes", 3, "public.audit refer by audit_sale_id_fkey");
+  await move.source.run("delete from audit");
+  await move.rcdml("cleanup --yes");
+  move.setPlan({ tenant: undefined, tables: undefined });
+  await move.rcdml("purge --yes");
+  expect(await rowsOf(move.source, "of")).toEqual([]);
+});
