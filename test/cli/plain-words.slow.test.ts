@@ -1,3 +1,5 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { useServers } from "../support/move.js";
 
@@ -31,8 +33,12 @@ test("Ctrl-C says that a slot is left, but not in a rehearsal, and a second abor
 });
 
 test("the pause is also given up to the end of a slow switch", async () => {
-  const move = await moveOf({ setup: table(2), plan: { switch: { command: "sleep 1" } } });
-  expect((await move.rcdml("run --yes")).stdout).toMatch(/paused for .*, and [\d.]+ s to the end of the switch/);
+  const command = "until test -e switched; do sleep 0.05; done";
+  const move = await moveOf({ setup: table(2), plan: { switch: { command }, wait: { writers: "1s" } } });
+  const run = move.start("run --yes");
+  await run.logged(/switch.command has not finished in 1/);
+  writeFileSync(join(move.folder, "switched"), "");
+  expect((await run.ended).stdout).toMatch(/paused for .*, and [\d.]+ s to the end of the switch/);
   const { pauseMs, switchedMs } = await move.json("status");
-  expect(switchedMs - pauseMs).toBeGreaterThanOrEqual(999);
+  expect(switchedMs).toBeGreaterThan(pauseMs);
 });

@@ -22,17 +22,18 @@ slow(test)(
     const copy = move.start("bulk-copy");
     await Promise.all(workers.map((worker) => worker.logged(/"type":"task"/)));
 
-    // While it is stopped, the tasks that are locked and stay so are its own.
     const [victim] = workers.splice(0, 1) as [RunningCommand];
-    const inHand =
-      "pg_stat_activity where application_name like 'rcdml worker%' and query like '%copy \"%' and clock_timestamp() - xact_start > '1s'";
+    // The names of one process's connections end alike.
+    const inHand = `
+      pg_stat_activity where application_name like 'rcdml worker%' and query like '%copy "%' and state = 'active'
+        and right(application_name, 8) in (
+          select right(application_name, 8) from pg_stat_activity where application_name like '% ${victim.child.pid}@%')`;
     await expect
       .poll(async () => {
-        victim.child.kill("SIGCONT");
-        await new Promise((resolve) => setTimeout(resolve, 30));
         victim.child.kill("SIGSTOP");
-        await new Promise((resolve) => setTimeout(resolve, 1100));
-        return move.target.count(inHand);
+        const tasks = await move.target.count(inHand);
+        if (tasks === 0) victim.child.kill("SIGCONT");
+        return tasks;
       })
       .toBeGreaterThan(0);
     await victim.kill();

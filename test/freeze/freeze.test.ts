@@ -71,8 +71,11 @@ slow(test).each(["downtime.record", "go-live.prove", "go-live.seal"])(
 
 slow(test)("a committed seal outlasts the deadline, and whoever comes next goes live", async () => {
   const move = await moveOf({ setup, plan: { downtime: { max: "2s" } } });
-  await (await move.hold("run --yes", "go-live.record")).kill();
-  await move.source.run("select pg_sleep(2), nextval('t_id_seq')");
+  const run = await move.hold("run --yes", "go-live.record");
+  await run.kill();
+  const { time: frozenAt } = run.lines("step").find(({ step }) => step === "downtime.marker");
+  await expect.poll(() => move.source.value(`select now() > timestamptz '${frozenAt}' + '2s'`)).toBe(true);
+  await move.source.run("select nextval('t_id_seq')");
   expect(await move.source.attempt(WRITE)).toBe("25006");
   await move.fails("abort --yes", 3, "too late");
   await move.rcdml("go-live");
@@ -88,13 +91,15 @@ slow(test)("a seal that a crash cut in half is lifted by the next command", asyn
 });
 
 test("a write in flight at the freeze is waited for, and arrives", async () => {
-  const move = await moveOf({ setup });
+  const move = await moveOf({ setup, plan: { wait: { writers: "1m" } } });
   const run = await move.hold("run --yes", "downtime.freeze");
   const writer = await move.source.session();
   await writer.query(`begin; set local synchronous_commit = off; ${WRITE}`);
   const ended = run.release();
   await run.logged(/downtime\.writers/);
-  await writer.query("select pg_sleep(0.5); commit");
+  await expect.poll(() => move.source.count("rcdml.deadline where last_value > 0")).toBe(1);
+  expect(await move.json("status")).toMatchObject({ frozen: true, phase: "bulk-copy" });
+  await writer.query("commit");
   expect(await ended).toMatchObject({ code: 0 });
   expect(await move.target.count("t")).toBe(2);
 });

@@ -63,7 +63,8 @@ slow(test)("a statement that is merely slow is not taken for a silent connection
   await blocker.query("begin; lock table account");
   const merge = move.start("merge");
   await merge.logged(/merge\.apply/);
-  await blocker.query("select pg_sleep(2); commit");
+  await merge.reported(3);
+  await blocker.query("commit");
   expect(await merge.ended).toMatchObject({ code: 0, said: expect.not.stringContaining("Trying again") });
 });
 

@@ -43,9 +43,8 @@ test("the slot is never told of a change that the target has not committed", asy
   const blocker = await move.target.session();
   await blocker.query("begin; lock table rcdml_staging.changes");
   const written = await move.source.value("insert into t values (1) returning pg_current_wal_insert_lsn()");
-  // The follower reports to the server each second.
   await expect.poll(() => move.source.count(`pg_stat_replication where sent_lsn > '${written}'`)).toBe(1);
-  await blocker.query("select pg_sleep(2.5)");
+  await move.source.heardFromReader(2);
   expect(await move.source.count(`pg_replication_slots where confirmed_flush_lsn <= '${written}'`)).toBe(1);
   await follower.kill();
   await blocker.query("commit");

@@ -21,7 +21,7 @@ async function setRules(database: Database, ...rules: string[]) {
     join(database.server.data, "pg_hba.conf"),
     [...rules, "host all all 127.0.0.1/32 trust", "local all all trust", ""].join("\n"),
   );
-  await database.run("select pg_reload_conf(), pg_sleep(0.2)");
+  await database.reload();
 }
 
 test.each([

@@ -150,7 +150,8 @@ describe("on servers that are fit", () => {
     const move = await moveOf({ setup, plan: { wait: { transactions: "1s" } } });
     const session = await move.source.session("forgotten-shell");
     await move.rcdml("replicate");
-    await session.query("begin; insert into t values (2); select pg_sleep(1.2)");
+    await session.query("begin; insert into t values (2)");
+    await expect.poll(async () => (await move.json("check")).ok).toBe(false);
     await move.fails("check", 3, /hold up the slot: pid \d+, forgotten-shell/, "pg_terminate_backend");
     await move.fails("bulk-copy", 3, "forgotten-shell");
     await session.query("commit");

@@ -8,7 +8,7 @@ import { useServers } from "../support/move.js";
 const setup = "create table t (id int primary key); insert into t values (1)";
 
 async function configure(database: Database, setting: string, value: string) {
-  const apply = (change: string) => database.run(`alter system ${change}`, "select pg_reload_conf(), pg_sleep(0.2)");
+  const apply = (change: string) => database.run(`alter system ${change}`).then(() => database.reload());
   await apply(`set ${setting} = '${value}'`);
   onTestFinished(async () => void (await apply(`reset ${setting}`)));
 }
@@ -70,7 +70,9 @@ describe.runIf(isInstalled(18))("on 18", () => {
     await configure(move.source, "idle_replication_slot_timeout", "1s");
     expect((await move.rcdml("check")).said).toMatch("idle_replication_slot_timeout");
     await move.rcdml("replicate");
-    await move.source.run("select pg_sleep(2)", "checkpoint");
+    await expect
+      .poll(() => move.source.run("checkpoint", "select invalidation_reason from pg_replication_slots"))
+      .toEqual([["idle_timeout"]]);
     const { error } = await move.fails("run --yes", 3, "because nothing read it for idle_replication_slot_timeout");
     expect(error).not.toMatch("max_slot_wal_keep_size");
   });

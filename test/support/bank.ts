@@ -29,7 +29,6 @@ export class Teller {
   /** Writes that the guard refused. */
   refused = 0;
   errors: string[] = [];
-  longestWait = 0;
   private stopping = false;
   private readonly working: Promise<void>;
 
@@ -41,7 +40,6 @@ export class Teller {
     let client;
     while (!this.stopping) {
       const [from, to, amount] = [random(accounts), random(accounts), random(100)];
-      const began = performance.now();
       try {
         client ??= await database.session("teller");
         await client.query(`
@@ -57,7 +55,6 @@ export class Teller {
         if (code === "25006") this.refused++;
         else [client] = [undefined, this.errors.push(message), await sleep(100)];
       }
-      this.longestWait = Math.max(this.longestWait, performance.now() - began);
       await sleep(ALL ? 4 : 20);
     }
   }

@@ -83,6 +83,12 @@ export class RunningCommand {
     await this.until(() => pattern.test(this.stderr));
   }
 
+  /** Resolves once it has logged its progress so many more times. It does that once a second at most. */
+  async reported(times: number) {
+    const wanted = this.lines("progress").length + times;
+    await this.until(() => this.lines("progress").length >= wanted);
+  }
+
   /** Lets it go on, to the next time that it comes to that point. */
   holdAgain() {
     renameSync(this.holdFile, `${this.holdFile}.again`);

@@ -1,5 +1,6 @@
 import { execFileSync } from "node:child_process";
 import pg from "pg";
+import { expect } from "vitest";
 import type { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { pgDump } from "./tools.js";
 
@@ -56,6 +57,23 @@ export class Database {
 
   async count(from: string) {
     return Number(await this.value(`select count(*) from ${from}`));
+  }
+
+  /** Resolves once new sessions go by the server's files as they are now. */
+  async reload() {
+    const loaded = () => this.value("select pg_conf_load_time()::text");
+    const before = await loaded();
+    await this.run("select pg_reload_conf()");
+    await expect.poll(loaded).not.toBe(before);
+  }
+
+  /** Resolves once the reader of a slot has reported its position so many more times. */
+  async heardFromReader(times: number) {
+    const last = () => this.value("select max(reply_time)::text from pg_stat_replication");
+    for (let heard = 0; heard < times; heard++) {
+      const before = await last();
+      await expect.poll(last).not.toBe(before);
+    }
   }
 
   async major() {

@@ -11,6 +11,8 @@ export class Proxy {
   screen: (bytes: Buffer, purpose: string, isTurn: boolean) => boolean = () => true;
   /** How long the server's answers are held back, in milliseconds. Those to the copy's workers pass at once. */
   delay = 0;
+  /** How many answers have passed after that delay. */
+  delayed = 0;
   /** Every answer comes this many milliseconds late, and holds up no other. */
   lag = 0;
   /** How often the connections of each purpose have spoken after an answer: the round trips that they waited for. */
@@ -78,7 +80,10 @@ export class Proxy {
         if (from === far && this.lag > 0) setTimeout(() => (answered = to.write(bytes) || true), this.lag);
         else if (from === far && this.delay > 0 && purpose !== "worker") {
           from.pause();
-          setTimeout(() => to.write(bytes) && from.resume(), this.delay);
+          setTimeout(() => {
+            this.delayed++;
+            if (to.write(bytes)) from.resume();
+          }, this.delay);
         } else if (link.silent || !to.write(from === far ? this.tamper(bytes) : bytes)) from.pause();
       });
       to.on("drain", () => link.silent || from.resume());

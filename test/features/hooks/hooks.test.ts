@@ -147,13 +147,14 @@ slow(needing("pgbouncer", BOUNCER_RELEASE))(
     const { ran, set, unset, expectRan } = stagehand(move);
     const bouncer = await Bouncer.start(move.source.server.port, move.source.name);
     onTestFinished(() => bouncer.remove());
-    // It outlasts the time that the watchdog gives a switch with no hook.
-    const look = `sleep 2.6; grep -c port=${move.source.server.port} ${bouncer.file}; ${script("before-switch")}`;
+    const look = `grep -c port=${move.source.server.port} ${bouncer.file}; ${script("before-switch")}`;
     move.setPlan({ switch: { pgbouncer: bouncer.plan }, hooks: { ...hooks, "before-switch": look } });
     set("before-switch.waits");
     const running = move.start("run --yes");
-    await running.logged(/hooks.before-switch has not finished/);
+    await running.logged(/Running hooks.before-switch/);
     await expect.poll(() => bouncer.entry()).toEqual({ port: move.target.server.port, paused: false });
+    // So the watchdog has not switched, as it does after 2 s where there is no hook.
+    expect(running.stderr).toMatch("hooks.before-switch has not finished");
     await expect.poll(() => warningsOf(move)).toMatch("hooks.before-switch is taking long");
     expect(ran()).toEqual(["before-freeze", "before-switch"]);
     unset("before-switch.waits");

@@ -178,7 +178,7 @@ describe.each<Version[]>([[15, 15], ...(ALL && isInstalled(18) ? [[17, 18] as Ve
           join(server.data, "pg_hba.conf"),
           "host all bearer 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n",
         );
-        await move.source.run("select pg_reload_conf(), pg_sleep(0.2)");
+        await move.source.reload();
         move.env.RCDML_SOURCE = `postgres://bearer@${encodeURIComponent(move.folder)}:${server.port},127.0.0.1:${server.port}/${name}?target_session_attrs=standby`;
         move.setPlan({ password: { source: "cat token" } });
         await move.fails("check", 1, "password command failed (exit 1)");

@@ -42,7 +42,10 @@ for (const version of [15, 13, 18] as const) {
     `${version}: under writes and kills the result is exact, and the primary reads no table`,
     async () => {
       const { move } = await withStandby(version, { setup: EVENTS + `; ${bank()}`, plan: { chunk: "256kB" } });
-      await move.source.run("select pg_sleep(0.6)", "select pg_stat_reset()");
+      // The setup's own scans are reported with its inserts.
+      await expect
+        .poll(() => move.source.count("pg_stat_user_tables where relname in ('event', 'trail') and n_tup_ins > 0"))
+        .toBe(2);
       const before = [await scansOf(move, "event"), await scansOf(move, "trail")];
       const teller = new Teller(move.source);
       const writer = await move.source.session();
@@ -166,10 +169,9 @@ slow(describe)("a standby", () => {
   test("of a quiet source is not taken to lag, when that has flushed only part of a record", async () => {
     const { move } = await withStandby(15, { plan: { wait: { transactions: "3s" } } });
     await move.rcdml("check");
-    await move.source.run(
-      "begin; select pg_logical_emit_message(false, 'filler', repeat('x', 20000)); rollback",
-      "select pg_sleep(0.5)",
-    );
+    const before = await move.source.value("select pg_current_wal_insert_lsn()");
+    await move.source.run("begin; select pg_logical_emit_message(false, 'filler', repeat('x', 20000)); rollback");
+    await expect.poll(() => move.source.value(`select pg_current_wal_flush_lsn() > '${before}'`)).toBe(true);
     expect((await move.json("check")).blockers).toEqual([]);
   });
 

@@ -87,10 +87,7 @@ test("the slot hears only of what is on disk, and a torn or spoilt end of the fi
   const killOnceWritten = async () => {
     const stream = feed.start("-f out -F 1000 -s 0.05");
     await expect.poll(() => read("out").split("\n").length - 1).toBe(3);
-    const later = new Date(Date.now() + 200).toISOString();
-    await expect
-      .poll(() => feed.move.source.count(`pg_stat_replication where reply_time is not null and now() > '${later}'`))
-      .toBe(1);
+    await feed.move.source.heardFromReader(2);
     await stream.kill();
   };
   await insert(3);
