@@ -1,4 +1,5 @@
 import { Argument, type Command, type Option } from "commander";
+import type { Results } from "./results.js";
 import { Terminal } from "./terminal.js";
 
 interface Flag {
@@ -118,6 +119,6 @@ export function addCompletion(terminal: Terminal): void {
       const { options, commands } = terminal.program;
       const help: Flag = { name: "--help", about: "show the command's flags and an example", takes: "nothing" };
       const script = SHELLS[shell]([...flagsOf(options), help], commands.map(entryOf));
-      terminal.printVerbatim({ script }, script);
+      terminal.printVerbatim({ script } satisfies Results["completion"], script);
     });
 }

@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import { Refusal, Failure, asError } from "../errors.js";
 import { planJsonSchema } from "../plan/json-schema.js";
 import { PLAN_TEMPLATE, SCHEMA_FILE } from "../plan/template.js";
+import type { Results } from "./results.js";
 import { Terminal } from "./terminal.js";
 
 export function addInit(terminal: Terminal): void {
@@ -25,7 +26,7 @@ export function addInit(terminal: Terminal): void {
         ? `, and ${schema} for your editor`
         : "";
       terminal.print(
-        { file },
+        { file } satisfies Results["init"],
         `Wrote ${file}${beside}.\nIt reads the two addresses from SOURCE_URL and TARGET_URL.\nIf the target database does not exist yet, first run: ${terminal.typed("rcdml prepare")}\n${terminal.next("rcdml check")}`,
       );
     });

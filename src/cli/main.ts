@@ -26,6 +26,7 @@ import { addRehearse } from "./rehearse.js";
 import { addRepair } from "./repair.js";
 import { addReplicate } from "./replicate.js";
 import { addReport } from "./report.js";
+import type { Results } from "./results.js";
 import { addRollback } from "./rollback.js";
 import { addCutover, addRun } from "./run.js";
 import { addRundoc } from "./rundoc.js";
@@ -127,7 +128,7 @@ function report(terminal: Terminal, thrown: unknown): { message: string; exitCod
     failure.advising(say`${rcdml("status")} shows where things stand. Add --debug for the stack trace.`);
   const error = terminal.outcomeOf(failure);
   terminal.log.error(terminal.options.debug ? { ...error, message: `${error.message}\n${failure.stack}` } : error);
-  if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error }, "");
+  if (terminal.options.json && !terminal.hasPrinted) terminal.print({ error } satisfies Results["failure"], "");
   return error;
 }
 

@@ -3,6 +3,7 @@ import { readHistory, runLabel, runsBefore } from "../report/history.js";
 import { reportPage } from "../report/page.js";
 import { rcdml, say } from "../words.js";
 import { writeOutput } from "./output-file.js";
+import type { Results } from "./results.js";
 import type { Terminal } from "./terminal.js";
 
 export function addReport(terminal: Terminal): void {
@@ -31,6 +32,9 @@ export function addReport(terminal: Terminal): void {
           `--back must be a whole number from 0 to ${runs.length - 1}: ${file} has no more runs.`,
         );
       writeOutput(output, reportPage(run, runsBefore(runs, run)), "--output");
-      terminal.print({ file: output, run: run.run }, `Wrote ${output}, on the ${runLabel(run)} UTC.`);
+      terminal.print(
+        { file: output, run: run.run } satisfies Results["report"],
+        `Wrote ${output}, on the ${runLabel(run)} UTC.`,
+      );
     });
 }

@@ -3,6 +3,7 @@ import { HOOKS } from "../plan/plan.js";
 import { describeAddress, resolveAddress } from "../postgres/connect/address.js";
 import { readHistory } from "../report/history.js";
 import { rehearsalWarnings, rundoc } from "../report/rundoc.js";
+import type { Results } from "./results.js";
 import type { Terminal } from "./terminal.js";
 
 export function addRundoc(terminal: Terminal): void {
@@ -58,6 +59,6 @@ export function addRundoc(terminal: Terminal): void {
       };
       const [markdown, warnings] = [rundoc(facts), rehearsalWarnings(facts)];
       warnings.forEach((message) => terminal.emit({ type: "warning", code: "rehearsal-advice", message }));
-      terminal.print({ markdown, warnings }, markdown);
+      terminal.print({ markdown, warnings } satisfies Results["rundoc"], markdown);
     });
 }

@@ -10,6 +10,7 @@ import { passes } from "../postgres/connect/retry.js";
 import { commandIn, render, say, sentence, unchanged } from "../words.js";
 import { rest } from "../workflows/observe.js";
 import { type Sight, watchStatus } from "../workflows/watch.js";
+import type { Results } from "./results.js";
 import { type Look, statusPage } from "./status-page.js";
 import type { Terminal } from "./terminal.js";
 
@@ -100,7 +101,9 @@ export async function serveStatus(terminal: Terminal, port: number): Promise<voi
     );
   });
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/`;
-  void firstNews.then(() => terminal.print({ url }, `The page is at ${url} until Ctrl-C.`));
+  void firstNews.then(() =>
+    terminal.print({ url } satisfies Results["status --serve"], `The page is at ${url} until Ctrl-C.`),
+  );
   await watcher.watch(onNews).finally(() => server.close().closeAllConnections());
 }
 

@@ -10,6 +10,7 @@ import { counted } from "../plan/quantities.js";
 import { formatLsn, type Lsn, parseLsn } from "../postgres/wal/lsn.js";
 import { rcdml, render, say } from "../words.js";
 import { addConnectionFlags, type ConnectionFlags, sourceAddress } from "./connection-flags.js";
+import type { Results } from "./results.js";
 import { openSink } from "./stream-output.js";
 import type { Terminal } from "./terminal.js";
 
@@ -72,13 +73,19 @@ async function stream(terminal: Terminal, flags: Flags): Promise<void> {
   const request = await toRequest(terminal, flags);
   if (dropSlot) {
     const result = await dropStreamSlot(request);
-    return terminal.print(result, `Dropped the slot ${slot}${result.publication ? ", and its publication" : ""}.`);
+    return terminal.print(
+      result satisfies Results["stream --drop-slot"],
+      `Dropped the slot ${slot}${result.publication ? ", and its publication" : ""}.`,
+    );
   }
   if (createSlot) {
     if (reads) requireReadable(flags.plugin ?? "pgoutput", request);
     const creation = await createStreamSlot(request, flags);
     if (!reads)
-      return terminal.print(creation, `${describe(creation)}\nNext: ${render(rcdml("stream", "--slot", slot))}`);
+      return terminal.print(
+        creation satisfies Results["stream --create-slot"],
+        `${describe(creation)}\nNext: ${render(rcdml("stream", "--slot", slot))}`,
+      );
     if (creation.created) terminal.emit({ type: "note", code: "streaming", message: describe(creation) });
     if (creation.plugin === "pgoutput") request.tables = [];
   }
@@ -87,7 +94,7 @@ async function stream(terminal: Terminal, flags: Flags): Promise<void> {
   const reached = await streamChanges(request, sink);
   const position = reached === undefined ? null : formatLsn(reached);
   const said = position === null ? "Stopped." : `Every change before ${position} is written.`;
-  if (sink instanceof FileSink) terminal.print({ slot, position }, said);
+  if (sink instanceof FileSink) terminal.print({ slot, position } satisfies Results["stream --file"], said);
   else if (!request.peek) terminal.emit({ type: "note", code: "streaming", message: said });
 }
 

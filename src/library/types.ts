@@ -151,12 +151,15 @@ export interface AbortOptions {
 }
 
 interface LeftBehind {
+  /** How many tables the plan keeps on the source, each partition as one. */
   leftBehind: number;
   leftBehindTables: string[];
 }
 
 interface Moved extends LeftBehind {
+  /** `bulk` + `staged` − `overlap` = `rows`. An adopted table is `estimated` until `verify` has passed. */
   tables: { name: string; bulk: number; staged: number; overlap: number; rows: number; estimated?: true }[];
+  /** The transforms. */
   rules: { from: string; to: string; rowsIn: number; rowsOut: number; duplicates: number }[];
   phaseMs: Partial<Record<Part, number>>;
 }
@@ -167,22 +170,31 @@ interface OfDatabases {
 }
 
 export interface Summary extends Moved, OfDatabases {
-  /** The last one finished. */
+  /** The last one finished. After a freeze has expired, it is `bulk-copy` again. */
   phase: Phase | "none";
+  /** From the start of `replicate` until `abort` or `cleanup`. */
   started: boolean;
+  /** From `reserve` until `adopt`. */
   reserved: boolean;
   verified: boolean;
   frozen: boolean;
   frozenUntil: string | null;
+  /** The last freeze ended without a seal. */
   expired: boolean;
   sealed: boolean;
+  /** The plan's switch has run. */
   switched: boolean;
   canRollBack: boolean;
+  /** Set while a rollback has frozen the target. */
   targetFrozenUntil: string | null;
   rolledBack: boolean;
+  /** From the freeze to the start of the switch. */
   pauseMs: number | null;
+  /** From the freeze to the end of the switch. Null with no switch. */
   switchedMs: number | null;
+  /** The other commands that are at work. To save time, one that has frozen the source does not look. */
   working: { pid: number | null; host: string | null; doing: "running" | "verifying" | "syncing" | "staging" }[];
+  /** The next phase's command, even where the screen advises another. Null while you must wait for a command. */
   next: string | null;
 }
 
@@ -198,6 +210,7 @@ export interface Merge extends Summary {
 export interface WithoutSource {
   withoutSource: true;
   changes: number;
+  /** Sentences on what the target may lack. */
   missing: string[];
   switched: boolean;
 }
@@ -234,7 +247,9 @@ export interface Rehearsal extends Moved {
 export interface Queries {
   compared: number;
   skipped: number;
+  /** The statements that were skipped. */
   unplanned?: { statement: string; error: string }[];
+  /** `target` is null if it cannot plan the statement. `index` is there if only a missing index raised the alarm. */
   alarms: {
     statement: string;
     calls: number;
@@ -256,10 +271,14 @@ export interface Verification extends OfDatabases {
   equal: boolean;
   checksums: boolean;
   live: boolean;
+  /** It compared in the direction of the rollback. */
   back?: true;
+  /** Only where `repair` cannot help. */
   cause?: string;
   tables: (Compared & { equal: boolean; sourceRows: number; targetRows: number })[];
+  /** The transforms. */
   rules: (Compared & { equal: boolean; ruleRows: number; targetRows: number; problems: string[] })[];
+  /** The tables that an earlier `verify` found equal, and that were not read again. */
   earlier: string[];
   skipped: string[];
   largeObjects: number[];
@@ -268,9 +287,13 @@ export interface Verification extends OfDatabases {
 }
 
 export interface Repair extends Summary {
+  /** The reason for one. */
   newSlot: string | null;
+  /** The copy was unfinished. */
   finishedCopy: boolean;
+  /** The tables that were copied whole. */
   copied: string[];
+  /** The unlogged tables. */
   skipped: string[];
   repaired: (Compared & { added: number; removed: number; replaced: number })[];
 }
@@ -290,6 +313,7 @@ export interface Controls {
   copying: boolean;
   verifying: boolean;
   merging: boolean;
+  /** The change waits for the next command. */
   idle: boolean;
 }
 
@@ -300,6 +324,7 @@ export interface Abort {
   copyDropped?: true;
   nothingCopied?: true;
   targetUntouched?: true;
+  /** After `reserve` alone. */
   freedBytes?: number;
   adopted?: true;
 }
@@ -308,6 +333,7 @@ export interface Cleanup {
   removed: boolean;
   sealed: boolean;
   rolledBack: boolean;
+  /** After `go-live --without-source`. */
   sourceLost?: true;
 }
 
@@ -323,6 +349,7 @@ interface Meter extends Count {
 
 export interface Progress {
   paused: boolean;
+  /** Bytes are sizes on the source's disk. With a version 13 target, a chunk counts once it is finished. */
   copy: {
     workers: number;
     rows: number;
@@ -331,9 +358,12 @@ export interface Progress {
     indexes: Meter;
     active: (Meter & { name: string })[];
   } | null;
+  /** The bytes that `verify` has read on both sides, which add up to twice the tables' size. */
   compare: Meter | null;
+  /** `bytes` is the WAL that is not staged yet. */
   lag: (Meter & { bytes: number }) | null;
   retainedBytes: number | null;
+  /** The busy backends, by wait event. */
   waits: Record<"source" | "target", Record<string, number>>;
 }
 
@@ -347,12 +377,16 @@ export interface Status extends Summary {
   warnings: Finding[];
   verifiedAt: string | null;
   slot: { name: string; active: boolean; lagBytes: number; retainedBytes: number; headroomBytes: number | null } | null;
+  /** The changes that are staged and not yet merged. */
   backlog: number;
+  /** How far the target is behind. Null before the copy is done, and after the seal. */
   lag: Lag | null;
+  /** The rollback's slot, after the seal. */
   wayBack: { slot: string; active: boolean; retainedBytes: number; lag: Lag; frozenUntil: string | null } | null;
   rehearsal: boolean;
   tasks: Count & { kinds: { kind: string; done: number; pending: number; meanMs: number | null }[] };
   progress: Progress;
+  /** Who waits for whose lock. */
   blocked: {
     side: "source" | "target";
     pid: number;
@@ -361,7 +395,9 @@ export interface Status extends Summary {
     wants: string;
     by: { pid: number | null; name: string }[];
   }[];
+  /** Who began what, the latest first, up to 50 for each direction. `user` is the operating system's. */
   journal: { what: string; user: string; host: string; role: string; at: string; times: number; back: boolean }[];
+  /** `stays` is one that a rollback has kept on the source. The bytes are of its old slot, and of its new one. */
   consumers: {
     slot: string;
     by: "subscriber" | "command" | "hand";
@@ -370,6 +406,7 @@ export interface Status extends Summary {
     unreadBytes: number | null;
     retainedBytes: number | null;
   }[];
+  /** Who is still on the database that was left. Null before the seal. */
   remaining: {
     clients: { role: string | null; application: string | null; address: string | null; sessions: number }[];
     consumers: { kind: string; name: string; reader: string | null }[];
