@@ -1,4 +1,5 @@
 # Two servers and a PgBouncer to try rcdml on. The password is no secret, so all listen on loopback only.
+# Not run by the tests.
 #
 #   docker compose up --wait
 #   pgbench -i postgres://postgres:postgres@127.0.0.1:6441/app    # the application goes through PgBouncer

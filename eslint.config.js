@@ -43,7 +43,7 @@ const zones = [
     from: layers.slice(0, index + 1).map((above) => `src/${above}`),
     // Anything may take part in a cutover, and the seal asks for its proof.
     except: ["./participant.ts", "./proof.ts"],
-    message: "Imports point down: see docs/development.md.",
+    message: "Imports point down: see docs/contributing/development.md.",
   })),
   ...apart("features", "A feature reaches another only through migration/features.ts."),
   ...apart("phases", "What two phases share belongs in migration/."),

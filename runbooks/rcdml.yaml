@@ -5,8 +5,9 @@ schema: clone
 jobs: 4
 verify: checksums
 downtime:
-  # Long enough to paste the three commands of the cutover, and no longer than the application can bear.
+  # The longest freeze. Make it no longer than the application can bear.
   max: 2m
 switch:
-  # Replace this with whatever points the application at the target.
-  command: echo "Point the application at $RCDML_HOST:$RCDML_PORT/$RCDML_DATABASE"
+  # Write the file that your application reads, and restart it. docs/cutover.md has an example.
+  command: |
+    echo "DATABASE_URL=postgres://app@$RCDML_HOST:$RCDML_PORT/$RCDML_DATABASE" > database.env

@@ -1,4 +1,5 @@
-# A GitHub Actions workflow that rehearses every night, and fails if the write pause would be too long.
+# A GitHub Actions workflow that rehearses every night, and fails if the freeze would be too long.
+# The tests run its rcdml commands. It has not been run under GitHub Actions.
 # Put it in .github/workflows/ of the repository that holds rcdml.yaml and lists rcdml in its package.json.
 name: rehearsal
 on:
@@ -12,7 +13,7 @@ permissions:
 
 jobs:
   rehearse:
-    # The runner must reach both servers, and have a pg_dump as new as the source.
+    # The runner must reach both servers, and have a pg_dump: see docs/preparing.md.
     runs-on: self-hosted
     env:
       SOURCE_URL: ${{ secrets.SOURCE_URL }}

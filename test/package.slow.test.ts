@@ -9,6 +9,7 @@ import {
   symlinkSync,
   writeFileSync,
 } from "node:fs";
+import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
@@ -18,6 +19,7 @@ import { RunningCommand } from "./support/command.js";
 import { programsOf } from "./support/installed.js";
 import { useServers } from "./support/move.js";
 import { pack } from "./support/packed.js";
+import { onlyCommandOf, stepsOf } from "./support/shell.js";
 import { findProgram, needing } from "./support/tools.js";
 
 const moveOf = useServers();
@@ -61,8 +63,7 @@ test("it adds at most 15 MB to a project", async () => {
 });
 
 needing("PostgreSQL 18", programsOf(18))("the manual's example passes strict types, and moves a database", async () => {
-  const [, example] = /```ts\n(.*?)```/s.exec(readFileSync("docs/library.md", "utf8"))!;
-  writeFileSync(join(project, "example.mts"), example!);
+  writeFileSync(join(project, "example.mts"), onlyCommandOf("docs/library.md"));
   writeFileSync(
     join(project, "required.cts"),
     `import { type Migration, openMigration, type Summary } from "rcdml";
@@ -91,6 +92,31 @@ needing("PostgreSQL 18", programsOf(18))("the manual's example passes strict typ
     stderr: "",
   });
   await move.expectEqual();
+});
+
+test("the pool's example commits its transfer", async () => {
+  const move = await moveOf({ setup: bank(2) });
+  writeFileSync(join(project, "pool.mjs"), onlyCommandOf("docs/pool.md"));
+  await run(process.execPath, ["pool.mjs"], { SOURCE_URL: move.source.url(), TARGET_URL: move.target.url() });
+  expect(await move.source.run("select balance::int from account order by id")).toEqual([[995], [1005]]);
+});
+
+test("the README's install line writes only under the home folder, and CI runs the lines around it", async () => {
+  const home = mkdtempSync("/var/tmp/rcdml-home-");
+  onTestFinished(() => rmSync(home, { recursive: true }));
+  const inCi = readFileSync(".ci/run", "utf8").split("\n");
+  const lines = stepsOf("README.md")
+    .slice(0, -1)
+    .flatMap(({ block }) => block.replace(/ *#.*/g, "").trim().split("\n"))
+    .filter((line) => !inCi.some((each) => each.startsWith(line)));
+  // npm keeps its own settings and cache, and the folder that was packed stands in for the clone.
+  const env = {
+    HOME: home,
+    npm_config_userconfig: join(homedir(), ".npmrc"),
+    npm_config_cache: join(homedir(), ".npm"),
+  };
+  const script = ["set -e", "cd ../copy", ...lines, "rcdml --version", "command -v rcdml"].join("\n");
+  expect((await run("bash", ["-c", script], env)).stdout).toContain(`${home}/.local/bin/rcdml`);
 });
 
 needing("micromamba", findProgram("micromamba"))("with no server, the demo fetches conda-forge's", async () => {

@@ -1,3 +1,4 @@
+# Not run by the tests.
 # An image for `rcdml worker`, and for every other command. Build it in the root of a clone:
 #
 #   docker build --file runbooks/workers/Dockerfile --tag rcdml .

@@ -1,3 +1,4 @@
+# Not run by the tests.
 # N workers for a copy that `rcdml bulk-copy` or `rcdml run` is running somewhere. Each ends when the copy is done.
 #
 #   kubectl create secret generic rcdml --from-env-file=urls.env    # RCDML_SOURCE=… and RCDML_TARGET=…

@@ -12,7 +12,7 @@ An ordinary move, in its order:
   check      List whatever stands in the way, with each fix.
   rehearse   Do it all into a scratch database, and time it.
   run        Copy, compare and cut over. --follow stops short of that.
-  cutover    Pause writes, merge the last of them, and go live.
+  cutover    Freeze writes, merge the last of them, and switch.
   status     Show where the move stands, and what is next.
   cleanup    Afterwards, remove the state.
   abort      Give up, before the cutover.

@@ -92,7 +92,7 @@ downtime:
 # Runs in this folder once the source is sealed, to point the application at the target.
 # switch:
 #   command: ./point-app-at-target.sh
-# Or let PgBouncer hold its clients during the pause, so that none sees an error. Give a list for several.
+# Or let PgBouncer hold its clients during the freeze, so that none sees an error. Give a list for several.
 #   pgbouncer: { admin: "\${PGBOUNCER_URL}", database: shop, file: /etc/pgbouncer/shop.ini }
 # Or let clients name both servers, with target_session_attrs=read-write.
 #   hosts: true

@@ -26,7 +26,7 @@ test("every command's help has an example, and the reference has every command",
   expect(commands).toEqual(expect.arrayContaining(brief.flatMap((line) => /^ {2}([a-z]+)/.exec(line)?.[1] ?? [])));
   for (const command of commands) {
     expect((await rcdml(command, "--help")).stdout).toMatch(new RegExp(`Examples?:\n +rcdml ${command}`));
-    expect(readFileSync("docs/reference.md", "utf8")).toMatch(`| \`${command}`);
+    expect(readFileSync("docs/reference.md", "utf8")).toMatch(new RegExp(`^\\| [^|]*\`${command}\``, "m"));
   }
 });
 

@@ -39,7 +39,7 @@ export class Patience {
       throw new Outpaced(
         "outpaced",
         `Cannot ${work} without making the application wait: it ${again} ${setbacks.count} times in a row (last: ${who}).`,
-        `It was never kept waiting, and what is finished is kept. Pause whatever ${cause}, ` +
+        `It was never kept waiting, and what is finished is kept. Stop whatever ${cause}, ` +
           "or raise wait.transactions, then run the same command again.",
       );
     }

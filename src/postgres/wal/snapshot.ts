@@ -184,7 +184,7 @@ export async function despiteRewrites<Result>(
         throw new Outpaced(
           "outpaced",
           `${error.label} is truncated or rewritten faster than it can be read.`,
-          "Pause whatever does that, then run the same command again.",
+          "Stop whatever does that, then run the same command again.",
         );
       if (setbacks.areFew)
         emit({
