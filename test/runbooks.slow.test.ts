@@ -1,6 +1,6 @@
 import { chownSync, copyFileSync, cpSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { describe, expect, onTestFinished } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { parse } from "yaml";
 import { freePort, serverAccount, sharedFolder, type ThrowawayServer } from "../src/postgres/programs/throwaway.js";
 import { idsIn, idsOf, stopReaderAtEnd } from "./features/consumers/downstream.js";
@@ -50,6 +50,17 @@ describe("on one version", () => {
       winners("score desc, match_id desc"),
       "select person, other, match_id, score from person_match",
     );
+  });
+
+  test("the tenant's runbook runs as it stands", async () => {
+    const move = await moveOf();
+    const run = shellOf(move);
+    cpSync("runbooks/tenant", move.folder, { recursive: true });
+    const steps = blocksOf(readFileSync("runbooks/tenant/README.md", "utf8"));
+    expect(steps).toHaveLength(5);
+    for (const { block, expected } of steps) expect(await run(block)).toContain(expected);
+    expect([await move.source.count("sale"), await move.target.count("sale")]).toEqual([2940, 3060]);
+    expect(readFileSync(join(move.folder, "route-42"), "utf8")).toContain(`:${move.target.server.port}/`);
   });
 
   cloneTest("the consumers' runbook runs as it stands, and both get every row once", async () => {

@@ -90,7 +90,7 @@ export const METHODS = {
   duplicates: method([options({ table: z.string(), limit: z.int().min(0).max(DUPLICATES_SHOWN.most) })], duplicates),
   abort: method([options({ dropCopy: flag, rehearsal: flag })], abort),
   rollback: method([options({ ...FREEZING, reuseVerify: flag })], rollback),
-  cleanup: method([options({ unseal: flag, switched: flag })], cleanup),
+  cleanup: method([options({ unseal: flag, dropCopy: flag, switched: flag })], cleanup),
   purge: method([options({ giveUpRollback: flag, switched: flag })], purge),
 } satisfies Record<keyof Migration, Method<object>>;
 

@@ -119,7 +119,7 @@ export interface Migration {
   duplicates(options?: { table?: string; limit?: number }): Promise<{ tables: Duplicates[] }>;
   abort(options?: AbortOptions): Promise<Abort>;
   rollback(options?: RollbackOptions): Promise<Summary>;
-  cleanup(options?: { unseal?: boolean; switched?: boolean }): Promise<Cleanup>;
+  cleanup(options?: { unseal?: boolean; dropCopy?: boolean; switched?: boolean }): Promise<Cleanup>;
   purge(options?: { giveUpRollback?: boolean; switched?: boolean }): Promise<{ purged: string[]; rows?: number }>;
 }
 

@@ -146,8 +146,8 @@ export class Migration implements Sides {
 
   /** Which tables move, and under which name. Once replication has started, that is the state's word and not the plan's. */
   get scope(): Scope {
-    const { name = "", reserved, tenant, tables } = this.notes ?? {};
-    const plan = this.notes ? { ...this.plan, tenant, ...(tenant && { name: shortName(name), tables }) } : this.plan;
+    const { name = "", reserved, tenant, tables } = this.notes ?? this.reading.back?.notes ?? {};
+    const plan = name ? { ...this.plan, tenant, ...(tenant && { name: shortName(name), tables }) } : this.plan;
     return (
       this.stored ??
       (reserved && { name, selection: reserved.selection }) ??

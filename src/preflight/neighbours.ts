@@ -77,7 +77,7 @@ export function refuseSameTenant(side: Text, who: string, name: string, notes: S
     ? blocker(
         "other-migration",
         say`The migration ${name} has moved ${who} away from the ${side}, and its guard still refuses that tenant's writes.`,
-        `To let the tenant come back, give that migration's addresses to: ${command(notes.backTo ? "cleanup" : "purge")}\nand then to: ${command("cleanup", "--unseal")}`,
+        `To let the tenant come back, give that migration's addresses to: ${notes.backTo ? command("cleanup", "--drop-copy") : `${command("purge")}\nand then to: ${command("cleanup", "--unseal")}`}`,
       )
     : blocker(
         "other-migration",

@@ -1,8 +1,9 @@
 import type { Part } from "../events.js";
+import { describeTenant } from "../plan/names.js";
 import type { Hook, Plan } from "../plan/plan.js";
 import { counted, formatDuration } from "../plan/quantities.js";
 import { shellWords } from "../words.js";
-import { isWholeRehearsal, type Run, runLabel, timeOf, isRecentlyRehearsed } from "./history.js";
+import { isRecentlyRehearsed, isWholeRehearsal, type Run, runLabel, timeOf } from "./history.js";
 
 const TRAFFIC = {
   none: "The plan has no `switch`, so **point the application there as soon as this block ends**: until then its writes fail.",
@@ -172,7 +173,7 @@ function mainPath(
     {
       title: "Freeze, merge and go live",
       words: ["run", "--yes", "--reuse-verify"],
-      expect: `\`The target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""}`,
+      expect: `\`${plan.tenant ? "" : "The "}target is live, and the source is sealed\`. The target now takes the writes. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""}`,
       timing: cutoverTook,
       back:
         `${plan.rollback ? "Once the source is sealed, you can still [roll back](#roll-back)." : "**Once the source is sealed, you cannot return to it.**"} If the block fails before that, it lifts the freeze, and nothing is lost: deal with the cause and go back to step 5. ` +
@@ -211,6 +212,13 @@ const AFTERWARDS: Entry = {
     "`Cleaned up`. **After this there can be no rollback.** The database that was left stays sealed, so a client that was overlooked gets an error and cannot write to the wrong database.",
 };
 
+const PURGE: Entry = {
+  title: "Purge",
+  words: ["purge", "--yes"],
+  expect:
+    "`Deleted`. **The tenant's rows are gone from the source for good.** A client that still brings them there gets an error.",
+};
+
 const GIVING_UP: Entry = {
   title: "Abort",
   words: ["abort", "--yes"],
@@ -247,7 +255,7 @@ export function rundoc(facts: RundocFacts): string {
   const steps = mainPath(facts, inline).map((entry, index) => section(entry, index + 1));
   return [
     "# Runbook",
-    `${route ? `Moves ${code(route.source)} to ${code(route.target)}. ` : ""}Written on ${now.toISOString().slice(0, 10)}; times are in UTC.`,
+    `${route ? `Moves ${plan.tenant ? `${code(describeTenant(plan.tenant))} from ` : ""}${code(route.source)} to ${code(route.target)}. ` : ""}Written on ${now.toISOString().slice(0, 10)}; times are in UTC.`,
     ...rehearsalWarnings(facts).map(
       (warning) =>
         `> **Warning.** ${warning} Run ${inline("rehearse", ...way)}, then ${inline("rundoc", ...way)} again.`,
@@ -262,10 +270,15 @@ export function rundoc(facts: RundocFacts): string {
     "Check that the application reads and writes on the target. Make any subscriptions and settings that the check warned about.",
     ...(plan.rollback ? section(rollbackEntry(facts)) : []),
     ...section(AFTERWARDS),
+    ...(plan.tenant ? section(PURGE) : []),
     "## In a second shell",
     ...BESIDE.flatMap((entry) => section(entry)),
     "## Giving up",
     "At any time before the source is sealed, also while it is frozen.",
-    ...section(GIVING_UP),
+    ...section(
+      plan.tenant
+        ? { ...GIVING_UP, expect: "`Aborted`. The tenant's rows are gone from the target again." }
+        : GIVING_UP,
+    ),
   ].join("\n\n");
 }

@@ -1,4 +1,4 @@
-import { problemOf, Refusal } from "../errors.js";
+import { problemOf, Refusal, UsageError } from "../errors.js";
 import { requireHandedOver, requireNonePending } from "../features/consumers/status.js";
 import { findUnfinishedHook } from "../features/hooks/due.js";
 import { removeCapture, removeRollback } from "../features/rollback/preparation.js";
@@ -17,11 +17,13 @@ import { Unreachable } from "../postgres/connect/server.js";
 import { asEvent } from "../report/finding.js";
 import { isSwitchDue, type MigrationRecord, readRecord } from "../state/record.js";
 import { lockRunner } from "../state/runner-lock.js";
-import { databaseIdentity, readSourceNotes } from "../state/source-notes.js";
+import { databaseIdentity, readSourceNotes, type SourceNotes } from "../state/source-notes.js";
 import { rcdml, say, unchanged } from "../words.js";
 
 export interface CleanupOptions {
   unseal: boolean;
+  /** After a tenant's rollback: its rows go from the target, and then their seal. */
+  dropCopy?: boolean;
   /** The operator has switched traffic by hand. */
   switched: boolean;
 }
@@ -67,7 +69,11 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
   if (stage.is === "live" || stage.is === "returned" || (stage.is === "returning" && stage.due === "switch"))
     await requireHandedOver(migration);
   const [left, leftNotes] = rolledBack ? [target, reading.back?.notes] : [source, notes];
-  const unsealing = options.unseal && leftNotes !== undefined;
+  const dropping = options.dropCopy && leftNotes !== undefined ? migration.tenant : undefined;
+  if (options.dropCopy && (stored ?? leftNotes) && !(dropping && rolledBack))
+    throw new UsageError("usage", "--drop-copy is for a tenant that has been rolled back.", unchanged("Leave it out."));
+  if (dropping) await command.confirm("Delete the tenant's rows from the target, and remove the migration?");
+  const unsealing = (options.unseal || dropping !== undefined) && leftNotes !== undefined;
   if (stored || unsealing) {
     const lost = stored?.hasRollback && !rolledBack ? describeLostRollback(stage) : "rcdml verify will no longer work.";
     const aside = stored?.selection.transforms?.some(({ dedupe }) => dedupe)
@@ -93,6 +99,10 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
     if (stored?.hasRollback) await tightenChecks(migration, { source: target, target: source });
     await removeRollback(migration);
     await removeOrphanedRollback(migration);
+  }
+  if (dropping) {
+    await stopReplication(command, left, leftNotes as SourceNotes);
+    await dropping.remove();
   }
   if (unsealing) await unseal(left);
   if (unsealing && leftNotes.hosts) {

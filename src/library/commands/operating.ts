@@ -71,11 +71,11 @@ export async function purge(session: Session, options: purging.PurgeOptions): Pr
 
 export async function cleanup(
   session: Session,
-  { unseal = false, switched = false }: Partial<cleaning.CleanupOptions>,
+  { unseal = false, dropCopy = false, switched = false }: Partial<cleaning.CleanupOptions>,
 ): Promise<Done<cleaning.CleanupResult>> {
   return {
     result: await inTurn(session.invocation([]), { exclusive: true, mayLackSource: true }, (each) =>
-      cleaning.cleanup(each, { unseal, switched }),
+      cleaning.cleanup(each, { unseal, dropCopy, switched }),
     ),
   };
 }

@@ -1,8 +1,10 @@
 import { refusal, type Refusal } from "../../errors.js";
 import { ANOTHER, outOfOrder, STRANGER } from "../../lifecycle/refusals.js";
 import { ruleFor } from "../../lifecycle/rules.js";
+import { describeTenant, shortName } from "../../plan/names.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { databaseIdentity, isMovingAway, isReserved } from "../../state/source-notes.js";
+import { refuseSameTenant } from "../../preflight/neighbours.js";
+import { databaseIdentity, isMovingAway, isReserved, readSourceNotes } from "../../state/source-notes.js";
 import { rcdml, say, SOURCE, TARGET } from "../../words.js";
 import type { Migration } from "../migration.js";
 import { requireRightWayRound } from "./reserved.js";
@@ -33,11 +35,26 @@ export async function loadMigration(migration: Migration, { removing = false, ru
   if (removing) return;
   const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";
   if (ruleFor(verb, stage) !== "run") throw outOfOrder(stage, isRollback);
+  const left = stored ? undefined : migration.reading.back?.notes;
+  if (left?.tenant && runner) {
+    const { code, problem, fix } = refuseSameTenant(
+      TARGET,
+      describeTenant(left.tenant),
+      shortName(migration.scope.name).replace(/_back$/, ""),
+      left,
+    );
+    throw refusal(code, problem, fix);
+  }
   if (stored ?? notes?.reserved) migration.requireSameSelection();
 }
 
 export async function requireNotMovingAway(target: Connection): Promise<void> {
   if (!(await isMovingAway(target))) return;
+  const notes = await readSourceNotes(target);
+  if (notes?.tenant && notes.ending) {
+    const { code, problem, fix } = refuseSameTenant(TARGET, describeTenant(notes.tenant), shortName(notes.name), notes);
+    throw refusal(code, problem, fix);
+  }
   if (!(await isReserved(target))) throw swapped();
   throw refusal(
     "swapped",

@@ -73,6 +73,7 @@ test("a tenant moves with its changes, is purged, and no other row is touched", 
     expect(await source.attempt(write)).toMatch(/25006|23503/);
   expect(await source.attempt("insert into visit values (42)")).toBe("25006");
   expect(target.schema()).toBe(definitions);
+  await move.fails(["check", "--source", target.url(), "--target", source.url()], 3, "To let the tenant come back");
   await move.rcdml("purge --yes", "cleanup --unseal --yes");
   expect([await source.traces(), await target.traces()]).toEqual([[], []]);
 });
@@ -245,6 +246,9 @@ test("two tenants are on their way at once, and one comes back with its writes",
     await target.attempt(write.replace("4211", "4311")),
   ]).toEqual(["ok", "25006", "ok"]);
   await move.rcdml("cleanup --yes");
+  await move.fails("run --yes", 3, /rcdml cleanup --drop-copy --name app\d+_42$/m);
+  await move.rcdml("cleanup --drop-copy --yes", "check");
+  expect(await rowsOf(target, "of")).toEqual([]);
   for (const side of [source, target])
     expect(await side.value("select relreplident from pg_class where relname = 'visit'")).toBe("d");
 });
