@@ -1,6 +1,7 @@
 import { execFile, execFileSync } from "node:child_process";
+import { randomInt } from "node:crypto";
 import { appendFileSync, chmodSync, chownSync, existsSync, mkdtempSync, rmSync } from "node:fs";
-import { type AddressInfo, createServer } from "node:net";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
@@ -13,13 +14,14 @@ export function sharedFolder(prefix: string): string {
   return folder;
 }
 
+/** From below those that the system gives to outgoing connections, one of which could take it before the server has started. */
 export function freePort(): Promise<number> {
   return new Promise((resolve, reject) => {
-    const listener = createServer().on("error", reject);
-    listener.listen(0, "127.0.0.1", () => {
-      const { port } = listener.address() as AddressInfo;
-      listener.close(() => resolve(port));
-    });
+    const port = randomInt(10_000, 32_000);
+    const listener = createServer().on("error", (error: NodeJS.ErrnoException) =>
+      error.code === "EADDRINUSE" ? resolve(freePort()) : reject(error),
+    );
+    listener.listen(port, "127.0.0.1", () => listener.close(() => resolve(port)));
   });
 }
 

@@ -1,7 +1,11 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { parse } from "yaml";
+import { SwitchingPool } from "../../../src/features/pool/pool.js";
 import { useServers } from "../../support/move.js";
+import { PLAIN_ROLE } from "../../support/roles.js";
+import { onlyCommandOf, paste, stepsOf } from "../../support/shell.js";
 import { expectMoved, rowsOf, shops, TENANT } from "../../support/shops.js";
 
 const moveOf = useServers();
@@ -261,4 +265,21 @@ test("a rehearsal leaves the live target alone", async () => {
   expect([await move.target.contents(), move.source.schema()]).toEqual(before);
   await move.target.run("update shop set name = 'shop 42' where id = 7");
   await move.fails("rehearse", 3, "collides");
+});
+
+test("the manual's commands move a tenant without a superuser, and a SwitchingPool stays where it is", async () => {
+  const move = await moveOf(shops(PLAIN_ROLE));
+  const [plan] = stepsOf("docs/tenant.md");
+  const { tenant, ...rest } = parse(plan!.block);
+  move.setPlan({ ...rest, tenant: { ...tenant, shared: TENANT.shared }, throttle: { rate: "1MB/s" } });
+  writeFileSync(join(move.folder, "route.sh"), "#!/bin/sh\n", { mode: 0o755 });
+  const pool = new SwitchingPool({ source: move.source.url(), target: move.target.url() });
+  onTestFinished(() => pool.end());
+  const ids = async () =>
+    (await pool.query("update shop set name = name where id <> 42 returning id")).rows.map(({ id }) => id).sort();
+  expect(await ids()).toEqual([1, 43]);
+  const moved = await rowsOf(move.source, "of");
+  await paste(onlyCommandOf("docs/tenant.md").replace(/rcdml (run|purge)$/gm, "$& --yes"), move.folder, move.env);
+  expect([await rowsOf(move.target, "of"), await rowsOf(move.source, "of"), await ids()]).toEqual([moved, [], [1, 43]]);
+  expect(await move.source.traces()).toEqual(["guard", "schema rcdml_move_2"]);
 });
