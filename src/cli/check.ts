@@ -1,10 +1,11 @@
 import { mayCreateScratch } from "../features/rehearsal/scratch.js";
 import { check } from "../library/commands/preparing.js";
+import type { TenantTable } from "../migration/features.js";
 import type { Migration } from "../migration/migration.js";
 import { summarize } from "../migration/summary.js";
 import { describeDisk } from "../preflight/disk.js";
 import { isRecentlyRehearsed, readHistory } from "../report/history.js";
-import { columns, findingLines, paragraphs } from "../report/text.js";
+import { findingLines, paragraphs, printable } from "../report/text.js";
 import { leftBehindLine, standing, startingLines } from "./standing.js";
 import type { Terminal } from "./terminal.js";
 
@@ -24,11 +25,7 @@ export function addCheck(terminal: Terminal): void {
         result,
         paragraphs(
           overview.join("\n"),
-          tenant.length > 0 &&
-            columns([
-              ["table", "class", "by", "rows"],
-              ...tenant.map((table) => [table.name, table.class, table.by.join(" or "), table.rows ?? ""]),
-            ]),
+          describeClasses(tenant),
           findingLines([...blockers, ...warnings]),
           disk && describeDisk(disk),
           leftBehindLine(result),
@@ -47,4 +44,24 @@ async function findOnward(migration: Migration, terminal: Terminal): Promise<str
   if (await mayCreateScratch(migration.target)) return terminal.next("rcdml rehearse");
   const rehearsal = terminal.typed("rcdml rehearse --scratch NAME");
   return `This role may not create a database to rehearse in. To rehearse, give it an empty one: ${rehearsal}\n${startingLines(terminal)}`;
+}
+
+const CLASSES = {
+  tenant: "The tenant's rows:",
+  shared: "Shared tables, with the rows that the tenant refers to:",
+  excluded: "Left alone:",
+  unclassed: "In no class:",
+};
+
+function describeClasses(tables: TenantTable[]): string {
+  const sections = Object.entries(CLASSES).map(([kind, heading]) => {
+    const lines = tables
+      .filter((table) => table.class === kind)
+      .map(
+        ({ name, by, rows }) =>
+          `${(rows?.toLocaleString("en-US") ?? "").padStart(11)}  ${name}${by.length > 0 ? `, by ${by.join(" or ")}` : ""}`,
+      );
+    return lines.length > 0 && printable([heading, ...lines].join("\n"));
+  });
+  return paragraphs(...sections);
 }

@@ -3,7 +3,7 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../../report/finding.js";
 import { nameOf, say } from "../../words.js";
-import type { Layout, Link, Node } from "./layout.js";
+import { guessKeyColumn, type Layout, type Link, type Node } from "./layout.js";
 import { isGiven, joining } from "./links.js";
 import { hasKey, owned, owns, referringTo, refersToOwned, unsure } from "./membership.js";
 
@@ -16,6 +16,8 @@ interface Breach {
   problem: string;
   /** It would be no breach if this table were shared. */
   sharing?: Node | undefined;
+  /** Nor if the plan named this column. */
+  naming?: string;
 }
 
 /** The references of these tables that cross the tenant's boundary, either way. */
@@ -38,16 +40,33 @@ export function findCrossings(database: Connection, layout: Layout, nodes: Node[
         }
       : [],
   );
-  return report(database, [...outward, ...named, ...inward(layout, nodes)], ({ node, sharing }, other) =>
-    [
-      "Correct those rows, or put one of these in the plan:",
-      other !== null &&
-        `to move both tenants, under tenant:  keys: [${[...layout.keys, other].map(inYaml).join(", ")}]`,
-      sharing && `if its rows are no tenant's, under tenant:  shared: [${sharing.table.label}]`,
-      `to leave the table behind:  tables: { exclude: [${node.table.label}] }`,
-    ]
-      .filter(Boolean)
-      .join("\n"),
+  const missed = inside.flatMap((node) => {
+    const column = node.column ? undefined : guessKeyColumn(layout, node);
+    const mayBeNull = node.deciding.every(({ required }) => !required);
+    return column && mayBeNull
+      ? {
+          node,
+          condition: `${hasKey(layout, column, "t")} and not ${owns(layout, node, "t")}`,
+          other: "null::text",
+          problem: `have the tenant's key in ${column.name}, and no foreign key that leads to it, so they would be left behind`,
+          naming: column.name,
+        }
+      : [];
+  });
+  return report(
+    database,
+    [...outward, ...named, ...missed, ...inward(layout, nodes)],
+    ({ node, sharing, naming }, other) =>
+      [
+        "Correct those rows, or put one of these in the plan:",
+        other !== null &&
+          `to move both tenants, under tenant:  keys: [${[...layout.keys, other].map(inYaml).join(", ")}]`,
+        naming && `to move them, under tenant:  columns: { ${node.table.label}: ${naming} }`,
+        sharing && `if its rows are no tenant's, under tenant:  shared: [${sharing.table.label}]`,
+        `to leave the table behind:  tables: { exclude: [${node.table.label}] }`,
+      ]
+        .filter(Boolean)
+        .join("\n"),
   );
 }
 

@@ -37,6 +37,8 @@ export interface Link extends ForeignKey {
   child: Node;
   parent: Node;
   indexed: boolean;
+  /** None of its columns may be NULL. */
+  required: boolean;
   /** Both of its ends are the same tenant's, whatever is written. */
   isSure: boolean;
 }
@@ -120,7 +122,10 @@ export async function readLayout(database: Connection, { name, selection }: Scop
     root,
     groups,
     owned: groups.flat(),
-    findings: those(...findings, ...unclassed.map((node) => refuseUnclassed(node, owned, plan))),
+    findings: those(
+      ...findings,
+      ...unclassed.map((node) => refuseUnclassed(node, guessKeyColumn({ owned, root }, node))),
+    ),
   };
 }
 
@@ -178,7 +183,8 @@ function addLink(key: ForeignKey, child: Node, parent: Node, facts: KeyFacts): b
   const twins = child.links.filter((link) => columnsOf(link) === columnsOf(key));
   if (!isWhole && twins.length > 0) return child.role === "outside" || twins.some(({ into }) => into === key.into);
   const indexed = child.leaves.every(({ oid }) => key.pairs.some((pair) => facts.leadsIndex(oid, pair.child)));
-  const link = { ...key, child, parent, indexed, validated: key.validated && isWhole, isSure: false };
+  const required = key.pairs.every((pair) => facts.isNotNull(child.table.oid, pair.child));
+  const link = { ...key, child, parent, indexed, required, validated: key.validated && isWhole, isSure: false };
   child.links.push(link);
   parent.referrers.push(link);
   return true;
@@ -242,7 +248,7 @@ function decide(nodes: Node[], root: Node, facts: KeyFacts): void {
     }
   for (const { referrers } of firm)
     for (const link of byIndex(referrers)) {
-      if (!isOpen(link.child) || !link.pairs.every(({ child }) => isNotNull(link.child, child))) continue;
+      if (!isOpen(link.child) || !link.required) continue;
       link.child.deciding = [link];
       firm.add(link.child);
     }
@@ -278,14 +284,14 @@ function finderOf(node: Node, facts: KeyFacts, version: number): Column[] {
   return new Set(finders.map(String)).size === 1 ? columnsNamed(node, finders[0] ?? []) : [];
 }
 
-function refuseUnclassed({ table, referrers }: Node, owned: Node[], plan: TenantPlan): Finding {
-  const usual = [
-    ...owned.flatMap(({ column, links }) => (links.length > 0 && column?.name) || []),
-    ...Object.values(plan.columns),
-  ];
-  const stem = plan.table.replace(/^.*\.|e?s$/g, "");
-  const column =
-    table.columns.find(({ name }) => usual.includes(name)) ?? table.columns.find(({ name }) => name.startsWith(stem));
+/** A column that is named as those with the tenant's key are, or after the tenants' table. */
+export function guessKeyColumn({ owned, root }: Pick<Layout, "owned" | "root">, { table }: Node): Column | undefined {
+  const usual = owned.flatMap((node) => (node !== root && node.column?.name) || []);
+  const names = [...usual, `${root?.table.name.replace(/s$/, "")}_id`].filter((name) => name !== "id");
+  return table.columns.find(({ name, category }) => names.includes(name) && category === root?.column?.category);
+}
+
+function refuseUnclassed({ table, referrers }: Node, column: Column | undefined): Finding {
   const users = referrers.filter(({ child }) => child.role === "owned").map(({ child }) => child.table.label);
   return blocker(
     "tenant-unclassed",

@@ -44,9 +44,9 @@ test("whatever would cross the boundary or collide is found before anything is w
     shops({
       both: `alter table sale add seller_id int references customer; alter table visit add sale_id int references sale;
              alter table customer add code int, add unique (code) deferrable, add span int4range, add exclude using gist (span with &&);
-             alter table country add number serial`,
+             alter table country add number serial; alter table remark add shop_id int`,
       setup: `update sale set seller_id = 11 where id = 4211; update sale set seller_id = 421 where id = 4311;
-              insert into visit values (1, 'x', 4212); update customer set code = 5, span = '[1,5)' where id = 421;
+              insert into visit values (1, 'x', 4212); insert into remark values (1, null, null, 42); update customer set code = 5, span = '[1,5)' where id = 421;
               insert into country values ('it', 1, 'Italy'); update shop set country = 'it' where id = 43`,
       targetSetup: `update customer set email = '42.1@EXAMPLE.com', code = 5, span = '[4,9)' where id = 71; insert into sale values (4222, 71);
                     select setval('remark_id_seq', 4000); update country set name = 'Norge'`,
@@ -58,6 +58,7 @@ test("whatever would cross the boundary or collide is found before anything is w
     /tenant-crossing: .*public.sale belong to this tenant, and refer by sale_seller_id_fkey.*\(id\)=\(4211\).*\n.*keys: \[42, 1\]/,
     /tenant-crossing: .*public.sale refer by sale_seller_id_fkey.*\(id\)=\(4311\).*\n.*keys: \[42, 43\]/,
     /tenant-crossing: .*public.visit belong to two tenants/,
+    /tenant-crossing: .*public.remark have the tenant's key in shop_id.*\n.*columns: \{ public.remark: shop_id \}/,
     /tenant-collision: .*customer_email.*42.1@example.com/,
     /tenant-collision: .*customer_code_key/,
     /tenant-collision: .*customer_span_excl/,
