@@ -95,7 +95,10 @@ export class Cutover implements Keeping {
 
   /** So that nobody has to open it inside the freeze. With `staysFrozen`, a later command will seal the source. */
   async takeSlot({ staysFrozen }: { staysFrozen: boolean }): Promise<void> {
-    await (staysFrozen ? leaveFollower(this.migration) : this.migration.intake.claim());
+    const { migration } = this;
+    if (staysFrozen) await leaveFollower(migration);
+    // A new reader first decodes again from the slot's restart point.
+    else if (await migration.intake.claim()) await catchUpUntilClose(migration);
   }
 
   /** After a proof that has failed. If the target is out of reach, the next command does it. */

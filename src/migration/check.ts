@@ -40,7 +40,7 @@ export async function check(
     if (findings.length === 0) findings.push(...(await features.adoption.findObstacles(migration)));
     if (findings.length > 0) return findings;
   }
-  const classed = await tenant?.check();
+  const classed = await tenant?.check({ counts: onClassed !== undefined });
   if (classed) onClassed?.(classed.tables);
   findings.push(
     ...(classed?.findings ??

@@ -95,7 +95,7 @@ export interface Peers {
 /** In a tenant's move, the phases call on this wherever they would work on whole tables. */
 export interface TenantRows {
   /** In place of preflight. */
-  check(): Promise<{ findings: Finding[]; tables: TenantTable[] }>;
+  check(options: { counts: boolean }): Promise<{ findings: Finding[]; tables: TenantTable[] }>;
   /** What a change of either schema has put in the way. It changes nothing. */
   findObstacles(): Promise<Finding[]>;
   publish(): Promise<void>;

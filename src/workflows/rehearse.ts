@@ -61,7 +61,7 @@ export function rehearse(invocation: Invocation, options: RehearseOptions): Prom
     // The scratch database will have none of the rows and sequences that a tenant may collide with.
     if (invocation.plan.tenant)
       await withMigration(invocation, { exclusive: false }, async ({ tenant }) =>
-        requireNoBlockers((await tenant?.check())?.findings ?? []),
+        requireNoBlockers((await tenant?.check({ counts: false }))?.findings ?? []),
       );
     const venue = options.adopt
       ? new CopyVenue(invocation, options.scratch ?? invocation.addresses.target)

@@ -1,8 +1,10 @@
 import { LOCK } from "../../postgres/locks/advisory.js";
 import { asWarnings, type Finding, requireNoBlockers } from "../../report/finding.js";
 import { findUnfit } from "./fit.js";
+import type { Link } from "./layout.js";
+import type { Selection } from "./membership.js";
 import { insertRows, type Workplace } from "./rows.js";
-import { matchShared, type Selection } from "./shared.js";
+import { matchShared } from "./shared.js";
 
 export interface Terms {
   /** A shared row that differs stops the work. Until the cutover it may only be on its way to the other server. */
@@ -44,7 +46,7 @@ export async function admit(
         {
           ...rest,
           indexes: indexes.filter(({ deferrable }) => deferrable),
-          links: terms.isThorough ? links.filter(({ validated }) => validated).concat(unmet) : unmet,
+          links: terms.isThorough ? [...new Set([...links.filter(isTelling), ...unmet])] : unmet,
         },
       );
     }),
@@ -54,6 +56,11 @@ export async function admit(
     terms.isBack && (code === "tenant-sequence" || code === "tenant-shared");
   requireNoBlockers(findings.filter((finding) => !isWaived(finding)));
   return asWarnings(findings);
+}
+
+/** A row is found by its only deciding link, so that cannot be broken. */
+function isTelling({ validated, isSure, child }: Link): boolean {
+  return validated && !(isSure && child.deciding.length > 0);
 }
 
 /** The work is to be begun again. */

@@ -4,6 +4,7 @@ import type { Migration } from "../../migration/migration.js";
 import { describeTenant } from "../../plan/names.js";
 import type { TenantPlan } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { ServerError } from "../../postgres/connect/sqlstate.js";
 import { givingWay } from "../../postgres/connect/workers.js";
 import { columnList } from "../../postgres/sql/columns.js";
@@ -26,14 +27,17 @@ import { turned } from "../../words.js";
 import { findCrossings } from "./boundary.js";
 import { findUnfit } from "./fit.js";
 import type { Layout, Node } from "./layout.js";
-import { type Condition, hasKey, owned, owns } from "./membership.js";
-import { countRows, holdingRows } from "./removal.js";
+import { allOf, type Condition, hasKey, owned, owns } from "./membership.js";
+import { holdingRows } from "./removal.js";
 import { loadableOf, type Survey, type Workplace } from "./rows.js";
-import { matchShared, referredToBy, type Selection } from "./shared.js";
+import { matchShared, referredToBy } from "./shared.js";
 import { movingIn, readSurvey } from "./survey.js";
 
 /** A tenant's preflight. It changes nothing. */
-export async function checkTenant(migration: Migration): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
+export async function checkTenant(
+  migration: Migration,
+  options: { counts: boolean },
+): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
   const { source, target, servers, plan, scope, stored, reading } = migration;
   const tenant = scope.selection.tenant as TenantPlan;
   const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
@@ -75,7 +79,10 @@ export async function checkTenant(migration: Migration): Promise<{ findings: Fin
     const fits = !blockers.some(({ code }) => code === "table-misfit");
     const read = await givingWay(servers, { purpose: "verify", name: "read the tenant's rows" }, (sides) =>
       sides.source.transaction(
-        () => checkRows({ ...survey, ...sides }, tenant, { fits, isCopying: stored?.planned === true }),
+        async () => ({
+          findings: await checkRows({ ...survey, ...sides }, tenant, { fits, isCopying: stored?.planned === true }),
+          counts: options.counts ? await countAll(sides.source, layout) : counts,
+        }),
         BEGIN_SNAPSHOT,
       ),
     ).catch((error: unknown) => {
@@ -104,19 +111,23 @@ function classOf({ role, column, deciding }: Node): Pick<TenantTable, "class" | 
   return { class: role === "owned" ? "tenant" : role === "outside" ? "excluded" : role, by };
 }
 
+async function countAll(source: Connection, layout: Layout): Promise<Map<Node, number>> {
+  const rows = new Map([...allOf(layout, layout.owned), ...referredToBy(layout, allOf(layout, layout.owned))]);
+  const counted = layout.nodes.filter(({ role }) => role === "owned" || role === "shared");
+  const count = async (node: Node): Promise<[Node, number]> => [
+    node,
+    await source.value<number>(`select count(*) from ${node.rows} t where ${rows.get(node)?.("t") ?? "false"}`),
+  ];
+  return new Map(await Promise.all(counted.map(count)));
+}
+
 async function checkRows(
   place: Workplace,
   tenant: TenantPlan,
   { fits, isCopying }: { fits: boolean; isCopying: boolean },
-): Promise<{ findings: Finding[]; counts: Map<Node, number> }> {
+): Promise<Finding[]> {
   const { source, layout } = place;
-  const all: Selection = new Map(layout.owned.map((node) => [node, (row) => owned(layout, node, row)]));
-  const numbers = await countRows(source, layout, layout.owned);
-  const counts = new Map(layout.owned.map((node, at) => [node, numbers[at] ?? 0]));
-  for (const node of layout.nodes) if (node.role === "shared") counts.set(node, 0);
-  for (const [node, condition] of referredToBy(layout, all))
-    counts.set(node, await source.value<number>(`select count(*) from ${node.rows} t where ${condition("t")}`));
-
+  const all = allOf(layout, layout.owned);
   const having = (...roles: Node["role"][]): Node[] => layout.nodes.filter(({ role }) => roles.includes(role));
   const findings = [
     ...(isCopying ? [] : await findUnknownKeys(place, tenant)),
@@ -126,16 +137,15 @@ async function checkRows(
       fix: "rcdml purge will refuse until you have deleted those rows.",
     })),
   ];
-  if (!fits) return { findings, counts };
+  if (!fits) return findings;
   if (!isCopying) findings.push(...(await findOccupied(place, tenant)));
-  if (blockersOf(findings).some(({ code }) => code === "target-not-empty")) return { findings, counts };
+  if (blockersOf(findings).some(({ code }) => code === "target-not-empty")) return findings;
 
-  for (const [node, condition] of all)
-    if (counts.get(node) !== 0) findings.push(...(await tryRows(place, node, condition)));
+  for (const [node, condition] of all) findings.push(...(await tryRows(place, node, condition)));
   const onLacking = async (node: Node, condition: Condition): Promise<void> =>
     void findings.push(...(await tryRows(place, node, condition)));
   const differing = await matchShared(place, all, { locks: false, onLacking });
-  return { findings: [...findings, ...differing], counts };
+  return [...findings, ...differing];
 }
 
 async function findUnknownKeys({ source, layout }: Workplace, tenant: TenantPlan): Promise<Finding[]> {

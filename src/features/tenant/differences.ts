@@ -109,7 +109,7 @@ export class Differences {
     const list = (field: keyof (typeof leaves)[number], type: string): string =>
       `${arrayLiteral(leaves.map((leaf) => leaf[field]))}::${type}[]`;
     const picked = (values: string): string =>
-      `case when ${values} is not null then array(select ${values}[place] from unnest(places) place) end`;
+      `case when cardinality(places) = 1 then ${values}[places[1]:places[1]] when ${values} is not null then array(select ${values}[place] from unnest(places) place) end`;
     // A key of NULL stands for a change that names no row.
     const sql = `
       with change as (

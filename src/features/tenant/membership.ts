@@ -6,6 +6,9 @@ import { isGiven, joining } from "./links.js";
 /** SQL that is true for some of a table's rows, given what the query calls the row. Every statement on a live table has one. */
 export type Condition = (row: string) => string;
 
+/** Some rows of each of some tables. */
+export type Selection = Map<Node, Condition>;
+
 type Keys = Pick<Layout, "keys">;
 
 /** The row is the tenant's. It looks upwards, by the parents' keys, so it suits a few rows. It is never NULL. */
@@ -45,6 +48,10 @@ export function owned(tenant: Keys, node: Node, row: string): string {
     ways(each, `${row}s`).map((way) => `${stepTo(each, `${row}s`)} from ${each.rows} ${row}s where ${way}`),
   );
   return isOnWalk(node, row, walk(starts, innerLinks(node), "down"));
+}
+
+export function allOf(tenant: Keys, nodes: Node[]): Selection {
+  return new Map(nodes.map((node) => [node, (row) => owned(tenant, node, row)]));
 }
 
 export function hasKey({ keys }: Keys, column: Column, row: string): string {

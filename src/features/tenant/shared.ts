@@ -3,11 +3,19 @@ import { blocker, type Finding } from "../../report/finding.js";
 import { say, SOURCE, TARGET } from "../../words.js";
 import { columnsNamed, type Layout, type Node, reachedFrom } from "./layout.js";
 import { joining } from "./links.js";
-import { among, at, type Condition, isOnWalk, PLACE, type Place, stepTo, textsOf, walk } from "./membership.js";
+import {
+  among,
+  at,
+  type Condition,
+  isOnWalk,
+  PLACE,
+  type Place,
+  type Selection,
+  stepTo,
+  textsOf,
+  walk,
+} from "./membership.js";
 import { imageOf, inBatches, type Workplace } from "./rows.js";
-
-/** Some rows of each of some tables. */
-export type Selection = Map<Node, Condition>;
 
 /** The rows of shared tables that these rows refer to, at any depth. */
 export function referredToBy({ nodes }: Layout, selection: Selection): Selection {

@@ -17,11 +17,10 @@ import { AddedMeanwhile, admit } from "./admission.js";
 import { type Difference, TooMany } from "./differences.js";
 import { type Layout, type Node, reachedFrom } from "./layout.js";
 import { Levelling } from "./levelling.js";
-import { owned } from "./membership.js";
+import { allOf } from "./membership.js";
 import { mergeRows, xmaxOf } from "./pass.js";
 import { removeRows } from "./removal.js";
 import { BEGIN_WRITING, insertRows, type Workplace } from "./rows.js";
-import type { Selection } from "./shared.js";
 
 export interface Request {
   /** The application is waiting for it. */
@@ -163,7 +162,7 @@ export class Sync {
   private async copy(place: Workplace, group: Node[], position: Lsn): Promise<void> {
     const { layout, target } = place;
     const { record, emit } = this.migration;
-    const all: Selection = new Map(group.map((node) => [node, (row) => owned(layout, node, row)]));
+    const all = allOf(layout, group);
     await target.transaction(async () => {
       for (const [node, condition] of all) {
         const rows = await insertRows(place, node, condition);

@@ -28,10 +28,9 @@ import type { Difference } from "./differences.js";
 import { TenantFence, writersOf } from "./fence.js";
 import type { Node } from "./layout.js";
 import { publish } from "./levelling.js";
-import { owned } from "./membership.js";
+import { allOf } from "./membership.js";
 import { removeTenant } from "./purge.js";
 import { BEGIN_WRITING, type Workplace } from "./rows.js";
-import type { Selection } from "./shared.js";
 import { readSurvey } from "./survey.js";
 import { Sync, type Synced } from "./sync.js";
 import { idleTargetGuards } from "./triggers.js";
@@ -56,8 +55,8 @@ export class TenantMove implements TenantRows {
     this.sync = new Sync(migration);
   }
 
-  check(): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
-    return checkTenant(this.migration);
+  check(options: { counts: boolean }): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
+    return checkTenant(this.migration, options);
   }
 
   async findObstacles(): Promise<Finding[]> {
@@ -188,7 +187,7 @@ export class TenantMove implements TenantRows {
         layout.nodes.filter(({ role }) => role !== "outside"),
       ),
     );
-    const all: Selection = new Map(layout.owned.map((node) => [node, (row) => owned(layout, node, row)]));
+    const all = allOf(layout, layout.owned);
     const terms = { isFinal: true, isThorough: true, isBack: record.back };
     const warnings = await target.transaction(() => admit(place, { source: all, target: all }, terms), BEGIN_WRITING);
     warnings.forEach((finding) => emit(asEvent(finding)));

@@ -55,27 +55,31 @@ function bodyOf(layout: Layout, node: Node, kind: GuardKind): string {
     (row) => `row(${names.map((name) => `${row}.${identifier(name)}`).join(", ")})`,
   );
   const referring = unsure(node).filter((link) => !node.deciding.includes(link));
-  const isClosed = kind === "guard" ? `pg_sequence_last_value('${HOME}.deadline') > ${NOW}` : "true";
+  const isClosed = kind === "guard" ? `(pg_sequence_last_value('${HOME}.deadline') > ${NOW}) is true` : "true";
   const types = createHash("sha256")
     .update(node.table.columns.map(({ type }) => type).join())
     .digest("hex");
+  const refers = anyOf(referring.map((link) => refersToOwned(layout, link, "new")));
+  const passing =
+    referring.length === 0
+      ? "return null;"
+      : `if not ${isClosed} then return null; elsif not ${refers} then return null; end if;`;
+  // Every write of every tenant pays for each expression on its way to the first return.
   return `
-    declare
-      ours boolean := false;
     begin
       -- A session keeps the types that it first saw: ${types.slice(0, 8)}
-      if current_setting('${PASS}', true) = 'on' and pg_has_role(session_user, current_user, 'member') then return null; end if;
       begin
-        if tg_op = 'TRUNCATE' then
-          ours := (select count(*) > 0 from ${node.rows} t where t.tableoid = tg_relid and ${owned(layout, node, "t")});
-        else
-          if tg_op <> 'DELETE' then ours := ${owns(layout, node, "new")}; end if;
-          if not ours and tg_op <> 'INSERT' and not record_image_eq(${before}, ${after}) then ours := ${owns(layout, node, "old")}; end if;
-          ${referring.length > 0 ? `if not ours and tg_op <> 'DELETE' and ${isClosed} then ours := ${anyOf(referring.map((link) => refersToOwned(layout, link, "new")))}; end if;` : ""}
+        if tg_op = 'INSERT' or tg_op = 'UPDATE' and record_image_eq(${before}, ${after}) then
+          if not ${owns(layout, node, "new")} then ${passing} end if;
+        elsif tg_op = 'DELETE' then
+          if not ${owns(layout, node, "old")} then return null; end if;
+        elsif tg_op = 'UPDATE' then
+          if not ${owns(layout, node, "old")} and not ${owns(layout, node, "new")} then ${passing} end if;
+        elsif (select count(*) from ${node.rows} t where t.tableoid = tg_relid and ${owned(layout, node, "t")}) = 0 then return null;
         end if;
       exception when syntax_error_or_access_rule_violation or invalid_schema_name then return null;
       end;
-      if not ours then return null; end if;
+      if current_setting('${PASS}', true) = 'on' and pg_has_role(session_user, current_user, 'member') then return null; end if;
       ${REFUSALS[kind]}
       return null;
     end`;

@@ -162,7 +162,9 @@ export async function catchUpUntilClose(migration: Migration): Promise<void> {
     const took = performance.now() - began;
     stalls = took < 0.8 * best ? 0 : stalls + 1;
     best = Math.min(best, took);
-    if (changes === 0 || took < QUICK_PASS || (stalls > 0 && took < 2 * best && took < 1000)) return;
+    // A tenant's pass also takes time for the changes of others.
+    if ((changes === 0 && !migration.tenant) || took < QUICK_PASS || (stalls > 0 && took < 2 * best && took < 1000))
+      return;
     if (stalls < 3) continue;
     const message = `Catch-up passes get no quicker: the last merged ${counted(changes, "change")} in ${formatDuration(took)}. Expect the pause to be as long.`;
     return migration.emit({ type: "warning", code: "slow-catch-up", message });
