@@ -22,7 +22,7 @@ import {
 } from "./membership.js";
 import { imageOf, inBatches, type Workplace } from "./rows.js";
 
-/** With more rows than this to keep in memory, a table is copied again. */
+/** With more rows than this to keep in memory, a table is copied again, if they are a good part of it. */
 const MOST_ROWS = 200_000;
 
 export class TooMany extends Error {
@@ -66,19 +66,23 @@ export function readChecksums(place: Workplace, node: Node): Promise<[source: Ch
 export class Differences {
   /** The tables with a row that crosses the boundary. */
   readonly crossing = new Set<Node>();
-  /** A row that was another tenant's has become this one's, and others may hang on it. */
-  hasEntry = false;
+  /** Whether a row on which others may hang has come from another tenant. Of a new row that has been updated, only the guard can tell. */
+  entry: "none" | "perhaps" | "certain" = "none";
   private readonly found = new Map<Node, Record<Side, Map<string, Row>>>();
-  /** The keys of rows that are new to the source. Whatever refers to them has changes of its own. */
-  private readonly fresh = new Set<string>();
+  /** The keys of rows that are new to the source, and whether they were updated. Whatever refers to them has changes of its own. */
+  private readonly fresh = new Map<string, boolean>();
   private readonly followed = new Map<Link, Set<string>>();
 
   constructor(
     private readonly place: Workplace,
     /** The tables that are on the target. */
     private readonly nodes: Node[],
-    /** `repair` also takes up rows whose parent is missing on the target. */
-    private readonly adopts = false,
+    private readonly terms: {
+      /** `repair` also takes up rows whose parent is missing on the target. */
+      repairs?: boolean;
+      /** How many rows of each table the target has. */
+      sizes?: Map<Node, number>;
+    } = {},
   ) {}
 
   /** Looks at the rows that these staged changes name, and at all of the tenant's in the tables that are in doubt. */
@@ -118,20 +122,22 @@ export class Differences {
           select node, oid, expected, places::int[]
           from unnest(${list("at", "int")}, ${list("oid", "oid")}, ${list("shape", "int")}, ${list("places", "text")}) given (node, oid, expected, places)
         ) leaf on oid = relation where ${changes})
-      select node, to_json(key) as key, bool_or(op = 'I') and not bool_or(goes) as "isNew"
+      select node, to_json(key) as key, bool_or(op = 'I') and not bool_or(goes) as "isNew", bool_or(op = 'U') as "isUpdated"
       from change, lateral (select null::text[], true where vague union all select old, old is distinct from new where not vague and old is not null
                             union all select new, false where not vague and new is not null) named (key, goes)
       group by node, named.key`;
-    type Change = { node: number; key: (string | null)[] | null; isNew: boolean };
+    type Change = { node: number; key: (string | null)[] | null; isNew: boolean; isUpdated: boolean };
     await inBatches<Change>(this.place.target, sql, async (rows) => {
       const looks = [...groupedBy(rows, ({ node }) => String(node))].map(async ([at, some]) => {
         const node = this.nodes[Number(at)] as Node;
         if (some.some(({ key }) => key === null)) whole.add(node);
         const keys = some.flatMap(({ key }) => (key && isWhole(key) ? [key] : []));
         if (whole.has(node) || keys.length === 0) return;
-        const news = new Set(some.flatMap(({ key, isNew }) => (isNew ? idOf(node, key) : [])));
-        for (const { key } of await this.look(node, among(node.finder, keys)))
-          if (news.has(idOf(node, key))) this.fresh.add(idOf(node, key));
+        const changes = new Map(some.map((change) => [idOf(node, change.key), change]));
+        for (const { key } of await this.look(node, among(node.finder, keys))) {
+          const change = changes.get(idOf(node, key));
+          if (change?.isNew) this.fresh.set(idOf(node, key), change.isUpdated);
+        }
       });
       await Promise.all(looks);
     });
@@ -139,8 +145,9 @@ export class Differences {
 
   private async lookAtAll(node: Node): Promise<void> {
     const [source, target] = await readChecksums(this.place, node);
-    if (source.rows !== target.rows || source.sum !== target.sum)
-      await this.look(node, (row) => owned(this.place.layout, node, row));
+    if (source.rows === target.rows && source.sum === target.sum) return;
+    if (Math.max(source.rows, target.rows) > MOST_ROWS) throw new TooMany(node);
+    await this.look(node, (row) => owned(this.place.layout, node, row));
   }
 
   /** A row that only one side has as the tenant's takes its children along, though they have not changed. */
@@ -154,9 +161,10 @@ export class Differences {
         const names = link.pairs.map(({ parent }) => parent);
         const isByKey =
           link.validated && String(names.toSorted()) === String(node.finder.map(({ name }) => name).sort());
-        const come = [...source].filter(
-          ([value, { key }]) => !target.has(value) && !(isByKey && this.fresh.has(idOf(node, key))),
-        );
+        const arrived = [...source].filter(([value]) => !target.has(value));
+        if (link.child.deciding.includes(link))
+          this.noteEntries(arrived.map(([, { key }]) => this.fresh.get(idOf(node, key))));
+        const come = arrived.filter(([, { key }]) => !(isByKey && this.fresh.has(idOf(node, key))));
         const gone = [...target].filter(([value, { isAmiss }]) => !source.has(value) || isAmiss);
         const done = this.followed.get(link) ?? new Set();
         const due = [...come, ...gone].filter(
@@ -166,8 +174,6 @@ export class Differences {
 
         due.forEach(([value, row]) => done.add(value + row.isAmiss));
         this.followed.set(link, done);
-        this.hasEntry ||=
-          link.child.deciding.includes(link) && come.some(([, { key }]) => !this.fresh.has(idOf(node, key)));
         const referring = (rows: [string, Row][]): Condition => {
           const values = tableOf(
             columnsNamed(node, names),
@@ -177,31 +183,32 @@ export class Differences {
         };
         const adopted = referring(due.filter(([value]) => target.get(value)?.isAmiss));
         const isStray =
-          this.adopts && link.validated ? `(${adopted("t")} or not ${referringTo(link, "t", () => "true")})` : "false";
+          this.terms.repairs && link.validated
+            ? `(${adopted("t")} or not ${referringTo(link, "t", () => "true")})`
+            : "false";
         return this.look(link.child, referring(due), isStray);
       }),
     );
+  }
+
+  private noteEntries(updated: (boolean | undefined)[]): void {
+    if (updated.includes(undefined)) this.entry = "certain";
+    else if (updated.includes(true) && this.entry === "none") this.entry = "perhaps";
   }
 
   /** Notes the tenant's rows, of those that meet the condition, and returns the source's. */
   private async look(node: Node, condition: Condition, isStray = "false"): Promise<Row[]> {
     const { layout } = this.place;
     const ours = owns(layout, node, "t");
-    const referred = node.referrers.map(
-      ({ pairs }) =>
-        `to_json(${textsOf(
-          pairs.map(({ parent }) => parent),
-          "t",
-        )})`,
-    );
+    const most = Math.max(MOST_ROWS, Math.floor((this.terms.sizes?.get(node) ?? 0) / 3));
+    const asJson = (names: string[]): string => `to_json(${textsOf(names, "t")})`;
+    const referred = node.referrers.map(({ pairs }) => asJson(pairs.map(({ parent }) => parent)));
+    const key = asJson(node.finder.map(({ name }) => name));
     const read = (side: Connection, isAmiss: string): Promise<Row[]> =>
       side.rows<Row>(`
         select ${PLACE}, t.xmin::text as version, ${imageOf(this.place, node).hash}::text as hash, ${isAmiss} as "isAmiss",
-               to_json(${textsOf(
-                 node.finder.map(({ name }) => name),
-                 "t",
-               )}) as key, to_json(array[${referred.join(", ")}]::json[]) as referred
-        from ${node.rows} t where ${condition("t")} and (${ours} or ${isAmiss}) is true limit ${MOST_ROWS + 1}`);
+               ${key} as key, to_json(array[${referred.join(", ")}]::json[]) as referred
+        from ${node.rows} t where ${condition("t")} and (${ours} or ${isAmiss}) is true limit ${most + 1}`);
     const [source, target] = await Promise.all([
       read(this.place.source, crosses(layout, node, "t")),
       read(this.place.target, isStray === "false" ? isStray : `(${isStray} and not ${ours})`),
@@ -211,7 +218,7 @@ export class Differences {
     for (const row of source) found.source.set(row.part + row.place, row);
     for (const row of target) found.target.set(row.part + row.place, row);
     if (source.some(({ isAmiss }) => isAmiss)) this.crossing.add(node);
-    if (Math.max(found.source.size, found.target.size) > MOST_ROWS) throw new TooMany(node);
+    if (Math.max(found.source.size, found.target.size) > most) throw new TooMany(node);
     return source;
   }
 }

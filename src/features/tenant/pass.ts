@@ -12,6 +12,7 @@ import { type Difference, Differences } from "./differences.js";
 import type { Node } from "./layout.js";
 import { among, at, type Condition, owned, owns } from "./membership.js";
 import { BEGIN_WRITING, insertRows, type Workplace } from "./rows.js";
+import { hasSeenEntry } from "./triggers.js";
 
 export interface Pass extends Terms {
   /** The source's, as `pg_current_snapshot` has it. */
@@ -23,13 +24,14 @@ export interface Pass extends Terms {
   copied: Node[];
   doubted: Node[];
   repairs: boolean;
+  sizes: Map<Node, number>;
 }
 
 /** Makes the tenant's rows on the target what they are in the source's snapshot, in one transaction. Returns what it has changed. */
 export async function mergeRows(place: Workplace, pass: Pass): Promise<{ changed: Difference[]; hasEntry: boolean }> {
   const { source, target, layout } = place;
   const changes = `lsn < ${lsnLiteral(pass.upTo)} and ${isSeenBy(pass.snapshot)}`;
-  const differences = new Differences(place, pass.copied, pass.repairs);
+  const differences = new Differences(place, pass.copied, pass);
   const [, changed] = await Promise.all([target.run(BEGIN_WRITING), differences.find(changes, pass.doubted)]);
   requireNoBlockers(await findCrossings(source, layout, [...differences.crossing]));
 
@@ -53,7 +55,8 @@ export async function mergeRows(place: Workplace, pass: Pass): Promise<{ changed
     pass,
   );
 
-  const { hasEntry } = differences;
+  const { entry } = differences;
+  const hasEntry = entry === "certain" || (entry === "perhaps" && (await hasSeenEntry(source)));
   const counts = changed.map(({ node, surplus, lacking }) => ({
     oid: node.table.oid,
     deleted: surplus.length,

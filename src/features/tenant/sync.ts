@@ -39,11 +39,12 @@ interface TableState {
   oid: number;
   isCopied: boolean;
   isDoubted: boolean;
+  rows: number;
   horizon: number | null;
 }
 
 const STATES = `
-  select oid, position is not null as "isCopied", doubted or adrift as "isDoubted", (select horizon from ${HOME}.migration) from ${HOME}.tables`;
+  select oid, rows, position is not null as "isCopied", doubted or adrift as "isDoubted", (select horizon from ${HOME}.migration) from ${HOME}.tables`;
 const ROUNDS = { work: "copy", progress: `select count(position) from ${HOME}.tables`, watchesTarget: true } as const;
 
 /**
@@ -125,6 +126,7 @@ export class Sync {
     );
     const copied = layout.owned.filter((node) => !due.has(node));
     const doubted = copied.filter(({ table }) => !table.logged || stateOf.get(table.oid)?.isDoubted);
+    const sizes = new Map(copied.map((node) => [node, stateOf.get(node.table.oid)?.rows ?? 0]));
     this.horizon = states[0]?.horizon ?? null;
 
     const work = async (pace?: Pace): Promise<boolean> => {
@@ -134,7 +136,7 @@ export class Sync {
         await removeRows(target, layout, [...due], pace);
       }
       await migration.intake.reach(upTo);
-      const terms = { isFinal: last, isBack: record.back, repairs: command.repairs === true };
+      const terms = { isFinal: last, isBack: record.back, repairs: command.repairs === true, sizes };
       const { changed, hasEntry } = await mergeRows(place, { ...terms, snapshot, upTo, at, copied, doubted });
       if (hasEntry) this.horizon = xmaxOf(snapshot);
       record.mergedLsn = later(record.mergedLsn, upTo);

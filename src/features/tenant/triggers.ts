@@ -16,6 +16,13 @@ export type GuardKind = "guard" | "target_guard";
 /** Reading a sequence locks it until the transaction ends. The tenant's writers read this one, and nobody else waits for that lock. */
 export const WRITERS = `${WRITE_MARK}0`;
 
+/** Set once an update has brought a row into the tenant. */
+const ENTRIES = `${WRITE_MARK}1`;
+
+export function hasSeenEntry(source: Connection): Promise<boolean> {
+  return source.value<boolean>(`select pg_sequence_last_value(to_regclass('${ENTRIES}')) is not null`);
+}
+
 const REFUSALS: Record<GuardKind, string> = {
   // The clock first, then the deadline; the seal goes the other way round.
   guard: `
@@ -74,7 +81,10 @@ function bodyOf(layout: Layout, node: Node, kind: GuardKind): string {
         elsif tg_op = 'DELETE' then
           if not ${owns(layout, node, "old")} then return null; end if;
         elsif tg_op = 'UPDATE' then
-          if not ${owns(layout, node, "old")} and not ${owns(layout, node, "new")} then ${passing} end if;
+          if ${owns(layout, node, "old")} then null;
+          elsif not ${owns(layout, node, "new")} then ${passing}
+          ${kind === "guard" ? `else perform setval('${ENTRIES}', 1);` : ""}
+          end if;
         elsif (select count(*) from ${node.rows} t where t.tableoid = tg_relid and ${owned(layout, node, "t")}) = 0 then return null;
         end if;
       exception when syntax_error_or_access_rule_violation or invalid_schema_name then return null;
@@ -133,7 +143,11 @@ export async function closeGaps(
 ): Promise<void> {
   if (kind === "guard")
     await database.run(
-      withoutDefaults(`create sequence if not exists ${WRITERS}; grant select on ${WRITERS} to public`),
+      withoutDefaults(
+        [WRITERS, ENTRIES]
+          .map((name) => `create sequence if not exists ${name}; grant select on ${name} to public`)
+          .join(";"),
+      ),
     );
   await alterEach(
     database,

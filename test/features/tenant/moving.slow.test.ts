@@ -96,7 +96,7 @@ test("the freeze waits for the tenant's writers, and for no one else's", async (
   await neighbour.query("begin; update line set amount = 1 where sale_id = 711");
   await ours.query("begin; update line set amount = 2 where sale_id = 4211");
   await move.fails("run --yes", 3, /tenant's rows is still open \(pid \d+, ours/);
-  await ours.query("commit");
+  await ours.query("commit; insert into sale values (4219, 421); update sale set note = 'new' where id = 4219");
 
   await move.rcdml("downtime --yes");
   for (const write of WRITES.slice(0, -1)) expect([write, await move.source.attempt(write)]).toEqual([write, "25006"]);
@@ -107,17 +107,22 @@ test("the freeze waits for the tenant's writers, and for no one else's", async (
   expect(await move.target.attempt(WRITES[3]!)).toBe("ok");
 });
 
-test("a transaction that wrote a row before it entered the tenant is waited for", async () => {
-  const move = await moveOf(shops({ plan: { wait: { writers: "300ms" } } }));
-  await move.rcdml("run --until bulk-copy");
-  const early = await move.source.session("early");
-  await early.query("begin; update line set amount = 77 where sale_id = 111");
-  await move.source.run("update customer set shop_id = 42 where id = 11");
-  await move.fails("run --yes", 3, /still open \(pid \d+, early/);
-  await early.query("commit");
-  await move.rcdml("run --yes");
-  await expectMoved(move);
-});
+test.each(["an old", "a new"])(
+  "a transaction that wrote below %s row, before that entered the tenant, is waited for",
+  async (age) => {
+    const move = await moveOf(shops({ plan: { wait: { writers: "300ms" } } }));
+    await move.rcdml("run --until bulk-copy");
+    const early = await move.source.session("early");
+    const id = age === "a new" ? 19 : 11;
+    await move.source.run("insert into customer values (19, 1)");
+    await early.query(`begin; insert into sale (customer_id) values (${id})`);
+    await move.source.run(`update customer set shop_id = 42 where id = ${id}`);
+    await move.fails("run --yes", 3, /still open \(pid \d+, early/);
+    await early.query("commit");
+    await move.rcdml("run --yes");
+    await expectMoved(move);
+  },
+);
 
 test("a commit that is in the WAL, and that no snapshot sees yet, is not passed over", async () => {
   const move = await moveOf(shops());
@@ -282,4 +287,14 @@ test("the manual's commands move a tenant without a superuser, and a SwitchingPo
   await paste(onlyCommandOf("docs/tenant.md").replace(/rcdml (run|purge)$/gm, "$& --yes"), move.folder, move.env);
   expect([await rowsOf(move.target, "of"), await rowsOf(move.source, "of"), await ids()]).toEqual([moved, [], [1, 43]]);
   expect(await move.source.traces()).toEqual(["guard", "schema rcdml_move_2"]);
+});
+
+test("a table with too many changes to keep in memory is copied again", async () => {
+  const move = await moveOf(shops());
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run(
+    "set session_replication_role = replica; insert into line select 4211, n, 1 from generate_series(3, 200010) n",
+  );
+  expect((await move.rcdml("merge")).said).toContain("Copied the tenant's rows of public.line.");
+  expect(await move.target.count("line where sale_id = 4211")).toBe(200_010);
 });
