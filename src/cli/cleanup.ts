@@ -1,5 +1,5 @@
 import { cleanup } from "../library/commands/operating.js";
-import type { CleanupOptions } from "../workflows/cleanup.js";
+import type { CleanupOptions, CleanupResult } from "../workflows/cleanup.js";
 import type { Terminal } from "./terminal.js";
 
 export function addCleanup(terminal: Terminal): void {
@@ -10,14 +10,24 @@ export function addCleanup(terminal: Terminal): void {
     .option("--switched", "traffic was switched by hand, after the plan's switch failed")
     .action(async (flags: Partial<CleanupOptions>) => {
       const { result } = await cleanup(terminal, flags);
-      const left = result.rolledBack ? "The target" : "The old source";
-      const source = flags.dropCopy
-        ? "The target no longer has the tenant."
-        : result.sealed
-          ? `${left} stays sealed; rcdml cleanup --unseal lets it take writes again.`
-          : result.sourceLost
-            ? "The old source is not sealed. If it comes back, keep the application away from it, and drop its slot with rcdml abort."
-            : `${left} takes writes.`;
-      terminal.print(result, `${result.removed ? "Cleaned up." : "There is nothing to clean up."} ${source}`);
+      terminal.print(
+        result,
+        `${result.removed ? "Cleaned up." : "There is nothing to clean up."} ${describeLeft(result, flags)}`,
+      );
     });
+}
+
+function describeLeft(
+  { rolledBack, sealed, sourceLost, tenant }: CleanupResult,
+  { dropCopy }: Partial<CleanupOptions>,
+): string {
+  const left = rolledBack ? "The target" : "The old source";
+  if (dropCopy) return "The target no longer has the tenant.";
+  if (tenant && sealed)
+    return `${left} goes on refusing the writes of ${tenant}. To delete its old rows there: rcdml ${rolledBack ? "cleanup --drop-copy" : "purge"}`;
+  if (tenant) return `${left} no longer refuses the writes of ${tenant}.`;
+  if (sealed) return `${left} stays sealed; rcdml cleanup --unseal lets it take writes again.`;
+  return sourceLost
+    ? "The old source is not sealed. If it comes back, keep the application away from it, and drop its slot with rcdml abort."
+    : `${left} takes writes.`;
 }

@@ -37,10 +37,11 @@ const TYPED: Record<string, string> = {
 };
 
 export function nextLine(
-  { next, working, canRollBack, started, sealed, rolledBack }: Summary,
+  { next, working, canRollBack, started, sealed, rolledBack, tenant }: Summary,
   terminal: Terminal,
   { leads = false } = {},
 ): string {
+  if (tenant && next === "rcdml cleanup" && !rolledBack) return terminal.next("rcdml purge", { leads });
   if (next) return terminal.next(TYPED[next] ?? next, { leads });
   // After cleanup, whatever is still running is about to end.
   const busy = started || !(sealed || rolledBack) ? busyAmong(working) : undefined;
@@ -65,7 +66,20 @@ export function leftBehindLine({ leftBehind, leftBehindTables }: LeftBehind): st
 
 /** What the operator should know before typing the next command. */
 export function advice(
-  { next, phase, switched, rolledBack, expired, verified, frozen, working, canRollBack, reserved, tenant }: Summary,
+  {
+    next,
+    phase,
+    switched,
+    rolledBack,
+    expired,
+    verified,
+    frozen,
+    working,
+    canRollBack,
+    reserved,
+    tenant,
+    sealed,
+  }: Summary,
   terminal: Terminal,
 ): string[] {
   const who = tenant === undefined ? "the application" : "this tenant";
@@ -89,9 +103,9 @@ export function advice(
       next === "rcdml cleanup" &&
       `The plan has no switch. If you have not yet, point ${who} back at the source now: its writes to the target fail.`,
     tenant !== undefined &&
-      phase === "go-live" &&
+      sealed &&
       !rolledBack &&
-      `Its old rows stay on the source until: ${terminal.typed("rcdml purge")}`,
+      `Once you are sure of the move, purge deletes any old rows of it from the source.`,
     expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
     next === "rcdml downtime" && "What comes next is the cutover, which pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,

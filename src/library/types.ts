@@ -340,6 +340,8 @@ export interface Abort {
 }
 
 export interface Cleanup {
+  /** Only the rows of this tenant were sealed. */
+  tenant?: string;
   removed: boolean;
   sealed: boolean;
   rolledBack: boolean;

@@ -78,7 +78,7 @@ export function checkFilter({ chosen, dependents }: SourceTables, cloned: boolea
       (cloned ? blocker : warning)(
         "filter",
         `${kept.get(oid)} refers to an excluded table, by its ${description}.`,
-        `Include what it refers to, exclude ${kept.get(oid)} too, or use a schema file.`,
+        `Drop that on the source, include what it refers to, exclude ${kept.get(oid)} too, or use a schema file.`,
       ),
     ),
     cloned &&

@@ -78,8 +78,8 @@ export const FORMAT_3 = `
   alter table ${HOME}.migration add watch jsonb;
   -- By the oid of each table that is filled: what shows that DDL has changed its rows.
   alter table ${HOME}.migration add stamps jsonb;
-  -- The next transaction id on the source, when a row was last seen to have entered the tenant.
-  alter table ${HOME}.migration add horizon int8;
+  -- What has stopped a tenant's last pass.
+  alter table ${HOME}.migration add obstacle text;
   -- Checksums of the extensions' rows, as they were last brought over.
   alter table ${HOME}.migration add extension_rows jsonb;
   -- What lanes have merged ahead of the position.

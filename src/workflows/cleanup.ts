@@ -12,6 +12,7 @@ import { withSide } from "../migration/opening/connect.js";
 import { withMigration } from "../migration/opening/open.js";
 import { tightenChecks } from "../migration/schema/definitions.js";
 import { removeSourceSchema, removeState, stopReplication } from "../migration/syncing/removal.js";
+import { describeTenant } from "../plan/names.js";
 import type { Connection } from "../postgres/connect/connection.js";
 import { Unreachable } from "../postgres/connect/server.js";
 import { asEvent } from "../report/finding.js";
@@ -34,6 +35,8 @@ export interface CleanupResult {
   /** The database that was left behind is still sealed: the source, or after a rollback the target. */
   sealed: boolean;
   rolledBack: boolean;
+  /** Only the rows of this tenant were sealed. */
+  tenant?: string;
   /** Only if the target went live without the source, and that is still out of reach. */
   sourceLost?: true;
 }
@@ -82,9 +85,11 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
     const hook = findUnfinishedHook(migration);
     if (hook) command.emit(asEvent(hook));
     await command.confirm(
-      unsealing
-        ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${stored ? ` ${lost}` : ""}${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
-        : `Remove the migration's state? ${lost}${aside}`,
+      unsealing && leftNotes.tenant
+        ? `Remove the migration, and the guard that refuses the writes of ${describeTenant(leftNotes.tenant)} on the ${rolledBack ? "target" : "old source"}? If its old rows are still there, rcdml can then no longer delete them.`
+        : unsealing
+          ? `Remove the migration, and let the ${rolledBack ? "target" : "old source"} take writes again?${stored ? ` ${lost}` : ""}${aside}${leftNotes.hosts ? ` ${BOTH_OPEN}` : ""}`
+          : `Remove the migration's state? ${lost}${aside}`,
     );
   }
 
@@ -114,7 +119,12 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
   if (unsealing) await removeSourceSchema(command, left);
   await removeState(command, target);
   const sealed = !unsealing && leftNotes !== undefined && (await readFreeze(left)).frozen;
-  return { removed: stored !== undefined || unsealing, sealed, rolledBack };
+  return {
+    removed: stored !== undefined || unsealing,
+    sealed,
+    rolledBack,
+    ...(leftNotes?.tenant && { tenant: describeTenant(leftNotes.tenant) }),
+  };
 }
 
 function describeLostRollback(stage: Stage): string {

@@ -12,8 +12,9 @@ import { mendTables } from "../features/repair/mending.js";
 import { removeRollback, ROLLBACK } from "../features/rollback/preparation.js";
 import { takeStandbySnapshot } from "../features/standby/snapshot.js";
 import { STANDBYS } from "../features/standby/standby.js";
+import { REPLANNING } from "../features/tenant/replanning.js";
 import { clearScratch } from "../features/tenant/scratch.js";
-import { TenantMove, TENANTS } from "../features/tenant/tenant.js";
+import { TenantMove } from "../features/tenant/tenant.js";
 import { TrafficSwitch } from "../features/traffic/traffic.js";
 import { TRANSFORMS } from "../features/transforms/transforms.js";
 import { Compatibility } from "../migration/compatibility.js";
@@ -46,7 +47,7 @@ export function allFeatures(more: Feature[] = []): Features {
     ],
     tenant: {
       features: [
-        TENANTS,
+        REPLANNING,
         ROLLBACK,
         BEFORE_HOOKS,
         hooks.leading,

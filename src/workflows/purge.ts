@@ -50,7 +50,7 @@ export async function purge(migration: Migration, options: PurgeOptions, { dryRu
     throw refusal(
       "still-needed",
       `These stay on the source, and depend on tables that have moved: ${listed(dependents, 50)}.`,
-      "Drop or change them there, then run the same command again.",
+      "The target has its own copy of a view that reads only those tables. Drop or change them on the source, then run the same command again.",
     );
 
   const purged = tables.map(({ label }) => label).sort();

@@ -62,7 +62,7 @@ async function checkTarget({ source, target, plan, stored }: Migration, pairs: [
       warning(
         "old-schema-name",
         `No search_path on the target has ${to}, so the application would look for its tables in public.`,
-        `Unless it sets its own, on the target: alter role … set search_path = ${identifier(to)}, public;`,
+        `Unless it sets its own, give it a role that no other application on the target uses, and run there: alter role … in database … set search_path = ${identifier(to)}, public;`,
       ),
     ),
     wide.length > 0 &&

@@ -39,12 +39,13 @@ export async function admit(
   });
   const unfit = await Promise.all(
     written.map(([node, condition]) => {
-      const { indexes, links, unmet, ...rest } = place.demandsOf(node);
+      const { indexes, links, unmet, sequences, pins } = place.demandsOf(node);
       return findUnfit(
         target,
         { node, from: `${node.rows} t where ${condition("t")}` },
         {
-          ...rest,
+          sequences,
+          pins,
           indexes: indexes.filter(({ deferrable }) => deferrable),
           links: terms.isThorough ? [...new Set([...links.filter(isTelling), ...unmet])] : unmet,
         },

@@ -2,7 +2,7 @@ import { counted } from "../../plan/quantities.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding } from "../../report/finding.js";
-import { nameOf, say } from "../../words.js";
+import { nameOf, say, TARGET } from "../../words.js";
 import { guessKeyColumn, type Layout, type Link, type Node } from "./layout.js";
 import { isGiven, joining } from "./links.js";
 import { hasKey, owned, owns, referringTo, refersToOwned, unsure } from "./membership.js";
@@ -60,10 +60,10 @@ export function findCrossings(database: Connection, layout: Layout, nodes: Node[
       [
         "Correct those rows, or put one of these in the plan:",
         other !== null &&
-          `to move both tenants, under tenant:  keys: [${[...layout.keys, other].map(inYaml).join(", ")}]`,
-        naming && `to move them, under tenant:  columns: { ${node.table.label}: ${naming} }`,
-        sharing && `if its rows are no tenant's, under tenant:  shared: [${sharing.table.label}]`,
-        `to leave the table behind:  tables: { exclude: [${node.table.label}] }`,
+          `to move both tenants, after an abort if this move has begun, under tenant:\n  keys: [${[...layout.keys, other].map(inYaml).join(", ")}]`,
+        naming && `to move them, under tenant:\n  columns: { ${node.table.label}: ${naming} }`,
+        sharing && `if its rows are no tenant's, under tenant:\n  shared: [${sharing.table.label}]`,
+        `to leave the table behind:\n  tables: { exclude: [${node.table.label}] }`,
       ]
         .filter(Boolean)
         .join("\n"),
@@ -73,6 +73,15 @@ export function findCrossings(database: Connection, layout: Layout, nodes: Node[
 /** The rows, of any table, that would be orphans without the tenant's. */
 export function findDependents(database: Connection, layout: Layout): Promise<Finding[]> {
   return report(database, inward(layout, layout.nodes), () => "Delete or change those rows.");
+}
+
+/** For the target's rows that a foreign key which is NOT VALID has left with no parent. */
+export function refuseStrays({ name, child, parent }: Link): Finding {
+  return blocker(
+    "tenant-collision",
+    say`On the ${TARGET}, rows of ${child.table.label} refer by ${name} to rows that ${parent.table.label} lacks there. The tenant has those keys, so they would pass for its own.`,
+    say`Correct or delete those rows on the ${TARGET}.`,
+  );
 }
 
 function inward(layout: Layout, nodes: Node[]): Breach[] {

@@ -27,8 +27,9 @@ import { turned } from "../../words.js";
 import { findCrossings } from "./boundary.js";
 import { findUnfit } from "./fit.js";
 import type { Layout, Node } from "./layout.js";
-import { allOf, type Condition, hasKey, owned, owns } from "./membership.js";
-import { holdingRows } from "./removal.js";
+import { allOf, type Condition, hasKey, owns } from "./membership.js";
+import { findOccupied } from "./occupancy.js";
+import { plannedScope } from "./replanning.js";
 import { loadableOf, type Survey, type Workplace } from "./rows.js";
 import { matchShared, referredToBy } from "./shared.js";
 import { movingIn, readSurvey } from "./survey.js";
@@ -38,13 +39,14 @@ export async function checkTenant(
   migration: Migration,
   options: { counts: boolean },
 ): Promise<{ findings: Finding[]; tables: TenantTable[] }> {
-  const { source, target, servers, plan, scope, stored, reading } = migration;
+  const { source, target, servers, plan, stored, reading } = migration;
+  const scope = plannedScope(migration);
   const tenant = scope.selection.tenant as TenantPlan;
   const [ours, theirs] = await Promise.all([readServerFacts(source), readServerFacts(target)]);
   const findings = [...checkServer(servers.source, ours, 1), ...checkServer(servers.target, theirs, 1)];
   if (Math.min(servers.source.version, servers.target.version) < 13_00_00) return { findings, tables: [] };
 
-  const { survey, blockers } = await readSurvey(migration, stored ? await readStoredTables(target) : []);
+  const { survey, blockers } = await readSurvey(migration, stored ? await readStoredTables(target) : [], scope);
   const { layout, onTarget } = survey;
   const chosenIn = (nodes: Node[]): Parameters<typeof checkTables>[1] => ({
     tables: nodes.flatMap(({ leaves }) => leaves),
@@ -58,11 +60,14 @@ export async function checkTenant(
       .filter(({ code }) => code === "privilege")
       .map((finding) => ({ ...finding, fix: turned(finding.fix) })),
   ];
+  const rivals = [
+    ...(await findRivals(source, leaving.tables, tenant)),
+    ...(await findRivals(target, filled.tables, tenant)),
+  ];
   findings.push(
     ...blockers,
     ...rights,
-    ...(await findRivals(source, leaving.tables, tenant)),
-    ...(await findRivals(target, filled.tables, tenant)),
+    ...rivals,
     ...(await checkReplication(servers.source, source, ours, scope.name, (stored ?? reading.rehearsal) !== undefined)),
     ...(await checkOpenTransactions(source, plan.wait.transactions)),
     ...(await checkEventTriggers(servers.source, source)),
@@ -76,7 +81,7 @@ export async function checkTenant(
 
   let counts = new Map<Node, number>();
   if (layout.owned.length > 0 && rights.length === 0) {
-    const fits = !blockers.some(({ code }) => code === "table-misfit");
+    const fits = rivals.length === 0 && !blockers.some(({ code }) => code === "table-misfit");
     const read = await givingWay(servers, { purpose: "verify", name: "read the tenant's rows" }, (sides) =>
       sides.source.transaction(
         async () => ({
@@ -142,6 +147,7 @@ async function checkRows(
   if (blockersOf(findings).some(({ code }) => code === "target-not-empty")) return findings;
 
   for (const [node, condition] of all) findings.push(...(await tryRows(place, node, condition)));
+  findings.push(...(await findSharedRanges(place, findings)));
   const onLacking = async (node: Node, condition: Condition): Promise<void> =>
     void findings.push(...(await tryRows(place, node, condition)));
   const differing = await matchShared(place, all, { locks: false, onLacking });
@@ -170,35 +176,37 @@ async function findUnknownKeys({ source, layout }: Workplace, tenant: TenantPlan
   return findings;
 }
 
-export async function findOccupied(
-  { target, layout }: Pick<Workplace, "target" | "layout">,
-  tenant: TenantPlan,
-): Promise<Finding[]> {
-  const held = await holdingRows(target, layout, layout.owned);
-  return those(
-    held.length > 0 &&
-      blocker(
-        "target-not-empty",
-        `The target already has rows of ${describeTenant(tenant)}, in ${listedTables(
-          held.map(({ table }) => table),
-          10,
-        )}.`,
-        "If they are another tenant's with the same key, use another target: keys are never renumbered. If an earlier move has left them, delete them there.",
-      ),
-  );
+/** The tenant's next row would get a value that the target is going to give too. */
+async function findSharedRanges(place: Workplace, found: Finding[]): Promise<Finding[]> {
+  if (found.some(({ code }) => code === "tenant-sequence")) return [];
+  const findings: Finding[] = [];
+  for (const node of place.layout.owned)
+    for (const feed of place.demandsOf(node).sequences) {
+      const [next] = await place.source.values<string>(
+        `select coalesce(pg_sequence_last_value(seqrelid)::numeric + seqincrement, seqstart)::text from pg_sequence
+         where seqrelid = to_regclass($1) and has_sequence_privilege(seqrelid, 'select')`,
+        [feed.sequence],
+      );
+      const from = `(select ${next ?? "null::numeric"} as ${identifier(feed.column)}) t`;
+      const problem = `Both servers' ${feed.sequence} will give ${next}, so the tenant's next row in ${node.table.label} may stop the move.`;
+      for (const { code, fix } of await findUnfit(place.target, { node, from }, { sequences: [feed] }))
+        findings.push(warning(code, problem, fix));
+    }
+  return findings;
 }
 
 /** Puts what the target's indexes, sequences and foreign keys would see of these rows into a temporary table, and tries that. */
 async function tryRows(place: Workplace, node: Node, condition: Condition): Promise<Finding[]> {
   const { target, layout } = place;
-  const { indexes: every, sequences, unmet, pins } = place.demandsOf(node);
+  const { indexes: every, sequences, checks, unmet, pins } = place.demandsOf(node);
   // The target has no row with the tenant's key.
   const indexes = every.filter(
     ({ terms }) => !terms.some(({ column }) => column === node.column?.name && node.deciding.length === 0),
   );
-  if (indexes.length + sequences.length + unmet.length === 0) return [];
+  if (indexes.length + sequences.length + checks.length + unmet.length === 0) return [];
   const others = node.role === "owned" ? `not ${owns(layout, node, "t")}` : "true";
   const mentioned = [
+    ...checks.map(({ sql }) => sql),
     ...indexes.flatMap(({ predicate, terms }) => [predicate, ...terms.map(({ sql }) => sql)]),
     ...[...sequences.map(({ column }) => column), ...unmet.flatMap(({ pairs }) => pairs.map(({ child }) => child))].map(
       identifier,
@@ -218,7 +226,7 @@ async function tryRows(place: Workplace, node: Node, condition: Condition): Prom
     return await findUnfit(
       target,
       { node, from: "pg_temp.rcdml_trial t where true", others },
-      { indexes, sequences, links: unmet, pins },
+      { indexes, sequences, checks, links: unmet, pins },
     );
   } finally {
     await target.run("rollback").catch(() => undefined);

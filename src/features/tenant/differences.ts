@@ -5,7 +5,9 @@ import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { STAGING } from "../../postgres/sql/home.js";
 import { arrayLiteral } from "../../postgres/sql/identifiers.js";
+import { requireNoBlockers } from "../../report/finding.js";
 import { shapeOf, shapeOfTable } from "../../state/staging.js";
+import { refuseStrays } from "./boundary.js";
 import { columnsNamed, type Link, type Node } from "./layout.js";
 import { joining } from "./links.js";
 import {
@@ -66,11 +68,11 @@ export function readChecksums(place: Workplace, node: Node): Promise<[source: Ch
 export class Differences {
   /** The tables with a row that crosses the boundary. */
   readonly crossing = new Set<Node>();
-  /** Whether a row on which others may hang has come from another tenant. Of a new row that has been updated, only the guard can tell. */
-  entry: "none" | "perhaps" | "certain" = "none";
+  /** The source's counts, of the tables that were compared whole. */
+  readonly counted = new Map<Node, number>();
   private readonly found = new Map<Node, Record<Side, Map<string, Row>>>();
-  /** The keys of rows that are new to the source, and whether they were updated. Whatever refers to them has changes of its own. */
-  private readonly fresh = new Map<string, boolean>();
+  /** The keys of rows that are new to the source. Whatever refers to them has changes of its own. */
+  private readonly fresh = new Set<string>();
   private readonly followed = new Map<Link, Set<string>>();
 
   constructor(
@@ -122,22 +124,20 @@ export class Differences {
           select node, oid, expected, places::int[]
           from unnest(${list("at", "int")}, ${list("oid", "oid")}, ${list("shape", "int")}, ${list("places", "text")}) given (node, oid, expected, places)
         ) leaf on oid = relation where ${changes})
-      select node, to_json(key) as key, bool_or(op = 'I') and not bool_or(goes) as "isNew", bool_or(op = 'U') as "isUpdated"
+      select node, to_json(key) as key, bool_or(op = 'I') and not bool_or(goes) as "isNew"
       from change, lateral (select null::text[], true where vague union all select old, old is distinct from new where not vague and old is not null
                             union all select new, false where not vague and new is not null) named (key, goes)
       group by node, named.key`;
-    type Change = { node: number; key: (string | null)[] | null; isNew: boolean; isUpdated: boolean };
+    type Change = { node: number; key: (string | null)[] | null; isNew: boolean };
     await inBatches<Change>(this.place.target, sql, async (rows) => {
       const looks = [...groupedBy(rows, ({ node }) => String(node))].map(async ([at, some]) => {
         const node = this.nodes[Number(at)] as Node;
         if (some.some(({ key }) => key === null)) whole.add(node);
         const keys = some.flatMap(({ key }) => (key && isWhole(key) ? [key] : []));
         if (whole.has(node) || keys.length === 0) return;
-        const changes = new Map(some.map((change) => [idOf(node, change.key), change]));
-        for (const { key } of await this.look(node, among(node.finder, keys))) {
-          const change = changes.get(idOf(node, key));
-          if (change?.isNew) this.fresh.set(idOf(node, key), change.isUpdated);
-        }
+        const news = new Set(some.flatMap(({ key, isNew }) => (isNew ? idOf(node, key) : [])));
+        for (const { key } of await this.look(node, among(node.finder, keys)))
+          if (news.has(idOf(node, key))) this.fresh.add(idOf(node, key));
       });
       await Promise.all(looks);
     });
@@ -145,6 +145,7 @@ export class Differences {
 
   private async lookAtAll(node: Node): Promise<void> {
     const [source, target] = await readChecksums(this.place, node);
+    this.counted.set(node, source.rows);
     if (source.rows === target.rows && source.sum === target.sum) return;
     if (Math.max(source.rows, target.rows) > MOST_ROWS) throw new TooMany(node);
     await this.look(node, (row) => owned(this.place.layout, node, row));
@@ -161,10 +162,9 @@ export class Differences {
         const names = link.pairs.map(({ parent }) => parent);
         const isByKey =
           link.validated && String(names.toSorted()) === String(node.finder.map(({ name }) => name).sort());
-        const arrived = [...source].filter(([value]) => !target.has(value));
-        if (link.child.deciding.includes(link))
-          this.noteEntries(arrived.map(([, { key }]) => this.fresh.get(idOf(node, key))));
-        const come = arrived.filter(([, { key }]) => !(isByKey && this.fresh.has(idOf(node, key))));
+        const come = [...source].filter(
+          ([value, { key }]) => !target.has(value) && !(isByKey && this.fresh.has(idOf(node, key))),
+        );
         const gone = [...target].filter(([value, { isAmiss }]) => !source.has(value) || isAmiss);
         const done = this.followed.get(link) ?? new Set();
         const due = [...come, ...gone].filter(
@@ -182,18 +182,24 @@ export class Differences {
           return (row) => `exists (select from ${values} given where ${joining(link, row, "given")})`;
         };
         const adopted = referring(due.filter(([value]) => target.get(value)?.isAmiss));
-        const isStray =
-          this.terms.repairs && link.validated
-            ? `(${adopted("t")} or not ${referringTo(link, "t", () => "true")})`
-            : "false";
-        return this.look(link.child, referring(due), isStray);
+        const isOrphan = `not ${referringTo(link, "t", () => "true")}`;
+        if (link.validated)
+          return this.look(
+            link.child,
+            referring(due),
+            this.terms.repairs ? `(${adopted("t")} or ${isOrphan})` : "false",
+          );
+        return Promise.all([
+          this.look(link.child, referring(due)),
+          this.requireNoStrays(link, `${referring(due)("t")} and ${isOrphan}`),
+        ]);
       }),
     );
   }
 
-  private noteEntries(updated: (boolean | undefined)[]): void {
-    if (updated.includes(undefined)) this.entry = "certain";
-    else if (updated.includes(true) && this.entry === "none") this.entry = "perhaps";
+  private async requireNoStrays(link: Link, condition: string): Promise<void> {
+    if (await this.place.target.value<boolean>(`select exists (select from ${link.child.rows} t where ${condition})`))
+      requireNoBlockers([refuseStrays(link)]);
   }
 
   /** Notes the tenant's rows, of those that meet the condition, and returns the source's. */

@@ -11,6 +11,7 @@ import { referringTo } from "./membership.js";
 export interface Demands {
   indexes: UniqueIndex[];
   sequences: Feed[];
+  checks: Check[];
   /** Its foreign keys; and those of them that lead to rows which we do not bring. */
   links: Link[];
   unmet: Link[];
@@ -30,10 +31,17 @@ interface UniqueIndex {
   terms: { sql: string; column: string | null; operator: string }[];
 }
 
-/** A sequence, and a column that takes its values as they are. */
+/** A sequence, and a column that takes its values: as they are, or as the last number in a text. */
 interface Feed {
   sequence: string;
   column: string;
+  isText: boolean;
+}
+
+/** A check, or the bounds of all the partitions. */
+interface Check {
+  name: string;
+  sql: string;
 }
 
 const FAMILY = `
@@ -58,13 +66,24 @@ const INDEXES = `${FAMILY}
 
 /** A column with no default may still be filled from the sequence that it owns. */
 const FEEDS = String.raw`${FAMILY}
-  select distinct root, s.oid::regclass::text as sequence, attname as column
+  select distinct root, s.oid::regclass::text as sequence, attname as column, typcategory = 'S' as "isText"
   from family f join pg_attribute on attrelid = f.oid and attnum > 0 and not attisdropped
-  join pg_type t on t.oid = atttypid and typcategory = 'N'
+  join pg_type t on t.oid = atttypid and typcategory in ('N', 'S')
   left join pg_attrdef a on (adrelid, adnum) = (attrelid, attnum), lateral (
     select objid from pg_depend where (classid, refobjid, refobjsubid) = ('pg_class'::regclass, attrelid, attnum) and a.oid is null
-    union select refobjid from pg_depend where (classid, objid) = (a.tableoid, a.oid) and pg_get_expr(adbin, adrelid) ~ '^\(?nextval\(.*::regclass\)(\)::\w+)?$'
+    union select refobjid from pg_depend where (classid, objid) = (a.tableoid, a.oid) and (typcategory = 'S' or pg_get_expr(adbin, adrelid) ~ '^\(?nextval\(.*::regclass\)(\)::\w+)?$')
+    union select refobjid from pg_depend where (classid, objid) = (t.tableoid, t.oid) and a.oid is null
   ) used (oid) join pg_class s on s.oid = used.oid and relkind = 'S'`;
+
+const CHECKS = `${FAMILY}
+  select conrelid as root, 'the check ' || conname as name, pg_get_expr(conbin, conrelid) as sql from pg_constraint where contype = 'c' and conrelid = any ($1)
+  union all
+  select root, 'the bounds of its partitions', string_agg(coalesce(pg_get_partition_constraintdef(c.oid), 'true'), ' or ' order by relname)
+  from family f join pg_class c on c.oid = f.oid and relispartition and relkind <> 'p' group by root`;
+
+export function readChecks(database: Connection, nodes: Node[]): Promise<(Check & { root: number })[]> {
+  return database.rows(CHECKS, [nodes.map(({ table }) => table.oid)]);
+}
 
 const UNSILENCED = `${FAMILY}
   select root, format('the %s %I of %s', kind, name, f.oid::regclass) as name from family f join (
@@ -80,9 +99,10 @@ export async function readDemands(
 ): Promise<Map<Node, Demands>> {
   const read = <Row>(sql: string): Promise<(Row & { root: number })[]> =>
     target.rows(sql, [nodes.map(({ table }) => table.oid)]);
-  const [indexes, feeds, unsilenced] = await Promise.all([
+  const [indexes, feeds, checks, unsilenced] = await Promise.all([
     read<UniqueIndex>(INDEXES),
     read<Feed>(FEEDS),
+    readChecks(target, nodes),
     read<{ name: string }>(UNSILENCED),
   ]);
   return new Map(
@@ -91,6 +111,7 @@ export async function readDemands(
       const demands = {
         indexes: indexes.filter(isOwn),
         sequences: feeds.filter(isOwn),
+        checks: checks.filter(isOwn),
         links: node.links,
         unmet: node.links.filter((link) => !isMet(link)),
         unsilenced: unsilenced.filter(isOwn).map(({ name }) => name),
@@ -110,13 +131,13 @@ export interface Candidates {
   others?: string;
 }
 
-export const COLLISION: Text = say`Keys are never renumbered. Change that value on the ${SOURCE} or on the ${TARGET}.`;
+export const COLLISION: Text = say`Keys are never renumbered. Change that value on the ${SOURCE} or on the ${TARGET}. If the row has come from another tenant that is on its way, merge that one first.`;
 
 /** Where the rows fall short of these demands. */
 export async function findUnfit(
   target: Connection,
   { node, from, others = "true" }: Candidates,
-  { indexes = [], sequences = [], links = [], pins = [] }: Partial<Demands>,
+  { indexes = [], sequences = [], checks = [], links = [], pins = [] }: Partial<Demands>,
 ): Promise<Finding[]> {
   const { label } = node.table;
   const sample = async (sql: string, found: (value: string) => Finding): Promise<Finding[]> =>
@@ -132,11 +153,21 @@ export async function findUnfit(
       ),
     ),
     ...sequences.map((feed) =>
-      sample(reached(feed, from), (value) =>
-        blocker(
+      sample(reached(feed, from), (found) => {
+        const [value, past] = found.split(" ");
+        return blocker(
           "tenant-sequence",
-          say`The ${TARGET}'s sequence ${feed.sequence} would later reach ${value}, which is a value of ${label} (${feed.column}) that moves.`,
-          say`Give the two servers ranges that stay apart. For example, on the ${TARGET}: select setval(${literal(feed.sequence)}, ${String(farPast(BigInt(value)))});`,
+          say`The ${TARGET}'s sequence ${feed.sequence} would later reach ${value ?? ""}, which is a value of ${label} (${feed.column}) that moves.`,
+          say`Give the two servers ranges that stay apart. For example, on the ${TARGET}: alter sequence ${feed.sequence} restart with ${past ?? ""};`,
+        );
+      }),
+    ),
+    ...checks.map(({ name, sql }) =>
+      sample(pinned(`select nullif(count(*), 0)::text from ${from} and not (${sql})`, pins), (rows) =>
+        blocker(
+          "table-misfit",
+          say`On the ${TARGET}, ${rows} of the rows of ${label} would break ${name}.`,
+          say`Give that table the same checks and partitions as on the ${SOURCE}, or correct those rows.`,
         ),
       ),
     ),
@@ -172,17 +203,17 @@ function colliding({ rows, predicate, terms, nullsClash }: UniqueIndex, from: st
   return `select min(value) from (${searches.join(" union all ")}) clashes (value)`;
 }
 
-/** The farthest such value. */
-function reached({ sequence, column }: Feed, from: string): string {
+/** The farthest such value, and one far past it: the source goes on giving the tenant new ones. A session may have the last few in its cache. */
+function reached({ sequence, column, isText }: Feed, from: string): string {
+  const value = isText
+    ? String.raw`substring(t.${identifier(column)}::text collate "C" from '(\d+)\D*$')`
+    : `t.${identifier(column)}`;
   return `
-    select (max(value * sign(seqincrement::numeric)) * min(sign(seqincrement::numeric)))::int8::text
-    from (select t.${identifier(column)}::numeric from ${from}) moved (value), pg_sequence,
-         lateral (select last_value::numeric + case when is_called then seqincrement else 0 end from ${sequence}) coming (next)
-    where seqrelid = ${literal(sequence)}::regclass and value between seqmin and seqmax
-      and (seqcycle or (value - next) % seqincrement = 0 and (value - next) * seqincrement >= 0)`;
-}
-
-/** The source goes on giving the tenant new values until the freeze. */
-function farPast(value: bigint): bigint {
-  return 2n * value + (value < 0n ? -1_000_000n : 1_000_000n);
+    select (farthest * way)::int8 || ' ' || (least(2 * farthest + 1000000, ceil((farthest + last) / 2)) * way)::int8
+    from (
+      select max(value * way), min(way), min(greatest(seqmin * way, seqmax * way))
+      from (select ${value}::numeric from ${from}) moved (value), pg_sequence, sign(seqincrement::numeric) way,
+           lateral (select last_value::numeric + case when is_called then seqincrement * (2 - seqcache) else 0 end from ${sequence}) coming (next)
+      where seqrelid = ${literal(sequence)}::regclass and value between seqmin and seqmax
+        and (seqcycle or (value - next) % seqincrement = 0 and (value - next) * seqincrement >= 0)) found (farthest, way, last)`;
 }

@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { toTable } from "../../catalog/identity.js";
 import { type CatalogTable, readCatalogTables } from "../../catalog/relations.js";
 import { choose, matches, tablesNamed } from "../../catalog/selection.js";
@@ -39,6 +40,8 @@ export interface Link extends ForeignKey {
   indexed: boolean;
   /** None of its columns may be NULL. */
   required: boolean;
+  /** The partitions that do not have it. */
+  lackedBy: CatalogTable[];
   /** Both of its ends are the same tenant's, whatever is written. */
   isSure: boolean;
 }
@@ -92,11 +95,7 @@ export async function readLayout(database: Connection, { name, selection }: Scop
     });
   for (const key of facts.keys) {
     const [child, parent] = [byOid.get(key.childOid), byOid.get(key.parentOid)];
-    if (child && parent && !addLink(key, child, parent, facts))
-      misplanned(
-        `the partitions of ${child.table.label} refer to different tables by one column`,
-        `Leave it out, with: tables: { exclude: [${child.table.label}] }`,
-      );
+    if (child && parent) addLink(key, child, parent, facts, all);
   }
 
   const root = nameKeyColumns(nodes, plan, misplanned);
@@ -105,6 +104,11 @@ export async function readLayout(database: Connection, { name, selection }: Scop
   for (const group of inGroups(owned, ({ deciding }) => deciding))
     for (const node of group) if (node.deciding.some(({ parent }) => group.includes(parent))) node.cycle = group;
   for (const node of owned) {
+    if (node.leaves.some(({ columns }) => columns.some(({ name, virtual }) => virtual && name === node.column?.name)))
+      misplanned(
+        `the tenant's key in ${node.table.label} is a virtual column, which no trigger can read`,
+        "Make it a stored column.",
+      );
     node.finder = finderOf(node, facts, version);
     node.table.stamp = digest([
       node.table.stamp,
@@ -124,6 +128,9 @@ export async function readLayout(database: Connection, { name, selection }: Scop
     owned: groups.flat(),
     findings: those(
       ...findings,
+      ...owned
+        .flatMap(({ links }) => links.filter(({ parent, lackedBy }) => parent.role === "owned" && lackedBy.length > 0))
+        .map(refusePartial),
       ...unclassed.map((node) => refuseUnclassed(node, guessKeyColumn({ owned, root }, node))),
     ),
   };
@@ -176,18 +183,31 @@ function wholeTable(root: CatalogTable, leaves: CatalogTable[], version: number)
   return { ...toTable(root, version), stamp, logged, ...(root.kind === "partitioned" && { partitioned: true }) };
 }
 
-/** A key that only some partitions have stands for the whole table. Says whether that can be done. */
-function addLink(key: ForeignKey, child: Node, parent: Node, facts: KeyFacts): boolean {
-  const isWhole = key.childOid === child.table.oid;
-  const columnsOf = ({ pairs }: ForeignKey): string => JSON.stringify(pairs.map((pair) => pair.child));
-  const twins = child.links.filter((link) => columnsOf(link) === columnsOf(key));
-  if (!isWhole && twins.length > 0) return child.role === "outside" || twins.some(({ into }) => into === key.into);
+/** Partitions that each have the same key give their table one link. */
+function addLink(key: ForeignKey, child: Node, parent: Node, facts: KeyFacts, all: CatalogTable[]): void {
+  const holders = all.filter(({ oid }) => oid === key.childOid).flatMap((table) => familyOf(table, all));
+  const isLacking = (leaf: CatalogTable): boolean => !holders.includes(leaf);
+  const twin = child.links.find(({ into, pairs }) => into === key.into && isDeepStrictEqual(pairs, key.pairs));
+  if (twin) {
+    twin.lackedBy = twin.lackedBy.filter(isLacking);
+    twin.validated &&= key.validated;
+    twin.deferrable ||= key.deferrable;
+    return;
+  }
   const indexed = child.leaves.every(({ oid }) => key.pairs.some((pair) => facts.leadsIndex(oid, pair.child)));
   const required = key.pairs.every((pair) => facts.isNotNull(child.table.oid, pair.child));
-  const link = { ...key, child, parent, indexed, required, validated: key.validated && isWhole, isSure: false };
+  const link = { ...key, child, parent, indexed, required, lackedBy: child.leaves.filter(isLacking), isSure: false };
   child.links.push(link);
   parent.referrers.push(link);
-  return true;
+}
+
+/** In the other partitions, the same values may mean something else. */
+function refusePartial({ name, child, lackedBy }: Link): Finding {
+  return blocker(
+    "tenant-crossing",
+    `The foreign key ${name} is on only some partitions of ${child.table.label}, and not on ${listedTables(lackedBy)}.`,
+    `Give every partition that key, on both servers. Or leave the table behind, with: tables: { exclude: [${child.table.label}] }`,
+  );
 }
 
 /** Takes in the plan's `table` and `columns`, and returns that table. */
@@ -296,8 +316,7 @@ function refuseUnclassed({ table, referrers }: Node, column: Column | undefined)
   return blocker(
     "tenant-unclassed",
     `No foreign key leads from ${table.label} to a tenant${users.length > 0 ? `, though ${listed([...new Set(users)])} refers to it` : ""}.`,
-    `Add one of these to the plan:\n` +
-      `if a column has the tenant's key, under tenant:  columns: { ${table.label}: ${column?.name ?? "COLUMN"} }\n` +
-      `if its rows are no tenant's, under tenant:       shared: [${table.label}]`,
+    `If a column has the tenant's key, add under tenant in the plan:\n  columns: { ${table.label}: ${column?.name ?? "COLUMN"} }\n` +
+      `If its rows are no tenant's:\n  shared: [${table.label}]`,
   );
 }

@@ -1,6 +1,6 @@
 import { readCatalogToken } from "../../catalog/catalogs.js";
 import { neededIdentity } from "../../catalog/identity.js";
-import { PartsChanged, SchemaChanged } from "../../errors.js";
+import { PartsChanged } from "../../errors.js";
 import { hasNotedWrite } from "../../freeze/target-guard.js";
 import type { Migration } from "../../migration/migration.js";
 import { describeExposed } from "../../migration/schema/target-guard.js";
@@ -14,10 +14,10 @@ import { requireNoBlockers } from "../../report/finding.js";
 import { readResidents } from "../../state/homes.js";
 import { amendSourceNotes, withTriggersIdentities } from "../../state/source-notes.js";
 import { doubt, forgetTables, oidsOf, readTableStates, saveTables, type TableState } from "../../state/tables.js";
-import { joined, rcdml, render, say, SOURCE } from "../../words.js";
+import { rcdml, say, SOURCE } from "../../words.js";
 import { type Layout, readLayout } from "./layout.js";
 import type { Survey } from "./rows.js";
-import { readSurvey } from "./survey.js";
+import { readSurvey, requireAlike } from "./survey.js";
 import { closeGaps, findUnguarded } from "./triggers.js";
 
 /** Keeps the publication, both guards and the state in step with the two catalogs. It changes no definition of the application's. */
@@ -41,15 +41,7 @@ export class Levelling {
       migration,
       states.map(({ table }) => table),
     );
-    if (blockers.length > 0)
-      throw new SchemaChanged(
-        "schema-changed",
-        joined([say`The move has stopped, since a schema has changed.`, ...blockers.map(({ problem }) => problem)]),
-        joined([
-          ...new Map(blockers.map(({ fix }) => [render(fix), fix])).values(),
-          "Nothing is lost. Then run the same command again.",
-        ]),
-      );
+    requireAlike(blockers);
     if (await this.mend(survey, states, guardsSource && !record.rehearsal)) return this.level(guardsSource);
     if (catalogToken !== record.catalogToken) {
       if (migration.hasFinished("bulk-copy")) await requireAgreement(migration);
@@ -75,10 +67,11 @@ export class Levelling {
   private async mend({ layout, onTarget }: Survey, states: TableState[], guardsSource: boolean): Promise<boolean> {
     const { migration } = this;
     const { source, target, record, plan } = migration;
+    // A rollback's target is the sealed source.
+    const kind = record.back ? "guard" : "target_guard";
     const [ours, theirs, noted] = await Promise.all([
       guardsSource ? findUnguarded(source, layout, "guard") : undefined,
-      // A rollback's target is the sealed source.
-      record.back ? undefined : findUnguarded(target, onTarget, "target_guard"),
+      findUnguarded(target, onTarget, kind),
       target.value<Record<string, string> | null>(`select stamps from ${HOME}.migration`),
     ]);
     const stateOf = new Map(states.map((state) => [state.table.oid, state]));
@@ -86,14 +79,14 @@ export class Levelling {
     const changed = tables.filter(({ oid, stamp }) => stateOf.get(oid)?.table.stamp !== stamp);
     const gone = [...stateOf.keys()].filter((oid) => !oidsOf(tables).includes(oid));
     const touched = onTarget.owned.filter(
-      (node) => theirs && (theirs.gaps.has(node) || theirs.stamps[node.table.label] !== noted?.[node.table.label]),
+      (node) => theirs.gaps.has(node) || theirs.stamps[node.table.label] !== noted?.[node.table.label],
     );
     const exposed = tables.filter(
       (table) =>
         stateOf.get(table.oid)?.position != null && touched.some((node) => qualified(node.table) === qualified(table)),
     );
     const isUnpublished = lacksPublishing(layout);
-    const gaps = (ours?.gaps.size ?? 0) + (theirs?.gaps.size ?? 0);
+    const gaps = (ours?.gaps.size ?? 0) + theirs.gaps.size;
     if (changed.length + gone.length + touched.length + gaps === 0 && !isUnpublished) return false;
     if (migration.freeze.isHeld || migration.facts.guard === "frozen")
       throw new PartsChanged(
@@ -103,16 +96,15 @@ export class Levelling {
       );
 
     if (isUnpublished) return publish(migration).then(() => true);
-    if (theirs) await closeGaps(target, "target_guard", theirs.gaps, plan.wait.transactions);
+    await closeGaps(target, kind, theirs.gaps, plan.wait.transactions);
     if (ours) await closeGaps(source, "guard", ours.gaps, plan.wait.transactions);
     await target.transaction(async () => {
       await doubt(target, oidsOf([...changed, ...exposed]));
       await Promise.all([saveTables(target, changed), forgetTables(target, gone)]);
-      if (theirs && theirs.gaps.size === 0)
-        await target.run(`update ${HOME}.migration set stamps = $1`, [theirs.stamps]);
+      if (theirs.gaps.size === 0) await target.run(`update ${HOME}.migration set stamps = $1`, [theirs.stamps]);
     });
     const quiet = exposed.filter((table) => !changed.includes(table));
-    if (quiet.length > 0 && theirs?.gaps.size === 0)
+    if (quiet.length > 0 && theirs.gaps.size === 0)
       migration.emit({
         type: "note",
         code: "target-written",

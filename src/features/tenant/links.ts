@@ -9,7 +9,8 @@ export interface ForeignKey {
   /** What it refers to, as in a FROM clause. That may be a single partition. */
   into: string;
   validated: boolean;
-  pairs: { child: string; parent: string; left: string; operator: string; right: string }[];
+  deferrable: boolean;
+  pairs: { child: string; parent: string; left: string | null; operator: string; right: string }[];
 }
 
 export interface KeyFacts {
@@ -20,17 +21,20 @@ export interface KeyFacts {
 }
 
 const FOREIGN_KEYS = `
-  select conname as name, conrelid as "childOid", confrelid as "parentOid", convalidated as validated,
+  select conname as name, conrelid as "childOid", confrelid as "parentOid", convalidated as validated, condeferrable as deferrable,
          (select case relkind when 'r' then 'only ' else '' end || oid::regclass from pg_class where oid = confrelid) as into,
          (select json_agg(json_build_object(
-                   'child', c.attname, 'parent', p.attname, 'left', format_type(oprleft, -1),
+                   'child', c.attname, 'parent', p.attname, 'left', '::' || left_type,
                    'operator', format('operator(%s.%s)', oprnamespace::regnamespace, oprname),
-                   'right', concat(format_type(oprright, -1), ' collate ' || nullif(nullif(p.attcollation, c.attcollation), 0)::regcollation)
+                   'right', concat('::' || right_type, ' collate ' || nullif(nullif(p.attcollation, c.attcollation), 0)::regcollation)
                  ) order by place)
           from unnest(conkey, confkey, conpfeqop) with ordinality pair (child, parent, operator, place)
           join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, child)
           join pg_attribute p on (p.attrelid, p.attnum) = (confrelid, parent)
-          join pg_operator o on o.oid = operator) as pairs
+          join pg_operator o on o.oid = operator
+          -- With no cast, a guard goes on working when a deploy makes an integer wider.
+          left join lateral (select format_type(oprleft, -1), format_type(oprright, -1)
+                             where not array[c.atttypid, p.atttypid]::regtype[] <@ '{int2,int4,int8}') casts (left_type, right_type) on true) as pairs
   from pg_constraint where contype = 'f' and conparentid = 0 order by conname, oid`;
 
 const NOT_NULL =
@@ -58,7 +62,7 @@ export async function readKeyFacts(database: Connection): Promise<KeyFacts> {
 export function joining({ pairs }: ForeignKey, child: string, parent: string): string {
   const terms = pairs.map(
     (pair) =>
-      `${parent}.${identifier(pair.parent)}::${pair.left} ${pair.operator} ${child}.${identifier(pair.child)}::${pair.right}`,
+      `${parent}.${identifier(pair.parent)}${pair.left ?? ""} ${pair.operator} ${child}.${identifier(pair.child)}${pair.right}`,
   );
   return terms.join(" and ");
 }

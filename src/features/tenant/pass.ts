@@ -12,7 +12,6 @@ import { type Difference, Differences } from "./differences.js";
 import type { Node } from "./layout.js";
 import { among, at, type Condition, owned, owns } from "./membership.js";
 import { BEGIN_WRITING, insertRows, type Workplace } from "./rows.js";
-import { hasSeenEntry } from "./triggers.js";
 
 export interface Pass extends Terms {
   /** The source's, as `pg_current_snapshot` has it. */
@@ -28,7 +27,7 @@ export interface Pass extends Terms {
 }
 
 /** Makes the tenant's rows on the target what they are in the source's snapshot, in one transaction. Returns what it has changed. */
-export async function mergeRows(place: Workplace, pass: Pass): Promise<{ changed: Difference[]; hasEntry: boolean }> {
+export async function mergeRows(place: Workplace, pass: Pass): Promise<Difference[]> {
   const { source, target, layout } = place;
   const changes = `lsn < ${lsnLiteral(pass.upTo)} and ${isSeenBy(pass.snapshot)}`;
   const differences = new Differences(place, pass.copied, pass);
@@ -55,8 +54,10 @@ export async function mergeRows(place: Workplace, pass: Pass): Promise<{ changed
     pass,
   );
 
-  const { entry } = differences;
-  const hasEntry = entry === "certain" || (entry === "perhaps" && (await hasSeenEntry(source)));
+  // Whatever has put a table in doubt may have changed its count too.
+  const recounted = [...differences.counted].map(
+    ([{ table }, rows]) => `update ${HOME}.tables set bulk = bulk + ${rows} - rows where oid = ${table.oid};`,
+  );
   const counts = changed.map(({ node, surplus, lacking }) => ({
     oid: node.table.oid,
     deleted: surplus.length,
@@ -65,14 +66,15 @@ export async function mergeRows(place: Workplace, pass: Pass): Promise<{ changed
   await target.run(`
     ${counts.length > 0 ? addToRowCounts(counts) : ""};
     ${pass.doubted.length > 0 ? `update ${HOME}.tables set doubted = false, adrift = false where doubted or adrift` : ""};
-    ${hasEntry ? `update ${HOME}.migration set horizon = ${xmaxOf(pass.snapshot)}` : ""};
+    ${recounted.join("")}
+    update ${HOME}.migration set obstacle = null where obstacle is not null;
     delete from ${STAGING}.changes where ${changes};
     ${recordMerged(`least(${lsnLiteral(pass.upTo)}, (select min(lsn) from ${STAGING}.changes))`, pass.at)};
     commit`);
-  return { changed, hasEntry };
+  return changed;
 }
 
-export function xmaxOf(snapshot: string): number {
+function xmaxOf(snapshot: string): number {
   return Number(BigInt(snapshot.split(":")[1] ?? 0) % 2n ** 32n);
 }
 

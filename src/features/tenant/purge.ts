@@ -61,6 +61,6 @@ export async function thinGuards(migration: Migration): Promise<void> {
 /** A table that a deploy has added since, and that is in no class, has none of the rows that moved. */
 async function layoutOn(migration: Migration, side: Side): Promise<Layout> {
   const layout = await readLayout(migration[side], migration.scope);
-  if (!layout.root) requireNoBlockers(layout.findings);
+  requireNoBlockers(layout.findings.filter(({ code }) => !layout.root || code === "tenant-crossing"));
   return layout;
 }

@@ -1,5 +1,6 @@
 import type { Pace } from "../../copy/queue/throttle.js";
 import type { Connection } from "../../postgres/connect/connection.js";
+import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Layout, Node } from "./layout.js";
 import { joining } from "./links.js";
@@ -14,16 +15,16 @@ const MOST_SWEEPS = 20;
  * Deletes the tenant's rows from these tables, which must take in all that refer to them. Children go first, so whatever a kill
  * leaves is no orphan, and can still be found. Triggers and cascades are silent: they would reach the rows of others.
  */
-export async function removeRows(
-  database: Connection,
-  layout: Layout,
-  nodes: Node[],
-  pace?: Pace,
-): Promise<Map<Node, number>> {
-  const removed = new Map<Node, number>();
-  const count = (node: Node, rows: number): void =>
-    void (rows > 0 && removed.set(node, (removed.get(node) ?? 0) + rows));
+export function removeRows(database: Connection, layout: Layout, nodes: Node[], pace?: Pace): Promise<void> {
+  return deleteInOrder(database, layout, nodes, pace).catch((error: unknown) => {
+    if (!hasCode(error, SQLSTATE.notInPrerequisiteState)) throw error;
+    throw error.advising(
+      "One of your publications has that table. Give it replica identity full, or take it out. Then run the same command again.",
+    );
+  });
+}
 
+async function deleteInOrder(database: Connection, layout: Layout, nodes: Node[], pace?: Pace): Promise<void> {
   const sweep = async (node: Node, group: Node[]): Promise<number> => {
     const unreferred = node.referrers
       .filter(({ child }) => group.includes(child))
@@ -40,7 +41,6 @@ export async function removeRows(
       await pace?.(bytes);
     }
     await database.run("close doomed");
-    count(node, swept);
     return swept;
   };
 
@@ -53,13 +53,10 @@ export async function removeRows(
       for (const node of group) swept += await sweep(node, group);
     }
     const deletes = group.map(
-      (node, index) => `gone_${index} as (delete from ${node.rows} t where ${owned(layout, node, "t")} returning 1)`,
+      (node, index) => `gone_${index} as (delete from ${node.rows} t where ${owned(layout, node, "t")})`,
     );
-    const rest = await database.value<number[]>(`${BEGIN_WRITING};
-      with ${deletes.join(", ")} select to_json(array[${group.map((_, index) => `(select count(*) from gone_${index})`).join(", ")}]); commit`);
-    group.forEach((node, index) => count(node, rest[index] ?? 0));
+    await database.run(`${BEGIN_WRITING}; with ${deletes.join(", ")} select; commit`);
   }
-  return removed;
 }
 
 /** Those of the tables that have any of the tenant's rows. */

@@ -63,6 +63,12 @@ export function insertRows(place: Workplace, node: Node, condition: Condition): 
   const options = { filter: `where ${condition("t")}`, pace: place.pace };
   return loadRows(place, loadableOf(node, place.demandsOf(node)), options).catch((error: unknown) => {
     if (!(error instanceof ServerError)) throw error;
+    if (error.sqlstate === "23514")
+      throw refusal(
+        "table-misfit",
+        say`Cannot copy ${node.table.label}. ${error.problem}.`,
+        "Give it the same checks and partitions on both sides, or correct that row. Then run the same command again.",
+      );
     if (!isBreach(error)) throw error.within(`Cannot copy ${node.table.label}`);
     throw refusal(
       "tenant-collision",

@@ -43,7 +43,7 @@ export interface Matching {
   /** Keeps the target's rows from being deleted until our commit. Replica mode does not. */
   locks: boolean;
   /** Is given the rows that the target lacks, as the source finds them and as the target would. */
-  onLacking(node: Node, onSource: Condition, onTarget: Condition): Promise<void>;
+  onLacking: (node: Node, onSource: Condition, onTarget: Condition) => Promise<void>;
 }
 
 /** Looks on the target for the shared rows that these rows refer to, and reports those that differ there. */

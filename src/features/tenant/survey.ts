@@ -1,12 +1,14 @@
 import { readPins } from "../../apply/pins.js";
 import { readUserSession } from "../../apply/user-session.js";
+import type { Scope } from "../../catalog/source.js";
+import { SchemaChanged } from "../../errors.js";
 import type { Migration } from "../../migration/migration.js";
 import { identifier, qualified } from "../../postgres/sql/identifiers.js";
 import { blocker, type Finding, those } from "../../report/finding.js";
 import type { Table } from "../../state/tables.js";
 import { chooseMethod } from "../../verify/row-sql.js";
-import { say, SOURCE, TARGET } from "../../words.js";
-import { type Demands, readDemands } from "./fit.js";
+import { joined, render, say, SOURCE, TARGET } from "../../words.js";
+import { type Demands, readChecks, readDemands } from "./fit.js";
 import { describeLink, type Layout, type Link, type Node, reachedFrom, readLayout } from "./layout.js";
 import type { Survey } from "./rows.js";
 
@@ -14,8 +16,9 @@ import type { Survey } from "./rows.js";
 export async function readSurvey(
   migration: Migration,
   stored: Table[] = [],
+  scope: Scope = migration.scope,
 ): Promise<{ survey: Survey; blockers: Finding[] }> {
-  const { source, target, servers, scope, command } = migration;
+  const { source, target, servers, command } = migration;
   const [layout, onTarget, method, pins] = await Promise.all([
     readLayout(source, scope),
     readLayout(target, scope),
@@ -38,8 +41,15 @@ export async function readSurvey(
     isMet,
   );
 
+  const enforced = new Set((await readChecks(source, moving)).map(({ root, sql }) => `${root} ${sql}`));
+  const lenient = new Set(
+    onTarget.nodes.flatMap(({ links }) => links.filter(({ validated }) => !validated).map(describeLink)),
+  );
+  for (const link of moving.flatMap(({ links }) => links)) link.validated &&= !lenient.has(describeLink(link));
+
   const demandsOf = (node: Node): Demands => {
-    const found = demands.get(twinOf(node) as Node) as Demands;
+    const all = demands.get(twinOf(node) as Node) as Demands;
+    const found = { ...all, checks: all.checks.filter(({ sql }) => !enforced.has(`${node.table.oid} ${sql}`)) };
     // A rehearsal has checked the real target's.
     return command.scratch === undefined ? found : { ...found, sequences: [], unmet: [] };
   };
@@ -61,7 +71,24 @@ export async function readSurvey(
       ),
     );
   });
-  return { survey: { layout, onTarget, method, demandsOf }, blockers: [...layout.findings, ...misfits] };
+  return {
+    survey: { layout, onTarget, method, demandsOf },
+    blockers: [
+      ...layout.findings,
+      ...(layout.findings.length > 0 ? [] : onTarget.findings.filter(({ code }) => code === "tenant-crossing")),
+      ...misfits,
+    ],
+  };
+}
+
+export function requireAlike(blockers: Finding[]): void {
+  if (blockers.length === 0) return;
+  const fixes = new Map(blockers.map(({ fix }) => [render(fix), fix]));
+  throw new SchemaChanged(
+    "schema-changed",
+    joined(["The move has stopped, since a schema has changed.", ...blockers.map(({ problem }) => problem)]),
+    joined([...fixes.values(), "Nothing is lost. Then run the same command again."]),
+  );
 }
 
 /** The tables whose rows may be written to the target. */

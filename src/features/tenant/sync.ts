@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { readCatalogToken } from "../../catalog/catalogs.js";
 import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
-import { Busy, TableRewritten } from "../../errors.js";
+import { Busy, Refusal, TableRewritten } from "../../errors.js";
 import { expiryOf, inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration } from "../../migration/migration.js";
 import type { Connection } from "../../postgres/connect/connection.js";
@@ -18,9 +18,10 @@ import { type Difference, TooMany } from "./differences.js";
 import { type Layout, type Node, reachedFrom } from "./layout.js";
 import { Levelling } from "./levelling.js";
 import { allOf } from "./membership.js";
-import { mergeRows, xmaxOf } from "./pass.js";
+import { mergeRows } from "./pass.js";
 import { removeRows } from "./removal.js";
 import { BEGIN_WRITING, insertRows, type Workplace } from "./rows.js";
+import { settleHorizon } from "./writers.js";
 
 export interface Request {
   /** The application is waiting for it. */
@@ -40,11 +41,10 @@ interface TableState {
   isCopied: boolean;
   isDoubted: boolean;
   rows: number;
-  horizon: number | null;
 }
 
 const STATES = `
-  select oid, rows, position is not null as "isCopied", doubted or adrift as "isDoubted", (select horizon from ${HOME}.migration) from ${HOME}.tables`;
+  select oid, rows, position is not null as "isCopied", doubted or adrift as "isDoubted" from ${HOME}.tables`;
 const ROUNDS = { work: "copy", progress: `select count(position) from ${HOME}.tables`, watchesTarget: true } as const;
 
 /**
@@ -53,8 +53,6 @@ const ROUNDS = { work: "copy", progress: `select count(position) from ${HOME}.ta
  */
 export class Sync {
   readonly levelling: Levelling;
-  /** A transaction with an earlier id may not know that some row has become the tenant's. */
-  horizon: number | null = null;
   /** They give way to the application, and are kept so that the freeze need not wait for new ones. */
   private sides: Sides | undefined;
 
@@ -70,6 +68,8 @@ export class Sync {
         return (await this.round(request, synced)) || undefined;
       } catch (error) {
         this.close();
+        if (error instanceof Refusal && /^(blockers|tenant-|table-misfit)/.test(error.code))
+          await migration.target.run(`update ${HOME}.migration set obstacle = $1`, [error.message]);
         if (error instanceof TooMany) await this.forget([error.node]);
         else if (!(error instanceof AddedMeanwhile)) throw error;
         return undefined;
@@ -117,7 +117,11 @@ export class Sync {
       takeSnapshot(source, layout, migration.plan.wait.transactions),
       target.rows<TableState>(STATES),
     ]);
-    const [upTo, token] = await Promise.all([migration.mark(), last || readCatalogToken(source)]);
+    const [upTo, token] = await Promise.all([
+      migration.mark(),
+      last || readCatalogToken(source),
+      last || settleHorizon(migration.source),
+    ]);
     if (token !== true && token !== levelling.last?.tokens[0]) return source.run("rollback").then(() => false);
     const stateOf = new Map(states.map((state) => [state.oid, state]));
     const lacking = layout.owned.filter(({ table }) => !stateOf.get(table.oid)?.isCopied);
@@ -127,7 +131,6 @@ export class Sync {
     const copied = layout.owned.filter((node) => !due.has(node));
     const doubted = copied.filter(({ table }) => !table.logged || stateOf.get(table.oid)?.isDoubted);
     const sizes = new Map(copied.map((node) => [node, stateOf.get(node.table.oid)?.rows ?? 0]));
-    this.horizon = states[0]?.horizon ?? null;
 
     const work = async (pace?: Pace): Promise<boolean> => {
       const place = { ...survey, source, target, pace };
@@ -137,8 +140,7 @@ export class Sync {
       }
       await migration.intake.reach(upTo);
       const terms = { isFinal: last, isBack: record.back, repairs: command.repairs === true, sizes };
-      const { changed, hasEntry } = await mergeRows(place, { ...terms, snapshot, upTo, at, copied, doubted });
-      if (hasEntry) this.horizon = xmaxOf(snapshot);
+      const changed = await mergeRows(place, { ...terms, snapshot, upTo, at, copied, doubted });
       record.mergedLsn = later(record.mergedLsn, upTo);
       synced.changed.push(...changed);
       for (const [index, group] of layout.groups.filter(([node]) => node && due.has(node)).entries()) {

@@ -1,11 +1,10 @@
-import { isDeepStrictEqual } from "node:util";
 import type { PassResult } from "../../apply/pass.js";
 import { analyzeTables } from "../../apply/pins.js";
 import { purgeStaging } from "../../apply/purge.js";
 import { readUserSession } from "../../apply/user-session.js";
 import type { Participant } from "../../cutover/participant.js";
 import { findNamed } from "../../migration/copying/copy-plan.js";
-import type { Feature, Repaired, TenantCutover, TenantRows, TenantTable } from "../../migration/features.js";
+import type { Repaired, TenantCutover, TenantRows, TenantTable } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
 import { acceptDisagreements } from "../../migration/schema/watching.js";
 import type { TenantPlan } from "../../plan/plan.js";
@@ -14,38 +13,30 @@ import { givingWay } from "../../postgres/connect/workers.js";
 import { HOME } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { findRivals } from "../../preflight/neighbours.js";
-import { asEvent, type Finding, requireNoBlockers } from "../../report/finding.js";
+import { asEvent, blocker, type Finding, requireNoBlockers, those } from "../../report/finding.js";
+import { isOnlooker } from "../../state/onlookers.js";
 import { saveObjectSums } from "../../state/record.js";
-import { amendSourceNotes } from "../../state/source-notes.js";
 import { doubt, oidsOf, readRowCounts, readStoredTables } from "../../state/tables.js";
 import { problemOf, SHOWN } from "../../verify/differing-rows.js";
 import type { TableComparison } from "../../verify/result.js";
+import { rcdml, say } from "../../words.js";
 import { admit } from "./admission.js";
 import { findCrossings } from "./boundary.js";
-import { checkTenant, findOccupied } from "./check.js";
+import { checkTenant } from "./check.js";
 import { compareRows } from "./compare.js";
 import type { Difference } from "./differences.js";
-import { TenantFence, writersOf } from "./fence.js";
+import { TenantFence } from "./fence.js";
 import type { Node } from "./layout.js";
 import { publish } from "./levelling.js";
 import { allOf } from "./membership.js";
+import { findOccupied } from "./occupancy.js";
 import { removeTenant } from "./purge.js";
+import { plannedScope } from "./replanning.js";
 import { BEGIN_WRITING, type Workplace } from "./rows.js";
 import { readSurvey } from "./survey.js";
 import { Sync, type Synced } from "./sync.js";
 import { idleTargetGuards } from "./triggers.js";
-
-/** The way past a new table or a crossing is a line in the plan, so all but the tenant itself may change. */
-export const TENANTS: Feature = {
-  async takeOver(migration, { removing }) {
-    const { source, stored, plan } = migration;
-    if (removing || !stored || !plan.tenant) return;
-    const { tenant, tables = stored.selection.tables } = plan;
-    if (isDeepStrictEqual([tenant, tables], [stored.selection.tenant, stored.selection.tables])) return;
-    await amendSourceNotes(source, (notes) => ({ ...notes, tenant, tables }));
-    await migration.save({ selection: { ...stored.selection, tenant, tables }, catalogToken: null });
-  },
-};
+import { writersOf } from "./writers.js";
 
 /** What the five phases do in place of their work on whole tables, when they move a tenant. */
 export class TenantMove implements TenantRows {
@@ -60,7 +51,22 @@ export class TenantMove implements TenantRows {
   }
 
   async findObstacles(): Promise<Finding[]> {
-    return (await readSurvey(this.migration, await readStoredTables(this.migration.target))).blockers;
+    const { migration } = this;
+    const { target } = migration;
+    const { blockers } = await readSurvey(migration, await readStoredTables(target), plannedScope(migration));
+    // It may quote a row.
+    const last = isOnlooker(target)
+      ? null
+      : await target.value<string | null>(`select obstacle from ${HOME}.migration`);
+    return those(
+      ...blockers,
+      last !== null &&
+        blocker(
+          "blockers",
+          `The last pass has stopped. ${last}`,
+          say`Once that is fixed, run: ${rcdml("run", "--follow")}`,
+        ),
+    );
   }
 
   publish(): Promise<void> {
@@ -92,7 +98,11 @@ export class TenantMove implements TenantRows {
           tenant,
         ),
       );
-      requireNoBlockers(await findOccupied({ target, layout }, tenant));
+      requireNoBlockers(
+        await migration.readTables("look for the tenant on the target", (sides) =>
+          findOccupied({ ...sides, layout }, tenant),
+        ),
+      );
       await migration.save({ selection: { ...record.selection, session: await readUserSession(servers.source) } });
       await saveObjectSums(target, {});
       record.planned = true;
@@ -169,7 +179,7 @@ export class TenantMove implements TenantRows {
       look: () => Promise.resolve(isExamined ? undefined : examine),
       chore: () => idleTargetGuards(migration.target),
     };
-    return { writable: writersOf(sync), fence: new TenantFence(migration, sync), participant };
+    return { writable: writersOf(sync.levelling), fence: new TenantFence(migration, sync), participant };
   }
 
   remove(): Promise<void> {

@@ -37,13 +37,13 @@ export function haveTransformsChanged({ transforms, record }: Using<"record" | "
  * stays if neither it nor its rows have changed. `emptied` says that every table's rows are about to be loaded again.
  */
 export async function installTransforms(
-  migration: Connected & Using<"record" | "hasTransforms" | "save" | "transforms">,
+  migration: Connected & Using<"record" | "hasTransforms" | "save" | "transforms" | "plan">,
   { emptied = false } = {},
 ): Promise<void> {
   if (!migration.hasTransforms) return;
   const { target, record, transforms } = migration;
   const [defaults, catalog] = [
-    await readSessionDefaults(migration.servers.target),
+    await readSessionDefaults(migration.servers.target, migration.plan.timezone),
     await readSourceTables(migration.source, record),
   ];
   const states = await readTableStates(target);

@@ -20,12 +20,18 @@ const NO_TRANSFORMS: TrialResult = { filled: [], rawCopied: [], findings: [] };
  * never commits.
  */
 export async function tryTransforms(
-  { servers, source, scope, transforms }: Using<"source" | "servers" | "scope" | "transforms">,
+  {
+    servers,
+    source,
+    scope,
+    transforms,
+    plan: { timezone },
+  }: Using<"plan" | "source" | "servers" | "scope" | "transforms">,
   { catalog, schemaMade }: Trial,
 ): Promise<TrialResult> {
   const { schema } = scope.selection;
   if (transforms.length === 0) return NO_TRANSFORMS;
-  const defaults = await readSessionDefaults(servers.target);
+  const defaults = await readSessionDefaults(servers.target, timezone);
   return servers.target.withConnection("rules", async (target) => {
     await target.run("begin");
     try {

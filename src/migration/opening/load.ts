@@ -33,6 +33,12 @@ export async function loadMigration(migration: Migration, { removing = false, ru
     );
   if (notes && stored && notes.id !== stored.id) throw refusal(STRANGER.code, STRANGER.problem, STRANGER.fix);
   if (removing) return;
+  if (stage.is === "over" && stage.cleaned && notes?.tenant)
+    throw refusal(
+      "out-of-order",
+      `This source no longer has ${describeTenant(notes.tenant)}: that move is over, and cleaned up.`,
+      say`To delete its old rows, if you have not yet: ${rcdml("purge")}\nTo move another tenant, put its key in the plan.`,
+    );
   const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";
   if (ruleFor(verb, stage) !== "run") throw outOfOrder(stage, isRollback);
   const left = stored ? undefined : migration.reading.back?.notes;

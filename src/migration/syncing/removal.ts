@@ -27,6 +27,8 @@ export async function stopReplication({ emit, plan }: Command, source: Connectio
     restoreIdentities(source, await withTriggersIdentities(source, identities), plan.wait.transactions),
   );
   await dropIdentityNotes(source);
+  // The notes outlive this, and an identity that is set from now on is the operator's.
+  await amendSourceNotes(source, (found) => ({ ...found, identities: [] }));
 }
 
 /** Takes the guards, and the schema that they rely on, off the source. */

@@ -21,6 +21,8 @@ export const LOCK = {
   /** Of the transactions that write a tenant's rows, and of those that add shared rows. */
   rows: `${LOCK_SPACE}, ${HOME_NUMBER}12`,
   sharedRows: `${LOCK_SPACE}, 13`,
+  /** Shared by the transactions that bring a row into the tenant. */
+  entries: `${LOCK_SPACE}, ${HOME_NUMBER}14`,
   /** Every connection to a home but the first shares it. */
   presence: `${LOCK_SPACE}, ${HOME_NUMBER}99`,
 } as const;

@@ -25,6 +25,8 @@ test("check says how it classes each table, and counts its rows", async () => {
       ["public.visit", "tenant", ["shop_id"], 2],
     ],
   ]);
+  await move.target.run("select setval('sale_id_seq', 10000)");
+  expect((await move.rcdml("check")).said).toContain("Both servers' public.sale_id_seq will give 10001");
   move.setPlan({ tenant: { table: "shop", keys: [42, 99] } });
   expect(told(await move.json("check"))).toEqual([
     expect.stringMatching(/public.country to a tenant, though public.shop refers.*shared: \[public.country\]/s),
@@ -55,15 +57,15 @@ test("whatever would cross the boundary or collide is found before anything is w
   const before = await move.target.contents();
   const found = told(await move.json("check")).join("\n");
   for (const words of [
-    /tenant-crossing: .*public.sale belong to this tenant, and refer by sale_seller_id_fkey.*\(id\)=\(4211\).*\n.*keys: \[42, 1\]/,
-    /tenant-crossing: .*public.sale refer by sale_seller_id_fkey.*\(id\)=\(4311\).*\n.*keys: \[42, 43\]/,
+    /tenant-crossing: .*public.sale belong to this tenant, and refer by sale_seller_id_fkey.*\(id\)=\(4211\).*\n.*\n.*keys: \[42, 1\]/,
+    /tenant-crossing: .*public.sale refer by sale_seller_id_fkey.*\(id\)=\(4311\).*\n.*\n.*keys: \[42, 43\]/,
     /tenant-crossing: .*public.visit belong to two tenants/,
-    /tenant-crossing: .*public.remark have the tenant's key in shop_id.*\n.*columns: \{ public.remark: shop_id \}/,
+    /tenant-crossing: .*public.remark have the tenant's key in shop_id.*\n.*\n.*columns: \{ public.remark: shop_id \}/,
     /tenant-collision: .*customer_email.*42.1@example.com/,
     /tenant-collision: .*customer_code_key/,
     /tenant-collision: .*customer_span_excl/,
     /tenant-collision: .*sale_pkey: \(id\)=\(4222\)/,
-    /tenant-sequence: .*public.remark_id_seq would later reach 4222.*setval/,
+    /tenant-sequence: .*public.remark_id_seq would later reach 4222.*restart with 1008444/,
     /tenant-shared: .*public.country.*\(code\)=\(no\)/,
   ])
     expect(found).toMatch(words);
@@ -76,10 +78,41 @@ test("whatever would cross the boundary or collide is found before anything is w
   ]);
 });
 
+test("so is what only the target's definitions and orphans would make of the rows", async () => {
+  const move = await moveOf(
+    shops({
+      both: `create sequence invoice; create sequence ticket as int2; create domain ticket_number as int2 default nextval('ticket');
+             alter table sale add number text unique, add ticket ticket_number; alter table sale alter number set default 'INV-' || nextval('invoice');
+             create table zone (shop_id int not null references shop) partition by list (shop_id); create table note (sale_id int)`,
+      setup: `update sale set number = 'INV-5', ticket = 300 where id = 4211; create table zone_42 partition of zone default; insert into zone values (42);
+              alter table note add foreign key (sale_id) references sale`,
+      targetSetup: `create table zone_7 partition of zone for values in (7); alter table line add check (amount > 5) not valid;
+                    insert into note values (4212); alter table note add foreign key (sale_id) references sale not valid;
+                    alter sequence customer_id_seq restart 400 cache 100; select nextval('customer_id_seq')`,
+    }),
+  );
+  const found = told(await move.json("check")).join("\n");
+  for (const words of [
+    /public.invoice would later reach 5,/,
+    /public.ticket would later reach 300,.*restart with 16534;/,
+    /customer_id_seq would later reach 422/,
+    /1 of the rows of public.zone would break the bounds/,
+    /8 of the rows of public.line would break the check line_amount_check/,
+    /rows of public.note refer by note_sale_id_fkey to rows that public.sale lacks there/,
+  ])
+    expect(found).toMatch(words);
+
+  await move.source.run(`
+    create table link (kind int, target_id int not null) partition by list (kind); create table link_page partition of link default;
+    create table link_sale partition of link for values in (1); alter table link_sale add foreign key (target_id) references sale`);
+  await move.fails("check", 3, "is on only some partitions of public.link, and not on public.link_page");
+});
+
 test("and again when it comes about later", async () => {
   const move = await moveOf(
     shops({
-      both: "alter table sale add seller_id int references customer; alter table customer add code int unique deferrable",
+      both: `alter table sale add seller_id int references customer; alter table customer add code int unique deferrable;
+             create table note (sale_id int); insert into note values (9000); alter table note add foreign key (sale_id) references sale not valid`,
       targetSetup:
         "create table page (name text primary key); insert into page values ('home'); alter table visit add foreign key (page) references page",
     }),
@@ -96,12 +129,14 @@ test("and again when it comes about later", async () => {
     ],
     ["update customer set code = 1 where id = 421", "customer_code_key", "update customer set code = null"],
     ["insert into sale values (2000000, 421)", "would later reach 2000000", "delete from sale where id = 2000000"],
+    ["delete from note; insert into sale values (9000, 421)", "note_sale_id_fkey", "delete from sale where id = 9000"],
     ["update sale set seller_id = 421 where id = 111", "sale_seller_id_fkey", "update sale set seller_id = null"],
     ["insert into visit values (42, 'lost')", "visit_page_fkey", "delete from visit where page = 'lost'"],
     ["update country set name = 'Norge'", "public.country", "update country set name = 'Norway'"],
   ]) {
     await source.run(write!);
     await move.fails("run --yes --no-verify", 3, words!);
+    await move.fails("status --check", 3, words!);
     await source.run(undoing!);
   }
   await move.rcdml("downtime --yes", "merge");
@@ -133,10 +168,16 @@ test("purge refuses while a row that stays refers to the tenant's, and fires no 
   );
   await move.fails("purge --yes", 0);
   await move.rcdml("run --yes");
+  move.setPlan({ tables: { exclude: [] } });
+  await move.rcdml("run --yes");
   await move.fails("purge --yes", 3, "public.audit refer by audit_sale_id_fkey");
   await move.source.run("delete from audit");
-  await move.rcdml("cleanup --yes");
+  expect((await move.rcdml("cleanup --yes")).stdout).toContain("goes on refusing the writes of shop 42");
+  await move.fails("run --yes", 3, "rcdml purge");
   move.setPlan({ tenant: undefined, tables: undefined });
+  await move.source.run("create publication own for table visit");
+  await move.fails("purge --yes", 1, "Give it replica identity full");
+  await move.source.run("alter table visit replica identity full");
   await move.rcdml("purge --yes");
   expect(await rowsOf(move.source, "of")).toEqual([]);
 });

@@ -107,22 +107,45 @@ test("the freeze waits for the tenant's writers, and for no one else's", async (
   expect(await move.target.attempt(WRITES[3]!)).toBe("ok");
 });
 
-test.each(["an old", "a new"])(
-  "a transaction that wrote below %s row, before that entered the tenant, is waited for",
-  async (age) => {
-    const move = await moveOf(shops({ plan: { wait: { writers: "300ms" } } }));
-    await move.rcdml("run --until bulk-copy");
-    const early = await move.source.session("early");
-    const id = age === "a new" ? 19 : 11;
-    await move.source.run("insert into customer values (19, 1)");
-    await early.query(`begin; insert into sale (customer_id) values (${id})`);
-    await move.source.run(`update customer set shop_id = 42 where id = ${id}`);
-    await move.fails("run --yes", 3, /still open \(pid \d+, early/);
-    await early.query("commit");
-    await move.rcdml("run --yes");
-    await expectMoved(move);
-  },
-);
+const ENTERING = (id: number) => `update customer set shop_id = 42 where id = ${id}`;
+test.each([
+  ["an old row that enters", "select", 11, ENTERING(11)],
+  ["a new row that enters", "insert into customer values (19, 1)", 19, ENTERING(19)],
+  ["a row that leaves and comes back", "update customer set shop_id = 1 where id = 421", 421, ENTERING(421)],
+  ["a row that is still to come", "select", 429, "insert into customer values (429, 42)"],
+])("a transaction that has written below %s is waited for", async (_, before, id, after) => {
+  const both = "alter table sale alter constraint sale_customer_id_fkey deferrable initially deferred";
+  const move = await moveOf(shops({ both, plan: { wait: { writers: "300ms" } } }));
+  await move.rcdml("run --until bulk-copy");
+  const [early, late] = [await move.source.session("early"), await move.source.session()];
+  await move.source.run(before);
+  await early.query(`begin; insert into sale (customer_id) values (${id})`);
+  await move.source.run(after);
+  await move.fails("run --yes", 3, /still open \(pid \d+, early/);
+  await early.query("commit");
+  await late.query("begin; insert into sale (customer_id) values (431)");
+  await move.rcdml("run --yes");
+  await expectMoved(move);
+});
+
+test("the guard makes no other tenant fail: in SERIALIZABLE, or after a key has been made wider", async () => {
+  const move = await moveOf(shops());
+  await move.rcdml("run --until bulk-copy");
+  const sessions = [await move.source.session(), await move.source.session()];
+  for (const step of [
+    "begin isolation level serializable; set local enable_seqscan = off; insert into line values (#11, 3)",
+    "insert into customer (shop_id) values (#)",
+    "commit",
+  ])
+    for (const [at, session] of sessions.entries()) await session.query(step.replace("#", at ? "43" : "1"));
+  await move.rcdml("run --yes");
+  expect(
+    await move.source.attempt("begin isolation level serializable; insert into line values (4211, 3); commit"),
+  ).toBe("25006");
+  await move.source.run("alter table sale alter id type int8; alter table line alter sale_id type int8");
+  expect(await move.source.attempt("insert into sale values (3e9, 11); insert into line values (3e9, 1)")).toBe("ok");
+  expect(await move.source.attempt("insert into line values (4211, 3)")).toBe("25006");
+});
 
 test("a commit that is in the WAL, and that no snapshot sees yet, is not passed over", async () => {
   const move = await moveOf(shops());
@@ -178,14 +201,22 @@ test("a schema change stops the move until the target has it too", async () => {
     await target.run(deploy.replace(" using amount * 2", ""));
     await move.rcdml("merge");
   }
-  await source.run("insert into gift values (4211), (111); create table note (shop int)");
-  await move.fails("run --yes", 3, "columns: { public.note: shop }");
-  await target.run("create table note (shop int)");
+  await source.run("insert into gift values (4211), (111); create table note (shop_id int, stars int)");
+  await move.fails("run --yes", 3, "columns: { public.note: shop_id }");
+  await target.run("create table note (shop_id int, stars int); insert into note values (7, 42)");
   await source.run("insert into note values (42), (1)");
-  move.setPlan({ tenant: { ...TENANT, columns: { ...TENANT.columns, "public.note": "shop" } } });
-  await move.rcdml("run --yes");
+  const naming = (column: string) => ({ ...TENANT, columns: { ...TENANT.columns, "public.note": column } });
+  move.setPlan({ tenant: naming("stars") });
+  await move.fails("run --yes", 3, "are not those that have been copied, in public.note");
+  move.setPlan({ tenant: naming("shop_id"), tables: { exclude: ["line"] } });
+  await move.fails("run --yes", 3, "are not those that have been copied, in public.line");
+  move.setPlan({ tables: undefined });
+  await move.rcdml("check", "run --yes");
   expect(await source.attempt("update line set amount = 1 where sale_id = 4211")).toBe("25006");
-  expect(await target.run("select * from gift, note")).toEqual([[4211, 42]]);
+  expect(await target.run("select * from gift, note order by 2")).toEqual([
+    [4211, 7, 42],
+    [4211, 42, null],
+  ]);
   await Promise.all([source, target].map((side) => side.run("alter table sale rename buyer_id to customer_id")));
   await expectMoved(move);
 });
@@ -210,6 +241,9 @@ test("verify, repair and abort touch only the tenant's rows", async () => {
     ["public.visit", 0, 1, 0],
   ]);
   await expectMoved(move);
+  expect((await move.json("status")).tables).toContainEqual(
+    expect.objectContaining({ name: "public.customer", rows: 2 }),
+  );
 
   await source.run(
     "select pg_drop_replication_slot(slot_name) from pg_replication_slots where database = current_database()",
@@ -245,6 +279,9 @@ test("two tenants are on their way at once, and one comes back with its writes",
   );
   const others = await rowsOf(source, "but");
   moving(42);
+  for (const side of [source, target]) await side.run("create table gift (sale_id int references sale)");
+  await move.rcdml("verify");
+  expect(await source.attempt("insert into gift values (4211)")).toBe("25006");
   await move.rcdml("rollback --yes");
   await expectMoved(move);
   expect(await rowsOf(source, "but")).toEqual(others);

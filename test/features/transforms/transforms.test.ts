@@ -400,6 +400,20 @@ slow(test)("a rule means what it would in a session on the target", async () => 
   );
 });
 
+slow(test)("the plan's timezone takes the place of the target's in a rule", async () => {
+  const move = await moveOf({
+    setup: "create table t (id int primary key, at timestamp); insert into t values (1, '2020-01-01 09:00')",
+    targetSetup: "create table o (id int primary key, at timestamptz)",
+    plan: {
+      schema: "existing",
+      timezone: "Asia/Tokyo",
+      transforms: [{ from: "t", to: "o", select: "select id, at from rows" }],
+    },
+  });
+  await move.rcdml("run --yes");
+  expect(await move.target.value("select at::text from o")).toBe("2020-01-01 00:00:00+00");
+});
+
 slow(test)("downtime does not freeze while a rule has broken a constraint that no merge checks", async () => {
   const move = await moveOf({
     setup: "create table t (id int primary key, e text); insert into t values (1, 'a')",

@@ -10,11 +10,15 @@ export interface SessionDefaults {
   dateOrder: string;
 }
 
-export function readSessionDefaults(target: Server): Promise<SessionDefaults> {
+/** The plan's `timezone` takes the place of the target's. */
+export async function readSessionDefaults(target: Server, timezone?: string): Promise<SessionDefaults> {
   const sql = `
     select current_setting('search_path') as "searchPath", current_setting('TimeZone') as "timeZone",
            split_part(current_setting('DateStyle'), ', ', 2) as "dateOrder"`;
-  return target.withConnection("rules", (connection) => connection.row<SessionDefaults>(sql), { nativeFormats: true });
+  const own = await target.withConnection("rules", (connection) => connection.row<SessionDefaults>(sql), {
+    nativeFormats: true,
+  });
+  return { ...own, timeZone: timezone ?? own.timeZone };
 }
 
 /** SQL that takes them on for the rest of a transaction. It names the schemas, so it means the same for every role. */
