@@ -42,7 +42,7 @@ export interface Catalog {
   mayChange: string;
 }
 
-const prepared = new WeakSet<Connection>();
+const tokenQueries = new WeakMap<Connection, string>();
 const known = new WeakMap<Connection, Catalog[]>();
 
 export async function readCatalogs(connection: Connection): Promise<Catalog[]> {
@@ -91,27 +91,23 @@ const TEMPORARY = `
  * matters inside the freeze.
  */
 export async function readCatalogToken(source: Connection): Promise<string> {
-  if (!prepared.has(source)) {
-    const catalogs = await readCatalogs(source);
-    // The ids are summed by way of their ages, which is twice as quick as by way of text. PostgreSQL's own rows have no age.
-    const rowsOf = ({ name, mayChange }: Catalog): string =>
-      `select nullif(age(xmin), 2147483647) from ${name} where ${mayChange}`;
-    const sums = (rows: string[]): string =>
-      `(select count(*) as rows, count(age) * age('3'::xid) - coalesce(sum(age), 0) as ids from (${rows.join(" union all ")}) written (age))`;
-    // These few are found by index and taken off again. Testing every row would cost more.
-    const passing = catalogs
-      .filter(({ name }) => OF_TEMPORARY.test(name))
-      .map((each) => {
-        const { catalog, oid } = each.address;
-        const among = `${catalog} = any (array(select distinct catalog from temporary)) and ${oid} = any (array(select id from temporary))`;
-        return `${rowsOf(each)} and ${among} and ((${catalog}, ${oid}) in (table temporary)) is true`;
-      });
-    // Planning it takes longer than running it.
-    await source.run(`
-      prepare rcdml_token as with recursive ${TEMPORARY}
-      select concat(every.rows - passing.rows, '/', (every.ids - passing.ids) & 4294967295, '/', (select sum(umid::int8) from pg_user_mappings))
-      from ${sums(catalogs.map(rowsOf))} every, ${sums(passing)} passing`);
-    prepared.add(source);
-  }
-  return source.value<string>("execute rcdml_token");
+  const query = tokenQueries.get(source) ?? tokenQuery(await readCatalogs(source));
+  tokenQueries.set(source, query);
+  return source.planned(query, (name) => source.value<string>(`execute ${name}`));
+}
+
+function tokenQuery(catalogs: Catalog[]): string {
+  // The ids are summed by way of their ages, which is twice as quick as by way of text. PostgreSQL's own rows have no age.
+  const rowsOf = ({ name, mayChange }: Catalog): string =>
+    `select nullif(age(xmin), 2147483647) from ${name} where ${mayChange}`;
+  const sums = (rows: string[], beside = ""): string =>
+    `(select count(*) as rows, count(age) * age('3'::xid) - coalesce(sum(age), 0) as ids from ${beside} (${rows.join(" union all ")} offset 0) written (age))`;
+  // These few are found by index and taken off again. Testing every row would cost more.
+  const passing = catalogs
+    .filter(({ name }) => OF_TEMPORARY.test(name))
+    .map((each) => `${rowsOf(each)} and ${each.address.catalog} = catalog and ${each.address.oid} = any (ids)`);
+  return `
+    with recursive ${TEMPORARY}
+    select concat(every.rows - passing.rows, '/', (every.ids - passing.ids) & 4294967295, '/', (select sum(umid::int8) from pg_user_mappings))
+    from ${sums(catalogs.map(rowsOf))} every, ${sums(passing, "(select catalog, array_agg(id) as ids from temporary group by 1) found, lateral")} passing`;
 }

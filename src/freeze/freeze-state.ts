@@ -43,9 +43,13 @@ export async function readFreeze(source: Connection): Promise<FreezeState> {
   return peekFreeze(source);
 }
 
-/** One `setval`, however many tables there are. A freeze that is already in force keeps its deadline. */
+/**
+ * One `setval`, however many tables there are. A freeze that is already in force keeps its deadline. The marker that follows
+ * puts it on disk.
+ */
 export function freezeSource(source: Connection, milliseconds: number, deadline?: number): Promise<FreezeState> {
   return source.row<FreezeState>(`
+    set local synchronous_commit = off;
     ${TAKE_TURN};
     select setval('${HOME}.deadline', ${deadline ?? `${NOW} + ${milliseconds}`}) from ${HOME}.deadline where last_value <= ${NOW};
     ${READ}`);

@@ -41,6 +41,11 @@ const HAS_WRITTEN = `
 
 const WRITE_LOCKS = `held.granted and (${PAST_THE_GUARD} or ${HAS_WRITTEN})`;
 
+/** What those conditions read. The one parameter is the writers. The oids are constants, among which the server searches by hash. */
+function given({ moving, staying }: Writable): string {
+  return `(select ${arrayLiteral(oidsOf(moving))}::oid[], ${arrayLiteral(staying)}::oid[], $1::text[]) given (tables, staying, writers)`;
+}
+
 /** The server waits this long before it answers, in milliseconds. Most writers are gone by then. */
 const ROUND = 100;
 
@@ -66,29 +71,31 @@ export async function afterWriters<Result>(
 
 /** Returns those that are left. */
 function waitOneRound(source: Connection, tables: Writable, writers: string[] | null): Promise<string[]> {
-  const loop = `
+  const query = `select array(select distinct coalesce(transactionid::text, virtualtransaction) from ${given(tables)}, pg_locks held where ${WRITE_LOCKS})`;
+  const loop = (name: string): string => `
     declare
-      tables oid[] := ${arrayLiteral(oidsOf(tables.moving))};
-      staying oid[] := ${arrayLiteral(tables.staying)};
       writers text[] := ${writers ? arrayLiteral(writers) : "null"};
       until timestamptz := clock_timestamp() + interval '${ROUND} ms';
     begin
+      set local plan_cache_mode = force_generic_plan;
       for tries in 0..${ROUND} loop
-        writers := array(select distinct coalesce(transactionid::text, virtualtransaction) from pg_locks held where ${WRITE_LOCKS});
+        execute format('execute ${name} (%L)', writers) into writers;
         exit when writers = '{}' or clock_timestamp() > until;
         perform pg_sleep(${writers ? "0.01" : "tries / 2000.0"}), pg_stat_clear_snapshot();
       end loop;
       perform set_config('rcdml.writers', writers::text, true);
     end`;
-  return source.value<string[]>(`do ${literal(loop)}; select current_setting('rcdml.writers')::text[]`);
+  return source.planned(query, (name) =>
+    source.value(`do ${literal(loop(name))}; select current_setting('rcdml.writers')::text[]`),
+  );
 }
 
 async function refuse(source: Connection, tables: Writable, writers: string[]): Promise<void> {
   const [writer] = await source.rows<Activity & { table: string | null }>(
     `select ${LOCK_HOLDER.columns}, held.relation::regclass::text as table
-     from (select $1::oid[], $2::oid[], $3::text[]) given (tables, staying, writers), pg_locks held ${LOCK_HOLDER.joins}
+     from ${given(tables)}, pg_locks held ${LOCK_HOLDER.joins}
      where ${WRITE_LOCKS} order by held.relation is null, seconds desc limit 1`,
-    [oidsOf(tables.moving), tables.staying, writers],
+    [writers],
   );
   if (!writer) return;
   throw new Refusal(

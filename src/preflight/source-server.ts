@@ -6,6 +6,7 @@ import { CONNECTIONS_BESIDE_JOBS, readRoom, type Room } from "../postgres/connec
 import type { Server } from "../postgres/connect/server.js";
 import { describeActivity } from "../postgres/locks/locks.js";
 import { majorOf } from "../postgres/programs/pg-dump.js";
+import { arrayLiteral } from "../postgres/sql/identifiers.js";
 import { canDecode, findSynchronousWildcard, openTransactions } from "../postgres/wal/slots.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { nameOf, say, SOURCE, type Text } from "../words.js";
@@ -208,14 +209,14 @@ export async function checkOpenTransactions(source: Connection, patience: number
 /** The guard is a statement trigger, and a subscription's apply worker fires none. */
 export async function checkSubscriptions(source: Connection, tables: number[]): Promise<Finding[]> {
   // On 13, only a superuser may read pg_subscription.oid.
-  const found = await source.rows<{ name: string; tables: string[] }>(
-    `select quote_ident(subname) as name, array_agg(srrelid::regclass::text) as tables
+  const query = `select quote_ident(subname) as name, array_agg(srrelid::regclass::text) as tables
      from pg_subscription
      join (select distinct subid, subname from pg_stat_subscription) ids using (subname)
      join pg_subscription_rel on srsubid = subid
-     where subenabled and srrelid = any ($1) and subdbid = (select oid from pg_database where datname = current_database())
-     group by subname`,
-    [tables],
+     where subenabled and srrelid = any (${arrayLiteral(tables)}::oid[]) and subdbid = (select oid from pg_database where datname = current_database())
+     group by subname`;
+  const found = await source.planned(query, (plan) =>
+    source.rows<{ name: string; tables: string[] }>(`execute ${plan}`),
   );
   return found.map(({ name, tables }) =>
     blocker(

@@ -338,3 +338,14 @@ test("a service is looked for in PGSYSCONFDIR too", async () => {
   const environment = { PGSYSCONFDIR: folder, PGSERVICEFILE: join(folder, "absent") };
   expect(resolveAddress("service=old", "source", environment)).toMatchObject({ host: "far" });
 });
+
+test("a planned query is planned once, and one that could not be is tried anew", async () => {
+  const { source } = await moveOf();
+  await new Server("source", resolveAddress(source.url(), "source", {}), 60_000).withConnection("test", async (own) => {
+    const read = () => own.planned("select id from public.t", (name) => own.value(`execute ${name}`));
+    await expect(read()).rejects.toThrow('"public.t" does not exist');
+    await source.run(setup);
+    expect([...(await Promise.all([read(), read()])), await read()]).toEqual([1, 1, 1]);
+    expect(await own.values("select name from pg_prepared_statements")).toHaveLength(1);
+  });
+});

@@ -30,7 +30,7 @@ export async function sumLargeObjects(source: Connection, buckets?: number[]): P
       select ${bucketOf("oid")} as bucket, concat(count(*), '/', sum(version)) as sum
       from (
         select oid, xmin::text::int8 from ${chosen}
-        union all select objoid, xmin::text::int8 from pg_description where classoid = 'pg_largeobject'::regclass and ${isChosen("objoid")}
+        union all select objoid, xmin::text::int8 from pg_description where classoid = 'pg_largeobject'::regclass and objoid in (select oid from ${chosen})
         union all ${contents}
       ) written (oid, version)
       group by 1

@@ -95,20 +95,18 @@ export class Round {
     }
   }
 
-  private arrive(point: string, member: Member): (other: Member) => boolean {
+  private arrive(point: string, member: Member): () => boolean {
     const arrived = this.arrivals.get(point) ?? new Set();
     this.arrivals.set(point, arrived.add(member));
-    this.announce();
-    return (other) => arrived.has(other) || this.gone.has(other);
+    const haveAll = (): boolean => this.roster.members.every((other) => arrived.has(other) || this.gone.has(other));
+    if (haveAll()) this.announce();
+    return haveAll;
   }
 
   private peersOf(member: Member): Peers {
     const { group, members } = this.roster;
     const [leader] = members as [Member];
-    const meet: Peers["meet"] = async (point, signal) => {
-      const isThere = this.arrive(point, member);
-      await this.until(() => members.every(isThere), signal);
-    };
+    const meet: Peers["meet"] = (point, signal) => this.until(this.arrive(point, member), signal);
     const share = <Value>(what: string, find: () => Promise<Value>): Promise<Value> =>
       this.shared.set(what, this.shared.get(what) ?? find()).get(what) as Promise<Value>;
     return {

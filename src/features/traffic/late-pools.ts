@@ -1,5 +1,6 @@
 import { changingMovedNotices, POOL_NAME } from "../../freeze/moved-notices.js";
 import type { Using } from "../../migration/migration.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { say, SOURCE, TARGET } from "../../words.js";
@@ -9,7 +10,8 @@ const HAS_POOL = `
 
 /** Whether the application uses SwitchingPool. The others get no notices, since those stay for good. */
 export async function findsPool({ source, target }: Sides): Promise<boolean> {
-  return (await Promise.all([source, target].map((side) => side.value<boolean>(HAS_POOL)))).includes(true);
+  const look = (side: Connection): Promise<boolean> => side.planned(HAS_POOL, (name) => side.value(`execute ${name}`));
+  return (await Promise.all([source, target].map(look))).includes(true);
 }
 
 /** After Go Live, and the other way round after a rollback. */

@@ -41,16 +41,20 @@ export class TrafficSwitch implements Feature {
 
   participant(migration: Migration): Participant | undefined {
     if (migration.stored?.rehearsal) return undefined;
+    let hasPool: boolean | undefined;
+    const lookForPool = async (): Promise<undefined> => void (hasPool = await findsPool(migration));
     return {
       check: () => checkSwitchCommand(migration.plan),
       beforeQuestion: () => surveySource(migration),
-      ready: () => this.prepare(migration),
+      // So that the look inside the freeze finds its plan made.
+      ready: () => lookForPool().then(() => this.prepare(migration)),
       beforeFreeze: async () => {
         const poolers = this.poolers(migration);
         if (poolers) await waitForOpenTransactions(migration.source, poolers, migration.plan.wait.writers);
       },
       hold: () => this.pause(migration),
-      switch: () => this.switch(migration),
+      sealed: lookForPool,
+      switch: () => this.switch(migration, hasPool),
     };
   }
 
@@ -120,13 +124,13 @@ export class TrafficSwitch implements Feature {
     if (news !== "failure") await this.watchdog?.tell(news);
   }
 
-  private async switch(migration: Migration): Promise<void> {
+  private async switch(migration: Migration, foundPool: boolean | undefined): Promise<void> {
     const { plan, record } = migration;
     migration.step("go-live.switch");
     if (record.switched) return;
     // Also if the rest is done by hand, or the target would stay read-only. PgBouncer's connections are to find it open.
     const [hasPool] = await Promise.all([
-      findsPool(migration),
+      foundPool ?? findsPool(migration),
       switchHosts(migration, () => this.switchPoolers(migration)),
     ]);
     await Promise.all([hasPool && leaveMovedNotices(migration), runSwitchCommand(migration)]);

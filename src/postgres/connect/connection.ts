@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import type { Socket } from "node:net";
 import pg from "pg";
 import { ConnectionLost } from "../../errors.js";
@@ -25,6 +26,7 @@ export class Connection {
   private answered: Promise<void> = Promise.resolve();
   private waiting = 0;
   private broken: Error | undefined;
+  private readonly plans = new Map<string, string>();
 
   constructor(
     readonly name: ServerName,
@@ -99,6 +101,21 @@ export class Connection {
 
   async values<Value>(sql: string, parameters?: unknown[]): Promise<Value[]> {
     return (await this.rows<Record<string, Value>>(sql, parameters)).map((row) => Object.values(row)[0] as Value);
+  }
+
+  /**
+   * For a query of the freeze that takes longer to plan than to run. The session plans it when it first runs, and keeps the plan.
+   * `use` gets its name, for EXECUTE, and must send its statement at once.
+   */
+  async planned<Result>(query: string, use: (name: string) => Promise<Result>): Promise<Result> {
+    const sql = atHome(query, this.home);
+    const known = this.plans.get(sql);
+    if (known) return use(known);
+    const name = `rcdml_${randomBytes(8).toString("hex")}`;
+    this.plans.set(sql, name);
+    const preparing = this.run(`prepare ${name} as ${sql}`);
+    preparing.catch(() => this.plans.delete(sql));
+    return (await Promise.all([preparing, use(name)]))[1];
   }
 
   /** Runs one or more statements, and returns how many rows the last one touched. */
@@ -202,6 +219,11 @@ export class Connection {
   private async start<Result>(use: () => Promise<Result>, mode: { pipeline: boolean }): Promise<Result> {
     if (this.broken) throw this.broken;
     setPipelining(this.client, mode.pipeline);
+    if (mode.pipeline) {
+      // Queries that are asked for together go in one write, and wake the backend once.
+      this.socket.cork();
+      queueMicrotask(() => this.socket.uncork());
+    }
     return use();
   }
 
