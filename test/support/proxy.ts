@@ -8,7 +8,7 @@ export class Proxy {
   /** May change what the server sends. */
   tamper = (bytes: Buffer) => bytes;
   /** Sees what a connection sends, and says whether it gets through. A turn is the first request after an answer. */
-  screen: (bytes: Buffer, purpose: string, isTurn: boolean) => boolean = () => true;
+  screen: (bytes: Buffer, purpose: string, isTurn: boolean, database: string) => boolean = () => true;
   /** How long the server's answers are held back, in milliseconds. Those to the copy's workers pass at once. */
   delay = 0;
   /** Every answer comes this many milliseconds late, and holds up no other. */
@@ -62,9 +62,10 @@ export class Proxy {
     const far = connect({ port: this.database.server.port, host: "127.0.0.1", noDelay: true });
     const link = { near, far, silent: this.vanished };
     this.links.add(link);
-    let [purpose, answered, isTurn, hasHeard] = ["", false, false, false];
+    let [purpose, database, answered, isTurn, hasHeard] = ["", "", false, false, false];
     near.on("data", (bytes: Buffer) => {
       purpose ||= /rcdml (\S+)/.exec(bytes.toString("latin1"))?.[1] ?? "";
+      database ||= /\0database\0([^\0]+)/.exec(bytes.toString("latin1"))?.[1] ?? "";
       if (answered) this.turns.set(purpose, (this.turns.get(purpose) ?? 0) + 1);
       [answered, isTurn, hasHeard] = [false, hasHeard, false];
     });
@@ -74,7 +75,7 @@ export class Proxy {
     ] as const) {
       from.on("data", (bytes: Buffer) => {
         hasHeard ||= from === far;
-        if (from === near && !this.screen(bytes, purpose, isTurn)) return;
+        if (from === near && !this.screen(bytes, purpose, isTurn, database)) return;
         if (from === far && this.lag > 0) setTimeout(() => (answered = to.write(bytes) || true), this.lag);
         else if (from === far && this.delay > 0 && purpose !== "worker") {
           from.pause();
