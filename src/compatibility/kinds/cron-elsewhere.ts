@@ -1,8 +1,7 @@
 import { Failure } from "../../errors.js";
 import { listed } from "../../plan/quantities.js";
-import { neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { Server } from "../../postgres/connect/server.js";
+import type { Server } from "../../postgres/connect/server.js";
 import { literal } from "../../postgres/sql/identifiers.js";
 import { blocker, those, warning } from "../../report/finding.js";
 import { always, type Kind } from "../kind.js";
@@ -23,7 +22,7 @@ const HOME = `
 async function readJobs(server: Server, connection: Connection): Promise<Jobs | undefined> {
   const [home] = await connection.values<string>(HOME);
   if (home === undefined) return undefined;
-  const neighbour = new Server(server.name, neighbourOf(server.address, home), server.silence);
+  const neighbour = server.neighbour(home);
   try {
     const there = await neighbour.connect("jobs");
     if (!(await there.value<boolean>("select exists (select from pg_extension where extname = 'pg_cron')")))

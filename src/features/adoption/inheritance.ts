@@ -3,9 +3,7 @@ import { readJobs, stopJobs } from "../../copy/objects/cron.js";
 import { Failure } from "../../errors.js";
 import type { Migration, Using } from "../../migration/migration.js";
 import { listed } from "../../plan/quantities.js";
-import { neighbourOf } from "../../postgres/connect/address.js";
 import type { Connection } from "../../postgres/connect/connection.js";
-import { Server } from "../../postgres/connect/server.js";
 import { cannot } from "../../postgres/connect/sqlstate.js";
 import type { Connected } from "../../postgres/connect/workers.js";
 import { atHome, HOME, STAGING } from "../../postgres/sql/home.js";
@@ -28,20 +26,6 @@ const UNSCHEDULE = `
   set local row_security = on;
   select coalesce(jobname::text, 'job ' || jobid), cron.unschedule(jobid) from cron.job where database = current_database()`;
 
-/** Runs work in a database of that server, which need not be the one that moves. */
-async function inDatabase<Result>(
-  { name, address, silence }: Server,
-  database: string,
-  work: (connection: Connection) => Promise<Result>,
-): Promise<Result> {
-  const neighbour = new Server(name, neighbourOf(address, database), silence);
-  try {
-    return await work(await neighbour.connect("jobs"));
-  } finally {
-    neighbour.close();
-  }
-}
-
 /**
  * A copied subscription takes changes from the slot that the source's reads, and a copied job does its work twice. In the
  * server's other databases, only what runs on the source's server too is stopped, and a failure is a warning.
@@ -50,17 +34,20 @@ export async function stopTwins({ source, target, servers, emit }: Heir): Promis
   const own = servers.target.address.dbname;
   const isOneServer = servers.source.started === servers.target.started;
   const attempt = (what: string, database: string, work: (there: Connection) => Promise<string[]>): Promise<void> =>
-    inDatabase(servers.target, database, work).then(
-      (names) => {
-        const message = `Stopped on the copy, in the database ${database}: ${what} ${listed(names, 20)}.`;
-        if (names.length > 0) emit({ type: "note", code: "inherited", message });
-      },
-      (error: unknown) => {
-        if (!(error instanceof Failure) || servers.target.signal.aborted) throw error;
-        const message = say`Cannot stop ${what} in the copy's database ${database}. ${sentence(error.problem)} Do that now, as a role that may.`;
-        emit({ type: "warning", code: "inherited", message });
-      },
-    );
+    servers.target
+      .neighbour(database)
+      .once("jobs", work)
+      .then(
+        (names) => {
+          const message = `Stopped on the copy, in the database ${database}: ${what} ${listed(names, 20)}.`;
+          if (names.length > 0) emit({ type: "note", code: "inherited", message });
+        },
+        (error: unknown) => {
+          if (!(error instanceof Failure) || servers.target.signal.aborted) throw error;
+          const message = say`Cannot stop ${what} in the copy's database ${database}. ${sentence(error.problem)} Do that now, as a role that may.`;
+          emit({ type: "warning", code: "inherited", message });
+        },
+      );
 
   type Subscription = { database: string; name: string };
   const ours = isOneServer ? [] : await source.rows<Subscription>(ENABLED_SUBSCRIPTIONS);
@@ -78,9 +65,10 @@ export async function stopTwins({ source, target, servers, emit }: Heir): Promis
       const mine = await readJobs(there, `database = ${literal(own)}`);
       const twins = isOneServer
         ? []
-        : await inDatabase(servers.source, home === own ? servers.source.address.dbname : home, (cron) =>
-            readJobs(cron, "active"),
-          ).catch(() => []);
+        : await servers.source
+            .neighbour(home === own ? servers.source.address.dbname : home)
+            .once("jobs", (cron) => readJobs(cron, "active"))
+            .catch(() => []);
       // Go Live schedules the source's anew. An inherited one would connect to the source's port.
       const stopped = [
         ...(home === own ? await there.values<string>(UNSCHEDULE) : []),

@@ -31,11 +31,7 @@ export async function withSubscriber<Result>(
 ): Promise<Result> {
   const server = new Server("subscriber", resolveAddress(url, "subscriber", process.env), plan.wait.silence);
   servers.source.signal.addEventListener("abort", () => server.close(), { signal: server.signal });
-  try {
-    return await use(await server.connect("handover"));
-  } finally {
-    server.close();
-  }
+  return server.once("handover", use);
 }
 
 /** Refuses unless there is one on this slot, which this role can hand over. */

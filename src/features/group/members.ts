@@ -68,13 +68,12 @@ export async function readStanding(database: Connection): Promise<{ notes?: Sour
 }
 
 /** In whichever database the address names. */
-export async function inLobby<Result>(
+export function inLobby<Result>(
   invocation: Invocation,
   side: Side,
   work: (connection: Connection) => Promise<Result>,
 ): Promise<Result> {
-  const server = openServer(invocation, side);
-  return server.withConnection("databases", work).finally(() => server.close());
+  return openServer(invocation, side).once("databases", work);
 }
 
 async function listDatabases(invocation: Invocation, side: Side): Promise<Member[]> {

@@ -8,7 +8,7 @@ import { loginConfig } from "../driver/authentication.js";
 import { socketOf } from "../driver/client.js";
 import { LOCK } from "../locks/advisory.js";
 import { parseLsn } from "../wal/lsn.js";
-import { type Address, describeAddress } from "./address.js";
+import { type Address, describeAddress, neighbourOf } from "./address.js";
 import { Connection } from "./connection.js";
 import { tlsAttempts } from "./credentials.js";
 import { THIS_PROCESS } from "./process-name.js";
@@ -185,6 +185,16 @@ export class Server {
     } finally {
       connection.close();
     }
+  }
+
+  /** For a server that is wanted for one connection only. It is closed afterwards. */
+  once<Result>(purpose: string, use: (connection: Connection) => Promise<Result>): Promise<Result> {
+    return this.withConnection(purpose, use).finally(() => this.close());
+  }
+
+  /** Another database of the same server. */
+  neighbour(database: string): Server {
+    return new Server(this.name, neighbourOf(this.address, database), this.silence);
   }
 
   /** For a library that makes its own client. Good after the first connection, which settles the use of TLS. */
