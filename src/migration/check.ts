@@ -39,6 +39,7 @@ export async function check(migration: Migration, { cutsOver = true } = {}): Pro
   findings.push(
     ...(await preflight(migration, plan, scope, {
       progress: progressOf(migration),
+      neighbours: migration.command.peers?.others.map(({ source }) => source.dbname) ?? [],
       tryTransforms: (trial) => features.transforms.try(migration, trial),
     })),
   );

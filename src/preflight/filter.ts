@@ -3,27 +3,41 @@ import { matches } from "../catalog/selection.js";
 import type { SourceTables } from "../catalog/source.js";
 import type { TableFilter } from "../plan/plan.js";
 import { listed } from "../plan/quantities.js";
-import type { Connection } from "../postgres/connect/connection.js";
+import type { Connected } from "../postgres/connect/workers.js";
 import { isUserSchema } from "../postgres/sql/identifiers.js";
 import { blocker, type Finding, those, warning } from "../report/finding.js";
 import { oidsOf, type Relation } from "../state/tables.js";
 import { say, SOURCE, TARGET } from "../words.js";
 
+const RELATIONS = `
+  select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label,
+         case when relkind = 'S' then 'sequence' when relkind in ('v', 'm') then 'view' else 'table' end as kind
+  from pg_class c join pg_namespace n on n.oid = relnamespace
+  where relkind in ('r', 'p', 'f', 'S', 'v', 'm') and ${isUserSchema("nspname")}`;
+
+type Named = Relation & { kind: "table" | "sequence" | "view" };
+
 /**
- * What the plan's `tables` names and the source lacks. Once the migration has `begun`, the filter cannot change, and a
- * deploy may have dropped the table.
+ * What the plan's `tables` names and the source lacks, as do the `neighbours` that move with it. Once the migration has `begun`,
+ * the filter cannot change, and a deploy may have dropped the table.
  */
 export async function checkPatterns(
-  source: Connection,
-  { include, exclude }: TableFilter,
-  { begun }: { begun: boolean },
+  { source, servers }: Pick<Connected, "source" | "servers">,
+  filter: TableFilter,
+  { begun, neighbours = [] }: { begun: boolean; neighbours?: string[] | undefined },
 ): Promise<Finding[]> {
-  if (include.length + exclude.length === 0) return [];
-  const relations = await source.rows<Relation & { kind: "table" | "sequence" | "view" }>(`
-    select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as label,
-           case when relkind = 'S' then 'sequence' when relkind in ('v', 'm') then 'view' else 'table' end as kind
-    from pg_class c join pg_namespace n on n.oid = relnamespace
-    where relkind in ('r', 'p', 'f', 'S', 'v', 'm') and ${isUserSchema("nspname")}`);
+  if (filter.include.length + filter.exclude.length === 0) return [];
+  let relations = await source.rows<Named>(RELATIONS);
+  for (const database of neighbours) {
+    if (findIdle(filter, relations, begun).length === 0) break;
+    relations = relations.concat(
+      await servers.source.neighbour(database).once("databases", (other) => other.rows<Named>(RELATIONS)),
+    );
+  }
+  return findIdle(filter, relations, begun);
+}
+
+function findIdle({ include, exclude }: TableFilter, relations: Named[], begun: boolean): Finding[] {
   const tables = relations.filter(({ kind }) => kind === "table");
   const findsNone = (pattern: string, among: Relation[]): boolean => !among.some((each) => matches(pattern, each));
   const idle = (level: typeof warning, pattern: string, key: string): Finding =>

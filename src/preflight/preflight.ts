@@ -54,7 +54,11 @@ export async function preflight(
   sides: Connected,
   plan: Plan,
   scope: Scope,
-  { progress, tryTransforms }: { progress: Progress; tryTransforms: (trial: Trial) => Promise<TrialResult> },
+  {
+    progress,
+    neighbours,
+    tryTransforms,
+  }: { progress: Progress; neighbours: string[]; tryTransforms: (trial: Trial) => Promise<TrialResult> },
 ): Promise<Finding[]> {
   const { source, target, servers } = sides;
   const { schema } = scope.selection;
@@ -68,7 +72,7 @@ export async function preflight(
   const catalog = await readSourceTables(source, scope);
   const follows = (plan.ddl ?? scope.selection.ddl) !== "stop";
   findings.push(
-    ...(await checkSource(sides, plan, scope, { catalog, facts: ours, progress })),
+    ...(await checkSource(sides, plan, scope, { catalog, facts: ours, progress, neighbours })),
     ...(await checkEventTriggers(servers.target, target)),
     ...(follows && (plan.rollback ?? scope.selection.rollback) ? await checkIdentityTrigger(target) : []),
     ...(cloned ? await checkMappingSecrets(sides) : []),
@@ -125,7 +129,12 @@ async function checkSource(
   { source, servers }: Connected,
   plan: Plan,
   { name, selection }: Scope,
-  { catalog, facts, progress }: { catalog: SourceTables; facts: ServerFacts; progress: Progress | "reserving" },
+  {
+    catalog,
+    facts,
+    progress,
+    neighbours,
+  }: { catalog: SourceTables; facts: ServerFacts; progress: Progress | "reserving"; neighbours?: string[] },
 ): Promise<Finding[]> {
   const started = progress !== "nothing" && progress !== "reserving";
   const cloned = selection.schema === "clone";
@@ -151,7 +160,10 @@ async function checkSource(
     ...((plan.ddl ?? selection.ddl) !== "stop" ? await checkIdentityTrigger(source) : []),
     ...(cloned ? await checkUserMappings(source) : []),
     ...(cloned && progress !== "copying" ? await checkPgDump(servers.source) : []),
-    ...(await checkPatterns(source, selection.tables, { begun: started && progress !== "rehearsing" })),
+    ...(await checkPatterns({ source, servers }, selection.tables, {
+      begun: started && progress !== "rehearsing",
+      neighbours,
+    })),
     ...checkFilter(catalog, cloned),
     ...(await checkLeftOut(source, selection)),
     ...(await checkPause(source, catalog, { unlogged: plan.unlogged ?? selection.unlogged })),

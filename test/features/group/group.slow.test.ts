@@ -204,3 +204,14 @@ test("a follower keeps them all in sync through a cutover, and a lost connection
   expect((await follower.ended).code).toBe(0);
   await group.expectEqual();
 });
+
+test("a pattern of tables need match in only one of the databases", async () => {
+  const group = await groupOf(servers, 1, { setup: SMALL });
+  const shop = await group.add("shop", `${SMALL}; create table orders (id int primary key); create table log ()`);
+  group.setPlan({ tables: { include: ["item", "order"], exclude: ["log"] } });
+  await group.rcdml("prepare");
+  await group.fails("check", 3, "The pattern order matches no table", "Did you mean orders?");
+  group.setPlan({ tables: { include: ["item", "orders"], exclude: ["log"] } });
+  expect((await group.rcdml("run --yes")).said).not.toMatch("matches no table");
+  expect([await shop.target.count("orders"), await group.members[0]!.target.count("item")]).toEqual([0, 2]);
+});
