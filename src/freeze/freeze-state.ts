@@ -2,8 +2,8 @@ import type { Connection } from "../postgres/connect/connection.js";
 import { LOCK } from "../postgres/locks/advisory.js";
 import { HOME } from "../postgres/sql/home.js";
 import type { Lsn } from "../postgres/wal/lsn.js";
-import { changingMovedNotices } from "./moved-notices.js";
 import type { Group } from "../state/source-notes.js";
+import { changingMovedNotices } from "./moved-notices.js";
 import { cellOf, NEVER, NOW, SEALED_AT } from "./source-schema.js";
 
 /** Times are the source's, in milliseconds since 1970. */
@@ -43,9 +43,13 @@ export async function readFreeze(source: Connection): Promise<FreezeState> {
   return peekFreeze(source);
 }
 
-/** One `setval`, however many tables there are. A freeze that is already in force keeps its deadline. */
+/**
+ * One `setval`, however many tables there are. A freeze that is already in force keeps its deadline. The marker that follows
+ * puts it on disk.
+ */
 export function freezeSource(source: Connection, milliseconds: number, deadline?: number): Promise<FreezeState> {
   return source.row<FreezeState>(`
+    set local synchronous_commit = off;
     ${TAKE_TURN};
     select setval('${HOME}.deadline', ${deadline ?? `${NOW} + ${milliseconds}`}) from ${HOME}.deadline where last_value <= ${NOW};
     ${READ}`);

@@ -46,6 +46,7 @@ export async function check(
     ...(classed?.findings ??
       (await preflight(migration, plan, scope, {
         progress: progressOf(migration),
+        neighbours: migration.command.peers?.others.map(({ source }) => source.dbname) ?? [],
         tryTransforms: (trial) => features.transforms.try(migration, trial),
       }))),
   );

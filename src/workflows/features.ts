@@ -24,7 +24,7 @@ import type { Feature, Features } from "../migration/features.js";
 export function allFeatures(more: Feature[] = []): Features {
   const hooks = new Hooks();
   const adopting = adoption(mendTables);
-  const traffic = new TrafficSwitch();
+  const switching = [BEFORE_HOOKS, hooks.leading, BEFORE_TRAFFIC, new TrafficSwitch(), AFTER_TRAFFIC, hooks.trailing];
   return {
     all: [
       adopting,
@@ -34,29 +34,14 @@ export function allFeatures(more: Feature[] = []): Features {
       EXTRACTS,
       ROLLBACK,
       ...more,
-      BEFORE_HOOKS,
-      hooks.leading,
-      BEFORE_TRAFFIC,
-      traffic,
-      AFTER_TRAFFIC,
-      hooks.trailing,
+      ...switching,
       CONSUMERS,
       REHEARSALS,
       PREPARATIONS,
       STANDBYS,
     ],
     tenant: {
-      features: [
-        REPLANNING,
-        ROLLBACK,
-        BEFORE_HOOKS,
-        hooks.leading,
-        BEFORE_TRAFFIC,
-        traffic,
-        AFTER_TRAFFIC,
-        hooks.trailing,
-        REHEARSALS,
-      ],
+      features: [REPLANNING, ROLLBACK, ...switching, REHEARSALS],
       rowsOf: (migration) => new TenantMove(migration),
       remove: clearScratch,
     },

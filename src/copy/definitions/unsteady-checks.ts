@@ -6,10 +6,10 @@ import { ServerError } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { alterPolitely } from "../../postgres/locks/locks.js";
 import { belongsToExtension, isUserSchema, literal } from "../../postgres/sql/identifiers.js";
+import { textIn } from "../../postgres/sql/renames.js";
 import type { UserSession } from "../../state/record.js";
 import type { Relation } from "../../state/tables.js";
 import { say, TARGET, type Text } from "../../words.js";
-import { textIn } from "../../postgres/sql/renames.js";
 
 const CHECKS = `
   select t.oid, nspname as schema, relname as name, t.oid::regclass::text as label, quote_ident(conname) as check,
@@ -25,9 +25,7 @@ type Check = Relation & { check: string; definition: string; comment: string | n
  * move, which lets each load and merge set it aside.
  */
 export async function loosenChecks({ source, target }: Sides): Promise<void> {
-  const theirs = new Set(
-    (await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${textIn(target, label)} ${check}`),
-  );
+  const theirs = await validOnSource({ source, target });
   for (const { label, check, definition, comment } of theirs.size > 0 ? await target.rows<Check>(CHECKS, [true]) : []) {
     if (!theirs.has(`${label} ${check}`)) continue;
     await target.run(`
@@ -45,9 +43,7 @@ export async function validateChecks(
 ): Promise<Text[]> {
   const loose = await target.rows<Check>(CHECKS, [false]);
   if (loose.length === 0) return [];
-  const valid = new Set(
-    (await source.rows<Check>(CHECKS, [true])).map(({ label, check }) => `${textIn(target, label)} ${check}`),
-  );
+  const valid = await validOnSource({ source, target });
   const pins = await readPins(target, session);
   const warnings: Text[] = [];
   for (const table of loose.filter(({ label, check }) => valid.has(`${label} ${check}`))) {
@@ -62,4 +58,10 @@ export async function validateChecks(
     });
   }
   return warnings;
+}
+
+/** Each by its table's name on the target, and its own. */
+async function validOnSource({ source, target }: Sides): Promise<Set<string>> {
+  const checks = await source.rows<Check>(CHECKS, [true]);
+  return new Set(checks.map(({ label, check }) => `${textIn(target, label)} ${check}`));
 }

@@ -24,10 +24,14 @@ export function isPublished({ tables }: Chosen): boolean {
   return tables.every((table) => !table.logged || (table.membership !== null && !neededIdentity(table)));
 }
 
+function unpublished(tables: CatalogTable[]): CatalogTable[] {
+  return tables.filter(({ logged, membership }) => logged && membership === null);
+}
+
 /** Publishes the chosen tables that are not yet. A table with no identity gets one first, or its updates would fail. */
 export async function publishTables(migration: Migration, chosen: Chosen): Promise<void> {
   const { source } = migration;
-  const due = chosen.tables.filter(({ logged, membership }) => logged && membership === null);
+  const due = unpublished(chosen.tables);
   // Two migrations that began together have not seen each other in preflight.
   const claim = async (): Promise<void> => {
     requireNoBlockers(await findRivals(source, due, migration.scope.selection.tenant));
@@ -54,8 +58,7 @@ async function publish(migration: Migration, { tables, excluded }: Chosen): Prom
       code: "left-out",
       message: `The plan leaves out ${listedTables(strays)} under that name, so it is no longer moved.`,
     });
-  const unpublished = tables.filter(({ logged, membership }) => logged && membership === null);
-  await addToPublication(source, scope.name, unpublished, {
+  await addToPublication(source, scope.name, unpublished(tables), {
     slotExists: migration.hasFinished("replicate"),
     patience: plan.wait.transactions,
   });
