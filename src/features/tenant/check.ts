@@ -74,7 +74,7 @@ export async function checkTenant(
     ...(await checkEventTriggers(servers.target, target)),
     ...(await checkIdentityTrigger(source)),
     ...(await checkTargetServer(servers, migration, theirs)),
-    ...(await checkPatterns(source, scope.selection.tables, { begun: stored !== undefined })),
+    ...(await checkPatterns(migration, scope.selection.tables, { begun: stored !== undefined })),
     ...warnOfCosts(layout),
     ...(await checkLargeObjects(migration, layout)),
   );
