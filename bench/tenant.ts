@@ -8,6 +8,11 @@ const CUSTOMERS = Number(process.env.CUSTOMERS ?? 1_000_000);
 const SWITCH = "switch:\n  command: date +%s%3N > switched";
 const TENANT = `${SWITCH}\ntenant: { table: shop, keys: [42] }`;
 const WINDOW = 10;
+/** Neither has a fixed rate, so any delay costs it transactions. */
+const LOADS = [
+  { title: "four clients 0.5 ms away", clients: 4, script: "distant" },
+  { title: "one client that never rests", clients: 1, script: "others" },
+];
 
 /** Each customer has three sales of two lines. The shops take turns, so a shop has rows on every page. */
 function filling(customers: number, from: number) {
@@ -50,10 +55,10 @@ async function move(rig: Rig, target: string, plan: string) {
   return { took, pause: Number(readFileSync(join(rig.folder, "switched"), "utf8")) - frozenAt };
 }
 
-/** One client that never rests, until the work has ended. Returns its transactions a second, and its longest in milliseconds. */
-async function others(rig: Rig, work: () => Promise<unknown>) {
+/** Runs until the work has ended. Returns its transactions a second, and its longest in milliseconds. */
+async function others(rig: Rig, { clients, script }: (typeof LOADS)[number], work: () => Promise<unknown>) {
   await rig.shell(
-    `pgbench -n -M prepared -T 900 -f others -l --log-prefix=others.log ${rig.from} > /dev/null 2>&1 & echo $! > load`,
+    `pgbench -n -M prepared -T 900 -c ${clients} -f ${script} -l --log-prefix=others.log ${rig.from} > /dev/null 2>&1 & echo $! > load`,
   );
   await sleep(1000);
   const began = Date.now();
@@ -84,7 +89,9 @@ export async function benchTenant(runs: number, wanted: (name: string) => boolea
   const figures = new Figures();
   await Rig.use(async (rig) => {
     writeFileSync(join(rig.folder, "ours"), selling("42"));
-    writeFileSync(join(rig.folder, "others"), selling("(43 + random(0, 98)) % 100"));
+    const script = selling("(43 + random(0, 98)) % 100");
+    writeFileSync(join(rig.folder, "others"), script);
+    writeFileSync(join(rig.folder, "distant"), script.replace(/(;|gset)$/gm, "$1\n\\sleep 500 us"));
     await sql(rig.from, ...filling(CUSTOMERS, 0));
     const shard = await rig.emptyTarget("shard");
     await sql(shard, ...filling(CUSTOMERS / 10, 1_000_000_000));
@@ -112,16 +119,21 @@ export async function benchTenant(runs: number, wanted: (name: string) => boolea
       await rig.emptyTarget();
       note("tenant", await move(rig, shard, TENANT));
       await moved();
-
-      const idle = () => sleep(WINDOW * 1000);
-      note("before", await others(rig, idle));
-      note("copy", await others(rig, () => rig.rcdml("run --until bulk-copy", shard, TENANT)));
-      const follower = rig.start("merge --follow", shard, TENANT);
-      note("following", await others(rig, idle));
-      note("cutover", await others(rig, () => rig.rcdml("run --yes", shard, TENANT)));
-      await follower.ended;
-      note("sealed", await others(rig, idle));
-      await moved();
+    }
+    for (const load of LOADS) {
+      const rcdml = (words: string) => rig.rcdml(words, shard, TENANT);
+      const during = async (phase: string, work: () => Promise<unknown> = () => sleep(WINDOW * 1000)) =>
+        note(`${load.title} ${phase}`, await others(rig, load, work));
+      for (let run = 0; run < runs; run++) {
+        await during("no move");
+        await during("copy", () => rcdml("run --until bulk-copy"));
+        const follower = rcdml("merge --follow");
+        await during("following");
+        await during("cutover", () => rcdml("run --yes"));
+        await follower;
+        await during("sealed");
+        await moved();
+      }
     }
   });
   printTable(
@@ -133,14 +145,15 @@ export async function benchTenant(runs: number, wanted: (name: string) => boolea
       figures.ratio(`tenant ${what}`, `whole ${what}`),
     ]),
   );
-  printTable(
-    "The other tenants",
-    ["", "transactions a second", "that is", "the longest, in ms"],
-    ["before", "copy", "following", "cutover", "sealed"].map((name) => [
-      name,
-      figures.spread(`${name} rate`, 0),
-      figures.ratio(`${name} rate`, "before rate"),
-      figures.spread(`${name} longest`, 0),
-    ]),
-  );
+  for (const { title } of LOADS)
+    printTable(
+      `The other tenants, as ${title}`,
+      ["", "transactions a second", "that is", "the longest, in ms"],
+      ["no move", "copy", "following", "cutover", "sealed"].map((phase) => [
+        phase,
+        figures.spread(`${title} ${phase} rate`, 0),
+        figures.ratio(`${title} ${phase} rate`, `${title} no move rate`),
+        figures.spread(`${title} ${phase} longest`, 0),
+      ]),
+    );
 }

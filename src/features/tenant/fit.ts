@@ -209,11 +209,15 @@ function reached({ sequence, column, isText }: Feed, from: string): string {
     ? String.raw`substring(t.${identifier(column)}::text collate "C" from '(\d+)\D*$')`
     : `t.${identifier(column)}`;
   return `
+    with coming as materialized (
+      select seqmin::numeric as low, seqmax::numeric as high, seqincrement::numeric as step, sign(seqincrement::numeric) as way, seqcycle,
+             last_value::numeric + case when is_called then seqincrement * (2 - seqcache) else 0 end as next
+      from pg_sequence, ${sequence} where seqrelid = ${literal(sequence)}::regclass)
     select (farthest * way)::int8 || ' ' || (least(2 * farthest + 1000000, ceil((farthest + last) / 2)) * way)::int8
     from (
-      select max(value * way), min(way), min(greatest(seqmin * way, seqmax * way))
-      from (select ${value}::numeric from ${from}) moved (value), pg_sequence, sign(seqincrement::numeric) way,
-           lateral (select last_value::numeric + case when is_called then seqincrement * (2 - seqcache) else 0 end from ${sequence}) coming (next)
-      where seqrelid = ${literal(sequence)}::regclass and value between seqmin and seqmax
-        and (seqcycle or (value - next) % seqincrement = 0 and (value - next) * seqincrement >= 0)) found (farthest, way, last)`;
+      select max(value * way), min(way), min(greatest(low * way, high * way))
+      from (select ${value}::numeric from ${from}) moved (value), coming
+      where case when seqcycle then value between low and high
+                 when way > 0 then value between next and high and (value - next) % step = 0
+                 else value between low and next and (value - next) % step = 0 end) found (farthest, way, last)`;
 }
