@@ -1,18 +1,18 @@
 import { type ConsumerStatus, isUnfinished } from "../features/consumers/status.js";
 import { describeCompany } from "../features/traffic/sessions.js";
-import { counted, formatSize, formatDuration } from "../plan/quantities.js";
+import { counted, formatDuration, formatSize } from "../plan/quantities.js";
 import { describeProcess } from "../postgres/connect/process-name.js";
 import type { Blocked } from "../postgres/locks/activity.js";
 import { readHistory } from "../report/history.js";
 import { progressBars } from "../report/progress.js";
-import { paragraphs, findingLines, rowCountsTable, columns } from "../report/text.js";
-import { heightOf, wrap, clipped } from "../report/wrap.js";
+import { columns, findingLines, paragraphs, rowCountsTable } from "../report/text.js";
+import { clipped, heightOf, wrap } from "../report/wrap.js";
 import { busyAmong } from "../state/processes.js";
 import type { Lag } from "../state/progress.js";
-import { type Phase, hasFinished } from "../state/record.js";
+import { hasFinished, type Phase } from "../state/record.js";
 import { joined, render } from "../words.js";
 import type { Status } from "../workflows/status.js";
-import { nextLine, whoTakesWrites, advice } from "./standing.js";
+import { advice, nextLine, whoTakesWrites } from "./standing.js";
 import { Terminal } from "./terminal.js";
 
 /** Both sizes are infinite where the output is no terminal. */
@@ -142,7 +142,7 @@ export function facts(now: Status): [label: string, text: string][] {
       progress.copy &&
         `${tasks.done.toLocaleString("en-US")} of ${counted(tasks.total, "task")} done, ${counted(progress.copy.workers, "worker")}`,
     ],
-    ["Verify", hasFinished({ phase }, "bulk-copy") && describeVerify(verifiedAt, verified)],
+    ["Verify", hasFinished({ phase }, "bulk-copy") && !now.rolledBack && describeVerify(verifiedAt, verified)],
     ["Slot", slot && `${slot.name}, ${slot.active ? "being read" : "not being read"}`],
     ["WAL", slot && `${formatSize(slot.retainedBytes)} kept on the source, ${formatSize(slot.lagBytes)} of it unread`],
     ["Backlog", slot && `${counted(backlog, "change")} to be merged`],

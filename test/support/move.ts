@@ -7,6 +7,7 @@ import { ThrowawayServer } from "../../src/postgres/programs/throwaway.js";
 import { RunningCommand } from "./command.js";
 import { Database } from "./database.js";
 import { programsOf, type Version } from "./installed.js";
+import { parseResult } from "./results.js";
 import { ALL } from "./sample.js";
 import { pgDumpFor } from "./tools.js";
 
@@ -96,7 +97,7 @@ export class Move {
   }
 
   async json(words: string) {
-    return JSON.parse((await this.attempt(`${words} --json`)).stdout);
+    return parseResult(words, (await this.attempt(`${words} --json`)).stdout);
   }
 
   async expectEqual() {

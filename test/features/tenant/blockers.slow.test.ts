@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { useServers } from "../../support/move.js";
 import { expectMoved, rowsOf, shops, TENANT } from "../../support/shops.js";
 
@@ -180,4 +180,14 @@ test("purge refuses while a row that stays refers to the tenant's, and fires no 
   await move.source.run("alter table visit replica identity full");
   await move.rcdml("purge --yes");
   expect(await rowsOf(move.source, "of")).toEqual([]);
+});
+
+describe("on version 18", () => {
+  const moveOf = useServers({ versions: [18, 18] });
+
+  test("a tenant's key in a virtual column is refused", async () => {
+    const both = "create table note (n int primary key, shop_id int generated always as (n / 10) virtual)";
+    const move = await moveOf(shops({ both, plan: { tenant: { ...TENANT, columns: { "*": "shop_id" } } } }));
+    expect(told(await move.json("check"))).toEqual([expect.stringMatching(/public.note is a virtual column/)]);
+  });
 });
