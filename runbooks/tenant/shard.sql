@@ -8,7 +8,8 @@ create index on customer (shop_id);
 create index on sale (customer_id);
 create index on visit (shop_id);
 
-select setval(oid, :first * 1000000000::int8) from pg_class where relkind = 'S';
+select format('alter sequence %s restart %s maxvalue %s', oid::regclass, :first * 1000000000::int8, (:first + 1) * 1000000000::int8 - 1)
+from pg_class where relkind = 'S' \gexec
 insert into country values ('no', 'Norway');
 insert into shop select id, 'shop ' || id, 'no' from generate_series(:first, :first + 49) id;
 insert into customer (shop_id, email) select id, format('%s.%s@example.com', id, n) from shop, generate_series(1, 20) n;

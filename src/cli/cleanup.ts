@@ -18,11 +18,11 @@ export function addCleanup(terminal: Terminal): void {
 }
 
 function describeLeft(
-  { rolledBack, sealed, sourceLost, tenant }: CleanupResult,
+  { removed, rolledBack, sealed, sourceLost, tenant }: CleanupResult,
   { dropCopy }: Partial<CleanupOptions>,
 ): string {
   const left = rolledBack ? "The target" : "The old source";
-  if (dropCopy) return "The target no longer has the tenant.";
+  if (dropCopy) return removed ? "The target no longer has the tenant." : "No row was deleted.";
   if (tenant && sealed)
     return `${left} goes on refusing the writes of ${tenant}. To delete its old rows there: rcdml ${rolledBack ? "cleanup --drop-copy" : "purge"}`;
   if (tenant) return `${left} no longer refuses the writes of ${tenant}.`;

@@ -102,10 +102,7 @@ export function advice(
       !switched &&
       next === "rcdml cleanup" &&
       `The plan has no switch. If you have not yet, point ${who} back at the source now: its writes to the target fail.`,
-    tenant !== undefined &&
-      sealed &&
-      !rolledBack &&
-      `Once you are sure of the move, purge deletes any old rows of it from the source.`,
+    tenant !== undefined && sealed && !rolledBack && "Until purge has run, the source keeps its old rows of it.",
     expired && "The last freeze ended before Go Live, at downtime.max or after a failure.",
     next === "rcdml downtime" && "What comes next is the cutover, which pauses writes for a moment.",
     canRollBack && `To return to the old source, with every write: ${terminal.typed("rcdml rollback")}`,

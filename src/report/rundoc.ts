@@ -197,11 +197,11 @@ const BESIDE: Entry[] = [
   },
 ];
 
-function rollbackEntry({ switches, hooks, consumers }: RundocFacts): Entry {
+function rollbackEntry({ plan, switches, hooks, consumers }: RundocFacts): Entry {
   return {
     title: "Roll back",
     words: ["rollback", "--yes", "--reuse-verify"],
-    expect: `\`Rolled back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""} This works until the clean-up.`,
+    expect: `\`${plan.tenant ? "rolled" : "Rolled"} back\`, with every write made since Go Live on the source, which takes writes again. ${TRAFFIC[switches]}${describeHooks(hooks)}${consumers ? HANDOVER : ""} This works until the clean-up.`,
   };
 }
 
@@ -216,7 +216,7 @@ const PURGE: Entry = {
   title: "Purge",
   words: ["purge", "--yes"],
   expect:
-    "`Deleted`. **The tenant's rows are gone from the source for good.** A client that still brings them there gets an error.",
+    "`Deleted`, if you have cleaned up. **The tenant's rows are gone from the source for good.** A client that still brings them there gets an error.",
 };
 
 const GIVING_UP: Entry = {

@@ -34,6 +34,8 @@ export interface SourceNotes {
   backTo?: string;
   /** With `switch.hosts`: once it is sealed, we make this database show as read-only. */
   hosts?: true;
+  /** The tenant's old rows here are partly deleted. */
+  deleting?: true | undefined;
   /** Its removal has begun. */
   ending?: true;
   /** Until the next cutover: one that failed, perhaps with no command there to say so. */

@@ -75,6 +75,12 @@ export async function cleanBoth(migration: Migration, options: CleanupOptions): 
   const dropping = options.dropCopy && leftNotes !== undefined ? migration.tenant : undefined;
   if (options.dropCopy && (stored ?? leftNotes) && !(dropping && rolledBack))
     throw new UsageError("usage", "--drop-copy is for a tenant that has been rolled back.", unchanged("Leave it out."));
+  if (options.unseal && !dropping && leftNotes?.deleting)
+    throw new Refusal(
+      "out-of-order",
+      "The tenant's old rows are partly deleted, and without the migration rcdml could not delete the rest.",
+      unchanged(say`First run: ${rolledBack ? rcdml("cleanup", "--drop-copy") : rcdml("purge")}`),
+    );
   if (dropping) await command.confirm("Delete the tenant's rows from the target, and remove the migration?");
   const unsealing = (options.unseal || dropping !== undefined) && leftNotes !== undefined;
   if (stored || unsealing) {

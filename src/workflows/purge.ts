@@ -27,6 +27,10 @@ export interface Purged {
 /** After Go Live: cleans up, and drops the tables that have moved from the source. Returns their names. */
 export async function purge(migration: Migration, options: PurgeOptions, { dryRun = false } = {}): Promise<Purged> {
   const { source, target, servers, command, plan, notes, stored, stage } = migration;
+  if (!notes && !stored && plan.tenant) {
+    const message = `No move of ${describeTenant(plan.tenant)} is on record, as after cleanup --unseal. So any rows of it stay on the source.`;
+    command.emit({ type: "warning", code: "tenant-plan", message });
+  }
   if (!admits("purge", stage) || !notes) return { purged: [] };
   if (stage.is === "live" && stage.rollback && !options.giveUpRollback)
     throw refusal(

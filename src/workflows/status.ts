@@ -95,6 +95,8 @@ async function readStatus(migration: Migration, reader: ProgressReader): Promise
   const handovers = await readConsumers(migration);
   const isIdle = !busyAmong(summary.working);
   let next = progress.paused ? "rcdml resume" : (isIdle && handovers.next) || summary.next;
+  if (isIdle && notes?.deleting) next = "rcdml purge";
+  if (isIdle && migration.reading.back?.notes?.deleting) next = "rcdml cleanup --drop-copy";
   if (migration.reading.rehearsal || stored?.rehearsal)
     next = (await isRehearsing(source)) ? null : "rcdml abort --rehearsal";
   return {

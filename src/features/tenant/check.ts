@@ -23,12 +23,13 @@ import { checkTables } from "../../preflight/source-tables.js";
 import { checkTargetServer } from "../../preflight/target.js";
 import { asWarnings, blocker, blockersOf, type Finding, those, warning } from "../../report/finding.js";
 import { listedTables, readStoredTables } from "../../state/tables.js";
-import { turned } from "../../words.js";
+import { say, TARGET, turned } from "../../words.js";
 import { findCrossings } from "./boundary.js";
 import { findUnfit } from "./fit.js";
 import type { Layout, Node } from "./layout.js";
 import { allOf, type Condition, hasKey, owns } from "./membership.js";
 import { findOccupied } from "./occupancy.js";
+import { checkMayPurge } from "./purge.js";
 import { plannedScope } from "./replanning.js";
 import { loadableOf, type Survey, type Workplace } from "./rows.js";
 import { matchShared, referredToBy } from "./shared.js";
@@ -58,7 +59,7 @@ export async function checkTenant(
     ...(await checkTables(source, leaving, servers.source.version)),
     ...(await checkTables(target, filled, servers.target.version))
       .filter(({ code }) => code === "privilege")
-      .map((finding) => ({ ...finding, fix: turned(finding.fix) })),
+      .map((finding) => ({ ...finding, problem: say`On the ${TARGET}: ${finding.problem}`, fix: turned(finding.fix) })),
   ];
   const rivals = [
     ...(await findRivals(source, leaving.tables, tenant)),
@@ -76,6 +77,7 @@ export async function checkTenant(
     ...(await checkTargetServer(servers, migration, theirs)),
     ...(await checkPatterns(migration, scope.selection.tables, { begun: stored !== undefined })),
     ...warnOfCosts(layout),
+    ...(scope.selection.rollback ? [] : asWarnings(await checkMayPurge(source))),
     ...(await checkLargeObjects(migration, layout)),
   );
 

@@ -154,11 +154,12 @@ export async function findUnfit(
     ),
     ...sequences.map((feed) =>
       sample(reached(feed, from), (found) => {
-        const [value, past] = found.split(" ");
+        const [value, past, ...limit] = found.split(" ");
+        const change = limit.join(" ") || `restart with ${past ?? ""}`;
         return blocker(
           "tenant-sequence",
           say`The ${TARGET}'s sequence ${feed.sequence} would later reach ${value ?? ""}, which is a value of ${label} (${feed.column}) that moves.`,
-          say`Give the two servers ranges that stay apart. For example, on the ${TARGET}: alter sequence ${feed.sequence} restart with ${past ?? ""};`,
+          say`Give the two servers ranges that stay apart. For example, on the ${TARGET}: alter sequence ${feed.sequence} ${change};`,
         );
       }),
     ),
@@ -203,7 +204,10 @@ function colliding({ rows, predicate, terms, nullsClash }: UniqueIndex, from: st
   return `select min(value) from (${searches.join(" union all ")}) clashes (value)`;
 }
 
-/** The farthest such value, and one far past it: the source goes on giving the tenant new ones. A session may have the last few in its cache. */
+/**
+ * The farthest such value, and one far past it: the source goes on giving the tenant new ones. If all are a long way off, the sequence's
+ * range only lacks an end, and that comes third. A session may have the last few in its cache.
+ */
 function reached({ sequence, column, isText }: Feed, from: string): string {
   const value = isText
     ? String.raw`substring(t.${identifier(column)}::text collate "C" from '(\d+)\D*$')`
@@ -213,11 +217,13 @@ function reached({ sequence, column, isText }: Feed, from: string): string {
       select seqmin::numeric as low, seqmax::numeric as high, seqincrement::numeric as step, sign(seqincrement::numeric) as way, seqcycle,
              last_value::numeric + case when is_called then seqincrement * (2 - seqcache) else 0 end as next
       from pg_sequence, ${sequence} where seqrelid = ${literal(sequence)}::regclass)
-    select (farthest * way)::int8 || ' ' || (least(2 * farthest + 1000000, ceil((farthest + last) / 2)) * way)::int8
+    select (farthest * way)::int8 || ' ' || (least(2 * farthest + 1000000, ceil((farthest + last) / 2)) * way)::int8 || coalesce(
+             case when room > 1e8 then case way when 1 then ' maxvalue ' else ' minvalue ' end || ((floor(nearest / 1e6) * 1e6 - 1) * way)::int8 end, '')
     from (
-      select max(value * way), min(way), min(greatest(low * way, high * way))
+      select max(value * way), min(way), min(greatest(low * way, high * way)), min(value * way),
+             min(case when not seqcycle then (value - next) / step end)
       from (select ${value}::numeric from ${from}) moved (value), coming
       where case when seqcycle then value between low and high
                  when way > 0 then value between next and high and (value - next) % step = 0
-                 else value between low and next and (value - next) % step = 0 end) found (farthest, way, last)`;
+                 else value between low and next and (value - next) % step = 0 end) found (farthest, way, last, nearest, room)`;
 }

@@ -4,7 +4,6 @@ import { PartsChanged } from "../../errors.js";
 import { hasNotedWrite } from "../../freeze/target-guard.js";
 import type { Migration } from "../../migration/migration.js";
 import { describeExposed } from "../../migration/schema/target-guard.js";
-import { requireAgreement } from "../../migration/schema/watching.js";
 import { publishTables } from "../../migration/syncing/capture.js";
 import { withClaims } from "../../postgres/locks/advisory.js";
 import { HOME } from "../../postgres/sql/home.js";
@@ -23,7 +22,7 @@ import { closeGaps, findUnguarded } from "./triggers.js";
 /** Keeps the publication, both guards and the state in step with the two catalogs. It changes no definition of the application's. */
 export class Levelling {
   /** The last survey, and the catalogs' tokens from just before it. */
-  last: { survey: Survey; tokens: string[] } | undefined;
+  last: { survey: Survey; tokens: string[]; guardsSource: boolean } | undefined;
 
   constructor(private readonly migration: Migration) {}
 
@@ -32,8 +31,7 @@ export class Levelling {
     const { migration } = this;
     const { source, target, record } = migration;
     const tokens = await Promise.all([readCatalogToken(source), readCatalogToken(target)]);
-    const [catalogToken = null] = tokens;
-    if (String(this.last?.tokens) === String(tokens) && catalogToken === record.catalogToken && this.last)
+    if (this.last?.guardsSource === guardsSource && String(this.last.tokens) === String(tokens))
       return this.last.survey;
 
     const states = await readTableStates(target);
@@ -43,11 +41,7 @@ export class Levelling {
     );
     requireAlike(blockers);
     if (await this.mend(survey, states, guardsSource && !record.rehearsal)) return this.level(guardsSource);
-    if (catalogToken !== record.catalogToken) {
-      if (migration.hasFinished("bulk-copy")) await requireAgreement(migration);
-      await migration.save({ catalogToken });
-    }
-    this.last = { survey, tokens };
+    this.last = { survey, tokens, guardsSource };
     return survey;
   }
 

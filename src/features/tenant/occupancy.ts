@@ -51,7 +51,7 @@ export async function findOccupied(
           held.map(({ table }) => table),
           10,
         )}.`,
-        "If they are another tenant's with the same key, use another target: keys are never renumbered. If an earlier move has left them, delete them there.",
+        "First find out which server the application uses for this tenant. If it is the target, change nothing: the move is done, or the two are swapped.\nIf they are another tenant's with the same key, use another target: keys are never renumbered. Only if they are a stale copy, delete them there.",
       ),
   );
 }

@@ -2,13 +2,16 @@ import { withThrottle } from "../../copy/queue/throttle.js";
 import { refusal } from "../../errors.js";
 import { removeGuards } from "../../freeze/guard.js";
 import type { Migration } from "../../migration/migration.js";
+import type { Connection } from "../../postgres/connect/connection.js";
 import type { Side } from "../../postgres/connect/sqlstate.js";
 import { givingWay } from "../../postgres/connect/workers.js";
+import { HOME } from "../../postgres/sql/home.js";
 import { readServerFacts } from "../../preflight/source-server.js";
 import { checkReplicaMode } from "../../preflight/target.js";
-import { requireNoBlockers } from "../../report/finding.js";
-import { oidsOf } from "../../state/tables.js";
-import { turned } from "../../words.js";
+import { type Finding, requireNoBlockers } from "../../report/finding.js";
+import { amendSourceNotes } from "../../state/source-notes.js";
+import { listedTables, oidsOf } from "../../state/tables.js";
+import { rcdml, say, turned } from "../../words.js";
 import { findDependents } from "./boundary.js";
 import { type Layout, readLayout } from "./layout.js";
 import { countRows, holdingRows, removeRows } from "./removal.js";
@@ -16,13 +19,29 @@ import { countRows, holdingRows, removeRows } from "./removal.js";
 /** By their tables' names. */
 export type Counts = Record<string, number>;
 
+export async function checkMayPurge(source: Connection): Promise<Finding[]> {
+  const denied = await checkReplicaMode(source, await readServerFacts(source));
+  await source.run("reset session_replication_role").catch(() => undefined);
+  return denied.map(({ problem, fix, ...rest }) => ({
+    ...rest,
+    problem: say`${turned(problem)} ${rcdml("purge")} needs that.`,
+    fix: turned(fix),
+  }));
+}
+
+/** A table with our guard had rows that moved. To go by a corrected plan could delete other tenants' rows, with nothing to compare. */
+async function warnOfUntied({ source, emit }: Migration, { nodes }: Layout): Promise<void> {
+  const guarded = await source.values<number>(`select tgrelid from pg_trigger where tgname = '${HOME}_guard_rows'`);
+  const untied = nodes.flatMap(({ role, table }) => (role !== "owned" && guarded.includes(table.oid) ? table : []));
+  const message = `The tenant's old rows stay in ${listedTables(untied, 20)}: since the move, a deploy has renamed or dropped what ties them to it. Delete them by hand.`;
+  if (untied.length > 0) emit({ type: "warning", code: "tenant-plan", message });
+}
+
 /** How many rows the tenant has on the source. It refuses if they cannot be deleted. */
 export async function countToPurge(migration: Migration): Promise<Counts> {
   const layout = await layoutOn(migration, "source");
-  const denied = await checkReplicaMode(migration.source, await readServerFacts(migration.source));
-  requireNoBlockers(
-    denied.map(({ problem, fix, ...rest }) => ({ ...rest, problem: turned(problem), fix: turned(fix) })),
-  );
+  requireNoBlockers(await checkMayPurge(migration.source));
+  await warnOfUntied(migration, layout);
   return givingWay(migration.servers, { purpose: "verify", name: "count the tenant's rows" }, async ({ source }) => {
     requireNoBlockers(await findDependents(source, layout));
     const counts = await countRows(source, layout, layout.owned);
@@ -41,6 +60,9 @@ export async function requireArrived(migration: Migration): Promise<void> {
 export async function removeTenant(migration: Migration, side: Side): Promise<void> {
   const { servers, plan, emit } = migration;
   const layout = await layoutOn(migration, side);
+  const note = (deleting?: true): Promise<unknown> =>
+    amendSourceNotes(migration[side], (notes) => ({ ...notes, deleting }));
+  await note(true);
   await withThrottle(
     { source: migration[side], target: migration.target, servers, plan, emit, work: "purge", isStateless: true },
     ({ pace }) =>
@@ -49,6 +71,7 @@ export async function removeTenant(migration: Migration, side: Side): Promise<vo
         await removeRows(sides[side], layout, layout.owned, pace);
       }),
   );
+  await note();
 }
 
 /** With no parent left, a foreign key refuses a stale client's row, and the guard's lookup would only slow the other tenants. */
@@ -61,6 +84,11 @@ export async function thinGuards(migration: Migration): Promise<void> {
 /** A table that a deploy has added since, and that is in no class, has none of the rows that moved. */
 async function layoutOn(migration: Migration, side: Side): Promise<Layout> {
   const layout = await readLayout(migration[side], migration.scope);
-  requireNoBlockers(layout.findings.filter(({ code }) => !layout.root || code === "tenant-crossing"));
+  const fix = "If a deploy has renamed that, give it its old name for as long as this command runs.";
+  requireNoBlockers(
+    layout.root
+      ? layout.findings.filter(({ code }) => code === "tenant-crossing")
+      : layout.findings.map((finding) => ({ ...finding, fix })),
+  );
   return layout;
 }

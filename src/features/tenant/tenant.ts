@@ -3,10 +3,11 @@ import { analyzeTables } from "../../apply/pins.js";
 import { purgeStaging } from "../../apply/purge.js";
 import { readUserSession } from "../../apply/user-session.js";
 import type { Participant } from "../../cutover/participant.js";
+import { Refusal } from "../../errors.js";
 import { findNamed } from "../../migration/copying/copy-plan.js";
 import type { Repaired, TenantCutover, TenantRows, TenantTable } from "../../migration/features.js";
 import type { Migration } from "../../migration/migration.js";
-import { acceptDisagreements } from "../../migration/schema/watching.js";
+import { acceptDisagreements, requireAgreement } from "../../migration/schema/watching.js";
 import type { TenantPlan } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
 import { givingWay } from "../../postgres/connect/workers.js";
@@ -74,7 +75,17 @@ export class TenantMove implements TenantRows {
   }
 
   async level(): Promise<void> {
-    await this.sync.levelling.level();
+    const { migration, sync } = this;
+    await sync.levelling.level();
+    const catalogToken = sync.levelling.last?.tokens[0] ?? null;
+    if (catalogToken === migration.record.catalogToken || !migration.hasFinished("bulk-copy")) return;
+    await requireAgreement(migration).catch(async (error: unknown) => {
+      // The target cannot take a constraint that follows a backfill until the tenant's rows there have had that.
+      if (error instanceof Refusal && migration.facts.guard !== "frozen" && !migration.freeze.isHeld)
+        await sync.run().catch(() => undefined);
+      throw error;
+    });
+    await migration.save({ catalogToken });
   }
 
   async guardTarget(): Promise<void> {
@@ -86,7 +97,7 @@ export class TenantMove implements TenantRows {
     const { migration, sync } = this;
     const { target, servers, record } = migration;
     migration.step("bulk-copy.plan");
-    if (redo?.length === 0) await acceptDisagreements(migration);
+    if (redo?.length === 0) await acceptDisagreements(migration, { seen: true });
     const { layout, onTarget } = await sync.levelling.level();
     if (!record.planned) {
       // The guard is on. So from here on, whatever the target has of the tenant is our work.
@@ -112,7 +123,6 @@ export class TenantMove implements TenantRows {
     const { copied } = await sync.run();
     await this.analyze(copied);
     migration.step("downtime.guard");
-    record.catalogToken = null;
     await sync.levelling.level(true);
     const rows = (await readRowCounts(target)).reduce((sum, { bulk }) => sum + bulk, 0);
     migration.emit({ type: "copied", rows, bytes: 0 });
@@ -121,6 +131,7 @@ export class TenantMove implements TenantRows {
   async merge({ at, last }: { at: number | undefined; last: boolean }): Promise<PassResult> {
     const { migration } = this;
     const began = performance.now();
+    if (!last) await this.level();
     const { changed } = this.tell(await this.sync.run({ at, last }));
     if (!last) await purgeStaging(migration.target, { keep: false });
     const changes = changed.reduce((sum, { surplus, lacking }) => sum + Math.max(surplus.length, lacking.length), 0);

@@ -36,7 +36,7 @@ export async function loadMigration(migration: Migration, { removing = false, ru
   if (stage.is === "over" && stage.cleaned && notes?.tenant)
     throw refusal(
       "out-of-order",
-      `This source no longer has ${describeTenant(notes.tenant)}: that move is over, and cleaned up.`,
+      `The move of ${describeTenant(notes.tenant)} from this source is over, and cleaned up.`,
       say`To delete its old rows, if you have not yet: ${rcdml("purge")}\nTo move another tenant, put its key in the plan.`,
     );
   const verb = stage.is === "broken" && migration.command.repairs && !isRollback ? "repair" : "look";

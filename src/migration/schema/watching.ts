@@ -98,12 +98,13 @@ export async function requireAgreement(migration: Sides & Using<"record" | "feat
 /** For a `--redo` that has nothing else to do. A change that has not been looked at yet stays on the watch. */
 export async function acceptDisagreements(
   migration: Sides & Using<"record" | "emit" | "features" | "readTables">,
+  { seen = false } = {},
 ): Promise<void> {
   const watch = await readWatch(migration.target);
   if (!watch?.target) return;
   const { catalog, now } = await readBothSides(migration);
   const open = findDisagreements(watch, now);
-  if (open.length === 0 || watch.seen !== digestOf(catalog.definitions)) return;
+  if (open.length === 0 || !(seen || watch.seen === digestOf(catalog.definitions))) return;
   await saveWatch(migration.target, agreeing(now, catalog));
   migration.emit({
     type: "warning",

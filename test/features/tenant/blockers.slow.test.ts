@@ -182,6 +182,31 @@ test("purge refuses while a row that stays refers to the tenant's, and fires no 
   expect(await rowsOf(move.source, "of")).toEqual([]);
 });
 
+test("purge names the rows that it leaves, and one that was killed is not forgotten", async () => {
+  const move = await moveOf(shops());
+  await move.rcdml("run --yes");
+  await move.source.run("alter table visit rename shop_id to store_id");
+  const holder = await move.source.session();
+  await holder.query("begin; select from shop where id = 42 for share");
+  const purge = move.start("purge --yes");
+  await expect.poll(() => move.source.count("customer where shop_id = 42")).toBe(0);
+  await purge.kill();
+  await holder.query("rollback");
+  await expect.poll(async () => (await move.json("status")).next).toBe("rcdml purge");
+  await move.fails("cleanup --unseal --yes", 3, "partly deleted", "rcdml purge");
+  expect((await move.rcdml("purge --yes")).said).toContain("old rows stay in public.visit");
+  expect((await move.rcdml("cleanup --unseal --yes", "purge --yes")).said).toContain("No move of shop 42");
+  await move.source.run("alter table visit rename store_id to shop_id");
+  await move.fails("check", 3, "If it is the target, change nothing");
+});
+
+test("a sequence whose range only lacks an end is told to get one", async () => {
+  const move = await moveOf(shops({ setup: "insert into sale (id, customer_id) values (2000000007, 421)" }));
+  await move.fails("check", 3, "alter sequence public.sale_id_seq maxvalue 1999999999;");
+  await move.target.run("alter sequence public.sale_id_seq maxvalue 1999999999");
+  await move.rcdml("check");
+});
+
 describe("on version 18", () => {
   const moveOf = useServers({ versions: [18, 18] });
 

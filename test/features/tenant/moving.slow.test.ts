@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { parse } from "yaml";
 import { SwitchingPool } from "../../../src/features/pool/pool.js";
+import type { Database } from "../../support/database.js";
 import { useServers } from "../../support/move.js";
 import { PLAIN_ROLE } from "../../support/roles.js";
 import { onlyCommandOf, paste, stepsOf } from "../../support/shell.js";
@@ -334,4 +335,30 @@ test("a table with too many changes to keep in memory is copied again", async ()
   );
   expect((await move.rcdml("merge")).said).toContain("Copied the tenant's rows of public.line.");
   expect(await move.target.count("line where sale_id = 4211")).toBe(200_010);
+});
+
+test("a constraint that follows a backfill can be added once the rows have had that, also before a rollback", async () => {
+  const move = await moveOf(shops({ plan: { rollback: true } }));
+  const deploy = async (column: string, [live, other]: Database[], others: string, words: string) => {
+    const add = `alter table customer add ${column} text; update customer set ${column} = 'a' where`;
+    const tighten = `alter table customer alter ${column} set not null`;
+    await live!.run(`${add} true; ${tighten}`);
+    await other!.run(`${add} ${others}`);
+    await move.fails(words, 3, /set not null/i);
+    await other!.run(tighten);
+    await move.rcdml(words);
+  };
+  await move.rcdml("run --until bulk-copy");
+  await deploy("tier", [move.source, move.target], "shop_id <> 42", "run --yes");
+  await deploy("mood", [move.target, move.source], "shop_id <> 42", "rollback --yes");
+  expect(await rowsOf(move.source, "of")).toEqual(await rowsOf(move.target, "of"));
+});
+
+test("a definition that is to stay different can be accepted", async () => {
+  const move = await moveOf(shops());
+  await move.rcdml("run --until bulk-copy");
+  await move.source.run("alter table line add check (amount > 0)");
+  await move.fails("run --yes", 3, "bulk-copy --redo");
+  await move.rcdml("bulk-copy --redo", "run --yes");
+  await expectMoved(move);
 });
