@@ -21,7 +21,6 @@ export type Counts = Record<string, number>;
 
 export async function checkMayPurge(source: Connection): Promise<Finding[]> {
   const denied = await checkReplicaMode(source, await readServerFacts(source));
-  await source.run("reset session_replication_role").catch(() => undefined);
   return denied.map(({ problem, fix, ...rest }) => ({
     ...rest,
     problem: say`${turned(problem)} ${rcdml("purge")} needs that.`,
