@@ -10,7 +10,7 @@ import type { Sides } from "../../postgres/connect/workers.js";
 import { inBatchesOf } from "../../postgres/locks/lock-table.js";
 import { HOME } from "../../postgres/sql/home.js";
 import { measureTables } from "../../postgres/sql/pages.js";
-import { BEGIN_SNAPSHOT } from "../../postgres/wal/snapshot.js";
+import { BEGIN_SNAPSHOT, SnapshotExpired } from "../../postgres/wal/snapshot.js";
 import type { Witnesses } from "../../state/record.js";
 import { say, SOURCE, TARGET } from "../../words.js";
 import type { Migration, Using } from "../migration.js";
@@ -26,9 +26,10 @@ export async function copyLargeObjects(migration: Migration): Promise<void> {
   for (const buckets of await cutIntoPortions(migration))
     await inRounds(migration, rounds, () => {
       const expiresAt = expiryOf(migration, { takenAt: performance.now() });
-      return withThrottle({ source, target, servers, plan, emit, expiresAt }, ({ pace }) =>
-        carry(migration, { buckets, pace }),
-      );
+      return withThrottle({ source, target, servers, plan, emit, expiresAt }, async (throttle) => {
+        if (await throttle.pausedTooLong()) throw new SnapshotExpired();
+        return carry(migration, { buckets, pace: throttle.pace });
+      });
     });
 }
 
