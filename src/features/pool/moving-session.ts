@@ -16,6 +16,8 @@ export interface Switchboard {
   pools: Record<Side, pg.Pool>;
   /** For each connection, how often the side had changed when it was opened. */
   generations: WeakMap<pg.PoolClient, number>;
+  /** The connections that the server or the network has ended. */
+  failed: WeakSet<pg.PoolClient>;
   /** Those that have not let go of their connection for good. */
   sessions: Set<MovingSession>;
   /** One of them just has. */
@@ -197,12 +199,13 @@ export class MovingSession {
   }
 
   private async take(side: Side): Promise<void> {
-    const { router, pools, generations, following } = this.board;
+    const { router, pools, generations, failed, following } = this.board;
     const { switches } = router;
     // Or a NOTIFY from this session could come before the LISTEN of another.
     if (!this.channels.any) await following;
     try {
       const client = await pools[side].connect();
+      if (failed.has(client)) return client.release(true);
       if (!generations.has(client)) generations.set(client, switches);
       const session: Session = new Session(client, side, generations.get(client) ?? switches, {
         notice: (notice) => this.holder?.emit("notice", notice),

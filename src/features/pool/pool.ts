@@ -122,8 +122,10 @@ export class SwitchingPool extends pg.Pool {
       ...(typeof given === "string" ? { connectionString: given } : given),
     });
     const configs = { source: configOf(source), target: configOf(target) };
+    const failed = new WeakSet<pg.PoolClient>();
     const open = (config: pg.PoolConfig): pg.Pool => {
-      const pool = new pg.Pool(config);
+      // A switch may end a connection before whoever asked for it can listen, and an error that nobody hears ends the process.
+      const pool = new pg.Pool(config).on("connect", (client) => client.on("error", () => failed.add(client)));
       for (const event of ["connect", "acquire", "release", "remove", "error"] as const)
         pool.on(event, (...values: unknown[]) => void (this.listenerCount(event) > 0 && this.emit(event, ...values)));
       return pool;
@@ -143,6 +145,7 @@ export class SwitchingPool extends pg.Pool {
       maxStaleMillis,
       pools: { source: open(configs.source), target: open(configs.target) },
       generations: new WeakMap(),
+      failed,
       sessions: new Set(),
       onReleased: () => undefined,
       following: Promise.resolve(),
@@ -278,13 +281,11 @@ export class SwitchingPool extends pg.Pool {
     let client: pg.PoolClient | undefined;
     let result: pg.QueryResult | undefined;
     let error: Error | undefined;
-    const ignore = (): void => undefined;
     try {
-      client = (await this.sampling.connect()).on("error", ignore);
+      client = await this.sampling.connect();
       await client.query(`begin read only; set local statement_timeout = ${SAMPLE_PATIENCE}`);
       result = await send(client);
       await client.query("rollback");
-      client.off("error", ignore);
     } catch (thrown) {
       error = thrown as Error;
     }

@@ -80,10 +80,11 @@ export class Session {
 
   release(destroy?: boolean | Error): void {
     const closing = destroy || this.lost || this.spoiled || this.inTransaction || undefined;
-    this.client.off("notice", this.hearer.notice).off("notification", this.hearer.notification);
+    this.client
+      .off("error", this.onError)
+      .off("notice", this.hearer.notice)
+      .off("notification", this.hearer.notification);
     this.connection?.off("readyForQuery", this.onReady);
-    // The pool listens again only to a connection that it keeps.
-    if (!closing) this.client.off("error", this.onError);
     this.client.release(closing);
   }
 }

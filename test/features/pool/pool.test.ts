@@ -432,3 +432,21 @@ test("connectionTimeoutMillis holds for the first look at the two sides too", as
   expect(await Promise.race(outcomes)).toMatch("timeout");
   await pool.end();
 });
+
+test("a connection that is ended as it logs in is replaced, also when both come in one packet", async () => {
+  const move = await moveOf(LEDGER);
+  const proxy = await Proxy.before(move.source);
+  const pool = poolOf(move, { source: proxy.url });
+  // The first login is that of the pool's own look at the source.
+  let [logins, welcome]: [number, Buffer] = [0, Buffer.of()];
+  proxy.tamper = (bytes) => {
+    if (bytes.includes("57P01")) return Buffer.concat([welcome, bytes]);
+    const key = bytes.indexOf("K\0\0\0\x0c");
+    if (key < 0 || ++logins !== 2) return bytes;
+    welcome = bytes;
+    void move.source.run(`select pg_terminate_backend(${bytes.readInt32BE(key + 5)})`);
+    return Buffer.of();
+  };
+  expect(await outcomeOf(pool.query(INSERT, ["once"]))).toBe("ok");
+  expect([logins, await tokensOn(move.source)]).toEqual([3, ["once"]]);
+});
