@@ -50,14 +50,12 @@ export class Questions implements Consent {
   private async prompt(question: string): Promise<boolean> {
     const { log, signal } = this.terminal;
     log.settle();
-    const lines = wrap(printable(`${this.databases}\n${question} [y/N]`), (process.stderr.columns || 80) - 5).split(
-      "\n",
-    );
+    const lines = wrap(printable(`${this.databases}\n${question}`), (process.stderr.columns || 80) - 11).split("\n");
     const last = lines.pop();
     process.stderr.write(`${lines.join("\n")}\n`);
     const prompt = createInterface({ input: process.stdin, output: process.stderr });
     try {
-      const answer = await prompt.question(`${last} `, { signal }).catch(() => {
+      const answer = await prompt.question(`${last} [y/N] `, { signal }).catch(() => {
         process.stderr.write("\n");
         throw new Interruption(
           "interrupted",

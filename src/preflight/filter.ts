@@ -66,7 +66,11 @@ function spellingOf(pattern: string, tables: Relation[]): string {
 }
 
 /** What the plan's `tables` does to the definitions of those that move. */
-export function checkFilter({ chosen, dependents }: SourceTables, cloned: boolean): Finding[] {
+export function checkFilter(
+  { chosen, dependents }: SourceTables,
+  cloned: boolean,
+  { hasNeighbours = false } = {},
+): Finding[] {
   const excluded = new Set(oidsOf(chosen.excluded));
   const kept = new Map(
     [...chosen.tables, ...chosen.ancestors]
@@ -85,7 +89,7 @@ export function checkFilter({ chosen, dependents }: SourceTables, cloned: boolea
         ? blocker(
             "filter",
             "The plan's table filter leaves no table to move.",
-            "Correct tables.include and tables.exclude.",
+            `Correct tables.include and tables.exclude${hasNeighbours ? ", or list this database in databases.exclude" : ""}.`,
           )
         : warning("filter", say`The ${SOURCE} has no tables.`, "Check the database's name.")),
     ...[...broken].map(([oid, description]) =>

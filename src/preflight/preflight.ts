@@ -164,7 +164,7 @@ async function checkSource(
       begun: started && progress !== "rehearsing",
       neighbours,
     })),
-    ...checkFilter(catalog, cloned),
+    ...checkFilter(catalog, cloned, { hasNeighbours: Boolean(neighbours?.length) }),
     ...(await checkLeftOut(source, selection)),
     ...(await checkPause(source, catalog, { unlogged: plan.unlogged ?? selection.unlogged })),
   ];

@@ -28,6 +28,21 @@ export async function checkMayPurge(source: Connection): Promise<Finding[]> {
   }));
 }
 
+/** Since the move, a deploy may have given a table to another owner. */
+async function requireRights(database: Connection, { owned }: Layout): Promise<void> {
+  const { me, lacking } = await database.row<{ me: string; lacking: string | null }>(
+    `select quote_ident(current_user) as me, string_agg(oid::regclass::text, ', ' order by oid::regclass::text) as lacking
+     from unnest($1::oid[]) oid where not (has_table_privilege(oid, 'select') and has_table_privilege(oid, 'delete'))`,
+    [oidsOf(owned.map(({ table }) => table))],
+  );
+  if (lacking === null) return;
+  throw refusal(
+    "privilege",
+    `${me} may not read and delete the rows of ${lacking} on the ${database.side}.`,
+    `On the ${database.side}: grant select, delete on ${lacking} to ${me}; Then run the same command again.`,
+  );
+}
+
 /** A table with our guard had rows that moved. To go by a corrected plan could delete other tenants' rows, with nothing to compare. */
 async function warnOfUntied({ source, emit }: Migration, { nodes }: Layout): Promise<void> {
   const guarded = await source.values<number>(`select tgrelid from pg_trigger where tgname = '${HOME}_guard_rows'`);
@@ -40,6 +55,7 @@ async function warnOfUntied({ source, emit }: Migration, { nodes }: Layout): Pro
 export async function countToPurge(migration: Migration): Promise<Counts> {
   const layout = await layoutOn(migration, "source");
   requireNoBlockers(await checkMayPurge(migration.source));
+  await requireRights(migration.source, layout);
   await warnOfUntied(migration, layout);
   return givingWay(migration.servers, { purpose: "verify", name: "count the tenant's rows" }, async ({ source }) => {
     requireNoBlockers(await findDependents(source, layout));
@@ -61,6 +77,7 @@ export async function removeTenant(migration: Migration, side: Side): Promise<vo
   const layout = await layoutOn(migration, side);
   const note = (deleting?: true): Promise<unknown> =>
     amendSourceNotes(migration[side], (notes) => ({ ...notes, deleting }));
+  await requireRights(migration[side], layout);
   await note(true);
   await withThrottle(
     { source: migration[side], target: migration.target, servers, plan, emit, work: "purge", isStateless: true },

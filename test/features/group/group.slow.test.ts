@@ -211,6 +211,8 @@ test("a pattern of tables need match in only one of the databases", async () => 
   group.setPlan({ tables: { include: ["item", "order"], exclude: ["log"] } });
   await group.rcdml("prepare");
   await group.fails("check", 3, "The pattern order matches no table", "Did you mean orders?");
+  group.setPlan({ tables: { include: ["orders"] } });
+  await group.fails("check", 3, "leaves no table to move", "list this database in databases.exclude");
   group.setPlan({ tables: { include: ["item", "orders"], exclude: ["log"] } });
   expect((await group.rcdml("run --yes")).said).not.toMatch("matches no table");
   expect([await shop.target.count("orders"), await group.members[0]!.target.count("item")]).toEqual([0, 2]);

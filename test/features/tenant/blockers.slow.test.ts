@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { useServers } from "../../support/move.js";
+import { PLAIN_ROLE } from "../../support/roles.js";
 import { expectMoved, rowsOf, shops, TENANT } from "../../support/shops.js";
 
 const moveOf = useServers();
@@ -198,6 +199,33 @@ test("purge names the rows that it leaves, and one that was killed is not forgot
   expect((await move.rcdml("cleanup --unseal --yes", "purge --yes")).said).toContain("No move of shop 42");
   await move.source.run("alter table visit rename store_id to shop_id");
   await move.fails("check", 3, "If it is the target, change nothing");
+});
+
+test("purge says which rights it has lost, before it deletes anything", async () => {
+  const move = await moveOf(shops(PLAIN_ROLE));
+  await move.rcdml("run --yes");
+  const rows = await rowsOf(move.source, "of");
+  await move.source.run("revoke delete on customer from mover; revoke select on line from mover");
+  const grant = "grant select, delete on public.customer, public.line to mover;";
+  await move.fails("purge --yes", 3, grant);
+  expect(await rowsOf(move.source, "of")).toEqual(rows);
+  await move.source.run(grant);
+  await move.rcdml("purge --yes");
+  expect(await rowsOf(move.source, "of")).toEqual([]);
+});
+
+test("after a rollback, status names a cleanup that was killed while it deleted the copy", async () => {
+  const move = await moveOf(shops({ plan: { rollback: true } }));
+  await move.rcdml("run --yes", "rollback --yes", "cleanup --yes");
+  const holder = await move.target.session();
+  await holder.query("begin; select from shop where id = 42 for share");
+  const cleanup = move.start("cleanup --drop-copy --yes");
+  await expect.poll(() => move.target.count("customer where shop_id = 42")).toBe(0);
+  await cleanup.kill();
+  await holder.query("rollback");
+  await expect.poll(async () => (await move.json("status")).next).toBe("rcdml cleanup --drop-copy");
+  await move.rcdml("cleanup --drop-copy --yes");
+  expect([await rowsOf(move.target, "of"), await move.target.traces()]).toEqual([[], []]);
 });
 
 test("a sequence whose range only lacks an end is told to get one", async () => {
