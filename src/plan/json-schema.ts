@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { editorHints, planSchema, pooler, poolers } from "./plan.js";
 
 type Schema = z.core.JSONSchema.BaseSchema;

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { type Document, isMap, isNode, isPair, isScalar, isSeq, Lexer, parseDocument, Parser, visit } from "yaml";
-import type { z } from "zod";
+import type * as z from "zod";
 import { UsageError } from "../errors.js";
 import { requireFitTogether } from "./combinations.js";
 import { type Plan, type PlanKey, planSchema } from "./plan.js";

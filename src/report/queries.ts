@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { counted, listed } from "../plan/quantities.js";
 import { paragraphs } from "./text.js";
 import { clipped } from "./wrap.js";
