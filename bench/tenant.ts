@@ -8,9 +8,15 @@ const CUSTOMERS = Number(process.env.CUSTOMERS ?? 1_000_000);
 const SWITCH = "switch:\n  command: date +%s%3N > switched";
 const TENANT = `${SWITCH}\ntenant: { table: shop, keys: [42] }`;
 const WINDOW = 10;
-/** Neither has a fixed rate, so any delay costs it transactions. */
+/** None has a fixed rate, so any delay costs it transactions. */
 const LOADS = [
   { title: "four clients 0.5 ms away", clients: 4, script: "distant" },
+  {
+    title: "the same, with throttle.rate: 500kB/s",
+    clients: 4,
+    script: "distant",
+    plan: "throttle: { rate: 500kB/s }",
+  },
   { title: "one client that never rests", clients: 1, script: "others" },
 ];
 
@@ -121,7 +127,7 @@ export async function benchTenant(runs: number, wanted: (name: string) => boolea
       await moved();
     }
     for (const load of LOADS) {
-      const rcdml = (words: string) => rig.rcdml(words, shard, TENANT);
+      const rcdml = (words: string) => rig.rcdml(words, shard, `${TENANT}\n${load.plan ?? ""}`);
       const during = async (phase: string, work: () => Promise<unknown> = () => sleep(WINDOW * 1000)) =>
         note(`${load.title} ${phase}`, await others(rig, load, work));
       for (let run = 0; run < runs; run++) {

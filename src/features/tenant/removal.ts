@@ -1,11 +1,10 @@
 import type { Pace } from "../../copy/queue/throttle.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { hasCode, SQLSTATE } from "../../postgres/connect/sqlstate.js";
-import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Layout, Node } from "./layout.js";
 import { joining } from "./links.js";
 import { at, owned, owns, PLACE, type Place } from "./membership.js";
-import { BEGIN_WRITING } from "./rows.js";
+import { BEGIN_WRITING, sizeOf } from "./rows.js";
 
 const BATCH = 2000;
 /** Rows that refer round in a circle, or in a longer chain than this, go in one statement. */
@@ -72,9 +71,4 @@ export function countRows(database: Connection, layout: Layout, nodes: Node[]): 
       database.value<number>(`select count(*) from ${node.rows} t where ${owned(layout, node, "t")}`),
     ),
   );
-}
-
-/** As it is stored, without reading its large values. */
-function sizeOf({ table }: Node): string {
-  return ["24", ...table.columns.map(({ name }) => `coalesce(pg_column_size(t.${identifier(name)}), 0)`)].join(" + ");
 }

@@ -1,10 +1,11 @@
-import type { Pace } from "../../copy/queue/throttle.js";
+import type { Throttle } from "../../copy/queue/throttle.js";
 import { loadRows } from "../../copy/rows/load.js";
 import { refusal } from "../../errors.js";
 import type { Connection } from "../../postgres/connect/connection.js";
 import { isBreach, ServerError } from "../../postgres/connect/sqlstate.js";
 import type { Sides } from "../../postgres/connect/workers.js";
 import { LOCK } from "../../postgres/locks/advisory.js";
+import { identifier } from "../../postgres/sql/identifiers.js";
 import type { Loadable } from "../../state/tables.js";
 import { type Method, type RowSql, rowSql } from "../../verify/row-sql.js";
 import { say } from "../../words.js";
@@ -22,7 +23,7 @@ export interface Survey {
 
 /** Two connections, each in a transaction: the source's reads one snapshot. */
 export interface Workplace extends Sides, Survey {
-  pace?: Pace | undefined;
+  throttle?: Throttle | undefined;
 }
 
 /** The lock waits out a killed runner's last transaction, which may yet commit. */
@@ -37,12 +38,13 @@ export async function inBatches<Row>(
   database: Connection,
   sql: string,
   use: (rows: Row[]) => Promise<void>,
+  batch: number = BATCH,
 ): Promise<void> {
   const name = `rows_${++cursors}`;
   for (let opening = `declare ${name} cursor for ${sql};`; ; opening = "") {
-    const rows = await database.rows<Row>(`${opening} fetch ${BATCH} from ${name}`);
+    const rows = await database.rows<Row>(`${opening} fetch ${batch} from ${name}`);
     if (rows.length > 0) await use(rows);
-    if (rows.length < BATCH) return;
+    if (rows.length < batch) return;
   }
 }
 
@@ -58,9 +60,14 @@ export function imageOf({ method }: Survey, node: Node): RowSql & { hash: string
   return { ...sql, hash: method.hash(sql.row) };
 }
 
+/** Of the row `t` as it is stored, without reading its large values. */
+export function sizeOf({ table }: Node): string {
+  return ["24", ...table.columns.map(({ name }) => `coalesce(pg_column_size(t.${identifier(name)}), 0)`)].join(" + ");
+}
+
 /** Copies the source's rows that meet the condition into the target's table, and returns how many. */
 export function insertRows(place: Workplace, node: Node, condition: Condition): Promise<number> {
-  const options = { filter: `where ${condition("t")}`, pace: place.pace };
+  const options = { filter: `where ${condition("t")}`, pace: place.throttle?.pace };
   return loadRows(place, loadableOf(node, place.demandsOf(node)), options).catch((error: unknown) => {
     if (!(error instanceof ServerError)) throw error;
     if (error.sqlstate === "23514")

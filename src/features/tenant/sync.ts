@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { readCatalogToken } from "../../catalog/catalogs.js";
-import { type Pace, withThrottle } from "../../copy/queue/throttle.js";
+import { type Throttle, withThrottle } from "../../copy/queue/throttle.js";
 import { Busy, Refusal, TableRewritten } from "../../errors.js";
 import { expiryOf, inRounds } from "../../migration/copying/snapshots.js";
 import type { Migration } from "../../migration/migration.js";
@@ -132,11 +132,11 @@ export class Sync {
     const doubted = copied.filter(({ table }) => !table.logged || stateOf.get(table.oid)?.isDoubted);
     const sizes = new Map(copied.map((node) => [node, stateOf.get(node.table.oid)?.rows ?? 0]));
 
-    const work = async (pace?: Pace): Promise<boolean> => {
-      const place = { ...survey, source, target, pace };
+    const work = async (throttle?: Throttle): Promise<boolean> => {
+      const place = { ...survey, source, target, throttle };
       if (due.size > 0) {
         await this.forget([...due]);
-        await removeRows(target, layout, [...due], pace);
+        await removeRows(target, layout, [...due], throttle?.pace);
       }
       await migration.intake.reach(upTo);
       const terms = { isFinal: last, isBack: record.back, repairs: command.repairs === true, sizes };
@@ -155,8 +155,16 @@ export class Sync {
     const { plan, emit } = migration;
     const isDone = await (isLong
       ? withThrottle(
-          { source: migration.source, target: migration.target, servers, plan, emit, expiresAt },
-          ({ pace }) => work(pace),
+          {
+            source: migration.source,
+            target: migration.target,
+            servers,
+            plan,
+            emit,
+            expiresAt,
+            work: due.size > 0 ? "copy" : "comparison",
+          },
+          work,
         )
       : work());
     source.run("rollback").catch(() => undefined);

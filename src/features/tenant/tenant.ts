@@ -10,7 +10,6 @@ import type { Migration } from "../../migration/migration.js";
 import { acceptDisagreements, requireAgreement } from "../../migration/schema/watching.js";
 import type { TenantPlan } from "../../plan/plan.js";
 import { listed } from "../../plan/quantities.js";
-import { givingWay } from "../../postgres/connect/workers.js";
 import { HOME } from "../../postgres/sql/home.js";
 import { qualified } from "../../postgres/sql/identifiers.js";
 import { findRivals } from "../../preflight/neighbours.js";
@@ -24,7 +23,7 @@ import { rcdml, say } from "../../words.js";
 import { admit } from "./admission.js";
 import { findCrossings } from "./boundary.js";
 import { checkTenant } from "./check.js";
-import { compareRows } from "./compare.js";
+import { compareLive, compareRows } from "./compare.js";
 import type { Difference } from "./differences.js";
 import { TenantFence } from "./fence.js";
 import type { Node } from "./layout.js";
@@ -153,13 +152,7 @@ export class TenantMove implements TenantRows {
   async compare({ live }: { live: boolean }): Promise<TableComparison[]> {
     const { migration } = this;
     migration.step("verify.compare");
-    if (live) {
-      const { survey, blockers } = await readSurvey(migration);
-      requireNoBlockers(blockers);
-      return givingWay(migration.servers, { purpose: "verify", name: "compare the tenant's rows" }, (sides) =>
-        compareRows({ ...survey, ...sides }),
-      );
-    }
+    if (live) return compareLive(migration);
     let tables: TableComparison[] = [];
     this.tell(await this.sync.run({ use: async (place) => void (tables = await compareRows(place)) }));
     return tables;

@@ -258,6 +258,33 @@ test("verify, repair and abort touch only the tenant's rows", async () => {
   expect([source.schema(), target.schema()]).toEqual(definitions);
 });
 
+test("verify keeps to the throttle and can be suspended, before the seal and after it", async () => {
+  const move = await moveOf(shops({ setup: "insert into line select 4211, n, n from generate_series(3, 5500) n" }));
+  const reading = (side: Database) =>
+    side.count(
+      "pg_stat_activity where datname = current_database() and query like '%fetch 1 from rows%' and pid <> pg_backend_pid() and xact_start is not null",
+    );
+  const lines = async () =>
+    (await move.json("verify")).tables.find(({ name }: { name: string }) => name === "public.line");
+  for (const words of ["run --until bulk-copy", "run --yes"]) {
+    move.setPlan({ throttle: {} });
+    await move.rcdml(words);
+    move.setPlan({ throttle: { rate: "20kB/s" }, snapshot: { max: "1s" } });
+    const verify = move.start("verify");
+    await expect.poll(() => Promise.all([move.source, move.target].map(reading))).toEqual([1, 1]);
+    await move.rcdml("pause");
+    await verify.logged(/The comparison is suspended/);
+    await expect.poll(() => Promise.all([move.source, move.target].map(reading))).toEqual([0, 0]);
+    expect(verify.running).toBe(true);
+    await verify.kill();
+    await move.rcdml("resume");
+    move.setPlan({ throttle: { rate: "10MB/s" } });
+    expect(await lines()).toMatchObject({ equal: true, sourceRows: 5506, targetRows: 5506 });
+  }
+  await move.target.run("update line set amount = 0 where (sale_id, n) = (4211, 5400)");
+  expect(await lines()).toMatchObject({ equal: false });
+});
+
 test("two tenants are on their way at once, and one comes back with its writes", async () => {
   const move = await moveOf(shops({ plan: { rollback: true } }));
   const { source, target } = move;
