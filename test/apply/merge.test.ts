@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { type Story, useServers } from "../support/move.js";
 import { tellEach } from "../support/stories.js";
+import { slow } from "../support/sample.js";
 
 const moveOf = useServers();
 const large = (seed: string) => `repeat(md5(${seed}::text), 80)`;
@@ -122,7 +123,7 @@ const stories: Record<string, Story> = {
 
 tellEach(test, moveOf, stories);
 
-test("removes merged rows from staging, and does not scan a large table for a few changes", async () => {
+slow(test)("removes merged rows from staging, and does not scan a large table for a few changes", async () => {
   const move = await moveOf({
     setup: "create table t (k text primary key, n int); insert into t select n, 0 from generate_series(1, 50000) n",
   });

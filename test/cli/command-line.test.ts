@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { RunningCommand } from "../support/command.js";
 import { useServers } from "../support/move.js";
+import { slow } from "../support/sample.js";
 
 const moveOf = useServers();
 
@@ -64,7 +65,7 @@ test("a flag beats the environment, which beats the plan", async () => {
   await move.fails(`status --source ${flag}`, 1, "from_flag");
 });
 
-test("the demo moves its shop, with purchases going on", async () => {
+slow(test)("the demo moves its shop, with purchases going on", async () => {
   const { code, stdout } = await inEmptyFolder().rcdml("demo", "--json");
   const { phase, purchases, failedPurchases, tables } = JSON.parse(stdout);
   expect({ code, phase }).toEqual({ code: 0, phase: "go-live" });

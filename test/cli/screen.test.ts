@@ -6,6 +6,7 @@ import { bank } from "../support/bank.js";
 import { useServers } from "../support/move.js";
 import { onTerminal, terminalTest } from "../support/screen.js";
 import { paste } from "../support/shell.js";
+import { slow } from "../support/sample.js";
 
 const moveOf = useServers();
 
@@ -54,7 +55,7 @@ terminalTest("the questions before a freeze and a removal name both databases", 
   }
 });
 
-terminalTest("a no to abort in the freeze says that the source is still frozen", async () => {
+slow(terminalTest)("a no to abort in the freeze says that the source is still frozen", async () => {
   const move = await moveOf({ setup: bank(10) });
   await move.rcdml("run --until downtime --yes");
   const asking = onTerminal(move, "abort");
@@ -63,7 +64,7 @@ terminalTest("a no to abort in the freeze says that the source is still frozen",
   expect((await asking.ended).lines.join(" ")).toMatch(/The source is frozen.*To finish the cutover: rcdml run/);
 });
 
-test("status warns of a slot that nothing reads, and of a switch that failed", async () => {
+slow(test)("status warns of a slot that nothing reads, and of a switch that failed", async () => {
   const move = await moveOf({
     setup: `${bank(10)} create table load (filler text)`,
     plan: { switch: { command: "exit 1" } },
@@ -79,7 +80,7 @@ test("status warns of a slot that nothing reads, and of a switch that failed", a
   expect((await move.json("status")).next).toBe("rcdml go-live");
 });
 
-test("a refusal says that nothing was changed only if that is so", async () => {
+slow(test)("a refusal says that nothing was changed only if that is so", async () => {
   const move = await moveOf({ setup: bank(10), targetSetup: "create table account ()" });
   await move.fails("run --yes", 3, "Nothing was changed.");
   expect(await move.source.traces()).toEqual([]);
@@ -96,20 +97,23 @@ test("a refusal says that nothing was changed only if that is so", async () => {
   expect(error).not.toContain("Nothing was changed");
 });
 
-test("--log-format text is a line for each step, and --jobs takes the place of the plan's and an earlier number", async () => {
-  const move = await moveOf({ setup: bank(), plan: { jobs: 1 } });
-  await move.rcdml("replicate", "jobs 2");
-  move.setPlan({ chunk: "64kB", throttle: { rate: "20kB/s" } });
-  const copy = move.start("bulk-copy --jobs 3");
-  await expect.poll(() => move.target.count("pg_stat_activity where application_name like 'rcdml worker %'")).toBe(3);
-  await copy.kill();
-  move.setPlan({ throttle: {} });
+slow(test)(
+  "--log-format text is a line for each step, and --jobs takes the place of the plan's and an earlier number",
+  async () => {
+    const move = await moveOf({ setup: bank(), plan: { jobs: 1 } });
+    await move.rcdml("replicate", "jobs 2");
+    move.setPlan({ chunk: "64kB", throttle: { rate: "20kB/s" } });
+    const copy = move.start("bulk-copy --jobs 3");
+    await expect.poll(() => move.target.count("pg_stat_activity where application_name like 'rcdml worker %'")).toBe(3);
+    await copy.kill();
+    move.setPlan({ throttle: {} });
 
-  const log = await paste("rcdml bulk-copy --log-format text 2>&1 >/dev/null", move.folder, move.env);
-  expect(log).toMatch(/^(\d\d:\d\d:\d\d {2}[ a-z-]{9} {2}\w.*\n){3,20}$/);
-  const failure = await paste("rcdml go-live --log-format text 2>&1 || true", move.folder, move.env);
-  expect(failure).toMatch(/^error: It is too early/m);
-});
+    const log = await paste("rcdml bulk-copy --log-format text 2>&1 >/dev/null", move.folder, move.env);
+    expect(log).toMatch(/^(\d\d:\d\d:\d\d {2}[ a-z-]{9} {2}\w.*\n){3,20}$/);
+    const failure = await paste("rcdml go-live --log-format text 2>&1 || true", move.folder, move.env);
+    expect(failure).toMatch(/^error: It is too early/m);
+  },
+);
 
 test.each([
   ["warning: one two three four five", "warning: one two\n         three four\n         five"],
@@ -125,7 +129,7 @@ test("a line that must stay one ends at a word", () => {
   expect(clipped("Nothing reads the slot at all", 20)).toBe("Nothing reads the …");
 });
 
-test("a difference in many tables, and its repair, are told in a few screens", async () => {
+slow(test)("a difference in many tables, and its repair, are told in a few screens", async () => {
   const move = await moveOf({ setup: MANY });
   await move.rcdml("run --until bulk-copy");
   await move.target.tamper(...Array.from({ length: 21 }, (_, n) => `update t${n + 4} set id = -id`));

@@ -21,7 +21,7 @@ const TOWNS = `
 const MORE_TOWNS =
   "set search_path = shop, public; insert into town values (0, 'Nîmes'); update town set name = 'Sète' where id = 1; refresh materialized view summary";
 
-cloneTest(
+slow(cloneTest)(
   "functions that rely on the search path work in indexes, checks, domains, generated columns and views",
   async () => {
     const move = await moveOf({ ...PLAIN_ROLE, setup: TOWNS, plan: { chunk: "64kB" } });

@@ -35,7 +35,7 @@ async function open(move: Move, keys: Partial<Library.Plan> = {}, onEvent?: Libr
   return { migration: await opening, events, stopping, noted };
 }
 
-cloneTest("a move under writes, beside a follower of the same process, and back", async () => {
+slow(cloneTest)("a move under writes, beside a follower of the same process, and back", async () => {
   const move = await moveOf({ setup: bank(200) });
   const { migration, events, noted } = await open(move, { rollback: true }, () => {
     throw new Error("A listener's fault stops nothing.");

@@ -8,7 +8,7 @@ const moveOf = useServers();
 const setup = "create table t (id serial primary key, v text); insert into t (v) values ('a'), ('b')";
 const WRITE = "insert into t (v) values ('later')";
 
-test("downtime verifies unless a verify has passed, and says so when it is told not to", async () => {
+slow(test)("downtime verifies unless a verify has passed, and says so when it is told not to", async () => {
   const move = await moveOf({ setup });
   await move.rcdml("run --until bulk-copy");
   await move.target.tamper("update t set v = 'changed' where id = 1");
@@ -81,7 +81,7 @@ slow(test)("a planned switch is remembered by a command that has only the two UR
   await move.rcdml("run --yes --switch-by-hand", "cleanup --yes");
 });
 
-test("a switch.command that cannot start is found before the freeze", async () => {
+slow(test)("a switch.command that cannot start is found before the freeze", async () => {
   const move = await moveOf({ setup, plan: { switch: { command: "./switch.sh now" } } });
   const script = join(move.folder, "switch.sh");
   await move.fails("check", 3, "./switch.sh does not exist");

@@ -61,7 +61,7 @@ slow(cloneTest)("pg_dump gives way to a transaction that truncates two tables in
   expect(await move.target.run("select id from a")).toEqual([[7]]);
 });
 
-test("verify gives way on either server, and still finds a difference", async () => {
+slow(test)("verify gives way on either server, and still finds a difference", async () => {
   const move = await moveOf({ setup, ...plainRole("verifier") });
   await move.rcdml("run --until bulk-copy");
   const onSource = await move.hold("verify", "verify.compare");

@@ -39,7 +39,7 @@ const gaveWay = (work: string) =>
     new RegExp(`The application \\(pid \\d+, deploy\\) had to wait for the snapshot that was taken to ${work}`),
   );
 
-cloneTest(
+slow(cloneTest)(
   "an index is built concurrently at each step of the copy and of verify, and the rows stay exact",
   async () => {
     const move = await moveOf({

@@ -8,6 +8,7 @@ import type { PartLine } from "../../src/report/history.js";
 import { progressBars } from "../../src/report/progress.js";
 import { RunningCommand } from "../support/command.js";
 import { useServers } from "../support/move.js";
+import { slow } from "../support/sample.js";
 
 const moveOf = useServers();
 
@@ -113,7 +114,7 @@ test("a history that cannot be written stops nothing", async () => {
   expect((await move.rcdml("run --yes")).said).toMatch("The history is not being recorded");
 });
 
-test("a copy that is far slower than the last rehearsal says so before the rehearsal's time is up", async () => {
+slow(test)("a copy that is far slower than the last rehearsal says so before the rehearsal's time is up", async () => {
   const move = await moveOf({
     setup: "create table t as select n, repeat('x', 100) from generate_series(1, 100000) n",
     plan: { throttle: { rate: "10kB/s" } },

@@ -22,7 +22,7 @@ async function webhook(answer: (response: ServerResponse) => void = (response) =
   return { texts, url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/T0/secret-token` };
 }
 
-test("each step's end, warning and failure reaches the webhook and the command, and so does a kill", async () => {
+slow(test)("each step's end, warning and failure reaches the webhook and the command, and so does a kill", async () => {
   const hook = await webhook();
   const move = await moveOf({
     setup: `create table "<!channel>" (n int); insert into "<!channel>" values (1)`,

@@ -92,7 +92,7 @@ slow(test)("a count that fails inside the freeze lifts it", async () => {
   expect(await move.source.attempt("delete from keyed where id = 10")).toBe("ok");
 });
 
-test("verify names the rows that differ, and run stops before the freeze", async () => {
+slow(test)("verify names the rows that differ, and run stops before the freeze", async () => {
   const move = await moveOf({ setup: TABLES, plan: { chunk: "32kB" } });
   await move.rcdml("run --until bulk-copy");
   await move.target.tamper(`

@@ -172,7 +172,7 @@ slow(test)("under a throttle, the two sides of a table with no key are read in s
     .toEqual(["source", "target", "source", "target"]);
 });
 
-test("verify goes on where it was killed, and the one after that starts afresh", async () => {
+slow(test)("verify goes on where it was killed, and the one after that starts afresh", async () => {
   const move = await moveOf({ setup: table("t", 40_000), plan: { chunk: "128kB" } });
   await move.rcdml("run --until bulk-copy");
   const compared = async (words = "verify") => {
@@ -200,7 +200,7 @@ test("verify goes on where it was killed, and the one after that starts afresh",
   expect(await compared("verify --afresh")).toBe(40_000);
 });
 
-test("after one table was copied again, only that table is compared", async () => {
+slow(test)("after one table was copied again, only that table is compared", async () => {
   const move = await moveOf({ setup: table("a", 10) + table("b", 20) });
   await move.rcdml("run --until bulk-copy");
   await move.target.tamper("delete from a where id = 1");

@@ -97,96 +97,105 @@ test("a commit whose answer is lost is not repeated, even if the source is seale
   expect(await tokensOn(move.target)).toEqual([..."abcdefgh"]);
 });
 
-test("what has committed in part is not run again, and what has not is: in transaction(), and under Kysely", async () => {
-  const move = await moveOf(LEDGER);
-  const pool = poolOf(move);
-  const db = kyselyOn(pool);
-  await move.rcdml("run --until bulk-copy");
-  const gate = await move.source.session();
-  await gate.query("select pg_advisory_lock(7)");
-  const PASS_GATE = "select pg_advisory_xact_lock_shared(7)";
-  let runs = 0;
-  const outcomes = [
-    pool.query("call twice('called')"),
-    pool.query("/* a /* nested */ comment */ call twice('commented')"),
-    pool.transaction((client) =>
-      client.query("do $$ begin perform pg_advisory_xact_lock_shared(7); perform add('done'); end $$"),
-    ),
-    pool.transaction(async (client) => {
-      await client.query(INSERT, ["committed"]);
-      for (const text of ["commit", "begin", PASS_GATE]) await client.query(text);
-      await client.query(INSERT, ["refused"]);
-    }),
-    pool.transaction(async (client) => {
-      runs++;
-      await client.query(PASS_GATE);
-      await client.query(INSERT, ["swallowing"]).catch(() => undefined);
-    }),
-    pool.retry(() =>
-      db.transaction().execute(async (transaction) => {
-        await sql.raw(PASS_GATE).execute(transaction);
-        await transaction.insertInto("entry").values({ token: "Kysely's transaction" }).execute();
+slow(test)(
+  "what has committed in part is not run again, and what has not is: in transaction(), and under Kysely",
+  async () => {
+    const move = await moveOf(LEDGER);
+    const pool = poolOf(move);
+    const db = kyselyOn(pool);
+    await move.rcdml("run --until bulk-copy");
+    const gate = await move.source.session();
+    await gate.query("select pg_advisory_lock(7)");
+    const PASS_GATE = "select pg_advisory_xact_lock_shared(7)";
+    let runs = 0;
+    const outcomes = [
+      pool.query("call twice('called')"),
+      pool.query("/* a /* nested */ comment */ call twice('commented')"),
+      pool.transaction((client) =>
+        client.query("do $$ begin perform pg_advisory_xact_lock_shared(7); perform add('done'); end $$"),
+      ),
+      pool.transaction(async (client) => {
+        await client.query(INSERT, ["committed"]);
+        for (const text of ["commit", "begin", PASS_GATE]) await client.query(text);
+        await client.query(INSERT, ["refused"]);
       }),
-    ),
-  ].map(outcomeOf);
-  await blocked(move.source, 6);
+      pool.transaction(async (client) => {
+        runs++;
+        await client.query(PASS_GATE);
+        await client.query(INSERT, ["swallowing"]).catch(() => undefined);
+      }),
+      pool.retry(() =>
+        db.transaction().execute(async (transaction) => {
+          await sql.raw(PASS_GATE).execute(transaction);
+          await transaction.insertInto("entry").values({ token: "Kysely's transaction" }).execute();
+        }),
+      ),
+    ].map(outcomeOf);
+    await blocked(move.source, 6);
 
-  await move.rcdml("run --yes --until merge");
-  await gate.end();
-  outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
-  await expect.poll(() => pool.waitingCount).toBe(4);
-  await move.rcdml("go-live");
-  expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "ok"]);
-  expect(runs).toBe(2);
-  expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
-    ["Kysely's statement", "Kysely's transaction", "called", "commented", "committed", "done", "swallowing"].map(
-      (token) => ({ token }),
-    ),
-  );
-});
+    await move.rcdml("run --yes --until merge");
+    await gate.end();
+    outcomes.push(outcomeOf(db.insertInto("entry").values({ token: "Kysely's statement" }).execute()));
+    await expect.poll(() => pool.waitingCount).toBe(4);
+    await move.rcdml("go-live");
+    expect(await Promise.all(outcomes)).toEqual(["25006", "25006", "ok", "25006", "ok", "ok", "ok"]);
+    expect(runs).toBe(2);
+    expect(await db.selectFrom("entry").select("token").orderBy("token").execute()).toEqual(
+      ["Kysely's statement", "Kysely's transaction", "called", "commented", "committed", "done", "swallowing"].map(
+        (token) => ({ token }),
+      ),
+    );
+  },
+);
 
-test("a session follows with its settings, one with a lock does not, and no key is drawn on the sealed source", async () => {
-  const move = await moveOf(LEDGER);
-  const pool = poolOf(move, { maxStaleMillis: 0 });
-  const [tenant, locker] = [await pool.connect(), await pool.connect()];
-  await tenant.query("set search_path = tenant");
-  await locker.query("select pg_advisory_lock(1)");
-  await move.rcdml("run --yes --until merge");
-  const waiting = [tenant.query(INSERT, ["the tenant's"]), pool.query("select nextval('entry_id_seq')")];
-  await expect.poll(() => pool.waitingCount).toBe(2);
-  expect(await outcomeOf(locker.query(INSERT, ["locked"]))).toBe("25006");
+slow(test)(
+  "a session follows with its settings, one with a lock does not, and no key is drawn on the sealed source",
+  async () => {
+    const move = await moveOf(LEDGER);
+    const pool = poolOf(move, { maxStaleMillis: 0 });
+    const [tenant, locker] = [await pool.connect(), await pool.connect()];
+    await tenant.query("set search_path = tenant");
+    await locker.query("select pg_advisory_lock(1)");
+    await move.rcdml("run --yes --until merge");
+    const waiting = [tenant.query(INSERT, ["the tenant's"]), pool.query("select nextval('entry_id_seq')")];
+    await expect.poll(() => pool.waitingCount).toBe(2);
+    expect(await outcomeOf(locker.query(INSERT, ["locked"]))).toBe("25006");
 
-  await move.rcdml("go-live");
-  await Promise.all(waiting);
-  expect(await outcomeOf(locker.query(PORT))).toBe("RCDML_SESSION_LOST");
-  expect([await tokensOn(move.target), await move.target.count("tenant.entry")]).toEqual([[], 1]);
-  const drawn = "select is_called from entry_id_seq";
-  expect([await move.source.value(drawn), await move.target.value(drawn)]).toEqual([false, true]);
-  [tenant, locker].forEach((client) => client.release());
-});
+    await move.rcdml("go-live");
+    await Promise.all(waiting);
+    expect(await outcomeOf(locker.query(PORT))).toBe("RCDML_SESSION_LOST");
+    expect([await tokensOn(move.target), await move.target.count("tenant.entry")]).toEqual([[], 1]);
+    const drawn = "select is_called from entry_id_seq";
+    expect([await move.source.value(drawn), await move.target.value(drawn)]).toEqual([false, true]);
+    [tenant, locker].forEach((client) => client.release());
+  },
+);
 
-test("a function cannot swallow the freeze, every form of nextval waits, and nothing of another session or side is given", async () => {
-  const move = await moveOf(LEDGER);
-  const pool = poolOf(move, { maxStaleMillis: 0 });
-  const [parent, reader, discarder] = [await pool.connect(), await pool.connect(), await pool.connect()];
-  await parent.query(INSERT, ["parent"]);
-  for (const text of ["set timezone = 'Asia/Tokyo'", "discard all"]) await discarder.query(text);
-  await move.rcdml("run --yes --until merge");
-  const draws = ["values (nextval($1))", "with k as (select nextval($1)) table k", '(select "nextval"($1))'];
-  const waiting = draws.map((text) => pool.query(text, ["entry_id_seq"]));
-  const swallowing = pool.query("select quietly('waited')");
-  await expect.poll(() => pool.waitingCount).toBe(4);
-  // Any other role's functions see what they always did.
-  expect(await move.source.value("select quietly('dropped')")).toBe(0);
+slow(test)(
+  "a function cannot swallow the freeze, every form of nextval waits, and nothing of another session or side is given",
+  async () => {
+    const move = await moveOf(LEDGER);
+    const pool = poolOf(move, { maxStaleMillis: 0 });
+    const [parent, reader, discarder] = [await pool.connect(), await pool.connect(), await pool.connect()];
+    await parent.query(INSERT, ["parent"]);
+    for (const text of ["set timezone = 'Asia/Tokyo'", "discard all"]) await discarder.query(text);
+    await move.rcdml("run --yes --until merge");
+    const draws = ["values (nextval($1))", "with k as (select nextval($1)) table k", '(select "nextval"($1))'];
+    const waiting = draws.map((text) => pool.query(text, ["entry_id_seq"]));
+    const swallowing = pool.query("select quietly('waited')");
+    await expect.poll(() => pool.waitingCount).toBe(4);
+    // Any other role's functions see what they always did.
+    expect(await move.source.value("select quietly('dropped')")).toBe(0);
 
-  await move.rcdml("go-live");
-  await Promise.all(waiting);
-  expect([(await swallowing).rows, await tokensOn(move.target)]).toEqual([[{ quietly: 1 }], ["parent", "waited"]]);
-  expect(await outcomeOf(parent.query("select lastval()"))).toBe("55000");
-  expect(await text(reader.query(to(`copy (${PORT}) to stdout`)))).toBe(`${move.target.server.port}\n`);
-  expect((await discarder.query("show timezone")).rows).not.toEqual([{ TimeZone: "Asia/Tokyo" }]);
-  for (const client of [parent, reader, discarder]) client.release();
-});
+    await move.rcdml("go-live");
+    await Promise.all(waiting);
+    expect([(await swallowing).rows, await tokensOn(move.target)]).toEqual([[{ quietly: 1 }], ["parent", "waited"]]);
+    expect(await outcomeOf(parent.query("select lastval()"))).toBe("55000");
+    expect(await text(reader.query(to(`copy (${PORT}) to stdout`)))).toBe(`${move.target.server.port}\n`);
+    expect((await discarder.query("show timezone")).rows).not.toEqual([{ TimeZone: "Asia/Tokyo" }]);
+    for (const client of [parent, reader, discarder]) client.release();
+  },
+);
 
 test("it works on the oldest pg that it admits, and a BEGIN that is sent to the pool itself is an error", async () => {
   const move = await moveOf(LEDGER);
@@ -200,7 +209,7 @@ test("it works on the oldest pg that it admits, and a BEGIN that is sent to the 
   expect(await tokensOn(move.target)).toEqual(["old"]);
 });
 
-test("a key that was drawn on the source after its seal is not handed out", async () => {
+slow(test)("a key that was drawn on the source after its seal is not handed out", async () => {
   // It holds a statement up on its way, and looks like no more than a count.
   const gate =
     "create function generate_series(text) returns void language sql as 'select pg_advisory_xact_lock_shared(7)'";
@@ -290,7 +299,7 @@ slow(test)("a later migration of the target does not send it back to a source th
   expect(await tokensOn(move.source)).toEqual(["first"]);
 });
 
-test("a pool whose target is another database warns of that early, and sends nothing there", async () => {
+slow(test)("a pool whose target is another database warns of that early, and sends nothing there", async () => {
   const [move, other] = [await moveOf(LEDGER), await moveOf(LEDGER)];
   const pool = poolOf(move, { target: other.source.url("app") });
   const warnings: string[] = [];
@@ -314,51 +323,57 @@ test("a pool whose target is another database warns of that early, and sends not
   expect(await tokensOn(other.source)).toEqual([]);
 });
 
-test("code written for pg's pool: a BEGIN waits, a commit that was none is an error, and its listener hears of each connection", async () => {
-  const move = await moveOf(LEDGER);
-  const pool = poolOf(move).on("connect", (client) => void client.query("set timezone = 'Asia/Tokyo'"));
-  await move.rcdml("run --until bulk-copy");
-  const [early, late] = [await pool.connect(), await pool.connect()];
-  await early.query("begin");
+slow(test)(
+  "code written for pg's pool: a BEGIN waits, a commit that was none is an error, and its listener hears of each connection",
+  async () => {
+    const move = await moveOf(LEDGER);
+    const pool = poolOf(move).on("connect", (client) => void client.query("set timezone = 'Asia/Tokyo'"));
+    await move.rcdml("run --until bulk-copy");
+    const [early, late] = [await pool.connect(), await pool.connect()];
+    await early.query("begin");
 
-  await move.rcdml("run --yes --until merge");
-  await early.query(INSERT, ["caught"]).catch(() => undefined);
-  expect(await outcomeOf(early.query("commit"))).toBe("25006");
-  const writing = Promise.all([late.query("begin"), late.query(INSERT, ["b"]), late.query("commit")]);
-  await expect.poll(() => pool.waitingCount).toBe(1);
-  await move.rcdml("go-live");
-  await writing;
-  expect((await late.query("show timezone")).rows).toEqual([{ TimeZone: "Asia/Tokyo" }]);
-  expect(await tokensOn(move.target)).toEqual(["b"]);
-  for (const client of [early, late]) client.release();
-});
+    await move.rcdml("run --yes --until merge");
+    await early.query(INSERT, ["caught"]).catch(() => undefined);
+    expect(await outcomeOf(early.query("commit"))).toBe("25006");
+    const writing = Promise.all([late.query("begin"), late.query(INSERT, ["b"]), late.query("commit")]);
+    await expect.poll(() => pool.waitingCount).toBe(1);
+    await move.rcdml("go-live");
+    await writing;
+    expect((await late.query("show timezone")).rows).toEqual([{ TimeZone: "Asia/Tokyo" }]);
+    expect(await tokensOn(move.target)).toEqual(["b"]);
+    for (const client of [early, late]) client.release();
+  },
+);
 
-test("a query object takes its turn and waits like a statement, and a refused stream's transaction is run again", async () => {
-  const move = await moveOf(LEDGER);
-  const pool = poolOf(move);
-  const [undoing, drawing, copying] = [await pool.connect(), await pool.connect(), await pool.connect()];
-  const copy = (client: pg.PoolClient, token: string) =>
-    pipeline([`${token}\n`], client.query(from("copy entry (token) from stdin")));
-  const streamed = (text: string) => new pg.Query(text).on("row", () => undefined);
-  await move.rcdml("run --yes --until merge");
-  const waiting = [
-    once(undoing.query(streamed("begin")), "end"),
-    undoing.query(INSERT, ["rolled back"]),
-    undoing.query("rollback"),
-    once(drawing.query(streamed("select nextval('entry_id_seq')")), "end"),
-    pool.query(new pg.Query("select nextval('entry_id_seq')")),
-    pool.query(new pg.Query(INSERT, ["object"])),
-    pool.transaction((client) => copy(client, "copied")),
-    pool.transaction((client) => copy(client, "swallowed").catch(() => undefined)),
-    pool.retry(() => copy(copying, "retried")),
-  ];
-  await expect.poll(() => pool.waitingCount).toBe(7);
-  await move.rcdml("go-live");
-  await Promise.all(waiting);
-  expect(await tokensOn(move.target)).toEqual(["copied", "object", "retried", "swallowed"]);
-  expect(await move.source.value("select is_called from entry_id_seq")).toBe(false);
-  for (const client of [undoing, drawing, copying]) client.release();
-});
+slow(test)(
+  "a query object takes its turn and waits like a statement, and a refused stream's transaction is run again",
+  async () => {
+    const move = await moveOf(LEDGER);
+    const pool = poolOf(move);
+    const [undoing, drawing, copying] = [await pool.connect(), await pool.connect(), await pool.connect()];
+    const copy = (client: pg.PoolClient, token: string) =>
+      pipeline([`${token}\n`], client.query(from("copy entry (token) from stdin")));
+    const streamed = (text: string) => new pg.Query(text).on("row", () => undefined);
+    await move.rcdml("run --yes --until merge");
+    const waiting = [
+      once(undoing.query(streamed("begin")), "end"),
+      undoing.query(INSERT, ["rolled back"]),
+      undoing.query("rollback"),
+      once(drawing.query(streamed("select nextval('entry_id_seq')")), "end"),
+      pool.query(new pg.Query("select nextval('entry_id_seq')")),
+      pool.query(new pg.Query(INSERT, ["object"])),
+      pool.transaction((client) => copy(client, "copied")),
+      pool.transaction((client) => copy(client, "swallowed").catch(() => undefined)),
+      pool.retry(() => copy(copying, "retried")),
+    ];
+    await expect.poll(() => pool.waitingCount).toBe(7);
+    await move.rcdml("go-live");
+    await Promise.all(waiting);
+    expect(await tokensOn(move.target)).toEqual(["copied", "object", "retried", "swallowed"]);
+    expect(await move.source.value("select is_called from entry_id_seq")).toBe(false);
+    for (const client of [undoing, drawing, copying]) client.release();
+  },
+);
 
 test("in a freeze, a client that is closed gives up its work, and any text that begins a transaction waits", async () => {
   const move = await moveOf(LEDGER);

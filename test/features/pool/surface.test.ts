@@ -6,6 +6,7 @@ import { SwitchingPool } from "../../../src/features/pool/pool.js";
 import { DEFAULT_WAIT } from "../../../src/features/pool/waiting-room.js";
 import { planSchema } from "../../../src/plan/plan.js";
 import { useServers } from "../../support/move.js";
+import { slow } from "../../support/sample.js";
 import { LEDGER } from "./ledger.js";
 
 const moveOf = useServers();
@@ -210,39 +211,46 @@ test("code that is written for pg's pool sees the same on this one", async () =>
   await Promise.all(pools.map((pool) => pool.ending || pool.end()));
 });
 
-test("an idle client goes on listening across Go Live and a rollback, and one with a lock is told that it cannot", async () => {
-  const move = await moveOf({ ...LEDGER, plan: { rollback: true } });
-  const pool = new SwitchingPool({ source: move.source.url("app"), target: move.target.url("app"), maxStaleMillis: 0 });
-  onTestFinished(() => void pool.end());
-  const [listener, locker] = [await pool.connect(), await pool.connect()];
-  const heard: unknown[] = [];
-  listener.on("notification", ({ channel, payload }) => heard.push(`${channel} ${payload}`));
-  listener.on("error", (error) => heard.push(error)).setTypeParser(20, BigInt);
-  for (const text of ['listen "A; b"; listen left_off', "unlisten left_off", "begin", "listen undone", "rollback"])
-    await listener.query(text);
-  await locker.query("select pg_advisory_lock(1)");
-  const told = once(locker, "error");
-  const notify = (payload: string) =>
-    pool.query(`select add($1), pg_notify(channel, $1) from unnest('{left_off,undone,"A; b"}'::text[]) channel`, [
-      payload,
-    ]);
+slow(test)(
+  "an idle client goes on listening across Go Live and a rollback, and one with a lock is told that it cannot",
+  async () => {
+    const move = await moveOf({ ...LEDGER, plan: { rollback: true } });
+    const pool = new SwitchingPool({
+      source: move.source.url("app"),
+      target: move.target.url("app"),
+      maxStaleMillis: 0,
+    });
+    onTestFinished(() => void pool.end());
+    const [listener, locker] = [await pool.connect(), await pool.connect()];
+    const heard: unknown[] = [];
+    listener.on("notification", ({ channel, payload }) => heard.push(`${channel} ${payload}`));
+    listener.on("error", (error) => heard.push(error)).setTypeParser(20, BigInt);
+    for (const text of ['listen "A; b"; listen left_off', "unlisten left_off", "begin", "listen undone", "rollback"])
+      await listener.query(text);
+    await locker.query("select pg_advisory_lock(1)");
+    const told = once(locker, "error");
+    const notify = (payload: string) =>
+      pool.query(`select add($1), pg_notify(channel, $1) from unnest('{left_off,undone,"A; b"}'::text[]) channel`, [
+        payload,
+      ]);
 
-  await move.rcdml("run --yes --until merge");
-  const waiting = notify("first on the target");
-  const calledBack = called((back) => pool.query("select add($1)", ["called back"], back));
-  await expect.poll(() => pool.waitingCount).toBe(2);
-  await move.rcdml("go-live");
-  await waiting;
-  expect([rowsOf(await calledBack), (await told)[0].code]).toEqual([[undefined, [{ add: 1 }]], "RCDML_SESSION_LOST"]);
-  expect([listener.port, pool.options.connectionString]).toEqual([move.target.server.port, move.target.url("app")]);
-  locker.release();
+    await move.rcdml("run --yes --until merge");
+    const waiting = notify("first on the target");
+    const calledBack = called((back) => pool.query("select add($1)", ["called back"], back));
+    await expect.poll(() => pool.waitingCount).toBe(2);
+    await move.rcdml("go-live");
+    await waiting;
+    expect([rowsOf(await calledBack), (await told)[0].code]).toEqual([[undefined, [{ add: 1 }]], "RCDML_SESSION_LOST"]);
+    expect([listener.port, pool.options.connectionString]).toEqual([move.target.server.port, move.target.url("app")]);
+    locker.release();
 
-  await move.rcdml("rollback --yes");
-  await notify("back");
-  await expect.poll(() => heard).toEqual(["A; b first on the target", "A; b back"]);
-  expect((await listener.query("select 1::int8 as n")).rows).toEqual([{ n: 1n }]);
-  listener.release();
-});
+    await move.rcdml("rollback --yes");
+    await notify("back");
+    await expect.poll(() => heard).toEqual(["A; b first on the target", "A; b back"]);
+    expect((await listener.query("select 1::int8 as n")).rows).toEqual([{ n: 1n }]);
+    listener.release();
+  },
+);
 
 test("by default a write outwaits the longest freeze that a plan allows by default", () => {
   expect(DEFAULT_WAIT).toBeGreaterThan(planSchema.shape.downtime.parse(undefined).max);

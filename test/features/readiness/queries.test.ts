@@ -106,7 +106,7 @@ describe.each(PAIRS)("from %i to %i", (...versions) => {
 describe("on the usual version", () => {
   const shop = useShop([15, 15]);
 
-  test("it names a statement that uses a dropped index only with its constants", async () => {
+  slow(test)("it names a statement that uses a dropped index only with its constants", async () => {
     const move = await shop();
     await move.source.run(
       `create table job as select n as id, 'done' as state, 'j' || n as name, jsonb_build_object('k', n) as meta,
@@ -126,75 +126,86 @@ describe("on the usual version", () => {
     expect(alarms.map(({ index }) => index).sort()).toEqual(["by_k", "by_name", "by_time", "fresh"]);
   });
 
-  test("it guesses a session's search path and the types of constants, and tries a call that reads no table", async () => {
-    const move = await shop();
-    await move.source.run(
-      `create schema "Tenant" authorization mover; create table "Tenant"."Orders" as select n as id, n as who, now() as at from generate_series(1, 20000) n;
+  slow(test)(
+    "it guesses a session's search path and the types of constants, and tries a call that reads no table",
+    async () => {
+      const move = await shop();
+      await move.source.run(
+        `create schema "Tenant" authorization mover; create table "Tenant"."Orders" as select n as id, n as who, now() as at from generate_series(1, 20000) n;
        alter table "Tenant"."Orders" owner to mover; create index by_who on "Tenant"."Orders" (who); analyze "Tenant"."Orders";
        create function "Tenant".one() returns int language sql as 'select 1'; alter function "Tenant".one owner to mover;
        select pg_stat_statements_reset()`,
-      'set search_path = "Tenant", public',
-      ...[
-        "count(1)",
-        "json_build_object('é', id, 'b', 2)",
-        "sum(case when id = 3 then 1 else 0 end)",
-        "generate_series(1, 3)",
-      ].map((what) => `select ${what} from "Orders" where who = 7`),
-      `select date_trunc('day', at), count(*) from "Orders" where who = 7 group by date_trunc('day', at) limit 5`,
-      "select shout('a')",
-      "select one()",
-    );
-    await move.rcdml("run --until bulk-copy");
-    expect(await alarmsOf(move)).toMatchObject({ unplanned: [], alarms: [] });
-    await move.target.run('drop index "Tenant".by_who; drop function shout, "Tenant".one');
-    const { alarms } = await alarmsOf(move);
-    expect(alarms.map(({ guessedSchemas }) => guessedSchemas?.join() ?? "none").sort()).toEqual([
-      ...Array(6).fill("Tenant"),
-      "none",
-    ]);
-    await move.fails("queries", 4, "Its search path is a guess: Tenant.");
-  });
+        'set search_path = "Tenant", public',
+        ...[
+          "count(1)",
+          "json_build_object('é', id, 'b', 2)",
+          "sum(case when id = 3 then 1 else 0 end)",
+          "generate_series(1, 3)",
+        ].map((what) => `select ${what} from "Orders" where who = 7`),
+        `select date_trunc('day', at), count(*) from "Orders" where who = 7 group by date_trunc('day', at) limit 5`,
+        "select shout('a')",
+        "select one()",
+      );
+      await move.rcdml("run --until bulk-copy");
+      expect(await alarmsOf(move)).toMatchObject({ unplanned: [], alarms: [] });
+      await move.target.run('drop index "Tenant".by_who; drop function shout, "Tenant".one');
+      const { alarms } = await alarmsOf(move);
+      expect(alarms.map(({ guessedSchemas }) => guessedSchemas?.join() ?? "none").sort()).toEqual([
+        ...Array(6).fill("Tenant"),
+        "none",
+      ]);
+      await move.fails("queries", 4, "Its search path is a guess: Tenant.");
+    },
+  );
 
-  test("a statement whose table is locked on the target is skipped for that reason, and the others are compared", async () => {
-    const move = await shop();
-    await move.rcdml("run --until bulk-copy");
-    await move.target.run(
-      "alter index late_customer_idx rename to another; drop index by_email",
-      "begin; lock event; prepare transaction 'holds event'",
-    );
-    const { unplanned, alarms } = await alarmsOf(move);
-    expect(unplanned).toContainEqual({
-      statement: "select count(*) from event where customer = $1 and at > $2",
-      error: "one of its tables is locked on the target",
-    });
-    expect(alarms).toMatchObject([{ statement: "select id from customer where email = $1" }]);
-  });
+  slow(test)(
+    "a statement whose table is locked on the target is skipped for that reason, and the others are compared",
+    async () => {
+      const move = await shop();
+      await move.rcdml("run --until bulk-copy");
+      await move.target.run(
+        "alter index late_customer_idx rename to another; drop index by_email",
+        "begin; lock event; prepare transaction 'holds event'",
+      );
+      const { unplanned, alarms } = await alarmsOf(move);
+      expect(unplanned).toContainEqual({
+        statement: "select count(*) from event where customer = $1 and at > $2",
+        error: "one of its tables is locked on the target",
+      });
+      expect(alarms).toMatchObject([{ statement: "select id from customer where email = $1" }]);
+    },
+  );
 
-  test("a table that came in chunks is vacuumed unless the copy is paused, and what is filled late has statistics", async () => {
-    const move = await shop();
-    move.setPlan({ chunk: "1MB" });
-    await move.source.run(
-      `set role mover; create table flat as select n % 10 as k, md5(n::text) from generate_series(1, 50000) n; create index on flat (k);
+  slow(test)(
+    "a table that came in chunks is vacuumed unless the copy is paused, and what is filled late has statistics",
+    async () => {
+      const move = await shop();
+      move.setPlan({ chunk: "1MB" });
+      await move.source.run(
+        `set role mover; create table flat as select n % 10 as k, md5(n::text) from generate_series(1, 50000) n; create index on flat (k);
        create unlogged table cache as select 1 as n; create materialized view summary as select 1 as n`,
-      "vacuum analyze flat",
-      "select count(*) from flat where k = 3",
-    );
-    const run = await move.hold("run --yes", "bulk-copy.vacuum");
-    await move.rcdml("pause");
-    const ended = run.release();
-    await expect
-      .poll(() => move.target.count("pg_stat_activity where application_name like 'rcdml vacuum %' and state = 'idle'"))
-      .toBeGreaterThan(0);
-    await run.logged(/The copy is suspended/);
-    expect(await move.target.count("pg_stat_user_tables where relname = 'flat' and vacuum_count > 0")).toBe(0);
-    await move.rcdml("resume");
-    expect(await ended).toMatchObject({ code: 0 });
-    expect(await move.target.count("pg_class where relname = 'flat' and relallvisible > 0.9 * relpages")).toBe(1);
-    expect(await move.target.count("pg_stats where tablename in ('cache', 'summary')")).toBe(2);
-    expect((await alarmsOf(move)).alarms).toEqual([]);
-  });
+        "vacuum analyze flat",
+        "select count(*) from flat where k = 3",
+      );
+      const run = await move.hold("run --yes", "bulk-copy.vacuum");
+      await move.rcdml("pause");
+      const ended = run.release();
+      await expect
+        .poll(() =>
+          move.target.count("pg_stat_activity where application_name like 'rcdml vacuum %' and state = 'idle'"),
+        )
+        .toBeGreaterThan(0);
+      await run.logged(/The copy is suspended/);
+      expect(await move.target.count("pg_stat_user_tables where relname = 'flat' and vacuum_count > 0")).toBe(0);
+      await move.rcdml("resume");
+      expect(await ended).toMatchObject({ code: 0 });
+      expect(await move.target.count("pg_class where relname = 'flat' and relallvisible > 0.9 * relpages")).toBe(1);
+      expect(await move.target.count("pg_stats where tablename in ('cache', 'summary')")).toBe(2);
+      expect((await alarmsOf(move)).alarms).toEqual([]);
+    },
+  );
 
-  test("rehearse runs it, and a hostile name stays text in the terminal and in the report", async () => {
+  slow(test)("rehearse runs it, and a hostile name stays text in the terminal and in the report", async () => {
     const move = await shop({ superuser: true });
     const rehearsal = await move.hold("rehearse", "queries.plan");
     const [scratch] = await move.target.run("select datname from pg_database where datname ~ '^rcdml'");

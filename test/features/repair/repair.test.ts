@@ -68,7 +68,7 @@ test("only the rows that differ are written, and each is named", async () => {
   await move.finish();
 });
 
-test("a repair of all tables trusts no earlier verdict, also after a repair of one was killed", async () => {
+slow(test)("a repair of all tables trusts no earlier verdict, also after a repair of one was killed", async () => {
   const move = await copied();
   await move.target.tamper("delete from big where id = 1");
   await move.fails("verify", 4, "public.big differs");
@@ -97,7 +97,7 @@ slow(test)("repair is the next step only for as long as a difference is known", 
   expect([(await move.json("merge")).next, await next()]).toEqual(["rcdml verify", "rcdml verify"]);
 });
 
-test("an unlogged table is said to be left alone", async () => {
+slow(test)("an unlogged table is said to be left alone", async () => {
   const move = await copied("create unlogged table cache as select 1 as n; create table t (n int)");
   const { stdout } = await move.rcdml("repair cache");
   expect(stdout).toMatch("Not compared or repaired, being unlogged: public.cache");
@@ -105,7 +105,7 @@ test("an unlogged table is said to be left alone", async () => {
   expect((await move.json("repair t")).skipped).toEqual([]);
 });
 
-test("it is the way on after a merge has failed, under live writes", async () => {
+slow(test)("it is the way on after a merge has failed, under live writes", async () => {
   const move = await copied(bank());
   await move.target.run(
     QUIETLY,
@@ -123,7 +123,7 @@ test("it is the way on after a merge has failed, under live writes", async () =>
   await expectTrueRowCounts(move);
 });
 
-test("after a lost slot, the rows and indexes that are right are kept", async () => {
+slow(test)("after a lost slot, the rows and indexes that are right are kept", async () => {
   const move = await copied();
   const before = await versions(move, "id between 100 and 19000");
   await dropSlot(move);
@@ -330,7 +330,7 @@ slow(test)("after Go Live it restores a rollback whose slot is lost, and otherwi
   expect(await plain.target.count("big")).toBe(39_999);
 });
 
-test("a partitioned table's name stands for its partitions", async () => {
+slow(test)("a partitioned table's name stands for its partitions", async () => {
   const move = await moveOf({
     setup: `create table p (id int primary key) partition by hash (id);
       create table p0 partition of p for values with (modulus 2, remainder 0);

@@ -2,10 +2,11 @@ import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
 import { useServers } from "../../support/move.js";
 import { PLAIN_ROLE, role } from "../../support/roles.js";
+import { slow } from "../../support/sample.js";
 
 const moveOf = useServers();
 
-test("clients and consumers are listed before the freeze, and status lists those that remain", async () => {
+slow(test)("clients and consumers are listed before the freeze, and status lists those that remain", async () => {
   const move = await moveOf({
     user: "mover",
     roles: `${role("app", "login")} ${PLAIN_ROLE.roles}`,

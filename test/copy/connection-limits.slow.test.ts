@@ -1,7 +1,6 @@
 import { expect, test } from "vitest";
 import type { RunningCommand } from "../support/command.js";
 import { type Move, useServers } from "../support/move.js";
-import { slow } from "../support/sample.js";
 
 const moveOf = useServers({ settings: { max_connections: 40 } });
 
@@ -48,7 +47,7 @@ test("too many jobs leave the application room to log in, under each kind of lim
   await move.expectEqual();
 });
 
-slow(test)("workers on all hosts share the room, and leave as the application grows", async () => {
+test("workers on all hosts share the room, and leave as the application grows", async () => {
   const move = await moveOf(scene("sharing"));
   move.setPlan({ throttle: { rate: "100kB/s" } });
   await move.rcdml("replicate");

@@ -5,7 +5,6 @@ import { bank, Teller } from "../../support/bank.js";
 import type { Version } from "../../support/installed.js";
 import { type Move, type Scene, stage, startServer } from "../../support/move.js";
 import { PLAIN_ROLE } from "../../support/roles.js";
-import { slow } from "../../support/sample.js";
 import { standbyOf } from "../../support/standby.js";
 
 /** Before 15, only a superuser can silence the target's triggers. */
@@ -38,7 +37,7 @@ const EVENTS = `
   create table trail (note text); insert into trail select n from generate_series(1, 5000) n; analyze`;
 
 for (const version of [15, 13, 18] as const) {
-  (version === 15 ? test : slow(test))(
+  (version === 15 ? test : test)(
     `${version}: under writes and kills the result is exact, and the primary reads no table`,
     async () => {
       const { move } = await withStandby(version, { setup: EVENTS + `; ${bank()}`, plan: { chunk: "256kB" } });
@@ -77,7 +76,7 @@ for (const version of [15, 13, 18] as const) {
   );
 }
 
-slow(describe)("a standby", () => {
+describe("a standby", () => {
   test("is read by workers too, and one that does not know of it refuses", async () => {
     const { move } = await withStandby(15, {
       setup: EVENTS,
@@ -217,7 +216,7 @@ slow(describe)("a standby", () => {
   });
 });
 
-slow(describe)("a standby that is promoted in mid-move", () => {
+describe("a standby that is promoted in mid-move", () => {
   async function failOver(move: Move, standby: Awaited<ReturnType<typeof standbyOf>>) {
     await move.source.server.crash();
     await standby.run("select pg_promote()");

@@ -3,7 +3,6 @@ import { freePort } from "../../src/postgres/programs/throwaway.js";
 import { bank } from "../support/bank.js";
 import { useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
-import { slow } from "../support/sample.js";
 
 const moveOf = useServers();
 
@@ -31,7 +30,7 @@ test("jobs that wait from before the start end one after the other, and a lost s
   expect(JSON.parse(stdout).blockers).toMatchObject([{ code: "slot-lost" }]);
 });
 
-slow(test)("a target that nothing keeps in sync times out, and one whose switch has failed is not live", async () => {
+test("a target that nothing keeps in sync times out, and one whose switch has failed is not live", async () => {
   const move = await moveOf({ setup: bank(10), plan: { rollback: true, switch: { command: "exit 1" } } });
   await move.rcdml("run --until bulk-copy", "verify", "merge");
   await expect.poll(async () => (await move.json("status")).lag.seconds).toBeGreaterThanOrEqual(2);
@@ -52,7 +51,7 @@ slow(test)("a target that nothing keeps in sync times out, and one whose switch 
   await move.fails("wait live", 3, "rolled back");
 });
 
-slow(test)("a rehearsal meets no goal, and an abort ends the wait", async () => {
+test("a rehearsal meets no goal, and an abort ends the wait", async () => {
   const move = await moveOf({ setup: bank(10) });
   const rehearsal = await move.hold("rehearse", "rehearse.cutover");
   await move.fails("wait copied --timeout 0", 3, "No migration has begun");
@@ -65,7 +64,7 @@ slow(test)("a rehearsal meets no goal, and an abort ends the wait", async () => 
   expect(await copied.ended).toMatchObject({ code: 3, error: expect.stringMatching(/abort/) });
 });
 
-slow(test)("a slot that Go Live drops in the middle of a look is not lost", async () => {
+test("a slot that Go Live drops in the middle of a look is not lost", async () => {
   const move = await moveOf({ setup: bank(10) });
   await move.rcdml("run --until merge --yes");
   const proxy = await Proxy.before(move.source);
@@ -86,14 +85,14 @@ slow(test)("a slot that Go Live drops in the middle of a look is not lost", asyn
   expect(JSON.parse(check.stdout)).toMatchObject({ phase: "go-live", blockers: [] });
 });
 
-slow(test)("the timeout holds while a server is silent", async () => {
+test("the timeout holds while a server is silent", async () => {
   const move = await moveOf({ plan: { wait: { silence: "1h" } } });
   const proxy = await Proxy.before(move.target);
   proxy.vanish(true);
   await move.fails(`wait copied --timeout 1ms --target ${proxy.url}`, 3, "do not answer");
 });
 
-slow(test)("a target that is in no migration with this source meets no goal", async () => {
+test("a target that is in no migration with this source meets no goal", async () => {
   const move = await moveOf({ setup: bank(10) });
   const other = (name: string) => `--target ${move.target.server.url(name)}`;
   await move.fails(`wait copied --timeout 1ms ${other("later")}`, 3, "does not exist yet");

@@ -3,7 +3,6 @@ import { expect, test } from "vitest";
 import type { Database } from "../support/database.js";
 import { useServers } from "../support/move.js";
 import { PLAIN_ROLE, role } from "../support/roles.js";
-import { slow } from "../support/sample.js";
 import { cloneTest } from "../support/tools.js";
 
 const moveOf = useServers();
@@ -38,7 +37,7 @@ cloneTest("the target's default privileges open neither the tables that move nor
   await move.finish({ schemas: true });
 });
 
-slow(cloneTest)("a role that could dump a database still can, at every phase", async () => {
+cloneTest("a role that could dump a database still can, at every phase", async () => {
   const move = await moveOf({
     user: "mover",
     roles,
@@ -60,12 +59,12 @@ const MAPPING = `
   reset role; create extension postgres_fdw; create server far foreign data wrapper postgres_fdw;
   create user mapping for anon server far options (user 'u', password 'hunter2')`;
 
-slow(cloneTest)("a user mapping whose options cannot be read is a blocker", async () => {
+cloneTest("a user mapping whose options cannot be read is a blocker", async () => {
   const move = await moveOf({ user: "mover", roles, setup: MAPPING });
   await move.fails("check", 3, "the user mapping for anon on far");
 });
 
-slow(cloneTest)("a user mapping's password moves as it last was, and is never in the state or the log", async () => {
+cloneTest("a user mapping's password moves as it last was, and is never in the state or the log", async () => {
   const move = await moveOf({ roles, setup: MAPPING });
   const copy = await move.rcdml("run --until bulk-copy --debug");
   const state =
@@ -76,7 +75,7 @@ slow(cloneTest)("a user mapping's password moves as it last was, and is never in
   expect(await move.target.value("select umoptions from pg_user_mappings")).toEqual(["user=u", "password=it's new"]);
 });
 
-slow(cloneTest)("a materialized view sees through row security what its owner sees", async () => {
+cloneTest("a materialized view sees through row security what its owner sees", async () => {
   const move = await moveOf({
     roles,
     setup: `create table t as select generate_series(1, 5) as n; alter table t enable row level security; create policy few on t using (n < 3);
@@ -86,7 +85,7 @@ slow(cloneTest)("a materialized view sees through row security what its owner se
   expect(await move.target.count("m")).toBe(2);
 });
 
-slow(test)("the application's role cannot write past the seal, though it sets what rcdml sets", async () => {
+test("the application's role cannot write past the seal, though it sets what rcdml sets", async () => {
   const move = await moveOf({ user: "mover", roles, setup: "create table t (id int); grant all on t to anon" });
   await move.rcdml("run --yes");
   expect(

@@ -4,7 +4,6 @@ import { pathToFileURL } from "node:url";
 import { chromium } from "playwright-core";
 import { expect, onTestFinished, test } from "vitest";
 import { useServers } from "../support/move.js";
-import { slow } from "../support/sample.js";
 import { findProgram, needing } from "../support/tools.js";
 
 const moveOf = useServers();
@@ -58,7 +57,7 @@ needing("chromium", executablePath)(
   },
 );
 
-slow(test)("the report says when the copy is not verified, and why", async () => {
+test("the report says when the copy is not verified, and why", async () => {
   const move = await moveOf({ setup: "create table t as select 1 as n" });
   const report = async (...commands: string[]) => {
     await move.rcdml(...commands, "report");

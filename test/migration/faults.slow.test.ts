@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { bank, Teller } from "../support/bank.js";
 import { useServers } from "../support/move.js";
 import { Proxy } from "../support/proxy.js";
-import { sample, slow } from "../support/sample.js";
+import { sample } from "../support/sample.js";
 
 const moveOf = useServers();
 const plan = { chunk: "64kB", jobs: 2 };
@@ -14,7 +14,7 @@ const MOMENTS: [string, string | RegExp][] = [
 ];
 
 for (const [shift, side] of (["source", "target"] as const).entries()) {
-  slow(test).each(sample(MOMENTS, 2, shift))(`rides out a crash of the ${side} during %s`, async (_, moment) => {
+  test.each(sample(MOMENTS, 2, shift))(`rides out a crash of the ${side} during %s`, async (_, moment) => {
     const move = await moveOf({ setup: `${bank()} create unlogged table cache (n int)`, plan });
     const teller = new Teller(move.source);
     const run = await move.hold("run --yes", moment);
@@ -31,7 +31,7 @@ for (const [shift, side] of (["source", "target"] as const).entries()) {
     expect(await move.target.value("select nextval('entry_id_seq') > max(id) from entry")).toBe(true);
   });
 
-  slow(test).each(sample(["cut", "silence"] as const, 2, shift))(
+  test.each(sample(["cut", "silence"] as const, 2, shift))(
     `rides out connections to the ${side} that %s, in the copy and in the freeze`,
     async (fault) => {
       const move = await moveOf({ setup: bank(), plan: { ...plan, wait: { silence: "1500ms" } } });
@@ -55,7 +55,7 @@ for (const [shift, side] of (["source", "target"] as const).entries()) {
   );
 }
 
-slow(test)("a statement that is merely slow is not taken for a silent connection", async () => {
+test("a statement that is merely slow is not taken for a silent connection", async () => {
   const move = await moveOf({ setup: bank(100), plan: { wait: { silence: "600ms" } } });
   await move.rcdml("run --until bulk-copy");
   await move.source.run("update account set balance = 0");
@@ -68,7 +68,7 @@ slow(test)("a statement that is merely slow is not taken for a silent connection
   expect(await merge.ended).toMatchObject({ code: 0, said: expect.not.stringContaining("Trying again") });
 });
 
-slow(test)("gives up at wait.reconnect, and loses nothing", async () => {
+test("gives up at wait.reconnect, and loses nothing", async () => {
   const move = await moveOf({ setup: bank(), plan: { ...plan, wait: { reconnect: "1s" } } });
   const proxy = await Proxy.before(move.target);
   move.env.RCDML_TARGET = proxy.url;
@@ -83,7 +83,7 @@ slow(test)("gives up at wait.reconnect, and loses nothing", async () => {
   await move.finish();
 });
 
-slow(test)("a follower rides out a crash of each server, and a kill", async () => {
+test("a follower rides out a crash of each server, and a kill", async () => {
   const move = await moveOf({ setup: "create table bag (n int)" });
   await move.rcdml("run --until bulk-copy");
   const follower = move.start("replicate --follow");
@@ -119,7 +119,7 @@ test("a full disk on the target stops it with nothing lost", async () => {
   await move.finish();
 });
 
-slow(test).each([
+test.each([
   ["dropped", "select pg_drop_replication_slot(':slot')", /is gone/],
   [
     "dropped and made again",
@@ -149,7 +149,7 @@ slow(test).each([
   expect(await move.source.traces()).toEqual([]);
 });
 
-slow(test)("status warns before max_slot_wal_keep_size, and an invalidated slot is refused", async () => {
+test("status warns before max_slot_wal_keep_size, and an invalidated slot is refused", async () => {
   const move = await moveOf({ setup: "create table t (id int primary key)" });
   const waste = (segments: number) =>
     move.source.run(...Array(segments).fill("select pg_logical_emit_message(false, '', ''), pg_switch_wal()"));
