@@ -47,10 +47,7 @@ export function compareLive(migration: Migration): Promise<TableComparison[]> {
     const expiresAt = expiryOf(migration, { takenAt: performance.now() });
     return withThrottle({ source, target, servers, plan, emit, work, expiresAt }, (throttle) =>
       givingWay(servers, { purpose: "verify", name: "compare the tenant's rows" }, (sides) =>
-        sides.source.transaction(
-          () => compareRows({ ...survey, ...sides, throttle }),
-          `${BEGIN_SNAPSHOT}; set local cursor_tuple_fraction = 1`,
-        ),
+        sides.source.transaction(() => compareRows({ ...survey, ...sides, throttle }), BEGIN_SNAPSHOT),
       ),
     );
   });
@@ -61,10 +58,7 @@ async function readPaced(place: Workplace, node: Node): Promise<[source: Checksu
   await throttle?.pace(0);
   if (!throttle?.throttles) return readChecksums(place, node);
   const read = (side: Side): Promise<Checksum> => readInSteps(place, node, side, throttle);
-  return Promise.all([
-    read("source"),
-    target.transaction(() => read("target"), "begin; set local cursor_tuple_fraction = 1"),
-  ]);
+  return Promise.all([read("source"), target.transaction(() => read("target"))]);
 }
 
 /** A tenant's rows lie in no range of pages or keys. So this fetches running totals, and the server reads no further than it is asked to. */

@@ -28,7 +28,7 @@ export interface Workplace extends Sides, Survey {
 
 /** The lock waits out a killed runner's last transaction, which may yet commit. */
 export const BEGIN_WRITING = `
-  begin; set local session_replication_role = replica; set local cursor_tuple_fraction = 1; select pg_advisory_xact_lock(${LOCK.rows})`;
+  begin; set local session_replication_role = replica; select pg_advisory_xact_lock(${LOCK.rows})`;
 
 const BATCH = 5000;
 let cursors = 0;
@@ -41,7 +41,8 @@ export async function inBatches<Row>(
   batch: number = BATCH,
 ): Promise<void> {
   const name = `rows_${++cursors}`;
-  for (let opening = `declare ${name} cursor for ${sql};`; ; opening = "") {
+  const declaring = `set local cursor_tuple_fraction = 1; declare ${name} cursor for ${sql};`;
+  for (let opening = declaring; ; opening = "") {
     const rows = await database.rows<Row>(`${opening} fetch ${batch} from ${name}`);
     if (rows.length > 0) await use(rows);
     if (rows.length < batch) return;

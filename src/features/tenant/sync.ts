@@ -200,7 +200,7 @@ export async function takeSnapshot(source: Connection, { owned: nodes }: Layout,
   for (const setbacks = new Setbacks("tableLock", patience); ;) {
     try {
       return await source.value<string>(`
-        ${BEGIN_SNAPSHOT}; set local cursor_tuple_fraction = 1; set local lock_timeout = '20ms';
+        ${BEGIN_SNAPSHOT}; set local lock_timeout = '20ms';
         lock table ${nodes.map(({ rows }) => rows).join(", ")} in access share mode;
         set local lock_timeout = 0; select pg_current_snapshot()::text`);
     } catch (error) {

@@ -37,43 +37,40 @@ const EVENTS = `
   create table trail (note text); insert into trail select n from generate_series(1, 5000) n; analyze`;
 
 for (const version of [15, 13, 18] as const) {
-  (version === 15 ? test : test)(
-    `${version}: under writes and kills the result is exact, and the primary reads no table`,
-    async () => {
-      const { move } = await withStandby(version, { setup: EVENTS + `; ${bank()}`, plan: { chunk: "256kB" } });
-      // The setup's own scans are reported with its inserts.
-      await expect
-        .poll(() => move.source.count("pg_stat_user_tables where relname in ('event', 'trail') and n_tup_ins > 0"))
-        .toBe(2);
-      const before = [await scansOf(move, "event"), await scansOf(move, "trail")];
-      const teller = new Teller(move.source);
-      const writer = await move.source.session();
-      let writing = true;
-      const writes = (async () => {
-        while (writing)
-          await writer.query(
-            "insert into event (note) values ('live'); insert into trail values ('live'); select pg_sleep(0.002)",
-          );
-      })();
+  test(`${version}: under writes and kills the result is exact, and the primary reads no table`, async () => {
+    const { move } = await withStandby(version, { setup: EVENTS + `; ${bank()}`, plan: { chunk: "256kB" } });
+    // The setup's own scans are reported with its inserts.
+    await expect
+      .poll(() => move.source.count("pg_stat_user_tables where relname in ('event', 'trail') and n_tup_ins > 0"))
+      .toBe(2);
+    const before = [await scansOf(move, "event"), await scansOf(move, "trail")];
+    const teller = new Teller(move.source);
+    const writer = await move.source.session();
+    let writing = true;
+    const writes = (async () => {
+      while (writing)
+        await writer.query(
+          "insert into event (note) values ('live'); insert into trail values ('live'); select pg_sleep(0.002)",
+        );
+    })();
 
-      await (await move.hold("run --until bulk-copy", /"task":"copy public.event/)).kill();
-      await move.rcdml("run --until bulk-copy");
-      await (await move.hold("verify", "verify.compare")).kill();
-      await move.target.tamper("delete from event where id = 5");
-      expect((await move.json("repair")).repaired).toMatchObject([{ name: "public.event", added: 1 }]);
-      await move.source.run(`set role ${PLAIN_ROLE.user}; create table later as select 1 as one`);
-      await move.rcdml("verify");
-      writing = false;
-      await writes;
-      await move.rcdml("run --yes");
-      await teller.expectServed(move);
-      expect([await scansOf(move, "event"), await scansOf(move, "trail"), await scansOf(move, "later")]).toEqual([
-        ...before,
-        0,
-      ]);
-      await move.expectEqual();
-    },
-  );
+    await (await move.hold("run --until bulk-copy", /"task":"copy public.event/)).kill();
+    await move.rcdml("run --until bulk-copy");
+    await (await move.hold("verify", "verify.compare")).kill();
+    await move.target.tamper("delete from event where id = 5");
+    expect((await move.json("repair")).repaired).toMatchObject([{ name: "public.event", added: 1 }]);
+    await move.source.run(`set role ${PLAIN_ROLE.user}; create table later as select 1 as one`);
+    await move.rcdml("verify");
+    writing = false;
+    await writes;
+    await move.rcdml("run --yes");
+    await teller.expectServed(move);
+    expect([await scansOf(move, "event"), await scansOf(move, "trail"), await scansOf(move, "later")]).toEqual([
+      ...before,
+      0,
+    ]);
+    await move.expectEqual();
+  });
 }
 
 describe("a standby", () => {

@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { useServers } from "../../support/move.js";
+import type { Database } from "../../support/database.js";
+import { type Move, useServers } from "../../support/move.js";
 import { PLAIN_ROLE } from "../../support/roles.js";
 import { expectMoved, rowsOf, shops, TENANT } from "../../support/shops.js";
 
@@ -7,6 +8,16 @@ const moveOf = useServers();
 type Found = { code: string; problem: string; fix: string };
 const told = ({ blockers }: { blockers: Found[] }) =>
   blockers.map(({ code, problem, fix }) => `${code}: ${problem} ${fix}`);
+
+/** Kills the command once the shop's customers are gone from that side, and its own row is not. */
+async function killWhileDeleting(move: Move, words: string, side: Database) {
+  const holder = await side.session();
+  await holder.query("begin; select from shop where id = 42 for share");
+  const command = move.start(words);
+  await expect.poll(() => side.count("customer where shop_id = 42")).toBe(0);
+  await command.kill();
+  await holder.query("rollback");
+}
 
 test("check says how it classes each table, and counts its rows", async () => {
   const move = await moveOf(shops());
@@ -187,12 +198,7 @@ test("purge names the rows that it leaves, and one that was killed is not forgot
   const move = await moveOf(shops());
   await move.rcdml("run --yes");
   await move.source.run("alter table visit rename shop_id to store_id");
-  const holder = await move.source.session();
-  await holder.query("begin; select from shop where id = 42 for share");
-  const purge = move.start("purge --yes");
-  await expect.poll(() => move.source.count("customer where shop_id = 42")).toBe(0);
-  await purge.kill();
-  await holder.query("rollback");
+  await killWhileDeleting(move, "purge --yes", move.source);
   await expect.poll(async () => (await move.json("status")).next).toBe("rcdml purge");
   await move.fails("cleanup --unseal --yes", 3, "partly deleted", "rcdml purge");
   expect((await move.rcdml("purge --yes")).said).toContain("old rows stay in public.visit");
@@ -217,12 +223,7 @@ test("purge says which rights it has lost, before it deletes anything", async ()
 test("after a rollback, status names a cleanup that was killed while it deleted the copy", async () => {
   const move = await moveOf(shops({ plan: { rollback: true } }));
   await move.rcdml("run --yes", "rollback --yes", "cleanup --yes");
-  const holder = await move.target.session();
-  await holder.query("begin; select from shop where id = 42 for share");
-  const cleanup = move.start("cleanup --drop-copy --yes");
-  await expect.poll(() => move.target.count("customer where shop_id = 42")).toBe(0);
-  await cleanup.kill();
-  await holder.query("rollback");
+  await killWhileDeleting(move, "cleanup --drop-copy --yes", move.target);
   await expect.poll(async () => (await move.json("status")).next).toBe("rcdml cleanup --drop-copy");
   await move.rcdml("cleanup --drop-copy --yes");
   expect([await rowsOf(move.target, "of"), await move.target.traces()]).toEqual([[], []]);
